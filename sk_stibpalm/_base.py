@@ -1,0 +1,60 @@
+"""What both estimators share: the solver's parameters, atomic fits and the stored format."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields
+from typing import Any
+
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
+
+from ._checks import BOOLEAN, check
+from ._solver import Options, Status
+
+# Raise this, and migrate in __setstate__, whenever stored attributes change.
+FORMAT_VERSION = 1
+
+
+class SolverEstimator(BaseEstimator):
+    """An estimator whose parameters include every field of `Options`, and `warm_start`."""
+
+    def _options(self) -> Options:
+        """The solver's parameters, still to be checked with `Options.check`."""
+        check("warm_start", self.warm_start, BOOLEAN)
+        return Options(**{field.name: getattr(self, field.name) for field in fields(Options)})
+
+    @contextmanager
+    def _atomic(self) -> Iterator[None]:
+        """Put every attribute back if the block fails or is interrupted."""
+        before = dict(vars(self))
+        try:
+            yield
+        except BaseException:
+            self.__dict__ = before
+            raise
+
+    def _warn_unless_converged(self, status: Status) -> None:
+        if status is Status.DIVERGED:
+            message = status.value
+        elif status is Status.EXHAUSTED and self.tol > 0:
+            message = (
+                f"Maximum number of iterations {self.max_iter} reached. "
+                "Increase it to improve convergence."
+            )
+        else:
+            return
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_format_version": FORMAT_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        version = state.pop("_format_version")
+        if version > FORMAT_VERSION:
+            raise ValueError(
+                f"This {type(self).__name__} was stored in format {version}, and this release "
+                f"reads formats up to {FORMAT_VERSION}. Upgrade sk_stibpalm to load it."
+            )
+        super().__setstate__(state)

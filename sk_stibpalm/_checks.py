@@ -1,0 +1,58 @@
+"""Checks of parameters, with errors that name the value and what is allowed."""
+
+import math
+from collections.abc import Callable
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Rule(NamedTuple):
+    """One kind of allowed value: its description and its test."""
+
+    text: str
+    accepts: Callable[[Any], bool]
+
+
+def is_number(value: Any) -> bool:
+    """Whether `value` is a finite real number and not a boolean."""
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def is_integer(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def one_of(*names: str) -> Rule:
+    return Rule(", ".join(map(repr, names)), lambda v: isinstance(v, str) and v in names)
+
+
+AUTO = one_of("auto")
+NONE = Rule("None", lambda v: v is None)
+BOOLEAN = Rule("a boolean", lambda v: isinstance(v, bool | np.bool_))
+NUMBER = Rule("a finite number", is_number)
+POSITIVE = Rule("a finite number > 0", lambda v: is_number(v) and v > 0)
+NON_NEGATIVE = Rule("a finite number >= 0", lambda v: is_number(v) and v >= 0)
+COUNT = Rule("an integer >= 1", lambda v: is_integer(v) and v >= 1)
+NATURAL = Rule("an integer >= 0", lambda v: is_integer(v) and v >= 0)
+FRACTION = Rule("a fraction in (0, 1]", lambda v: is_number(v) and 0 < v <= 1)
+CALLABLE = Rule("a function", callable)
+SEED = Rule(
+    "an integer in [0, 2**32), a numpy.random.RandomState",
+    lambda v: isinstance(v, np.random.RandomState) or (is_integer(v) and 0 <= v < 2**32),
+)
+
+
+def check(name: str, value: Any, *rules: Rule) -> None:
+    """Raise a ValueError unless one of `rules` accepts `value`."""
+    if not any(rule.accepts(value) for rule in rules):
+        allowed = " or ".join(rule.text for rule in rules)
+        raise ValueError(f"The {name!r} parameter must be {allowed}. Got {value!r} instead.")
+
+
+def as_count(amount: float, total: int) -> int:
+    """An integer as it is, a float as that share of `total`, rounded down; 1 to `total`."""
+    # The margin keeps 0.29 of 100 from becoming 28.
+    count = amount if is_integer(amount) else amount * total * (1 + 1e-12)
+    return max(1, min(int(count), total))

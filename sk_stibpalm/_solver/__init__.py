@@ -1,0 +1,34 @@
+"""Algorithm 3.1 of Guo, Zhao and Dong, for any problem in two blocks.
+
+A run is a choice of four independent parts: a `Problem`, a gradient estimator, an inertia
+and a `Geometry`. Nothing here knows about matrices, images or scikit-learn.
+"""
+
+from .geometry import Euclidean, Geometry, Prox, Quartic, plain_geometry
+from .history import History
+from .inertia import Adaptive, Inertia, Weights
+from .loop import Result, Status, solve
+from .problem import Problem
+from .settings import SOLVERS, Options, Settings
+from .step import Iterate, Move
+
+__all__ = [
+    "SOLVERS",
+    "Adaptive",
+    "Euclidean",
+    "Geometry",
+    "History",
+    "Inertia",
+    "Iterate",
+    "Move",
+    "Options",
+    "Problem",
+    "Prox",
+    "Quartic",
+    "Result",
+    "Settings",
+    "Status",
+    "Weights",
+    "plain_geometry",
+    "solve",
+]

@@ -1,0 +1,141 @@
+"""The inertial weights: fixed by the user or adapted to the progress."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import NamedTuple
+
+from .._checks import BOOLEAN, CALLABLE, NON_NEGATIVE, check
+
+Schedule = float | Callable[[int], float]
+_NAMES = (("alpha1", "alpha2", "gamma1", "gamma2"), ("beta1", "beta2", "mu1", "mu2"))
+
+
+class Weights(NamedTuple):
+    """One block's weights on its last two moves, at one iteration."""
+
+    alpha1: float = 0.0
+    alpha2: float = 0.0
+    gamma1: float = 0.0
+    gamma2: float = 0.0
+
+    def times(self, factor: float) -> "Weights":
+        return Weights(*(factor * weight for weight in self))
+
+
+@dataclass(frozen=True, repr=False)
+class Inertia:
+    """The eight inertial sequences of STiBPALM, for the ``inertia`` parameter.
+
+    Each is a number >= 0, or a function that returns one for the iteration count
+    k = 1, 2, ... Index 1 weighs the last move and index 2 the move before it.
+
+    Parameters
+    ----------
+    alpha1, alpha2 : float or callable, default=0
+        The push that earlier moves give to the step of the first block.
+    beta1, beta2 : float or callable, default=0
+        The same for the second block.
+    gamma1, gamma2 : float or callable, default=0
+        How far ahead the gradient of the first block is taken.
+    mu1, mu2 : float or callable, default=0
+        The same for the second block.
+    scaled : bool, default=True
+        Multiply alpha and beta by the geometry (the inverse step, if that is Euclidean),
+        which makes them free of units. False uses them as the paper prints them.
+    guard : bool, default=True
+        Undo any epoch that raises the objective. Without the guard a run can diverge.
+
+    Examples
+    --------
+    Two steps whose weights rise towards 0.4 and 0.3, in the first block only:
+
+    >>> from sk_stibpalm import Inertia
+    >>> inertia = Inertia(
+    ...     alpha1=lambda k: 0.4 * (k - 1) / (k + 2),
+    ...     alpha2=lambda k: 0.3 * (k - 1) / (k + 2),
+    ... )
+    >>> Inertia(alpha1=0.5, guard=False)
+    Inertia(alpha1=0.5, guard=False)
+    """
+
+    _: KW_ONLY
+    alpha1: Schedule = 0.0
+    alpha2: Schedule = 0.0
+    beta1: Schedule = 0.0
+    beta2: Schedule = 0.0
+    gamma1: Schedule = 0.0
+    gamma2: Schedule = 0.0
+    mu1: Schedule = 0.0
+    mu2: Schedule = 0.0
+    scaled: bool = True
+    guard: bool = True
+
+    def __post_init__(self) -> None:
+        for name in _NAMES[0] + _NAMES[1]:
+            check(name, getattr(self, name), NON_NEGATIVE, CALLABLE)
+        check("scaled", self.scaled, BOOLEAN)
+        check("guard", self.guard, BOOLEAN)
+
+    def __repr__(self) -> str:
+        changed = (f"{k}={v!r}" for k, v in vars(self).items() if v != getattr(Inertia, k))
+        return f"Inertia({', '.join(changed)})"
+
+
+Inertia.__module__ = "sk_stibpalm"  # Pickles name the public path, so this file can move.
+
+
+def symmetric(weights: Weights, ramp: bool = False) -> Inertia:
+    """The same `weights` in both blocks, times the paper's (k - 1) / (k + 2) if `ramp`."""
+
+    def schedule(weight: float) -> Schedule:
+        return (lambda k: weight * (k - 1) / (k + 2)) if ramp and weight else weight
+
+    values: dict = {n: schedule(w) for names in _NAMES for n, w in zip(names, weights, strict=True)}
+    return Inertia(**values)
+
+
+@dataclass(frozen=True)
+class Adaptive:
+    """Weights ``w * shape``, where w grows while the objective falls and drops when it rises.
+
+    The rule for w follows Ang and Gillis (2019).
+    """
+
+    shape: Weights = Weights(0.8, 0.2, 0.8, 0.2)
+    start: float = 0.5
+    growth: float = 1.05
+    shrink: float = 1.5
+    most: float = 0.99
+
+
+class Momentum:
+    """The weights of one run, and their answer to the guard's verdicts."""
+
+    def __init__(self, inertia: Inertia | Adaptive) -> None:
+        self.inertia = inertia
+        self.factor = inertia.start if isinstance(inertia, Adaptive) else 1.0
+        self.scaled = isinstance(inertia, Adaptive) or inertia.scaled
+        self.guard = isinstance(inertia, Adaptive) or inertia.guard
+
+    def weights(self, block: int, k: int) -> Weights:
+        if isinstance(self.inertia, Adaptive):
+            return self.inertia.shape.times(self.factor)
+        return Weights(*(self._value(name, k) * self.factor for name in _NAMES[block]))
+
+    def _value(self, name: str, k: int) -> float:
+        value = getattr(self.inertia, name)
+        if callable(value):
+            value = value(k)
+            check(f"{name}({k})", value, NON_NEGATIVE)
+        return float(value)
+
+    def fell(self) -> None:
+        if isinstance(self.inertia, Adaptive):
+            self.factor = min(self.factor * self.inertia.growth, self.inertia.most)
+
+    def rose(self, again: bool) -> None:
+        if isinstance(self.inertia, Adaptive):
+            self.factor /= self.inertia.shrink
+        elif again:
+            # Weights that sum to over 1 diverge within a stochastic epoch at any step size.
+            self.factor /= 2

@@ -1,0 +1,69 @@
+"""What the solver needs to know about a problem."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .estimators import Point
+from .geometry import Geometry
+from .step import Iterate, Move
+
+
+class Problem(ABC):
+    """Minimise f(x) + H(x, y) + g(y). Block 0 is x and block 1 is y.
+
+    A problem holds data and never the iterate. The terms of H are split into `n_batches`
+    batches, scaled so that their mean is H. A `batch` of None stands for all of H.
+    """
+
+    n_batches: int = 1
+    # The blocks that an iteration updates, in order. A block left out stays fixed.
+    blocks: tuple[int, ...] = (0, 1)
+    # False while `revise` has stages to come, which keeps the solver from stopping.
+    final: bool = True
+
+    @abstractmethod
+    def objective(self, x: Any, y: Any) -> float:
+        """f + H + g."""
+
+    @abstractmethod
+    def gradient(self, block: int, x: Any, y: Any, batch: int | None) -> np.ndarray:
+        """The gradient of H, or of one batch, in one block. The solver may keep the array."""
+
+    @abstractmethod
+    def geometry(self, block: int, x: Any, y: Any, batch: int | None) -> Geometry:
+        """The block's geometry at the current point."""
+
+    def revise(self, epoch: int, stalled: bool) -> bool:
+        """Change the problem before an epoch, if need be, and say whether it changed.
+
+        The objective after such an epoch is not compared with the one before. `stalled`
+        says that the stopping rule is met.
+        """
+        return False
+
+    def progress_scale(self, objective: float) -> float:
+        """What `tol` is relative to."""
+        return abs(objective)
+
+    def start(self, block: int, value: Any) -> Any:
+        """A block's state at `value`: anything with the `now` and `at_rest` of an Iterate."""
+        return Iterate.at(value)
+
+    def update(
+        self,
+        block: int,
+        states: list[Any],
+        batch: int | None,
+        move: Move,
+        estimate: Callable[[Point], np.ndarray],
+    ) -> Any:
+        """The block's next state.
+
+        A problem whose block is stored in pieces overrides this to apply `move` to each.
+        """
+        x, y = states[0].now, states[1].now
+        geometry = self.geometry(block, x, y, batch)
+        return move.apply(states[block], lambda u: estimate((x, u) if block else (u, y)), geometry)

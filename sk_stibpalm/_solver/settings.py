@@ -1,0 +1,137 @@
+"""From the user's parameters to the parts of a run."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import _checks as rules
+from .._checks import AUTO, Rule, check, one_of
+from .estimators import ESTIMATORS
+from .inertia import Adaptive, Inertia, Weights, symmetric
+
+# What each named algorithm means by "auto": its estimator, and its weights before the
+# paper's ramp. Two weights must sum to under 1, and noisy gradients want less still.
+_NAMED = {
+    "palm": ("full", Weights()),
+    "ipalm": ("full", Weights(1.0, 0.0, 1.0, 0.0)),
+    "tipalm": ("full", Weights(0.6, 0.35, 0.0, 0.0)),
+    "spring": ("sarah", Weights()),
+    "sipalm": ("sarah", Weights(0.5, 0.0, 0.5, 0.0)),
+}
+SOLVERS = ("stibpalm", *_NAMED)
+_STEP_SIZES = {"full": 1.0, "sgd": 1 / 2, "saga": 1 / 3, "sarah": 1 / 2, "svrg": 1 / 3}
+_NOISY_INERTIA = Adaptive(Weights(0.4, 0.3, 0.4, 0.3), start=0.7, most=1.0)
+
+_PAIR = Rule(
+    "a pair of such numbers",
+    lambda v: (
+        (isinstance(v, tuple | list) or np.ndim(v) == 1)
+        and len(v) == 2
+        and all(map(rules.NON_NEGATIVE.accepts, v))
+    ),
+)
+_INERTIA = Rule("an Inertia", lambda v: isinstance(v, Inertia))
+
+
+@dataclass(frozen=True)
+class Settings:
+    """One run of the solver, with nothing left to choose."""
+
+    gradient_estimator: str = "full"
+    inertia: Inertia | Adaptive = Inertia()
+    step_size: float = 1.0
+    refresh_probability: float | None = None  # None: once an epoch on average.
+    max_iter: int = 200
+    tol: float = 0.0
+
+
+@dataclass(frozen=True)
+class Options:
+    """The solver's parameters as the user gave them."""
+
+    solver: str
+    gradient_estimator: str
+    inertia: Any
+    bregman: str
+    batch_size: Any
+    step_size: Any
+    refresh_probability: Any
+    max_iter: int
+    tol: float
+    random_state: Any
+    verbose: int
+
+    def check(self, geometries: Sequence[str] = (), solvers: Sequence[str] = ()) -> None:
+        """Refuse impossible values. The arguments are the problem's own further choices."""
+        check("solver", self.solver, one_of(*SOLVERS, *solvers))
+        check("gradient_estimator", self.gradient_estimator, one_of("auto", *ESTIMATORS))
+        check("inertia", self.inertia, AUTO, rules.NON_NEGATIVE, _PAIR, _INERTIA)
+        check("bregman", self.bregman, one_of("auto", "euclidean", "quartic", *geometries))
+        check("batch_size", self.batch_size, AUTO, rules.COUNT, rules.FRACTION)
+        check("step_size", self.step_size, AUTO, rules.POSITIVE)
+        check("refresh_probability", self.refresh_probability, AUTO, rules.FRACTION)
+        check("max_iter", self.max_iter, rules.COUNT)
+        check("tol", self.tol, rules.NON_NEGATIVE)
+        check("random_state", self.random_state, rules.SEED, rules.NONE)
+        check("verbose", self.verbose, rules.NATURAL, rules.BOOLEAN)
+
+    def geometry(self, best: str) -> str:
+        """The geometry's name, given the problem's best."""
+        if self.bregman != "auto":
+            return self.bregman
+        return "euclidean" if self.solver in _NAMED else best
+
+    def estimator(self, best: str) -> str:
+        """The gradient estimator's name, given the best for this problem's size."""
+        if self.gradient_estimator != "auto":
+            return self.gradient_estimator
+        if self.solver in _NAMED:
+            return _NAMED[self.solver][0]
+        return "saga" if best == "full" and self.batch_size != "auto" else best
+
+    def n_batches(self, estimator: str, n_terms: int, best: int = 20) -> int:
+        """The number of batches into which `n_terms` are split."""
+        if estimator == "full":
+            return 1
+        if self.batch_size == "auto":
+            return min(best, n_terms)
+        return max(1, round(n_terms / rules.as_count(self.batch_size, n_terms)))
+
+    def settings(
+        self,
+        estimator: str,
+        *,
+        inertia: Inertia | Adaptive | None = None,
+        step_size: float | None = None,
+        lookahead: float = 1.0,
+    ) -> Settings:
+        """The parts of a run with `estimator`.
+
+        `inertia` and `step_size` are the problem's own answers to "auto". `lookahead` is
+        the ratio of gamma to alpha that suits its geometry.
+        """
+        if self.step_size != "auto":
+            step_size = float(self.step_size)
+        if inertia is None:
+            inertia = Adaptive() if estimator == "full" else _NOISY_INERTIA
+        return Settings(
+            estimator,
+            self._inertia(inertia, lookahead),
+            step_size or _STEP_SIZES[estimator],
+            None if self.refresh_probability == "auto" else self.refresh_probability,
+            self.max_iter,
+            self.tol,
+        )
+
+    def _inertia(self, best: Inertia | Adaptive, lookahead: float) -> Inertia | Adaptive:
+        if isinstance(self.inertia, Inertia):
+            return self.inertia
+        if not isinstance(self.inertia, str):
+            a, b = (self.inertia, 0.0) if np.ndim(self.inertia) == 0 else self.inertia
+            return symmetric(Weights(a, b, lookahead * a, lookahead * b))
+        if self.solver not in _NAMED:
+            return best
+        a, b, c, d = _NAMED[self.solver][1]
+        return symmetric(Weights(a, b, lookahead * c, lookahead * d), ramp=True)
