@@ -76,6 +76,10 @@ def cores() -> Iterator[int]:
                 pool.blas_limit.close()
 
 
+def pool_size() -> int:
+    return _pool.size
+
+
 def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """``[function(item) for item in items]``, shared with the pool if that is idle."""
     pool = _pool

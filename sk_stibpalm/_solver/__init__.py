@@ -6,7 +6,7 @@ and a `Geometry`. Nothing here knows about matrices, images or scikit-learn.
 
 from .geometry import Euclidean, Geometry, Prox, Quartic, plain_geometry
 from .history import History
-from .inertia import Adaptive, Inertia, Weights
+from .inertia import Adaptive, Inertia, Weights, symmetric
 from .loop import Result, Status, solve
 from .problem import Problem
 from .settings import SOLVERS, Options, Settings
@@ -31,4 +31,5 @@ __all__ = [
     "Weights",
     "plain_geometry",
     "solve",
+    "symmetric",
 ]

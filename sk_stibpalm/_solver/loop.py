@@ -54,15 +54,23 @@ def solve(
     `callback` sees x, y and the objective after each epoch, and stops the run by
     returning True.
     """
+    record_start = history is not None and not history.rows
     history = history or History()
     run = _Run(problem, x, y, settings, rng, history)
-    if not history.rows:
+    if settings.monitor or record_start:
+        run.objective = float(problem.objective(*run.point))
+    if settings.monitor:
+        run.recent.append(run.objective)
+    if record_start:
         history.record(run.objective)
     status = Status.EXHAUSTED
     for epoch in range(settings.max_iter):
         # Overflow is the guard's business.
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            if not run.epoch(problem.revise(epoch, run.stalled)):
+            run.advance(problem.revise(epoch, run.stalled))
+            if not settings.monitor and epoch < settings.max_iter - 1:
+                continue
+            if not run.judge():
                 status = Status.DIVERGED
                 break
         history.record(run.objective)
@@ -98,8 +106,9 @@ class _Run:
         self.momentum = Momentum(settings.inertia)
         self.step_size = settings.step_size
         self.states = [problem.start(0, x), problem.start(1, y)]
-        self.objective = float(problem.objective(*self.point))
-        self.recent = deque([self.objective], maxlen=_WINDOW + 1)
+        self.trial = list(self.states)
+        self.objective = math.nan
+        self.recent: deque[float] = deque(maxlen=_WINDOW + 1)
         self.k = 0
         self.rises = 0
 
@@ -115,19 +124,22 @@ class _Run:
         change = (max(recent) - min(recent)) / _WINDOW
         return len(recent) > _WINDOW and change <= tol * self.problem.progress_scale(recent[-1])
 
-    def epoch(self, revised: bool) -> bool:
-        """Visit every batch once and judge the outcome. False if the run has diverged."""
+    def advance(self, revised: bool) -> None:
+        """Visit every batch once, on trial."""
         if revised:
             self.recent.clear()
             self.rises = 0
-        states = list(self.states)
         for batch, refresh in self._draw():
-            self._iterate(states, batch, refresh)
-        objective = float(self.problem.objective(states[0].now, states[1].now))
-        comparable = self.momentum.guard and len(self.recent) > 0
-        if math.isfinite(objective) and not (comparable and objective > self.objective):
-            self._accept(states, objective)
-        elif self.momentum.guard:
+            self._iterate(self.trial, batch, refresh)
+
+    def judge(self) -> bool:
+        """Keep or undo the epochs on trial. False if the run has diverged."""
+        objective = float(self.problem.objective(self.trial[0].now, self.trial[1].now))
+        guard = self.momentum.guard and self.settings.monitor
+        rose = guard and len(self.recent) > 0 and objective > self.objective
+        if math.isfinite(objective) and not rose:
+            self._accept(objective)
+        elif guard:
             self._reject()
         else:
             return False
@@ -148,8 +160,8 @@ class _Run:
             estimate = partial(self.estimators[block], batch=batch, refresh=refresh)
             states[block] = self.problem.update(block, states, batch, move, estimate)
 
-    def _accept(self, states: list[Any], objective: float) -> None:
-        self.states, self.objective, self.rises = states, objective, 0
+    def _accept(self, objective: float) -> None:
+        self.states, self.objective, self.rises = list(self.trial), objective, 0
         self.recent.append(objective)
         self.momentum.fell()
         if not self.stochastic:  # With noisy gradients, shorter steps are the way to converge.
@@ -158,6 +170,7 @@ class _Run:
     def _reject(self) -> None:
         """Stay, drop the momentum, and shorten the step if that was not enough last time."""
         self.states = [state.at_rest() for state in self.states]
+        self.trial = list(self.states)
         for estimator in self.estimators:
             estimator.restart()
         self.rises += 1

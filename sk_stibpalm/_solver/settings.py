@@ -45,6 +45,9 @@ class Settings:
     refresh_probability: float | None = None  # None: once an epoch on average.
     max_iter: int = 200
     tol: float = 0.0
+    # False for a short run of fixed length: only its last epoch is evaluated and recorded,
+    # so there is no guard and no stopping rule.
+    monitor: bool = True
 
 
 @dataclass(frozen=True)
