@@ -1,0 +1,229 @@
+"""A shard of rows, ready for arithmetic, and the factors that multiply it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..loops import products
+
+# The entries of W H that are formed at a time.
+_PIECE = 1 << 17
+
+# Some rows, their dense values, and 1 or 0 for observed or not (None if all are observed).
+Piece = tuple[slice, np.ndarray, np.ndarray | None]
+
+
+class Factor:
+    """A (rank, items) array, and what has been derived from it so far."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self.array = array
+        self._derived: dict[str, Any] = {}
+
+    def __reduce__(self) -> tuple:
+        return Factor, (self.array,)  # Only the factor travels between processes.
+
+    def _once(self, name: str, derive: Any) -> Any:
+        # functools.cached_property would make all threads take turns before Python 3.12.
+        if name not in self._derived:
+            self._derived[name] = derive(self.array)
+        return self._derived[name]
+
+    @property
+    def gram(self) -> np.ndarray:
+        return self._once("gram", products.gram)
+
+    @property
+    def packed(self) -> np.ndarray:
+        return self._once("packed", products.pack)
+
+    @property
+    def sums(self) -> np.ndarray:
+        return self._once("sums", lambda a: a.sum(axis=1, keepdims=True).astype(np.float64))
+
+    @property
+    def pairs(self) -> "Factor":
+        """The product of every two components, in the order of `numpy.triu_indices`."""
+        return self._once(
+            "pairs", lambda a: Factor(np.concatenate([a[k] * a[k:] for k in range(len(a))]))
+        )
+
+
+class DenseRows:
+    """Unobserved entries hold 0, and `mask` is 0 there and 1 elsewhere."""
+
+    def __init__(self, values: np.ndarray, mask: "DenseRows | None" = None) -> None:
+        self.values, self.mask = values, mask
+        self.shape, self.dtype, self.n_stored = values.shape, values.dtype, values.size
+        self._squared_norm: float | None = None
+
+    @property
+    def squared_norm(self) -> float:
+        if self._squared_norm is None:
+            self._squared_norm = inner(self.values.T, self.values.T)
+        return self._squared_norm
+
+    def project(self, H: Factor) -> np.ndarray:
+        """``H @ X.T``."""
+        return H.array @ self.values.T
+
+    def gather(self, W: Factor) -> np.ndarray:
+        """``W @ X``."""
+        return W.array @ self.values
+
+    def pieces(self) -> Iterator[Piece]:
+        for rows in _slices(self.shape):
+            yield rows, self.values[rows], None if self.mask is None else self.mask.values[rows]
+
+
+class SparseRows:
+    """CSR rows. `mask` is None, the stored places, or `AllBut` some places."""
+
+    def __init__(
+        self, indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, n_features: int
+    ) -> None:
+        self.indptr, self.indices, self.values = indptr, indices, values
+        self.shape = len(indptr) - 1, n_features
+        self.dtype, self.n_stored = values.dtype, len(values)
+        self.mask: SparseRows | AllBut | None = None
+        self.squared_norm = float(np.square(values).sum(dtype=np.float64))
+
+    def holding(self, values: np.ndarray) -> "SparseRows":
+        return SparseRows(self.indptr, self.indices, values, self.shape[1])
+
+    def select(self, keep: np.ndarray) -> "SparseRows":
+        """Only the stored entries where `keep` is true."""
+        indptr = np.concatenate([[0], np.cumsum(keep)])[self.indptr].astype(np.uint64)
+        return SparseRows(indptr, self.indices[keep], self.values[keep], self.shape[1])
+
+    def project(self, H: Factor) -> np.ndarray:
+        out = products.packed_like(len(H.array), self.shape[0], self.dtype)
+        products.csr_product(self.indptr, self.indices, self.values, H.packed, out)
+        return products.unpack(out, len(H.array))
+
+    def gather(self, W: Factor) -> np.ndarray:
+        out = products.packed_like(len(W.array), self.shape[1], self.dtype)
+        out.fill(0)
+        products.csr_transposed_product(self.indptr, self.indices, self.values, W.packed, out)
+        return products.unpack(out, len(W.array))
+
+    def fitted(self, W: Factor, H: Factor) -> np.ndarray:
+        out = np.empty_like(self.values)
+        products.csr_fitted(self.indptr, self.indices, W.packed, H.packed, out)
+        return out
+
+    def ratio_product(
+        self, W: Factor, H: Factor, floor: float, for_codes: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`project` or `gather` of X / (W H), and the stored entries of that quotient."""
+        out = products.packed_like(len(W.array), self.shape[0 if for_codes else 1], self.dtype)
+        if not for_codes:
+            out.fill(0)
+        ratios = np.empty_like(self.values)
+        matrices = self.indptr, self.indices, self.values, W.packed, H.packed
+        products.csr_kullback_leibler(*matrices, self.dtype.type(floor), for_codes, ratios, out)
+        return products.unpack(out, len(W.array)), ratios
+
+    def pieces(self) -> Iterator[Piece]:
+        """A few dense rows at a time, for the losses that depend on every entry of W H."""
+        for rows in _slices(self.shape):
+            yield rows, self.dense(rows), None if self.mask is None else self.mask.dense(rows)
+
+    def dense(self, rows: slice) -> np.ndarray:
+        indptr = self.indptr[rows.start : rows.stop + 1].astype(np.intp)
+        stored = slice(indptr[0], indptr[-1])
+        out = np.zeros((len(indptr) - 1, self.shape[1]), self.dtype)
+        out[np.repeat(np.arange(len(out)), np.diff(indptr)), self.indices[stored]] = self.values[
+            stored
+        ]
+        return out
+
+
+@dataclass(frozen=True)
+class AllBut:
+    """A matrix of ones, with zeros at the stored places of `holes`."""
+
+    holes: SparseRows
+
+    def project(self, H: Factor) -> np.ndarray:
+        return _remainder(H.sums, self.holes.project(H))
+
+    def gather(self, W: Factor) -> np.ndarray:
+        return _remainder(W.sums, self.holes.gather(W))
+
+    def dense(self, rows: slice) -> np.ndarray:
+        return 1 - self.holes.dense(rows)
+
+
+def _remainder(whole: np.ndarray, part: np.ndarray) -> np.ndarray:
+    rest = (whole - part).astype(part.dtype)
+    rest[rest < 100 * np.finfo(part.dtype).eps * whole] = 0  # Only rounding is left there.
+    return rest
+
+
+Rows = DenseRows | SparseRows
+
+
+def _slices(shape: tuple[int, ...]) -> Iterator[slice]:
+    step = max(_PIECE // shape[1], 1)
+    return (slice(at, min(at + step, shape[0])) for at in range(0, shape[0], step))
+
+
+def inner(a: np.ndarray, b: np.ndarray) -> float:
+    """The inner product of two matrices, with the columns' sums added in float64."""
+    return float(np.einsum("ij,ij->j", a, b).sum(dtype=np.float64))
+
+
+def unobserved(values: np.ndarray, missing: float | None) -> np.ndarray:
+    """Where `values` are NaN or the marker `missing`."""
+    holes = values != values
+    return holes if missing is None or missing != missing else holes | (values == missing)
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Turns a block of checked data into `Rows`: divided by `scale`, and in `dtype`."""
+
+    dtype: Any
+    scale: float
+    missing: float | None = None  # None if everything is observed.
+
+    def __call__(self, block: Any) -> Rows:
+        return self._sparse(block) if sp.issparse(block) else self._dense(block)
+
+    def _convert(self, values: np.ndarray) -> np.ndarray:
+        if self.scale == 1 and values.dtype == self.dtype and values.strides[-1] == values.itemsize:
+            return values
+        out = np.empty(values.shape, self.dtype)
+        # Dividing is exact for the largest entry and safe for denormal ones, but slower.
+        if not 1e-30 < self.scale < 1e30:
+            return np.divide(values, np.float64(self.scale), out=out, casting="unsafe")
+        work = values.dtype if values.dtype == self.dtype else np.float64
+        return np.multiply(values, 1 / self.scale, out=out, dtype=work, casting="unsafe")
+
+    def _dense(self, block: np.ndarray) -> DenseRows:
+        if self.missing is None:
+            return DenseRows(self._convert(block))
+        seen = ~unobserved(block, self.missing)
+        mask = DenseRows(seen.astype(self.dtype, order="C"))
+        return DenseRows(self._convert(np.where(seen, block, 0)), mask)
+
+    def _sparse(self, block: Any) -> SparseRows:
+        # Unsigned indices spare the compiled loops their tests for negative ones.
+        indices = np.require(block.indices, np.int32, "CW").view(np.uint32)
+        holes = None if self.missing is None else unobserved(block.data, self.missing)
+        values = block.data if holes is None else np.where(holes, 0, block.data)
+        values = np.require(self._convert(values), requirements="CW")
+        rows = SparseRows(block.indptr.astype(np.uint64), indices, values, block.shape[1])
+        if holes is None:
+            return rows
+        ones = rows.holding(np.ones_like(values))
+        if self.missing != 0:
+            rows.mask = AllBut(ones.select(holes))
+            return rows
+        rows = rows.select(~holes)
+        rows.mask = ones.select(~holes)
+        return rows

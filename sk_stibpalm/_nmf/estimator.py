@@ -1,0 +1,366 @@
+"""The scikit-learn estimator."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils import check_array, check_random_state
+from sklearn.utils.validation import check_is_fitted
+
+from .._base import SolverEstimator
+from .._solver import History, Inertia
+from .._threads import cores
+from . import stream
+from .data.source import Data
+from .encode import encode, predicted_share
+from .fit import fit
+from .request import Request
+from .validation import check_fixed, check_start, is_dask, open_data, read_request
+
+
+class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimator):
+    """Non-negative matrix factorisation, with optional exact sparsity.
+
+    Finds non-negative W and H such that X is close to W H. It takes the place of
+    :class:`sklearn.decomposition.NMF` and minimises the same objective::
+
+        loss(X, W H)
+        + n_features * alpha_W * (l1_ratio * sum(W) + (1 - l1_ratio) * sum(W**2) / 2)
+        + n_samples  * alpha_H * (l1_ratio * sum(H) + (1 - l1_ratio) * sum(H**2) / 2)
+
+    X may be an array, a sparse matrix, a DataFrame, a ``numpy.memmap``, an h5py dataset, a
+    Zarr array or a Dask array. See :ref:`nmf` and :ref:`migration`.
+
+    Parameters
+    ----------
+    n_components : int, "auto" or None, default="auto"
+        The rank. None is the number of features, and so is "auto" without a custom H.
+    init : {"random", "nndsvd", "nndsvda", "nndsvdar", "custom"} or None, default=None
+        The start. None is "nndsvda" if the rank is at most both dimensions of X, and
+        otherwise "random". "custom" uses the W and H passed to `fit`.
+    solver : str, default="stibpalm"
+        "stibpalm"; the paper's baselines "palm", "ipalm", "tipalm", "spring" and "sipalm";
+        or scikit-learn's "cd" and "mu". It only fills in the parameters left at "auto".
+    beta_loss : {"frobenius", "kullback-leibler", "itakura-saito"} or float, default="frobenius"
+        The beta-divergence to minimise. All but Frobenius need "stibpalm" or "mu".
+    tol : float, default=1e-4
+        Stop when an epoch changes the objective by less than about this share. 0 runs all
+        `max_iter` epochs.
+    max_iter : int, default=200
+        The most epochs.
+    random_state : int, RandomState or None, default=None
+        Seeds the start and the batches.
+    alpha_W : float, default=0.0
+        The weight of the penalty on W.
+    alpha_H : float or "same", default="same"
+        The weight of the penalty on H.
+    l1_ratio : float, default=0.0
+        The penalties' mix, from 0 (squares) to 1 (sums).
+    verbose : int, default=0
+        Print the epoch, the objective and the time after each epoch.
+    shuffle : bool, default=False
+        Let `random_state` order the components in coordinate sweeps.
+    max_nonzero_H : int, float or None, default=None
+        The most non-zeros in each learned component: a count, or a fraction of the features
+        (rounded down, at least 1).
+    max_nonzero_W : int, float or None, default=None
+        The most components in each sample's code: a count, or a fraction of the rank.
+    missing_values : float or None, default=np.nan
+        Entries with this value are unobserved, and so are NaN. With 0 that includes those
+        that a sparse matrix does not store. None makes NaN an error.
+    fixed_components : array-like of shape (n_fixed, n_features), default=None
+        The first rows of `components_`, which stay as given. `n_components` counts them.
+    n_init : int, default=1
+        Keep the best of this many fits. The first starts from `init` and the rest at random.
+    gradient_estimator : {"auto", "full", "sgd", "saga", "sarah", "svrg"}, default="auto"
+        For "stibpalm", "auto" is full gradients, preceded on tall data by SGD.
+    inertia : "auto", float, pair of floats or Inertia, default="auto"
+        The weights of the last one or two moves; 0 is none. For "stibpalm", "auto" adapts.
+    bregman : {"auto", "gram", "euclidean", "quartic"}, default="auto"
+        The geometry of a step. For "stibpalm", "auto" is "gram" under the Frobenius loss and
+        multiplicative under the others, which allow only "auto".
+    batch_size : "auto", int or float, default="auto"
+        The number or fraction of the rows in a minibatch.
+    step_size : "auto" or float, default="auto"
+        The step, as a multiple of the longest that is safe with exact gradients.
+    refresh_probability : "auto" or float, default="auto"
+        SARAH's and SVRG's chance of a full gradient; "auto" is once an epoch on average.
+    warm_start : bool, default=False
+        Start from `components_` if the model is already fitted.
+
+    Attributes
+    ----------
+    components_ : ndarray of shape (n_components, n_features)
+        H.
+    n_components_ : int
+        The rank.
+    reconstruction_err_ : float
+        The root of twice the loss over the observed entries, without penalties. Under the
+        Frobenius loss, the norm of X - W H.
+    n_iter_ : int
+        The epochs run.
+    history_ : dict of ndarrays
+        "objective", "passes" over the data and "seconds": at the start, and after each epoch.
+    n_features_in_ : int
+        The number of features seen in `fit`.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if they were all strings.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> from sk_stibpalm import SparseNMF
+    >>> X = load_digits().data
+    >>> model = SparseNMF(12, max_nonzero_H=10, random_state=0)
+    >>> model.fit_transform(X).shape
+    (1797, 12)
+    >>> int((model.components_ > 0).sum(axis=1).max())
+    10
+    """
+
+    def __init__(
+        self,
+        n_components: int | str | None = "auto",
+        *,
+        init: str | None = None,
+        solver: str = "stibpalm",
+        beta_loss: str | float = "frobenius",
+        tol: float = 1e-4,
+        max_iter: int = 200,
+        random_state: int | np.random.RandomState | None = None,
+        alpha_W: float = 0.0,
+        alpha_H: float | str = "same",
+        l1_ratio: float = 0.0,
+        verbose: int = 0,
+        shuffle: bool = False,
+        max_nonzero_H: float | None = None,
+        max_nonzero_W: float | None = None,
+        missing_values: float | None = np.nan,
+        fixed_components: Any = None,
+        n_init: int = 1,
+        gradient_estimator: str = "auto",
+        inertia: str | float | tuple[float, float] | Inertia = "auto",
+        bregman: str = "auto",
+        batch_size: str | float = "auto",
+        step_size: str | float = "auto",
+        refresh_probability: str | float = "auto",
+        warm_start: bool = False,
+    ) -> None:
+        self.n_components = n_components
+        self.init = init
+        self.solver = solver
+        self.beta_loss = beta_loss
+        self.tol = tol
+        self.max_iter = max_iter
+        self.random_state = random_state
+        self.alpha_W = alpha_W
+        self.alpha_H = alpha_H
+        self.l1_ratio = l1_ratio
+        self.verbose = verbose
+        self.shuffle = shuffle
+        self.max_nonzero_H = max_nonzero_H
+        self.max_nonzero_W = max_nonzero_W
+        self.missing_values = missing_values
+        self.fixed_components = fixed_components
+        self.n_init = n_init
+        self.gradient_estimator = gradient_estimator
+        self.inertia = inertia
+        self.bregman = bregman
+        self.batch_size = batch_size
+        self.step_size = step_size
+        self.refresh_probability = refresh_probability
+        self.warm_start = warm_start
+
+    def fit(self, X: Any, y: Any = None, W: Any = None, H: Any = None) -> "SparseNMF":
+        """Learn the components. The arguments are those of `fit_transform`.
+
+        Returns
+        -------
+        SparseNMF
+            The fitted estimator.
+        """
+        self._fit(X, W, H)
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None, W: Any = None, H: Any = None) -> Any:
+        """Learn the components, and return the codes that `transform` would.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or chunked array of shape (n_samples, n_features)
+            Non-negative data.
+        y : None
+            Ignored.
+        W : array-like of shape (n_samples, n_components), default=None
+            The starting codes, for ``init="custom"``. It is not changed.
+        H : array-like of shape (n_components, n_features), default=None
+            The starting components, for ``init="custom"``. It is not changed.
+
+        Returns
+        -------
+        ndarray or Dask array of shape (n_samples, n_components)
+            W: float32 if X is, and otherwise float64.
+        """
+        return self._fit(X, W, H)
+
+    def _fit(self, X: Any, W: Any, H: Any) -> Any:
+        with self._atomic(), cores():
+            resume = self.warm_start and hasattr(self, "components_") and W is None and H is None
+            request, data = self._open(X, reset=not resume)
+            rank, H, W = self._resumed() if resume else check_start(self, request, data, W, H)
+            fixed = check_fixed(self, rank, data.shape[1])
+            result = fit(request, data, rank, check_random_state(self.random_state), fixed, H, W)
+            self._store(result.H, fixed, data.result_dtype, result.history)
+            encoding = encode(request, data, self.components_, True, result.W)
+            self.n_iter_ = result.history.epochs
+            self.reconstruction_err_ = encoding.error
+            self._stream = {"rows": data.shape[0]}
+            self._warn_unless_converged(result.status)
+            if encoding.largest < 1e-6 and data.survey.most > 0 and any(request.alphas):
+                warnings.warn(
+                    f"The penalties (alpha_W={self.alpha_W}, alpha_H={self.alpha_H!r}) drove "
+                    "the whole factorisation to zero. Lower them.",
+                    UserWarning,
+                    stacklevel=3,
+                )
+            return encoding.W
+
+    def partial_fit(self, X: Any, y: Any = None, W: Any = None, H: Any = None) -> "SparseNMF":
+        """Learn from one more batch of rows, of any size, in constant memory.
+
+        Afterwards `reconstruction_err_` and `history_` describe this batch as the components
+        fitted it before they moved, and `n_iter_` is 1.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            Non-negative data.
+        y : None
+            Ignored.
+        W : array-like, default=None
+            Not needed: a batch's codes are always solved.
+        H : array-like of shape (n_components, n_features), default=None
+            The starting components, for ``init="custom"``, in the first call.
+
+        Returns
+        -------
+        SparseNMF
+            The updated estimator.
+        """
+        with self._atomic(), cores():
+            first = not hasattr(self, "components_")
+            request, data = self._open(X, reset=first)
+            stream.check_streaming(request)
+            rank, H, _ = check_start(self, request, data, W, H, True) if first else self._resumed()
+            fixed = check_fixed(self, rank, data.shape[1])
+            if H is None:
+                rng = check_random_state(self.random_state)
+                H = stream.first_components(request, data, rank, rng, fixed)
+            step = stream.step(request, data, H, fixed, {"rows": 0} if first else self._stream)
+            self._store(step.H, fixed, data.result_dtype if first else H.dtype, step.history)
+            self.n_iter_, self.reconstruction_err_, self._stream = 1, step.error, step.memory
+            return self
+
+    def transform(self, X: Any) -> Any:
+        """Find each row's best code for the learned components.
+
+        The result is deterministic, and a row's code does not depend on the other rows.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or chunked array of shape (n_samples, n_features)
+            Non-negative data.
+
+        Returns
+        -------
+        ndarray or Dask array of shape (n_samples, n_components)
+            W: float32 if X is, and otherwise float64.
+        """
+        check_is_fitted(self)
+        with cores():
+            return encode(*self._open(X, reset=False), self.components_, measure=False).W
+
+    def inverse_transform(self, X: Any) -> Any:
+        """Rebuild data from codes, which also fills in the unobserved entries.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or Dask array of shape (n_samples, n_components)
+            Codes.
+
+        Returns
+        -------
+        ndarray or Dask array of shape (n_samples, n_features)
+            ``X @ components_``.
+        """
+        check_is_fitted(self)
+        if not is_dask(X):
+            X = check_array(X, accept_sparse=True, ensure_2d=False, input_name="X")
+        if X.shape[-1] != self.n_components_:
+            raise ValueError(
+                f"X has {X.shape[-1]} columns, but codes have {self.n_components_}. "
+                "Pass the result of transform."
+            )
+        return X @ self.components_
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """Measure how well the model predicts entries of X that it is not shown.
+
+        The features are dealt into five folds, the same for every model. Each fold is
+        predicted from the codes of the other four. Unlike the reconstruction error, this
+        falls again when the rank is too high.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or chunked array of shape (n_samples, n_features)
+            Non-negative data, best not seen in `fit`.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        float
+            One minus the squared error over the sum of squares, whatever the loss: 1 is
+            perfect, and 0 is no better than predicting zeros.
+        """
+        check_is_fitted(self)
+        with cores():
+            return predicted_share(*self._open(X, reset=False), self.components_)
+
+    def _open(self, X: Any, reset: bool) -> tuple[Request, Data]:
+        request = read_request(self, self._options())
+        return request, open_data(self, X, request, reset)
+
+    def _resumed(self) -> tuple[int, np.ndarray, None]:
+        """The rank, H and W with which a fitted model goes on."""
+        if self.n_components not in ("auto", None, self.n_components_):
+            raise ValueError(
+                f"n_components={self.n_components}, but the model to continue from has "
+                f"{self.n_components_}. Set it back, or call fit with warm_start=False."
+            )
+        return self.n_components_, self.components_, None
+
+    def _store(self, H: np.ndarray, fixed: np.ndarray | None, dtype: Any, history: History) -> None:
+        self.components_ = H.astype(dtype)
+        if fixed is not None:
+            self.components_[: len(fixed)] = fixed  # Without the rounding of the units.
+        self.n_components_ = len(H)
+        self.history_ = history.as_dict()
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.n_components_
+
+    _n_components = _n_features_out  # Code written for NMF reads this name.
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.positive_only = True
+        tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self.missing_values is not None
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+
+SparseNMF.__module__ = "sk_stibpalm"  # Pickles name the public path, so this file can move.

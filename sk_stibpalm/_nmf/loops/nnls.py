@@ -1,0 +1,173 @@
+"""Each sample's code, solved exactly: minimise x'Ax / 2 - b'x over x >= 0.
+
+Samples are rows here, everything is float64, and `grams` holds one A or one for each sample.
+"""
+
+import numpy as np
+
+from ..._compile import compiled
+
+# A Cholesky pivot under this share of its diagonal entry marks a dependent component.
+_PIVOT = 1e-10
+# Slopes under this share of their terms are rounding.
+_SLOPE = 1e-13
+_BARRED, _ZERO, _FREE = -1, 0, 1
+
+
+def solve_codes(grams: np.ndarray, b: np.ndarray, x: np.ndarray, limit: int | None) -> None:
+    """Improve the feasible `x` in place. Under a `limit` on its non-zeros, search greedily."""
+    rank = x.shape[1]
+    work = np.empty((rank + 3, rank)), np.empty((2, rank), np.intp)
+    _solve_all(grams, b, x, *work)
+    if limit is not None and limit < rank:
+        _limit_all(grams, b, x, limit, *work)
+
+
+@compiled
+def _solve_all(
+    grams: np.ndarray, b: np.ndarray, x: np.ndarray, work: np.ndarray, marks: np.ndarray
+) -> None:
+    for i in range(x.shape[0]):
+        for j in range(x.shape[1]):
+            marks[0, j] = _FREE if x[i, j] > 0 else _ZERO
+        _active_set(grams[i % grams.shape[0]], b[i], x[i], work, marks)
+
+
+@compiled
+def _active_set(
+    A: np.ndarray, b: np.ndarray, x: np.ndarray, work: np.ndarray, marks: np.ndarray
+) -> None:
+    """Newton steps on the free entries, cut short at zero. Every step lowers the objective.
+
+    ``marks[0]`` holds each entry's status. On return ``work[-1]`` is b - Ax.
+    """
+    rank = np.uint64(x.size)
+    status, free = marks[0], marks[1]
+    step, inverse, slope = work[-3], work[-2], work[-1]
+    settled = False
+    for _ in range(10 * x.size + 10):
+        for j in range(rank):
+            slope[j] = b[j]
+        for k in range(rank):
+            if x[k] > 0:
+                weight = x[k]
+                for j in range(rank):
+                    slope[j] -= A[k, j] * weight
+        size, done = 0, settled
+        for j in range(rank):
+            if settled and status[j] == _ZERO and slope[j] > _SLOPE * abs(b[j]):
+                status[j], done = _FREE, False
+            if status[j] == _FREE and A[j, j] > 0:
+                free[size] = j
+                size += 1
+        if done:
+            return
+        n = np.uint64(size)
+        for p in range(n):  # Cholesky and the forward solve, row by row.
+            own = np.uint64(free[p])
+            pivot, rest = A[own, own], slope[own]
+            for q in range(p):
+                entry = A[own, np.uint64(free[q])]
+                for t in range(q):
+                    entry -= work[p, t] * work[q, t]
+                entry *= inverse[q]
+                work[p, q] = entry
+                pivot -= entry * entry
+                rest -= entry * step[q]
+            least = _PIVOT * A[own, own]
+            inverse[p] = 1 / np.sqrt(pivot if pivot > least else least)
+            step[p] = rest * inverse[p]
+        length, blocking = 1.0, -1
+        for r in range(size - 1, -1, -1):
+            step[r] *= inverse[r]
+            for q in range(np.uint64(r)):
+                step[q] -= work[r, q] * step[r]
+            if x[free[r]] + length * step[r] < 0:
+                length, blocking = -x[free[r]] / step[r], r
+        for r in range(size):
+            x[free[r]] += length * step[r]
+            if r == blocking or (x[free[r]] <= 0 and step[r] < 0):
+                x[free[r]], status[free[r]] = 0, _ZERO
+        settled = blocking < 0
+
+
+@compiled
+def _limit_all(
+    grams: np.ndarray, b: np.ndarray, x: np.ndarray, limit: int, work: np.ndarray, marks: np.ndarray
+) -> None:
+    """Prune the full solution, grow another from nothing, and swap entries of the better."""
+    trial = np.empty(x.shape[1])
+    for i in range(x.shape[0]):
+        A, target, best = grams[i % grams.shape[0]], b[i], x[i]
+        if _count(best) <= limit:
+            continue
+        while _count(best) > limit:
+            best[_weakest(A, best)] = 0
+            _refit(A, target, best, -1, work, marks)
+        gain = _refit(A, target, best, -1, work, marks)
+        for dropped in range(-1, 2 * best.size):
+            if dropped >= 0 and best[dropped % best.size] == 0:
+                continue
+            for j in range(best.size):
+                trial[j] = 0 if dropped < 0 or j == dropped % best.size else best[j]
+            value = _grow(A, target, trial, limit, dropped, work, marks)
+            if value > gain * (1 + 1e-12):
+                gain = value
+                for j in range(best.size):
+                    best[j] = trial[j]
+
+
+@compiled
+def _count(x: np.ndarray) -> int:
+    count = 0
+    for value in x:
+        count += value > 0
+    return count
+
+
+@compiled
+def _weakest(A: np.ndarray, x: np.ndarray) -> int:
+    weakest, least = -1, np.inf
+    for j in range(x.size):
+        if x[j] > 0 and (weakest < 0 or x[j] * x[j] * A[j, j] < least):
+            weakest, least = j, x[j] * x[j] * A[j, j]
+    return weakest
+
+
+@compiled
+def _refit(
+    A: np.ndarray, b: np.ndarray, x: np.ndarray, extra: int, work: np.ndarray, marks: np.ndarray
+) -> float:
+    """Solve on the support of x and the entry `extra`. Twice the objective's fall from 0."""
+    for j in range(x.size):
+        marks[0, j] = _FREE if x[j] > 0 or j == extra else _BARRED
+    _active_set(A, b, x, work, marks)
+    gain = 0.0
+    for j in range(x.size):
+        gain += x[j] * (b[j] + work[-1, j])
+    return gain
+
+
+@compiled
+def _grow(
+    A: np.ndarray,
+    b: np.ndarray,
+    x: np.ndarray,
+    limit: int,
+    dropped: int,
+    work: np.ndarray,
+    marks: np.ndarray,
+) -> float:
+    """Add the steepest entries, other than the one just dropped, until `limit` is reached."""
+    gain = _refit(A, b, x, -1, work, marks)
+    for _ in range(2 * limit):
+        choice, most = -1, 0.0
+        for j in range(x.size):
+            slope = work[-1, j]
+            allowed = x[j] == 0 and (dropped < 0 or j != dropped % x.size)
+            if allowed and slope > 0 and slope * slope > most * A[j, j] and A[j, j] > 0:
+                choice, most = j, slope * slope / A[j, j]
+        if choice < 0 or _count(x) >= limit:
+            break
+        gain = _refit(A, b, x, choice, work, marks)
+    return gain
