@@ -1,0 +1,376 @@
+"""The public class."""
+
+import math
+from typing import Any
+
+import numpy as np
+from sklearn.base import OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils import Tags, check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from .._base import SolverEstimator
+from .._solver import History
+from .._threads import cores
+from . import kernels, measure, paper, parameters
+from .blind import KernelFinder, largest_kernel
+from .images import Images, as_table, check_observed, read_images, read_table
+from .latent import Runner
+from .restore import Restorer
+
+
+class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator):
+    """Find the blur of a photograph, and undo it.
+
+    `fit` estimates one kernel from an image or from a stack of images that share a blur,
+    `transform` restores images of any size with it, and `inverse_transform` blurs.
+
+    Images are grey, RGB or RGBA (the alpha channel is passed through), in any type and units,
+    as arrays or Pillow images. NaN marks an unobserved pixel. Results are floats with the
+    shape and units of the input. A sharp image is returned unchanged, and so is, with a
+    warning, one whose blur cannot be found.
+
+    Read more in the :doc:`user guide </deconvolution>`.
+
+    Parameters
+    ----------
+    kernel_size : "auto", int or (int, int), default="auto"
+        An upper bound on the blur's height and width in pixels. An even bound is lowered by
+        one, so that the kernel has a centre. "auto" measures the blur, up to a quarter of
+        the image and 151 pixels; with ``multiscale=False`` it is the paper's 11.
+    alpha : "auto" or float, default="auto"
+        The weight of the prior ``alpha * sum(log(1 + sigma * v**2))`` on the restored image's
+        detail v. Raise it against noise and ringing, lower it for texture. "auto" follows
+        each image's noise and contrast, and is about 1e-5 for 1% noise; with
+        ``multiscale=False`` it is the paper's eta, 5e-5.
+    sigma : "auto" or float, default="auto"
+        Detail under ``1 / sqrt(sigma)`` of the contrast is smoothed, and detail above it is
+        kept. "auto" is about 1e3 for 1% noise, and exactly that with ``multiscale=False``.
+    init : "auto", "uniform" or array-like, default="auto"
+        The first kernel. "auto" is a small Gaussian. An array is scaled to sum to 1, has its
+        centre at index ``shape // 2``, and is refined at full resolution only.
+    update_kernel : bool, default=True
+        False keeps `init` as the kernel, which gives plain deconvolution.
+    multiscale : bool, default=True
+        True searches from coarse to fine, checks the kernel, and then restores the image.
+        False solves problem (5.2) of [1]_ as it stands, which suits small blurs only.
+    image_shape : tuple of int, default=None
+        Makes X a table with one flattened image a row, as pipelines pass them:
+        (height, width) or (height, width, channels). ``(1, -1)`` makes each row a signal.
+    channel_axis : "auto", int or None, default="auto"
+        The axis of the colours, in X or else in `image_shape`. "auto" takes a last axis of
+        length 1, 3 or 4, if there are at least three axes. None means grey.
+    solver : {"stibpalm", "palm", "ipalm", "tipalm", "spring", "sipalm"}, default="stibpalm"
+        The named algorithm, which fills in the parameters below that are left at "auto".
+    gradient_estimator : {"auto", "full", "sgd", "saga", "sarah", "svrg"}, default="auto"
+        How the gradient is estimated. "auto" is "full" for the default solver.
+    inertia : "auto", float, (float, float) or Inertia, default="auto"
+        The weights of the last move or of the last two. 0 is no inertia.
+    bregman : {"auto", "fourier", "euclidean", "quartic"}, default="auto"
+        The geometry of the image's steps. For the default solver "auto" is "fourier", or
+        "euclidean" with ``multiscale=False``.
+    batch_size : "auto", int or float, default="auto"
+        The number or the fraction of the 16 x 32 pixel tiles in a minibatch.
+    step_size : "auto" or float, default="auto"
+        The step, as a multiple of the one that the geometry shows to be safe.
+    refresh_probability : "auto" or float, default="auto"
+        The chance of a full gradient in each step of SARAH and SVRG.
+    max_iter : int, default=200
+        The most epochs in one run of the solver. The multiscale search makes many short runs.
+    tol : float, default=1e-4
+        A run stops when an epoch lowers the objective by less than this fraction.
+    random_state : int, RandomState or None, default=None
+        Seeds the minibatches. With full gradients nothing is random.
+    verbose : int, default=0
+        If positive, print each row of `history_` during `fit`.
+    warm_start : bool, default=False
+        Start from the last fit's kernel. With ``multiscale=False`` and images of the same
+        shape, also from its sharp image.
+
+    Attributes
+    ----------
+    kernel_ : ndarray of shape (height, width)
+        The blur, as :func:`scipy.ndimage.convolve` takes it. It is non-negative and sums to 1
+        (with ``multiscale=False``, to at most 1).
+    n_iter_ : int
+        The number of epochs, or of rounds of the multiscale search.
+    history_ : dict of ndarray
+        "objective", "passes" over the data and "seconds", at the start and after each epoch
+        or round. Rounds differ in scale and prior, so their objectives are not comparable.
+    n_features_in_ : int
+        The length of a row. Defined only with `image_shape`.
+    feature_names_in_ : ndarray of str
+        The names of the columns. Defined only with `image_shape`, if X has such names.
+
+    References
+    ----------
+    .. [1] C. Guo, J. Zhao and Q.-L. Dong, "A stochastic two-step inertial Bregman proximal
+       alternating linearized minimization algorithm for nonconvex and nonsmooth problems".
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy.ndimage import convolve
+    >>> from sk_stibpalm import BlindDeconvolution
+    >>> sharp = np.kron(np.random.RandomState(0).rand(12, 12), np.ones((9, 9)))
+    >>> blurred = convolve(sharp, np.eye(7) / 7)
+    >>> model = BlindDeconvolution(kernel_size=11)
+    >>> restored = model.fit_transform(blurred)
+    >>> model.kernel_.shape
+    (11, 11)
+    >>> bool(np.std(restored - sharp) < np.std(blurred - sharp) / 2)
+    True
+    """
+
+    def __init__(
+        self,
+        kernel_size: Any = "auto",
+        *,
+        alpha: Any = "auto",
+        sigma: Any = "auto",
+        init: Any = "auto",
+        update_kernel: bool = True,
+        multiscale: bool = True,
+        image_shape: Any = None,
+        channel_axis: Any = "auto",
+        solver: str = "stibpalm",
+        gradient_estimator: str = "auto",
+        inertia: Any = "auto",
+        bregman: str = "auto",
+        batch_size: Any = "auto",
+        step_size: Any = "auto",
+        refresh_probability: Any = "auto",
+        max_iter: int = 200,
+        tol: float = 1e-4,
+        random_state: Any = None,
+        verbose: int = 0,
+        warm_start: bool = False,
+    ) -> None:
+        self.kernel_size = kernel_size
+        self.alpha = alpha
+        self.sigma = sigma
+        self.init = init
+        self.update_kernel = update_kernel
+        self.multiscale = multiscale
+        self.image_shape = image_shape
+        self.channel_axis = channel_axis
+        self.solver = solver
+        self.gradient_estimator = gradient_estimator
+        self.inertia = inertia
+        self.bregman = bregman
+        self.batch_size = batch_size
+        self.step_size = step_size
+        self.refresh_probability = refresh_probability
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+        self.verbose = verbose
+        self.warm_start = warm_start
+
+    def fit(self, X: Any, y: Any = None) -> "BlindDeconvolution":
+        """Estimate the blur.
+
+        Parameters
+        ----------
+        X : array-like or Pillow image
+            A signal, an image, a stack of images, or with `image_shape` a table of them.
+        y : ignored
+            Present for pipelines.
+
+        Returns
+        -------
+        self : BlindDeconvolution
+            The fitted estimator.
+        """
+        with self._atomic(), cores():
+            self._fit(X)
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None) -> np.ndarray:
+        """Estimate the blur and restore X.
+
+        With ``multiscale=False`` this is the image that was solved for with the kernel.
+
+        Parameters
+        ----------
+        X : array-like or Pillow image
+            As in `fit`.
+        y : ignored
+            Present for pipelines.
+
+        Returns
+        -------
+        restored : ndarray
+            As from `transform`.
+        """
+        with self._atomic(), cores():
+            images = self._fit(X)
+            if self.multiscale:
+                return self._restore(images)
+            out = images.float_copy()
+            images.view(out)[:] = paper.visible(self._sharp, images.stack)
+            return out
+
+    def transform(self, X: Any) -> np.ndarray:
+        """Restore each image with the fitted kernel.
+
+        Parameters
+        ----------
+        X : array-like or Pillow image
+            As in `fit`. Unless they are rows of a table, images may have any size.
+
+        Returns
+        -------
+        restored : ndarray
+            With the shape and units of X; float32 if X is, and otherwise float64. Sharpened
+            highlights can exceed the range of X, so clip before converting to integers.
+        """
+        check_is_fitted(self)
+        with cores():
+            return self._restore(self._read(X))
+
+    def inverse_transform(self, X: Any) -> np.ndarray:
+        """Blur each image with the fitted kernel, mirroring it at the borders.
+
+        Parameters
+        ----------
+        X : array-like or Pillow image
+            Sharp images, in any form that `transform` takes.
+
+        Returns
+        -------
+        blurred : ndarray
+            With the shape and units of X.
+        """
+        check_is_fitted(self)
+        images = self._read(X, names=False)
+        out = images.float_copy()
+        for image in images.view(out):
+            for plane in image:
+                plane[:] = kernels.blur(plane, self.kernel_)
+        return out
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """The quality of the restoration in decibels, averaged over the images.
+
+        With sharp images `y` this is the peak signal-to-noise ratio (PSNR). Without, a ninth
+        of the pixels is hidden, the image is restored from the rest and blurred again, and
+        the score is the PSNR of that prediction on the hidden pixels.
+
+        Parameters
+        ----------
+        X : array-like or Pillow image
+            Blurred images, as in `transform`.
+        y : array-like or Pillow image, default=None
+            Sharp images with the shape and units of X. One label for each row of X, as a
+            pipeline may pass, is ignored.
+
+        Returns
+        -------
+        score : float
+            Higher is better. Scores on the same images are comparable across parameters.
+        """
+        check_is_fitted(self)
+        images = self._read(X)
+        sharp = None if y is None else images.counterpart(y)
+        with cores():
+            if sharp is None:
+                errors = [self._restorer().prediction_error(image) for image in images.stack]
+            else:
+                squares = ((images.view(self._restore(images)) - sharp) / measure.white(sharp)) ** 2
+                errors = np.nanmean(squares, axis=(1, 2, 3)).tolist()
+        return float(-10 * np.log10(np.maximum(errors, 1e-30)).mean())
+
+    def _read(self, X: Any, reset: bool = False, names: bool = True) -> Images:
+        parameters.check_parameters(self)
+        if self.image_shape is None:
+            images = read_images(X, self.channel_axis)
+        else:
+            table = as_table(X)
+            if names:
+                validate_data(self, X, reset=reset, skip_check_array=True)
+            images = read_table(table, self.image_shape, self.channel_axis)
+        check_observed(images.stack)
+        return images
+
+    def _runner(self, history: History | None = None) -> Runner:
+        options = self._options()
+        options.check(geometries=["fourier"])
+        # Full gradients draw nothing, and so leave NumPy's global generator alone.
+        return Runner(options, check_random_state(self.random_state), history)
+
+    def _fit(self, X: Any) -> Images:
+        history = History(self.verbose)
+        runner = self._runner(history)
+        for name in ("n_features_in_", "feature_names_in_"):
+            vars(self).pop(name, None)
+        images = self._read(X, reset=True)
+        stack = images.stack
+        shape = parameters.window(self.kernel_size, stack.shape[2:])
+        start = self._start(shape, stack.shape[2:])
+        sharp = vars(self).pop("_sharp", None) if self.warm_start else None
+        if not self.multiscale:
+            result = self._single_scale(runner).solve(stack, start, self.update_kernel, sharp)
+            self._warn_unless_converged(result.status)
+            self.kernel_, self._sharp = result.y, result.x
+        elif self.update_kernel:
+            uniform = isinstance(self.init, str) and self.init == "uniform"
+            self.kernel_, self._sharp = (
+                KernelFinder(stack, runner).find(shape, start, uniform),
+                None,
+            )
+        else:
+            self.kernel_, self._sharp = start, None
+        self.n_iter_, self.history_ = history.epochs, history.as_dict()
+        return images
+
+    def _start(self, shape: Any, image_shape: measure.Shape) -> Any:
+        """The first kernel at full resolution, or None if the search is to make its own."""
+        if self.warm_start and self.update_kernel and hasattr(self, "kernel_"):
+            # A fit that found no blur has nothing to pass on.
+            kernel = self.kernel_ if np.count_nonzero(self.kernel_) > 1 else None
+        else:
+            kernel = None
+        if kernel is None and not isinstance(self.init, str):
+            kernel = parameters.as_kernel(self.init)
+        if kernel is not None:
+            parameters.check_fits("the first kernel", kernel.shape, image_shape)
+            keep = not self.update_kernel or shape in (None, kernel.shape)
+            return kernel if keep else kernels.centred(kernel, shape)
+        if self.multiscale and self.update_kernel:
+            return None
+        shape = shape or largest_kernel(image_shape, paper.KERNEL_SIZE)
+        if self.init == "uniform":
+            return np.full(shape, 1 / math.prod(shape))
+        return kernels.gaussian(shape, np.array(shape) / 8)
+
+    def _single_scale(self, runner: Runner) -> paper.SingleScale:
+        alpha = paper.ALPHA if self.alpha == "auto" else float(self.alpha)
+        sigma = paper.SIGMA if self.sigma == "auto" else float(self.sigma)
+        return paper.SingleScale(alpha, sigma, runner)
+
+    def _restorer(self) -> Restorer:
+        return Restorer(self.kernel_, self.alpha, self.sigma, self._runner())
+
+    def _restore(self, images: Images) -> np.ndarray:
+        out, endings = images.float_copy(), set()
+        for image, target in zip(images.stack, images.view(out), strict=True):
+            # A new runner for each image, so that a result does not depend on its neighbours.
+            if self.multiscale:
+                endings |= self._restorer().restore(image, target)
+            else:
+                result = self._single_scale(self._runner()).solve(image[None], self.kernel_, False)
+                target[:] = paper.visible(result.x, image[None])[0]
+                endings.add(result.status)
+        for status in endings:
+            self._warn_unless_converged(status)
+        return out
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.input_tags.three_d_array = self.image_shape is None
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+
+BlindDeconvolution.__module__ = "sk_stibpalm"  # Pickles name the public path.

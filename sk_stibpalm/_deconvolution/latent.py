@@ -1,0 +1,228 @@
+"""The sharp image under a given kernel.
+
+The solver's variable is the image's orthonormal spectrum, with real and imaginary parts side
+by side. The Fourier geometry is diagonal there, so a step needs no transform of its own.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from .._solver import (
+    Adaptive,
+    Geometry,
+    History,
+    Inertia,
+    Options,
+    Problem,
+    Result,
+    Settings,
+    plain_geometry,
+    solve,
+)
+from .measure import Shape, filled
+from .priors import Prior
+from .tiles import TILE
+
+# A step in the Fourier geometry costs the same for any batch, so few batches are best.
+_BATCHES = 2
+
+
+def to_spectrum(planes: np.ndarray) -> np.ndarray:
+    return fft.rfft2(planes, norm="ortho").view(np.float32)
+
+
+def to_pixels(spectrum: np.ndarray, shape: Shape) -> np.ndarray:
+    return fft.irfft2(spectrum.view(np.complex64), shape, norm="ortho")
+
+
+def times(spectrum: np.ndarray, gain: np.ndarray) -> np.ndarray:
+    return (spectrum.view(np.complex64) * gain).view(np.float32)
+
+
+class Canvas:
+    """Blurred planes on a periodic canvas that also holds all that the blur mixed into them.
+
+    Each pixel is known to lie between `low` and `high`. Those are equal where it was
+    observed, open above where it was clipped, and open on both sides elsewhere.
+    """
+
+    def __init__(self, planes: np.ndarray, clipped: np.ndarray, kernel_shape: Shape) -> None:
+        size = planes.shape[1:]
+        self.shape = tuple(
+            1 if n == m == 1 and axis == 0 else fft.next_fast_len(n + m + 1, real=True)
+            for axis, (n, m) in enumerate(zip(size, kernel_shape, strict=True))
+        )
+        before = [(total - n) // 2 for total, n in zip(self.shape, size, strict=True)]
+        self.window = (slice(None), *(slice(b, b + n) for b, n in zip(before, size, strict=True)))
+        self.low = np.full((len(planes), *self.shape), -np.inf, np.float32)
+        self.high = -self.low
+        missing = np.isnan(planes)
+        np.copyto(self.low[self.window], planes, where=~missing)
+        np.copyto(self.high[self.window], planes, where=~(missing | clipped))
+        self.start = to_spectrum(np.roll(_bridged(filled(planes), self.shape), before, (1, 2)))
+
+    def residual(self, blurred: np.ndarray) -> np.ndarray:
+        """How far each pixel of a spectrum is from what is known of it."""
+        pixels = to_pixels(blurred, self.shape)
+        pixels -= self._nearest(pixels)
+        return pixels
+
+    def completed(self, blurred: np.ndarray) -> np.ndarray:
+        """The spectrum of the data, with a prediction standing in for what is unknown."""
+        return to_spectrum(self._nearest(to_pixels(blurred, self.shape)))
+
+    def _nearest(self, pixels: np.ndarray) -> np.ndarray:
+        nearest = np.maximum(pixels, self.low)
+        return np.minimum(nearest, self.high, out=nearest)
+
+
+def _bridged(planes: np.ndarray, shape: Shape) -> np.ndarray:
+    """The planes extended by ramps from each border to the opposite one."""
+    for axis, total in zip((1, 2), shape, strict=True):
+        gap = total - planes.shape[axis]
+        ramp = np.linspace(0, 1, gap + 2, dtype=np.float32)[1:-1].reshape(-1, *[1] * (2 - axis))
+        first, last = planes.take([0], axis), planes.take([-1], axis)
+        planes = np.concatenate([planes, last + ramp * (first - last)], axis)
+    return planes
+
+
+class Diagonal(NamedTuple):
+    """The Fourier geometry: φ has a curvature of its own at each frequency."""
+
+    inverse: np.ndarray
+
+    def step(
+        self, x: np.ndarray, center: np.ndarray, gradient: np.ndarray, size: float
+    ) -> np.ndarray:
+        point = gradient * self.inverse
+        point *= -size
+        point += center
+        return point
+
+
+class ImageProblem(Problem):
+    """Half the squared distance of the blurred image from the data, plus a prior.
+
+    Epoch i uses ``priors[i]``, and later ones keep the last.
+    """
+
+    blocks = (0,)
+
+    def __init__(self, canvas: Canvas, gain: np.ndarray, priors: Sequence[Prior]) -> None:
+        self.canvas, self.gain, self.adjoint = canvas, gain, gain.conj()
+        self.power = (gain * self.adjoint).real.copy()
+        self.priors, self.prior = priors, priors[0]
+        self.bregman = "fourier"
+        self.batch_of_pixel = np.zeros((), np.intp)
+        self._geometry: Geometry | None = None
+
+    def split(self, count: Callable[[int], int], rng: np.random.RandomState) -> None:
+        """Deal the tiles at random into ``count(number of tiles)`` batches."""
+        planes, rows, columns = self.canvas.low.shape
+        down, across = np.arange(rows) // TILE[0], np.arange(columns) // TILE[1]
+        tiles = (planes, down[-1] + 1, across[-1] + 1)
+        self.n_batches = count(int(np.prod(tiles)))
+        batches = rng.permutation(np.prod(tiles)).reshape(tiles) % self.n_batches
+        self.batch_of_pixel = batches[:, down[:, None], across]
+
+    def revise(self, epoch: int, stalled: bool) -> bool:
+        self.final = epoch >= len(self.priors) - 1
+        if not 0 < epoch < len(self.priors):
+            return False
+        self.prior, self._geometry = self.priors[epoch], None
+        return True
+
+    def misfit(self, x: np.ndarray) -> float:
+        return _squares(self.canvas.residual(times(x, self.gain))) / 2
+
+    def misfit_gradient(self, x: np.ndarray, batch: int | None) -> np.ndarray:
+        residual = self.canvas.residual(times(x, self.gain))
+        if batch is not None:
+            residual *= (self.batch_of_pixel == batch) * np.float32(self.n_batches)
+        return times(to_spectrum(residual), self.adjoint)
+
+    def objective(self, x: np.ndarray, y: Any) -> float:
+        return self.misfit(x) + self.prior.value(to_pixels(x, self.canvas.shape))
+
+    def gradient(self, block: int, x: np.ndarray, y: Any, batch: int | None) -> np.ndarray:
+        gradient = to_spectrum(self.prior.gradient(to_pixels(x, self.canvas.shape)))
+        gradient += self.misfit_gradient(x, batch)
+        return gradient
+
+    def geometry(self, block: int, x: Any, y: Any, batch: int | None) -> Geometry:
+        if self._geometry is None:
+            curvature = self.prior.curvature(self.canvas.shape) + self.n_batches * self.power
+            if self.bregman == "fourier":
+                inverse = 1 / np.maximum(curvature, 1e-6)
+                self._geometry = Diagonal((inverse * np.complex64(1 + 1j)).view(np.float32))
+            else:
+                largest = float(curvature.max())
+                self._geometry = plain_geometry(self.bregman, 0, largest, lambda v, _: v)
+        return self._geometry
+
+
+class CompletedImageProblem(ImageProblem):
+    """An upper bound on that problem which touches it at `x`, and halves the transforms.
+
+    The prediction from `x` stands in for the unknown pixels, which makes the misfit diagonal.
+    """
+
+    def __init__(
+        self, canvas: Canvas, gain: np.ndarray, priors: Sequence[Prior], x: np.ndarray
+    ) -> None:
+        super().__init__(canvas, gain, priors)
+        self.data = canvas.completed(times(x, gain))
+
+    def misfit(self, x: np.ndarray) -> float:
+        residual = times(x, self.gain) - self.data
+        # A real FFT leaves out the mirror image of every column but these.
+        alone = _squares(residual[..., :2])
+        if self.canvas.shape[1] % 2 == 0:
+            alone += _squares(residual[..., -2:])
+        return _squares(residual) - alone / 2
+
+    def misfit_gradient(self, x: np.ndarray, batch: int | None) -> np.ndarray:
+        residual = times(x, self.gain)
+        residual -= self.data
+        if batch is not None:
+            share = (self.batch_of_pixel == batch) * np.float32(self.n_batches)
+            residual = to_spectrum(to_pixels(residual, self.canvas.shape) * share)
+        return times(residual, self.adjoint)
+
+
+def _squares(array: np.ndarray) -> float:
+    return float(np.square(array).sum())
+
+
+class Runner(NamedTuple):
+    """Runs the solver on image problems as the user's parameters say."""
+
+    options: Options
+    rng: np.random.RandomState
+    history: History | None = None
+
+    def settings(self, estimator: str, inertia: Inertia | Adaptive, steps: int | None) -> Settings:
+        """With `steps`, a stage of that fixed length; without, a run to convergence."""
+        best = inertia if estimator == "full" else None
+        settings = self.options.settings(estimator, inertia=best)
+        if steps is None:
+            return settings
+        return replace(settings, max_iter=min(steps, settings.max_iter), monitor=False, tol=0.0)
+
+    def run(
+        self,
+        problem: ImageProblem,
+        x: np.ndarray,
+        inertia: Inertia | Adaptive,
+        steps: int | None = None,
+    ) -> Result:
+        estimator = self.options.estimator("full")
+        problem.bregman = self.options.geometry("fourier")
+        if estimator != "full":
+            problem.split(lambda n: self.options.n_batches(estimator, n, _BATCHES), self.rng)
+        settings = self.settings(estimator, inertia, steps)
+        return solve(problem, x, None, settings, self.rng, self.history)

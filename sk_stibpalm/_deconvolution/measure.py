@@ -1,0 +1,193 @@
+"""Measurements of blurred planes, shaped (planes, height, width) with NaN where unobserved."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy import ndimage
+
+Shape = tuple[int, ...]
+
+# Width of the Gaussian that precedes subsampling, in pixels of the smaller image.
+_ANTIALIAS = 0.5
+# Puts the contrast of a well-exposed photograph near its range from black to white.
+_CONTRAST = 8.0
+
+
+class Range(NamedTuple):
+    """The least and greatest observed value, which take the user's units to 0..1 and back."""
+
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, array: np.ndarray) -> "Range":
+        return cls(float(np.nanmin(array)), float(np.nanmax(array)))
+
+    @property
+    def span(self) -> float:
+        return self.high - self.low or 1.0
+
+    def to_unit(self, array: np.ndarray) -> np.ndarray:
+        """Single precision comes last, so that a large offset or tiny units lose nothing."""
+        unit = np.subtract(array, self.low, dtype=np.float64)
+        unit /= self.span
+        return unit.astype(np.float32, order="C")
+
+    def from_unit(self, unit: np.ndarray) -> np.ndarray:
+        return unit.astype(np.float64) * self.span + self.low
+
+
+def grey(stack: np.ndarray, values: Range) -> np.ndarray:
+    """The mean colour of each image of a stack, in 0..1."""
+    channels = stack.shape[1]
+    total = values.to_unit(stack[:, 0])
+    for channel in range(1, channels):
+        total += values.to_unit(stack[:, channel])
+    total /= channels
+    return total
+
+
+def clipped(image: np.ndarray) -> np.ndarray:
+    """Where a sensor saturated: the top value of an array, if neighbouring pixels share it."""
+    top = image >= np.nanmax(image)
+    runs = top[..., 2:] & top[..., 1:-1] & top[..., :-2]
+    return top if np.count_nonzero(runs) >= 8 else np.zeros_like(top)
+
+
+def filled(planes: np.ndarray) -> np.ndarray:
+    """The planes with each NaN replaced by the nearest observed value, or 0 without any."""
+    missing = np.isnan(planes)
+    if not missing.any():
+        return planes
+    planes = planes.copy()
+    for plane, holes in zip(planes, missing, strict=True):
+        if holes.all():
+            plane[:] = 0
+        elif holes.any():
+            nearest = ndimage.distance_transform_edt(
+                holes, return_distances=False, return_indices=True
+            )
+            plane[:] = plane[tuple(nearest)]
+    return planes
+
+
+def shrink(planes: np.ndarray, scale: float) -> np.ndarray:
+    """The planes at `scale` times their size; NaN where mostly unobserved pixels contribute."""
+    if scale >= 1:
+        return planes
+    missing = np.isnan(planes)
+    if missing.any():
+        seen = shrink((~missing).astype(np.float32), scale)
+        return shrink(np.nan_to_num(planes), scale) / np.where(seen > 0.3, seen, np.nan)
+    for axis in (1, 2):
+        moved = np.moveaxis(planes, axis, 0)
+        smaller = _subsampler(len(moved), scale) @ moved.reshape(len(moved), -1)
+        planes = np.moveaxis(smaller.reshape(-1, *moved.shape[1:]), 0, axis)
+    return np.ascontiguousarray(planes)
+
+
+def _subsampler(length: int, scale: float) -> sp.csr_array:
+    count = max(1, int(length * scale))
+    centres = (np.arange(count) - (count - 1) / 2) / scale + (length - 1) / 2
+    width = np.sqrt(_ANTIALIAS**2 * (1 / scale**2 - 1) + 1 / 6)
+    reach = int(3 * width) + 1
+    taps = np.rint(centres).astype(int)[:, None] + np.arange(-reach, reach + 1)
+    weights = np.exp(-0.5 * ((taps - centres[:, None]) / width) ** 2)
+    weights = (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)
+    rows = np.arange(count + 1) * taps.shape[1]
+    columns = taps.clip(0, length - 1).ravel()
+    return sp.csr_array((weights.ravel(), columns, rows), shape=(count, length))
+
+
+def slopes(planes: np.ndarray) -> np.ndarray:
+    """The length of the gradient at each pixel, and 0 next to an unobserved one."""
+    squares = np.zeros_like(planes)
+    squares[:, 1:] += np.diff(planes, axis=1) ** 2
+    squares[:, :, 1:] += np.diff(planes, axis=2) ** 2
+    return np.sqrt(np.nan_to_num(squares, copy=False))
+
+
+def contrast(planes: np.ndarray, blur: float = 31) -> float:
+    """The height of typical edges, seen from so far that a blur of this length is small.
+
+    Each slope is weighted by itself, so empty regions of any size do not count.
+    """
+    slope = slopes(shrink(planes, max(5 / blur, 8 / max(planes.shape[1:]))))
+    total = slope.sum(dtype=np.float64)
+    typical = np.square(slope).sum(dtype=np.float64) / total if total else 0.0
+    return max(_CONTRAST * float(typical), 0.01)
+
+
+def noise(planes: np.ndarray) -> float:
+    """The standard deviation of white noise, from the finest detail, which blur has removed."""
+    detail, gain = planes, 1.0
+    for axis in (1, 2):
+        if planes.shape[axis] > 2:
+            detail, gain = np.diff(detail, 2, axis=axis), gain * 6
+    if gain == 1:
+        return 0.0
+    # Short runs smooth over quantisation. Their median ignores edges; flat ones were clipped.
+    run = min(16, detail.size)
+    energy = np.square(detail.ravel()[: detail.size // run * run]).reshape(-1, run)
+    seen = np.count_nonzero(~np.isnan(energy), axis=1)
+    energy = np.nansum(energy, axis=1) / np.maximum(seen, 1)
+    energy = energy[energy > 1e-12]
+    return 1.04 * float(np.sqrt(np.median(energy) / gain)) if len(energy) else 0.0
+
+
+def sharpness(planes: np.ndarray) -> float:
+    """How much of their rise over four pixels the strong edges make in one, at the least.
+
+    It is 1/4 for a long blur and about 0.7 for a perfect step. Fourth moments pick the strong
+    edges, and the share that noise has in them is known and taken out.
+    """
+    variance = 2 * noise(planes) ** 2
+
+    def rise(axis: int, lag: int) -> float:
+        lines = np.moveaxis(planes, axis, 0)
+        squares = np.square(lines[lag:] - lines[:-lag], dtype=np.float64)
+        squares = squares[~np.isnan(squares)]
+        moment = (squares * (squares - 6 * variance)).sum() / max(squares.size, 1)
+        return max(moment + 3 * variance**2, 1e-30) ** 0.25
+
+    return min((rise(a, 1) / rise(a, 4) for a in (1, 2) if planes.shape[a] > 4), default=1.0)
+
+
+def best_tiles(planes: np.ndarray, side: int, pixels: int) -> tuple[np.ndarray, ...]:
+    """An index that picks about `pixels` pixels from the planes, in tiles rich in edges."""
+    count, height, width = planes.shape
+    if planes.size <= pixels:
+        return np.ix_(range(count), range(height), range(width))
+    rows = min(height, side)
+    columns = min(width, max(side, side * side // rows))
+    # Roots favour many edges over a few bright lamps.
+    step = max(1, max(rows, columns) // 64) if height > 1 else 1
+    merit = np.sqrt(slopes(shrink(planes, 1 / step)))
+    corners = [(i, j) for i in _starts(height, rows) for j in _starts(width, columns)]
+    totals = np.array(
+        [
+            merit[:, i // step : (i + rows) // step, j // step : (j + columns) // step].sum((1, 2))
+            for i, j in corners
+        ]
+    )
+    best = np.argsort(-totals, axis=None, kind="stable")[: max(1, pixels // (rows * columns))]
+    corner, plane = np.unravel_index(best, totals.shape)
+    top, left = np.array(corners)[corner].T[:, :, None, None]
+    return plane[:, None, None], top + np.arange(rows)[:, None], left + np.arange(columns)
+
+
+def _starts(length: int, size: int) -> list[int]:
+    count = max(1, round(length / size))
+    if count == 1:
+        return [(length - size) // 2]
+    return np.linspace(0, length - size, count).astype(int).tolist()
+
+
+def white(array: np.ndarray) -> float:
+    """The value of white: that of a common format if the data suit one, else near their peak."""
+    peak = float(np.nanmax(array))
+    for level in (1.0, 255.0, 4095.0, 65535.0):
+        if level / 8 < peak <= level * 1.25:  # Noise can overshoot.
+            return level
+    return 1.25 * peak if peak > 0 else 1.0
