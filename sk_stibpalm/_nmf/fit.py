@@ -19,7 +19,7 @@ from .starts import given_codes, make_start, with_fixed
 from .two_way import TwoWayFactorization
 
 # The epoch by which the limits on non-zeros are reached, if max_iter is at least twice that.
-_TIGHTENED = 50
+_TIGHTENED = 100
 
 
 class Fit(NamedTuple):
@@ -108,7 +108,7 @@ class _Job:
 
     def _run_shards(self, history: History, H: np.ndarray, codes: list | None) -> Result:
         plan, tightening = self.plan, self._tightening(H, codes)
-        model = self.model if tightening is None else self.model.with_limits(*tightening.limits(-1))
+        model = self.model if tightening is None else self.model.with_limits(*tightening.limits)
         H, codes = self._feasible(model, H, codes)
         problem = self._problem(history, model, plan, tightening)
         # scikit-learn's solvers move W first. With that step here, H follows their iterates.
@@ -148,7 +148,7 @@ class _Job:
         if loose_H is None and loose_W is None:
             return None
         last = min(_TIGHTENED, self.request.options.max_iter // 2)
-        return Tightening((loose_H, loose_W), (of_H.limit, of_W.limit), last // 5, last)
+        return Tightening((loose_H, loose_W), (of_H.limit, of_W.limit), last)
 
     def _feasible(self, model: Model, H: np.ndarray, codes: list | None) -> Start:
         """The start within the limits, so that the guard compares like with like."""

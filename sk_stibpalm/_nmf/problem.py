@@ -20,6 +20,7 @@ from .model import Model, tightened
 
 # The sweeps' orders repeat after this many epochs, which keeps them in a cache.
 _ORDERS = 64
+_STAGES = 11
 
 
 @dataclass(frozen=True)
@@ -69,23 +70,30 @@ class Codes:
 
 @dataclass
 class Tightening:
-    """The limits on non-zeros fall from `loose` to `tight` between two epochs.
+    """The limits on non-zeros fall in stages from `loose` to `tight`, by the epoch `last`.
 
     Components that may first grow dense find far better supports than those constrained
-    from the start.
+    from the start. The stages shrink towards the end, where each entry matters most.
     """
 
     loose: tuple[int | None, ...]
     tight: tuple[int | None, ...]
-    first: int
     last: int
+    stage: int = 0
 
-    def limits(self, epoch: int) -> list[int | None]:
-        progress = (epoch - self.first + 1) / (self.last - self.first + 1)
+    @property
+    def limits(self) -> list[int | None]:
+        progress = 1 - (1 - self.stage / _STAGES) ** 2
         return [
             tight if loose is None or tight is None else tightened(loose, tight, progress)
             for loose, tight in zip(self.loose, self.tight, strict=True)
         ]
+
+    def advance(self, epoch: int, stalled: bool) -> None:
+        """The dense fit gets the first 40% of the epochs. A stage that stalls ends early."""
+        share = epoch / self.last if self.last else 1.0
+        due = int((share - 0.4) / 0.6 * (_STAGES - 1) + 1 + 1e-9)
+        self.stage = min(max(self.stage + stalled, due), _STAGES)
 
 
 @dataclass
@@ -163,8 +171,9 @@ class Factorization(Problem):
         self._afresh = memory is not None and epoch % memory == memory - 1
         if self.tightening is None:
             return self._afresh
-        self.final = epoch >= self.tightening.last
-        limits = self.tightening.limits(epoch)
+        self.tightening.advance(epoch, stalled)
+        self.final = self.tightening.stage == _STAGES
+        limits = self.tightening.limits
         changed = limits != [penalty.limit for penalty in self.model.penalties]
         self.model = self.model.with_limits(*limits)
         return changed or self._afresh

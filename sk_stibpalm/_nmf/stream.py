@@ -20,7 +20,7 @@ from .request import Request, Units, make_model
 
 # A row's weight grows with this power of its place in the stream, less one. Early rows were
 # coded with a poor H, and must fade.
-_FORGETTING = 6
+_FORGETTING = 8
 # H as it stands counts as this many rows for each component, so that one row cannot undo it.
 _PRIOR_ROWS = 8
 _FIRST_EPOCHS = 15
