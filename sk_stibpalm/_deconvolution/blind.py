@@ -76,7 +76,8 @@ class KernelFinder:
         return tuple(min(side, m) for m in largest)
 
     def _trial(self, kernel: np.ndarray) -> Trial:
-        return self.holdout.trial(kernel, choose_prior("auto", "auto", self.noise))
+        prior = choose_prior("auto", "auto", self.noise, self.noise + 0.003)
+        return self.holdout.trial(kernel, prior)
 
     def _is_sharp(self, kernel: np.ndarray, gain: float) -> bool:
         """A search always finds something. In a sharp image that is the lens, or the scene."""

@@ -46,8 +46,9 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         Detail under ``1 / sqrt(sigma)`` of the contrast is smoothed, and detail above it is
         kept. "auto" is about 1e3 for 1% noise, and exactly that with ``multiscale=False``.
     init : "auto", "uniform" or array-like, default="auto"
-        The first kernel. "auto" is a small Gaussian. An array is scaled to sum to 1, has its
-        centre at index ``shape // 2``, and is refined at full resolution only.
+        The first kernel. "auto" is a small Gaussian, or uniform with ``multiscale=False``. An
+        array is scaled to sum to 1, has its centre at index ``shape // 2``, and is refined at
+        full resolution only.
     update_kernel : bool, default=True
         False keeps `init` as the kernel, which gives plain deconvolution.
     multiscale : bool, default=True
@@ -338,10 +339,9 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
             return kernel if keep else kernels.centred(kernel, shape)
         if self.multiscale and self.update_kernel:
             return None
+        # At one scale, a start narrower than the blur shrinks to a dot.
         shape = shape or largest_kernel(image_shape, paper.KERNEL_SIZE)
-        if self.init == "uniform":
-            return np.full(shape, 1 / math.prod(shape))
-        return kernels.gaussian(shape, np.array(shape) / 8)
+        return np.full(shape, 1 / math.prod(shape))
 
     def _single_scale(self, runner: Runner) -> paper.SingleScale:
         alpha = paper.ALPHA if self.alpha == "auto" else float(self.alpha)

@@ -109,10 +109,25 @@ def enlarged(kernel: np.ndarray, shape: Shape, zoom: float) -> np.ndarray:
     return finer / finer.sum() if finer.any() else identity(shape)
 
 
+def dehazed(kernel: np.ndarray) -> np.ndarray:
+    """With the even background, which soaks up the contrast of fine textures, halved."""
+    haze = np.median(ndimage.uniform_filter(kernel, 3)).clip(0, 0.03 * kernel.max())
+    kernel = np.maximum(kernel - haze / 2, 0)
+    return kernel / kernel.sum()
+
+
 def cleaned(kernel: np.ndarray, floor: float, island: float) -> np.ndarray:
-    """Without entries under `floor` of the peak, or islands under `island` of the mass."""
-    kernel = np.where(kernel < floor * kernel.max(), 0, kernel)
-    labels, _ = ndimage.label(kernel, np.ones((3, 3)))
+    """Without regions under `floor` of the peak, or islands under `island` of the mass.
+
+    Regions are judged on a smoothed copy, where a faint trail stands out from speckle.
+    """
+    smooth = ndimage.gaussian_filter(kernel, 0.6, mode="constant")
+    # Beside a tall peak, a trail counts if it rises well above the background.
+    highest = floor * smooth.max()
+    least = np.clip(10 * np.median(smooth), 0.4 * highest, highest)
+    support = smooth >= least
+    kernel = np.where(support & (kernel >= 0.7 * least), kernel, 0)
+    labels, _ = ndimage.label(support, np.ones((3, 3)))
     masses = np.bincount(labels.ravel(), kernel.ravel())
     kernel = np.where(masses[labels] < min(island * masses.sum(), masses.max()), 0, kernel)
     return kernel / kernel.sum()

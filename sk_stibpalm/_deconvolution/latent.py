@@ -53,7 +53,7 @@ class Canvas:
     def __init__(self, planes: np.ndarray, clipped: np.ndarray, kernel_shape: Shape) -> None:
         size = planes.shape[1:]
         self.shape = tuple(
-            1 if n == m == 1 and axis == 0 else fft.next_fast_len(n + m + 1, real=True)
+            1 if n == m == 1 and axis == 0 else fft.next_fast_len(max(n + m - 1, n + 2), real=True)
             for axis, (n, m) in enumerate(zip(size, kernel_shape, strict=True))
         )
         before = [(total - n) // 2 for total, n in zip(self.shape, size, strict=True)]
@@ -135,6 +135,10 @@ class ImageProblem(Problem):
             return False
         self.prior, self._geometry = self.priors[epoch], None
         return True
+
+    def progress_scale(self, objective: float) -> float:
+        # The picture settles long before the objective, whose last fall is in the margins.
+        return 10 * objective
 
     def misfit(self, x: np.ndarray) -> float:
         return _squares(self.canvas.residual(times(x, self.gain))) / 2

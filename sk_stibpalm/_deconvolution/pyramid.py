@@ -27,7 +27,7 @@ _START = 0.86  # The width of the first kernel, a Gaussian.
 _OVERSHOOT = 0.25  # Inertia of the kernel from round to round.
 
 _IMAGE_STEPS = 9
-_OM = 0.24
+_IMAGE_INERTIA = Inertia(alpha1=0.76, gamma1=0.76)
 _ALPHA = (0.0015, 9.3e-05)
 _ALPHA_FALL = 2.4  # Within a level.
 _ALPHA_PER_VARIANCE = 0.95
@@ -43,8 +43,7 @@ _DOUBT_FLOOR = 0.05
 _RIDGE = (0.078, 0.016)
 _FLOOR = (0.058, 0.04)
 _ISLAND = 0.036
-_FADE = 7
-_TP = 2.3
+_FADE, _FADE_POWER = 7, 2.3
 _SECTORS = 36
 _EVENING = 1.15
 
@@ -90,8 +89,7 @@ class Search:
         stage = _Level(self, level, kernel.shape)
         x, fits = stage.canvas.start, Iterate.at(kernel.astype(np.float32))
         for alpha in stage.alphas(_FINE_ROUNDS if level < 2 else _COARSE_ROUNDS):
-            kernel = np.maximum(fits.ahead(_OVERSHOOT, 0.0), 0)
-            kernel /= kernel.sum()
+            kernel = kernels.dehazed(np.maximum(fits.ahead(_OVERSHOOT, 0.0), 0))
             gain = kernels.transfer(kernel, stage.canvas.shape)
             x = stage.cartoon(x, gain, alpha)
             fits = Iterate(stage.fit(x, kernel, gain, alpha), fits.now, fits.before)
@@ -127,7 +125,7 @@ class _Level:
         """The spectrum of an image with few and sharp edges that explains the data."""
         priors = [Edges(alpha, sigma) for sigma in self.sigmas.tolist()]
         problem = CompletedImageProblem(self.canvas, gain, priors, x)
-        return self.runner.run(problem, x, Inertia(alpha1=1 - _OM, gamma1=1 - _OM), _IMAGE_STEPS).x
+        return self.runner.run(problem, x, _IMAGE_INERTIA, _IMAGE_STEPS).x
 
     def fit(self, x: np.ndarray, kernel: np.ndarray, gain: np.ndarray, alpha: float) -> np.ndarray:
         """The kernel that best takes the gradients of the cartoon `x` to those of the data."""
@@ -159,7 +157,7 @@ def _trust(canvas: Canvas) -> np.ndarray:
     size = (1, _FADE, _FADE)
     seen = np.isfinite(canvas.low).astype(np.float32)
     inside = ndimage.minimum_filter(ndimage.uniform_filter(seen, (1, 3, 3)), size) > 0.3
-    return np.abs(ndimage.uniform_filter(inside.astype(np.float32), size)) ** _TP * seen
+    return np.abs(ndimage.uniform_filter(inside.astype(np.float32), size)) ** _FADE_POWER * seen
 
 
 def _weights(power: np.ndarray, shape: Shape) -> np.ndarray:

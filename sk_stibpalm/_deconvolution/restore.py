@@ -12,23 +12,27 @@ from . import kernels, measure
 from .latent import Canvas, ImageProblem, Runner, to_pixels
 from .measure import Range
 from .priors import Patches
-from .verdict import HoldOut
+from .verdict import HoldOut, unexplained
 
 _TILE = 512
 # No kernel is exact, and its error acts like this much noise, relative to the contrast.
-_MODEL_ERROR = 0.005
+_MODEL_ERROR = 0.003
 # The prior that suits noise of 1% of the contrast.
-_ALPHA, _SIGMA = 1.2e-5, 1e3
-_PA, _PS = 1.5, 0.5
+_ALPHA, _SIGMA = 7e-6, 1.5e3
 _INERTIA = Adaptive(Weights(1.0, 0.0, 1.0, 0.0), start=0.6, growth=1.05, most=0.85)
 
 
-def choose_prior(alpha: Any, sigma: Any, noise: float) -> Patches:
-    """The prior for an image of unit contrast, with each "auto" following the noise."""
-    level = math.hypot(noise, _MODEL_ERROR) / 0.01
+def choose_prior(alpha: Any, sigma: Any, noise: float, error: float) -> Patches:
+    """The prior for an image of unit contrast, with each "auto" following the noise.
+
+    `error` is all that the kernel leaves unexplained. What exceeds the white `noise` has
+    structure, and so counts double.
+    """
+    structured = math.sqrt(max(error**2 - noise**2, 0))
+    level = math.hypot(noise, 2 * structured, _MODEL_ERROR) / 0.01
     return Patches(
-        _ALPHA * level**_PA if alpha == "auto" else float(alpha),
-        _SIGMA / level**_PS if sigma == "auto" else float(sigma),
+        _ALPHA * level**1.5 if alpha == "auto" else float(alpha),
+        _SIGMA / level**0.4 if sigma == "auto" else float(sigma),
     )
 
 
@@ -54,8 +58,9 @@ class Restorer(NamedTuple):
         units = Range(values.low, values.low + contrast * values.span)
         _, rows, columns = measure.best_tiles(planes, 256, 420_000)
         sample = units.to_unit(image[:, rows, columns])
-        noise = measure.noise(sample.reshape(-1, *sample.shape[2:]))
-        return units, choose_prior(self.alpha, self.sigma, noise)
+        sample = sample.reshape(-1, *sample.shape[2:])
+        noise, error = measure.noise(sample), unexplained(sample, self.kernel)
+        return units, choose_prior(self.alpha, self.sigma, noise, error)
 
     def restore(self, image: np.ndarray, out: np.ndarray) -> set[Status]:
         """Write the restoration into `out`, a copy of the image, and say how the runs ended."""

@@ -3,16 +3,36 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import fft, signal
 
 from .._solver import Inertia
 from . import kernels, measure
 from .latent import Canvas, ImageProblem, Runner, times, to_pixels
-from .priors import Patches
+from .priors import Patches, laplacian
 
 # Square holes of this side, one in every square of the next. Any model can fill a single pixel.
 _HOLE, _PITCH = 3, 9
-_STEPS = 20
+_STEPS = 15
 _INERTIA = Inertia(alpha1=0.75, gamma1=0.75)
+
+
+def unexplained(planes: np.ndarray, kernel: np.ndarray) -> float:
+    """The amplitude of the planes at frequencies that the kernel removes.
+
+    This is noise, but also JPEG artefacts and the kernel's own error, which the finest detail
+    does not show. Each octave counts alike.
+    """
+    shape = planes.shape[1:]
+    slope = laplacian(shape)
+    removed = np.abs(kernels.transfer(kernel, shape)) ** 2 < 0.003 * slope
+    if np.count_nonzero(removed) < 16:
+        return 0.0
+    planes = measure.filled(planes)
+    # The ends of a window are zero, so they are left off.
+    window = np.outer(*(signal.windows.tukey(n + 2, 0.3)[1:-1] for n in shape)).astype(np.float32)
+    spectra = fft.rfft2((planes - planes.mean(axis=(1, 2), keepdims=True)) * window)
+    power = (np.abs(spectra[:, removed]) ** 2).mean(axis=0) / np.square(window).sum()
+    return float(np.sqrt(np.average(power, weights=1 / slope[removed])))
 
 
 class Trial(NamedTuple):
