@@ -40,6 +40,11 @@ def fit(
     W: np.ndarray | None = None,
 ) -> Fit:
     """Fit from the given H and W, from H and its best codes, or from `request.init`."""
+    if data.survey.n_observed == 0:
+        raise ValueError(
+            f"X has no observed entry: all are NaN or missing_values={request.missing}. "
+            "Check the data, or change missing_values."
+        )
     history = History(request.options.verbose)
     job = _Job(request, data, rank, rng, fixed, make_plan(request, data, rank), H)
     init = request.init or ("nndsvda" if rank <= min(data.shape) else "random")

@@ -26,7 +26,7 @@ _INERTIA = {
     "multiplicative": Adaptive(Weights(0.9, 0.1, 0.0, 0.0)),
 }
 # Short steps with heavy inertia average the noise of many batches.
-_SGD_INERTIA = Adaptive(Weights(0.85, 0.0, 0.0, 0.0), start=1.0, most=1.0)
+_SGD_INERTIA = Adaptive(Weights(0.7, 0.2, 0.0, 0.0), start=1.0, most=1.0)
 # A stale correction and a heavy ball oscillate, unless the gradient is taken ahead.
 _CORRECTED_INERTIA = Adaptive(Weights(0.6, 0.2, 0.6, 0.2), start=1.0, most=1.0)
 
@@ -122,7 +122,7 @@ def _sweeps(data: Data, rank: int, stochastic: bool) -> tuple[int, int]:
     work = data.survey.n_stored * (8 if data.survey.sparse else 2) + 1e5
     for_H, for_W = (int(min(max(work / (6 * rank * n), 2), 5)) for n in data.shape[::-1])
     # With minibatches H moves often, and codes that lag behind would hold it back.
-    return (2, for_W + 2) if stochastic else (for_H, for_W)
+    return (3, 2 * for_W) if stochastic else (for_H, for_W)
 
 
 def working_dtype(request: Request, data: Data) -> type:

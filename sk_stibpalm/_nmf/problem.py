@@ -122,6 +122,8 @@ class Factorization(Problem):
     def _visit(self, shards: list, visit: Visit, batch: int | None) -> tuple[list, Terms, float]:
         chosen = self.source.shards
         chosen = chosen if batch is None else chosen[batch :: self.n_batches]
+        if visit.afresh:  # On a cluster, the new codes must not descend from the old.
+            shards = [None if at in chosen else state for at, state in enumerate(shards)]
         shards, (curvature, target, value) = self.source.map(visit_shard, shards, chosen, visit)
         return shards, Terms(curvature, target), value
 
@@ -133,6 +135,13 @@ class Factorization(Problem):
 
     def objective(self, H: np.ndarray, W: Codes) -> float:
         return sum(W.values.values()) + self.model.penalties[0].value(H)
+
+    def reassess(self, H: np.ndarray, W: Codes) -> Codes | None:
+        if W.batch is None:
+            return None
+        # The batches' losses were measured at earlier values of H.
+        self.history.passes += 1
+        return self.first_codes(H, W.shards, Move())
 
     def gradient(self, block: int, H: np.ndarray, W: Codes, batch: int | None) -> np.ndarray:
         terms = W.terms

@@ -16,6 +16,7 @@ from .data.source import Data
 from .fit import fit
 from .losses import Beta, Frobenius, MaskedFrobenius, Terms
 from .model import Model
+from .plan import make_plan
 from .request import Request, Units, make_model
 
 # A row's weight grows with this power of its place in the stream, less one. Early rows were
@@ -56,6 +57,7 @@ def first_components(
     request: Request, data: Data, rank: int, rng: np.random.RandomState, fixed: np.ndarray | None
 ) -> np.ndarray:
     """A short fit of the first batch, or random components if it cannot support one."""
+    make_plan(request, data, rank)  # Refuses a rank that cannot fit in memory.
     if data.survey.most > 0 and (request.init or data.shape[0] >= 2 * rank):
         options = replace(request.options, max_iter=_FIRST_EPOCHS, verbose=0)
         H = fit(replace(request, options=options), data, rank, rng, fixed).H

@@ -117,7 +117,7 @@ def _readable(X: Any) -> Any:
         _check_form(X)
         return X
     if isinstance(X, np.ma.MaskedArray):
-        X = X.astype(np.result_type(X.dtype, np.float32)).filled(np.nan)
+        X = np.ma.filled(X.astype(np.result_type(X.dtype, np.float32)), np.nan)
     plain = type(X) is np.ndarray or sp.issparse(X)
     if plain and X.ndim == 2 and X.dtype.kind in "biuf" and 0 not in X.shape:
         return canonical(X)
@@ -130,7 +130,8 @@ def _readable(X: Any) -> Any:
 
 
 def _check_form(X: Any) -> None:
-    shape, dtype = getattr(X, "shape", ()), getattr(X, "dtype", None)
+    shape: Any = getattr(X, "shape", ())
+    dtype = getattr(X, "dtype", None)
     if len(shape) != 2 or 0 in shape or shape[1] != shape[1]:
         raise ValueError(
             "X must be a 2D array with at least 1 sample and a known number of features, at "

@@ -177,6 +177,9 @@ class _Run:
         self.momentum.rose(again=self.rises > 1)
         if self.rises > 1:
             self.step_size = max(self.step_size / 2, self.settings.step_size * 1e-12)
+        if self.rises == 2 and (state := self.problem.reassess(*self.point)) is not None:
+            self.states[1] = self.trial[1] = state
+            self.objective = float(self.problem.objective(*self.point))
 
 
 def _counted_gradient(

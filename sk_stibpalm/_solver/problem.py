@@ -44,6 +44,13 @@ class Problem(ABC):
         """
         return False
 
+    def reassess(self, x: Any, y: Any) -> Any:
+        """A state of y at which `objective` is exact, or None if it always is.
+
+        An estimate that came out too low would make the guard reject every later epoch.
+        """
+        return None
+
     def progress_scale(self, objective: float) -> float:
         """What `tol` is relative to."""
         return abs(objective)

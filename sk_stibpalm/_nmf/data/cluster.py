@@ -16,6 +16,9 @@ from .survey import canonical, combine, survey_block
 
 # The summaries that one task adds up.
 _FAN_IN = 8
+# A cluster's scheduler keeps every task that a live result descends from, to rebuild it if its
+# worker is lost. Solving the codes afresh every so many epochs bounds that graph and that loss.
+_MEMORY = 25
 
 
 def _call(function: Callable, *args: Any) -> Any:
@@ -61,7 +64,7 @@ class DaskData(Data):
         self.lengths = [part.n_rows for part in parts]
 
     def most_batches(self) -> int:
-        return max(self.lengths) if self.resident else np.count_nonzero(self.lengths)
+        return max(self.lengths) if self.resident else sum(map(bool, self.lengths))
 
     def shard(self, read: Callable, rank: int, n_batches: int = 1, reuse: bool = False) -> Source:
         return DaskSource(self, read, n_batches if self.resident else 1, reuse and self.resident)
@@ -93,12 +96,9 @@ def _interleave(*pieces: np.ndarray) -> np.ndarray:
 class DaskSource(Source):
     """Each block is cut into `pieces` shards, so that every worker shares in every batch."""
 
-    # The scheduler keeps every task that a live result descends from, to rebuild it if its
-    # worker is lost. Solving the codes afresh at this interval bounds that graph and that loss.
-    memory = 25
-
     def __init__(self, data: DaskData, read: Callable, pieces: int, keep: bool) -> None:
         self.lengths, self.pieces = data.lengths, pieces
+        self.memory = _MEMORY if data.resident else None
         filled = [pair for pair in zip(data.blocks, data.lengths, strict=True) if pair[1]]
         self.sizes = [len(range(at, n, pieces)) for _, n in filled for at in range(pieces)]
         self.rows = [

@@ -213,10 +213,10 @@ class Reader:
 
     def _sparse(self, block: Any) -> SparseRows:
         # Unsigned indices spare the compiled loops their tests for negative ones.
-        indices = np.require(block.indices, np.int32, "CW").view(np.uint32)
+        indices = np.require(block.indices, np.int32, ["C", "W"]).view(np.uint32)
         holes = None if self.missing is None else unobserved(block.data, self.missing)
         values = block.data if holes is None else np.where(holes, 0, block.data)
-        values = np.require(self._convert(values), requirements="CW")
+        values = np.require(self._convert(values), requirements=["C", "W"])
         rows = SparseRows(block.indptr.astype(np.uint64), indices, values, block.shape[1])
         if holes is None:
             return rows

@@ -1,0 +1,158 @@
+import os
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from distributed import Client, LocalCluster
+from numpy.testing import assert_allclose, assert_array_equal
+
+from sk_stibpalm import Inertia, SparseNMF
+
+SHORT = {"n_components": 4, "max_iter": 8, "tol": 0, "random_state": 0}
+
+
+def sparse_blocks(X, chunks):
+    return da.from_array(X, chunks).map_blocks(sp.csr_matrix, dtype=X.dtype)
+
+
+FORMS = {
+    "uneven": lambda X: da.from_array(X, ((1, 40, 19), -1)),
+    "empty": lambda X: da.from_array(X, ((0, 25, 0, 35, 0), -1)),
+    "unknown": lambda X: (both := da.from_array(np.r_[X, -1 - X], (25, -1)))[both[:, 0] >= 0],
+    "columns": lambda X: da.from_array(X, (25, 15)),
+    "sparse": lambda X: sparse_blocks(X, (25, -1)),
+    "sparse columns": lambda X: sparse_blocks(X, (25, 15)),
+}
+
+
+def assert_same_as_in_memory(X, chunked, **options):
+    ours, local = (SparseNMF(**SHORT, **options) for _ in range(2))
+    W, expected = ours.fit_transform(chunked), local.fit_transform(X)
+    assert isinstance(W, da.Array) and W.shape == expected.shape
+    assert_allclose(ours.components_, local.components_, atol=1e-7)
+    assert_allclose(W, expected, atol=1e-6)
+    assert_allclose(ours.inverse_transform(ours.transform(chunked)), W @ ours.components_)
+    assert ours.reconstruction_err_ == pytest.approx(local.reconstruction_err_)
+    assert ours.score(chunked) == pytest.approx(local.score(X))
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_any_chunks(X, form):
+    assert_same_as_in_memory(X, FORMS[form](X))
+
+
+@pytest.mark.parametrize("form", ["uneven", "sparse"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"beta_loss": 1, "alpha_W": 0.01, "solver": "mu"},
+        {"beta_loss": 1.5, "solver": "mu"},
+        {"max_nonzero_H": 9, "max_nonzero_W": 2},
+        {"missing_values": 0, "alpha_W": 0.01, "l1_ratio": 0.5},
+        {"solver": "ipalm", "fixed_components": np.ones((1, 40))},
+    ],
+    ids=str,
+)
+def test_losses_penalties_and_limits(X, form, options):
+    X = X * (X > 0.05)
+    assert_same_as_in_memory(X, FORMS[form](X), **options)
+
+
+def test_kullback_leibler_with_the_default_solver(X):
+    ours, local = (
+        SparseNMF(4, beta_loss=1, random_state=0).fit(data) for data in (FORMS["sparse"](X), X)
+    )
+    assert ours.reconstruction_err_ == pytest.approx(local.reconstruction_err_, rel=2e-3)
+
+
+def test_a_custom_start(X):
+    ours, local = (
+        SparseNMF(**SHORT, init="custom").fit(data, W=X[:, :4], H=X[:4])
+        for data in (FORMS["empty"](X), X)
+    )
+    assert_allclose(ours.components_, local.components_, atol=1e-9)
+    with pytest.raises(ValueError, match="solver='mu' with init='custom' cannot run on a Dask"):
+        ours.set_params(solver="mu").fit(FORMS["empty"](X), W=X[:, :4], H=X[:4])
+
+
+def test_a_bad_value_in_a_late_block(X):
+    model = SparseNMF(**SHORT).fit(X)
+    H = model.components_
+    X[57, 2] = -1
+    with pytest.raises(ValueError, match="Negative .* row 57, column 2"):
+        model.fit(da.from_array(X, (25, -1)))
+    assert_array_equal(model.components_, H)
+
+
+def test_graphs_do_not_grow(X):
+    def largest(epochs):
+        sizes = []
+
+        def scheduler(graph, keys, **kwargs):
+            sizes.append(len(graph.__dask_graph__() if hasattr(graph, "__dask_graph__") else graph))
+            return dask.get(graph, keys)
+
+        with dask.config.set(scheduler=scheduler):
+            SparseNMF(4, max_iter=epochs, tol=0).fit_transform(FORMS["uneven"](X)).compute()
+        return max(sizes)
+
+    assert largest(30) == largest(3)
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "processes": True, "dashboard_address": None}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.fixture
+def on_cluster(client):
+    with dask.config.set(scheduler=client), client.as_current():
+        yield client
+
+
+@pytest.mark.parametrize("form", ["unknown", "sparse"])
+def test_on_a_cluster(X, on_cluster, form):
+    assert_same_as_in_memory(X, FORMS[form](X), max_nonzero_H=20)
+
+
+@pytest.mark.parametrize("options", [{"gradient_estimator": "sgd"}, {"init": "random"}], ids=str)
+def test_random_choices_on_a_cluster(X, on_cluster, relative_error, options):
+    model = SparseNMF(4, max_iter=20, random_state=0, **options)
+    W = model.fit_transform(FORMS["uneven"](X))
+    local = SparseNMF(4)
+    best = relative_error(X, local.fit_transform(X), local.components_)
+    assert relative_error(X, W, model.components_) < 1.1 * best
+
+
+def test_the_scheduler_forgets_old_epochs(X, on_cluster):
+    counts = []
+
+    def count_tasks(k):
+        counts.append(len(on_cluster.cluster.scheduler.tasks))
+        return 0.0
+
+    SparseNMF(4, inertia=Inertia(alpha1=count_tasks), max_iter=76, tol=0).fit(FORMS["uneven"](X))
+    assert max(counts[50:]) < 1.3 * max(counts[:26])
+
+
+def test_a_lost_worker_costs_only_time(planted, on_cluster):
+    X = planted(300, noise=0.1)[0]
+    victims = list(on_cluster.run(os.getpid).values())[:1]
+
+    def end_a_worker(k):
+        if k == 5 and victims:
+            os.kill(victims.pop(), 9)
+        return 0.3
+
+    def fit(data, alpha1):
+        return SparseNMF(**SHORT, inertia=Inertia(alpha1=alpha1)).fit(data).components_
+
+    assert_allclose(fit(da.from_array(X, (50, -1)), end_a_worker), fit(X, 0.3), atol=1e-7)
+    assert not victims
