@@ -1,0 +1,107 @@
+"""SparseNMF at scale: memory, a large file, growth with the rows, and a Dask cluster.
+
+Without --dense and --sparse it uses patches of a bundled photograph and generated word counts.
+The file is written to the temporary folder, and is also loaded whole for the comparison.
+"""
+
+import argparse
+import tempfile
+import tracemalloc
+import warnings
+from pathlib import Path
+from typing import Any
+
+import common
+import dask.array as da
+import numpy as np
+import scipy.sparse as sp
+from distributed import Client, LocalCluster, wait
+
+from sk_stibpalm import SparseNMF
+
+
+def fit(X: Any, rank: int = 32) -> tuple[float, SparseNMF]:
+    model = SparseNMF(rank, random_state=0)
+    return common.seconds(lambda: model.fit(X), 3, 15), model
+
+
+def allocated(X: Any) -> int:
+    """The peak of what a fit allocates, in bytes. Pages of a mapped file do not count."""
+    tracemalloc.start()
+    SparseNMF(32, random_state=0).fit(X)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def report(label: str, ours: tuple[float, SparseNMF], local: tuple[float, SparseNMF]) -> None:
+    error = ours[1].reconstruction_err_ / local[1].reconstruction_err_
+    print(
+        f"{label} / in memory: time {ours[0] / local[0]:.2f} ({ours[0]:.1f} s), error {error:.4f}, "
+        f"epochs {ours[1].n_iter_} / {local[1].n_iter_}",
+        flush=True,
+    )
+
+
+def memory(X: np.ndarray) -> None:
+    for dtype in np.float64, np.float32:
+        data = X.astype(dtype)
+        SparseNMF(32, max_iter=2).fit(data)  # Compiling allocates too.
+        print(f"Allocated / size of X in {dtype.__name__}: {allocated(data) / data.nbytes:.2f}")
+
+
+def disk(X: np.ndarray, gigabytes: float) -> None:
+    """The file holds noisy copies of X, in float32."""
+    rng, n_rows = np.random.default_rng(0), int(gigabytes * 1e9 / (4 * X.shape[1]))
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "X.bin"
+        with path.open("wb") as file:
+            for at in range(0, n_rows, len(X)):
+                part = X[: n_rows - at].astype(np.float32)
+                (part * (0.9 + 0.2 * rng.random(part.shape, np.float32))).tofile(file)
+        stored = np.memmap(path, np.float32, "r", shape=(n_rows, X.shape[1]))
+        report(f"A cached file of {gigabytes} GB", fit(stored), fit(np.array(stored)))
+        print(f"Allocated for its {n_rows} rows: {allocated(stored) / 1e9:.2f} GB", flush=True)
+        del stored
+
+
+def growth(name: str, X: Any) -> None:
+    def epoch(data: Any) -> float:
+        model = SparseNMF(32, gradient_estimator="full", max_iter=15, tol=0).fit(data)
+        return float(np.median(np.diff(model.history_["seconds"])))
+
+    stack = sp.vstack if sp.issparse(X) else np.vstack
+    X = X.astype(np.float32)
+    print(f"An epoch on ten times the rows, {name}: {epoch(stack([X] * 10)) / epoch(X):.1f} times")
+
+
+def cluster(matrices: dict[str, tuple[Any, int]]) -> None:
+    local = {name: fit(X, rank) for name, (X, rank) in matrices.items()}
+    options = {"host": "127.0.0.1", "processes": True, "dashboard_address": None}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as workers, Client(workers):
+        for name, (X, rank) in matrices.items():
+            chunked = da.from_array(X, (-(-X.shape[0] // 2), -1), asarray=False, name=False)
+            wait(chunked := chunked.persist())
+            SparseNMF(rank, max_iter=2).fit(chunked)  # The workers load the compiled code.
+            report(f"Two workers, {name}", fit(chunked, rank), local[name])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--dense", type=Path, help="a dense matrix, as .npy or .npz")
+    parser.add_argument("--sparse", type=Path, help="a sparse matrix, as .npz or .mtx")
+    parser.add_argument("--gigabytes", type=float, default=4.0, help="the size of the file")
+    args = parser.parse_args()
+    dense = common.read_matrix(args.dense) if args.dense else common.patches(70_000, 28)
+    sparse = common.read_matrix(args.sparse) if args.sparse else common.word_counts(30_000)
+    warnings.simplefilter("ignore")
+    print(common.describe_machine())
+    memory(dense)
+    disk(dense, args.gigabytes)
+    growth("dense", dense)
+    growth("sparse", sparse)
+    cluster({"dense": (dense, 32), "sparse": (sparse, 20)})
+
+
+if __name__ == "__main__":
+    main()
