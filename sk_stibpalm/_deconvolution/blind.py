@@ -1,6 +1,9 @@
 """From blurred images to a kernel that can be trusted, or to none."""
 
+import math
 import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -9,23 +12,37 @@ from . import kernels, measure
 from .latent import Runner
 from .measure import Range, Shape
 from .pyramid import Search
-from .restore import choose_prior, default_runner
+from .restore import choose_prior
 from .verdict import HoldOut, Trial
 
 # The largest automatic kernel, and the window up to which a search is cheap.
 _LARGEST, _CHEAP = 151, 35
-# The price on faint parts of the kernel in successive attempts.
-_THRIFTS = (0.0, 0.25, 1.0)
+# Each attempt's price on faint parts of the kernel, whether it takes the image for print, and
+# its share of the window. All but the first are made only in doubt.
+_ATTEMPTS = (
+    (0.0, False, 1),
+    (0.12, True, 1),
+    (0.25, False, 1),
+    (0.4, False, 0.6),
+    (0.12, True, 0.6),
+)
+_EVIDENCE = 50  # With fewer pixels than this for each entry of the kernel, there is always doubt.
 # Overshoots that prompt another attempt, and that rule a kernel out unless its gain is clear.
 _SUSPECT, _RUINOUS = 0.015, 0.12
 _CLEAR_GAIN = 2.6  # Decibels. Kernels found in sharp photographs stay below it.
 _SHARP_EDGES = 0.40
-_LENS = 0.77  # A blur that spreads less than this many pixels is any lens's own.
+# A blur that spreads less than the first, in pixels, is any lens's own. Up to the second it may be.
+_LENS = (0.77, 1.0)
 
 
 def largest_kernel(image_shape: Shape, limit: int = _LARGEST) -> Shape:
     """The largest odd window for which an image holds enough evidence."""
     return tuple((max(1, min(n // 4, limit)) - 1) // 2 * 2 + 1 for n in image_shape)
+
+
+class _Attempt(NamedTuple):
+    kernel: np.ndarray
+    trial: Trial
 
 
 class KernelFinder:
@@ -35,33 +52,22 @@ class KernelFinder:
         self.planes = measure.grey(stack, Range.of(stack))
         self.clipped = measure.clipped(stack).any(axis=1)
         self.runner = runner
-        self.holdout = HoldOut(
-            self.planes / np.float32(measure.contrast(self.planes)),
-            self.clipped,
-            default_runner(),
-            tiles=2,
-        )
-        self.noise = measure.noise(self.holdout.planes)
+        unit = self.planes / np.float32(measure.contrast(self.planes))
+        self.holdout = HoldOut(unit, self.clipped, tiles=2)
+        noise = measure.noise(self.holdout.planes)
+        self.prior = choose_prior("auto", "auto", noise, noise + 0.003)
+        self.baseline = self.holdout.trial(kernels.identity((1, 1)), self.prior)
+        self.crisp = measure.sharpness(self.holdout.planes) > _SHARP_EDGES
 
     def find(self, shape: Shape | None, start: np.ndarray | None, uniform: bool) -> np.ndarray:
         """A kernel in a window of odd `shape`, or in its own smallest if that is None."""
         window = shape or (self._scout() if start is None else kernels.odd(start).shape)
-        baseline = self._trial(kernels.identity((1, 1)))
-        attempts = []
-        for thrift in _THRIFTS:
-            search = Search(self.planes, self.clipped, window, self.runner, thrift)
-            if start is None:
-                *_, (_, kernel) = search.levels(uniform)
-            else:
-                kernel = search.refine(kernels.centred(start, window))
-            kernel = kernels.centred(kernel, window)
-            trial = self._trial(kernel)
-            attempts.append((kernel, trial))
-            if self._is_sharp(kernel, trial.gain(baseline)):
-                return kernels.identity(shape or (1, 1))
-            if thrift == 0 and trial.overshoot < _SUSPECT and trial.surely_beats(baseline):
-                break
-        kernel = _best(attempts, baseline)
+        attempts = self._attempts(window, start, uniform)
+        first = next(attempts)
+        if kernels.spread(first.kernel) < _LENS[0]:
+            kernel = kernels.identity((1, 1))
+        else:
+            kernel = self._choose([first, *attempts] if self._in_doubt(first) else [first])
         return kernels.centred(kernel, shape) if shape else kernels.trimmed(kernel)
 
     def _scout(self) -> Shape:
@@ -75,32 +81,53 @@ class KernelFinder:
         side = max(int(1.3 * length) // 2 * 2 + 1, 21)
         return tuple(min(side, m) for m in largest)
 
-    def _trial(self, kernel: np.ndarray) -> Trial:
-        prior = choose_prior("auto", "auto", self.noise, self.noise + 0.003)
-        return self.holdout.trial(kernel, prior)
+    def _attempts(
+        self, window: Shape, start: np.ndarray | None, uniform: bool
+    ) -> Iterator[_Attempt]:
+        for thrift, ink, share in _ATTEMPTS:
+            if share < 1 and (start is not None or max(window) < 15):
+                return
+            part = tuple(int(m * share) // 2 * 2 + 1 for m in window)
+            search = Search(self.planes, self.clipped, part, self.runner, thrift, ink)
+            if start is None:
+                *_, (_, kernel) = search.levels(uniform)
+            else:
+                kernel = search.refine(kernels.centred(start, window))
+            kernel = kernels.centred(kernel, window)
+            yield _Attempt(kernel, self.holdout.trial(kernel, self.prior))
 
-    def _is_sharp(self, kernel: np.ndarray, gain: float) -> bool:
-        """A search always finds something. In a sharp image that is the lens, or the scene."""
-        if kernels.spread(kernel) < _LENS:
+    def _in_doubt(self, attempt: _Attempt) -> bool:
+        if attempt.trial.overshoot > _SUSPECT:
             return True
-        return gain < _CLEAR_GAIN and measure.sharpness(self.holdout.planes) > _SHARP_EDGES
+        scant = self.planes.size < _EVIDENCE * math.prod(attempt.kernel.shape)
+        return not self.crisp and (scant or not self._is_sound(attempt.trial))
+
+    def _is_sound(self, trial: Trial) -> bool:
+        """A search always finds something. Where edges are crisp already, that may be the scene."""
+        modest = not self.crisp and trial.overshoot < _RUINOUS
+        return trial.surely_beats(self.baseline) and (
+            modest or trial.gain(self.baseline) > _CLEAR_GAIN
+        )
+
+    def _choose(self, attempts: list[_Attempt]) -> np.ndarray:
+        """The sound kernel that predicts best, or else the one that does not blur."""
+        sound = [kernel for kernel, trial in attempts if self._is_sound(trial)]
+        if len(sound) > 1:
+            sound.sort(key=lambda kernel: self.holdout.error(kernel, self.prior))
+        if sound:
+            return _beyond_the_lens(sound[0])
+        if not self.crisp:
+            warnings.warn(
+                "No kernel was found that explains the image better than no blur, so images will "
+                "be returned unchanged. Try another kernel_size, a crop with clear edges and one "
+                "blur throughout, or a known kernel as init with update_kernel=False.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        return kernels.identity((1, 1))
 
 
-def _best(attempts: list[tuple[np.ndarray, Trial]], baseline: Trial) -> np.ndarray:
-    """The sound kernel that predicts best, or with a warning the one that does not blur."""
-    sound = [
-        (kernel, trial)
-        for kernel, trial in attempts
-        if trial.surely_beats(baseline)
-        and (trial.overshoot < _RUINOUS or trial.gain(baseline) > _CLEAR_GAIN)
-    ]
-    if sound:
-        return min(sound, key=lambda attempt: attempt[1].error)[0]
-    warnings.warn(
-        "No kernel was found that explains the image better than no blur, so images will be "
-        "returned unchanged. Try another kernel_size, a crop with clear edges and one blur "
-        "throughout, or a known kernel as init with update_kernel=False.",
-        ConvergenceWarning,
-        stacklevel=2,
-    )
-    return kernels.identity((1, 1))
+def _beyond_the_lens(kernel: np.ndarray) -> np.ndarray:
+    """The kernel, weakened as far as a sharp photograph could have it too."""
+    share = np.interp(kernels.spread(kernel), _LENS, (0, 1))
+    return share * kernel + (1 - share) * kernels.identity(kernel.shape)

@@ -253,8 +253,8 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
     def score(self, X: Any, y: Any = None) -> float:
         """The quality of the restoration in decibels, averaged over the images.
 
-        With sharp images `y` this is the peak signal-to-noise ratio (PSNR). Without, a ninth
-        of the pixels is hidden, the image is restored from the rest and blurred again, and
+        With sharp images `y` this is the peak signal-to-noise ratio (PSNR). Without, small
+        squares of pixels are hidden, the image is restored from the rest and blurred again, and
         the score is the PSNR of that prediction on the hidden pixels.
 
         Parameters

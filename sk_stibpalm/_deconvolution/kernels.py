@@ -82,7 +82,7 @@ def trimmed(kernel: np.ndarray) -> np.ndarray:
 def centred(kernel: np.ndarray, shape: Shape) -> np.ndarray:
     """The kernel in a window of `shape`, with its centre of mass as central as will fit."""
     half = np.array(shape) // 2
-    first, last = bounds(kernel, 0.002).T
+    first, last = bounds(kernel, 0.01).T
     middle = np.rint(ndimage.center_of_mass(kernel)).astype(int)
     fits = last - first <= 2 * half
     middle = np.where(fits, middle.clip(last - half, first + half), (first + last) // 2)
@@ -110,9 +110,14 @@ def enlarged(kernel: np.ndarray, shape: Shape, zoom: float) -> np.ndarray:
 
 
 def dehazed(kernel: np.ndarray) -> np.ndarray:
-    """With the even background, which soaks up the contrast of fine textures, halved."""
-    haze = np.median(ndimage.uniform_filter(kernel, 3)).clip(0, 0.03 * kernel.max())
-    kernel = np.maximum(kernel - haze / 2, 0)
+    """Without the even background that fine textures leave in a fit.
+
+    Entries shrink less the further they rise above it, so a faint trail keeps its mass.
+    """
+    near = ndimage.uniform_filter(kernel, 3)
+    haze = 2 * min(float(np.median(near)), 0.022 * float(kernel.max()), float(near.max()) / 4)
+    if haze > 0:
+        kernel = kernel * (1 - (haze / np.maximum(near, haze)) ** 2)
     return kernel / kernel.sum()
 
 

@@ -154,6 +154,15 @@ def sharpness(planes: np.ndarray) -> float:
     return min((rise(a, 1) / rise(a, 4) for a in (1, 2) if planes.shape[a] > 4), default=1.0)
 
 
+def paper(planes: np.ndarray) -> tuple[float, int]:
+    """Seen as marks on a plain ground: the level of that ground, and the sign of the marks."""
+    known = filled(planes)
+    # Marks are the rarer side of the detail, however unevenly the page is lit.
+    detail = known - ndimage.uniform_filter(known, (1, 31, 31))
+    side = 1 if np.mean(detail**3) > 0 else -1
+    return float(np.percentile(known, 1 if side > 0 else 99)), side
+
+
 def best_tiles(planes: np.ndarray, side: int, pixels: int) -> tuple[np.ndarray, ...]:
     """An index that picks about `pixels` pixels from the planes, in tiles rich in edges."""
     count, height, width = planes.shape

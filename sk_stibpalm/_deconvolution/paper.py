@@ -105,7 +105,7 @@ class SingleScale(NamedTuple):
         self, stack: np.ndarray, kernel: np.ndarray, blind: bool, start: np.ndarray | None = None
     ) -> Result:
         """The result's x has margins and lies in 0..1; `visible` undoes both."""
-        blurred = np.divide(stack, measure.white(stack), dtype=np.float64, order="C")
+        blurred = np.divide(stack, _whites(stack), dtype=np.float64, order="C")
         blurred = blurred.reshape(-1, *stack.shape[2:])
         margins = [(0, 0), *(((m - 1) // 2, m // 2) for m in kernel.shape)]
         x = np.pad(measure.filled(blurred), margins, "edge").clip(0, 1)
@@ -127,4 +127,9 @@ def visible(x: np.ndarray, stack: np.ndarray) -> np.ndarray:
     """The sharp pixels under the blurred ones, in their units."""
     height, width = stack.shape[2:]
     top, left = (x.shape[1] - height) // 2, (x.shape[2] - width) // 2
-    return x[:, top : top + height, left : left + width].reshape(stack.shape) * measure.white(stack)
+    return x[:, top : top + height, left : left + width].reshape(stack.shape) * _whites(stack)
+
+
+def _whites(stack: np.ndarray) -> np.ndarray:
+    """Each image has its own, so that it is treated alike alone and in company."""
+    return np.reshape([measure.white(image) for image in stack], (-1, 1, 1, 1))

@@ -1,6 +1,6 @@
 """Penalties ``alpha * sum(log(1 + sigma * v**2))`` on the local detail v of a sharp image.
 
-Both take single-precision planes, shaped (planes, height, width).
+All take single-precision planes, shaped (planes, height, width).
 """
 
 from functools import lru_cache
@@ -12,6 +12,7 @@ from scipy import fft
 from .._compile import compiled
 from .measure import Shape
 
+_INK_EDGES, _INK_COVER = 0.4, 0.3  # The shares of alpha in the two terms of Ink.
 _ONE = np.float32(1)
 _TWO = np.float32(2)
 # The orthonormal cosine basis on three points is (1, 1, 1), (-1, 0, 1), (1, -2, 1) times these.
@@ -55,6 +56,43 @@ class Edges(NamedTuple):
         return np.float32(2 * self.alpha * self.sigma) * laplacian(shape)
 
 
+class Ink(NamedTuple):
+    """Edges, and as a further v the distance from the paper, for print and other sparse marks.
+
+    Thin strokes have as many edges sharp as blurred, but cover less paper. `side` is the sign
+    of the marks. Values on the other side of the paper are impossible, and cost ``sigma * v**2``.
+    """
+
+    alpha: float
+    sigma: float
+    paper: float
+    side: int
+
+    @property
+    def _edges(self) -> Edges:
+        return Edges(_INK_EDGES * self.alpha, self.sigma)
+
+    def _distance(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The distance from the paper, and the part of it that is a mark."""
+        away = x - np.float32(self.paper)
+        return away, np.maximum(away, 0) if self.side > 0 else np.minimum(away, 0)
+
+    def value(self, x: np.ndarray) -> float:
+        away, mark = self._distance(x)
+        costs = np.log1p(self.sigma * mark**2) + self.sigma * (away - mark) ** 2
+        return self._edges.value(x) + _INK_COVER * self.alpha * float(costs.sum())
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        away, mark = self._distance(x)
+        away *= np.float32(2 * _INK_COVER * self.alpha * self.sigma)
+        away /= 1 + np.float32(self.sigma) * mark**2
+        return self._edges.gradient(x) + away
+
+    def curvature(self, shape: Shape) -> np.ndarray:
+        """A bound on the Hessian at each frequency."""
+        return self._edges.curvature(shape) + np.float32(2 * _INK_COVER * self.alpha * self.sigma)
+
+
 class Patches(NamedTuple):
     """v is each cosine of each 3 x 3 patch but its mean, which spares ramps and fine texture.
 
@@ -87,7 +125,7 @@ class Patches(NamedTuple):
         return np.float32(2 * self.alpha * self.sigma) * _patch_gain(shape)
 
 
-Prior = Edges | Patches
+Prior = Edges | Ink | Patches
 
 
 @compiled

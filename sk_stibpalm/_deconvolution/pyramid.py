@@ -17,23 +17,23 @@ from .._solver import Inertia, Iterate, Weights, solve, symmetric
 from . import kernels, measure
 from .latent import Canvas, CompletedImageProblem, Runner, times, to_spectrum
 from .measure import Shape
-from .priors import Edges, laplacian
+from .priors import Edges, Ink, laplacian
 
 _ZOOM = math.sqrt(2)
 _SMALLEST = 5.5  # The kernel's length at the coarsest level is at most this.
 _PIXELS = 420_000  # A level that has more is represented by its best tiles.
-_COARSE_ROUNDS, _FINE_ROUNDS = 8, 10
+_ROUNDS = (9, 6)
 _START = 0.86  # The width of the first kernel, a Gaussian.
-_OVERSHOOT = 0.25  # Inertia of the kernel from round to round.
+_OVERSHOOT = 0.7  # Inertia of the kernel from round to round.
 
-_IMAGE_STEPS = 9
+_IMAGE_STEPS = 14
 _IMAGE_INERTIA = Inertia(alpha1=0.76, gamma1=0.76)
-_ALPHA = (0.0015, 9.3e-05)
-_ALPHA_FALL = 2.4  # Within a level.
+_ALPHA = (1.2e-3, 7e-5)
+_ALPHA_FALL = 3.5  # Within a level.
 _ALPHA_PER_VARIANCE = 0.95
 # Sigma rises within every round: a convex prior places the edges and a steep one sharpens them.
-_FIRST_SIGMA = (4.5, 13.0)
-_LAST_SIGMA = (16000.0, 24000.0)
+_FIRST_SIGMA = (12.0, 25.0)
+_LAST_SIGMA = (2e4, 3e4)
 
 _KERNEL_STEPS = 14
 _KERNEL_INERTIA = symmetric(Weights(1.0, 0.0, 1.0, 0.0), ramp=True)
@@ -53,6 +53,7 @@ class Search:
 
     `thrift`, from 0 to 1, is a price on faint and outlying parts of the kernel. Without it
     print and regular textures can grow a haze; with it the faint trail of a shake can be lost.
+    `ink` takes the image for marks on plain paper.
     """
 
     def __init__(
@@ -62,11 +63,14 @@ class Search:
         shape: Shape,
         runner: Runner,
         thrift: float = 0.0,
+        ink: bool = False,
     ) -> None:
         self.planes, self.clipped, self.shape = planes, clipped, shape
         self.runner, self.thrift = runner, thrift
         self.contrast = measure.contrast(planes, max(shape))
-        self.noise = measure.noise(planes[measure.best_tiles(planes, 256, _PIXELS)]) / self.contrast
+        sample = planes[measure.best_tiles(planes, 256, _PIXELS)] / np.float32(self.contrast)
+        self.noise = measure.noise(sample)
+        self.paper = measure.paper(sample) if ink else None
         self.depth = max(1, math.ceil(math.log(max(shape) / _SMALLEST, _ZOOM)))
 
     def levels(self, uniform: bool = False) -> Iterator[tuple[float, np.ndarray]]:
@@ -88,7 +92,7 @@ class Search:
         """The kernel after the rounds of one level."""
         stage = _Level(self, level, kernel.shape)
         x, fits = stage.canvas.start, Iterate.at(kernel.astype(np.float32))
-        for alpha in stage.alphas(_FINE_ROUNDS if level < 2 else _COARSE_ROUNDS):
+        for alpha in stage.alphas(round(stage.pick(_ROUNDS))):
             kernel = kernels.dehazed(np.maximum(fits.ahead(_OVERSHOOT, 0.0), 0))
             gain = kernels.transfer(kernel, stage.canvas.shape)
             x = stage.cartoon(x, gain, alpha)
@@ -101,7 +105,7 @@ class _Level:
 
     def __init__(self, search: Search, level: int, kernel_shape: Shape) -> None:
         scale = _ZOOM**-level
-        self.runner, self.thrift = search.runner, search.thrift
+        self.runner, self.thrift, self.paper = search.runner, search.thrift, search.paper
         self.fineness = 1 - level / search.depth
         self.variance = (search.noise * scale**2) ** 2
         planes = measure.shrink(search.planes, scale)
@@ -123,9 +127,12 @@ class _Level:
 
     def cartoon(self, x: np.ndarray, gain: np.ndarray, alpha: float) -> np.ndarray:
         """The spectrum of an image with few and sharp edges that explains the data."""
-        priors = [Edges(alpha, sigma) for sigma in self.sigmas.tolist()]
+        priors = [
+            Ink(alpha, sigma, *self.paper) if self.paper else Edges(alpha, sigma)
+            for sigma in self.sigmas.tolist()
+        ]
         problem = CompletedImageProblem(self.canvas, gain, priors, x)
-        return self.runner.run(problem, x, _IMAGE_INERTIA, _IMAGE_STEPS).x
+        return self.runner.run(problem, x, _IMAGE_INERTIA, len(priors)).x
 
     def fit(self, x: np.ndarray, kernel: np.ndarray, gain: np.ndarray, alpha: float) -> np.ndarray:
         """The kernel that best takes the gradients of the cartoon `x` to those of the data."""

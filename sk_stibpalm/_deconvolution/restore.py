@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._solver import Adaptive, Options, Status, Weights
+from .._solver import Adaptive, Status, Weights
 from .._threads import parallel_map
 from . import kernels, measure
 from .latent import Canvas, ImageProblem, Runner, to_pixels
@@ -34,12 +34,6 @@ def choose_prior(alpha: Any, sigma: Any, noise: float, error: float) -> Patches:
         _ALPHA * level**1.5 if alpha == "auto" else float(alpha),
         _SIGMA / level**0.4 if sigma == "auto" else float(sigma),
     )
-
-
-def default_runner() -> Runner:
-    """The runner of trials, whose verdicts must not depend on the user's choice of solver."""
-    options = Options("stibpalm", *["auto"] * 6, max_iter=200, tol=0, random_state=0, verbose=0)
-    return Runner(options, np.random.RandomState(0))
 
 
 class Restorer(NamedTuple):
@@ -90,7 +84,9 @@ class Restorer(NamedTuple):
 
         tiles = list(product(*map(_pieces, image.shape[1:], kernel.shape)))
         # A seed for each tile makes the result independent of the threads' order.
-        seeds = self.runner.rng.randint(2**31 - 1, size=len(tiles))
+        seeds = [0] * len(tiles)
+        if self.runner.options.estimator("full") != "full":
+            seeds = self.runner.rng.randint(2**31 - 1, size=len(tiles)).tolist()
         return set(parallel_map(restore_tile, list(zip(tiles, seeds, strict=True))))
 
     def prediction_error(self, image: np.ndarray) -> float:
@@ -98,8 +94,8 @@ class Restorer(NamedTuple):
         units, prior = self._calibrate(image)
         planes = measure.grey(image[None], units)
         clipped = measure.clipped(image).any(axis=0, keepdims=True)
-        trial = HoldOut(planes, clipped, default_runner(), tiles=4).trial(self.kernel, prior)
-        return trial.error * (units.span / Range.of(image).span) ** 2
+        error = HoldOut(planes, clipped, tiles=4).error(self.kernel, prior)
+        return error * (units.span / Range.of(image).span) ** 2
 
 
 def _pieces(length: int, blur: int) -> list[tuple[slice, slice]]:

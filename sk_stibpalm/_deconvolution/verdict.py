@@ -5,15 +5,30 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, signal
 
-from .._solver import Inertia
+from .._solver import Inertia, Options
 from . import kernels, measure
 from .latent import Canvas, ImageProblem, Runner, times, to_pixels
 from .priors import Patches, laplacian
 
-# Square holes of this side, one in every square of the next. Any model can fill a single pixel.
-_HOLE, _PITCH = 3, 9
-_STEPS = 15
 _INERTIA = Inertia(alpha1=0.75, gamma1=0.75)
+
+
+class Holes(NamedTuple):
+    """Squares to hide, one in every square of side `pitch`, and the steps that fill them."""
+
+    side: int
+    pitch: int
+    steps: int
+
+
+# Any model can fill a single pixel. Narrow holes test a kernel's core, and wide ones its trail.
+NARROW, WIDE = Holes(3, 9, 15), Holes(6, 14, 30)
+
+
+def default_runner() -> Runner:
+    """The runner of trials, whose verdicts must not depend on the user's choice of solver."""
+    options = Options("stibpalm", *["auto"] * 6, max_iter=200, tol=0, random_state=0, verbose=0)
+    return Runner(options, np.random.RandomState(0))
 
 
 def unexplained(planes: np.ndarray, kernel: np.ndarray) -> float:
@@ -63,30 +78,38 @@ class HoldOut:
     The sample and its holes depend on the planes alone, so all trials are comparable.
     """
 
-    def __init__(self, planes: np.ndarray, clipped: np.ndarray, runner: Runner, tiles: int) -> None:
+    def __init__(self, planes: np.ndarray, clipped: np.ndarray, tiles: int) -> None:
         side = 320
         chosen = measure.best_tiles(planes, side, tiles * side * side)
-        self.planes, self.clipped, self.runner = planes[chosen], clipped[chosen], runner
-        rows, columns = (np.arange(n) + min(n // 2, _PITCH) for n in self.planes.shape[1:])
-        grid = [(i % _PITCH < _HOLE) | (len(i) < _HOLE) for i in (rows, columns)]
-        self.hidden = np.outer(*grid) & ~np.isnan(self.planes) & ~self.clipped
-        plane, row, column = np.nonzero(self.hidden)
-        holes = np.stack([plane, rows[row] // _PITCH, columns[column] // _PITCH])
-        self.hole = np.unique(
-            np.ravel_multi_index(holes, holes.max(1, initial=0) + 1), return_inverse=True
-        )[1]
+        self.planes, self.clipped = planes[chosen], clipped[chosen]
 
-    def trial(self, kernel: np.ndarray, prior: Patches) -> Trial:
+    def _hide(self, holes: Holes) -> tuple[np.ndarray, np.ndarray]:
+        """Which pixels are hidden, and for each of those the number of its hole."""
+        rows, columns = (np.arange(n) + min(n // 2, holes.pitch) for n in self.planes.shape[1:])
+        grid = [(i % holes.pitch < holes.side) | (len(i) < holes.side) for i in (rows, columns)]
+        hidden = np.outer(*grid) & ~np.isnan(self.planes) & ~self.clipped
+        plane, row, column = np.nonzero(hidden)
+        cells = np.stack([plane, rows[row] // holes.pitch, columns[column] // holes.pitch])
+        flat = np.ravel_multi_index(cells, cells.max(1, initial=0) + 1)
+        return hidden, np.unique(flat, return_inverse=True)[1]
+
+    def error(self, kernel: np.ndarray, prior: Patches) -> float:
+        """A geometric mean of the squared errors in holes of both sizes, to rank models by."""
+        narrow, wide = (self.trial(kernel, prior, holes).error for holes in (NARROW, WIDE))
+        return narrow**0.3 * wide**0.7
+
+    def trial(self, kernel: np.ndarray, prior: Patches, holes: Holes = NARROW) -> Trial:
         """Restore from the pixels left, blur again, and compare with those hidden."""
         kernel = kernels.trimmed(kernel)
-        shown = np.where(self.hidden, np.float32(np.nan), self.planes)
+        hidden, hole = self._hide(holes)
+        shown = np.where(hidden, np.float32(np.nan), self.planes)
         canvas = Canvas(shown, self.clipped, kernel.shape)
         gain = kernels.transfer(kernel, canvas.shape)
         problem = ImageProblem(canvas, gain, [prior._replace(joint=False)])
-        x = self.runner.run(problem, canvas.start, _INERTIA, _STEPS).x
+        x = default_runner().run(problem, canvas.start, _INERTIA, holes.steps).x
         predicted = to_pixels(times(x, gain), canvas.shape)[canvas.window]
-        squares = np.square((predicted - self.planes)[self.hidden], dtype=np.float64)
-        errors = np.bincount(self.hole, squares) / np.bincount(self.hole)
+        squares = np.square((predicted - self.planes)[hidden], dtype=np.float64)
+        errors = np.bincount(hole, squares) / np.bincount(hole)
         return Trial(errors, self._overshoot(to_pixels(x, canvas.shape)[canvas.window]))
 
     def _overshoot(self, sharp: np.ndarray) -> float:
