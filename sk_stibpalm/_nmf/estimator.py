@@ -37,8 +37,9 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
     n_components : int, "auto" or None, default="auto"
         The rank. None is the number of features, and so is "auto" without a custom H.
     init : {"random", "nndsvd", "nndsvda", "nndsvdar", "custom"} or None, default=None
-        The start. None is "nndsvda" if the rank is at most both dimensions of X, and
-        otherwise "random". "custom" uses the W and H passed to `fit`.
+        The start. "custom" uses the W and H passed to `fit`. None is "random" if the rank
+        exceeds a dimension of X, "nndsvda" for "cd", "mu" and losses other than Frobenius,
+        and otherwise NNDSVD with rotated singular vectors, which saves most of the epochs.
     solver : str, default="stibpalm"
         "stibpalm"; the paper's baselines "palm", "ipalm", "tipalm", "spring" and "sipalm";
         or scikit-learn's "cd" and "mu". It only fills in the parameters left at "auto".

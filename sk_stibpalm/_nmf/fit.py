@@ -15,7 +15,7 @@ from .model import Model
 from .plan import Plan, make_plan
 from .problem import Factorization, Tightening
 from .request import Request, Units, make_model
-from .starts import given_codes, make_start, with_fixed
+from .starts import Start, given_codes, make_start, with_fixed
 from .two_way import TwoWayFactorization
 
 # The epoch by which the limits on non-zeros are reached, if max_iter is at least twice that.
@@ -47,16 +47,14 @@ def fit(
         )
     history = History(request.options.verbose)
     job = _Job(request, data, rank, rng, fixed, make_plan(request, data, rank), H)
-    init = request.init or ("nndsvda" if rank <= min(data.shape) else "random")
+    classic = request.options.solver in ("cd", "mu") or request.beta != 2
+    usual = "nndsvda" if classic else "rotated"
+    init = request.init or (usual if rank <= min(data.shape) else "random")
     best = job.run(history, *(job.drawn(init) if H is None else job.given(H, W)))
     for _ in range(request.n_init - 1):  # NNDSVD would find the same start again.
         other = job.run(History(request.options.verbose), *job.drawn("random"))
         best = other if other.objective < best.objective else best
     return best
-
-
-# H, and each shard's codes unless they are to be solved for that H. In working units.
-Start = tuple[np.ndarray, list | None]
 
 
 class _Job:

@@ -1,6 +1,7 @@
 """The starting factors: random, or NNDSVD (Boutsidis and Gallopoulos, 2008).
 
-The rules are scikit-learn's for data whose largest value is 1, and scale with the data.
+The rules are scikit-learn's for data whose largest value is 1, and scale with the data. The
+default, "rotated", is NNDSVD after a rotation of the singular vectors.
 """
 
 from collections.abc import Sequence
@@ -11,20 +12,17 @@ import numpy as np
 from .._solver import Iterate
 from .data.rows import Factor, Rows
 from .data.source import Data, Source
-from .loops.products import gram
+from .loops.sweeps import sweep
+from .subspace import right_singular_vectors, rotation_to_parts
 
-_OVERSAMPLING = 10
-_MOST_PASSES = 8
-# Subspace iteration ends when a pass gains less than these shares of the explained energy and
-# of the rest. Images need three passes. Text has a flat spectrum and needs them all: from a
-# rougher start it ends in worse minima.
-_GAINS = 5e-4, 2e-2
+# H, and each shard's codes unless they are to be solved for that H. In working units.
+Start = tuple[np.ndarray, list | None]
 
 
 def make_start(
     init: str, data: Data, source: Source, rank: int, dtype: Any, top: float, rng: Any
-) -> tuple[np.ndarray, list]:
-    """H and each shard's codes. `top` is the largest value in the shards."""
+) -> Start:
+    """`top` is the largest value in the shards."""
     sample = _sample(data, source, rank)
     _, (total, count) = source.map(_mean_task, source.blank, sample)
     mean = total / max(count, 1)
@@ -33,7 +31,11 @@ def make_start(
     # Missing values count as zeros, and the sample as the whole: both shrink the singular values.
     observed = max(data.survey.n_observed, 1) / (data.shape[0] * data.shape[1])
     growth = data.shape[0] / max(sum(source.sizes[shard] for shard in sample), 1)
-    V = _right_singular_vectors(source, sample, rank, data.shape, dtype, rng)
+    energies, V = right_singular_vectors(source, sample, rank, data.shape, dtype, rng)
+    if init == "rotated":
+        H = _rotated_parts(V, energies.clip(0) * growth / observed**2)
+        codes, _ = source.map(_rough_codes_task, source.blank, source.shards, Factor(H), observed)
+        return H, codes
     _, (code_norms,) = source.map(_norms_task, source.blank, sample, Factor(V))
     H, directions = _dominant_parts(V, code_norms * growth, observed)
     unit = np.sqrt(top)
@@ -61,9 +63,7 @@ def _mean_task(rows: Rows, _: None) -> tuple[None, tuple]:
     return None, (float(rows.values.sum(axis=-1).sum(dtype=np.float64)), float(count))
 
 
-def _random(
-    data: Data, source: Source, rank: int, dtype: Any, level: float, rng: Any
-) -> tuple[np.ndarray, list]:
+def _random(data: Data, source: Source, rank: int, dtype: Any, level: float, rng: Any) -> Start:
     H = (level * np.abs(rng.standard_normal((rank, data.shape[1])))).astype(dtype)
     if not data.remote:
         W = rng.standard_normal((data.shape[0], rank))
@@ -86,40 +86,18 @@ def _given_task(rows: Rows, W: np.ndarray, factor: float) -> tuple[Iterate, tupl
     return Iterate.at((W.T * np.float64(factor)).astype(rows.dtype, order="C")), ()
 
 
-def _right_singular_vectors(
-    source: Source, sample: Sequence[int], rank: int, shape: tuple, dtype: Any, rng: Any
-) -> np.ndarray:
-    """Randomised subspace iteration (Halko, Martinsson and Tropp, 2011), a pass a round."""
-    size = min(rank + _OVERSAMPLING, *shape)
-    # RandomState's normal numbers would cost as much as a pass over sparse data.
-    generator = np.random.default_rng(rng.randint(2**31))
-    V = (generator.random((size, shape[1]), np.float32) - 0.5).astype(dtype, copy=False)
-    before = 0.0
-    for _ in range(_MOST_PASSES):
-        _, (inner, outer, whole) = source.map(_power_task, source.blank, sample, Factor(V))
-        # The rows of X in an orthonormal basis of the range of X V', and then their SVD.
-        reduced = _whitening(inner, dtype)[1] @ outer
-        energies, rotation = _whitening(gram(reduced), dtype)
-        V = rotation @ reduced
-        explained = energies[:rank].sum()
-        rest = max(whole - explained, 1e-5 * whole)
-        if explained - before <= min(_GAINS[0] * explained, _GAINS[1] * rest):
-            break
-        before = explained
-    return V[:rank]
+def _rotated_parts(V: np.ndarray, energies: np.ndarray) -> np.ndarray:
+    """H, each row about as long as its codes will be."""
+    rotation = rotation_to_parts(V)
+    lengths = (np.square(rotation) @ energies) ** 0.25
+    return np.maximum((rotation * lengths[:, None]).astype(V.dtype) @ V, 0)
 
 
-def _power_task(rows: Rows, _: None, V: Factor) -> tuple[None, tuple]:
-    Y = Factor(rows.project(V))
-    return None, (Y.gram, rows.gather(Y), rows.squared_norm)
-
-
-def _whitening(inner: np.ndarray, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The falling eigenvalues of a Gram matrix, and the map that makes its rows orthonormal."""
-    values, vectors = np.linalg.eigh(inner)
-    values, vectors = values[::-1], vectors[:, ::-1]
-    least = max(values[0] * np.finfo(dtype).eps / 4, 1e-60)
-    return values, (vectors / np.sqrt(np.maximum(values, least))).T.astype(dtype)
+def _rough_codes_task(rows: Rows, _: None, H: Factor, observed: float) -> tuple[Iterate, tuple]:
+    slope = rows.project(H)
+    slope *= -1 / observed
+    order = np.tile(np.arange(len(slope)), 2)
+    return Iterate.at(sweep(H.gram, np.zeros_like(slope), slope, order)), ()
 
 
 def _signed_norms(Y: np.ndarray) -> np.ndarray:
