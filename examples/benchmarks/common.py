@@ -19,7 +19,8 @@ from sklearn.feature_extraction.image import extract_patches_2d
 def describe_machine() -> str:
     names = "sk_stibpalm", "scikit-learn", "numpy", "scipy", "numba"
     versions = ", ".join(f"{name} {version(name)}" for name in names)
-    return f"{os.cpu_count()} {platform.machine()} cores, Python {platform.python_version()}, {versions}"
+    cores = f"{os.cpu_count()} {platform.machine()} cores"
+    return f"{cores}, Python {platform.python_version()}, {versions}"
 
 
 def read_matrix(path: Path) -> Any:

@@ -63,7 +63,7 @@ def printed_quartic(X: np.ndarray, rank: int, **options: Any) -> History:
     count = X.shape[1] // 4
 
     def keep_largest(H: np.ndarray, _: float) -> np.ndarray:
-        return np.where(H >= np.partition(H, -count)[:, [-count]], H, 0).clip(0)
+        return np.where(np.partition(H, -count)[:, [-count]] <= H, H, 0).clip(0)
 
     def theta(A: np.ndarray) -> float:
         return ETA * np.linalg.eigvalsh(A @ A.T)[-1]

@@ -45,6 +45,24 @@ class Model:
         kind = ColumnGram if isinstance(self.loss, MaskedFrobenius) else Gram
         return kind(curvature, penalty, _order(self.rank, sweeps, self.shuffle, penalty.n_fixed))
 
+    def revive(self, H: Iterate, target: np.ndarray) -> Iterate:
+        """Make a component that no sample uses a near copy of the busiest, to share its samples.
+
+        Under a limit on the codes it would otherwise never be chosen again. The objective does
+        not change, as long as H has no penalty.
+        """
+        of_H, of_W = self.penalties
+        if of_W.limit is None or of_H.l1 or of_H.l2 or self.bregman != "gram":
+            return H
+        unused = np.flatnonzero(~target.any(axis=1))
+        if not (unused >= of_H.n_fixed).any():
+            return H
+        busiest = np.einsum("kj,kj->k", target, H.now).argmax()
+        jitter = np.random.default_rng(self.shuffle or 0).uniform(0.95, 1.05, H.now.shape[1])
+        revived = H.now.copy()
+        revived[unused[-1]] = of_H.project((H.now[[busiest]] * jitter).astype(revived.dtype))
+        return Iterate.at(revived)
+
     def step_codes(self, rows: Rows, W: Iterate, H: Factor, move: Move) -> tuple[Iterate, Terms]:
         terms = self.loss.code_terms(rows, W.now, H)
         geometry = self.geometry(1, terms.curvature, W.now)

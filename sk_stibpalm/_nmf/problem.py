@@ -157,7 +157,8 @@ class Factorization(Problem):
         self, block: int, states: list[Any], batch: int | None, move: Move, estimate: Callable
     ) -> Any:
         if block == 0:
-            return super().update(block, states, batch, move, estimate)
+            H = super().update(block, states, batch, move, estimate)
+            return H if self.stochastic else self.model.revive(H, states[1].terms.target)
         H, W = states[0].now, states[1]
         share = min(move.size, 1.0)
         if self.stochastic:  # The step size tames noise, and the codes' gradient has none.
