@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,27 +17,35 @@ from .verdict import HoldOut, Trial
 
 # The largest automatic kernel, and the window up to which a search is cheap.
 _LARGEST, _CHEAP = 151, 35
-# Each attempt's price on faint parts of the kernel, whether it takes the image for print, and
-# its share of the window. All but the first are made only in doubt.
-_ATTEMPTS = (
-    (0.0, False, 1),
-    (0.12, True, 1),
-    (0.25, False, 1),
-    (0.4, False, 0.6),
-    (0.12, True, 0.6),
-)
-_EVIDENCE = 50  # With fewer pixels than this for each entry of the kernel, there is always doubt.
-# Overshoots that prompt another attempt, and that rule a kernel out unless its gain is clear.
-_SUSPECT, _RUINOUS = 0.015, 0.12
-_CLEAR_GAIN = 2.6  # Decibels. Kernels found in sharp photographs stay below it.
+# A small image is in doubt if it has fewer pixels than this for each entry of the kernel.
+_EVIDENCE, _SMALL = 50, 400 * 400
+# Overshoots that prompt other attempts, that only a clear gain excuses, and that nothing does.
+_SUSPECT, _SEVERE, _RUINOUS = 0.015, 0.12, 0.4
+_CLEAR_GAIN = 3.3  # Decibels. Kernels found in crisp photographs stay below it.
 _SHARP_EDGES = 0.40
 # A blur that spreads less than the first, in pixels, is any lens's own. Up to the second it may be.
-_LENS = (0.77, 1.0)
+_LENS = (0.72, 0.85)
 
 
 def largest_kernel(image_shape: Shape, limit: int = _LARGEST) -> Shape:
     """The largest odd window for which an image holds enough evidence."""
     return tuple((max(1, min(n // 4, limit)) - 1) // 2 * 2 + 1 for n in image_shape)
+
+
+class _Plan(NamedTuple):
+    """How to search: `thrift` and `ink` as in `Search`, and limits that narrow the window.
+
+    Print and textures mislead the measurement of the window, and a search in too wide a one.
+    """
+
+    thrift: float = 0.0
+    ink: bool = False
+    share: float = 1.0
+    longest: float = math.inf
+
+
+_FOR_PHOTOGRAPHS = [_Plan(0.25), _Plan(0.4, share=0.6)]
+_FOR_PRINT = [_Plan(0.12, True, longest=41), _Plan(0.12, True, share=0.7, longest=25)]
 
 
 class _Attempt(NamedTuple):
@@ -62,12 +70,14 @@ class KernelFinder:
     def find(self, shape: Shape | None, start: np.ndarray | None, uniform: bool) -> np.ndarray:
         """A kernel in a window of odd `shape`, or in its own smallest if that is None."""
         window = shape or (self._scout() if start is None else kernels.odd(start).shape)
-        attempts = self._attempts(window, start, uniform)
-        first = next(attempts)
+        attempt = partial(self._attempt, window, start, uniform)
+        first = attempt(_Plan())
         if kernels.spread(first.kernel) < _LENS[0]:
             kernel = kernels.identity((1, 1))
         else:
-            kernel = self._choose([first, *attempts] if self._in_doubt(first) else [first])
+            can_narrow = start is None and max(window) >= 15
+            plans = [plan for plan in self._retries(first) if can_narrow or plan.share == 1]
+            kernel = self._choose([first, *map(attempt, plans)])
         return kernels.centred(kernel, shape) if shape else kernels.trimmed(kernel)
 
     def _scout(self) -> Shape:
@@ -81,41 +91,50 @@ class KernelFinder:
         side = max(int(1.3 * length) // 2 * 2 + 1, 21)
         return tuple(min(side, m) for m in largest)
 
-    def _attempts(
-        self, window: Shape, start: np.ndarray | None, uniform: bool
-    ) -> Iterator[_Attempt]:
-        for thrift, ink, share in _ATTEMPTS:
-            if share < 1 and (start is not None or max(window) < 15):
-                return
-            part = tuple(int(m * share) // 2 * 2 + 1 for m in window)
-            search = Search(self.planes, self.clipped, part, self.runner, thrift, ink)
-            if start is None:
-                *_, (_, kernel) = search.levels(uniform)
-            else:
-                kernel = search.refine(kernels.centred(start, window))
-            kernel = kernels.centred(kernel, window)
-            yield _Attempt(kernel, self.holdout.trial(kernel, self.prior))
+    def _attempt(
+        self, window: Shape, start: np.ndarray | None, uniform: bool, plan: _Plan
+    ) -> _Attempt:
+        part = tuple(int(min(m * plan.share, plan.longest)) // 2 * 2 + 1 for m in window)
+        search = Search(self.planes, self.clipped, part, self.runner, plan.thrift, plan.ink)
+        if start is None:
+            *_, (_, kernel) = search.levels(uniform)
+        else:
+            kernel = search.refine(kernels.centred(start, window))
+        kernel = kernels.centred(kernel, window)
+        return _Attempt(kernel, self.holdout.trial(kernel, self.prior))
 
-    def _in_doubt(self, attempt: _Attempt) -> bool:
-        if attempt.trial.overshoot > _SUSPECT:
-            return True
-        scant = self.planes.size < _EVIDENCE * math.prod(attempt.kernel.shape)
-        return not self.crisp and (scant or not self._is_sound(attempt.trial))
+    def _retries(self, first: _Attempt) -> list[_Plan]:
+        """What else to try. Print overshoots wildly, and can look crisp even when blurred."""
+        overshoot = first.trial.overshoot
+        if overshoot > _SEVERE:
+            return _FOR_PRINT if self.crisp else _FOR_PRINT + _FOR_PHOTOGRAPHS
+        if self.crisp:
+            return _FOR_PRINT[:1] if overshoot > _SUSPECT else []
+        if overshoot > _SUSPECT or not self._is_sound(first):
+            return _FOR_PRINT[:1] + _FOR_PHOTOGRAPHS
+        scant = self.planes.size < min(_EVIDENCE * first.kernel.size, _SMALL)
+        return _FOR_PHOTOGRAPHS if scant else []
 
-    def _is_sound(self, trial: Trial) -> bool:
+    def _gain(self, kernel: np.ndarray) -> float:
+        """By how many decibels the kernel predicts hidden pixels better than no blur."""
+        return 10 * math.log10(self._plain_error / self.holdout.error(kernel, self.prior))
+
+    @cached_property
+    def _plain_error(self) -> float:
+        return self.holdout.error(kernels.identity((1, 1)), self.prior)
+
+    def _is_sound(self, attempt: _Attempt) -> bool:
         """A search always finds something. Where edges are crisp already, that may be the scene."""
-        modest = not self.crisp and trial.overshoot < _RUINOUS
-        return trial.surely_beats(self.baseline) and (
-            modest or trial.gain(self.baseline) > _CLEAR_GAIN
-        )
+        kernel, trial = attempt
+        if trial.overshoot > _RUINOUS or not trial.surely_beats(self.baseline):
+            return False
+        return (not self.crisp and trial.overshoot < _SEVERE) or self._gain(kernel) > _CLEAR_GAIN
 
     def _choose(self, attempts: list[_Attempt]) -> np.ndarray:
         """The sound kernel that predicts best, or else the one that does not blur."""
-        sound = [kernel for kernel, trial in attempts if self._is_sound(trial)]
-        if len(sound) > 1:
-            sound.sort(key=lambda kernel: self.holdout.error(kernel, self.prior))
+        sound = [attempt.kernel for attempt in attempts if self._is_sound(attempt)]
         if sound:
-            return _beyond_the_lens(sound[0])
+            return _beyond_the_lens(max(sound, key=self._gain) if len(sound) > 1 else sound[0])
         if not self.crisp:
             warnings.warn(
                 "No kernel was found that explains the image better than no blur, so images will "

@@ -65,11 +65,16 @@ def bounds(kernel: np.ndarray, tail: float = 0.0) -> np.ndarray:
 
 
 def spread(kernel: np.ndarray) -> float:
-    """The standard deviation of the kernel's mass along its longest direction, in pixels."""
+    """The standard deviation of the kernel's mass along its longest direction, in pixels.
+
+    The outermost tenth is left out, as a few specks would outweigh a small core.
+    """
     positions = np.indices(kernel.shape).reshape(2, -1)
-    mean = positions @ kernel.ravel()
-    away = positions - mean[:, None]
-    return float(np.sqrt(np.abs(np.linalg.eigvalsh(away * kernel.ravel() @ away.T)).max()))
+    away = positions - (positions @ kernel.ravel())[:, None]
+    outwards = np.argsort(np.square(away).sum(axis=0), kind="stable")
+    mass = np.diff(np.minimum(np.cumsum(kernel.ravel()[outwards]), 0.9), prepend=0)
+    covariance = np.cov(away[:, outwards], aweights=mass, bias=True)
+    return float(np.sqrt(np.abs(np.linalg.eigvalsh(covariance)).max()))
 
 
 def trimmed(kernel: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ from .priors import Edges, Ink, laplacian
 _ZOOM = math.sqrt(2)
 _SMALLEST = 5.5  # The kernel's length at the coarsest level is at most this.
 _PIXELS = 420_000  # A level that has more is represented by its best tiles.
-_ROUNDS = (9, 6)
+_ROUNDS = (9, 6)  # A shallow pyramid makes more.
 _START = 0.86  # The width of the first kernel, a Gaussian.
 _OVERSHOOT = 0.7  # Inertia of the kernel from round to round.
 
@@ -92,7 +92,8 @@ class Search:
         """The kernel after the rounds of one level."""
         stage = _Level(self, level, kernel.shape)
         x, fits = stage.canvas.start, Iterate.at(kernel.astype(np.float32))
-        for alpha in stage.alphas(round(stage.pick(_ROUNDS))):
+        rounds = round(stage.pick(_ROUNDS) * max(1, 4 / (self.depth + 1)))
+        for alpha in stage.alphas(rounds if kernel.size > 1 else 1):
             kernel = kernels.dehazed(np.maximum(fits.ahead(_OVERSHOOT, 0.0), 0))
             gain = kernels.transfer(kernel, stage.canvas.shape)
             x = stage.cartoon(x, gain, alpha)

@@ -62,13 +62,9 @@ class Trial(NamedTuple):
     def error(self) -> float:
         return (float(self.errors.mean()) if self.errors.size else 0.0) + 1e-12
 
-    def gain(self, other: "Trial") -> float:
-        """By how many decibels this predicts better."""
-        return 10 * float(np.log10(other.error / self.error))
-
     def surely_beats(self, other: "Trial") -> bool:
-        """Whether the gain is more than two standard errors."""
-        change = other.errors - self.errors
+        """Whether this predicts better by two standard errors. Roots keep outliers from ruling."""
+        change = np.sqrt(other.errors) - np.sqrt(self.errors)
         return len(change) > 3 and change.mean() > 2 * change.std() / np.sqrt(len(change))
 
 

@@ -1,0 +1,47 @@
+import numpy as np
+import pytest
+from scipy import signal
+from skimage import data
+
+
+@pytest.fixture(scope="session")
+def hook():
+    """A kernel without any symmetry, whose centre of mass is its middle."""
+    time = np.linspace(0, 1, 400)
+    path = np.array([3.5 * np.sin(4.5 * time), 6 * time**2])
+    path -= path.mean(axis=1, keepdims=True)
+    return np.histogram2d(*path, bins=11, range=[(-5.5, 5.5)] * 2)[0] / len(time)
+
+
+@pytest.fixture(scope="session")
+def expose():
+    """Blurs without inventing borders. Returns that and the sharp pixels under it, read-only."""
+
+    def make(scene, kernel, noise=0.003, seed=0):
+        seen = signal.convolve(
+            scene, kernel.reshape(kernel.shape + (1,) * (scene.ndim - 2)), "valid"
+        )
+        seen += np.random.default_rng(seed).normal(0, noise, seen.shape)
+        top, left = np.array(kernel.shape) // 2
+        sharp = scene[top:, left:][: seen.shape[0], : seen.shape[1]].copy()
+        seen.flags.writeable = sharp.flags.writeable = False
+        return seen, sharp
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def scene():
+    return data.camera()[90:211, 180:325] / 255
+
+
+@pytest.fixture(scope="session")
+def pair(scene, hook, expose):
+    """A blurred and a sharp image with odd and unequal sides."""
+    return expose(scene, hook)
+
+
+@pytest.fixture(scope="session")
+def psnr():
+    """In 0..1, over all pixels and without alignment, so that borders and shifts count."""
+    return lambda image, sharp: -10 * np.log10(np.mean((image - sharp) ** 2) + 1e-30)

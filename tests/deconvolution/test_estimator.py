@@ -1,0 +1,129 @@
+"""The scikit-learn contract, scores, and the state that a fit leaves."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from skimage.metrics import peak_signal_noise_ratio
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import MaxAbsScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+from threadpoolctl import threadpool_limits
+
+from sk_stibpalm import BlindDeconvolution
+from sk_stibpalm._deconvolution import restore
+
+# Without image_shape, a matrix is one picture: its rows are no samples, its columns no features.
+IMAGE_FORM_FAILURES = {
+    "check_n_features_in": "The width of an image is not a number of features.",
+    "check_n_features_in_after_fitting": "transform takes images of any width.",
+    "check_transformer_general": "It expects transform to refuse an image of another width.",
+    "check_estimators_empty_data_messages": "The error speaks of images, not of features.",
+    "check_fit1d": "An array with one axis is a signal.",
+    "check_fit2d_predict1d": "An array with one axis is a signal.",
+}
+
+
+@parametrize_with_checks(
+    [
+        BlindDeconvolution(image_shape=(1, -1)),
+        BlindDeconvolution(image_shape=(1, -1), multiscale=False, max_iter=5),
+        BlindDeconvolution(),
+    ],
+    expected_failed_checks=lambda model: {} if model.image_shape else IMAGE_FORM_FAILURES,
+)
+def test_scikit_learn_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.fixture(scope="module")
+def model(pair):
+    return BlindDeconvolution(11).fit(pair[0])
+
+
+@pytest.mark.parametrize("white", [1, 255, 4095])
+def test_score_with_a_reference_is_the_psnr(model, pair, white):
+    blurred, sharp = (white * image for image in pair)
+    expected = peak_signal_noise_ratio(sharp, model.transform(blurred), data_range=white)
+    assert model.score(blurred, sharp) == pytest.approx(expected)
+
+
+def test_score_refuses_a_reference_of_another_shape(model, pair):
+    with pytest.raises(ValueError, match="must hold sharp images"):
+        model.score(pair[0], pair[1][1:])
+
+
+def test_score_prefers_the_true_kernel(pair, hook):
+    def score(kernel):
+        return BlindDeconvolution(init=kernel, update_kernel=False).fit(pair[0]).score(pair[0])
+
+    assert score(hook) > 1 + max(map(score, ([[1]], hook[::-1, ::-1], np.ones((5, 5)))))
+
+
+def test_grid_search_on_one_image_picks_a_good_alpha(scene, hook, expose):
+    blurred, sharp = (image[None] for image in expose(scene, hook, noise=0.01))
+    model, alphas = BlindDeconvolution(init=hook, update_kernel=False), [1e-7, 1e-5, 1e-3]
+    search = GridSearchCV(model, {"alpha": alphas}, cv=[([0], [0])]).fit(blurred)
+    truth = [model.set_params(alpha=alpha).fit(blurred).score(blurred, sharp) for alpha in alphas]
+    assert search.best_index_ == np.argmax(truth) == 1
+
+
+def test_grid_search_on_a_stack_picks_a_window_that_holds_the_blur(pair):
+    stack = np.array([pair[0][:, :67], pair[0][:, 68:]])
+    search = GridSearchCV(BlindDeconvolution(), {"kernel_size": [3, 13]}, cv=2).fit(stack)
+    assert search.best_params_ == {"kernel_size": 13}
+
+
+def test_pipeline_keeps_column_names(pair):
+    table = pd.DataFrame(pair[0][:20]).add_prefix("pixel")
+    pipeline = make_pipeline(BlindDeconvolution(image_shape=(1, -1)), MaxAbsScaler())
+    assert list(pipeline.set_output(transform="pandas").fit_transform(table)) == list(table)
+
+
+def test_history_has_a_row_for_each_round(model):
+    assert model.n_iter_ > 0
+    for name in ("objective", "passes", "seconds"):
+        assert model.history_[name].shape == (model.n_iter_ + 1,)
+    assert (np.diff(model.history_["passes"]) > 0).all()
+
+
+def test_warm_start_refines_the_kernel_in_fewer_rounds(model, pair):
+    warm = pickle.loads(pickle.dumps(model)).set_params(warm_start=True).fit(pair[0])
+    assert warm.n_iter_ < model.n_iter_ / 2
+    assert warm.score(*pair) > model.score(*pair) - 2
+
+
+def test_pickle_names_only_the_public_class(model, pair):
+    stored = pickle.dumps(model)
+    assert b"_deconvolution" not in stored
+    assert np.array_equal(pickle.loads(stored).transform(pair[0]), model.transform(pair[0]))
+
+
+def test_interrupted_fit_leaves_the_previous_model(pair, monkeypatch):
+    model = BlindDeconvolution(11).fit(pair[0])
+    before = pickle.dumps(model)
+
+    def interrupt(*args):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(restore.Restorer, "restore", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        model.fit_transform(pair[0].T)
+    assert pickle.dumps(model) == before
+
+
+def test_full_gradients_leave_the_global_generator_alone(pair):
+    before = pickle.dumps(np.random.get_state())
+    BlindDeconvolution(11).fit_transform(pair[0])
+    assert pickle.dumps(np.random.get_state()) == before
+
+
+def test_threads_do_not_change_the_result(pair, hook, monkeypatch):
+    monkeypatch.setattr(restore, "_TILE", 100)
+    image = np.tile(pair[0], (1, 3))
+    model = BlindDeconvolution(init=hook, update_kernel=False, batch_size=0.5, random_state=0)
+    with threadpool_limits(1):
+        serial = model.fit_transform(image)
+    assert np.array_equal(model.fit_transform(image), serial)

@@ -1,0 +1,201 @@
+"""The defaults make blurred images better, and leave the others alone."""
+
+import io
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from PIL import Image, ImageDraw, ImageFont
+from scipy import ndimage
+from skimage import data, morphology
+from sklearn.exceptions import ConvergenceWarning
+
+from sk_stibpalm import BlindDeconvolution
+from sk_stibpalm._deconvolution import pyramid, restore
+
+DISC = morphology.disk(3) / morphology.disk(3).sum()
+
+
+def known(kernel, **parameters):
+    return BlindDeconvolution(init=kernel, update_kernel=False, **parameters)
+
+
+def likeness(a, b):
+    a, b = (ndimage.gaussian_filter(kernel, 0.7) for kernel in (a, b))
+    return np.vdot(a, b) / np.linalg.norm(a) / np.linalg.norm(b)
+
+
+def test_asymmetric_kernel_is_found_the_right_way_round(pair, hook):
+    kernel = BlindDeconvolution(11).fit(pair[0]).kernel_
+    assert kernel.min() >= 0 and kernel.sum() == pytest.approx(1)
+    assert likeness(kernel, hook) > 0.95
+    assert max(likeness(kernel, wrong) for wrong in (hook[::-1, ::-1], hook.T, hook[::-1])) < 0.8
+
+
+@pytest.mark.parametrize("kernel_size", ["auto", 13, 14, (12, 21)])
+def test_shake_is_undone_without_a_shift(pair, psnr, kernel_size):
+    blurred, sharp = pair
+    model = BlindDeconvolution(kernel_size)
+    assert psnr(model.fit_transform(blurred), sharp) > psnr(blurred, sharp) + 7
+    middle = np.array(model.kernel_.shape) // 2
+    assert_allclose(ndimage.center_of_mass(model.kernel_), middle, atol=0.5)
+
+
+def test_long_blur_needs_no_guess(expose, psnr):
+    blurred, sharp = expose(data.camera()[40:400, 100:460] / 255, np.eye(27) / 27)
+    model = BlindDeconvolution()
+    assert psnr(model.fit_transform(blurred), sharp) > psnr(blurred, sharp) + 4
+    assert 25 <= len(model.kernel_) <= 41
+
+
+def test_defocus_is_undone(scene, expose, psnr):
+    blurred, sharp = expose(scene, DISC)
+    assert psnr(BlindDeconvolution().fit_transform(blurred), sharp) > psnr(blurred, sharp) + 4
+
+
+def test_dim_image_improves(scene, hook, expose, psnr):
+    blurred, sharp = expose(scene / 10, hook, noise=0.002)
+    restored = BlindDeconvolution().fit_transform((blurred * 255).round().clip(0).astype(np.uint8))
+    assert psnr(restored / 255, sharp) > psnr(blurred, sharp) + 3
+
+
+def test_jpeg_artefacts_are_not_amplified(pair, psnr):
+    blurred, sharp = pair
+    file = io.BytesIO()
+    Image.fromarray((blurred.clip(0, 1) * 255).round().astype(np.uint8)).save(file, "jpeg")
+    restored = BlindDeconvolution().fit_transform(Image.open(file))
+    assert psnr(restored / 255, sharp) > psnr(blurred, sharp) + 2
+
+
+@pytest.mark.parametrize("size", [14, 22])
+def test_print_improves(hook, expose, psnr, size):
+    rng, page = np.random.default_rng(0), Image.new("L", (240, 180), 235)
+    for top in range(0, 180, size * 7 // 5):
+        line = "".join(rng.choice(list("abcdefghiklmnoprstuwy    "), 50))
+        ImageDraw.Draw(page).text((2, top), line, 20, ImageFont.load_default(size))
+    blurred, sharp = expose(np.asarray(page) / 255, hook)
+    assert psnr(BlindDeconvolution().fit_transform(blurred), sharp) > psnr(blurred, sharp) + 3
+
+
+@pytest.mark.parametrize("name", ["camera", "astronaut", "page", "brick"])
+def test_sharp_photograph_is_left_alone(name, psnr):
+    image = getattr(data, name)()[:180, 140:320] / 255
+    assert psnr(BlindDeconvolution().fit_transform(image), image) >= 35
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("value", [0, 0.3, -2, 255])
+def test_constant_image_is_unchanged(value, hook):
+    image = np.full((40, 50), value)
+    for model in (BlindDeconvolution(), known(hook)):
+        assert np.array_equal(model.fit_transform(image), image)
+
+
+def test_wrong_kernel_is_refused_with_a_warning(pair, monkeypatch):
+    monkeypatch.setattr(
+        pyramid.Search, "refine", lambda self, k, level=0: np.ones(k.shape) / k.size
+    )
+    with pytest.warns(ConvergenceWarning, match="No kernel was found"):
+        restored = BlindDeconvolution(25).fit_transform(pair[0])
+    assert np.array_equal(restored, pair[0])
+
+
+def test_known_blur_is_kept_and_borders_do_not_ring(pair, hook, psnr):
+    blurred, sharp = pair
+    model = known(3 * hook)
+    restored = model.fit_transform(blurred)
+    assert_allclose(model.kernel_, hook)
+    assert psnr(restored, sharp) > psnr(blurred, sharp) + 10
+    frame = np.pad(np.zeros(np.array(sharp.shape) - 16, bool), 8, constant_values=True)
+    assert psnr(restored[frame], sharp[frame]) > psnr(blurred[frame], sharp[frame]) + 5
+
+
+def test_even_kernel_follows_scipys_convention(scene, psnr):
+    kernel = np.random.default_rng(0).dirichlet(np.full(24, 0.3)).reshape(4, 6)
+    blurred = ndimage.convolve(scene, kernel)
+    model = known(kernel).fit(blurred)
+    assert_allclose(model.inverse_transform(scene), blurred, atol=1e-12)
+    assert psnr(model.transform(blurred), scene) > psnr(blurred, scene) + 10
+
+
+def test_unobserved_pixels_are_filled(pair, psnr):
+    blurred, sharp = pair
+    damaged = np.where(np.random.default_rng(0).random(sharp.shape) < 0.1, np.nan, blurred)
+    damaged[40:46, 50:58] = damaged[:, 100] = np.nan
+    assert psnr(BlindDeconvolution().fit_transform(damaged), sharp) > psnr(blurred, sharp) + 4
+
+
+def test_black_regions_stay_black(scene, hook, expose, psnr):
+    blurred, sharp = expose(np.pad(scene, [(0, 0), (0, 90)]), hook, noise=0)
+    restored = BlindDeconvolution().fit_transform(blurred)
+    assert psnr(restored, sharp) > psnr(blurred, sharp) + 5
+    assert np.abs(restored[:, -60:]).max() < 0.01
+
+
+def test_clipped_highlights_do_not_ring(scene, hook, expose):
+    lamps = np.zeros(scene.shape, bool)
+    lamps[25::35, 25::45] = True
+    lamps = ndimage.binary_dilation(lamps, iterations=3)
+    blurred, sharp = expose(np.where(lamps, 8, 0.6 * scene), hook)
+    around = ndimage.binary_dilation(sharp > 1, iterations=14) & (blurred < 1)
+
+    def error(image):
+        return np.sqrt(np.mean((image - sharp.clip(0, 1))[around] ** 2))
+
+    # A trace of noise on the highlights hides that they were clipped.
+    hidden = blurred.clip(0, 1) - 1e-4 * np.random.default_rng(0).random(blurred.shape)
+    ringing = error(known(hook).fit_transform(hidden).clip(0, 1))
+    restored = known(hook).fit_transform(blurred.clip(0, 1))
+    assert restored.max() <= 1 and error(restored) < min(ringing, error(blurred.clip(0, 1))) / 2
+
+
+def test_prior_follows_the_noise(scene, hook, expose, psnr):
+    for noise in (0.002, 0.03):
+        blurred, sharp = expose(scene, hook, noise)
+        fixed = [known(hook, alpha=a).fit_transform(blurred) for a in np.geomspace(1e-6, 1e-4, 5)]
+        best = max(psnr(image, sharp) for image in fixed)
+        assert psnr(known(hook).fit_transform(blurred), sharp) > best - 1
+
+
+def test_tiles_leave_no_seams(hook, expose, psnr, monkeypatch):
+    blurred, _ = expose(data.camera()[:340, :340] / 255, hook)
+    whole = known(hook).fit_transform(blurred)
+    monkeypatch.setattr(restore, "_TILE", 100)
+    tiled = known(hook).fit_transform(blurred)
+    assert not np.array_equal(tiled, whole)
+    assert psnr(tiled[160:170], whole[160:170]) > 45
+
+
+def test_blur_of_a_large_image_is_found_from_tiles(hook, expose, monkeypatch):
+    monkeypatch.setattr(pyramid, "_PIXELS", 70_000)
+    blurred, _ = expose(np.pad(data.camera() / 255, [(0, 0), (0, 400)]), hook)
+    assert likeness(BlindDeconvolution(11).fit(blurred).kernel_, hook) > 0.95
+
+
+@pytest.fixture(scope="module")
+def default_kernel(pair):
+    return BlindDeconvolution(11).fit(pair[0][:80, :90]).kernel_
+
+
+@pytest.mark.parametrize(
+    "choice",
+    [
+        {"solver": "ipalm", "bregman": "fourier"},
+        {"gradient_estimator": "saga"},
+        {"gradient_estimator": "sarah"},
+        {"solver": "palm"},
+        {"solver": "sipalm"},
+        {"bregman": "quartic"},
+        {"inertia": (0.5, 0.2)},
+        {"step_size": 0.7},
+        {"max_iter": 8},
+        {"init": "uniform"},
+    ],
+    ids=str,
+)
+def test_solver_parameters_reach_the_search(pair, psnr, default_kernel, choice):
+    blurred, sharp = (image[:80, :90] for image in pair)
+    model = BlindDeconvolution(11, random_state=0, **choice)
+    # Euclidean steps and short runs gain far less than the defaults do.
+    assert psnr(model.fit_transform(blurred), sharp) > psnr(blurred, sharp)
+    assert not np.allclose(model.kernel_, default_kernel)
