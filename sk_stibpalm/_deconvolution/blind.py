@@ -21,7 +21,8 @@ _LARGEST, _CHEAP = 151, 35
 _EVIDENCE, _SMALL = 50, 400 * 400
 # Overshoots that prompt other attempts, that only a clear gain excuses, and that nothing does.
 _SUSPECT, _SEVERE, _RUINOUS = 0.015, 0.12, 0.4
-_CLEAR_GAIN = 3.3  # Decibels. Kernels found in crisp photographs stay below it.
+# Decibels that make a gain clear. Regular patterns can reach 4 without being blurred.
+_CLEAR_GAIN, _CLEAR_GAIN_IF_CRISP = 3.3, 4.5
 _SHARP_EDGES = 0.40
 # A blur that spreads less than the first, in pixels, is any lens's own. Up to the second it may be.
 _LENS = (0.72, 0.85)
@@ -128,7 +129,9 @@ class KernelFinder:
         kernel, trial = attempt
         if trial.overshoot > _RUINOUS or not trial.surely_beats(self.baseline):
             return False
-        return (not self.crisp and trial.overshoot < _SEVERE) or self._gain(kernel) > _CLEAR_GAIN
+        if self.crisp:
+            return self._gain(kernel) > _CLEAR_GAIN_IF_CRISP
+        return trial.overshoot < _SEVERE or self._gain(kernel) > _CLEAR_GAIN
 
     def _choose(self, attempts: list[_Attempt]) -> np.ndarray:
         """The sound kernel that predicts best, or else the one that does not blur."""
