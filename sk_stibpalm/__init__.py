@@ -1,9 +1,25 @@
 """Scikit-learn estimators on STiBPALM, a stochastic inertial Bregman solver."""
 
-from ._deconvolution import BlindDeconvolution
+import typing as _typing
+
 from ._minimize import minimize
 from ._nmf import SparseNMF, non_negative_factorization
 from ._solver import Inertia
 
 __version__ = "0.1.0"
 __all__ = ["BlindDeconvolution", "Inertia", "SparseNMF", "minimize", "non_negative_factorization"]
+
+if _typing.TYPE_CHECKING:
+    from ._deconvolution import BlindDeconvolution
+else:
+
+    def __getattr__(name: str) -> type:
+        # Deblurring needs scipy.signal, whose import would slow the start of every NMF job.
+        if name != "BlindDeconvolution":
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        from ._deconvolution import BlindDeconvolution
+
+        return BlindDeconvolution
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

@@ -26,7 +26,7 @@ _INERTIA = {
     "multiplicative": Adaptive(Weights(0.9, 0.1, 0.0, 0.0)),
 }
 # Short steps with heavy inertia average the noise of many batches.
-_SGD_INERTIA = Adaptive(Weights(0.7, 0.2, 0.0, 0.0), start=1.0, most=1.0)
+_SGD_INERTIA = Adaptive(Weights(0.6, 0.2, 0.0, 0.0), start=1.0, most=1.0)
 # A stale correction and a heavy ball oscillate, unless the gradient is taken ahead.
 _CORRECTED_INERTIA = Adaptive(Weights(0.6, 0.2, 0.6, 0.2), start=1.0, most=1.0)
 
@@ -87,19 +87,24 @@ def _plan(request: Request, data: Data, rank: int, estimator: str) -> Plan:
     settings = options.settings(
         estimator,
         inertia=_classic_inertia(request, estimator) if classic else _inertia(bregman, estimator),
-        step_size=min(3.2 / n_batches, 0.5) if stochastic and not plain else None,
+        step_size=_noisy_step(estimator, n_batches) if stochastic and not plain else None,
         lookahead=_LOOKAHEAD.get(bregman, 1.0),
     )
     return Plan(
         settings,
         working_dtype(request, data),
         n_batches,
-        sweeps=(1, 1) if classic else _sweeps(data, rank, stochastic),
+        sweeps=(1, 1) if classic else _sweeps(request, data, rank, stochastic),
         lift=0.0 if classic else 0.05,
         # A batch's last move is an epoch old, and says little about where H has gone since.
         code_inertia=not stochastic or plain or isinstance(options.inertia, Inertia),
         two_way=stochastic and plain and data.in_memory and not data.masked,
     )
+
+
+def _noisy_step(estimator: str, n_batches: int) -> float:
+    """An epoch's steps add up to a few exact ones. Stale corrections allow fewer."""
+    return min((8.0 if estimator == "sgd" else 3.2) / n_batches, 0.5)
 
 
 def _classic_inertia(request: Request, estimator: str) -> Inertia:
@@ -117,12 +122,14 @@ def _inertia(bregman: str, estimator: str) -> Adaptive | None:
     return _SGD_INERTIA if estimator == "sgd" else _CORRECTED_INERTIA
 
 
-def _sweeps(data: Data, rank: int, stochastic: bool) -> tuple[int, int]:
+def _sweeps(request: Request, data: Data, rank: int, stochastic: bool) -> tuple[int, int]:
     """As many as cost about a sixth of the products with X, within what is of use."""
     work = data.survey.n_stored * (8 if data.survey.sparse else 2) + 1e5
     for_H, for_W = (int(min(max(work / (6 * rank * n), 2), 5)) for n in data.shape[::-1])
+    if request.max_nonzero[0] is not None:  # These sweeps select, and run on one thread.
+        for_H = min(for_H, 3)
     # With minibatches H moves often, and codes that lag behind would hold it back.
-    return (3, 2 * for_W) if stochastic else (for_H, for_W)
+    return (3, for_W + 1) if stochastic else (for_H, for_W)
 
 
 def working_dtype(request: Request, data: Data) -> type:

@@ -26,7 +26,8 @@ def right_singular_vectors(
 
     This follows Halko, Martinsson and Tropp (2011), with one pass over the data a round.
     """
-    size = min(rank + _OVERSAMPLING, *shape)
+    size = rank + _OVERSAMPLING if 2 * (rank + _OVERSAMPLING) < min(shape) else min(shape)
+    exact = size == min(shape) and dtype == np.float64  # The first pass finds the whole range.
     # RandomState's normal numbers would cost as much as a pass over sparse data.
     generator = np.random.default_rng(rng.randint(2**31))
     V = (generator.random((size, shape[1]), np.float32) - 0.5).astype(dtype, copy=False)
@@ -39,7 +40,7 @@ def right_singular_vectors(
         V = rotation @ reduced
         explained = energies[:rank].sum()
         rest = max(whole - explained, 1e-5 * whole)
-        if explained - before <= min(_GAINS[0] * explained, _GAINS[1] * rest):
+        if exact or explained - before <= min(_GAINS[0] * explained, _GAINS[1] * rest):
             break
         before = explained
     return energies[:rank], V[:rank]

@@ -10,7 +10,8 @@ from ..._threads import parallel_map, pool_size
 from .source import Data, Source, Task, add_up
 from .survey import canonical, combine, survey_block
 
-# The entries in a dense shard: it stays in the last-level cache between its two products.
+# A dense shard has once or twice this many entries, so that it stays in the last-level cache
+# between its two products.
 _SHARD = 1 << 20
 # Less work than this is not worth a second shard.
 _TWO_SHARDS = 1 << 22
@@ -64,7 +65,7 @@ class LocalData(Data):
             wanted = min(stored // (24 * n_features), (stored + 8 * n_rows) // (_SHARD // 8))
             work = 4 * stored + rank * n_rows
         else:
-            wanted, work = min(stored // _SHARD, n_rows // 256), stored
+            wanted, work = min(stored // (2 * _SHARD), n_rows // 256), stored
         if work * max(rank, 16) < _TWO_SHARDS:
             return 1
         return min(2 ** max(round(np.log2(max(wanted, 1))), 1), n_rows)

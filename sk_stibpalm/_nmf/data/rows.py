@@ -68,7 +68,10 @@ class DenseRows:
 
     def project(self, H: Factor) -> np.ndarray:
         """``H @ X.T``."""
-        return H.array @ self.values.T
+        if self.shape[1] < 192:
+            return H.array @ self.values.T
+        # BLAS is quicker this way round, by more than the copy costs.
+        return np.ascontiguousarray((self.values @ H.array.T).T)
 
     def gather(self, W: Factor) -> np.ndarray:
         """``W @ X``."""

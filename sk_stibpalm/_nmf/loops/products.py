@@ -18,6 +18,7 @@ from .simd import (
     load_strip,
     prefetch,
     round_up,
+    scratch,
     store,
     times,
     total,
@@ -37,7 +38,7 @@ def gram(factor: np.ndarray) -> np.ndarray:
         wide = factor.astype(np.float64, copy=False)
         return wide @ wide.T
     out = np.zeros((round_up(rank, 4),) * 2)
-    _gram(factor, aligned((len(out), 256), factor.dtype), out)
+    _gram(factor, scratch((len(out), 256), factor.dtype), out)
     return out[:rank, :rank].copy()
 
 
@@ -78,7 +79,7 @@ def affine(matrix: np.ndarray, x: np.ndarray, target: np.ndarray, scale: float =
     out = np.empty_like(x)
 
     def run(start: int, stop: int) -> None:
-        tile = aligned((len(x) + 1, STRIP_BYTES // x.itemsize), x.dtype)
+        tile = scratch((len(x) + 1, STRIP_BYTES // x.itemsize), x.dtype)
         _affine(matrix, x, target, float(scale), tile, out, start, stop)
 
     split_range(run, x.shape[1], matrix.size)

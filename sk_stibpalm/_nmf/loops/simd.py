@@ -7,7 +7,9 @@ Wherever a vector is expected, a number stands for that number in every lane.
 """
 
 import math
+import threading
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -27,6 +29,18 @@ def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     raw = np.empty(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
     return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def scratch(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Like `aligned`, for use within one compiled call: a thread gets its small arrays again."""
+    if math.prod(shape) > 1 << 15:
+        return aligned(shape, dtype)
+    return _reused(threading.get_ident(), shape, dtype)
+
+
+@lru_cache(maxsize=64)
+def _reused(thread: int, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    return aligned(shape, dtype)
 
 
 def round_up(count: int, multiple: int) -> int:

@@ -7,7 +7,6 @@ from ..._threads import split_range
 from .simd import (
     STRIP_BYTES,
     above,
-    aligned,
     copy,
     count_above,
     fma,
@@ -15,6 +14,7 @@ from .simd import (
     load_strip,
     prefetch,
     round_up,
+    scratch,
     store,
     zero_like,
 )
@@ -44,7 +44,7 @@ def sweep(
     problem = gram.astype(center.dtype), center, gradient, order, size * 1.0, size * l1, size * l2
 
     def run(width: int, keep: int, start: int, stop: int) -> None:
-        tiles = aligned((3 * rank + 1, width), center.dtype)
+        tiles = scratch((3 * rank + 1, width), center.dtype)
         _sweep(*problem, keep, tiles, out, start, stop)
 
     if limit is None or limit >= length:
