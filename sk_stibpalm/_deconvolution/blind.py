@@ -23,6 +23,7 @@ _EVIDENCE, _SMALL = 50, 400 * 400
 _SUSPECT, _SEVERE, _RUINOUS = 0.015, 0.12, 0.4
 # Decibels that make a gain clear. Regular patterns can reach 4 without being blurred.
 _CLEAR_GAIN, _CLEAR_GAIN_IF_CRISP = 3.3, 4.5
+_LEAST_GAIN = 0.2  # The best of several attempts can gain this much by chance.
 _SHARP_EDGES = 0.40
 # A blur that spreads less than the first, in pixels, is any lens's own. Up to the second it may be.
 _LENS = (0.72, 0.85)
@@ -45,7 +46,7 @@ class _Plan(NamedTuple):
     longest: float = math.inf
 
 
-_FOR_PHOTOGRAPHS = [_Plan(0.25), _Plan(0.4, share=0.6)]
+_FOR_PHOTOGRAPHS = [_Plan(0.25), _Plan(0.3, share=0.6, longest=33)]
 _FOR_PRINT = [_Plan(0.12, True, longest=41), _Plan(0.12, True, share=0.7, longest=25)]
 
 
@@ -136,8 +137,11 @@ class KernelFinder:
     def _choose(self, attempts: list[_Attempt]) -> np.ndarray:
         """The sound kernel that predicts best, or else the one that does not blur."""
         sound = [attempt.kernel for attempt in attempts if self._is_sound(attempt)]
+        if len(attempts) > 1:
+            gains = [self._gain(kernel) for kernel in sound]
+            sound = [sound[np.argmax(gains)]] if max(gains, default=0) > _LEAST_GAIN else []
         if sound:
-            return _beyond_the_lens(max(sound, key=self._gain) if len(sound) > 1 else sound[0])
+            return _beyond_the_lens(sound[0])
         if not self.crisp:
             warnings.warn(
                 "No kernel was found that explains the image better than no blur, so images will "
