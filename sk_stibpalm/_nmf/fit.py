@@ -117,15 +117,19 @@ class _Job:
         # scikit-learn's solvers move W first. With that step here, H follows their iterates.
         classic = self.request.options.solver in ("cd", "mu") and codes is not None
         first = Move() if classic else None
-        result = self._solve(problem, plan, history, H, problem.first_codes(H, codes, first))
+        W = problem.first_codes(H, codes, first)
+        if codes is not None:
+            codes.clear()  # The callers' frames would keep this copy of W to the end.
+        result = self._solve(problem, plan, history, H, W)
         if plan.finish is None or result.status is not Status.CONVERGED:
             return result
         if history.epochs == self.request.options.max_iter:
             return result._replace(status=Status.EXHAUSTED)
         problem = self._problem(history, problem.model, plan.finish, None)
-        W = problem.first_codes(result.x, result.y.shards, Move())
+        H, W = result.x, problem.first_codes(result.x, result.y.shards, Move())
+        del result
         history.passes += 1
-        return self._solve(problem, plan.finish, history, result.x, W)
+        return self._solve(problem, plan.finish, history, H, W)
 
     def _run_two_way(self, history: History, H: np.ndarray, codes: list | None) -> Result:
         assert isinstance(self.data, LocalData)

@@ -61,7 +61,8 @@ def make_plan(request: Request, data: Data, rank: int) -> Plan:
         finish, plan = _plan(request, data, rank, "full"), _plan(request, data, rank, "sgd")
         # SGD's progress turns into noise long before it falls under tol.
         settings = replace(plan.settings, tol=max(10 * options.tol, 1e-3))
-        plan = replace(plan, settings=settings, finish=finish)
+        # The few epochs that remain gain nothing from two more copies of a tall W.
+        plan = replace(plan, settings=settings, finish=replace(finish, code_inertia=False))
     _check_memory(request, data, rank, plan)
     return plan
 

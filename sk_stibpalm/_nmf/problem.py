@@ -115,7 +115,7 @@ class Factorization(Problem):
 
     def first_codes(self, H: np.ndarray, shards: list | None, move: Move | None = None) -> Codes:
         """The state of W at the given codes, or at the best ones for H."""
-        visit = Visit(self.model, Factor(H), move, afresh=shards is None)
+        visit = Visit(self.model, Factor(H), move, afresh=shards is None, inertial=False)
         shards, terms, value = self._visit(shards or self.source.blank, visit, None)
         return Codes(shards, visit, None, terms, terms.curvature, {None: value})
 

@@ -24,10 +24,8 @@ def make_start(
 ) -> Start:
     """`top` is the largest value in the shards."""
     sample = _sample(data, source, rank)
-    _, (total, count) = source.map(_mean_task, source.blank, sample)
-    mean = total / max(count, 1)
     if init == "random":
-        return _random(data, source, rank, dtype, np.sqrt(mean / rank), rng)
+        return _random(data, source, rank, dtype, np.sqrt(_mean(source, sample) / rank), rng)
     # Missing values count as zeros, and the sample as the whole: both shrink the singular values.
     observed = max(data.survey.n_observed, 1) / (data.shape[0] * data.shape[1])
     growth = data.shape[0] / max(sum(source.sizes[shard] for shard in sample), 1)
@@ -39,7 +37,7 @@ def make_start(
     _, (code_norms,) = source.map(_norms_task, source.blank, sample, Factor(V))
     H, directions = _dominant_parts(V, code_norms * growth, observed)
     unit = np.sqrt(top)
-    fill = _Fill(init, 1e-6 * unit, mean / (unit or 1.0))
+    fill = _Fill(init, 1e-6 * unit, _mean(source, sample) / (unit or 1.0))
     seeds = rng.randint(2**31, size=len(source.sizes)).tolist() if init == "nndsvdar" else None
     codes, _ = source.map(
         _codes_task, seeds or source.blank, source.shards, Factor(directions), fill
@@ -52,9 +50,13 @@ def _sample(data: Data, source: Source, rank: int) -> Sequence[int]:
     wanted = 200 * rank * data.shape[1]
     count = len(source.sizes)
     enough = min(count, 2 * -(-count * wanted // max(2 * data.survey.n_stored, 1)))
-    if source.contiguous:  # Rows may be sorted: look in many places.
-        enough = max(enough, min(count, 16))
+    enough = max(enough, min(count, source.places))
     return [i * count // enough for i in range(enough)]
+
+
+def _mean(source: Source, sample: Sequence[int]) -> float:
+    _, (total, count) = source.map(_mean_task, source.blank, sample)
+    return total / max(count, 1)
 
 
 def _mean_task(rows: Rows, _: None) -> tuple[None, tuple]:

@@ -5,7 +5,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, wait
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sk_stibpalm import Inertia, SparseNMF
@@ -140,6 +140,18 @@ def test_the_scheduler_forgets_old_epochs(X, on_cluster):
 
     SparseNMF(4, inertia=Inertia(alpha1=count_tasks), max_iter=76, tol=0).fit(FORMS["uneven"](X))
     assert max(counts[50:]) < 1.3 * max(counts[:26])
+
+
+def test_neither_x_nor_w_travels(on_cluster):
+    def sent():
+        totals = on_cluster.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total)
+        return sum(totals.values())
+
+    X = da.random.default_rng(0).random((200_000, 12), chunks=(20_000, -1)).persist()
+    wait(X)
+    before = sent()
+    SparseNMF(8, max_iter=10, tol=0, random_state=0).fit(X)
+    assert sent() - before < 200_000 * 8 * 4  # Less than one W in all ten epochs.
 
 
 def test_a_lost_worker_costs_only_time(planted, on_cluster):

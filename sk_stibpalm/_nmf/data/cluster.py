@@ -2,9 +2,11 @@
 
 import copy
 import uuid
+from collections import defaultdict
 from collections.abc import Callable, Sequence
+from functools import reduce
 from operator import getitem
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
@@ -14,8 +16,10 @@ import scipy.sparse as sp
 from .source import Data, Source, Task, add_up
 from .survey import canonical, combine, survey_block
 
-# The summaries that one task adds up.
+# The summaries that one task, or the client, adds up.
 _FAN_IN = 8
+# The most entries of X that one task takes on for the sake of fewer tasks.
+_BUNDLE = 1 << 26
 # A cluster's scheduler keeps every task that a live result descends from, to rebuild it if its
 # worker is lost. Solving the codes afresh every so many epochs bounds that graph and that loss.
 _MEMORY = 25
@@ -35,15 +39,24 @@ class _Box:
         self.value = value
 
 
+def _client() -> Any:
+    """The client of the cluster in use, or None under one of Dask's local schedulers."""
+    owner = getattr(dask.base.get_scheduler(), "__self__", None)
+    return owner if type(owner).__module__.startswith("distributed") else None
+
+
+def _fetch(persisted: Sequence) -> Sequence:
+    """The values. Computing them again would cost a cluster a second round of scheduling."""
+    client = _client()
+    if client is None:
+        return dask.compute(*persisted, optimize_graph=False)
+    return client.gather([client.futures_of(value)[0] for value in persisted])
+
+
 def _whole_rows(*blocks: Any) -> Any:
     if len(blocks) == 1:
         return canonical(blocks[0])
     return canonical(sp.hstack(blocks) if any(map(sp.issparse, blocks)) else np.hstack(blocks))
-
-
-def _on_a_cluster() -> bool:
-    scheduler = getattr(dask.base.get_scheduler(), "__self__", None)
-    return type(scheduler).__module__.startswith("distributed")
 
 
 class DaskData(Data):
@@ -53,40 +66,79 @@ class DaskData(Data):
         self.dtype, self.missing = X.dtype, missing
         # Dask's local schedulers serve data that does not fit in memory, so they read X anew
         # in every pass. A cluster holds on to it.
-        self.resident = _on_a_cluster()
+        client = _client()
+        self.resident = client is not None
         blocks = [_call(_whole_rows, *row) for row in X.to_delayed()]
         if self.resident:
             blocks = list(dask.persist(*blocks, optimize_graph=False))
         parts = dask.compute(*(_call(survey_block, block, missing) for block in blocks))
         self.survey = combine(parts)
         self.shape = self.survey.n_rows, X.shape[1]
-        self.blocks = blocks
         self.lengths = [part.n_rows for part in parts]
+        self.blocks = [block for block, n in zip(blocks, self.lengths, strict=True) if n]
+        stored = [part.n_stored for part in parts if part.n_rows]
+        self.bundles = _bundles(client, self.blocks, stored)
 
     def most_batches(self) -> int:
-        return max(self.lengths) if self.resident else sum(map(bool, self.lengths))
+        return max(self.lengths) if self.resident else len(self.blocks)
 
     def shard(self, read: Callable, rank: int, n_batches: int = 1, reuse: bool = False) -> Source:
         return DaskSource(self, read, n_batches if self.resident else 1, reuse and self.resident)
 
 
-def _read(block: Any, read: _Box, piece: int, pieces: int) -> Any:
-    return read.value(block if pieces == 1 else block[piece::pieces])
+def _bundles(client: Any, blocks: list, stored: list[int]) -> list[list[int]]:
+    """The blocks that share a task: about one bundle for each thread of the worker they are on.
+
+    Scheduling a task takes as long as the arithmetic on a million entries.
+    """
+    if client is None:
+        return [[at] for at in range(len(blocks))]
+    threads, by_worker = client.nthreads(), defaultdict(list)
+    holders = client.who_has([client.futures_of(block)[0] for block in blocks])
+    for at, block in enumerate(blocks):
+        by_worker[min(holders.get(block.key) or [""])].append(at)
+    bundles, share = [], sum(stored) // max(sum(threads.values()), 1)
+    for worker, own in by_worker.items():
+        # A worker that holds more than its share gets more tasks, for the others to take.
+        count = round(sum(stored[at] for at in own) / max(min(share, _BUNDLE), 1))
+        count = min(max(count, threads.get(worker, 1)), len(own))
+        bundles += [own[first::count] for first in range(count)]
+    return bundles
 
 
-def _run(rows: Any, state: Any, job: _Box) -> tuple[Any, tuple]:
+class _Held(NamedTuple):
+    """A shard's state, where it lies: ``outcome[0][shard]``."""
+
+    outcome: Any
+
+
+def _read(job: _Box, *blocks: Any) -> dict[int, Any]:
+    """The rows of each shard of a bundle."""
+    read, numbers, pieces = job.value
+    return {
+        number * pieces + at: read(block if pieces == 1 else block[at::pieces])
+        for number, block in zip(numbers, blocks, strict=True)
+        for at in range(pieces)
+    }
+
+
+def _run(rows: dict[int, Any], job: _Box, given: _Box, *held: Any) -> tuple[dict, tuple]:
+    """A task on the shards in `given`, whose states are there or are indices into `held`."""
     task, shared = job.value
-    return task(rows, state.value if isinstance(state, _Box) else state, *shared)
+    states, total = {}, None
+    for shard, (state, place) in given.value.items():
+        state = state if place is None else held[place][0][shard]
+        states[shard], summary = task(rows[shard], state, *shared)
+        total = summary if total is None else add_up(total, summary)
+    return states, total or ()
 
 
-def _add(*outcomes: tuple[Any, tuple]) -> tuple[None, tuple]:
-    total = copy.deepcopy(outcomes[0][1])
-    for _, summary in outcomes[1:]:
-        total = add_up(total, summary)
-    return None, total
+def _add(first: tuple, *others: tuple) -> tuple:
+    return reduce(add_up, others, copy.deepcopy(first))
 
 
-def _interleave(*pieces: np.ndarray) -> np.ndarray:
+def _interleave(first: int, *outcomes: Any) -> np.ndarray:
+    pieces = [outcome[0][shard] for shard, outcome in enumerate(outcomes, first)]
     W = np.empty((sum(map(len, pieces)), pieces[0].shape[1]), pieces[0].dtype)
     for at, piece in enumerate(pieces):
         W[at :: len(pieces)] = piece
@@ -99,12 +151,12 @@ class DaskSource(Source):
     def __init__(self, data: DaskData, read: Callable, pieces: int, keep: bool) -> None:
         self.lengths, self.pieces = data.lengths, pieces
         self.memory = _MEMORY if data.resident else None
-        filled = [pair for pair in zip(data.blocks, data.lengths, strict=True) if pair[1]]
-        self.sizes = [len(range(at, n, pieces)) for _, n in filled for at in range(pieces)]
+        self.places = min(self.places, len(data.blocks))
+        self.sizes = [len(range(at, n, pieces)) for n in self.lengths if n for at in range(pieces)]
+        self.bundle_of = {block: at for at, own in enumerate(data.bundles) for block in own}
         self.rows = [
-            _call(_read, block, _Box(read), at, pieces)
-            for block, _ in filled
-            for at in range(pieces)
+            _call(_read, _Box((read, own, pieces)), *(data.blocks[block] for block in own))
+            for own in data.bundles
         ]
         if keep:
             self.rows = list(dask.persist(*self.rows, optimize_graph=False))
@@ -112,19 +164,23 @@ class DaskSource(Source):
     def map(
         self, task: Task, states: Sequence, shards: Sequence[int], *shared: Any
     ) -> tuple[list, tuple]:
-        job = _Box((task, shared))
-        outcomes = [_call(_run, self.rows[shard], _boxed(states[shard]), job) for shard in shards]
-        fresh = [_call(getitem, outcome, 0) for outcome in outcomes]
-        while True:
-            groups = range(0, len(outcomes), _FAN_IN)
-            outcomes = [_call(_add, *outcomes[at : at + _FAN_IN]) for at in groups]
-            if len(outcomes) == 1:
-                break
-        total, *fresh = dask.persist(outcomes[0], *fresh, optimize_graph=False)
+        job, groups = _Box((task, shared)), defaultdict(list)
+        for shard in shards:
+            groups[self.bundle_of[shard // self.pieces]].append(shard)
+        outcomes = [
+            _call(_run, self.rows[bundle], job, *_arguments(states, own))
+            for bundle, own in groups.items()
+        ]
+        # Each summary is taken out where its shards lie, so that their states do not travel.
+        sums = [_call(getitem, outcome, 1) for outcome in outcomes]
+        while len(sums) > _FAN_IN:
+            sums = [_call(_add, *sums[at : at + _FAN_IN]) for at in range(0, len(sums), _FAN_IN)]
+        kept = dask.persist(*outcomes, *sums, optimize_graph=False)
         updated = list(states)
-        for shard, state in zip(shards, fresh, strict=True):
-            updated[shard] = state
-        return updated, total.compute(optimize_graph=False)[1]
+        for own, outcome in zip(groups.values(), kept, strict=False):
+            for shard in own:
+                updated[shard] = _Held(outcome)
+        return updated, _add(*_fetch(kept[len(outcomes) :]))
 
     def split(self, W: np.ndarray) -> list:
         blocks = np.split(W, np.cumsum(self.lengths)[:-1])
@@ -132,16 +188,24 @@ class DaskSource(Source):
 
     def join(self, pieces: Sequence, rank: int, dtype: Any) -> Any:
         """W, in the row chunks of X."""
-        waiting = iter(pieces)
-        blocks = []
+        blocks, first = [], 0
         for length in self.lengths:
             if length == 0:
                 blocks.append(da.from_array(np.empty((0, rank), dtype)))
                 continue
-            block = _call(_interleave, *(next(waiting) for _ in range(self.pieces)))
+            outcomes = (held.outcome for held in pieces[first : first + self.pieces])
+            block = _call(_interleave, first, *outcomes)
             blocks.append(da.from_delayed(block, (length, rank), dtype))
+            first += self.pieces
         return da.concatenate(blocks)
 
 
-def _boxed(state: Any) -> Any:
-    return state if dask.is_dask_collection(state) else _Box(state)
+def _arguments(states: Sequence, shards: list[int]) -> tuple:
+    """The last arguments of `_run`."""
+    held = {states[s].outcome.key: states[s].outcome for s in shards if type(states[s]) is _Held}
+    places = {key: place for place, key in enumerate(held)}
+    given = {
+        s: (None, places[states[s].outcome.key]) if type(states[s]) is _Held else (states[s], None)
+        for s in shards
+    }
+    return _Box(given), *held.values()

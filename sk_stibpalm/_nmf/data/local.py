@@ -105,7 +105,7 @@ class LocalSource(Source):
     ) -> None:
         self.data, self.slices, self.read = data, slices, read
         self.sizes = [len(range(data.shape[0])[rows]) for rows in slices]
-        self.contiguous = slices[0].step is None
+        self.places = self.places if slices[0].step is None else 1
         self.kept = parallel_map(self._load, range(len(slices))) if keep else None
         summary = data.shape[1] * (rank * rank if data.masked else rank)
         self.wave = max(min((1 << 22) // summary, 32), pool_size())

@@ -1,5 +1,6 @@
 """A shard of rows, ready for arithmetic, and the factors that multiply it."""
 
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -60,6 +61,9 @@ class DenseRows:
         self.shape, self.dtype, self.n_stored = values.shape, values.dtype, values.size
         self._squared_norm: float | None = None
 
+    def __sizeof__(self) -> int:  # Dask sends a task to where its largest input lies.
+        return self.values.nbytes + sys.getsizeof(self.mask)
+
     @property
     def squared_norm(self) -> float:
         if self._squared_norm is None:
@@ -93,6 +97,9 @@ class SparseRows:
         self.dtype, self.n_stored = values.dtype, len(values)
         self.mask: SparseRows | AllBut | None = None
         self.squared_norm = float(np.square(values).sum(dtype=np.float64))
+
+    def __sizeof__(self) -> int:
+        return self.values.nbytes + self.indices.nbytes + sys.getsizeof(self.mask)
 
     def holding(self, values: np.ndarray) -> "SparseRows":
         return SparseRows(self.indptr, self.indices, values, self.shape[1])

@@ -17,7 +17,7 @@ class Source(ABC):
     """X in shards of rows. Batch b of n consists of the shards ``b, b + n, ...``."""
 
     sizes: list[int]
-    contiguous = True  # Otherwise every shard is spread over all of X.
+    places = 16  # Rows may be sorted: a fair sample takes this many shards, evenly spread.
     # If set, no shard's state may depend on more epochs than this.
     memory: int | None = None
 
