@@ -100,7 +100,7 @@ def bundled() -> np.ndarray:
 
     time = np.linspace(0, 1, 400)
     path = 8 * np.sin(4.5 * time), 14 * time**2 - 6
-    kernel = np.histogram2d(*path, bins=21, range=[(-10.5, 10.5)] * 2)[0] / len(time)
+    kernel = np.histogram2d(path[0], path[1], bins=21, range=[(-10.5, 10.5)] * 2)[0] / len(time)
     blurred = convolve(astronaut().astype(float), kernel[..., None])
     blurred += np.random.default_rng(0).standard_normal(blurred.shape)
     return blurred.round().clip(0, 255).astype(np.uint8)

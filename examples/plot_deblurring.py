@@ -26,7 +26,7 @@ rng = np.random.default_rng(0)
 time = np.linspace(0, 1, 400)
 path = np.array([7 * np.sin(4.5 * time), 13 * time**2])
 path -= path.mean(axis=1, keepdims=True)
-shake = np.histogram2d(*path, bins=21, range=[(-10.5, 10.5)] * 2)[0] / len(time)
+shake = np.histogram2d(path[0], path[1], bins=21, range=[(-10.5, 10.5)] * 2)[0] / len(time)
 
 sharp = data.coffee()[:, 100:500] / 255
 shaken = convolve(sharp, shake[..., None]) + rng.normal(0, 0.005, sharp.shape)

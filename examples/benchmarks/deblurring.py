@@ -27,7 +27,7 @@ def shake(size: int, seed: int) -> np.ndarray:
     path = ndimage.gaussian_filter1d(steps, 150).cumsum(axis=1)
     path -= path.mean(axis=1, keepdims=True)
     path *= (size / 2 - 1) / np.abs(path).max()
-    trace = np.histogram2d(*path, bins=size, range=[(-size / 2, size / 2)] * 2)[0]
+    trace = np.histogram2d(path[0], path[1], bins=size, range=[(-size / 2, size / 2)] * 2)[0]
     trace = ndimage.gaussian_filter(trace, 0.5, mode="constant")
     return trace / trace.sum()
 

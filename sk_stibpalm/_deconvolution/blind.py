@@ -60,7 +60,7 @@ class KernelFinder:
 
     def __init__(self, stack: np.ndarray, runner: Runner) -> None:
         self.planes = measure.grey(stack, Range.of(stack))
-        self.clipped = measure.clipped(stack).any(axis=1)
+        self.clipped = measure.clipped(stack).max(axis=1)
         self.runner = runner
         unit = self.planes / np.float32(measure.contrast(self.planes))
         self.holdout = HoldOut(unit, self.clipped, tiles=2)

@@ -303,12 +303,12 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         history = History(self.verbose)
         runner = self._runner(history)
         for name in ("n_features_in_", "feature_names_in_"):
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
         images = self._read(X, reset=True)
         stack = images.stack
         shape = parameters.window(self.kernel_size, stack.shape[2:])
         start = self._start(shape, stack.shape[2:])
-        sharp = vars(self).pop("_sharp", None) if self.warm_start else None
+        sharp = self.__dict__.pop("_sharp", None) if self.warm_start else None
         if not self.multiscale:
             result = self._single_scale(runner).solve(stack, start, self.update_kernel, sharp)
             self._warn_unless_converged(result.status)

@@ -123,7 +123,7 @@ def as_array(X: Any) -> tuple[np.ndarray, tuple[str, ...]]:
     elif isinstance(X, list | tuple) and len(X) and hasattr(X[0], "getbands"):
         X, bands = [as_array(image)[0] for image in X], _without_palette(X[0]).getbands()
     elif np.ma.isMaskedArray(X):
-        X = X.astype(np.result_type(X.dtype, np.float32)).filled(np.nan)
+        X = np.ma.filled(X.astype(np.result_type(X.dtype, np.float32)), np.nan)
     try:
         array = np.asarray(X)
     except ValueError as error:

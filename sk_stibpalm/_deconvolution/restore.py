@@ -93,7 +93,7 @@ class Restorer(NamedTuple):
         """The mean squared error on hidden pixels, in units of the image's range."""
         units, prior = self._calibrate(image)
         planes = measure.grey(image[None], units)
-        clipped = measure.clipped(image).any(axis=0, keepdims=True)
+        clipped = measure.clipped(image).max(axis=0, keepdims=True)
         error = HoldOut(planes, clipped, tiles=4).error(self.kernel, prior)
         return error * (units.span / Range.of(image).span) ** 2
 

@@ -27,7 +27,8 @@ NARROW, WIDE = Holes(3, 9, 15), Holes(6, 14, 30)
 
 def default_runner() -> Runner:
     """The runner of trials, whose verdicts must not depend on the user's choice of solver."""
-    options = Options("stibpalm", *["auto"] * 6, max_iter=200, tol=0, random_state=0, verbose=0)
+    auto = ("auto",) * 6
+    options = Options("stibpalm", *auto, max_iter=200, tol=0, random_state=0, verbose=0)
     return Runner(options, np.random.RandomState(0))
 
 
