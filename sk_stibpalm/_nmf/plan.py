@@ -85,10 +85,11 @@ def _plan(request: Request, data: Data, rank: int, estimator: str) -> Plan:
     if data.remote:  # Each batch costs a round trip through the scheduler.
         best = min(best, 4)
     n_batches = min(options.n_batches(estimator, data.shape[0], best), data.most_batches())
+    noisy_step = _noisy_step(estimator, n_batches, _is_tall(request, data, rank))
     settings = options.settings(
         estimator,
         inertia=_classic_inertia(request, estimator) if classic else _inertia(bregman, estimator),
-        step_size=_noisy_step(estimator, n_batches) if stochastic and not plain else None,
+        step_size=noisy_step if stochastic and not plain else None,
         lookahead=_LOOKAHEAD.get(bregman, 1.0),
     )
     return Plan(
@@ -103,9 +104,11 @@ def _plan(request: Request, data: Data, rank: int, estimator: str) -> Plan:
     )
 
 
-def _noisy_step(estimator: str, n_batches: int) -> float:
+def _noisy_step(estimator: str, n_batches: int, tall: bool) -> float:
     """An epoch's steps add up to a few exact ones. Stale corrections allow fewer."""
-    return min((8.0 if estimator == "sgd" else 3.2) / n_batches, 0.5)
+    if estimator != "sgd":
+        return min(3.2 / n_batches, 0.5)
+    return min(8 / n_batches, 1.0 if tall else 0.5)
 
 
 def _classic_inertia(request: Request, estimator: str) -> Inertia:

@@ -142,15 +142,16 @@ def test_the_scheduler_forgets_old_epochs(X, on_cluster):
     assert max(counts[50:]) < 1.3 * max(counts[:26])
 
 
-def test_neither_x_nor_w_travels(on_cluster):
+@pytest.mark.parametrize("chunk, estimator", [(20_000, "full"), (100_000, "sgd")])
+def test_neither_x_nor_w_travels(on_cluster, chunk, estimator):
     def sent():
         totals = on_cluster.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total)
         return sum(totals.values())
 
-    X = da.random.default_rng(0).random((200_000, 12), chunks=(20_000, -1)).persist()
+    X = da.random.default_rng(0).random((200_000, 12), chunks=(chunk, -1)).persist()
     wait(X)
     before = sent()
-    SparseNMF(8, max_iter=10, tol=0, random_state=0).fit(X)
+    SparseNMF(8, gradient_estimator=estimator, max_iter=10, tol=0, random_state=0).fit(X)
     assert sent() - before < 200_000 * 8 * 4  # Less than one W in all ten epochs.
 
 

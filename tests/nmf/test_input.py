@@ -155,7 +155,8 @@ def test_an_exact_sparse_matrix_has_a_true_error(planted, n):
     X = planted(n, n, rank=2, density=0.2)[0]
     model = SparseNMF(2, random_state=0)
     error = np.linalg.norm(model.fit_transform(sp.csr_array(X)) @ model.components_ - X)
-    assert model.reconstruction_err_ == pytest.approx(error, abs=1e-12) and error < 1e-5 * np.linalg.norm(X)
+    assert model.reconstruction_err_ == pytest.approx(error, abs=1e-12)
+    assert error < 1e-5 * np.linalg.norm(X)
 
 
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])

@@ -26,10 +26,13 @@ _MEMORY = 25
 
 
 def _call(function: Callable, *args: Any) -> Any:
-    """A delayed call. The explicit key saves Dask from hashing the arguments."""
-    return dask.delayed(function, name=function.__name__, pure=False)(
-        *args, dask_key_name=f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
-    )
+    """A delayed call. The explicit key saves Dask from hashing the arguments.
+
+    A tuple as key makes the task a group of its own. The scheduler would take a large group
+    with few inputs for roots of the graph, and send them to any worker, dragging X along.
+    """
+    key = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}", 0
+    return dask.delayed(function, name=function.__name__, pure=False)(*args, dask_key_name=key)
 
 
 class _Box:

@@ -72,9 +72,9 @@ class DenseRows:
 
     def project(self, H: Factor) -> np.ndarray:
         """``H @ X.T``."""
-        if self.shape[1] < 192:
+        if self.shape[1] < 192 or self.dtype == np.float64:
             return H.array @ self.values.T
-        # BLAS is quicker this way round, by more than the copy costs.
+        # In float32, BLAS is quicker this way round, by more than the copy costs.
         return np.ascontiguousarray((self.values @ H.array.T).T)
 
     def gather(self, W: Factor) -> np.ndarray:
