@@ -21,10 +21,14 @@ _LARGEST, _CHEAP = 151, 35
 _EVIDENCE, _SMALL = 50, 400 * 400
 # Overshoots that prompt other attempts, that only a clear gain excuses, and that nothing does.
 _SUSPECT, _SEVERE, _RUINOUS = 0.015, 0.12, 0.4
-# Decibels that make a gain clear. Regular patterns can reach 4 without being blurred.
-_CLEAR_GAIN, _CLEAR_GAIN_IF_CRISP = 3.3, 4.5
+# Decibels that make a gain clear. Patterns such as brickwork, which are told by their aligned
+# edges, gain much without being blurred.
+_CLEAR_GAIN, _CLEAR_GAIN_IF_ALIGNED, _ALIGNED = 3.3, 7.5, 0.55
 _LEAST_GAIN = 0.2  # The best of several attempts can gain this much by chance.
-_SHARP_EDGES = 0.40
+# Edges count as crisp above the middle value. Between the outer two, either kind of image occurs.
+_SOFT_EDGES, _CRISP_EDGES, _SHARP_EDGES = 0.37, 0.40, 0.45
+# Undoing a blur that spreads this many pixels makes an image overshoot, unless it had that blur.
+_WIDE = 2.2
 # A blur that spreads less than the first, in pixels, is any lens's own. Up to the second it may be.
 _LENS = (0.72, 0.85)
 
@@ -67,7 +71,8 @@ class KernelFinder:
         noise = measure.noise(self.holdout.planes)
         self.prior = choose_prior("auto", "auto", noise, noise + 0.003)
         self.baseline = self.holdout.trial(kernels.identity((1, 1)), self.prior)
-        self.crisp = measure.sharpness(self.holdout.planes) > _SHARP_EDGES
+        self.sharpness = measure.sharpness(self.holdout.planes)
+        self.crisp = self.sharpness > _CRISP_EDGES
 
     def find(self, shape: Shape | None, start: np.ndarray | None, uniform: bool) -> np.ndarray:
         """A kernel in a window of odd `shape`, or in its own smallest if that is None."""
@@ -107,10 +112,10 @@ class KernelFinder:
 
     def _retries(self, first: _Attempt) -> list[_Plan]:
         """What else to try. Print overshoots wildly, and can look crisp even when blurred."""
-        overshoot = first.trial.overshoot
+        overshoot, sharp = first.trial.overshoot, self.sharpness > _SHARP_EDGES
         if overshoot > _SEVERE:
-            return _FOR_PRINT if self.crisp else _FOR_PRINT + _FOR_PHOTOGRAPHS
-        if self.crisp:
+            return _FOR_PRINT if sharp else _FOR_PRINT + _FOR_PHOTOGRAPHS
+        if sharp:
             return _FOR_PRINT[:1] if overshoot > _SUSPECT else []
         if overshoot > _SUSPECT or not self._is_sound(first):
             return _FOR_PRINT[:1] + _FOR_PHOTOGRAPHS
@@ -130,8 +135,11 @@ class KernelFinder:
         kernel, trial = attempt
         if trial.overshoot > _RUINOUS or not trial.surely_beats(self.baseline):
             return False
-        if self.crisp:
-            return self._gain(kernel) > _CLEAR_GAIN_IF_CRISP
+        if trial.overshoot < _SUSPECT and (not self.crisp or kernels.spread(kernel) > _WIDE):
+            return True
+        if self.sharpness > _SOFT_EDGES:
+            aligned = measure.alignment(measure.filled(self.holdout.planes)) > _ALIGNED
+            return self._gain(kernel) > (_CLEAR_GAIN_IF_ALIGNED if aligned else _CLEAR_GAIN)
         return trial.overshoot < _SEVERE or self._gain(kernel) > _CLEAR_GAIN
 
     def _choose(self, attempts: list[_Attempt]) -> np.ndarray:

@@ -154,6 +154,16 @@ def sharpness(planes: np.ndarray) -> float:
     return min((rise(a, 1) / rise(a, 4) for a in (1, 2) if planes.shape[a] > 4), default=1.0)
 
 
+def alignment(planes: np.ndarray) -> float:
+    """From 0 if edges run in all directions alike to 1 if they are parallel. Signals have 0."""
+    if min(planes.shape[1:]) < 3:
+        return 0.0
+    down, across = np.gradient(planes, axis=(1, 2))
+    # Squaring doubles the angle, so that opposite gradients agree.
+    turned = np.square(across + 1j * down)
+    return float(abs(turned.sum()) / (np.abs(turned).sum() + 1e-30))
+
+
 def paper(planes: np.ndarray) -> tuple[float, int]:
     """Seen as marks on a plain ground: the level of that ground, and the sign of the marks."""
     known = filled(planes)

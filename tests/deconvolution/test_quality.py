@@ -82,6 +82,18 @@ def test_sharp_photograph_is_left_alone(name, psnr):
     assert psnr(BlindDeconvolution().fit_transform(image), image) >= 35
 
 
+def test_a_regular_pattern_is_not_taken_for_a_blur(psnr):
+    image = data.brick()[100:356, 150:406] / 255
+    assert psnr(BlindDeconvolution(31).fit_transform(image), image) >= 35
+
+
+def test_a_double_image_improves_although_its_edges_are_crisp(expose, psnr):
+    kernel = np.zeros((9, 9))
+    kernel[0, 0], kernel[4, 6], kernel[8, 6] = 0.33, 0.34, 0.33
+    blurred, sharp = expose(data.camera()[60:260, 150:350] / 255, kernel, noise=0.01)
+    assert psnr(BlindDeconvolution(15).fit_transform(blurred), sharp) > psnr(blurred, sharp) + 3
+
+
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("value", [0, 0.3, -2, 255])
 def test_constant_image_is_unchanged(value, hook):
