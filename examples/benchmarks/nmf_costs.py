@@ -42,10 +42,10 @@ def epoch(X: Any, rank: int, **options: Any) -> float:
 
 
 def epochs(tall: np.ndarray, wide: np.ndarray) -> None:
-    ours = epoch(tall, 32)
     for dtype in np.float64, np.float32:
         X = tall.astype(dtype)
         W, H = (np.ones((32, n), dtype) for n in X.shape)
+        ours = epoch(X, 32)  # With tol=0 it runs in the type of X.
         bare = common.seconds(lambda X=X, W=W, H=H: (W @ X, H @ X.T), 15)
         print(f"A full epoch / its two products in {dtype.__name__}: {ours / bare:.2f}")
     ratio = epoch(wide, 25, max_nonzero_H=0.25) / epoch(wide, 25)
