@@ -1,0 +1,38 @@
+"""Add fitted estimators in the current stored format, with their inputs and outputs.
+
+Run this once for each new format. It replaces no file.
+"""
+
+import pickle
+from pathlib import Path
+
+import joblib
+import numpy as np
+from scipy.ndimage import convolve
+
+from sk_stibpalm import BlindDeconvolution, Inertia, SparseNMF
+from sk_stibpalm._base import FORMAT_VERSION
+
+
+def cases():
+    rng = np.random.default_rng(0)
+    X = rng.random((30, 3)) @ rng.random((3, 12)) + 0.1 * rng.random((30, 12))
+    inertia = Inertia(alpha1=0.5, beta2=0.1)
+    yield "nmf", SparseNMF(3, max_nonzero_H=8, inertia=inertia, random_state=0).fit(X), X
+    yield "nmf_stream", SparseNMF(3, beta_loss=1, random_state=0).partial_fit(X), X
+
+    blurred = convolve(np.kron(rng.random((6, 6)), np.ones((8, 8))), np.eye(5) / 5)
+    blurred = (255 * blurred).round().astype(np.uint8)
+    yield "deconvolution", BlindDeconvolution(7).fit(blurred), blurred
+    single = BlindDeconvolution(5, multiscale=False, max_iter=30, tol=0)
+    yield "deconvolution_single_scale", single.fit(blurred[:24, :24]), blurred[:24, :24]
+
+
+if __name__ == "__main__":
+    folder = Path(__file__).parent / f"format_{FORMAT_VERSION}"
+    folder.mkdir()
+    for name, model, X in cases():
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(model, protocol=4))
+        joblib.dump(model, folder / f"{name}.joblib", compress=3)
+        fitted = {k: v for k, v in vars(model).items() if k.endswith("_") and k != "history_"}
+        np.savez_compressed(folder / f"{name}.npz", X=X, transformed=model.transform(X), **fitted)

@@ -1,0 +1,67 @@
+"""Estimators stored by every release must open whole, and go on working."""
+
+import pickle
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+
+from sk_stibpalm import Inertia, SparseNMF
+from sk_stibpalm._base import FORMAT_VERSION
+
+HERE = Path(__file__).parent
+RECORDS = sorted(HERE.glob("format_*/*.npz"))
+
+
+def load(record, suffix=".pickle"):
+    path = record.with_suffix(suffix)
+    model = joblib.load(path) if suffix == ".joblib" else pickle.loads(path.read_bytes())
+    with np.load(record) as stored:
+        return model, dict(stored)
+
+
+def test_every_format_has_records():
+    formats = {record.parent.name for record in RECORDS}
+    assert formats == {f"format_{n}" for n in range(1, FORMAT_VERSION + 1)}
+
+
+@pytest.mark.parametrize("suffix", [".pickle", ".joblib"])
+@pytest.mark.parametrize("record", RECORDS, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_a_stored_estimator_gives_the_recorded_values(record, suffix):
+    model, stored = load(record, suffix)
+    X, expected = stored.pop("X"), stored.pop("transformed")
+    # Restoring an image is iterative and in float32, so it varies a little with the processor.
+    tolerance = 1e-7 if isinstance(model, SparseNMF) else 5e-3
+    assert_allclose(model.transform(X), expected, atol=tolerance * expected.max())
+    for name, value in stored.items():
+        assert_array_equal(getattr(model, name), value)
+    assert set(model.history_) >= {"objective", "passes", "seconds"}
+    assert repr(clone(model)) == repr(model)
+
+
+def test_stored_parameters_keep_their_values():
+    model, _ = load(HERE / "format_1" / "nmf.npz")
+    assert (model.max_nonzero_H, model.inertia) == (8, Inertia(alpha1=0.5, beta2=0.1))
+
+
+def test_a_stored_stream_goes_on():
+    model, stored = load(HERE / "format_1" / "nmf_stream.npz")
+    for _ in range(10):
+        model.partial_fit(stored["X"])
+    assert 0 < model.reconstruction_err_ < stored["reconstruction_err_"]
+
+
+def test_a_stored_search_goes_on():
+    model, stored = load(HERE / "format_1" / "deconvolution_single_scale.npz")
+    last = model.history_["objective"][-1]
+    model.set_params(warm_start=True).fit(stored["X"])
+    assert model.history_["objective"][0] == pytest.approx(last, rel=1e-4)
+
+
+def test_a_later_format_is_refused():
+    state = SparseNMF().__getstate__() | {"_format_version": FORMAT_VERSION + 1}
+    with pytest.raises(ValueError, match="Upgrade sk_stibpalm"):
+        SparseNMF().__setstate__(state)
