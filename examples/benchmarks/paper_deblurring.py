@@ -11,7 +11,7 @@ from sk_stibpalm import BlindDeconvolution
 
 SIDE, NOISE = 11, 0.01
 ALGORITHMS = DETERMINISTIC | stochastic("SARAH", batch_size=1 / 64, refresh_probability=1 / 64)
-ALGORITHMS["STiBPALM-SARAH as printed"] = ALGORITHMS["STiBPALM-SARAH"] | {"inertia": PRINTED}
+ALGORITHMS["STiBPALM-SARAH, printed weights"] = ALGORITHMS["STiBPALM-SARAH"] | {"inertia": PRINTED}
 ALGORITHMS["library default"] = {}
 SHOWN = "TiPALM", "STiBPALM-SARAH"
 

@@ -39,7 +39,11 @@ def algorithms() -> dict[str, dict]:
             guard=False,
         ),
     }
-    found["STiBPALM-SARAH as printed"] = found["STiBPALM-SARAH"] | {"inertia": PRINTED}
+    printed = {"bregman": "euclidean", "inertia": PRINTED, "step_size": 1.0}
+    found["STiBPALM-full as printed"] = printed | {"gradient_estimator": "full"}
+    for estimator in ESTIMATORS:
+        found[f"STiBPALM-{estimator} as printed"] = found[f"STiBPALM-{estimator}"] | printed
+    found["STiBPALM-SARAH as printed, half step"] = found["STiBPALM-SARAH"] | {"inertia": PRINTED}
     return found | {"library default": {}}
 
 
@@ -93,9 +97,7 @@ def draw_basis(race: Race, name: str, X: np.ndarray, rank: int) -> None:
         for ax, label in zip(row, labels, strict=True):
             options = algorithms()[label]
             model = fitted(X, rank, share, **options, max_iter=race.epochs(options), random_state=0)
-            # The faces are stored column by column.
-            images = model.components_.reshape(-1, side, side).transpose(0, 2, 1).reshape(rank, -1)
-            ComponentsDisplay(images, (side, side)).plot(ax, cmap="gray")
+            ComponentsDisplay(model.components_, (side, side)).plot(ax, cmap="gray")
             ax.set_title(f"{label}, {share:.0%}")
     race.save(figure, f"{name}_basis", "jpg")
 
@@ -114,7 +116,7 @@ def run(race: Race, name: str, X: np.ndarray, rank: int, show_basis: bool) -> No
 
     def cell(histories: list[History], axis: str, place: float) -> str:
         errors = np.sqrt(2 / ETA * values_at(histories, axis, place)) / np.linalg.norm(X)
-        return f"{errors.mean():.4f} ± {errors.std():.4f}" if errors.max() < 10 else "overflow"
+        return f"{errors.mean():.4f} ± {errors.std():.4f}" if errors.max() < 10 else "diverges"
 
     limit = race.time_limit(runs)
     race.table(

@@ -81,15 +81,15 @@ class Race:
             for label in labels:
                 end = self.passes if axis == "passes" else min(h[axis][-1] for h in runs[label])
                 places = np.linspace(0, end, 300)
-                style = "-" if "-" in label else "--"
+                style = ":" if label.startswith("B") else "-" if "-" in label else "--"
                 ax.plot(places, values_at(runs[label], axis, places).mean(0), style, label=label)
             margin = (highest - lowest) / 20
             ax.set(xlabel=axis, ylabel="objective", ylim=(lowest - margin, highest + margin))
         axes[0].set_title(title)
-        axes[0].legend(fontsize="x-small")
+        axes[1].legend(fontsize="small", ncols=2, loc="upper center", bbox_to_anchor=(0.4, -0.25))
 
     def figure(self, name: str, panels: dict[str, tuple[dict, Sequence[str]]]) -> None:
-        figure, axes = plt.subplots(2, len(panels), figsize=(3.3 * len(panels), 6), squeeze=False)
+        figure, axes = plt.subplots(2, len(panels), figsize=(3.7 * len(panels), 7), squeeze=False)
         for column, (title, (runs, labels)) in zip(axes.T, panels.items(), strict=True):
             self.draw(column, title, runs, labels)
         self.save(figure, name)
@@ -103,4 +103,4 @@ class Race:
         with (self.out / f"{name.lower()}.csv").open("w", newline="", encoding="utf-8") as file:
             csv.writer(file, lineterminator="\n").writerows([header, *rows])
         for label, *cells in header, *rows:
-            print(f"{label:34}", *(f"{cell:>20}" for cell in cells), flush=True)
+            print(f"{label:37}", *(f"{cell:>20}" for cell in cells), flush=True)
