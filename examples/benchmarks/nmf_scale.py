@@ -14,6 +14,7 @@ from typing import Any
 import common
 import dask.array as da
 import numpy as np
+import psutil
 import scipy.sparse as sp
 from distributed import Client, LocalCluster, wait
 
@@ -75,6 +76,15 @@ def growth(name: str, X: Any) -> None:
     print(f"An epoch on ten times the rows, {name}: {epoch(stack([X] * 10)) / epoch(X):.1f} times")
 
 
+def traffic(X: Any, rank: int) -> float:
+    """The bytes that the machine sends in a full-gradient epoch, to itself included."""
+    counts = [psutil.net_io_counters().bytes_sent]
+    for epochs in 2, 22:
+        SparseNMF(rank, gradient_estimator="full", max_iter=epochs, tol=0, random_state=0).fit(X)
+        counts.append(psutil.net_io_counters().bytes_sent)
+    return float(np.diff(counts, 2)[0] / 20)
+
+
 def cluster(matrices: dict[str, tuple[Any, int]]) -> None:
     local = {name: fit(X, rank) for name, (X, rank) in matrices.items()}
     options = {"host": "127.0.0.1", "processes": True, "dashboard_address": None}
@@ -84,6 +94,8 @@ def cluster(matrices: dict[str, tuple[Any, int]]) -> None:
             wait(chunked := chunked.persist())
             SparseNMF(rank, max_iter=2).fit(chunked)  # The workers load the compiled code.
             report(f"Two workers, {name}", fit(chunked, rank), local[name])
+            sent, of_H = traffic(chunked.astype(np.float32), rank), 4 * rank * X.shape[1]
+            print(f"Sent in an epoch: {sent / 1e6:.2f} MB, {sent / of_H:.1f} times the size of H")
 
 
 def main() -> None:
