@@ -12,6 +12,7 @@ from typing import Any
 import common
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.ticker import LogLocator
 from scipy.stats import gmean
 from sklearn.decomposition import NMF
 
@@ -110,7 +111,9 @@ def compare(name: str, contest: Contest, ax: Any) -> tuple[float, float, float]:
         else:
             shortest[kind] = contest.run(contest.model(kind, max_iter=budgets[-1]))[0]
     ax.set(title=name, xlabel="seconds", ylabel="loss / NMF's final loss - 0.999")
-    ax.legend()
+    for axis in ax.xaxis, ax.yaxis:
+        axis.set(major_locator=LogLocator(subs=(1, 3)), major_formatter="{x:g}", minor_formatter="")
+    ax.legend(fontsize="small")
     default, equal = theirs[0] / ours[0], shortest[NMF] / shortest[SparseNMF]
     print(
         f"{name:15} rank {contest.rank:3}  NMF {theirs[0]:7.2f} s, loss {theirs[1]:.5g}  "
