@@ -68,7 +68,7 @@ def _encode_task(
         loss = judge.value(rows, Factor(W), H, terms)
         largest = float(W.max(axis=1, initial=0) @ H.array.max(axis=1))
     with np.errstate(over="ignore"):
-        codes = (W.T * np.float64(unit)).astype(dtype, order="C", copy=False)
+        codes = np.multiply(W.T, unit, dtype=np.float64).astype(dtype, order="C", copy=False)
     return codes, (loss, largest, int(not codes.max(initial=0) < np.inf))
 
 

@@ -105,7 +105,7 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
         "objective", "passes" over the data and "seconds": at the start, and after each epoch.
     n_features_in_ : int
         The number of features seen in `fit`.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if they were all strings.
 
     Examples

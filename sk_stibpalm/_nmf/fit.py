@@ -98,7 +98,7 @@ class _Job:
         history.unit = self.units.of_loss(self.request.beta)
         run = self._run_two_way if self.plan.two_way else self._run_shards
         result = run(history, H, codes)
-        H = result.x * np.float64(self.units.of_H)
+        H = np.multiply(result.x, self.units.of_H, dtype=np.float64)
         if result.status is Status.STOPPED:
             return self._continue_in_float64(history, H)
         if not (np.isfinite(result.objective) and np.isfinite(H).all()):
@@ -198,8 +198,8 @@ class _Job:
 
     def _own_codes(self, codes: Any) -> np.ndarray:
         if self.plan.two_way:
-            return codes.T * np.float64(self.units.of_W)
-        pieces = [W.now.T * np.float64(self.units.of_W) for W in codes.shards]
+            return np.multiply(codes.T, self.units.of_W, dtype=np.float64)
+        pieces = [np.multiply(W.now.T, self.units.of_W, dtype=np.float64) for W in codes.shards]
         return self.source.join(pieces, self.rank, np.float64)
 
 

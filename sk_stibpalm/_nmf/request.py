@@ -75,7 +75,7 @@ class Units:
         return Reader(self.dtype, self.of_X, data.missing if data.masked else None)
 
     def working(self, H: np.ndarray) -> np.ndarray:
-        return (H / np.float64(self.of_H)).astype(self.dtype, order="C")
+        return np.divide(H, self.of_H, dtype=np.float64).astype(self.dtype, order="C")
 
 
 def _power_product(*powers: tuple[float, float]) -> float:

@@ -85,7 +85,7 @@ def given_codes(source: Source, W: np.ndarray, factor: float) -> list:
 
 
 def _given_task(rows: Rows, W: np.ndarray, factor: float) -> tuple[Iterate, tuple]:
-    return Iterate.at((W.T * np.float64(factor)).astype(rows.dtype, order="C")), ()
+    return Iterate.at(np.multiply(W.T, factor, dtype=np.float64).astype(rows.dtype, order="C")), ()
 
 
 def _rotated_parts(V: np.ndarray, energies: np.ndarray) -> np.ndarray:

@@ -210,7 +210,7 @@ class Reader:
         out = np.empty(values.shape, self.dtype)
         # Dividing is exact for the largest entry and safe for denormal ones, but slower.
         if not 1e-30 < self.scale < 1e30:
-            return np.divide(values, np.float64(self.scale), out=out, casting="unsafe")
+            return np.divide(values, self.scale, out=out, dtype=np.float64, casting="unsafe")
         work = values.dtype if values.dtype == self.dtype else np.float64
         return np.multiply(values, 1 / self.scale, out=out, dtype=work, casting="unsafe")
 
