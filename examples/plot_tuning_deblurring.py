@@ -36,7 +36,8 @@ def tune(name: str, values: list, X: np.ndarray, sharp: np.ndarray, cv: object) 
     _, axes = plt.subplots(1, 2, figsize=(8, 3), layout="constrained")
     curves = {"score(X)": search.cv_results_["mean_test_score"], "score(X, sharp)": truth}
     for ax, (title, curve) in zip(axes, curves.items(), strict=True):
-        ax.plot([str(value) for value in values], curve, "o-")
+        ax.plot(curve, "o-")
+        ax.set_xticks(range(len(values)), map(str, values))
         ax.axvline(search.best_index_, color="grey", linestyle=":", label="chosen")
         ax.set(title=title, xlabel=name, ylabel="dB")
     axes[0].legend()
