@@ -1,4 +1,4 @@
-"""The manual's configuration. Building it needs no network."""
+"""The manual's configuration. Building and reading it need no network, so it has no MathJax."""
 
 import sk_stibpalm
 
@@ -16,6 +16,7 @@ extensions = [
 exclude_patterns = ["_build"]
 default_role = "code"
 highlight_language = "text"
+smartquotes = False  # Docstrings quote parameter values.
 
 html_theme = "furo"
 html_title = project
