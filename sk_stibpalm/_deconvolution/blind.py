@@ -52,11 +52,13 @@ class _Plan(NamedTuple):
 
 _FOR_PHOTOGRAPHS = [_Plan(0.25), _Plan(0.3, share=0.6, longest=33)]
 _FOR_PRINT = [_Plan(0.12, True, longest=41), _Plan(0.12, True, share=0.7, longest=25)]
+_POLISHES = 3
 
 
 class _Attempt(NamedTuple):
     kernel: np.ndarray
     trial: Trial
+    ink: bool
 
 
 class KernelFinder:
@@ -108,7 +110,7 @@ class KernelFinder:
         else:
             kernel = search.refine(kernels.centred(start, window))
         kernel = kernels.centred(kernel, window)
-        return _Attempt(kernel, self.holdout.trial(kernel, self.prior))
+        return _Attempt(kernel, self.holdout.trial(kernel, self.prior), plan.ink)
 
     def _retries(self, first: _Attempt) -> list[_Plan]:
         """What else to try. Print overshoots wildly, and can look crisp even when blurred."""
@@ -132,7 +134,7 @@ class KernelFinder:
 
     def _is_sound(self, attempt: _Attempt) -> bool:
         """A search always finds something. Where edges are crisp already, that may be the scene."""
-        kernel, trial = attempt
+        kernel, trial, _ = attempt
         if trial.overshoot > _RUINOUS or not trial.surely_beats(self.baseline):
             return False
         if trial.overshoot < _SUSPECT and (not self.crisp or kernels.spread(kernel) > _WIDE):
@@ -142,14 +144,29 @@ class KernelFinder:
             return self._gain(kernel) > (_CLEAR_GAIN_IF_ALIGNED if aligned else _CLEAR_GAIN)
         return trial.overshoot < _SEVERE or self._gain(kernel) > _CLEAR_GAIN
 
+    def _polish(self, best: _Attempt) -> np.ndarray:
+        """The search in print settles slowly, so it goes on at full size in a close window.
+
+        A kernel that was found without the prior for ink must clearly gain from it.
+        """
+        polished = best
+        for _ in range(_POLISHES):
+            start = kernels.trimmed(polished.kernel)
+            window = tuple(np.minimum(np.add(start.shape, 4) | 1, best.kernel.shape).tolist())
+            polished = self._attempt(window, start, False, _FOR_PRINT[0]._replace(longest=math.inf))
+        needed = self._gain(best.kernel) + (-_LEAST_GAIN if best.ink else _LEAST_GAIN)
+        better = self._is_sound(polished) and self._gain(polished.kernel) > needed
+        return polished.kernel if better else best.kernel
+
     def _choose(self, attempts: list[_Attempt]) -> np.ndarray:
         """The sound kernel that predicts best, or else the one that does not blur."""
-        sound = [attempt.kernel for attempt in attempts if self._is_sound(attempt)]
+        sound = [attempt for attempt in attempts if self._is_sound(attempt)]
         if len(attempts) > 1:
-            gains = [self._gain(kernel) for kernel in sound]
+            gains = [self._gain(attempt.kernel) for attempt in sound]
             sound = [sound[np.argmax(gains)]] if max(gains, default=0) > _LEAST_GAIN else []
         if sound:
-            return _beyond_the_lens(sound[0])
+            like_print = sound[0].ink or attempts[0].trial.overshoot > _SEVERE
+            return _beyond_the_lens(self._polish(sound[0]) if like_print else sound[0].kernel)
         if not self.crisp:
             warnings.warn(
                 "No kernel was found that explains the image better than no blur, so images will "

@@ -73,7 +73,7 @@ def test_print_improves(hook, expose, psnr):
         line = "".join(rng.choice(list("abcdefghiklmnoprstuwy    "), 50))
         ImageDraw.Draw(page).text((2, top), line, 20, ImageFont.load_default(14))
     blurred, sharp = expose(np.asarray(page) / 255, hook)
-    assert psnr(BlindDeconvolution().fit_transform(blurred), sharp) > psnr(blurred, sharp) + 3
+    assert psnr(BlindDeconvolution().fit_transform(blurred), sharp) > psnr(blurred, sharp) + 10
 
 
 @pytest.mark.parametrize("name", ["camera", "astronaut", "brick"])
