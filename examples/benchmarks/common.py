@@ -25,9 +25,9 @@ def describe_machine() -> str:
 
 def read_matrix(path: Path) -> Any:
     """A float64 matrix from .npy, .mtx or .npz: SciPy's sparse format, or with the key X."""
-    if path.suffix == ".mtx":
+    if path.suffix.lower() == ".mtx":
         X = mmread(path)
-    elif path.suffix == ".npy":
+    elif path.suffix.lower() == ".npy":
         X = np.load(path)
     else:
         with np.load(path) as stored:
@@ -39,7 +39,9 @@ def read_matrix(path: Path) -> Any:
 
 
 def read_folder(folder: Path) -> Iterator[tuple[str, Any]]:
-    paths = sorted(path for path in folder.glob("*") if path.suffix in (".npy", ".npz", ".mtx"))
+    paths = sorted(
+        path for path in folder.glob("*") if path.suffix.lower() in (".npy", ".npz", ".mtx")
+    )
     found = False
     for path in paths:
         try:
