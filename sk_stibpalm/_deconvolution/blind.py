@@ -103,13 +103,20 @@ class KernelFinder:
     def _attempt(
         self, window: Shape, start: np.ndarray | None, uniform: bool, plan: _Plan
     ) -> _Attempt:
+        return self._judged(self._search(window, start, uniform, plan), plan)
+
+    def _search(
+        self, window: Shape, start: np.ndarray | None, uniform: bool, plan: _Plan
+    ) -> np.ndarray:
         part = tuple(int(min(m * plan.share, plan.longest)) // 2 * 2 + 1 for m in window)
         search = Search(self.planes, self.clipped, part, self.runner, plan.thrift, plan.ink)
         if start is None:
             *_, (_, kernel) = search.levels(uniform)
         else:
             kernel = search.refine(kernels.centred(start, window))
-        kernel = kernels.centred(kernel, window)
+        return kernels.centred(kernel, window)
+
+    def _judged(self, kernel: np.ndarray, plan: _Plan) -> _Attempt:
         return _Attempt(kernel, self.holdout.trial(kernel, self.prior), plan.ink)
 
     def _retries(self, first: _Attempt) -> list[_Plan]:
@@ -149,11 +156,12 @@ class KernelFinder:
 
         A kernel that was found without the prior for ink must clearly gain from it.
         """
-        polished = best
+        kernel, plan = best.kernel, _FOR_PRINT[0]._replace(longest=math.inf)
         for _ in range(_POLISHES):
-            start = kernels.trimmed(polished.kernel)
+            start = kernels.trimmed(kernel)
             window = tuple(np.minimum(np.add(start.shape, 4) | 1, best.kernel.shape).tolist())
-            polished = self._attempt(window, start, False, _FOR_PRINT[0]._replace(longest=math.inf))
+            kernel = self._search(window, start, False, plan)
+        polished = self._judged(kernel, plan)
         needed = self._gain(best.kernel) + (-_LEAST_GAIN if best.ink else _LEAST_GAIN)
         better = self._is_sound(polished) and self._gain(polished.kernel) > needed
         return polished.kernel if better else best.kernel
