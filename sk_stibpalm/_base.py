@@ -12,7 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 from ._checks import BOOLEAN, check
 from ._solver import Options, Status
 
-# Raise this, and migrate in __setstate__, whenever stored attributes change.
+# Raise this, and migrate in `_migrated`, whenever stored attributes change.
 FORMAT_VERSION = 1
 
 
@@ -57,4 +57,8 @@ class SolverEstimator(BaseEstimator):
                 f"This {type(self).__name__} was stored in format {version}, and this release "
                 f"reads formats up to {FORMAT_VERSION}. Upgrade sk_stibpalm to load it."
             )
-        super().__setstate__(state)
+        super().__setstate__(self._migrated(state, version))
+
+    def _migrated(self, state: dict[str, Any], version: int) -> dict[str, Any]:
+        """`state`, which was stored in format `version`, as this release would store it."""
+        return state
