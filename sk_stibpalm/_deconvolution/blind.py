@@ -89,6 +89,12 @@ class KernelFinder:
             kernel = self._choose([first, *map(attempt, plans)])
         return kernels.centred(kernel, shape) if shape else kernels.trimmed(kernel)
 
+    def confidence(self, kernel: np.ndarray) -> float:
+        """The share of the error on hidden pixels that the kernel removes."""
+        if np.count_nonzero(kernel) == 1:
+            return float(self.crisp)
+        return max(0.0, 1 - 10 ** (-self._gain(kernel) / 10))
+
     def _scout(self) -> Shape:
         """A window that holds the blur, from the coarse levels of a search in the largest."""
         largest = largest_kernel(self.planes.shape[1:])

@@ -16,6 +16,7 @@ from .blind import KernelFinder, largest_kernel
 from .images import Images, as_table, check_observed, read_images, read_table
 from .latent import Runner
 from .restore import Restorer
+from .tone import power
 
 
 class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator):
@@ -45,6 +46,9 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
     sigma : "auto" or float, default="auto"
         Detail under ``1 / sqrt(sigma)`` of the contrast is smoothed, and detail above it is
         kept. "auto" is about 1e3 for 1% noise, and exactly that with ``multiscale=False``.
+    gamma : "auto" or float, default="auto"
+        The tone curve: light is proportional to ``X ** gamma``, and it is light that was
+        blurred. 1 suits raw and scientific data, and 2.2 a camera's JPEG.
     init : "auto", "uniform" or array-like, default="auto"
         The first kernel. "auto" is a small Gaussian, or uniform with ``multiscale=False``. An
         array is scaled to sum to 1, has its centre at index ``shape // 2``, and is refined at
@@ -92,6 +96,10 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
     kernel_ : ndarray of shape (height, width)
         The blur, as :func:`scipy.ndimage.convolve` takes it. It is non-negative and sums to 1
         (with ``multiscale=False``, to at most 1).
+    gamma_ : float
+        The tone curve that `transform`, `inverse_transform` and `score` follow.
+    confidence_ : float
+        From 0 to 1, how well `kernel_` explains the image.
     n_iter_ : int
         The number of epochs, or of rounds of the multiscale search.
     history_ : dict of ndarray
@@ -128,6 +136,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         *,
         alpha: Any = "auto",
         sigma: Any = "auto",
+        gamma: float | str = "auto",
         init: Any = "auto",
         update_kernel: bool = True,
         multiscale: bool = True,
@@ -149,6 +158,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         self.kernel_size = kernel_size
         self.alpha = alpha
         self.sigma = sigma
+        self.gamma = gamma
         self.init = init
         self.update_kernel = update_kernel
         self.multiscale = multiscale
@@ -208,7 +218,9 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
             if self.multiscale:
                 return self._restore(images)
             out = images.float_copy()
-            images.view(out)[:] = paper.visible(self._sharp, images.stack)
+            images.view(out)[:] = power(
+                paper.visible(self._sharp, self._light(images.stack)), 1 / self.gamma_
+            )
             return out
 
     def transform(self, X: Any) -> np.ndarray:
@@ -247,7 +259,9 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         out = images.float_copy()
         for image in images.view(out):
             for plane in image:
-                plane[:] = kernels.blur(plane, self.kernel_)
+                plane[:] = power(
+                    kernels.blur(power(plane, self.gamma_), self.kernel_), 1 / self.gamma_
+                )
         return out
 
     def score(self, X: Any, y: Any = None) -> float:
@@ -275,7 +289,9 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         sharp = None if y is None else images.counterpart(y)
         with cores():
             if sharp is None:
-                errors = [self._restorer().prediction_error(image) for image in images.stack]
+                errors = [
+                    self._restorer().prediction_error(self._light(image)) for image in images.stack
+                ]
             else:
                 squares = ((images.view(self._restore(images)) - sharp) / measure.white(sharp)) ** 2
                 errors = np.nanmean(squares, axis=(1, 2, 3)).tolist()
@@ -305,7 +321,8 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         for name in ("n_features_in_", "feature_names_in_"):
             self.__dict__.pop(name, None)
         images = self._read(X, reset=True)
-        stack = images.stack
+        self.gamma_ = 1.0 if self.gamma == "auto" else float(self.gamma)
+        stack = self._light(images.stack)
         shape = parameters.window(self.kernel_size, stack.shape[2:])
         start = self._start(shape, stack.shape[2:])
         sharp = self.__dict__.pop("_sharp", None) if self.warm_start else None
@@ -321,8 +338,12 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
             )
         else:
             self.kernel_, self._sharp = start, None
+        self.confidence_ = KernelFinder(stack, runner).confidence(self.kernel_)
         self.n_iter_, self.history_ = history.epochs, history.as_dict()
         return images
+
+    def _light(self, values: np.ndarray) -> np.ndarray:
+        return values if self.gamma_ == 1 else power(values.astype(np.float64), self.gamma_)
 
     def _start(self, shape: Any, image_shape: measure.Shape) -> Any:
         """The first kernel at full resolution, or None if the search is to make its own."""
@@ -354,6 +375,8 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
     def _restore(self, images: Images) -> np.ndarray:
         out, endings = images.float_copy(), set()
         for image, target in zip(images.stack, images.view(out), strict=True):
+            image = self._light(image)
+            target[:] = image
             # A new runner for each image, so that a result does not depend on its neighbours.
             if self.multiscale:
                 endings |= self._restorer().restore(image, target)
@@ -361,9 +384,17 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
                 result = self._single_scale(self._runner()).solve(image[None], self.kernel_, False)
                 target[:] = paper.visible(result.x, image[None])[0]
                 endings.add(result.status)
+            target[:] = power(target, 1 / self.gamma_)
         for status in endings:
             self._warn_unless_converged(status)
         return out
+
+    def _migrated(self, state: dict[str, Any], version: int) -> dict[str, Any]:
+        if version < 2:
+            state.setdefault("gamma", 1)
+            if "kernel_" in state:
+                state.setdefault("gamma_", 1.0)
+        return state
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

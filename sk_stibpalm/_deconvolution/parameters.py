@@ -34,6 +34,7 @@ def check_parameters(model: Any) -> None:
     check("kernel_size", model.kernel_size, AUTO, rules.COUNT, _PAIR)
     check("alpha", model.alpha, AUTO, rules.NON_NEGATIVE)
     check("sigma", model.sigma, AUTO, rules.POSITIVE)
+    check("gamma", model.gamma, AUTO, rules.POSITIVE)
     check("init", model.init, one_of("auto", "uniform"), _ARRAY)
     check("update_kernel", model.update_kernel, rules.BOOLEAN)
     check("multiscale", model.multiscale, rules.BOOLEAN)
