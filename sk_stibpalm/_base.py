@@ -6,9 +6,9 @@ from contextlib import contextmanager
 from dataclasses import fields
 from typing import Any
 
-from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 
+from ._callbacks import CallbackSupport
 from ._checks import BOOLEAN, check
 from ._solver import Options, Status
 
@@ -16,7 +16,7 @@ from ._solver import Options, Status
 FORMAT_VERSION = 1
 
 
-class SolverEstimator(BaseEstimator):
+class SolverEstimator(CallbackSupport):
     """An estimator whose parameters include every field of `Options`, and `warm_start`."""
 
     def _options(self) -> Options:

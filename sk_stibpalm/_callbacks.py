@@ -1,0 +1,136 @@
+"""Scikit-learn's callbacks (`sklearn.callback`, from 1.9), as the estimators use them.
+
+An estimator inherits `CallbackSupport` and wraps each fit in `fit_task`, once::
+
+    with self._atomic(), fit_task(self, X, y, steps=self.max_iter, step_name="epoch") as report:
+        for _ in range(self.max_iter):
+            ...
+            if report(lambda: {"components_": H.copy()}):  # True if a callback says stop.
+                break
+        self.components_ = H  # Inside the block: callbacks see the result when it ends.
+
+The function is called only if a callback wants a model. That model is a shallow copy of the
+estimator with those attributes set, so they must be all that `transform` and `score` need, and
+later steps must not change them. Without callbacks, `report.heard` is False and `report` does
+nothing.
+
+A meta-estimator names the estimator that it clones, and makes each fit a step::
+
+    with fit_task(self, X, y, steps=n_runs, step_name="run", inner=self.estimator) as report:
+        runs = [report.sub_fit() for _ in range(n_runs)]  # These can be sent to workers.
+        for run in runs:
+            with run.around(model := clone(self.estimator)):
+                model.fit(X)
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+from sklearn.base import BaseEstimator
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+    from sklearn.callback import CallbackContext
+
+try:
+    from sklearn.callback import CallbackSupportMixin as _Mixin
+    from sklearn.callback import with_callbacks
+except ImportError:  # Before scikit-learn 1.9, estimators have no `set_callbacks`.
+    _Mixin = type("NoCallbacks", (), {})
+
+# ScoringMonitor scores nothing while y is None, so a fit without targets hands it this.
+_NO_TARGETS = ()
+# What scikit-learn keeps on an estimator only while it is being fitted.
+_DURING_FIT = ("_callback_fit_ctx", "_skl_callbacks_to_teardown", "_parent_callback_ctx")
+
+
+class CallbackSupport(_Mixin, BaseEstimator):
+    """An estimator with `set_callbacks`, where scikit-learn has callbacks."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The models that callbacks get are copies, made through this. They are not mid-fit.
+        state = super().__getstate__()
+        if _DURING_FIT[0] not in state:
+            return state
+        return {name: value for name, value in state.items() if name not in _DURING_FIT}
+
+
+@dataclass(frozen=True)
+class Task:
+    """A fit or one of its steps. It has no context if nobody listens."""
+
+    context: CallbackContext | None = None
+    estimator: BaseEstimator | None = None
+    X: ArrayLike | None = None
+    y: ArrayLike | None = None
+    step_name: str = ""
+
+    @property
+    def heard(self) -> bool:
+        """Whether any callback listens."""
+        return self.context is not None
+
+    def __call__(self, attributes: Callable[[], Mapping[str, Any]] | None = None) -> bool:
+        """Report a finished step, and return whether a callback asks to stop.
+
+        Leave out `attributes` for a step after which there is no usable model.
+        """
+        if self.context is None:
+            return False
+        step = self.context.subcontext(task_name=self.step_name)
+        step.call_on_fit_task_begin(**self._arguments())
+        return step.call_on_fit_task_end(**self._arguments(), reconstruction_attributes=attributes)
+
+    def sub_fit(self) -> Task:
+        """The next step, which is the fit of another estimator: see `around`."""
+        if self.context is None:
+            return self
+        return replace(self, context=self.context.subcontext(task_name=self.step_name))
+
+    @contextmanager
+    def around(self, model: BaseEstimator) -> Iterator[None]:
+        """Make the fit of `model` within the block this step, and lend it the progress bars."""
+        if self.context is None:
+            yield
+            return
+        with self.context.propagate_callback_context(model):
+            self.context.call_on_fit_task_begin(**self._arguments())
+            yield
+            self.context.call_on_fit_task_end(**self._arguments())
+
+    def _arguments(self) -> dict[str, BaseEstimator | ArrayLike | None]:
+        return {"estimator": self.estimator, "X": self.X, "y": self.y}
+
+
+@contextmanager
+def fit_task(
+    estimator: CallbackSupport,
+    X: ArrayLike,
+    y: ArrayLike | None = None,
+    *,
+    steps: int | None,
+    step_name: str = "iteration",
+    inner: BaseEstimator | None = None,
+) -> Iterator[Task]:
+    """Tell the callbacks of `estimator` that a fit begins, and that it ends with the block.
+
+    X and y are what the user passed. `steps` is the most steps that will be reported, or None
+    if that is unknown. The callbacks of `inner` see its fits as parts of this one.
+    """
+    listening = hasattr(estimator, "_skl_callbacks") or hasattr(inner, "_skl_callbacks")
+    if not (listening and hasattr(estimator, "set_callbacks")):
+        yield Task()
+        return
+    try:
+        context = estimator._init_callback_context(max_subtasks=steps)
+        task = Task(context, estimator, X, _NO_TARGETS if y is None else y, step_name)
+        context.call_on_fit_task_begin(**task._arguments())
+        yield task
+        context.call_on_fit_task_end(**task._arguments(), reconstruction_attributes={})
+    finally:
+        # The public way to tear callbacks down is to leave a function with this decorator.
+        with_callbacks(lambda _: None)(estimator)
