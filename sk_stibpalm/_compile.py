@@ -1,27 +1,194 @@
-"""The one way in which this package compiles a function."""
+"""The one way in which this package compiles a function, and the cache of the results.
 
-from collections.abc import Callable
-from typing import Any
+Numba's own cache watches only the file of a function, although the machine code holds helpers
+and constants from other files, and it lets a damaged or unwritable file stop the program. Here
+an entry is keyed to the function's file and to all that it imports from its package, directly or
+not. Whatever goes wrong with an entry costs a compile.
+"""
 
+from __future__ import annotations
+
+import hashlib
+import pickle
+import re
+import sys
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import lru_cache, wraps
+from pathlib import Path
+from typing import NoReturn, ParamSpec, Protocol, TypeVar, runtime_checkable
+
+import llvmlite
 import numba
+import numpy as np
+from numba.core.base import BaseContext
+from numba.core.caching import NullCache
+from numba.core.codegen import Codegen
+from numba.core.compiler import CompileResult
+from numba.core.dispatcher import Dispatcher
+from numba.core.serialize import dumps
+from numba.misc.appdirs import AppDirs
+
+P = ParamSpec("P")
+R = TypeVar("R")
+Signature = tuple[numba.types.Type, ...]
 
 # Not "nnan" or "ninf": the solver's guard relies on overflow staying visible.
 _FASTMATH = {"reassoc", "contract", "nsz"}
+# The modules of this package import one another in this form only. Parsing would slow the import.
+_RELATIVE_IMPORT = re.compile(rb"from (\.+)([\w.]*) import (\([^)]*\)|.*)")
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile `function` at its first call, without the GIL, and cache it on disk.
+@runtime_checkable
+class _Loader(Protocol):
+    """What imported a module. It can read the files beside it, even within a zip file."""
 
-    Numba notices edits to the function's own file only. After changing a compiled helper
-    that another file calls, delete the ``*.nbi`` files under ``__pycache__``.
-    """
-    options = {
-        "nogil": True,
-        "fastmath": _FASTMATH,
-        "error_model": "numpy",
-        "no_cfunc_wrapper": True,
-    }
+    def get_data(self, path: str) -> bytes: ...
+
+
+def compiled(function: Callable[P, R]) -> Dispatcher | Callable[..., NoReturn]:
+    """Compile `function` at its first call, without the GIL, and cache it on disk."""
+    if numba.config.DISABLE_JIT:
+        return _refused(function)
+    dispatcher = numba.njit(
+        nogil=True, fastmath=_FASTMATH, error_model="numpy", no_cfunc_wrapper=True
+    )(function)
+    # Read the sources now: by the first call, an upgrade may have replaced them.
+    if sources := _sources_digest(function):
+        dispatcher._cache = _Cache(function, sources)
+    return dispatcher
+
+
+def _refused(function: Callable[P, R]) -> Callable[P, NoReturn]:
+    @wraps(function)
+    def refuse(*args: P.args, **kwargs: P.kwargs) -> NoReturn:
+        raise RuntimeError(
+            "sk_stibpalm cannot run with NUMBA_DISABLE_JIT set, as its loops use vector "
+            "instructions that exist only in compiled code. Unset it and start Python again."
+        )
+
+    return refuse
+
+
+def _digest(*parts: str | bytes) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+
+
+def _sources_digest(function: Callable[P, R]) -> str | None:
+    """A digest of the file of `function` and of those it imports; None if there is no source."""
+    loader, path = function.__globals__.get("__loader__"), function.__globals__.get("__file__", "")
+    if not isinstance(loader, _Loader) or not path.endswith(".py"):
+        return None
+    found: dict[str, str] = {}
+    waiting = [path]
+    while waiting:
+        if (name := waiting.pop()) not in found:
+            found[name], imported = _read_source(loader, name)
+            waiting += imported
+    return _digest(*sorted(found.values())) if found[path] else None
+
+
+@lru_cache(maxsize=1024)
+def _scan(source: bytes, path: str) -> tuple[str, tuple[str, ...]]:
+    """The digest of `source`, and every file that its imports could mean."""
+    modules = []
+    for dots, module, names in _RELATIVE_IMPORT.findall(source):
+        base = Path(path).parents[len(dots) - 1].joinpath(*module.decode().split("."))
+        members = [base / name.decode() for name in re.findall(rb"\w+", names)]
+        if not base.is_dir() and Path(f"{base}.py").is_file():
+            modules.append(base)
+        elif all(Path(f"{member}.py").is_file() for member in members):
+            modules += members
+        else:  # Names from a package's __init__.py, or files within a zip file.
+            modules += [base, *members]
+    files = [file for stem in modules for file in (f"{stem}.py", str(stem / "__init__.py"))]
+    return hashlib.sha256(source).hexdigest(), tuple(files)
+
+
+def _read_source(loader: _Loader, path: str) -> tuple[str, tuple[str, ...]]:
     try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # No cache folder is writable.
-        return numba.njit(**options)(function)
+        return _scan(loader.get_data(path), path)
+    except OSError:
+        return "", ()
+
+
+class _Cache(NullCache):
+    """One checksummed file for each signature, named MODULE.FUNCTION.PYTHON.BUILD.KEY.nbc.
+
+    There is no index, so processes that compile at the same time cannot mix up their entries.
+    """
+
+    def __init__(self, function: Callable[P, R], sources: str) -> None:
+        self._function = function
+        self._source = Path(function.__globals__["__file__"]).absolute()
+        versions = numba.__version__, llvmlite.__version__, np.__version__, sys.version
+        self._build = _digest(sources, *versions)
+
+    @property
+    def cache_path(self) -> str:
+        return str(self._folders()[0])
+
+    def load_overload(self, sig: Signature, target_context: BaseContext) -> CompileResult | None:
+        target_context.refresh()
+        for folder in self._folders():
+            with suppress(OSError):
+                stored = (folder / self._name(sig, target_context.codegen())).read_bytes()
+                checksum, payload = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+                if hashlib.sha256(payload).digest() == checksum:
+                    return CompileResult._rebuild(target_context, *pickle.loads(payload))
+        return None
+
+    def save_overload(self, sig: Signature, cres: CompileResult) -> None:
+        if cres.library.has_dynamic_globals:  # Addresses are good for this process only.
+            return
+        payload = dumps(cres._reduce())
+        for folder in self._folders():
+            with suppress(OSError):
+                folder.mkdir(parents=True, exist_ok=True)
+                for file in self._outdated(folder):
+                    with suppress(OSError):
+                        file.unlink()
+                checksum = hashlib.sha256(payload).digest()
+                _write_whole(folder / self._name(sig, cres.codegen), checksum + payload)
+                return
+
+    def _folders(self) -> list[Path]:
+        """Where Numba would cache, best first. One that is read-only can still be read."""
+        home = self._source.parent
+        own = f"{home.name}_{_digest(str(home))}"
+        if numba.config.CACHE_DIR:
+            return [Path(numba.config.CACHE_DIR, own)]
+        return [home / "__pycache__", Path(AppDirs("numba", appauthor=False).user_cache_dir, own)]
+
+    def _name(self, sig: Signature, codegen: Codegen) -> str:
+        function = self._function
+        key = _digest(
+            repr((sig, codegen.magic_tuple(), numba.config.BOUNDSCHECK, numba.config.OPT)),
+            str(function.__code__.co_firstlineno),
+            *(dumps(cell.cell_contents) for cell in function.__closure__ or ()),
+        )
+        label = re.sub(r"\W", "", function.__name__)
+        return f"{self._source.stem}.{label}.{sys.implementation.cache_tag}.{self._build}.{key}.nbc"
+
+    def _outdated(self, folder: Path) -> Iterator[Path]:
+        """Entries that nothing will load again. Those of other Pythons are theirs to judge."""
+        for file in folder.glob("*.nb[ci]*"):
+            parts = file.name.split(".")
+            if parts[0] == self._source.stem:
+                numbas_own = "-" in parts[1]  # It puts a line number after the function's name.
+                ours = parts[2] == sys.implementation.cache_tag
+                if numbas_own or (ours and parts[3] != self._build):
+                    yield file
+            elif self._source.exists() and not self._source.with_stem(parts[0]).exists():
+                yield file
+
+
+def _write_whole(path: Path, content: bytes) -> None:
+    draft = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}")
+    try:
+        draft.write_bytes(content)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
