@@ -1,13 +1,25 @@
 """From whatever users call an image to one layout, and back."""
 
+from __future__ import annotations
+
 import math
 import os
+import sys
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 from sklearn.utils import check_array
+
+from . import colours
+
+if TYPE_CHECKING:
+    from PIL.Image import Image
+
+    ImageLike: TypeAlias = ArrayLike | Image | Sequence["ImageLike"]
 
 _FORMS = (
     "Pass one signal (n,), one image (height, width) or (height, width, channels), a stack of "
@@ -24,6 +36,7 @@ class Images:
     shape: tuple[int, ...]  # That of `array`, with the rows of a table unflattened.
     channel_axis: int | None
     has_alpha: bool
+    converted: tuple[Image, ...] = ()  # The user's Pillow images, if `array` is their RGB form.
 
     @property
     def stack(self) -> np.ndarray:
@@ -45,12 +58,24 @@ class Images:
         single = self.array.dtype.kind == "f" and self.array.dtype.itemsize <= 4
         return np.array(self.array, dtype=np.float32 if single else np.float64, order="C")
 
-    def counterpart(self, y: Any) -> np.ndarray | None:
-        """The stack of sharp images `y`, or None if `y` is a label for each row."""
-        pictures = hasattr(y, "getbands") or (isinstance(y, list) and hasattr(y[0], "getbands"))
-        if not pictures and np.asarray(y).shape == self.array.shape[:1] != self.array.shape:
+    def native(self, result: np.ndarray) -> np.ndarray:
+        """A filled `float_copy`, in the colour space that the user's images came in."""
+        if not self.converted:
+            return result
+        stored = np.reshape([np.asarray(p) for p in self.converted], (*self.shape[:-1], -1))
+        return colours.from_rgb(result, stored, self.converted[0].mode)
+
+    def counterpart(self, y: ImageLike) -> np.ndarray | None:
+        """The stack of sharp images `y`, or None if `y` is a label for each row, or ``()``."""
+        if isinstance(y, tuple) and not y:  # What callbacks get from a fit without y.
             return None
-        sharp, _ = as_array(y)
+        if not _pictures(y) and np.shape(_unmasked(y)) == self.array.shape[:1] != self.array.shape:
+            return None
+        sharp, bands = as_array(y)
+        if self.converted and not bands:  # A plain array is in the colour space of X.
+            first = self.converted[0]
+            if sharp.shape == (*self.shape[:-1], len(first.getbands())):
+                sharp = colours.to_rgb(sharp, first.mode)
         if sharp.shape != self.array.shape:
             raise ValueError(
                 f"y has shape {sharp.shape}, but must hold sharp images of the shape of X, "
@@ -60,23 +85,26 @@ class Images:
         return self.view(sharp)
 
 
-def read_images(X: Any, channel_axis: Any) -> Images:
+def read_images(X: ImageLike, channel_axis: int | str | None) -> Images:
     """One signal, one image or a stack."""
     array, bands = as_array(X)
     if bands:  # A Pillow image says itself what its axes are.
         axis = array.ndim - 1 if len(bands) > 1 else None
-        return Images(array, array.shape, axis, len(bands) > 1 and bands[-1] in "AaX")
+        pictures = tuple(_pictures(X))
+        alike = all(picture.mode == pictures[0].mode for picture in pictures)
+        converted = pictures if alike and pictures[0].mode in colours.SPACES else ()
+        return Images(array, array.shape, axis, len(bands) > 1 and bands[-1] in "AaX", converted)
     return _arrange(array, array.shape, _find_channels(array.shape, channel_axis))
 
 
-def as_table(X: Any) -> np.ndarray:
+def as_table(X: ImageLike) -> np.ndarray:
     """X as a table, with scikit-learn's errors if it is none."""
-    if np.ma.isMaskedArray(X):
-        X, _ = as_array(X)
-    return _real(check_array(X, ensure_all_finite=False, input_name="X"))
+    return _real(check_array(_unmasked(X), ensure_all_finite=False, input_name="X"))
 
 
-def read_table(table: np.ndarray, image_shape: Any, channel_axis: Any) -> Images:
+def read_table(
+    table: np.ndarray, image_shape: Sequence[int], channel_axis: int | str | None
+) -> Images:
     """A table with one flattened image a row."""
     known = math.prod(n for n in image_shape if n != -1)
     n_rows, n_columns = table.shape
@@ -94,10 +122,10 @@ def read_table(table: np.ndarray, image_shape: Any, channel_axis: Any) -> Images
     return _arrange(table, (n_rows, *shape), None if axis is None else axis + 1)
 
 
-def _find_channels(shape: tuple[int, ...], channel_axis: Any) -> int | None:
+def _find_channels(shape: tuple[int, ...], channel_axis: int | str | None) -> int | None:
     if channel_axis is None:
         return None
-    if channel_axis == "auto":
+    if isinstance(channel_axis, str):
         return len(shape) - 1 if len(shape) >= 3 and shape[-1] in (1, 3, 4) else None
     if len(shape) < 3 or not -len(shape) <= channel_axis < len(shape):
         raise ValueError(f"channel_axis={channel_axis} does not suit the shape {shape}. {_FORMS}")
@@ -110,20 +138,18 @@ def _arrange(array: np.ndarray, shape: tuple[int, ...], axis: int | None) -> Ima
     return Images(array, shape, axis, axis is not None and shape[axis] == 4)
 
 
-def as_array(X: Any) -> tuple[np.ndarray, tuple[str, ...]]:
+def as_array(X: ImageLike) -> tuple[np.ndarray, tuple[str, ...]]:
     """Real numbers with NaN where unobserved, and the names of a Pillow image's bands."""
     if isinstance(X, str | bytes | os.PathLike):
         raise TypeError("Got a file name instead of pixels. Pass PIL.Image.open(name).")
     if sp.issparse(X):
         raise TypeError("Sparse input is not supported. Convert it with X.toarray().")
     bands: tuple[str, ...] = ()
-    if hasattr(X, "getbands"):
-        X = _without_palette(X)
-        bands = X.getbands()
-    elif isinstance(X, list | tuple) and len(X) and hasattr(X[0], "getbands"):
-        X, bands = [as_array(image)[0] for image in X], _without_palette(X[0]).getbands()
-    elif np.ma.isMaskedArray(X):
-        X = np.ma.filled(X.astype(np.result_type(X.dtype, np.float32)), np.nan)
+    if pictures := _pictures(X):
+        arrays, names = zip(*map(_pixels, pictures), strict=True)
+        X, bands = (arrays if isinstance(X, Sequence) else arrays[0]), names[0]
+    else:
+        X = _unmasked(X)
     try:
         array = np.asarray(X)
     except ValueError as error:
@@ -134,10 +160,46 @@ def as_array(X: Any) -> tuple[np.ndarray, tuple[str, ...]]:
     return _real(array), bands
 
 
-def _without_palette(image: Any) -> Any:
-    if image.mode not in ("P", "PA"):
-        return image
-    return image.convert("RGBA" if image.mode == "PA" or "transparency" in image.info else "RGB")
+def viewable(X: ImageLike) -> ImageLike:
+    """X, or if it is in one of `colours.SPACES`, its first picture in RGB."""
+    pictures = _pictures(X)
+    if not pictures or pictures[0].mode not in colours.SPACES:
+        return X
+    from PIL.Image import fromarray
+
+    return fromarray(_pixels(pictures[0])[0].clip(0, 255).round().astype(np.uint8))
+
+
+def _pictures(X: ImageLike) -> list[Image]:
+    """The Pillow images that X consists of, if it does."""
+    pillow = sys.modules.get("PIL.Image")  # Whoever has such an image has imported that.
+    items: list = list(X) if isinstance(X, Sequence) else [X]
+    return items if pillow and all(isinstance(item, pillow.Image) for item in items) else []
+
+
+def _pixels(image: Image) -> tuple[np.ndarray, tuple[str, ...]]:
+    """The pixels as amounts of light, and the names of their bands."""
+    if image.mode in colours.SPACES:
+        return colours.to_rgb(np.asarray(image), image.mode), ("R", "G", "B")
+    if image.mode in ("P", "PA"):
+        clear = image.mode == "PA" or "transparency" in image.info
+        image = image.convert("RGBA" if clear else "RGB")
+    return np.asarray(image), image.getbands()
+
+
+def _unmasked(X: ImageLike) -> ImageLike:
+    """X with NaN for its masked values, wherever they are: `np.asarray` would uncover them."""
+    if isinstance(X, Sequence) and not isinstance(X, str | bytes | memoryview):
+        return [item if isinstance(item, float | int) else _unmasked(item) for item in X]
+    if hasattr(X, "columns") or not hasattr(X, "__array__"):
+        return X
+    # Dask drops the masks of its blocks in `__array__`. Other containers hand theirs over.
+    array = np.asanyarray(X.compute() if hasattr(X, "compute") else X)
+    if not np.ma.isMaskedArray(array):
+        return array
+    values = np.ma.getdata(array).astype(np.result_type(array.dtype, np.float32))
+    values[np.ma.getmaskarray(array)] = np.nan
+    return values
 
 
 def _real(array: np.ndarray) -> np.ndarray:
