@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -37,7 +36,7 @@ def minimize(
     tol: float = 1e-4,
     random_state: int | np.random.RandomState | None = None,
     verbose: int = 0,
-    callback: Callable[[OptimizeResult], Any] | None = None,
+    callback: Callable[[OptimizeResult], bool | None] | None = None,
 ) -> OptimizeResult:
     """Minimise ``f(x) + H(x, y) + g(y)``, where H is a mean of smooth terms.
 
@@ -155,7 +154,9 @@ def minimize(
     )
 
 
-def _check_pair(name: str, pair: Any, *rules: Rule) -> None:
+def _check_pair(
+    name: str, pair: Sequence[float | Callable[..., ArrayLike] | None], *rules: Rule
+) -> None:
     is_pair = Rule("a pair, for x and for y", lambda v: isinstance(v, Sequence) and len(v) == 2)
     check(name, pair, is_pair)
     for block in (0, 1):
@@ -166,8 +167,8 @@ def _check_pair(name: str, pair: Any, *rules: Rule) -> None:
 class _UserProblem(Problem):
     fun: Callable[..., float]
     jac: Sequence[Callable[..., np.ndarray]]
-    lipschitz: Sequence[Any]
-    prox: Sequence[Any]
+    lipschitz: Sequence[float | Callable[..., float]]
+    prox: Sequence[Callable[..., np.ndarray] | None]
     bregman: str
     batches: list[np.ndarray]
 
@@ -208,10 +209,10 @@ class _UserProblem(Problem):
         return plain_geometry(self.bregman, block, constant, lambda v, t: self._prox(block, v, t))
 
     def _prox(self, block: int, value: np.ndarray, length: float) -> np.ndarray:
-        value = np.asarray(value)
-        if self.prox[block] is None or not np.isfinite(value).all():
+        value, prox = np.asarray(value), self.prox[block]
+        if prox is None or not np.isfinite(value).all():
             return value
-        return _like(value, self.prox[block](value, length), f"prox[{block}]")
+        return _like(value, prox(value, length), f"prox[{block}]")
 
 
 def _like(block: np.ndarray, returned: ArrayLike, name: str) -> np.ndarray:

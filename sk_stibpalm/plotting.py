@@ -3,15 +3,46 @@
 Drawing needs matplotlib, which the ``plot`` extra installs.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from ._checks import BOOLEAN, COUNT, NONE, check, one_of
+
+if TYPE_CHECKING:
+    from typing import TypeAlias, TypedDict
+
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.colors import Colormap
+    from matplotlib.lines import Line2D
+    from typing_extensions import Unpack
+
+    from ._deconvolution import BlindDeconvolution
+    from ._deconvolution.images import ImageLike
+
+    _Panels: TypeAlias = Axes | Sequence[Axes] | np.ndarray | None
+
+    class _MosaicOptions(TypedDict, total=False):
+        n_cols: int | None
+        cmap: str | Colormap
+
+    class _WordOptions(TypedDict, total=False):
+        n_words: int
+        n_cols: int | None
+
+    class _CurveOptions(TypedDict, total=False):
+        x: str
+        log: bool
+
 
 __all__ = ["ComponentsDisplay", "ConvergenceDisplay", "DeconvolutionDisplay", "TopWordsDisplay"]
 
@@ -53,15 +84,20 @@ class ComponentsDisplay:
 
     @classmethod
     def from_estimator(
-        cls, estimator: Any, image_shape: Sequence[int], *, ax: Any = None, **kwargs: Any
-    ) -> "ComponentsDisplay":
+        cls,
+        estimator: BaseEstimator,
+        image_shape: Sequence[int],
+        *,
+        ax: Axes | None = None,
+        **kwargs: Unpack[_MosaicOptions],
+    ) -> ComponentsDisplay:
         """Draw a fitted estimator's ``components_``. Further arguments go to `plot`."""
         check_is_fitted(estimator)
         return cls(estimator.components_, image_shape).plot(ax, **kwargs)
 
     def plot(
-        self, ax: Any = None, *, n_cols: int | None = None, cmap: Any = "gray_r"
-    ) -> "ComponentsDisplay":
+        self, ax: Axes | None = None, *, n_cols: int | None = None, cmap: str | Colormap = "gray_r"
+    ) -> ComponentsDisplay:
         """Draw on `ax` or on a new figure, `n_cols` images to a row, and return the display."""
         components, shape = np.asarray(self.components, float), tuple(self.image_shape)
         if len(shape) < 2 or shape[2:] not in ((), (3,)) or math.prod(shape) != components.shape[1]:
@@ -89,7 +125,7 @@ class ComponentsDisplay:
             vmax=1,
             interpolation="nearest",
         )
-        self.ax_.set_axis_off()
+        _bare(self.ax_)
         return self
 
 
@@ -119,20 +155,25 @@ class TopWordsDisplay:
 
     @classmethod
     def from_estimator(
-        cls, estimator: Any, feature_names: Any = None, *, ax: Any = None, **kwargs: Any
-    ) -> "TopWordsDisplay":
+        cls,
+        estimator: BaseEstimator,
+        feature_names: ArrayLike | None = None,
+        *,
+        ax: _Panels = None,
+        **kwargs: Unpack[_WordOptions],
+    ) -> TopWordsDisplay:
         """Draw a fitted estimator's ``components_``. Further arguments go to `plot`.
 
         `feature_names` may be left out if the estimator was fitted on a DataFrame.
         """
         check_is_fitted(estimator)
         if feature_names is None:
-            feature_names = getattr(estimator, "feature_names_in_", None)
+            feature_names = getattr(estimator, "feature_names_in_", ())
         return cls(estimator.components_, feature_names).plot(ax, **kwargs)
 
     def plot(
-        self, ax: Any = None, *, n_words: int = 10, n_cols: int | None = None
-    ) -> "TopWordsDisplay":
+        self, ax: _Panels = None, *, n_words: int = 10, n_cols: int | None = None
+    ) -> TopWordsDisplay:
         """Draw up to `n_words` words of each component, and return the display.
 
         `ax` is one Axes to be divided, one Axes for each component, or None for a new figure.
@@ -181,8 +222,12 @@ class ConvergenceDisplay:
 
     @classmethod
     def from_estimators(
-        cls, estimators: Mapping[str, Any], *, ax: Any = None, **kwargs: Any
-    ) -> "ConvergenceDisplay":
+        cls,
+        estimators: Mapping[str, BaseEstimator],
+        *,
+        ax: Axes | None = None,
+        **kwargs: Unpack[_CurveOptions],
+    ) -> ConvergenceDisplay:
         """Draw a dict of labels and fitted estimators. Further arguments go to `plot`."""
         if not isinstance(estimators, Mapping):
             raise TypeError("Pass a dict of labels and fitted estimators: {'default': model}.")
@@ -190,7 +235,9 @@ class ConvergenceDisplay:
             check_is_fitted(estimator)
         return cls({label: fit.history_ for label, fit in estimators.items()}).plot(ax, **kwargs)
 
-    def plot(self, ax: Any = None, *, x: str = "passes", log: bool = True) -> "ConvergenceDisplay":
+    def plot(
+        self, ax: Axes | None = None, *, x: str = "passes", log: bool = True
+    ) -> ConvergenceDisplay:
         """Draw against `x`: "passes", "seconds" or "epochs". Returns the display.
 
         With `log` the objective's axis is logarithmic, if all its values are positive.
@@ -199,7 +246,7 @@ class ConvergenceDisplay:
         check("log", log, BOOLEAN)
         self.ax_ = _axes(ax)
         self.figure_ = self.ax_.figure
-        self.lines_ = []
+        self.lines_: list[Line2D] = []
         for label, history in self.histories.items():
             objective = history["objective"]
             work = np.arange(len(objective)) if x == "epochs" else history[x]
@@ -236,23 +283,28 @@ class DeconvolutionDisplay:
         self.kernel = kernel
 
     @classmethod
-    def from_estimator(cls, estimator: Any, X: Any, *, ax: Any = None) -> "DeconvolutionDisplay":
+    def from_estimator(
+        cls, estimator: BlindDeconvolution, X: ImageLike, *, ax: _Panels = None
+    ) -> DeconvolutionDisplay:
         """Restore X with a fitted :class:`~sk_stibpalm.BlindDeconvolution`, and draw it.
 
         Of a stack or a table, the first image is drawn.
         """
+        from ._deconvolution.images import viewable  # As late as the estimator itself.
+
+        X = viewable(X)
         restored = np.asarray(estimator.transform(X))
         images = estimator._read(X)
         before, after = (np.moveaxis(s[0], 0, -1) for s in (images.stack, images.view(restored)))
         return cls(before, after, estimator.kernel_).plot(ax)
 
-    def plot(self, ax: Any = None) -> "DeconvolutionDisplay":
+    def plot(self, ax: _Panels = None) -> DeconvolutionDisplay:
         """Draw, and return the display.
 
         `ax` is one Axes to be divided, three Axes, or None for a new figure.
         """
         before, after, kernel = map(_picture, (self.before, self.after, self.kernel))
-        self.ax_ = _panels(ax, 3, (1, 3), (4.0, 4.0), width_ratios=(2, 2, 1))
+        self.ax_ = _panels(ax, 3, (1, 3), (4.0, 4.0), widths=(2, 2, 1))
         self.figure_ = self.ax_[0].figure
         low, high = np.nanmin(before), np.nanmax(before)
         self.artists_ = [
@@ -271,15 +323,23 @@ def _picture(image: ArrayLike) -> np.ndarray:
     return image[..., :3] if image.shape[2] in (3, 4) else image.mean(axis=2)
 
 
-def _show(ax: Any, title: str, image: np.ndarray, low: float, high: float) -> Any:
+def _show(ax: Axes, title: str, image: np.ndarray, low: float, high: float) -> Artist:
     ax.set_title(title)
     if len(image) == 1:
         return ax.plot(image[0])[0]
-    ax.set_axis_off()
+    _bare(ax)
     return ax.imshow(((image - low) / (high - low or 1.0)).clip(0, 1), "gray", vmin=0, vmax=1)
 
 
-def _pyplot() -> Any:
+def _bare(ax: Axes) -> None:
+    """Prepare `ax` for an image."""
+    ax.set_axis_off()
+    # A constrained layout leaves too little room for the title of an image that is centred in
+    # its cell and nearly fills it.
+    ax.set_anchor("N")
+
+
+def _pyplot() -> ModuleType:
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
@@ -289,7 +349,7 @@ def _pyplot() -> Any:
     return plt
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: Axes | None) -> Axes:
     return _pyplot().subplots(layout="constrained")[1] if ax is None else ax
 
 
@@ -300,18 +360,26 @@ def _grid(count: int, n_cols: int | None, default: int) -> tuple[int, int]:
 
 
 def _panels(
-    ax: Any, count: int, grid: tuple[int, int], inches: tuple[float, float], **spacing: Any
+    ax: _Panels,
+    count: int,
+    grid: tuple[int, int],
+    inches: tuple[float, float],
+    widths: Sequence[float] | None = None,
 ) -> np.ndarray:
     """`count` axes: those given, the cells of a grid in the one given, or those of a new figure."""
     if ax is None:
         size = grid[1] * inches[0], grid[0] * inches[1]
         figure = _pyplot().figure(figsize=size, layout="constrained")
-        cells = figure.add_gridspec(*grid, **spacing)
-    elif np.ndim(ax) == 0:
-        figure, cells = ax.figure, ax.get_subplotspec().subgridspec(*grid, **spacing)
-        ax.set_axis_off()
-    elif np.size(ax) == count:
-        return np.ravel(ax)
+        cells = figure.add_gridspec(*grid, width_ratios=widths)
+    elif np.ndim(given := np.asarray(ax)) == 0:
+        whole = given.item()
+        figure, cells = (
+            whole.figure,
+            whole.get_subplotspec().subgridspec(*grid, width_ratios=widths),
+        )
+        whole.set_axis_off()
+    elif given.size == count:
+        return given.ravel()
     else:
-        raise ValueError(f"ax must be one Axes or {count} of them. Got {np.size(ax)}.")
+        raise ValueError(f"ax must be one Axes or {count} of them. Got {given.size}.")
     return np.array([figure.add_subplot(cells[at]) for at in range(count)])
