@@ -1,22 +1,28 @@
 """The scikit-learn estimator."""
 
 import warnings
-from typing import Any
+from dataclasses import fields
+from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.utils import check_array, check_random_state
+from sklearn.utils import Tags, check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import SolverEstimator
-from .._solver import History, Inertia
+from .._solver import EstimatorName, History, InertiaChoice
 from .._threads import cores
+from .._types import Amount, Auto, Matrix, Result, Seed
 from . import stream
+from .data.opening import is_dask, open_data
 from .data.source import Data
-from .encode import encode, predicted_share
+from .encode import encode
 from .fit import fit
-from .request import Request
-from .validation import check_fixed, check_start, is_dask, open_data, read_request
+from .request import Bregman, Given, Init, Request, check_fixed, check_start
+from .score import predicted_share
+
+_PARAMETERS = [field.name for field in fields(Request)]
 
 
 class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimator):
@@ -122,30 +128,30 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
 
     def __init__(
         self,
-        n_components: int | str | None = "auto",
+        n_components: int | Auto | None = "auto",
         *,
-        init: str | None = None,
+        init: Init | None = None,
         solver: str = "stibpalm",
         beta_loss: str | float = "frobenius",
         tol: float = 1e-4,
         max_iter: int = 200,
-        random_state: int | np.random.RandomState | None = None,
+        random_state: Seed = None,
         alpha_W: float = 0.0,
-        alpha_H: float | str = "same",
+        alpha_H: float | Literal["same"] = "same",
         l1_ratio: float = 0.0,
         verbose: int = 0,
         shuffle: bool = False,
-        max_nonzero_H: float | None = None,
-        max_nonzero_W: float | None = None,
+        max_nonzero_H: Amount | None = None,
+        max_nonzero_W: Amount | None = None,
         missing_values: float | None = np.nan,
-        fixed_components: Any = None,
+        fixed_components: ArrayLike | None = None,
         n_init: int = 1,
-        gradient_estimator: str = "auto",
-        inertia: str | float | tuple[float, float] | Inertia = "auto",
-        bregman: str = "auto",
-        batch_size: str | float = "auto",
-        step_size: str | float = "auto",
-        refresh_probability: str | float = "auto",
+        gradient_estimator: Auto | EstimatorName = "auto",
+        inertia: InertiaChoice = "auto",
+        bregman: Bregman = "auto",
+        batch_size: Auto | Amount = "auto",
+        step_size: Auto | float = "auto",
+        refresh_probability: Auto | float = "auto",
         warm_start: bool = False,
     ) -> None:
         self.n_components = n_components
@@ -173,7 +179,13 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
         self.refresh_probability = refresh_probability
         self.warm_start = warm_start
 
-    def fit(self, X: Any, y: Any = None, W: Any = None, H: Any = None) -> "SparseNMF":
+    def fit(
+        self,
+        X: Matrix,
+        y: ArrayLike | None = None,
+        W: ArrayLike | None = None,
+        H: ArrayLike | None = None,
+    ) -> "SparseNMF":
         """Learn the components. The arguments are those of `fit_transform`.
 
         Returns
@@ -184,7 +196,13 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
         self._fit(X, W, H)
         return self
 
-    def fit_transform(self, X: Any, y: Any = None, W: Any = None, H: Any = None) -> Any:
+    def fit_transform(
+        self,
+        X: Matrix,
+        y: ArrayLike | None = None,
+        W: ArrayLike | None = None,
+        H: ArrayLike | None = None,
+    ) -> Result:
         """Learn the components, and return the codes that `transform` would.
 
         Parameters
@@ -205,20 +223,23 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
         """
         return self._fit(X, W, H)
 
-    def _fit(self, X: Any, W: Any, H: Any) -> Any:
+    def _fit(self, X: Matrix, W: ArrayLike | None, H: ArrayLike | None) -> Result:
         with self._atomic(), cores():
             resume = self.warm_start and hasattr(self, "components_") and W is None and H is None
             request, data = self._open(X, reset=not resume)
-            rank, H, W = self._resumed() if resume else check_start(self, request, data, W, H)
-            fixed = check_fixed(self, rank, data.shape[1])
-            result = fit(request, data, rank, check_random_state(self.random_state), fixed, H, W)
-            self._store(result.H, fixed, data.result_dtype, result.history)
+            given = self._resumed(request) if resume else check_start(request, data, W, H)
+            result = fit(request, data, given, check_random_state(self.random_state))
+            self._store(result.H, given.fixed, data.result_dtype, result.history)
             encoding = encode(request, data, self.components_, True, result.W)
             self.n_iter_ = result.history.epochs
             self.reconstruction_err_ = encoding.error
             self._stream = {"rows": data.shape[0]}
             self._warn_unless_converged(result.status)
-            if encoding.largest < 1e-6 and data.survey.most > 0 and any(request.alphas):
+            if (
+                encoding.largest < 1e-6
+                and data.survey.most > 0
+                and (self.alpha_W or request.weight_H)
+            ):
                 warnings.warn(
                     f"The penalties (alpha_W={self.alpha_W}, alpha_H={self.alpha_H!r}) drove "
                     "the whole factorisation to zero. Lower them.",
@@ -227,7 +248,13 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
                 )
             return encoding.W
 
-    def partial_fit(self, X: Any, y: Any = None, W: Any = None, H: Any = None) -> "SparseNMF":
+    def partial_fit(
+        self,
+        X: Matrix,
+        y: ArrayLike | None = None,
+        W: ArrayLike | None = None,
+        H: ArrayLike | None = None,
+    ) -> "SparseNMF":
         """Learn from one more batch of rows, of any size, in constant memory.
 
         Afterwards `reconstruction_err_` and `history_` describe this batch as the components
@@ -253,17 +280,17 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
             first = not hasattr(self, "components_")
             request, data = self._open(X, reset=first)
             stream.check_streaming(request)
-            rank, H, _ = check_start(self, request, data, W, H, True) if first else self._resumed()
-            fixed = check_fixed(self, rank, data.shape[1])
-            if H is None:
+            given = check_start(request, data, W, H, True) if first else self._resumed(request)
+            if given.H is None:
                 rng = check_random_state(self.random_state)
-                H = stream.first_components(request, data, rank, rng, fixed)
-            step = stream.step(request, data, H, fixed, {"rows": 0} if first else self._stream)
-            self._store(step.H, fixed, data.result_dtype if first else H.dtype, step.history)
+                given = given._replace(H=stream.first_components(request, data, given, rng))
+            step = stream.step(request, data, given, {"rows": 0} if first else self._stream)
+            dtype = data.result_dtype if first else self.components_.dtype
+            self._store(step.H, given.fixed, dtype, step.history)
             self.n_iter_, self.reconstruction_err_, self._stream = 1, step.error, step.memory
             return self
 
-    def transform(self, X: Any) -> Any:
+    def transform(self, X: Matrix) -> Result:
         """Find each row's best code for the learned components.
 
         The result is deterministic, and a row's code does not depend on the other rows.
@@ -282,7 +309,7 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
         with cores():
             return encode(*self._open(X, reset=False), self.components_, measure=False).W
 
-    def inverse_transform(self, X: Any) -> Any:
+    def inverse_transform(self, X: Matrix) -> Result:
         """Rebuild data from codes, which also fills in the unobserved entries.
 
         Parameters
@@ -296,16 +323,16 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
             ``X @ components_``.
         """
         check_is_fitted(self)
-        if not is_dask(X):
-            X = check_array(X, accept_sparse=True, ensure_2d=False, input_name="X")
-        if X.shape[-1] != self.n_components_:
+        form = {"accept_sparse": True, "ensure_2d": False, "input_name": "X"}
+        W: Result = X if is_dask(X) else check_array(X, **form)
+        if W.shape[-1] != self.n_components_:
             raise ValueError(
-                f"X has {X.shape[-1]} columns, but codes have {self.n_components_}. "
+                f"X has {W.shape[-1]} columns, but codes have {self.n_components_}. "
                 "Pass the result of transform."
             )
-        return X @ self.components_
+        return W @ self.components_
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: Matrix, y: ArrayLike | None = None) -> float:
         """Measure how well the model predicts entries of X that it is not shown.
 
         The features are dealt into five folds, the same for every model. Each fold is
@@ -329,21 +356,26 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
         with cores():
             return predicted_share(*self._open(X, reset=False), self.components_)
 
-    def _open(self, X: Any, reset: bool) -> tuple[Request, Data]:
-        request = read_request(self, self._options())
-        return request, open_data(self, X, request, reset)
+    def _open(self, X: Matrix, reset: bool) -> tuple[Request, Data]:
+        request = Request(*(getattr(self, name) for name in _PARAMETERS)).checked()
+        data = open_data(self, X, request.missing, reset)
+        request.loss.check(data)
+        return request, data
 
-    def _resumed(self) -> tuple[int, np.ndarray, None]:
-        """The rank, H and W with which a fitted model goes on."""
+    def _resumed(self, request: Request) -> Given:
+        """The factors with which a fitted model goes on."""
         if self.n_components not in ("auto", None, self.n_components_):
             raise ValueError(
                 f"n_components={self.n_components}, but the model to continue from has "
                 f"{self.n_components_}. Set it back, or call fit with warm_start=False."
             )
-        return self.n_components_, self.components_, None
+        H = self.components_
+        return Given(len(H), check_fixed(request, *H.shape), H)
 
-    def _store(self, H: np.ndarray, fixed: np.ndarray | None, dtype: Any, history: History) -> None:
-        self.components_ = H.astype(dtype)
+    def _store(
+        self, H: np.ndarray, fixed: np.ndarray | None, dtype: DTypeLike, history: History
+    ) -> None:
+        self.components_: np.ndarray = H.astype(dtype)
         if fixed is not None:
             self.components_[: len(fixed)] = fixed  # Without the rounding of the units.
         self.n_components_ = len(H)
@@ -355,7 +387,7 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
 
     _n_components = _n_features_out  # Code written for NMF reads this name.
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.positive_only = True
         tags.input_tags.sparse = True

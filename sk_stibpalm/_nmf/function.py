@@ -1,48 +1,51 @@
 """The function form of SparseNMF."""
 
 import warnings
-from typing import Any
+from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn import config_context
 
 from .._checks import BOOLEAN, check
+from .._solver import EstimatorName, InertiaChoice
 from .._threads import cores
+from .._types import Amount, Auto, Matrix, Result, Seed
 from .encode import encode
 from .estimator import SparseNMF
-from .validation import check_factor
+from .request import Bregman, Init, check_factor
 
 
 def non_negative_factorization(
-    X: Any,
-    W: Any = None,
-    H: Any = None,
-    n_components: int | str | None = "auto",
+    X: Matrix,
+    W: ArrayLike | None = None,
+    H: ArrayLike | None = None,
+    n_components: int | Auto | None = "auto",
     *,
-    init: str | None = None,
+    init: Init | None = None,
     update_H: bool = True,
     solver: str = "stibpalm",
     beta_loss: str | float = "frobenius",
     tol: float = 1e-4,
     max_iter: int = 200,
     alpha_W: float = 0.0,
-    alpha_H: float | str = "same",
+    alpha_H: float | Literal["same"] = "same",
     l1_ratio: float = 0.0,
-    random_state: int | np.random.RandomState | None = None,
+    random_state: Seed = None,
     verbose: int = 0,
     shuffle: bool = False,
-    max_nonzero_H: float | None = None,
-    max_nonzero_W: float | None = None,
+    max_nonzero_H: Amount | None = None,
+    max_nonzero_W: Amount | None = None,
     missing_values: float | None = np.nan,
-    fixed_components: Any = None,
+    fixed_components: ArrayLike | None = None,
     n_init: int = 1,
-    gradient_estimator: str = "auto",
-    inertia: Any = "auto",
-    bregman: str = "auto",
-    batch_size: str | float = "auto",
-    step_size: str | float = "auto",
-    refresh_probability: str | float = "auto",
-) -> tuple[Any, np.ndarray, int]:
+    gradient_estimator: Auto | EstimatorName = "auto",
+    inertia: InertiaChoice = "auto",
+    bregman: Bregman = "auto",
+    batch_size: Auto | Amount = "auto",
+    step_size: Auto | float = "auto",
+    refresh_probability: Auto | float = "auto",
+) -> tuple[Result, np.ndarray, int]:
     """Factorise X as W H, or find W for a given H.
 
     This takes the place of :func:`sklearn.decomposition.non_negative_factorization`.
@@ -77,20 +80,43 @@ def non_negative_factorization(
     >>> W.round(6)
     array([[2., 3.]])
     """
-    parameters = {k: v for k, v in locals().items() if k not in ("X", "W", "H", "update_H")}
     check("update_H", update_H, BOOLEAN)
-    model = SparseNMF(**parameters)
+    model = SparseNMF(
+        n_components,
+        init=init,
+        solver=solver,
+        beta_loss=beta_loss,
+        tol=tol,
+        max_iter=max_iter,
+        alpha_W=alpha_W,
+        alpha_H=alpha_H,
+        l1_ratio=l1_ratio,
+        random_state=random_state,
+        verbose=verbose,
+        shuffle=shuffle,
+        max_nonzero_H=max_nonzero_H,
+        max_nonzero_W=max_nonzero_W,
+        missing_values=missing_values,
+        fixed_components=fixed_components,
+        n_init=n_init,
+        gradient_estimator=gradient_estimator,
+        inertia=inertia,
+        bregman=bregman,
+        batch_size=batch_size,
+        step_size=step_size,
+        refresh_probability=refresh_probability,
+    )
     if update_H:
         with config_context(transform_output="default"):
             return model.fit_transform(X, W=W, H=H), model.components_, model.n_iter_
     for name in ("fixed_components", "max_nonzero_H"):
-        if parameters[name] is not None:
+        if getattr(model, name) is not None:
             raise ValueError(f"update_H=False keeps all of H as given, so {name} must be None.")
     if W is not None:
         message = "When update_H=False, the provided initial W is not used."
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     with cores():
         request, data = model._open(X, reset=True)
-        rank: Any = None if n_components == "auto" else n_components or data.shape[1]
-        H = check_factor(H, "H", (rank, data.shape[1]), data.result_dtype)
-        return encode(request, data, H, measure=False).W, H, 1
+        rank = None if n_components == "auto" else n_components or data.shape[1]
+        known = check_factor(H, "H", (rank, data.shape[1]), data.result_dtype)
+        return encode(request, data, known, measure=False).W, known, 1

@@ -1,61 +1,24 @@
-"""The penalties and constraints of a factor, and the geometries that make NMF fast."""
+"""The geometries that make NMF fast: HALS sweeps, and multiplicative steps."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._threads import split_range
-from .data.rows import inner
+from .data.rows import pair_product, pair_table
+from .loops.hals import DEAD, project, sweep
 from .loops.multiplicative import apply_ratios, find_ratios
 from .loops.nnls import solve_codes
-from .loops.sweeps import DEAD, project, sweep
-from .losses import MaskedFrobenius, pair_table
-
-
-@dataclass(frozen=True)
-class Penalty:
-    """The paper's f or g: non-negativity, an elastic net, a limit on non-zeros, fixed rows."""
-
-    l1: float = 0.0
-    l2: float = 0.0
-    limit: int | None = None
-    per_sample: bool = False  # The limit counts down the columns of the stored factor.
-    fixed: np.ndarray | None = None  # The first rows.
-
-    @property
-    def n_fixed(self) -> int:
-        return 0 if self.fixed is None else len(self.fixed)
-
-    def value(self, x: np.ndarray) -> float:
-        value = self.l1 * float(x.sum(dtype=np.float64)) if self.l1 else 0.0
-        return value + self.l2 * inner(x, x) / 2 if self.l2 else value
-
-    def prox(self, x: np.ndarray, length: float) -> np.ndarray:
-        if self.l1 or self.l2:
-            x = (x - min(length * self.l1, 1e30)) * (1 / (1 + length * self.l2))
-        return self.restore(self.project(x))
-
-    def project(self, x: np.ndarray) -> np.ndarray:
-        if self.per_sample and self.limit is not None:
-            return np.ascontiguousarray(project(x.T, self.limit).T)
-        return project(x, self.limit)
-
-    def select(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Keep the entries of the non-negative x that are largest once weighted."""
-        return x if self.limit is None else np.where(self.project(x * weights) > 0, x, 0)
-
-    def restore(self, x: np.ndarray) -> np.ndarray:
-        if self.fixed is not None:
-            x[: self.n_fixed] = self.fixed
-        return x
+from .penalty import Penalty
 
 
 @dataclass(frozen=True)
 class Gram:
     """φ(x) = tr(x' A x) / 2, with A the loss's own Hessian.
 
-    The step is then a non-negative least-squares problem, and a few coordinate sweeps over
-    the rows in `order` solve it well enough.
+    The step is then a non-negative least-squares problem, and a few sweeps of hierarchical
+    alternating least squares (HALS; Cichocki and Phan, 2009) over the rows in `order` solve it
+    well enough. Repeating them between products with X follows Gillis and Glineur (2012).
     """
 
     curvature: np.ndarray
@@ -115,7 +78,7 @@ class ColumnGram(Gram):
         return x
 
     def product(self, x: np.ndarray) -> np.ndarray:
-        return MaskedFrobenius().product(self.curvature, x)
+        return pair_product(self.curvature, x)
 
     def matrices(self, rank: int) -> np.ndarray:
         return self.curvature.T[:, pair_table(rank)]

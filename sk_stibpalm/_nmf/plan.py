@@ -1,106 +1,146 @@
-"""What "auto" means for NMF: estimator, batches, inertia, sweeps and precision."""
+"""What a request resolves to for some data: every "auto", the units and the penalties."""
 
-import os
 from dataclasses import dataclass, replace
-from functools import cache
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from .._solver import Adaptive, Inertia, Settings, Weights
+from .._checks import as_count
+from .._memory import memory_limit
+from .._solver import Inertia, Settings
+from .._types import Amount, Precision
 from .data.source import Data
-from .request import Request
+from .data.units import Units
+from .losses import Loss
+from .penalty import Block, Penalty
+from .request import Given, Request
 
-# Smaller problems gain nothing from float32, and are solved in float64 whatever the input.
-_SMALL = 1 << 15
-# float32 cannot resolve the progress that a tighter tol asks about.
-_TIGHT = 1e-5
 _MOST_BATCHES = 32
-
-# In the Gram geometry only alpha - gamma moves the exact minimiser, and gamma alone moves the
-# point from which the sweeps start. Multiplicative steps know the gradient at x_k only.
+# The ratio of gamma to alpha. Multiplicative steps know the gradient at x_k only.
 _LOOKAHEAD = {"gram": 0.5, "multiplicative": 0.0}
-_INERTIA = {
-    "gram": Adaptive(Weights(1.0, 0.1, 0.4, 0.0)),
-    "multiplicative": Adaptive(Weights(0.9, 0.1, 0.0, 0.0)),
-}
-# Short steps with heavy inertia average the noise of many batches.
-_SGD_INERTIA = Adaptive(Weights(0.6, 0.2, 0.0, 0.0), start=1.0, most=1.0)
-# A stale correction and a heavy ball oscillate, unless the gradient is taken ahead.
-_CORRECTED_INERTIA = Adaptive(Weights(0.6, 0.2, 0.6, 0.2), start=1.0, most=1.0)
 
 
-@dataclass(frozen=True)
-class Plan:
-    settings: Settings
-    dtype: Any
+@dataclass(frozen=True, kw_only=True)
+class Plan(Settings):
+    """One fit, with nothing left to choose."""
+
+    loss: Loss
+    units: Units
+    H: Block
+    W: Block
+    init: str
     n_batches: int
-    sweeps: tuple[int, int]
-    lift: float
     code_inertia: bool
     two_way: bool
+    tightens: bool  # The limits on non-zeros come in stages.
+    codes_first: bool
+    keeps_codes: bool  # The last iterate of W is the result, and not the solved codes.
     # Minibatches that were not asked for hand over to full gradients when they stall.
     finish: "Plan | None" = None
 
     @property
     def stochastic(self) -> bool:
-        return self.settings.gradient_estimator != "full"
+        return self.gradient_estimator != "full"
 
 
-def make_plan(request: Request, data: Data, rank: int) -> Plan:
-    options = request.options
-    estimator = options.estimator("full")
-    plan = _plan(request, data, rank, estimator)
-    chosen = options.gradient_estimator != "auto" or options.solver != "stibpalm"
-    if (
-        not chosen
-        and request.bregman == "gram"
-        and (plan.stochastic or _is_tall(request, data, rank))
-    ):
-        finish, plan = _plan(request, data, rank, "full"), _plan(request, data, rank, "sgd")
-        # SGD's progress turns into noise long before it falls under tol.
-        settings = replace(plan.settings, tol=max(10 * options.tol, 1e-3))
+def make_plan(request: Request, data: Data, given: Given, dtype: Precision | None = None) -> Plan:
+    bregman = request.geometry_name
+    known = given.fixed if given.H is None else given.H
+    dtype = dtype or request.loss.precision(data, request.tol)
+    units = Units.choose(data, dtype, bregman != "multiplicative", known)
+
+    def planned(estimator: str) -> Plan:
+        return _plan(request, data, given, units, estimator)
+
+    estimator = request.estimator("full")
+    free = request.gradient_estimator == "auto" and request.preset.adapts and bregman == "gram"
+    if free and (estimator != "full" or _is_tall(request, data, given.rank)):
         # The few epochs that remain gain nothing from two more copies of a tall W.
-        plan = replace(plan, settings=settings, finish=replace(finish, code_inertia=False))
-    _check_memory(request, data, rank, plan)
+        finish = replace(planned("full"), code_inertia=False)
+        # SGD's progress turns into noise long before it falls under tol.
+        plan = replace(planned("sgd"), tol=max(10 * request.tol, 1e-3), finish=finish)
+    else:
+        plan = planned(estimator)
+    _check_memory(data, plan)
     return plan
+
+
+def components_block(
+    request: Request, data: Data, units: Units, given: Given, n_rows: int
+) -> Block:
+    """The block H, with scikit-learn's scaling of the penalty for `n_rows`."""
+    penalty = Penalty(
+        *_elastic_net(request, units, n_rows * request.weight_H, units.of_H),
+        _limit(request.max_nonzero_H, data.shape[1]),
+        fixed=None if given.fixed is None else units.working(given.fixed),
+    )
+    return Block(penalty, request.geometry_name, given.rank)
+
+
+def codes_block(request: Request, data: Data, units: Units, rank: int) -> Block:
+    """The block W."""
+    weights = _elastic_net(request, units, data.shape[1] * float(request.alpha_W), units.of_W)
+    penalty = Penalty(*weights, _limit(request.max_nonzero_W, rank), per_sample=True)
+    return Block(penalty, request.geometry_name, rank)
+
+
+def _elastic_net(request: Request, units: Units, weight: float, unit: float) -> tuple[float, float]:
+    beta, ratio = request.loss.beta, float(request.l1_ratio)
+    return units.weight(weight * ratio, unit, 1, beta), units.weight(
+        weight * (1 - ratio), unit, 2, beta
+    )
+
+
+def _limit(amount: Amount | None, length: int) -> int | None:
+    """The most non-zeros among `length` entries, or None if that is all of them."""
+    count = length if amount is None else as_count(amount, length)
+    return None if count == length else count
 
 
 def _is_tall(request: Request, data: Data, rank: int) -> bool:
     """Whether a batch says nearly as much about H as all of X, at a fraction of the cost."""
     n_samples, n_features = data.shape
-    if data.masked or request.max_nonzero != (None, None) or request.options.inertia != "auto":
+    if data.masked or request.limited or request.inertia != "auto":
         return False
     observations = data.survey.n_stored / (n_features * rank)  # For each entry of H.
     return observations >= 500 and data.survey.n_stored >= 1 << 23 and data.most_batches() >= 8
 
 
-def _plan(request: Request, data: Data, rank: int, estimator: str) -> Plan:
-    options, bregman = request.options, request.bregman
-    classic = options.solver in ("cd", "mu")
+def _plan(request: Request, data: Data, given: Given, units: Units, estimator: str) -> Plan:
+    rank, bregman, classic = given.rank, request.geometry_name, request.preset.classic
+    loss = request.loss.bound_to(data, units)
     plain = bregman in ("euclidean", "quartic")
     stochastic = estimator != "full"
-    best = 20 if plain else int(np.clip(data.shape[0] // (16 * rank), 4, _MOST_BATCHES))
+    best = 20 if plain else min(max(data.shape[0] // (16 * rank), 4), _MOST_BATCHES)
     if data.remote:  # Each batch costs a round trip through the scheduler.
         best = min(best, 4)
-    n_batches = min(options.n_batches(estimator, data.shape[0], best), data.most_batches())
+    n_batches = min(request.n_batches(estimator, data.shape[0], best), data.most_batches())
+    two_way = stochastic and plain and data.in_memory and not data.masked
     noisy_step = _noisy_step(estimator, n_batches, _is_tall(request, data, rank))
-    settings = options.settings(
+    settings = request.settings(
         estimator,
-        inertia=_classic_inertia(request, estimator) if classic else _inertia(bregman, estimator),
+        inertia=_classic_inertia(request, estimator)
+        if classic
+        else loss.inertia(bregman, estimator),
         step_size=noisy_step if stochastic and not plain else None,
         lookahead=_LOOKAHEAD.get(bregman, 1.0),
     )
+    for_H, for_W = (1, 1) if classic else _sweeps(request, data, rank, stochastic)
+    H = components_block(request, data, units, given, data.shape[0])
+    usual = "nndsvda" if classic else loss.init
     return Plan(
-        settings,
-        working_dtype(request, data),
-        n_batches,
-        sweeps=(1, 1) if classic else _sweeps(request, data, rank, stochastic),
-        lift=0.0 if classic else 0.05,
+        **vars(settings),
+        loss=loss,
+        units=units,
+        H=replace(H, sweeps=for_H, revives_zeros=not classic),
+        W=replace(codes_block(request, data, units, rank), sweeps=for_W, revives_zeros=not classic),
+        init=request.init or (usual if rank <= min(data.shape) else "random"),
+        n_batches=min(n_batches, data.shape[1]) if two_way else n_batches,
         # A batch's last move is an epoch old, and says little about where H has gone since.
-        code_inertia=not stochastic or plain or isinstance(options.inertia, Inertia),
-        two_way=stochastic and plain and data.in_memory and not data.masked,
+        code_inertia=not stochastic or plain or isinstance(request.inertia, Inertia),
+        two_way=two_way,
+        tightens=not plain,
+        codes_first=classic,
+        keeps_codes=request.preset.keeps_zeros and request.init == "custom",
     )
 
 
@@ -113,61 +153,31 @@ def _noisy_step(estimator: str, n_batches: int, tall: bool) -> float:
 
 def _classic_inertia(request: Request, estimator: str) -> Inertia:
     """No inertia, and no guard where the steps cannot raise the objective."""
-    options = request.options
-    untouched = estimator == "full" and options.step_size == options.bregman == "auto"
-    return Inertia(guard=not untouched or request.max_nonzero != (None, None))
-
-
-def _inertia(bregman: str, estimator: str) -> Adaptive | None:
-    if estimator == "full" or bregman not in _INERTIA:
-        return _INERTIA.get(bregman)
-    if bregman == "multiplicative":
-        return Adaptive(Weights(0.4, 0.1, 0.0, 0.0))
-    return _SGD_INERTIA if estimator == "sgd" else _CORRECTED_INERTIA
+    untouched = estimator == "full" and request.step_size == request.bregman == "auto"
+    return Inertia(guard=not untouched or request.limited)
 
 
 def _sweeps(request: Request, data: Data, rank: int, stochastic: bool) -> tuple[int, int]:
     """As many as cost about a sixth of the products with X, within what is of use."""
     work = data.survey.n_stored * (8 if data.survey.sparse else 2) + 1e5
     for_H, for_W = (int(min(max(work / (6 * rank * n), 2), 5)) for n in data.shape[::-1])
-    if request.max_nonzero[0] is not None:  # These sweeps select, and run on one thread.
+    if request.max_nonzero_H is not None:  # These sweeps select, and run on one thread.
         for_H = min(for_H, 3)
     # With minibatches H moves often, and codes that lag behind would hold it back.
     return (3, for_W + 1) if stochastic else (for_H, for_W)
 
 
-def working_dtype(request: Request, data: Data) -> type:
-    if data.survey.n_stored < _SMALL or not 1 <= request.beta <= 2:
-        return np.float64
-    if data.result_dtype == np.float64 and (request.options.tol < _TIGHT or data.masked):
-        return np.float64
-    return np.float32
-
-
-def _check_memory(request: Request, data: Data, rank: int, plan: Plan) -> None:
+def _check_memory(data: Data, plan: Plan) -> None:
     """Refuse a rank whose working arrays exceed the machine's memory."""
-    n_samples, n_features = data.shape
-    table = plan.n_batches if plan.settings.gradient_estimator == "saga" else 0
+    (n_samples, n_features), rank = data.shape, plan.H.rank
+    table = plan.n_batches if plan.gradient_estimator == "saga" else 0
     codes = 0 if data.remote else n_samples * (4 + (table if plan.two_way else 0))
     numbers = rank * (codes + n_features * (10 + table) + 8 * rank)
-    if data.masked and request.beta == 2:
-        numbers += 2 * rank * rank * n_features
-    needed, present = numbers * np.dtype(plan.dtype).itemsize, _memory()
+    numbers += plan.loss.curvature_size(rank) * n_features
+    needed, present = numbers * np.dtype(plan.units.dtype).itemsize, memory_limit()
     if needed > present:
         cure = "Lower n_components" + (", or raise batch_size." if table else ".")
         raise ValueError(
             f"n_components={rank} needs about {needed / 2**30:.3g} GiB for data of shape "
             f"{data.shape}, and the limit is this machine's {present / 2**30:.3g} GiB. {cure}"
         )
-
-
-@cache
-def _memory() -> int:
-    try:
-        present = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows does not say.
-        return 1 << 40
-    try:
-        return min(present, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):  # No container, or one without a limit.
-        return present

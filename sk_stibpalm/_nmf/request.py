@@ -1,124 +1,200 @@
-"""What the user asked for, and its translation into the units that the solver works in."""
+"""What the user asked for, checked."""
 
-import math
+import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils import check_array
 
-from .._checks import as_count
-from .._solver import Options
-from .data.rows import Reader
+from .. import _checks as rules
+from .._checks import AUTO, COUNT, FRACTION, NON_NEGATIVE, NONE, Rule, check, one_of
+from .._solver import Inertia, Options
+from .._types import Amount, Auto, Precision
 from .data.source import Data
-from .geometries import Penalty
-from .losses import Beta, Frobenius, Loss, MaskedFrobenius
-from .model import Model
+from .losses import LOSSES, Loss, loss_for
+from .presets import OWN_SOLVERS, PRESETS, Preset
 
-# Data whose largest value is in this range can be used as it is, even in float32.
-_MODERATE = 2.0**-16, 2.0**16
+Init: TypeAlias = Literal["random", "nndsvd", "nndsvda", "nndsvdar", "custom"]
+Bregman: TypeAlias = Literal["auto", "gram", "euclidean", "quartic"]
+
+_INITS = one_of(*get_args(Init))
+_SHARE = Rule("a number in [0, 1]", lambda v: rules.is_number(v) and 0 <= v <= 1)
+_NAN = Rule("np.nan", lambda v: isinstance(v, float | np.floating) and v != v)
 
 
 @dataclass(frozen=True)
-class Request:
-    """The estimator's parameters, checked. Index 0 of a pair is for H and index 1 for W."""
+class Request(Options):
+    """The parameters of SparseNMF, under their own names."""
 
-    options: Options
-    beta: float
-    alphas: tuple[float, float]
+    n_components: int | Auto | None
+    init: Init | None
+    beta_loss: str | float
+    alpha_W: float
+    alpha_H: float | Literal["same"]
     l1_ratio: float
-    max_nonzero: tuple[Any, Any]
-    missing: float | None
-    init: str | None
-    n_init: int
     shuffle: bool
+    max_nonzero_H: Amount | None
+    max_nonzero_W: Amount | None
+    missing_values: float | None
+    fixed_components: ArrayLike | None
+    n_init: int
+    warm_start: bool
 
     @property
-    def bregman(self) -> str:
-        own = self.beta != 2 or self.options.solver == "mu"
-        return self.options.geometry("multiplicative" if own else "gram")
-
-    def limit(self, block: int, length: int) -> int | None:
-        """The most non-zeros among `length` entries, or None if that is all of them."""
-        amount = self.max_nonzero[block]
-        return (
-            None
-            if amount is None or as_count(amount, length) == length
-            else as_count(amount, length)
-        )
-
-
-@dataclass(frozen=True)
-class Units:
-    """The solver sees X / `of_X` and H / `of_H`, in `dtype`."""
-
-    dtype: Any
-    of_X: float
-    of_H: float
-
-    @classmethod
-    def choose(cls, data: Data, dtype: Any, as_is: bool, H: np.ndarray | None = None) -> "Units":
-        """`as_is` allows moderate data to be used without a copy. A known `H` is scaled to 1."""
-        most = data.survey.most or 1.0
-        as_is = as_is and dtype == data.result_dtype and _MODERATE[0] < most < _MODERATE[1]
-        of_X = 1.0 if as_is else most
-        known = 0.0 if H is None else float(H.max())
-        return cls(dtype, of_X, known / math.sqrt(most / of_X) if known else math.sqrt(of_X))
+    def loss(self) -> Loss:
+        return loss_for(self.beta_loss)
 
     @property
-    def of_W(self) -> float:
-        return self.of_X / self.of_H
+    def preset(self) -> Preset:
+        return PRESETS[self.solver]
 
-    def of_loss(self, beta: float) -> float:
-        return _power_product((self.of_X, beta))
+    @property
+    def geometry_name(self) -> str:
+        return self.geometry(self.preset.bregman or self.loss.bregman)
 
-    def reader(self, data: Data) -> Reader:
-        return Reader(self.dtype, self.of_X, data.missing if data.masked else None)
+    @property
+    def weight_H(self) -> float:
+        return float(self.alpha_W if self.alpha_H == "same" else self.alpha_H)
 
-    def working(self, H: np.ndarray) -> np.ndarray:
-        return np.divide(H, self.of_H, dtype=np.float64).astype(self.dtype, order="C")
+    @property
+    def missing(self) -> float | None:
+        return None if self.missing_values is None else float(self.missing_values)
+
+    @property
+    def limited(self) -> bool:
+        return self.max_nonzero_H is not None or self.max_nonzero_W is not None
+
+    def checked(self) -> "Request":
+        """Refuse impossible parameters, singly and together."""
+        self.check(geometries=["gram"], solvers=OWN_SOLVERS)
+        check("warm_start", self.warm_start, rules.BOOLEAN)
+        check("n_components", self.n_components, COUNT, AUTO, NONE)
+        check("init", self.init, _INITS, NONE)
+        check("beta_loss", self.beta_loss, one_of(*LOSSES), rules.NUMBER)
+        check("alpha_W", self.alpha_W, NON_NEGATIVE)
+        check("alpha_H", self.alpha_H, NON_NEGATIVE, one_of("same"))
+        check("l1_ratio", self.l1_ratio, _SHARE)
+        check("shuffle", self.shuffle, rules.BOOLEAN)
+        check("max_nonzero_H", self.max_nonzero_H, COUNT, FRACTION, NONE)
+        check("max_nonzero_W", self.max_nonzero_W, COUNT, FRACTION, NONE)
+        check("missing_values", self.missing_values, _NAN, rules.NUMBER, NONE)
+        check("n_init", self.n_init, COUNT)
+        _check_combination(self)
+        return self
 
 
-def _power_product(*powers: tuple[float, float]) -> float:
-    """A product of powers whose factors may overflow."""
-    exponent = sum(power * math.log(base) for base, power in powers)
-    return math.exp(exponent) if exponent < 709 else math.inf
-
-
-def make_model(
-    request: Request,
-    data: Data,
-    units: Units,
-    rank: int,
-    fixed: np.ndarray | None = None,
-    n_samples: int | None = None,
-) -> Model:
-    """The objective, in working units and with scikit-learn's scaling of the penalties."""
-    counts = n_samples or data.shape[0], data.shape[1]
-    penalties = []
-    for block, unit in enumerate((units.of_H, units.of_W)):
-        weight = counts[block] * request.alphas[block]
-        l1, l2 = (
-            min(weight * share * _power_product((unit, p), (units.of_X, -request.beta)), 1e30)
-            if weight * share
-            else 0.0
-            for p, share in ((1, request.l1_ratio), (2, 1 - request.l1_ratio))
-        )
-        limit = request.limit(block, rank if block else data.shape[1])
-        known = None if block or fixed is None else units.working(fixed)
-        penalties.append(Penalty(l1, l2, limit, per_sample=bool(block), fixed=known))
-    tol = max(request.options.tol, 1e-12)
-    return Model(
-        _loss(request.beta, data, units),
-        (penalties[0], penalties[1]),
-        request.bregman,
-        rank,
-        code_steps=max(round(-15 * math.log10(tol)), 30),
+def _check_combination(request: Request) -> None:
+    beta_loss = request.beta_loss
+    if not request.loss.quadratic:
+        if not request.preset.any_loss:
+            raise ValueError(
+                f"Invalid beta_loss parameter: solver {request.solver!r} does not handle "
+                f"beta_loss = {beta_loss!r}. Use solver='stibpalm' or solver='mu'."
+            )
+        if request.bregman != "auto":
+            raise ValueError(
+                f"bregman={request.bregman!r} needs the Frobenius loss, and cannot be combined "
+                f"with beta_loss={beta_loss!r}. Leave bregman='auto'."
+            )
+    inertia = request.inertia
+    ahead = isinstance(inertia, Inertia) and any(
+        (inertia.gamma1, inertia.gamma2, inertia.mu1, inertia.mu2)
     )
+    if ahead and request.geometry_name == "multiplicative":
+        raise ValueError(
+            f"Multiplicative steps (solver={request.solver!r}, beta_loss={beta_loss!r}) take the "
+            "gradient at the iterate itself. Leave gamma1, gamma2, mu1 and mu2 of inertia at 0."
+        )
+    if request.n_init > 1 and request.init == "custom":
+        raise ValueError(f"init='custom' is one start, so n_init must be 1, not {request.n_init}.")
 
 
-def _loss(beta: float, data: Data, units: Units) -> Loss:
-    if beta == 2:
-        return MaskedFrobenius() if data.masked else Frobenius()
-    # Under beta < 1 small values matter as much as large ones, so the floor lies below them all.
-    least = min(data.survey.least / units.of_X, 1.0) if beta < 1 else 0.0
-    return Beta(beta, max(1e-9 * (least or 1.0), 1e-30))
+class Given(NamedTuple):
+    """The rank, and the factors that the user gave, in the user's units."""
+
+    rank: int
+    fixed: np.ndarray | None = None
+    H: np.ndarray | None = None
+    W: np.ndarray | None = None
+
+
+def check_factor(
+    A: ArrayLike | None, name: str, shape: tuple[int | None, int | None], dtype: Precision | None
+) -> np.ndarray:
+    """A factor given by the user. None in `shape`, or as `dtype`, allows any."""
+    whom = f"NMF (input {name})"
+    if A is None:
+        raise ValueError(
+            f"{name} is missing. Pass W and H for init='custom', H for update_H=False."
+        )
+    factor: np.ndarray = check_array(A, input_name=name)
+    for ordinal, wanted, found in zip(("first", "second"), shape, factor.shape, strict=True):
+        if wanted not in (None, found):
+            raise ValueError(
+                f"Array with wrong {ordinal} dimension passed to {whom}. "
+                f"Expected {wanted}, but got {found}."
+            )
+    if factor.min() < 0:
+        raise ValueError(
+            f"Negative values in data passed to {whom}: {factor.min()}. All must be >= 0."
+        )
+    if dtype is not None and factor.dtype != dtype:
+        raise TypeError(
+            f"{name} should have the same dtype as X, {np.dtype(dtype)}. "
+            f"Got {factor.dtype}; use astype."
+        )
+    return factor
+
+
+def check_start(
+    request: Request, data: Data, W: ArrayLike | None, H: ArrayLike | None, streaming: bool = False
+) -> Given:
+    """The rank, and the custom H and W."""
+    n_samples, n_features = data.shape
+    asked = n_features if request.n_components is None else request.n_components
+    rank = None if asked == "auto" else int(asked)
+    start_H = start_W = None
+    if request.init == "custom":
+        start_H = check_factor(H, "H", (rank, n_features), data.result_dtype)
+        if not (streaming and W is None):
+            start_W = check_factor(W, "W", (n_samples, len(start_H)), data.result_dtype)
+        for name, factor in ("H", start_H), ("W", start_W):
+            if factor is not None and not factor.any():
+                raise ValueError(f"Array passed to NMF (input {name}) is full of zeros.")
+        if data.remote and request.preset.keeps_zeros:
+            raise ValueError(
+                "solver='mu' with init='custom' cannot run on a Dask array, whose codes are "
+                "solved afresh at intervals. Use another solver or init."
+            )
+        rank = len(start_H)
+    elif W is not None or H is not None:
+        message = "When init!='custom', provided W or H are ignored. Set init='custom' to use them."
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
+    rank = rank or n_features
+    if request.init not in (None, "random", "custom") and rank > min(data.shape):
+        raise ValueError(
+            f"init = {request.init!r} can only be used when n_components <= min(n_samples, "
+            f"n_features). Got n_components={rank} for shape {data.shape}; use init='random'."
+        )
+    if request.init == "nndsvd" and request.preset.keeps_zeros:
+        warnings.warn(
+            "The multiplicative update ('mu') solver cannot update zeros present in the "
+            "initialization, and init='nndsvd' has many. Prefer 'nndsvda' or 'nndsvdar'.",
+            UserWarning,
+            stacklevel=4,
+        )
+    return Given(rank, check_fixed(request, rank, n_features), start_H, start_W)
+
+
+def check_fixed(request: Request, rank: int, n_features: int) -> np.ndarray | None:
+    if request.fixed_components is None:
+        return None
+    fixed = check_factor(request.fixed_components, "fixed_components", (None, n_features), None)
+    if len(fixed) > rank:
+        raise ValueError(
+            f"fixed_components has {len(fixed)} rows, and n_components={rank} counts them too. "
+            f"Set n_components to {len(fixed)} or more."
+        )
+    return fixed

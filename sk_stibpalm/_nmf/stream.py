@@ -13,11 +13,13 @@ import numpy as np
 from .._solver import Geometry, History, Problem, Settings, Status, solve
 from .data.rows import DenseRows, Factor, Rows, inner
 from .data.source import Data
+from .data.units import Units
 from .fit import fit
-from .losses import Beta, Frobenius, MaskedFrobenius, Terms
-from .model import Model
-from .plan import make_plan
-from .request import Request, Units, make_model
+from .losses import Loss, Terms
+from .penalty import Block
+from .plan import codes_block, components_block, make_plan
+from .problem import COMPONENTS
+from .request import Given, Request
 
 # A row's weight grows with this power of its place in the stream, less one. Early rows were
 # coded with a poor H, and must fade.
@@ -35,32 +37,31 @@ class Step(NamedTuple):
 
 
 def check_streaming(request: Request) -> None:
-    options = request.options
     unusable = {
-        "solver": options.solver not in ("stibpalm", "cd", "mu"),
-        "gradient_estimator": options.gradient_estimator not in ("auto", "sgd"),
+        "solver": not request.preset.streams,
+        "gradient_estimator": request.gradient_estimator not in ("auto", "sgd"),
         **{
-            name: not isinstance(getattr(options, name), str)
+            name: not isinstance(getattr(request, name), str)
             for name in ("inertia", "batch_size", "step_size", "refresh_probability")
         },
     }
     for name in (name for name, refused in unusable.items() if refused):
         raise ValueError(
             f"partial_fit sees each batch once and sets its own steps, so it cannot use "
-            f"{name}={getattr(options, name)!r}. Leave {name} at its default, or call fit."
+            f"{name}={getattr(request, name)!r}. Leave {name} at its default, or call fit."
         )
     if request.n_init > 1:
         raise ValueError(f"partial_fit has one start, so n_init must be 1, not {request.n_init}.")
 
 
 def first_components(
-    request: Request, data: Data, rank: int, rng: np.random.RandomState, fixed: np.ndarray | None
+    request: Request, data: Data, given: Given, rng: np.random.RandomState
 ) -> np.ndarray:
     """A short fit of the first batch, or random components if it cannot support one."""
-    make_plan(request, data, rank)  # Refuses a rank that cannot fit in memory.
+    rank = given.rank
+    make_plan(request, data, given)  # Refuses a rank that cannot fit in memory.
     if data.survey.most > 0 and (request.init or data.shape[0] >= 2 * rank):
-        options = replace(request.options, max_iter=_FIRST_EPOCHS, verbose=0)
-        H = fit(replace(request, options=options), data, rank, rng, fixed).H
+        H = fit(replace(request, max_iter=_FIRST_EPOCHS, verbose=0), data, given, rng).H
     else:
         H = np.zeros((rank, data.shape[1]))
     # Features and components that this batch does not use must be able to grow later.
@@ -68,89 +69,79 @@ def first_components(
     return H + level * rng.exponential(size=H.shape) ** 2
 
 
-def step(
-    request: Request, data: Data, H: np.ndarray, fixed: np.ndarray | None, memory: dict[str, Any]
-) -> Step:
+def step(request: Request, data: Data, given: Given, memory: dict[str, Any]) -> Step:
     """Learn from one batch. `memory` holds at least "rows", the number seen so far."""
-    history = History(request.options.verbose)
-    if memory.get("beta") != request.beta:
-        units = Units.choose(data, np.float64, False, H)
+    assert given.H is not None
+    history, beta, n_rows = History(request.verbose), request.loss.beta, data.shape[0]
+    if memory.get("beta") != beta:
+        units = Units.choose(data, np.float64, False, given.H)
         memory = {"rows": memory["rows"], "of_X": units.of_X, "of_H": units.of_H}
     units = Units(np.float64, memory["of_X"], memory["of_H"])
-    model = make_model(request, data, units, len(H), fixed, n_samples=1)
-    model = replace(model, sweeps=(3, 3), lift=0.05, code_steps=20, shuffle=memory["rows"] % 61)
-    H = model.penalties[0].restore(units.working(H))
+    loss = request.loss.bound_to(data, units)
+    block = replace(components_block(request, data, units, given, 1), sweeps=3, revives_zeros=True)
+    H = block.penalty.restore(units.working(given.H))
     source = data.shard(units.reader(data), len(H))
-    _, (curvature, target, loss, norm) = source.map(
-        _task, source.blank, source.shards, model, Factor(H)
-    )
+    for_codes = codes_block(request, data, units, len(H))
+    _, new = source.map(_task, source.blank, source.shards, loss, for_codes, Factor(H))
 
-    n_rows = data.shape[0]
-    old = memory if "target" in memory else _prior(model, H, norm / n_rows)
+    if "target" in memory:
+        past, masked = Terms(memory["curvature"], memory["target"]), memory["masked"]
+    else:
+        past, masked = _prior(loss.unmasked(), H, new.squared_norm / n_rows), False
+    loss, past, terms = loss.averaged(past, Terms(new.curvature, new.target), masked)
     before = memory["rows"] + _PRIOR_ROWS * len(H)
     keep = (before / (before + n_rows)) ** _FORGETTING
-    masked = request.beta == 2 and (data.masked or old["masked"])
-    if request.beta == 2:
-        model = replace(model, loss=MaskedFrobenius() if masked else Frobenius())
-    new = _by_column(curvature, H) if masked and not data.masked else curvature
-    past = _by_column(old["curvature"], H) if masked and not old["masked"] else old["curvature"]
     share = (1 - keep) / n_rows
-    terms = Terms(keep * past + share * new, keep * old["target"] + share * target)
-    H, terms = _descend(model, terms, H)
+    terms = Terms._make(keep * a + share * b for a, b in zip(past, terms, strict=True))
+    problem = _Averaged(loss, block, terms, block.order(memory["rows"] % 61))
+    result = solve(problem, H, H, Settings(max_iter=1, monitor=False))
+    if result.status is Status.DIVERGED:
+        raise ValueError("This batch overflowed. Bring it to the scale of the earlier batches.")
 
-    history.unit, history.passes = units.of_loss(request.beta), 1.0
-    history.record(loss)
-    memory = {**memory, **terms._asdict(), "masked": masked, "beta": request.beta}
-    memory["rows"] += n_rows
-    error = math.sqrt(2 * loss) * units.of_loss(request.beta / 2) if loss else 0.0
-    return Step(H * units.of_H, memory, error, history)
-
-
-def _task(rows: Rows, _: None, model: Model, H: Factor) -> tuple[None, tuple]:
-    W, terms = model.solve_codes(rows, H)
-    return None, (*model.loss.summarize(rows, Factor(W), H, terms), rows.squared_norm)
+    history.unit, history.passes = units.of_loss(beta), 1.0
+    history.record(new.value)
+    memory = {**memory, **loss.moved(terms, result.x, block)._asdict(), "beta": beta}
+    memory |= {"masked": masked or data.masked, "rows": memory["rows"] + n_rows}
+    return Step(result.x * units.of_H, memory, units.error(new.value, beta), history)
 
 
-def _prior(model: Model, H: np.ndarray, squared_norm: float) -> dict[str, Any]:
+class _Batch(NamedTuple):
+    curvature: np.ndarray
+    target: np.ndarray
+    value: float
+    squared_norm: float
+
+
+def _task(rows: Rows, _: None, loss: Loss, block: Block, H: Factor) -> tuple[None, _Batch]:
+    W, terms = loss.solve_codes(rows, H, block, math.inf)
+    return None, _Batch(*loss.summarize(rows, Factor(W), H, terms), rows.squared_norm)
+
+
+def _prior(loss: Loss, H: np.ndarray, squared_norm: float) -> Terms:
     """The mean terms of one made-up row for each component, which H fits exactly."""
     lengths = np.linalg.norm(H, axis=1)
     W = np.diag(np.divide(math.sqrt(squared_norm), lengths, out=0 * lengths, where=lengths > 0))
-    loss = model.loss if isinstance(model.loss, Beta) else Frobenius()
     with np.errstate(divide="ignore", invalid="ignore"):  # In the loss, which is not used.
-        curvature, target, _ = loss.summarize(DenseRows(W @ H), Factor(W), Factor(H), None)
-    return {"curvature": curvature / len(H), "target": target / len(H), "masked": False}
-
-
-def _by_column(gram: np.ndarray, H: np.ndarray) -> np.ndarray:
-    """One Gram matrix, as the curvature of `MaskedFrobenius`."""
-    return np.repeat(gram[np.triu_indices(len(gram))][:, None], H.shape[1], axis=1)
-
-
-def _descend(model: Model, terms: Terms, H: np.ndarray) -> tuple[np.ndarray, Terms]:
-    result = solve(_Averaged(model, terms), H, H, Settings(max_iter=1, monitor=False))
-    if result.status is Status.DIVERGED:
-        raise ValueError("This batch overflowed. Bring it to the scale of the earlier batches.")
-    if isinstance(model.loss, Beta):
-        # These terms hold at one point only. Move them to the new H, where they are at rest.
-        penalty = model.penalties[0]
-        terms = terms._replace(target=terms.curvature + penalty.l1 + penalty.l2 * result.x)
-    return result.x, terms
+        summary = loss.summarize(DenseRows(W @ H), Factor(W), Factor(H), None)
+    return Terms(summary.curvature / len(H), summary.target / len(H))
 
 
 @dataclass
 class _Averaged(Problem):
     """The loss as the averaged terms describe it, up to a constant. Only H moves."""
 
-    model: Model
+    loss: Loss
+    block: Block
     terms: Terms
-    blocks = (0,)
+    order: np.ndarray
+    blocks = (COMPONENTS,)
 
-    def objective(self, H: np.ndarray, _: Any) -> float:
-        slope = self.gradient(0, H, None, None)
-        return inner(slope - self.terms.target, H) / 2 + self.model.penalties[0].value(H)
+    def objective(self, H: np.ndarray, _: np.ndarray) -> float:
+        slope = self.loss.gradient(self.terms, H)
+        return inner(slope - self.terms.target, H) / 2 + self.block.penalty.value(H)
 
-    def gradient(self, block: int, H: np.ndarray, _: Any, batch: int | None) -> np.ndarray:
-        return self.model.loss.gradient(self.terms, H)
+    def gradient(self, block: int, H: np.ndarray, _: np.ndarray, batch: int | None) -> np.ndarray:
+        return self.loss.gradient(self.terms, H)
 
-    def geometry(self, block: int, H: np.ndarray, _: Any, batch: int | None) -> Geometry:
-        return self.model.geometry(0, self.terms.curvature, H)
+    def geometry(self, block: int, H: np.ndarray, _: np.ndarray, batch: int | None) -> Geometry:
+        return self.loss.geometry(self.block, self.terms.curvature, H, self.order)

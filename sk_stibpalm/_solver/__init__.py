@@ -9,16 +9,18 @@ from .history import History
 from .inertia import Adaptive, Inertia, Weights, symmetric
 from .loop import Result, Status, solve
 from .problem import Problem
-from .settings import SOLVERS, Options, Settings
+from .settings import SOLVERS, EstimatorName, InertiaChoice, Options, Settings
 from .step import Iterate, Move
 
 __all__ = [
     "SOLVERS",
     "Adaptive",
+    "EstimatorName",
     "Euclidean",
     "Geometry",
     "History",
     "Inertia",
+    "InertiaChoice",
     "Iterate",
     "Move",
     "Options",

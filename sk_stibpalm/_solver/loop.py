@@ -12,7 +12,7 @@ import numpy as np
 from .estimators import ESTIMATORS, Point
 from .history import History
 from .inertia import Momentum
-from .problem import Problem
+from .problem import Problem, X, Y
 from .settings import Settings
 from .step import Move
 
@@ -40,13 +40,13 @@ class Result(NamedTuple):
 
 
 def solve(
-    problem: Problem,
-    x: Any,
-    y: Any,
+    problem: Problem[X, Y],
+    x: X,
+    y: Y,
     settings: Settings,
     rng: np.random.RandomState | None = None,
     history: History | None = None,
-    callback: Callable[[Any, Any, float], Any] | None = None,
+    callback: Callable[[X, Y, float], bool | None] | None = None,
 ) -> Result:
     """Run from (x, y), which are left unchanged.
 
@@ -88,11 +88,11 @@ class _Run:
 
     def __init__(
         self,
-        problem: Problem,
-        x: Any,
-        y: Any,
+        problem: Problem[X, Y],
+        x: X,
+        y: Y,
         settings: Settings,
-        rng: Any,
+        rng: np.random.RandomState | None,
         history: History,
     ) -> None:
         self.problem, self.settings, self.rng = problem, settings, rng
@@ -148,12 +148,13 @@ class _Run:
     def _draw(self) -> list[tuple[int | None, bool]]:
         if not self.stochastic:
             return [(None, False)]
+        assert self.rng is not None
         chance = self.settings.refresh_probability or 1 / self.n_batches
         order = self.rng.permutation(self.n_batches)
         refresh = self.rng.random_sample(self.n_batches) < chance
         return list(zip(order.tolist(), refresh.tolist(), strict=True))
 
-    def _iterate(self, states: list[Any], batch: int | None, refresh: bool) -> None:
+    def _iterate(self, states: list, batch: int | None, refresh: bool) -> None:
         self.k += 1
         for block in self.problem.blocks:
             move = Move(self.momentum.weights(block, self.k), self.step_size, self.momentum.scaled)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -10,8 +10,12 @@ from .estimators import Point
 from .geometry import Geometry
 from .step import Iterate, Move
 
+# The values of the two blocks: arrays, unless a problem stores one in pieces or has only one.
+X = TypeVar("X")
+Y = TypeVar("Y")
 
-class Problem(ABC):
+
+class Problem(ABC, Generic[X, Y]):
     """Minimise f(x) + H(x, y) + g(y). Block 0 is x and block 1 is y.
 
     A problem holds data and never the iterate. The terms of H are split into `n_batches`
@@ -25,15 +29,15 @@ class Problem(ABC):
     final: bool = True
 
     @abstractmethod
-    def objective(self, x: Any, y: Any) -> float:
+    def objective(self, x: X, y: Y) -> float:
         """f + H + g."""
 
     @abstractmethod
-    def gradient(self, block: int, x: Any, y: Any, batch: int | None) -> np.ndarray:
+    def gradient(self, block: int, x: X, y: Y, batch: int | None) -> np.ndarray:
         """The gradient of H, or of one batch, in one block. The solver may keep the array."""
 
     @abstractmethod
-    def geometry(self, block: int, x: Any, y: Any, batch: int | None) -> Geometry:
+    def geometry(self, block: int, x: X, y: Y, batch: int | None) -> Geometry:
         """The block's geometry at the current point."""
 
     def revise(self, epoch: int, stalled: bool) -> bool:
@@ -44,7 +48,7 @@ class Problem(ABC):
         """
         return False
 
-    def reassess(self, x: Any, y: Any) -> Any:
+    def reassess(self, x: X, y: Y) -> Any:
         """A state of y at which `objective` is exact, or None if it always is.
 
         An estimate that came out too low would make the guard reject every later epoch.

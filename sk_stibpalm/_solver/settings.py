@@ -2,14 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal, TypeAlias
 
 import numpy as np
 
 from .. import _checks as rules
 from .._checks import AUTO, Rule, check, one_of
+from .._types import Amount, Auto, Seed
 from .estimators import ESTIMATORS
 from .inertia import Adaptive, Inertia, Weights, symmetric
+
+EstimatorName: TypeAlias = Literal["full", "sgd", "saga", "sarah", "svrg"]
+InertiaChoice: TypeAlias = Auto | float | tuple[float, float] | Inertia
 
 # What each named algorithm means by "auto": its estimator, and its weights before the
 # paper's ramp. Two weights must sum to under 1, and noisy gradients want less still.
@@ -56,14 +60,14 @@ class Options:
 
     solver: str
     gradient_estimator: str
-    inertia: Any
+    inertia: str | float | tuple[float, float] | Inertia
     bregman: str
-    batch_size: Any
-    step_size: Any
-    refresh_probability: Any
+    batch_size: str | Amount
+    step_size: str | float
+    refresh_probability: str | float
     max_iter: int
     tol: float
-    random_state: Any
+    random_state: Seed
     verbose: int
 
     def check(self, geometries: Sequence[str] = (), solvers: Sequence[str] = ()) -> None:
@@ -98,7 +102,7 @@ class Options:
         """The number of batches into which `n_terms` are split."""
         if estimator == "full":
             return 1
-        if self.batch_size == "auto":
+        if isinstance(self.batch_size, str):
             return min(best, n_terms)
         return max(1, round(n_terms / rules.as_count(self.batch_size, n_terms)))
 
@@ -123,7 +127,7 @@ class Options:
             estimator,
             self._inertia(inertia, lookahead),
             step_size or _STEP_SIZES[estimator],
-            None if self.refresh_probability == "auto" else self.refresh_probability,
+            None if isinstance(self.refresh_probability, str) else self.refresh_probability,
             self.max_iter,
             self.tol,
         )
@@ -132,7 +136,7 @@ class Options:
         if isinstance(self.inertia, Inertia):
             return self.inertia
         if not isinstance(self.inertia, str):
-            a, b = (self.inertia, 0.0) if np.ndim(self.inertia) == 0 else self.inertia
+            a, b = np.append(self.inertia, 0.0)[:2].tolist()
             return symmetric(Weights(a, b, lookahead * a, lookahead * b))
         if self.solver not in _NAMED:
             return best

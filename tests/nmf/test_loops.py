@@ -10,8 +10,8 @@ from scipy.optimize import nnls
 
 from sk_stibpalm._nmf.data.rows import Factor, Reader
 from sk_stibpalm._nmf.loops import products
+from sk_stibpalm._nmf.loops.hals import project, sweep
 from sk_stibpalm._nmf.loops.nnls import solve_codes
-from sk_stibpalm._nmf.loops.sweeps import project, sweep
 
 DTYPES = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 # Around the widths of the vectors and tiles.

@@ -1,4 +1,4 @@
-"""Data in a Dask array. X and W stay with the workers; H goes out and summaries come back."""
+"""Data in a Dask array. X and W stay with the workers; H goes out and reports come back."""
 
 import copy
 import uuid
@@ -6,17 +6,23 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import reduce
 from operator import getitem
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import dask
 import dask.array as da
 import numpy as np
 import scipy.sparse as sp
+from dask.delayed import Delayed
 
-from .source import Data, Source, Task, add_up
+from ..._types import Chunk, Precision, Result
+from .rows import Rows
+from .source import Data, Report, Source, Task, add_up
 from .survey import canonical, combine, survey_block
 
-# The summaries that one task, or the client, adds up.
+if TYPE_CHECKING:
+    from distributed import Client
+
+# The reports that one task, or the client, adds up.
 _FAN_IN = 8
 # The most entries of X that one task takes on for the sake of fewer tasks.
 _BUNDLE = 1 << 26
@@ -25,7 +31,7 @@ _BUNDLE = 1 << 26
 _MEMORY = 25
 
 
-def _call(function: Callable, *args: Any) -> Any:
+def _call(function: Callable, *args: Any) -> Delayed:
     """A delayed call. The explicit key saves Dask from hashing the arguments.
 
     A tuple as key makes the task a group of its own. The scheduler would take a large group
@@ -38,11 +44,11 @@ def _call(function: Callable, *args: Any) -> Any:
 class _Box:
     """Hides a value from Dask, which would search tuples and dataclasses for collections."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: tuple) -> None:
         self.value = value
 
 
-def _client() -> Any:
+def _client() -> "Client | None":
     """The client of the cluster in use, or None under one of Dask's local schedulers."""
     owner = getattr(dask.base.get_scheduler(), "__self__", None)
     return owner if type(owner).__module__.startswith("distributed") else None
@@ -56,7 +62,7 @@ def _fetch(persisted: Sequence) -> Sequence:
     return client.gather([client.futures_of(value)[0] for value in persisted])
 
 
-def _whole_rows(*blocks: Any) -> Any:
+def _whole_rows(*blocks: Chunk) -> Chunk:
     if len(blocks) == 1:
         return canonical(blocks[0])
     return canonical(sp.hstack(blocks) if any(map(sp.issparse, blocks)) else np.hstack(blocks))
@@ -65,7 +71,7 @@ def _whole_rows(*blocks: Any) -> Any:
 class DaskData(Data):
     remote = True
 
-    def __init__(self, X: Any, missing: float | None) -> None:
+    def __init__(self, X: da.Array, missing: float | None) -> None:
         self.dtype, self.missing = X.dtype, missing
         # Dask's local schedulers serve data that does not fit in memory, so they read X anew
         # in every pass. A cluster holds on to it.
@@ -89,7 +95,7 @@ class DaskData(Data):
         return DaskSource(self, read, n_batches if self.resident else 1, reuse and self.resident)
 
 
-def _bundles(client: Any, blocks: list, stored: list[int]) -> list[list[int]]:
+def _bundles(client: "Client | None", blocks: list, stored: list[int]) -> list[list[int]]:
     """The blocks that share a task: about one bundle for each thread of the worker they are on.
 
     Scheduling a task takes as long as the arithmetic on a million entries.
@@ -112,10 +118,10 @@ def _bundles(client: Any, blocks: list, stored: list[int]) -> list[list[int]]:
 class _Held(NamedTuple):
     """A shard's state, where it lies: ``outcome[0][shard]``."""
 
-    outcome: Any
+    outcome: Delayed
 
 
-def _read(job: _Box, *blocks: Any) -> dict[int, Any]:
+def _read(job: _Box, *blocks: Chunk) -> dict[int, Rows]:
     """The rows of each shard of a bundle."""
     read, numbers, pieces = job.value
     return {
@@ -125,22 +131,22 @@ def _read(job: _Box, *blocks: Any) -> dict[int, Any]:
     }
 
 
-def _run(rows: dict[int, Any], job: _Box, given: _Box, *held: Any) -> tuple[dict, tuple]:
+def _run(rows: dict[int, Rows], job: _Box, given: _Box, *held: tuple) -> tuple:
     """A task on the shards in `given`, whose states are there or are indices into `held`."""
     task, shared = job.value
     states, total = {}, None
-    for shard, (state, place) in given.value.items():
+    for shard, (state, place) in given.value:
         state = state if place is None else held[place][0][shard]
-        states[shard], summary = task(rows[shard], state, *shared)
-        total = summary if total is None else add_up(total, summary)
-    return states, total or ()
+        states[shard], report = task(rows[shard], state, *shared)
+        total = report if total is None else add_up(total, report)
+    return states, total
 
 
-def _add(first: tuple, *others: tuple) -> tuple:
+def _add(first: Report, *others: Report) -> Report:
     return reduce(add_up, others, copy.deepcopy(first))
 
 
-def _interleave(first: int, *outcomes: Any) -> np.ndarray:
+def _interleave(first: int, *outcomes: tuple) -> np.ndarray:
     pieces = [outcome[0][shard] for shard, outcome in enumerate(outcomes, first)]
     W = np.empty((sum(map(len, pieces)), pieces[0].shape[1]), pieces[0].dtype)
     for at, piece in enumerate(pieces):
@@ -165,8 +171,8 @@ class DaskSource(Source):
             self.rows = list(dask.persist(*self.rows, optimize_graph=False))
 
     def map(
-        self, task: Task, states: Sequence, shards: Sequence[int], *shared: Any
-    ) -> tuple[list, tuple]:
+        self, task: Task[Report], states: Sequence, shards: Sequence[int], *shared: Any
+    ) -> tuple[list, Report]:
         job, groups = _Box((task, shared)), defaultdict(list)
         for shard in shards:
             groups[self.bundle_of[shard // self.pieces]].append(shard)
@@ -174,7 +180,7 @@ class DaskSource(Source):
             _call(_run, self.rows[bundle], job, *_arguments(states, own))
             for bundle, own in groups.items()
         ]
-        # Each summary is taken out where its shards lie, so that their states do not travel.
+        # Each report is taken out where its shards lie, so that their states do not travel.
         sums = [_call(getitem, outcome, 1) for outcome in outcomes]
         while len(sums) > _FAN_IN:
             sums = [_call(_add, *sums[at : at + _FAN_IN]) for at in range(0, len(sums), _FAN_IN)]
@@ -189,7 +195,7 @@ class DaskSource(Source):
         blocks = np.split(W, np.cumsum(self.lengths)[:-1])
         return [b[at :: self.pieces] for b in blocks if len(b) for at in range(self.pieces)]
 
-    def join(self, pieces: Sequence, rank: int, dtype: Any) -> Any:
+    def join(self, pieces: Sequence, rank: int, dtype: Precision) -> Result:
         """W, in the row chunks of X."""
         blocks, first = [], 0
         for length in self.lengths:
@@ -211,4 +217,4 @@ def _arguments(states: Sequence, shards: list[int]) -> tuple:
         s: (None, places[states[s].outcome.key]) if type(states[s]) is _Held else (states[s], None)
         for s in shards
     }
-    return _Box(given), *held.values()
+    return _Box(tuple(given.items())), *held.values()

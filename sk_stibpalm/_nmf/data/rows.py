@@ -1,20 +1,29 @@
 """A shard of rows, ready for arithmetic, and the factors that multiply it."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple, TypeGuard, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
+from ..._types import Chunk, Precision
 from ..loops import products
 
 # The entries of W H that are formed at a time.
 _PIECE = 1 << 17
 
-# Some rows, their dense values, and 1 or 0 for observed or not (None if all are observed).
-Piece = tuple[slice, np.ndarray, np.ndarray | None]
+T = TypeVar("T")
+
+
+class Piece(NamedTuple):
+    """A few rows, dense."""
+
+    rows: slice
+    values: np.ndarray
+    seen: np.ndarray | None  # 1 or 0 for observed or not. None if all are observed.
 
 
 class Factor:
@@ -27,7 +36,7 @@ class Factor:
     def __reduce__(self) -> tuple:
         return Factor, (self.array,)  # Only the factor travels between processes.
 
-    def _once(self, name: str, derive: Any) -> Any:
+    def _once(self, name: str, derive: Callable[[np.ndarray], T]) -> T:
         # functools.cached_property would make all threads take turns before Python 3.12.
         if name not in self._derived:
             self._derived[name] = derive(self.array)
@@ -83,7 +92,8 @@ class DenseRows:
 
     def pieces(self) -> Iterator[Piece]:
         for rows in _slices(self.shape):
-            yield rows, self.values[rows], None if self.mask is None else self.mask.values[rows]
+            seen = None if self.mask is None else self.mask.values[rows]
+            yield Piece(rows, self.values[rows], seen)
 
 
 class SparseRows:
@@ -140,7 +150,9 @@ class SparseRows:
     def pieces(self) -> Iterator[Piece]:
         """A few dense rows at a time, for the losses that depend on every entry of W H."""
         for rows in _slices(self.shape):
-            yield rows, self.dense(rows), None if self.mask is None else self.mask.dense(rows)
+            yield Piece(
+                rows, self.dense(rows), None if self.mask is None else self.mask.dense(rows)
+            )
 
     def dense(self, rows: slice) -> np.ndarray:
         indptr = self.indptr[rows.start : rows.stop + 1].astype(np.intp)
@@ -177,9 +189,28 @@ def _remainder(whole: np.ndarray, part: np.ndarray) -> np.ndarray:
 Rows = DenseRows | SparseRows
 
 
+def stored_only(rows: Rows) -> TypeGuard[SparseRows]:
+    """Whether the stored entries are all that was observed."""
+    return isinstance(rows.mask, SparseRows)
+
+
 def _slices(shape: tuple[int, ...]) -> Iterator[slice]:
     step = max(_PIECE // shape[1], 1)
     return (slice(at, min(at + step, shape[0])) for at in range(0, shape[0], step))
+
+
+@cache
+def pair_table(rank: int) -> np.ndarray:
+    """Where entry (k, j) of a symmetric matrix lies in its packed upper triangle."""
+    table = np.empty((rank, rank), np.intp)
+    k, j = np.triu_indices(rank)
+    table[k, j] = table[j, k] = np.arange(len(k))
+    return table
+
+
+def pair_product(triangles: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Each column of x, times the symmetric matrix packed in that column of `triangles`."""
+    return np.stack([np.einsum("ji,ji->i", triangles[row], x) for row in pair_table(len(x))])
 
 
 def inner(a: np.ndarray, b: np.ndarray) -> float:
@@ -197,11 +228,11 @@ def unobserved(values: np.ndarray, missing: float | None) -> np.ndarray:
 class Reader:
     """Turns a block of checked data into `Rows`: divided by `scale`, and in `dtype`."""
 
-    dtype: Any
+    dtype: Precision
     scale: float
     missing: float | None = None  # None if everything is observed.
 
-    def __call__(self, block: Any) -> Rows:
+    def __call__(self, block: Chunk) -> Rows:
         return self._sparse(block) if sp.issparse(block) else self._dense(block)
 
     def _convert(self, values: np.ndarray) -> np.ndarray:
@@ -221,7 +252,7 @@ class Reader:
         mask = DenseRows(seen.astype(self.dtype, order="C"))
         return DenseRows(self._convert(np.where(seen, block, 0)), mask)
 
-    def _sparse(self, block: Any) -> SparseRows:
+    def _sparse(self, block: sp.csr_array) -> SparseRows:
         # Unsigned indices spare the compiled loops their tests for negative ones.
         indices = np.require(block.indices, np.int32, ["C", "W"]).view(np.uint32)
         holes = None if self.missing is None else unobserved(block.data, self.missing)

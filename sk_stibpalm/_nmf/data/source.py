@@ -2,15 +2,19 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+from ..._types import Precision, Result
+from .rows import Rows
 from .survey import Survey
 
-# A pure function (rows, state, *shared) -> (new state, summary). A state stays with its
-# shard. A summary is a tuple of numbers and fresh arrays that do not grow with the rows.
-Task = Callable[..., tuple[Any, tuple]]
+# What a task reports: a number, a fresh array, or a named tuple of them. It does not grow with
+# the rows, and it adds up over shards.
+Report = TypeVar("Report", bound=float | np.ndarray | tuple)
+# A pure function (rows, state, *shared) -> (new state, report). A state stays with its shard.
+Task = Callable[..., tuple[Any, Report]]
 
 
 class Source(ABC):
@@ -31,16 +35,20 @@ class Source(ABC):
 
     @abstractmethod
     def map(
-        self, task: Task, states: Sequence, shards: Sequence[int], *shared: Any
-    ) -> tuple[list, tuple]:
-        """Run `task` on `shards`. Returns every shard's state, and the sum of the summaries."""
+        self, task: Task[Report], states: Sequence, shards: Sequence[int], *shared: Any
+    ) -> tuple[list, Report]:
+        """Run `task` on `shards`. Returns every shard's state, and the sum of the reports."""
+
+    def total(self, measure: Callable[[Rows], Report]) -> Report:
+        """The sum of `measure` over all shards."""
+        return self.map(_measure_task, self.blank, self.shards, measure)[1]
 
     @abstractmethod
     def split(self, W: np.ndarray) -> list:
         """The rows of W for each shard."""
 
     @abstractmethod
-    def join(self, pieces: Sequence, rank: int, dtype: Any) -> Any:
+    def join(self, pieces: Sequence, rank: int, dtype: Precision) -> Result:
         """The inverse of `split`, for states that are such rows."""
 
 
@@ -59,7 +67,7 @@ class Data(ABC):
         return self.survey.n_observed < self.shape[0] * self.shape[1]
 
     @property
-    def result_dtype(self) -> type:
+    def result_dtype(self) -> Precision:
         return np.float32 if self.dtype.kind == "f" and self.dtype.itemsize == 4 else np.float64
 
     def most_batches(self) -> int:
@@ -70,9 +78,13 @@ class Data(ABC):
         """Shards whose blocks go through `read`. `reuse` says that many passes will follow."""
 
 
-def add_up(total: tuple, summary: tuple) -> tuple:
-    """Add `summary` to `total`, whose arrays are overwritten."""
-    return tuple(
-        np.add(a, b, out=a) if isinstance(a, np.ndarray) else a + b
-        for a, b in zip(total, summary, strict=True)
-    )
+def _measure_task(rows: Rows, _: None, measure: Callable[[Rows], Report]) -> tuple[None, Report]:
+    return None, measure(rows)
+
+
+def add_up(total: Any, report: Any) -> Any:
+    """Add `report` to `total`, whose arrays are overwritten."""
+    if isinstance(total, tuple):
+        return type(total)(*map(add_up, total, report))
+    total += report
+    return total

@@ -1,11 +1,12 @@
 """The one pass that checks the values of X and measures what the fit needs to know."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from ..._types import Chunk, Matrix
 from .rows import unobserved
 
 
@@ -21,21 +22,21 @@ class Survey(NamedTuple):
     fault: tuple[int, int, float] | None  # The first value that is not allowed, and its place.
 
 
-def canonical(block: Any) -> Any:
+def canonical(block: Matrix) -> Chunk:
     """An ndarray, or CSR without duplicates. The caller's arrays are never changed."""
     if not sp.issparse(block):
         return np.asarray(block)
-    block = sp.csr_array(block)
-    if not block.has_canonical_format:
-        block = block.copy()
-        block.sum_duplicates()
-    return block
+    rows = sp.csr_array(block)
+    if not rows.has_canonical_format:
+        rows = rows.copy()
+        rows.sum_duplicates()
+    return rows
 
 
-def survey_block(block: Any, missing: float | None) -> Survey:
+def survey_block(block: Chunk, missing: float | None) -> Survey:
     """`block` is canonical. `missing` marks unobserved entries, beside NaN; None allows none."""
     sparse = sp.issparse(block)
-    stored = values = block.data if sparse else block
+    stored = values = block if isinstance(block, np.ndarray) else block.data
     n_observed = block.shape[0] * block.shape[1]
     least, most = _extremes(values)
     if missing is not None and (least != least or missing == missing):
@@ -52,13 +53,13 @@ def _extremes(values: np.ndarray) -> tuple[float, float]:
     return (float(values.min()), float(values.max())) if values.size else (np.inf, 0.0)
 
 
-def _first_fault(block: Any, missing: float | None) -> tuple[int, int, float]:
-    values = block.data if sp.issparse(block) else block.ravel()
+def _first_fault(block: Chunk, missing: float | None) -> tuple[int, int, float]:
+    values = block.ravel() if isinstance(block, np.ndarray) else block.data
     bad = ~((values >= 0) & (values <= np.finfo(np.float64).max))
     if missing is not None:
         bad &= ~unobserved(values, missing)
     at = int(bad.argmax())
-    if sp.issparse(block):
+    if not isinstance(block, np.ndarray):
         row, column = np.searchsorted(block.indptr, at, side="right") - 1, block.indices[at]
     else:
         row, column = divmod(at, block.shape[1])

@@ -1,4 +1,4 @@
-"""Coordinate sweeps and the sparse non-negative projection."""
+"""HALS sweeps (Cichocki and Phan, 2009) and the sparse non-negative projection."""
 
 import numpy as np
 

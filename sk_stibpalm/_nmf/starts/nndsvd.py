@@ -5,22 +5,28 @@ default, "rotated", is NNDSVD after a rotation of the singular vectors.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from numpy.random import RandomState
 
-from .._solver import Iterate
-from .data.rows import Factor, Rows
-from .data.source import Data, Source
-from .loops.sweeps import sweep
+from ..._solver import Iterate
+from ..._types import Precision
+from ..data.rows import Factor, Rows
+from ..data.source import Data, Source
+from ..loops.hals import sweep
 from .subspace import right_singular_vectors, rotation_to_parts
 
-# H, and each shard's codes unless they are to be solved for that H. In working units.
-Start = tuple[np.ndarray, list | None]
+
+class Start(NamedTuple):
+    """In working units."""
+
+    H: np.ndarray
+    codes: list | None  # Each shard's, unless they are to be solved for H.
 
 
 def make_start(
-    init: str, data: Data, source: Source, rank: int, dtype: Any, top: float, rng: Any
+    init: str, data: Data, source: Source, rank: int, dtype: Precision, top: float, rng: RandomState
 ) -> Start:
     """`top` is the largest value in the shards."""
     sample = _sample(data, source, rank)
@@ -33,8 +39,8 @@ def make_start(
     if init == "rotated":
         H = _rotated_parts(V, energies.clip(0) * growth / observed**2)
         codes, _ = source.map(_rough_codes_task, source.blank, source.shards, Factor(H), observed)
-        return H, codes
-    _, (code_norms,) = source.map(_norms_task, source.blank, sample, Factor(V))
+        return Start(H, codes)
+    _, code_norms = source.map(_norms_task, source.blank, sample, Factor(V))
     H, directions = _dominant_parts(V, code_norms * growth, observed)
     unit = np.sqrt(top)
     fill = _Fill(init, 1e-6 * unit, _mean(source, sample) / (unit or 1.0))
@@ -42,7 +48,7 @@ def make_start(
     codes, _ = source.map(
         _codes_task, seeds or source.blank, source.shards, Factor(directions), fill
     )
-    return fill(H, rng), codes
+    return Start(fill(H, rng), codes)
 
 
 def _sample(data: Data, source: Source, rank: int) -> Sequence[int]:
@@ -56,25 +62,27 @@ def _sample(data: Data, source: Source, rank: int) -> Sequence[int]:
 
 def _mean(source: Source, sample: Sequence[int]) -> float:
     _, (total, count) = source.map(_mean_task, source.blank, sample)
-    return total / max(count, 1)
+    return float(total) / max(count, 1)
 
 
-def _mean_task(rows: Rows, _: None) -> tuple[None, tuple]:
+def _mean_task(rows: Rows, _: None) -> tuple[None, np.ndarray]:
     ones = Factor(np.ones((1, rows.shape[1]), rows.dtype))
     count = rows.shape[0] * rows.shape[1] if rows.mask is None else rows.mask.project(ones).sum()
-    return None, (float(rows.values.sum(axis=-1).sum(dtype=np.float64)), float(count))
+    return None, np.array([rows.values.sum(axis=-1).sum(dtype=np.float64), count])
 
 
-def _random(data: Data, source: Source, rank: int, dtype: Any, level: float, rng: Any) -> Start:
+def _random(
+    data: Data, source: Source, rank: int, dtype: Precision, level: float, rng: RandomState
+) -> Start:
     H = (level * np.abs(rng.standard_normal((rank, data.shape[1])))).astype(dtype)
     if not data.remote:
         W = rng.standard_normal((data.shape[0], rank))
-        return H, given_codes(source, np.abs(W, out=W), level)
+        return Start(H, given_codes(source, np.abs(W, out=W), level))
     seeds = rng.randint(2**31, size=len(source.sizes)).tolist()
-    return H, source.map(_random_task, seeds, source.shards, rank, level)[0]
+    return Start(H, source.map(_random_task, seeds, source.shards, rank, level)[0])
 
 
-def _random_task(rows: Rows, seed: int, rank: int, level: float) -> tuple[Iterate, tuple]:
+def _random_task(rows: Rows, seed: int, rank: int, level: float) -> tuple[Iterate, float]:
     W = np.abs(np.random.RandomState(seed).standard_normal((rows.shape[0], rank)))
     return _given_task(rows, W, level)
 
@@ -84,8 +92,8 @@ def given_codes(source: Source, W: np.ndarray, factor: float) -> list:
     return source.map(_given_task, source.split(W), source.shards, factor)[0]
 
 
-def _given_task(rows: Rows, W: np.ndarray, factor: float) -> tuple[Iterate, tuple]:
-    return Iterate.at(np.multiply(W.T, factor, dtype=np.float64).astype(rows.dtype, order="C")), ()
+def _given_task(rows: Rows, W: np.ndarray, factor: float) -> tuple[Iterate, float]:
+    return Iterate.at(np.multiply(W.T, factor, dtype=np.float64).astype(rows.dtype, order="C")), 0.0
 
 
 def _rotated_parts(V: np.ndarray, energies: np.ndarray) -> np.ndarray:
@@ -95,11 +103,11 @@ def _rotated_parts(V: np.ndarray, energies: np.ndarray) -> np.ndarray:
     return np.maximum((rotation * lengths[:, None]).astype(V.dtype) @ V, 0)
 
 
-def _rough_codes_task(rows: Rows, _: None, H: Factor, observed: float) -> tuple[Iterate, tuple]:
+def _rough_codes_task(rows: Rows, _: None, H: Factor, observed: float) -> tuple[Iterate, float]:
     slope = rows.project(H)
     slope *= -1 / observed
     order = np.tile(np.arange(len(slope)), 2)
-    return Iterate.at(sweep(H.gram, np.zeros_like(slope), slope, order)), ()
+    return Iterate.at(sweep(H.gram, np.zeros_like(slope), slope, order)), 0.0
 
 
 def _signed_norms(Y: np.ndarray) -> np.ndarray:
@@ -108,8 +116,8 @@ def _signed_norms(Y: np.ndarray) -> np.ndarray:
     return np.array([np.einsum("ij,ij->i", part, part) for part in parts], dtype=np.float64)
 
 
-def _norms_task(rows: Rows, _: None, V: Factor) -> tuple[None, tuple]:
-    return None, (_signed_norms(rows.project(V)),)
+def _norms_task(rows: Rows, _: None, V: Factor) -> tuple[None, np.ndarray]:
+    return None, _signed_norms(rows.project(V))
 
 
 def _dominant_parts(
@@ -136,19 +144,19 @@ class _Fill:
     def __init__(self, init: str, tiny: float, mean: float) -> None:
         self.init, self.tiny, self.mean = init, float(tiny), float(mean)
 
-    def __call__(self, factor: np.ndarray, rng: Any) -> np.ndarray:
+    def __call__(self, factor: np.ndarray, rng: RandomState | None) -> np.ndarray:
         zeros = factor < self.tiny
         factor *= ~zeros
         if self.init == "nndsvda":
             factor += zeros * factor.dtype.type(self.mean)
-        elif self.init == "nndsvdar":
+        elif self.init == "nndsvdar" and rng is not None:
             factor[zeros] = np.abs(rng.standard_normal(zeros.sum())) * self.mean / 100
         return np.abs(factor, out=factor)  # Not -0.
 
 
 def _codes_task(rows: Rows, seed: int | None, directions: Factor, fill: _Fill) -> tuple:
     rng = None if seed is None else np.random.RandomState(seed)
-    return Iterate.at(fill(rows.project(directions), rng)), ()
+    return Iterate.at(fill(rows.project(directions), rng)), 0.0
 
 
 def with_fixed(H: np.ndarray, fixed: np.ndarray) -> np.ndarray:

@@ -1,13 +1,14 @@
 """The leading singular vectors of X, and their rotation towards non-negative parts."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from .data.rows import Factor, Rows
-from .data.source import Source
-from .loops.products import gram
+from ..._types import Precision
+from ..data.rows import Factor, Rows
+from ..data.source import Source
+from ..loops.products import gram
 
 _OVERSAMPLING = 10
 _MOST_PASSES = 5
@@ -20,7 +21,12 @@ _COLUMNS, _MOST_TURNS, _TURN_GAIN = 60, 30, 1e-3
 
 
 def right_singular_vectors(
-    source: Source, sample: Sequence[int], rank: int, shape: tuple, dtype: Any, rng: Any
+    source: Source,
+    sample: Sequence[int],
+    rank: int,
+    shape: tuple,
+    dtype: Precision,
+    rng: np.random.RandomState,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The squared singular values and the vectors, by randomised subspace iteration.
 
@@ -46,12 +52,18 @@ def right_singular_vectors(
     return energies[:rank], V[:rank]
 
 
-def _power_task(rows: Rows, _: None, V: Factor) -> tuple[None, tuple]:
+class _Power(NamedTuple):
+    inner: np.ndarray
+    outer: np.ndarray
+    whole: float
+
+
+def _power_task(rows: Rows, _: None, V: Factor) -> tuple[None, _Power]:
     Y = Factor(rows.project(V))
-    return None, (Y.gram, rows.gather(Y), rows.squared_norm)
+    return None, _Power(Y.gram, rows.gather(Y), rows.squared_norm)
 
 
-def _whitening(inner: np.ndarray, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+def _whitening(inner: np.ndarray, dtype: Precision) -> tuple[np.ndarray, np.ndarray]:
     """The falling eigenvalues of a Gram matrix, and the map that makes its rows orthonormal."""
     values, vectors = np.linalg.eigh(inner)
     values, vectors = values[::-1], vectors[:, ::-1]

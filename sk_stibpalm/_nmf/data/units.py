@@ -1,0 +1,62 @@
+"""The units that the solver works in, which keep float32 safe at any scale of X."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._types import Precision
+from .rows import Reader
+from .source import Data
+
+# Data whose largest value is in this range can be used as it is, even in float32.
+_MODERATE = 2.0**-16, 2.0**16
+
+
+@dataclass(frozen=True)
+class Units:
+    """The solver sees X / `of_X` and H / `of_H`, in `dtype`."""
+
+    dtype: Precision
+    of_X: float
+    of_H: float
+
+    @classmethod
+    def choose(
+        cls, data: Data, dtype: Precision, as_is: bool, H: np.ndarray | None = None
+    ) -> "Units":
+        """`as_is` allows moderate data to be used without a copy. A known `H` is scaled to 1."""
+        most = data.survey.most or 1.0
+        as_is = as_is and dtype == data.result_dtype and _MODERATE[0] < most < _MODERATE[1]
+        of_X = 1.0 if as_is else most
+        known = 0.0 if H is None else float(H.max())
+        return cls(dtype, of_X, known / math.sqrt(most / of_X) if known else math.sqrt(of_X))
+
+    @property
+    def of_W(self) -> float:
+        return self.of_X / self.of_H
+
+    def of_loss(self, beta: float) -> float:
+        return _power_product((self.of_X, beta))
+
+    def error(self, loss: float, beta: float) -> float:
+        """scikit-learn's reconstruction error: the root of twice the loss, in the user's units."""
+        return math.sqrt(2 * loss) * self.of_loss(beta / 2) if loss else 0.0
+
+    def weight(self, weight: float, unit: float, power: int, beta: float) -> float:
+        """The working weight of a penalty on the `power` of a factor whose unit is `unit`."""
+        if not weight:
+            return 0.0
+        return min(weight * _power_product((unit, power), (self.of_X, -beta)), 1e30)
+
+    def reader(self, data: Data) -> Reader:
+        return Reader(self.dtype, self.of_X, data.missing if data.masked else None)
+
+    def working(self, H: np.ndarray) -> np.ndarray:
+        return np.divide(H, self.of_H, dtype=np.float64).astype(self.dtype, order="C")
+
+
+def _power_product(*powers: tuple[float, float]) -> float:
+    """A product of powers whose factors may overflow."""
+    exponent = sum(power * math.log(base) for base, power in powers)
+    return math.exp(exponent) if exponent < 709 else math.inf

@@ -1,0 +1,29 @@
+"""The data terms. Each owns its terms, geometry, inertia, precision, codes and progress."""
+
+from .base import Coded, Loss, Summary, Terms
+from .beta import Beta
+from .frobenius import Frobenius, MaskedFrobenius
+
+__all__ = [
+    "LOSSES",
+    "Coded",
+    "Frobenius",
+    "Loss",
+    "MaskedFrobenius",
+    "Summary",
+    "Terms",
+    "loss_for",
+]
+
+# The names that `beta_loss` accepts.
+LOSSES: dict[str, Loss] = {
+    "frobenius": Frobenius(),
+    "kullback-leibler": Beta(1.0),
+    "itakura-saito": Beta(0.0),
+}
+
+
+def loss_for(beta_loss: str | float) -> Loss:
+    if isinstance(beta_loss, str):
+        return LOSSES[beta_loss]
+    return Frobenius() if beta_loss == 2 else Beta(float(beta_loss))

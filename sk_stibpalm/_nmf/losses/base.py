@@ -1,0 +1,153 @@
+"""What a fit needs to know about a loss. Nothing outside this folder asks which one it has."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._solver import Adaptive, Geometry, Iterate, Move, Weights
+from ..._types import Precision
+from ..data.rows import Factor, Rows
+from ..data.source import Data
+from ..data.units import Units
+from ..geometries import Multiplicative
+from ..penalty import Block
+
+# Smaller problems gain nothing from float32, and are solved in float64 whatever the input.
+_SMALL = 1 << 15
+# float32 cannot resolve the progress that a tighter tol asks about.
+_TIGHT = 1e-5
+
+
+class Terms(NamedTuple):
+    """In either factor x, the gradient is ``product(curvature, x) - target``."""
+
+    curvature: np.ndarray
+    target: np.ndarray
+
+
+class Summary(NamedTuple):
+    """What a shard reports: the terms of H, and the loss. All three add up over shards."""
+
+    curvature: np.ndarray
+    target: np.ndarray
+    value: float
+
+    @property
+    def terms(self) -> Terms:
+        return Terms(self.curvature, self.target)
+
+
+class Coded(NamedTuple):
+    """Codes, as (rank, rows), and their terms if those hold wherever the codes are."""
+
+    W: np.ndarray
+    terms: Terms | None
+
+
+class Loss(ABC):
+    """The data term, on one shard of rows. The defaults suit multiplicative steps."""
+
+    # Multiplying X and W H by c multiplies the loss by c ** beta.
+    beta: float
+    # The geometry that "auto" stands for, and whether any other can be chosen.
+    bregman = "multiplicative"
+    quadratic = False
+    # What init=None stands for.
+    init = "nndsvda"
+
+    @abstractmethod
+    def code_terms(self, rows: Rows, W: np.ndarray, H: Factor) -> Terms:
+        """The terms of W."""
+
+    @abstractmethod
+    def summarize(self, rows: Rows, W: Factor, H: Factor, codes: Terms | None) -> Summary:
+        """The terms of H, and the loss. `codes` may spare a product if it is at hand."""
+
+    @abstractmethod
+    def solve_codes(self, rows: Rows, H: Factor, block: Block, tol: float) -> Coded:
+        """The best codes for H. Each depends on its own row alone."""
+
+    def value(self, rows: Rows, W: Factor, H: Factor, codes: Terms | None) -> float:
+        return self.summarize(rows, W, H, codes).value
+
+    def product(self, curvature: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The positive part of the gradient at x."""
+        return curvature.astype(x.dtype, copy=False)
+
+    def gradient(self, terms: Terms, x: np.ndarray, scale: float = 1.0) -> np.ndarray:
+        gradient = self.product(terms.curvature, x) - terms.target
+        if scale != 1:
+            gradient *= scale
+        return gradient
+
+    def geometry(
+        self, block: Block, curvature: np.ndarray, x: np.ndarray, order: np.ndarray
+    ) -> Geometry:
+        lift = 0.05 if block.revives_zeros else 0.0
+        return Multiplicative(self.product(curvature, x), block.penalty, self.beta, lift)
+
+    def step(
+        self, block: Block, x: Iterate, terms: Terms, move: Move, order: np.ndarray
+    ) -> Iterate:
+        """One update of a factor whose exact terms are known."""
+        geometry = self.geometry(block, terms.curvature, x.now, order)
+        return move.apply(x, lambda point: self.gradient(terms, point), geometry)
+
+    def inertia(self, bregman: str, estimator: str) -> Adaptive | None:
+        """What inertia="auto" stands for. None leaves it to the solver."""
+        return Adaptive(Weights(0.9 if estimator == "full" else 0.4, 0.1, 0.0, 0.0))
+
+    def check(self, data: Data) -> None:  # noqa: B027
+        """Refuse data on which the loss is not defined."""
+
+    def bound_to(self, data: Data, units: Units) -> "Loss":
+        """The form of this loss that serves `data`."""
+        return self
+
+    def reported(self, units: Units) -> "Loss":
+        """The form of this loss that `reconstruction_err_` reports."""
+        return self
+
+    def precision(self, data: Data, tol: float) -> Precision:
+        """The precision in which to fit."""
+        if data.survey.n_stored < _SMALL:
+            return np.float64
+        if data.result_dtype == np.float64 and (tol < _TIGHT or data.masked):
+            return np.float64
+        return np.float32
+
+    def coding_units(self, data: Data, tol: float, H: np.ndarray) -> Units:
+        """The units and precision in which to solve the codes."""
+        return Units.choose(data, self.precision(data, tol), False, H)
+
+    def float32_noise(self, squared_norm: float) -> float:
+        """The objective under which float32 can no longer tell progress."""
+        return 0.0
+
+    def progress_scale(self, objective: float, squared_norm: float, tol: float) -> float:
+        """What the change in an epoch is compared with.
+
+        It has a floor because on the way to an exact fit, relative progress never slows.
+        """
+        return objective + 1e-3 * tol * squared_norm
+
+    def curvature_size(self, rank: int) -> int:
+        """The numbers for each feature that the curvature of H takes, beyond a factor's."""
+        return 0
+
+    def averaged(self, past: Terms, new: Terms, masked: bool) -> tuple["Loss", Terms, Terms]:
+        """The loss and the two terms in one form, for a stream that may have had holes."""
+        return self, past, new
+
+    def moved(self, terms: Terms, H: np.ndarray, block: Block) -> Terms:
+        """A stream's averaged terms, after H has stepped on them.
+
+        They hold at one point only, so they move to the new H, where they are at rest.
+        """
+        penalty = block.penalty
+        return terms._replace(target=terms.curvature + penalty.l1 + penalty.l2 * H)
+
+    def unmasked(self) -> "Loss":
+        """The form of this loss for rows that are wholly observed."""
+        return self
