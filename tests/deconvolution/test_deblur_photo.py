@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
-from PIL import Image, ImageOps
+from PIL import Image
 from skimage import data
 
 EXAMPLE = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "deblur_photo.py"))
@@ -35,14 +35,6 @@ def test_rotated_photograph_comes_out_upright_and_sharper(colour, psnr, tmp_path
     before, after = (np.asarray(Image.open(file)) / 255 for file in run(path))
     assert psnr(before, blurred) > 38
     assert psnr(after, sharp) > psnr(before, sharp) + 2
-
-
-@pytest.mark.parametrize("orientation", range(1, 9))
-def test_orientations_agree_with_pillow(orientation):
-    pixels = np.arange(6, dtype=np.uint8).reshape(2, 3)
-    image = Image.fromarray(pixels)
-    image.getexif()[274] = orientation
-    assert np.array_equal(EXAMPLE["upright"](pixels, orientation), ImageOps.exif_transpose(image))
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,28 @@
+"""The command ``stibpalm-deblur``. Each module imports only from those above it.
+
+picture    pixels with all that their file said about them
+tiff       TIFF files
+files      any file to a picture, and back
+sharpen    a picture through the estimator
+figure     before, after and kernel side by side
+cli        the options, the batch and its messages
+"""
+
+import sys
+from collections.abc import Sequence
+
+ADVICE = 'Install the libraries for image files with: pip install "sk_stibpalm[images]"'
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    try:
+        from .cli import run
+
+        return run(arguments)
+    except ModuleNotFoundError as error:
+        print(f"stibpalm-deblur: {error}. {ADVICE}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("stibpalm-deblur: interrupted", file=sys.stderr)
+        return 130

@@ -1,0 +1,78 @@
+"""A picture through the estimator."""
+
+from pathlib import Path
+
+import numpy as np
+
+from .._deconvolution import BlindDeconvolution
+from . import files
+from .picture import Picture
+
+# The share of a kernel's weight, at each end, that is too faint to count towards its length.
+_FAINT = 0.01
+
+
+def observed(picture: Picture) -> np.ndarray:
+    """What the estimator is to see: the colours, with NaN where they are wholly transparent."""
+    light = picture.light()
+    if picture.has_alpha:
+        # Editors leave black or leftovers there, whose edge would pass for a sharp one.
+        clear = picture.pixels[..., picture.n_colours] == 0
+        if clear.any() and not clear.all():
+            light = light.astype(np.result_type(light.dtype, np.float32))
+            light[clear] = np.nan
+    if light.shape[2] == 4:  # The estimator would take the fourth channel for alpha.
+        return np.dstack([light, light[..., -1]])
+    return light
+
+
+def fit(
+    picture: Picture, kernel_size: int | None = None, kernel: np.ndarray | None = None
+) -> BlindDeconvolution:
+    """A model of the picture's blur, which is `kernel` if that is known."""
+    model = BlindDeconvolution("auto" if kernel_size is None else kernel_size, channel_axis=-1)
+    if kernel is not None:
+        model.set_params(kernel_size="auto", init=kernel, update_kernel=False)
+    return model.fit(observed(picture))
+
+
+def restore(picture: Picture, model: BlindDeconvolution) -> Picture:
+    if not is_blur(model.kernel_):
+        return picture
+    before = observed(picture)
+    after = model.transform(before)
+    if before.dtype.kind == "f":
+        after[np.isnan(before)] = np.nan
+    return picture.with_light(after[..., : picture.n_colours])
+
+
+def is_blur(kernel: np.ndarray) -> bool:
+    return bool(np.count_nonzero(kernel) > 1)
+
+
+def blur_length(kernel: np.ndarray) -> int:
+    """The kernel's extent in pixels, in the direction in which it is longest."""
+    points, weights = np.argwhere(kernel > 0), kernel[kernel > 0] / kernel.sum()
+    extents = []
+    for angle in np.linspace(0, np.pi, 36, endpoint=False):
+        along = points @ (np.sin(angle), np.cos(angle))
+        order = np.argsort(along)
+        ends = along[order[np.searchsorted(weights[order].cumsum(), (_FAINT, 1 - _FAINT))]]
+        extents.append(ends[1] - ends[0])
+    return round(max(extents)) + 1
+
+
+def read_kernel(path: Path) -> np.ndarray:
+    """A known blur, from a NumPy file or from a picture of it in light on black."""
+    if path.suffix.lower() == ".npy":
+        kernel = np.lib.format.open_memmap(path, mode="r")
+    else:
+        picture = files.read(path)
+        kernel = picture.light().mean(axis=2, dtype=np.float64)
+        if picture.has_alpha:
+            kernel *= picture.pixels[..., picture.n_colours]
+    if kernel.ndim not in (1, 2) or kernel.dtype.kind not in "biuf":
+        raise ValueError(f"It must be a table of numbers. Got {kernel.shape} of {kernel.dtype}.")
+    if not (np.isfinite(kernel).all() and (kernel >= 0).all() and kernel.any()):
+        raise ValueError("A blur must be finite, nowhere negative, and not zero throughout.")
+    return np.array(kernel, np.float64)
