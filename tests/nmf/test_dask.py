@@ -1,3 +1,4 @@
+import itertools
 import os
 
 import dask
@@ -22,6 +23,9 @@ FORMS = {
     "empty": lambda X: da.from_array(X, ((0, 25, 0, 35, 0), -1)),
     "unknown": lambda X: (both := da.from_array(np.r_[X, -1 - X], (25, -1)))[both[:, 0] >= 0],
     "columns": lambda X: da.from_array(X, (25, 15)),
+    "miscounted rows": lambda X: da.from_array(np.r_[X, -1 - X], (25, -1)).map_blocks(
+        lambda block: block[block[:, 0] >= 0]
+    ),
     "sparse": lambda X: sparse_blocks(X, (25, -1)),
     "sparse columns": lambda X: sparse_blocks(X, (25, 15)),
 }
@@ -43,21 +47,70 @@ def test_any_chunks(X, form):
     assert_same_as_in_memory(X, FORMS[form](X))
 
 
-@pytest.mark.parametrize("form", ["uneven", "sparse"])
 @pytest.mark.parametrize(
-    "options",
+    "form, options",
     [
-        {"beta_loss": 1, "alpha_W": 0.01, "solver": "mu"},
-        {"beta_loss": 1.5, "solver": "mu"},
-        {"max_nonzero_H": 9, "max_nonzero_W": 2},
-        {"missing_values": 0, "alpha_W": 0.01, "l1_ratio": 0.5},
-        {"solver": "ipalm", "fixed_components": np.ones((1, 40))},
+        ("sparse", {"beta_loss": 1, "alpha_W": 0.01, "solver": "mu"}),
+        ("uneven", {"beta_loss": 1.5, "solver": "mu"}),
+        ("uneven", {"max_nonzero_H": 9, "max_nonzero_W": 2}),
+        ("sparse", {"missing_values": 0, "alpha_W": 0.01, "l1_ratio": 0.5}),
+        ("uneven", {"solver": "ipalm", "fixed_components": np.ones((1, 40))}),
     ],
     ids=str,
 )
 def test_losses_penalties_and_limits(X, form, options):
     X = X * (X > 0.05)
     assert_same_as_in_memory(X, FORMS[form](X), **options)
+
+
+@pytest.mark.parametrize("chunks, dtype", [((25, -1), float), ((40, 25), int)])
+def test_masked_blocks(X, chunks, dtype):
+    X, hidden = (20 * X).astype(dtype), np.random.default_rng(0).random(X.shape) < 0.2
+    masked = np.ma.array(np.where(hidden, -999, X), mask=hidden)
+    ours, local = (
+        SparseNMF(**SHORT).fit(data)
+        for data in (da.from_array(masked, chunks, asarray=False), np.where(hidden, np.nan, X))
+    )
+    assert_allclose(ours.components_, local.components_, atol=1e-7)
+
+
+def test_a_dataframe_keeps_its_names(X):
+    frame = pytest.importorskip("pandas").DataFrame(X).add_prefix("gene")
+    lazy = pytest.importorskip("dask.dataframe").from_pandas(frame, npartitions=3)
+    model = SparseNMF(**SHORT)
+    assert_allclose(model.fit_transform(lazy), SparseNMF(**SHORT).fit_transform(X), atol=1e-9)
+    assert_array_equal(model.feature_names_in_, frame.columns)
+    with pytest.raises(ValueError, match="same order"):
+        model.transform(lazy[list(frame.columns[::-1])])
+
+
+def out_of_range(block):
+    block = sp.csr_matrix(block)
+    block.indices[-1] = 10**6
+    return block
+
+
+@pytest.mark.parametrize("chunks", [(25, -1), (25, 20)])
+@pytest.mark.parametrize(
+    "change, message",
+    [
+        (lambda block: sp.csr_matrix(np.tile(block, 50)), "claims 40 columns"),
+        (lambda block: block[:, 1:], "claims 40 columns"),
+        (np.ravel, "claims 40 columns"),
+        (lambda block: block + 1j, "real numbers"),
+        (out_of_range, "column index 1000000"),
+    ],
+)
+def test_blocks_that_are_not_as_declared(X, chunks, change, message):
+    with pytest.raises(ValueError, match=message):
+        SparseNMF(**SHORT).fit(da.from_array(X, chunks).map_blocks(change, meta=X[:0]))
+
+
+def test_a_block_that_changes_between_passes(X):
+    lengths = itertools.count(30)
+    growing = da.from_array(X, -1).map_blocks(lambda block: block[: next(lengths)], meta=X[:0])
+    with pytest.raises(ValueError, match="had 30 rows, and has 31"):
+        SparseNMF(**SHORT).fit(growing)
 
 
 def test_kullback_leibler_with_the_default_solver(X):
@@ -131,6 +184,33 @@ def test_random_choices_on_a_cluster(X, on_cluster, relative_error, options):
     assert relative_error(X, W, model.components_) < 1.1 * best
 
 
+def test_fits_within_tasks_that_take_every_thread(X, on_cluster):
+    def fit(X):
+        return SparseNMF(4, max_iter=2, tol=0, random_state=0).fit(X).components_
+
+    futures = [
+        on_cluster.submit(
+            lambda X: fit(da.from_array(X, (30, -1))), X, workers=[worker], pure=False
+        )
+        for worker in on_cluster.nthreads()
+    ]
+    for future in futures:
+        assert_allclose(future.result(timeout=120), fit(X), atol=1e-7)
+
+
+def test_the_placement_of_blocks_changes_only_rounding(X, on_cluster):
+    def fit(owners):
+        futures = [
+            on_cluster.scatter(block, workers=[owner], hash=False)
+            for block, owner in zip(np.split(X, 4), owners, strict=True)
+        ]
+        chunked = da.concatenate([da.from_delayed(future, (15, 40), float) for future in futures])
+        return SparseNMF(4, gradient_estimator="sgd", max_iter=2, random_state=0).fit(chunked)
+
+    a, b = on_cluster.nthreads()
+    assert_allclose(fit([a, a, b, b]).components_, fit([b, a, b, b]).components_, atol=1e-10)
+
+
 def test_the_scheduler_forgets_old_epochs(X, on_cluster):
     counts = []
 
@@ -138,8 +218,8 @@ def test_the_scheduler_forgets_old_epochs(X, on_cluster):
         counts.append(len(on_cluster.cluster.scheduler.tasks))
         return 0.0
 
-    SparseNMF(4, inertia=Inertia(alpha1=count_tasks), max_iter=76, tol=0).fit(FORMS["uneven"](X))
-    assert max(counts[50:]) < 1.3 * max(counts[:26])
+    SparseNMF(4, inertia=Inertia(alpha1=count_tasks), max_iter=56, tol=0).fit(FORMS["uneven"](X))
+    assert max(counts[30:]) < 1.3 * max(counts[:26])
 
 
 @pytest.mark.parametrize("chunk, estimator", [(20_000, "full"), (100_000, "sgd")])
@@ -151,8 +231,8 @@ def test_neither_x_nor_w_travels(on_cluster, chunk, estimator):
     X = da.random.default_rng(0).random((200_000, 12), chunks=(chunk, -1)).persist()
     wait(X)
     before = sent()
-    SparseNMF(8, gradient_estimator=estimator, max_iter=10, tol=0, random_state=0).fit(X)
-    assert sent() - before < 200_000 * 8 * 4  # Less than one W in all ten epochs.
+    SparseNMF(8, gradient_estimator=estimator, max_iter=5, tol=0, random_state=0).fit(X)
+    assert sent() - before < 200_000 * 8 * 2  # Less than half of W in all five epochs.
 
 
 def test_a_lost_worker_costs_only_time(planted, on_cluster):

@@ -4,9 +4,10 @@ import copy
 import uuid
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import reduce
 from operator import getitem
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import dask
 import dask.array as da
@@ -31,7 +32,7 @@ _BUNDLE = 1 << 26
 _MEMORY = 25
 
 
-def _call(function: Callable, *args: Any) -> Delayed:
+def _call(function: Callable, *args: object) -> Delayed:
     """A delayed call. The explicit key saves Dask from hashing the arguments.
 
     A tuple as key makes the task a group of its own. The scheduler would take a large group
@@ -59,13 +60,42 @@ def _fetch(persisted: Sequence) -> Sequence:
     client = _client()
     if client is None:
         return dask.compute(*persisted, optimize_graph=False)
-    return client.gather([client.futures_of(value)[0] for value in persisted])
+    with _thread_released():
+        return client.gather([client.futures_of(value)[0] for value in persisted])
 
 
-def _whole_rows(*blocks: Chunk) -> Chunk:
-    if len(blocks) == 1:
-        return canonical(blocks[0])
-    return canonical(sp.hstack(blocks) if any(map(sp.issparse, blocks)) else np.hstack(blocks))
+def _thread_released() -> AbstractContextManager:
+    """Within a task, give up the worker's thread, which the awaited tasks may need.
+
+    `dask.compute` does so by itself, and `Client.gather` does not.
+    """
+    from distributed import get_worker, worker_client
+
+    try:
+        get_worker()
+    except ValueError:
+        return nullcontext()
+    return worker_client()
+
+
+def _whole_rows(n_features: int, *blocks: Chunk) -> Chunk:
+    """Blocks that lie side by side, as one. Dask never compares them with what it was told."""
+    shapes = [np.shape(block) for block in blocks]
+    flat = all(len(shape) == 2 and shape[0] == shapes[0][0] for shape in shapes)
+    if not flat or sum(shape[1] for shape in shapes) != n_features:
+        raise ValueError(
+            f"The Dask array X claims {n_features} columns, but a row of its blocks has the "
+            f"shapes {shapes}. Give the true shape to from_delayed, or chunks to map_blocks."
+        )
+    parts = [canonical(block) for block in blocks]
+    for part in parts:
+        if part.dtype.kind not in "biuf":
+            raise ValueError(f"X must hold real numbers. Got a block of dtype {part.dtype}.")
+    if len(parts) == 1:
+        return parts[0]
+    if not any(map(sp.issparse, parts)):
+        return np.hstack(parts)
+    return canonical(sp.hstack([sp.csr_array(part) for part in parts]))
 
 
 class DaskData(Data):
@@ -77,7 +107,7 @@ class DaskData(Data):
         # in every pass. A cluster holds on to it.
         client = _client()
         self.resident = client is not None
-        blocks = [_call(_whole_rows, *row) for row in X.to_delayed()]
+        blocks = [_call(_whole_rows, X.shape[1], *row) for row in X.to_delayed()]
         if self.resident:
             blocks = list(dask.persist(*blocks, optimize_graph=False))
         parts = dask.compute(*(_call(survey_block, block, missing) for block in blocks))
@@ -98,7 +128,8 @@ class DaskData(Data):
 def _bundles(client: "Client | None", blocks: list, stored: list[int]) -> list[list[int]]:
     """The blocks that share a task: about one bundle for each thread of the worker they are on.
 
-    Scheduling a task takes as long as the arithmetic on a million entries.
+    Scheduling a task takes as long as the arithmetic on a million entries. The price is that the
+    order in which reports are added, and so their rounding, depends on where the blocks lie.
     """
     if client is None:
         return [[at] for at in range(len(blocks))]
@@ -123,7 +154,13 @@ class _Held(NamedTuple):
 
 def _read(job: _Box, *blocks: Chunk) -> dict[int, Rows]:
     """The rows of each shard of a bundle."""
-    read, numbers, pieces = job.value
+    read, numbers, lengths, pieces = job.value
+    for length, block in zip(lengths, blocks, strict=True):
+        if block.shape[0] != length:  # The codes of these rows have the length first seen.
+            raise ValueError(
+                f"A block of the Dask array X had {length} rows, and has {block.shape[0]} when "
+                "computed again. Make its computation repeatable, or store X first."
+            )
     return {
         number * pieces + at: read(block if pieces == 1 else block[at::pieces])
         for number, block in zip(numbers, blocks, strict=True)
@@ -163,15 +200,20 @@ class DaskSource(Source):
         self.places = min(self.places, len(data.blocks))
         self.sizes = [len(range(at, n, pieces)) for n in self.lengths if n for at in range(pieces)]
         self.bundle_of = {block: at for at, own in enumerate(data.bundles) for block in own}
+        lengths = [n for n in self.lengths if n]
         self.rows = [
-            _call(_read, _Box((read, own, pieces)), *(data.blocks[block] for block in own))
+            _call(
+                _read,
+                _Box((read, own, [lengths[block] for block in own], pieces)),
+                *(data.blocks[block] for block in own),
+            )
             for own in data.bundles
         ]
         if keep:
             self.rows = list(dask.persist(*self.rows, optimize_graph=False))
 
     def map(
-        self, task: Task[Report], states: Sequence, shards: Sequence[int], *shared: Any
+        self, task: Task[Report], states: Sequence, shards: Sequence[int], *shared: object
     ) -> tuple[list, Report]:
         job, groups = _Box((task, shared)), defaultdict(list)
         for shard in shards:

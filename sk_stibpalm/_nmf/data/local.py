@@ -1,65 +1,67 @@
-"""Data in this process's memory or on its disk."""
+"""Data that this process reads itself."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..._types import Chunk
-from .shards import SHARD, LocalSource, even_slices, in_memory_slices, in_waves
+from .indices import csr_of
+from .shards import SHARD, LocalSource, in_memory_slices, in_waves
 from .source import Data, Source
-from .survey import canonical, combine, survey_block
+from .survey import Survey, combine, survey_block
 
-# The most entries read at once for the sake of not decompressing a chunk twice.
-_LARGEST_READ = 1 << 23
+# The blocks whose surveys are held at a time.
+_WAVE = 64
 
 
 class LocalData(Data):
-    """An ndarray, a canonical CSR array, or anything that yields ndarrays when sliced."""
+    """An ndarray or a canonical CSR array. Subclasses read their blocks from a file."""
 
-    def __init__(self, X: Any, missing: float | None) -> None:
+    in_memory = True
+    keeps_shards = True  # A converted copy of all of X may be held between passes.
+
+    def __init__(self, X: Chunk, missing: float | None) -> None:
         self.X, self.missing = X, missing
-        self.in_memory = type(X) is np.ndarray or sp.issparse(X)
         self.dtype, self.shape = X.dtype, tuple(X.shape)
-        step = X.shape[0] if sp.issparse(X) else self._rows_to_read(SHARD // 4)
-        parts = in_waves(lambda rows: survey_block(self.block(rows), missing), self._cut(step), 64)
-        self.survey = combine(parts)
+        self.survey = self._survey()
 
     def block(self, rows: slice) -> Chunk:
         X = self.X
-        if not sp.issparse(X):
-            return canonical(X[rows])
+        if isinstance(X, np.ndarray):
+            return X[rows]
         if rows.step is not None:
             return X[np.arange(X.shape[0])[rows]]
         if rows.stop - rows.start == X.shape[0]:
             return X
-        # Slicing would copy, and so would the constructor.
-        block = sp.csr_array((rows.stop - rows.start, X.shape[1]), dtype=X.dtype)
         stored = slice(X.indptr[rows.start], X.indptr[rows.stop])
-        block.data, block.indices = X.data[stored], X.indices[stored]
-        block.indptr = X.indptr[rows.start : rows.stop + 1] - stored.start
-        return block
-
-    def _cut(self, step: int) -> list[slice]:
-        n_rows = self.shape[0]
-        return [slice(at, min(at + step, n_rows)) for at in range(0, n_rows, step)]
-
-    def _rows_to_read(self, entries: int) -> int:
-        rows = max(entries // self.shape[1], 1)
-        chunks = getattr(self.X, "chunks", None)
-        if not chunks:
-            return rows
-        return min(max(rows // chunks[0], 1) * chunks[0], max(_LARGEST_READ // self.shape[1], 1))
+        indptr = X.indptr[rows.start : rows.stop + 1] - stored.start
+        return csr_of(X.data[stored], X.indices[stored], indptr, X.shape[1])
 
     def shard(self, read: Callable, rank: int, n_batches: int = 1, reuse: bool = False) -> Source:
-        n_rows = self.shape[0]
-        if not self.in_memory:
-            rows = self._rows_to_read(max(SHARD, min(256 * self.shape[1], _LARGEST_READ)))
-            count = -(-n_rows // rows)
-            slices = self._cut(rows) if count >= n_batches else even_slices(n_rows, n_batches)
-        else:
-            slices = in_memory_slices(self, rank, n_batches)
-        return LocalSource(
-            self, slices, lambda rows: read(self.block(rows)), reuse and self.in_memory, rank
+        slices, keep = self._slices(rank, n_batches), reuse and self.keeps_shards
+        return LocalSource(self, slices, lambda rows: read(self.block(rows)), keep, rank)
+
+    def _slices(self, rank: int, n_batches: int) -> list[slice]:
+        return in_memory_slices(self, rank, n_batches)
+
+    def _survey(self) -> Survey:
+        X, (n_rows, n_features) = self.X, self.shape
+        if sp.issparse(X) or X.size <= SHARD:
+            return combine([survey_block(X, self.missing)])
+        if X.flags.f_contiguous and n_rows <= 16 * SHARD:
+            # Rows are scattered, as in a DataFrame. Only the place of a fault needs them.
+            columns = steps(n_features, max(SHARD // n_rows, 1))
+            parts = list(in_waves(lambda at: survey_block(X.T[at], self.missing), columns, _WAVE))
+            if all(part.fault is None for part in parts):
+                return combine(parts)._replace(n_rows=n_rows)
+        return self._survey_rows(steps(n_rows, max(SHARD // n_features, 1)))
+
+    def _survey_rows(self, slices: list[slice]) -> Survey:
+        return combine(
+            in_waves(lambda rows: survey_block(self.block(rows), self.missing), slices, _WAVE)
         )
+
+
+def steps(length: int, step: int) -> list[slice]:
+    return [slice(at, min(at + step, length)) for at in range(0, length, step)]

@@ -1,7 +1,7 @@
 """From whatever a user passes as X to checked `Data`."""
 
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,51 +10,91 @@ from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
 
 from ..._types import Chunk, Chunked, Matrix
+from .disk import DenseFile, SparseFile, open_memmap
+from .frames import numeric_frame
+from .indices import check_indices
 from .local import LocalData
 from .source import Data
 from .survey import canonical
 
-if TYPE_CHECKING:
-    from pandas import DataFrame
-
 
 def open_data(model: BaseEstimator, X: Any, missing: float | None, reset: bool) -> Data:
     """Check X, record or compare its features on `model`, and survey its values."""
-    data: Data
-    if is_dask(X):
-        from .cluster import DaskData  # Dask is optional.
-
+    if type(X) is np.ndarray and _is_plain(X):
+        _note_width(model, X.shape[1], reset)
+        return LocalData(X, missing)
+    if is_dask(X) or _is_dense_file(X) or _is_sparse_file(X):
         _check_form(X)
-        validate_data(model, np.empty((0, X.shape[1])), reset=reset, skip_check_array=True)
-        data = DaskData(X, missing)
-        if data.shape[0] == 0:
-            raise ValueError(f"Found array with 0 sample(s) (shape={data.shape}); 1 is required.")
+        _note_width(model, X.shape[1], reset)
+        return _open_chunked(X, missing)
+    if _is_instance(X, "dask.dataframe", "DataFrame"):
+        X = X.compute()
+    checked = _in_memory(X, missing)
+    if hasattr(X, "columns"):
+        validate_data(model, X, reset=reset, skip_check_array=True)
     else:
-        checked = _readable(X)
-        validate_data(
-            model, X if hasattr(X, "columns") else checked, reset=reset, skip_check_array=True
-        )
-        data = LocalData(checked, missing)
-    return data
+        _note_width(model, checked.shape[1], reset)
+    return LocalData(checked, missing)
 
 
 def is_dask(X: Matrix) -> bool:
-    module = sys.modules.get("dask.array")
-    return module is not None and isinstance(X, module.Array)
+    return _is_instance(X, "dask.array", "Array")
 
 
-def _readable(X: Any) -> Chunk | Chunked:
-    """X as something that LocalData can slice, without reading or converting it if possible."""
-    if isinstance(X, np.memmap) or type(X).__module__.split(".")[0] in ("h5py", "zarr"):
-        _check_form(X)
-        return X
+def _is_instance(X: Matrix, module: str, name: str) -> bool:
+    """A library that nobody has imported cannot have made X."""
+    return isinstance(X, getattr(sys.modules.get(module), name, ()))
+
+
+def _is_dense_file(X: Matrix) -> bool:
+    owners = {kind.__module__.partition(".")[0] for kind in type(X).__mro__}
+    return isinstance(X, np.memmap) or not owners.isdisjoint(("h5py", "zarr"))
+
+
+def _is_sparse_file(X: Matrix) -> bool:
+    """anndata's CSRDataset and CSCDataset."""
+    return hasattr(type(X), "group") and getattr(X, "format", None) in ("csr", "csc")
+
+
+def _is_plain(X: Chunk) -> bool:
+    return X.ndim == 2 and X.dtype.kind in "biuf" and 0 not in X.shape
+
+
+def _note_width(model: BaseEstimator, n_features: int, reset: bool) -> None:
+    """`validate_data` for an X without names. It is slow, so it is left the unusual cases."""
+    if hasattr(model, "feature_names_in_") or not (
+        reset or getattr(model, "n_features_in_", n_features) == n_features
+    ):
+        validate_data(model, np.empty((0, n_features)), reset=reset, skip_check_array=True)
+    elif reset:
+        model.n_features_in_ = n_features
+
+
+def _open_chunked(X: Chunked, missing: float | None) -> Data:
+    if isinstance(X, np.memmap):
+        return open_memmap(X, missing)
+    if not is_dask(X):
+        return SparseFile(X, missing) if _is_sparse_file(X) else DenseFile(X, missing)
+    from .cluster import DaskData  # Dask is optional.
+
+    data = DaskData(X, missing)
+    if data.shape[0] == 0:
+        raise ValueError(f"Found array with 0 sample(s) (shape={data.shape}); 1 is required.")
+    return data
+
+
+def _in_memory(X: Any, missing: float | None) -> Chunk:
+    """X as an ndarray or as canonical CSR, without converting its values if possible."""
+    if hasattr(X, "columns") and hasattr(X, "iloc"):
+        X = numeric_frame(X, missing)
+    elif isinstance(X, list | tuple) and any(isinstance(row, np.ma.MaskedArray) for row in X):
+        X = np.ma.stack(X)
     if isinstance(X, np.ma.MaskedArray):
         X = np.ma.filled(X.astype(np.result_type(X.dtype, np.float32)), np.nan)
-    plain = type(X) is np.ndarray or sp.issparse(X)
-    if plain and X.ndim == 2 and X.dtype.kind in "biuf" and 0 not in X.shape:
+    if (type(X) is np.ndarray or sp.issparse(X)) and _is_plain(X):
         return canonical(X)
-    if hasattr(X, "columns") and hasattr(X, "iloc"):
-        X = _numeric_frame(X)
+    if sp.issparse(X) and X.ndim == 2:
+        check_indices(X)
     floats = [np.float64, np.float32]
     return canonical(
         check_array(X, accept_sparse=True, dtype=floats, ensure_all_finite=False, input_name="X")
@@ -62,7 +102,7 @@ def _readable(X: Any) -> Chunk | Chunked:
 
 
 def _check_form(X: Chunked) -> None:
-    shape: tuple[int, ...] = getattr(X, "shape", ())
+    shape: tuple[int, ...] = getattr(X, "shape", None) or ()
     dtype = getattr(X, "dtype", None)
     if len(shape) != 2 or 0 in shape or shape[1] != shape[1]:
         raise ValueError(
@@ -71,25 +111,3 @@ def _check_form(X: Chunked) -> None:
         )
     if dtype is None or dtype.kind not in "biuf":
         raise ValueError(f"X must hold real numbers. Got dtype {dtype}.")
-
-
-def _numeric_frame(frame: "DataFrame") -> "DataFrame":
-    """Name a column that is not numeric, and spell out sparse ones that do not omit zeros."""
-    changed = {}
-    for at, (name, dtype) in enumerate(frame.dtypes.items()):
-        if getattr(dtype, "fill_value", 0) != 0:
-            changed[at] = np.asarray(frame.iloc[:, at])
-        elif dtype.kind not in "biuf":
-            try:
-                if dtype.kind != "O":
-                    raise TypeError(dtype)
-                changed[at] = frame.iloc[:, at].to_numpy(np.float64, na_value=np.nan)
-            except (TypeError, ValueError) as error:
-                raise ValueError(
-                    f"Column {name!r} of X is not numeric (dtype {dtype}). Drop it or encode it."
-                ) from error
-    if changed:
-        frame = frame.copy()
-        for at, column in changed.items():
-            frame.isetitem(at, column)
-    return frame

@@ -7,6 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._types import Chunk, Matrix
+from .extremes import extremes
+from .indices import check_indices
 from .rows import unobserved
 
 
@@ -23,10 +25,16 @@ class Survey(NamedTuple):
 
 
 def canonical(block: Matrix) -> Chunk:
-    """An ndarray, or CSR without duplicates. The caller's arrays are never changed."""
+    """An ndarray with NaN for what was masked, or CSR with checked indices and no duplicates.
+
+    The caller's arrays are never changed.
+    """
+    if isinstance(block, np.ma.MaskedArray) and block.dtype.kind in "biuf":
+        block = np.ma.filled(block.astype(np.result_type(block.dtype, np.float32)), np.nan)
     if not sp.issparse(block):
         return np.asarray(block)
-    rows = sp.csr_array(block)
+    check_indices(block)
+    rows = sp.csr_array(block)  # A new object, which does not trust the flags of the old one.
     if not rows.has_canonical_format:
         rows = rows.copy()
         rows.sum_duplicates()
@@ -35,22 +43,15 @@ def canonical(block: Matrix) -> Chunk:
 
 def survey_block(block: Chunk, missing: float | None) -> Survey:
     """`block` is canonical. `missing` marks unobserved entries, beside NaN; None allows none."""
-    sparse = sp.issparse(block)
-    stored = values = block if isinstance(block, np.ndarray) else block.data
-    n_observed = block.shape[0] * block.shape[1]
-    least, most = _extremes(values)
-    if missing is not None and (least != least or missing == missing):
-        values = stored[~unobserved(stored, missing)]
-        n_observed = values.size if missing == 0 else n_observed - stored.size + values.size
-        least, most = _extremes(values)
+    sparse = not isinstance(block, np.ndarray)
+    stored = block if isinstance(block, np.ndarray) else block.data
+    least, most, n_values = extremes(stored, missing)
+    n_omitted = block.shape[0] * block.shape[1] - stored.size
+    n_observed = n_values if missing == 0 else n_values + n_omitted
     fault = None if least >= 0 and most < np.inf else _first_fault(block, missing)
-    if n_observed > values.size:  # Some zeros are observed without being stored.
+    if n_observed > n_values:  # Some zeros are observed without being stored.
         least = 0.0
     return Survey(block.shape[0], stored.size, n_observed, least, most, sparse, fault)
-
-
-def _extremes(values: np.ndarray) -> tuple[float, float]:
-    return (float(values.min()), float(values.max())) if values.size else (np.inf, 0.0)
 
 
 def _first_fault(block: Chunk, missing: float | None) -> tuple[int, int, float]:
@@ -73,9 +74,15 @@ def combine(parts: Iterable[Survey]) -> Survey:
         if part.fault is not None:
             row, column, value = part.fault
             raise ValueError(_explain(whole.n_rows + row, column, value))
-        counts = (a + b for a, b in zip(whole[:3], part[:3], strict=True))
-        extremes = min(whole.least, part.least), max(whole.most, part.most)
-        whole = Survey._make([*counts, *extremes, whole.sparse or part.sparse, None])
+        whole = Survey(
+            whole.n_rows + part.n_rows,
+            whole.n_stored + part.n_stored,
+            whole.n_observed + part.n_observed,
+            min(whole.least, part.least),
+            max(whole.most, part.most),
+            whole.sparse or part.sparse,
+            None,
+        )
     return whole
 
 
