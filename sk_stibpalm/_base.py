@@ -35,7 +35,7 @@ class SolverEstimator(CallbackSupport):
             raise
 
     def _warn_unless_converged(self, status: Status) -> None:
-        if status is Status.DIVERGED:
+        if status in (Status.DIVERGED, Status.STUCK):
             message = status.value
         elif status is Status.EXHAUSTED and self.tol > 0:
             message = (

@@ -36,6 +36,8 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
     from sklearn.callback import CallbackContext
 
+    from ._types import Matrix
+
 try:
     from sklearn.callback import CallbackSupportMixin as _Mixin
     from sklearn.callback import with_callbacks
@@ -65,7 +67,7 @@ class Task:
 
     context: CallbackContext | None = None
     estimator: BaseEstimator | None = None
-    X: ArrayLike | None = None
+    X: Matrix | None = None
     y: ArrayLike | None = None
     step_name: str = ""
 
@@ -102,14 +104,14 @@ class Task:
             yield
             self.context.call_on_fit_task_end(**self._arguments())
 
-    def _arguments(self) -> dict[str, BaseEstimator | ArrayLike | None]:
+    def _arguments(self) -> dict[str, BaseEstimator | Matrix | None]:
         return {"estimator": self.estimator, "X": self.X, "y": self.y}
 
 
 @contextmanager
 def fit_task(
     estimator: CallbackSupport,
-    X: ArrayLike,
+    X: Matrix,
     y: ArrayLike | None = None,
     *,
     steps: int | None,

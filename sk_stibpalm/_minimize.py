@@ -13,7 +13,13 @@ from ._solver import Geometry, History, Inertia, Options, Problem, Status, plain
 
 # With fewer terms, a batch is so cheap that the cost of an iteration is all overhead.
 _MANY_TERMS = 10_000
-_STATUS_CODES = {Status.CONVERGED: 0, Status.EXHAUSTED: 1, Status.STOPPED: 2, Status.DIVERGED: 3}
+_STATUS_CODES = {
+    Status.CONVERGED: 0,
+    Status.EXHAUSTED: 1,
+    Status.STOPPED: 2,
+    Status.DIVERGED: 3,
+    Status.STUCK: 3,
+}
 
 
 def minimize(

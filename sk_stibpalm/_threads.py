@@ -1,16 +1,17 @@
 """One pool of threads for serial functions that release the GIL.
 
 Numba's ``prange`` aborts under Python threads or kills forked children, depending on its
-threading layer. A plain pool survives both.
+threading layer, and a ThreadPoolExecutor refuses work once the interpreter starts to exit.
+Plain daemon threads survive all of that, and wake sooner.
 """
 
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
-from typing import Any, TypeVar
+from queue import SimpleQueue
+from typing import Any, Generic, TypeVar
 
 import numba
 from threadpoolctl import ThreadpoolController
@@ -20,27 +21,117 @@ R = TypeVar("R")
 
 # Below about this many multiply-adds, waking a thread costs more than it saves.
 _WORTH_A_THREAD = 2_000_000
+# What joblib sets in its workers, and users in their shells.
+_LIMITS = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"
+
+
+class _Share(threading.local):
+    """The cores that this thread may use. It is 1 outside `cores`, and within a task."""
+
+    size = 1
+
+
+class _Job(Generic[T, R]):
+    """Items that any thread may take. The caller takes them too, so it never waits for a start."""
+
+    def __init__(self, function: Callable[[T], R], items: Sequence[T]) -> None:
+        self.function, self.waiting = function, list(enumerate(items))[::-1]
+        self.results: dict[int, R] = {}
+        self.errors: list[BaseException] = []
+        self.helpers: list[threading.Lock] = []
+
+    def work(self) -> None:
+        while True:
+            try:
+                index, item = self.waiting.pop()
+            except IndexError:
+                return
+            self.results[index] = self.function(item)
+
+    def help(self) -> None:
+        with (busy := threading.Lock()):
+            self.helpers.append(busy)
+            try:
+                self.work()
+            except BaseException as error:
+                self.waiting.clear()
+                self.errors.append(error)
+
+    def close(self) -> None:
+        """Hand out no more items, and wait for those in hand."""
+        self.waiting.clear()
+        for busy in self.helpers:
+            with busy:
+                pass
 
 
 class _Pool:
-    """The threads, and the count of fits that have borrowed the cores from BLAS."""
+    def __init__(self) -> None:
+        self.jobs: SimpleQueue[_Job] = SimpleQueue()
+        self.threads = 0
+        self.lock = threading.RLock()
+        self.holds: set[_Hold] = set()
+
+    def grow(self, count: int) -> int:
+        """Have `count` threads if they can be started, and return how many there are."""
+        with self.lock, suppress(RuntimeError):  # None can be, late in the interpreter's exit.
+            while self.threads < count:
+                threading.Thread(target=self._serve, name="sk_stibpalm", daemon=True).start()
+                self.threads += 1
+        return self.threads
+
+    def _serve(self) -> None:
+        # MKL, and OpenBLAS on OpenMP, keep a limit for each thread.
+        own = [
+            library
+            for library in _blas().lib_controllers
+            if library.internal_api == "mkl" or getattr(library, "threading_layer", "") == "openmp"
+        ]
+        while True:
+            job = self.jobs.get()
+            while own and job.waiting:
+                if (library := own.pop()).num_threads != 1:
+                    library.set_num_threads(1)
+            job.help()
+            del job  # It holds the fit's arrays.
+
+
+class _Hold:
+    """BLAS at one thread. Only the thread that set a limit can be sure to lift it."""
 
     def __init__(self) -> None:
-        self.executor = ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS, "sk_stibpalm")
-        self.busy = threading.Lock()
-        self.entry = threading.Lock()
-        self.borrowers = 0
-        self.size = 1
-        self.blas_limit = ExitStack()
+        self.counts: list[int] = []
+        self.context = ExitStack()
+
+    def take(self) -> int:
+        """Returns the threads that BLAS had: 1 if another fit holds it."""
+        blas = _blas()
+        with _pool.lock:
+            counts = [library.num_threads or 1 for library in blas.lib_controllers]
+            if max(counts, default=1) > 1:
+                self.counts = counts
+                _pool.holds.add(self)
+                self.context.enter_context(blas.limit(limits=1))
+        return min(counts or [_limit_without_blas()])
+
+    def release(self) -> None:
+        """This may be interrupted, and called again."""
+        self.context.close()
+        for library, count in zip(_blas().lib_controllers, self.counts, strict=False):
+            if library.num_threads == 1 and count != 1:
+                library.set_num_threads(count)
+        self.counts = []
+        _pool.holds.discard(self)
 
 
-_pool = _Pool()
+_pool, _share = _Pool(), _Share()
 
 
 def _forget_threads() -> None:
     global _pool
-    _pool.blas_limit.close()
-    _pool = _Pool()
+    holds, _pool = _pool.holds, _Pool()
+    for hold in holds:
+        hold.release()
 
 
 if hasattr(os, "register_at_fork"):
@@ -52,6 +143,20 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+def _limit_without_blas() -> int:
+    """The limit where threadpoolctl finds no BLAS to ask, as with Apple's."""
+    counts = [os.environ.get(name, "").split(",")[0].strip() for name in _LIMITS]
+    counts += [str(library.num_threads) for library in _openmp().lib_controllers]
+    return min(
+        [numba.config.NUMBA_NUM_THREADS, *(int(n) for n in counts if n.isdigit() and int(n))]
+    )
+
+
+@cache
+def _openmp() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="openmp")
+
+
 @contextmanager
 def cores() -> Iterator[int]:
     """Lend BLAS's cores to the pool until the block ends, and yield their number.
@@ -59,70 +164,53 @@ def cores() -> Iterator[int]:
     Taking the number from BLAS honours threadpoolctl, joblib and ``OMP_NUM_THREADS``.
     Outside such a block, `parallel_map` is serial.
     """
-    pool = _pool
-    with pool.entry:
-        if pool.borrowers == 0:
-            limits = [library.num_threads for library in _blas().lib_controllers]
-            pool.size = min([numba.config.NUMBA_NUM_THREADS, *filter(None, limits)])
-            pool.blas_limit.enter_context(_blas().limit(limits=1))
-        pool.borrowers += 1
+    hold, before = _Hold(), _share.size
     try:
-        yield pool.size
-    finally:
-        with pool.entry:
-            pool.borrowers -= 1
-            if pool.borrowers == 0:
-                pool.size = 1
-                pool.blas_limit.close()
+        try:
+            _share.size = max(before, min(hold.take(), numba.config.NUMBA_NUM_THREADS))
+            yield _share.size
+        finally:
+            _share.size = before
+            hold.release()
+    except BaseException:  # Ctrl-C may have come during the release.
+        _share.size = before
+        hold.release()
+        raise
 
 
 def pool_size() -> int:
-    return _pool.size
+    return _share.size
 
 
 def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
-    """``[function(item) for item in items]``, shared with the pool if that is idle."""
-    pool = _pool
-    helpers = min(pool.size, len(items)) - 1
-    if helpers < 1 or not pool.busy.acquire(blocking=False):
+    """``[function(item) for item in items]``, shared with the pool."""
+    size, pool = _share.size, _pool
+    helpers = min(size, len(items)) - 1
+    if helpers < 1:
         return [function(item) for item in items]
-    results: list[Any] = [None] * len(items)
-    waiting = list(reversed(range(len(items))))
-
-    def work() -> None:
-        try:
-            while True:
-                try:
-                    index = waiting.pop()
-                except IndexError:
-                    return
-                results[index] = function(items[index])
-        finally:
-            waiting.clear()  # After an error or Ctrl-C, the other threads stop too.
-
-    futures = []
+    job = _Job(function, items)
     try:
-        futures = [pool.executor.submit(work) for _ in range(helpers)]
-        work()
-        for future in futures:
-            if not future.cancel():
-                future.result()
-    except BaseException:
-        wait(futures)
-        raise
+        _share.size = 1
+        for _ in range(helpers if helpers <= pool.threads else pool.grow(helpers)):
+            pool.jobs.put(job)
+        job.work()
     finally:
-        pool.busy.release()
-    return results
+        _share.size = size
+        job.close()
+    if job.errors:
+        raise job.errors[0]
+    return [job.results[index] for index in range(len(items))]
 
 
-def split_range(function: Callable[..., Any], length: int, cost: int, *args: Any) -> None:
-    """Call ``function(*args, start, stop)`` on pieces that cover ``range(length)``.
+def split_range(function: Callable[..., R], length: int, cost: int, *args: Any) -> list[R]:
+    """``function(*args, start, stop)`` on pieces that cover ``range(length)``.
 
     `cost` is the number of multiply-adds for each index. Pieces start at multiples of 64.
     """
-    pieces = min(_pool.size, length * cost // _WORTH_A_THREAD)
-    if pieces < 2 or _pool.busy.locked():
-        function(*args, 0, length)
-        return
+    pieces = length * cost // _WORTH_A_THREAD
+    if pieces < 2 or (pieces := min(_share.size, pieces)) < 2:
+        return [function(*args, 0, length)]
     size = -(-length // (64 * pieces)) * 64
-    parallel_map(lambda at: function(*args, at, min(at + size, length)), range(0, length, size))
+    return parallel_map(
+        lambda at: function(*args, at, min(at + size, length)), range(0, length, size)
+    )

@@ -1,12 +1,15 @@
-"""The codes of given rows for a given H."""
+"""The codes of given rows for a given H: solved, or as a run left them."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from .._solver import Iterate
 from .._types import Precision, Result
 from .data.rows import Factor, Rows
-from .data.source import Data
+from .data.source import Data, Source
+from .data.units import Units
+from .job import Run
 from .losses import Loss
 from .penalty import Block
 from .plan import codes_block
@@ -14,8 +17,12 @@ from .request import Request
 
 
 class Encoding(NamedTuple):
+    """Codes and, if they were measured, what a fit reports of them."""
+
     W: Result
     error: float  # scikit-learn's: the root of twice the divergence.
+    objective: float  # With the penalty on W, and without that on H.
+    sums: np.ndarray  # Of each component's codes, in some common unit.
     largest: float  # Bounds the entries of W H from above, as a share of the largest in X.
 
 
@@ -25,49 +32,66 @@ class _Task(NamedTuple):
     H: Factor
     tol: float
     judge: Loss | None
+    lengths: np.ndarray  # From the working codes to the user's, but for their common `unit`.
     unit: float
     dtype: Precision
 
 
 class _Findings(NamedTuple):
     loss: float
+    penalty: float
+    sums: np.ndarray
     largest: float
     overflows: int
 
 
-def encode(
-    request: Request, data: Data, H: np.ndarray, measure: bool, W: np.ndarray | None = None
-) -> Encoding:
-    """Solve the codes, unless `W` gives them. The error is found only if `measure`."""
+def encode(request: Request, data: Data, H: np.ndarray, measure: bool) -> Encoding:
+    """Solve the codes."""
     units = request.loss.coding_units(data, request.tol, H)
     loss, block = request.loss.bound_to(data, units), codes_block(request, data, units, len(H))
     source = data.shard(units.reader(data), len(H))
-    judge = loss.reported(units) if measure else None
-    atoms = Factor(units.working(H))
-    task = _Task(loss, block, atoms, request.tol, judge, units.of_W, data.result_dtype)
-    given = source.blank if W is None else source.split(W)
-    pieces, found = source.map(_encode_task, given, source.shards, task)
+    judge, atoms = loss.reported(units) if measure else None, Factor(units.working(H))
+    task = _Task(
+        loss, block, atoms, request.tol, judge, np.ones(len(H)), units.of_W, data.result_dtype
+    )
+    return _encoded(data, source, units, source.blank, task)
+
+
+def own_codes(run: Run, lengths: np.ndarray) -> Encoding:
+    """The last iterate, for components that have since been divided by `lengths`."""
+    job = run.job
+    plan, units, dtype = job.plan, job.units, job.data.result_dtype
+    judge, atoms = plan.loss.reported(units), Factor(units.working(run.H))
+    task = _Task(plan.loss, plan.W, atoms, plan.tol, judge, lengths, units.of_W, dtype)
+    return _encoded(job.data, job.source, units, run.codes, task)
+
+
+def _encoded(data: Data, source: Source, units: Units, codes: list, task: _Task) -> Encoding:
+    pieces, found = source.map(_encode_task, codes, source.shards, task)
     if found.overflows:
         raise ValueError(
-            f"The codes overflow {np.dtype(data.result_dtype)}: X is too large for these "
+            f"The codes overflow {np.dtype(task.dtype)}: X is too large for these "
             "components. Rescale X, or pass float64."
         )
-    largest = found.largest * units.of_X / (data.survey.most or 1.0)
-    codes = source.join(pieces, len(H), data.result_dtype)
-    return Encoding(codes, units.error(found.loss, loss.beta), largest)
+    beta, objective = task.loss.beta, found.loss + found.penalty
+    return Encoding(
+        source.join(pieces, task.block.rank, task.dtype),
+        units.error(found.loss, beta),
+        objective and objective * units.of_loss(beta),
+        found.sums * (task.lengths / (task.lengths.max() or 1.0)),
+        found.largest * units.of_X / (data.survey.most or 1.0),
+    )
 
 
-def _encode_task(rows: Rows, given: np.ndarray | None, task: _Task) -> tuple[np.ndarray, _Findings]:
-    H, terms = task.H, None
-    if given is None:
-        W, terms = task.loss.solve_codes(rows, H, task.block, task.tol)
-    else:
-        W = (given.T / task.unit).astype(rows.dtype, order="C")
-    loss = largest = 0.0
+def _encode_task(rows: Rows, given: Iterate | None, task: _Task) -> tuple[np.ndarray, _Findings]:
+    H = task.H
+    W, terms = (given.now, None) if given else task.loss.solve_codes(rows, H, task.block, task.tol)
+    loss = penalty = largest = 0.0
+    factor = Factor(W)
     if task.judge is not None:
-        loss = task.judge.value(rows, Factor(W), H, terms)
+        loss, penalty = task.judge.value(rows, factor, H, terms), task.block.penalty.value(W)
         largest = float(W.max(axis=1, initial=0) @ H.array.max(axis=1))
     with np.errstate(over="ignore"):
-        codes = np.multiply(W.T, task.unit, dtype=np.float64)
-        codes = codes.astype(task.dtype, order="C", copy=False)
-    return codes, _Findings(loss, largest, int(not codes.max(initial=0) < np.inf))
+        codes = np.multiply(W.T, task.lengths * task.unit, order="C").astype(task.dtype, copy=False)
+    overflows = int(not codes.max(initial=0) < np.inf)
+    return codes, _Findings(loss, penalty, factor.sums[:, 0].astype(float), largest, overflows)

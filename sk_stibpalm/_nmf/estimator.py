@@ -1,16 +1,18 @@
 """The scikit-learn estimator."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import fields
 from typing import Literal
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import ArrayLike
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.utils import Tags, check_array, check_random_state
+from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import SolverEstimator
+from .._callbacks import fit_task
 from .._solver import EstimatorName, History, InertiaChoice
 from .._threads import cores
 from .._types import Amount, Auto, Matrix, Result, Seed
@@ -18,11 +20,36 @@ from . import stream
 from .data.opening import is_dask, open_data
 from .data.source import Data
 from .encode import encode
-from .fit import fit
-from .request import Bregman, Given, Init, Request, check_fixed, check_start
+from .fit import Fit, finished, fit, shares
+from .request import (
+    Bregman,
+    Given,
+    Init,
+    Norm,
+    Request,
+    check_components,
+    check_fixed,
+    check_start,
+    warn_if_one_sided,
+)
 from .score import predicted_share
 
 _PARAMETERS = [field.name for field in fields(Request)]
+
+
+class _UnknownShares:
+    """What is found where a model has no `component_shares_` of its own."""
+
+    def __get__(self, model: "SparseNMF | None", _: type | None = None) -> np.ndarray:
+        raise AttributeError(
+            "This SparseNMF has no component_shares_, which need the training data: it is not "
+            "fitted, or was stored by an earlier release. Call fit to refit it."
+        )
+
+
+def _attributes(H: np.ndarray) -> dict[str, np.ndarray | int]:
+    """All that `transform` and `score` need."""
+    return {"components_": H, "n_components_": len(H)}
 
 
 class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimator):
@@ -48,12 +75,14 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
         and otherwise NNDSVD with rotated singular vectors, which saves most of the epochs.
     solver : str, default="stibpalm"
         "stibpalm"; the paper's baselines "palm", "ipalm", "tipalm", "spring" and "sipalm";
-        or scikit-learn's "cd" and "mu". It only fills in the parameters left at "auto".
+        or "cd" and "mu", which give scikit-learn's own numbers. It only
+        fills in the parameters left at "auto".
     beta_loss : {"frobenius", "kullback-leibler", "itakura-saito"} or float, default="frobenius"
         The beta-divergence to minimise. All but Frobenius need "stibpalm" or "mu".
     tol : float, default=1e-4
-        Stop when an epoch changes the objective by less than about this share. 0 runs all
-        `max_iter` epochs.
+        Stop when an epoch changes the objective by less than about this share, and the
+        components have stopped turning. Use 1e-6 if they will be interpreted; 0 runs all
+        `max_iter` epochs. "cd" and "mu" have scikit-learn's rules.
     max_iter : int, default=200
         The most epochs.
     random_state : int, RandomState or None, default=None
@@ -95,6 +124,10 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
         SARAH's and SVRG's chance of a full gradient; "auto" is once an epoch on average.
     warm_start : bool, default=False
         Start from `components_` if the model is already fitted.
+    normalize : {"l1", "l2"} or None, default=None
+        Give each learned component unit norm, and order them by falling share. Fixed
+        components keep their values and places, and a custom or warm start keeps its order.
+        Without penalties this is a rescaling; with them it is a constraint of the fit.
 
     Attributes
     ----------
@@ -102,6 +135,8 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
         H.
     n_components_ : int
         The rank.
+    component_shares_ : ndarray of shape (n_components,)
+        Each component's part of the sum of W H over the training data. They add up to 1.
     reconstruction_err_ : float
         The root of twice the loss over the observed entries, without penalties. Under the
         Frobenius loss, the norm of X - W H.
@@ -153,6 +188,7 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
         step_size: Auto | float = "auto",
         refresh_probability: Auto | float = "auto",
         warm_start: bool = False,
+        normalize: Norm | None = None,
     ) -> None:
         self.n_components = n_components
         self.init = init
@@ -178,6 +214,7 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
         self.step_size = step_size
         self.refresh_probability = refresh_probability
         self.warm_start = warm_start
+        self.normalize = normalize
 
     def fit(
         self,
@@ -193,7 +230,7 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
         SparseNMF
             The fitted estimator.
         """
-        self._fit(X, W, H)
+        self._fit(X, y, W, H)
         return self
 
     def fit_transform(
@@ -203,7 +240,10 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
         W: ArrayLike | None = None,
         H: ArrayLike | None = None,
     ) -> Result:
-        """Learn the components, and return the codes that `transform` would.
+        """Learn the components, and return the codes of X.
+
+        These are the codes that `transform` would give, except that "cd" and "mu" return their
+        last iterate as scikit-learn does, and so does a fit whose own codes are better.
 
         Parameters
         ----------
@@ -221,32 +261,54 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
         ndarray or Dask array of shape (n_samples, n_components)
             W: float32 if X is, and otherwise float64.
         """
-        return self._fit(X, W, H)
+        return self._fit(X, y, W, H)
 
-    def _fit(self, X: Matrix, W: ArrayLike | None, H: ArrayLike | None) -> Result:
+    def _fit(
+        self, X: Matrix, y: ArrayLike | None, W: ArrayLike | None, H: ArrayLike | None
+    ) -> Result:
         with self._atomic(), cores():
             resume = self.warm_start and hasattr(self, "components_") and W is None and H is None
             request, data = self._open(X, reset=not resume)
-            given = self._resumed(request) if resume else check_start(request, data, W, H)
-            result = fit(request, data, given, check_random_state(self.random_state))
-            self._store(result.H, given.fixed, data.result_dtype, result.history)
-            encoding = encode(request, data, self.components_, True, result.W)
-            self.n_iter_ = result.history.epochs
-            self.reconstruction_err_ = encoding.error
-            self._stream = {"rows": data.shape[0]}
+            given = self._resumed(request, data) if resume else check_start(request, data, W, H)
+            warn_if_one_sided(request, given)
+            steps = request.max_iter * request.n_init
+            with fit_task(self, X, y, steps=steps, step_name="epoch") as report:
+
+                def listen(current: Callable[[], np.ndarray]) -> bool:
+                    kept = request, given, data.result_dtype
+                    return report(lambda: _attributes(finished(*kept, current())[0]))
+
+                result = fit(request, data, given, listen if report.heard else None)
+                self._keep_fit(result, data)
             self._warn_unless_converged(result.status)
-            if (
-                encoding.largest < 1e-6
-                and data.survey.most > 0
-                and (self.alpha_W or request.weight_H)
-            ):
+            if result.encoding.largest < 1e-6 and data.survey.most > 0 and request.penalised:
                 warnings.warn(
                     f"The penalties (alpha_W={self.alpha_W}, alpha_H={self.alpha_H!r}) drove "
                     "the whole factorisation to zero. Lower them.",
                     UserWarning,
                     stacklevel=3,
                 )
-            return encoding.W
+            return result.encoding.W
+
+    def _keep_fit(self, result: Fit, data: Data) -> None:
+        H, encoding, _, history = result
+        parts = shares(H, encoding.sums)
+        self._keep(
+            H, parts, encoding.error, history, {"rows": data.shape[0], "shares": parts.copy()}
+        )
+        self.n_iter_ = history.epochs
+
+    def _keep(
+        self,
+        H: np.ndarray,
+        parts: np.ndarray,
+        error: float,
+        history: History,
+        memory: stream.Memory,
+    ) -> None:
+        self.components_, self.n_components_ = H, len(H)
+        self.component_shares_ = parts
+        self.reconstruction_err_, self.history_, self._stream = error, history.as_dict(), memory
 
     def partial_fit(
         self,
@@ -280,14 +342,18 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
             first = not hasattr(self, "components_")
             request, data = self._open(X, reset=first)
             stream.check_streaming(request)
-            given = check_start(request, data, W, H, True) if first else self._resumed(request)
-            if given.H is None:
-                rng = check_random_state(self.random_state)
-                given = given._replace(H=stream.first_components(request, data, given, rng))
-            step = stream.step(request, data, given, {"rows": 0} if first else self._stream)
-            dtype = data.result_dtype if first else self.components_.dtype
-            self._store(step.H, given.fixed, dtype, step.history)
-            self.n_iter_, self.reconstruction_err_, self._stream = 1, step.error, step.memory
+            given = (
+                check_start(request, data, W, H, True) if first else self._resumed(request, data)
+            )
+            if first:
+                warn_if_one_sided(request, given)
+            with fit_task(self, X, y, steps=0):
+                if given.H is None:
+                    given = given._replace(H=stream.first_components(request, data, given))
+                dtype = data.result_dtype if first else self._components(data).dtype
+                memory = {"rows": 0} if first else getattr(self, "_stream", {"rows": 0})
+                self._keep(*stream.step(request, data, given, memory, dtype))
+                self.n_iter_ = 1
             return self
 
     def transform(self, X: Matrix) -> Result:
@@ -307,7 +373,8 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
         """
         check_is_fitted(self)
         with cores():
-            return encode(*self._open(X, reset=False), self.components_, measure=False).W
+            request, data = self._open(X, reset=False)
+            return encode(request, data, self._components(data), measure=False).W
 
     def inverse_transform(self, X: Matrix) -> Result:
         """Rebuild data from codes, which also fills in the unobserved entries.
@@ -325,12 +392,12 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
         check_is_fitted(self)
         form = {"accept_sparse": True, "ensure_2d": False, "input_name": "X"}
         W: Result = X if is_dask(X) else check_array(X, **form)
-        if W.shape[-1] != self.n_components_:
+        if W.shape[-1] != self._n_features_out:
             raise ValueError(
-                f"X has {W.shape[-1]} columns, but codes have {self.n_components_}. "
+                f"X has {W.shape[-1]} columns, but codes have {self._n_features_out}. "
                 "Pass the result of transform."
             )
-        return W @ self.components_
+        return W @ np.asarray(self.components_)
 
     def score(self, X: Matrix, y: ArrayLike | None = None) -> float:
         """Measure how well the model predicts entries of X that it is not shown.
@@ -354,7 +421,8 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
         """
         check_is_fitted(self)
         with cores():
-            return predicted_share(*self._open(X, reset=False), self.components_)
+            request, data = self._open(X, reset=False)
+            return predicted_share(request, data, self._components(data))
 
     def _open(self, X: Matrix, reset: bool) -> tuple[Request, Data]:
         request = Request(*(getattr(self, name) for name in _PARAMETERS)).checked()
@@ -362,28 +430,28 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
         request.loss.check(data)
         return request, data
 
-    def _resumed(self, request: Request) -> Given:
+    def _components(self, data: Data) -> np.ndarray:
+        """`components_`, checked, since other tools assign it."""
+        return check_components(self.components_, data.shape[1])
+
+    def _resumed(self, request: Request, data: Data) -> Given:
         """The factors with which a fitted model goes on."""
-        if self.n_components not in ("auto", None, self.n_components_):
+        H = self._components(data)
+        if self.n_components not in ("auto", None, len(H)):
             raise ValueError(
                 f"n_components={self.n_components}, but the model to continue from has "
-                f"{self.n_components_}. Set it back, or call fit with warm_start=False."
+                f"{len(H)}. Set it back, or call fit with warm_start=False."
             )
-        H = self.components_
         return Given(len(H), check_fixed(request, *H.shape), H)
 
-    def _store(
-        self, H: np.ndarray, fixed: np.ndarray | None, dtype: DTypeLike, history: History
-    ) -> None:
-        self.components_: np.ndarray = H.astype(dtype)
-        if fixed is not None:
-            self.components_[: len(fixed)] = fixed  # Without the rounding of the units.
-        self.n_components_ = len(H)
-        self.history_ = history.as_dict()
+    def _migrated(self, state: dict, version: int) -> dict:
+        return {"normalize": None} | state
+
+    component_shares_ = _UnknownShares()
 
     @property
     def _n_features_out(self) -> int:
-        return self.n_components_
+        return len(self.components_)
 
     _n_components = _n_features_out  # Code written for NMF reads this name.
 

@@ -13,7 +13,7 @@ from .._threads import cores
 from .._types import Amount, Auto, Matrix, Result, Seed
 from .encode import encode
 from .estimator import SparseNMF
-from .request import Bregman, Init, check_factor
+from .request import Bregman, Init, Norm, check_factor
 
 
 def non_negative_factorization(
@@ -45,6 +45,7 @@ def non_negative_factorization(
     batch_size: Auto | Amount = "auto",
     step_size: Auto | float = "auto",
     refresh_probability: Auto | float = "auto",
+    normalize: Norm | None = None,
 ) -> tuple[Result, np.ndarray, int]:
     """Factorise X as W H, or find W for a given H.
 
@@ -105,11 +106,12 @@ def non_negative_factorization(
         batch_size=batch_size,
         step_size=step_size,
         refresh_probability=refresh_probability,
+        normalize=normalize,
     )
     if update_H:
         with config_context(transform_output="default"):
             return model.fit_transform(X, W=W, H=H), model.components_, model.n_iter_
-    for name in ("fixed_components", "max_nonzero_H"):
+    for name in ("fixed_components", "max_nonzero_H", "normalize"):
         if getattr(model, name) is not None:
             raise ValueError(f"update_H=False keeps all of H as given, so {name} must be None.")
     if W is not None:

@@ -1,18 +1,31 @@
 """The geometries that make NMF fast: HALS sweeps, and multiplicative steps."""
 
-from dataclasses import dataclass
+import math
+from typing import NamedTuple
 
 import numpy as np
 
+from .._solver import Iterate, Move
 from .._threads import split_range
 from .data.rows import pair_product, pair_table
-from .loops.hals import DEAD, project, sweep
-from .loops.multiplicative import apply_ratios, find_ratios
+from .loops.hals import DEAD, inertial_sweep, project, sweep
+from .loops.multiplicative import multiply_factor
 from .loops.nnls import solve_codes
-from .penalty import Penalty
+from .penalty import Block, Penalty
 
 
-@dataclass(frozen=True)
+class Terms(NamedTuple):
+    """In either factor x, the gradient is ``product(curvature, x) - target``."""
+
+    curvature: np.ndarray
+    target: np.ndarray
+
+
+class Stepped(NamedTuple):
+    x: Iterate
+    violation: float = 0.0  # Of the optimality conditions, where HALS sweeps measured it.
+
+
 class Gram:
     """φ(x) = tr(x' A x) / 2, with A the loss's own Hessian.
 
@@ -21,9 +34,22 @@ class Gram:
     well enough. Repeating them between products with X follows Gillis and Glineur (2012).
     """
 
-    curvature: np.ndarray
-    penalty: Penalty
-    order: np.ndarray
+    def __init__(self, curvature: np.ndarray, penalty: Penalty, order: np.ndarray) -> None:
+        self.curvature, self.penalty, self.order = curvature, penalty, order
+
+    def advance(self, x: Iterate, target: np.ndarray, move: Move) -> Stepped:
+        """`move` with the exact gradient, in one compiled pass where that can be."""
+        penalty = self.penalty
+        if not move.scaled or penalty.norm or (penalty.per_sample and penalty.limit is not None):
+            return self._apply(x, target, move)
+        numbers = move.size, penalty.l1, penalty.l2
+        new = inertial_sweep(
+            self.curvature, x, move.weights, target, self.order, numbers, penalty.limit
+        )
+        return Stepped(Iterate(new.x, x.now, x.before), new.violation)
+
+    def _apply(self, x: Iterate, target: np.ndarray, move: Move) -> Stepped:
+        return Stepped(move.apply(x, lambda point: self.product(point) - target, self))
 
     def step(
         self, x: np.ndarray, center: np.ndarray, gradient: np.ndarray, size: float
@@ -32,8 +58,22 @@ class Gram:
         if penalty.per_sample and penalty.limit is not None:
             # No sweep can respect a limit that ties the rows together.
             target = self.product(center) - size * gradient
-            return self.solve(target, np.maximum(center, 0), size).T.astype(x.dtype, order="C")
+            ridge = self.ridge(x.dtype)
+            return self.solve(target, np.maximum(center, 0), ridge, size).T.astype(
+                x.dtype, order="C"
+            )
+        if penalty.norm is not None:
+            return self._unit_sweep(x, self.product(center) - size * gradient, size)
         return self.sweep(center, gradient, size, penalty.limit)
+
+    def _unit_sweep(self, x: np.ndarray, target: np.ndarray, size: float) -> np.ndarray:
+        """Sweeps over rows of unit length. Each row's minimum is a projection."""
+        penalty, gram, x = self.penalty, self.curvature.astype(x.dtype), x.copy()
+        for k in self.order:
+            if gram[k, k] > DEAD:
+                pull = target[k] - gram[k] @ x + gram[k, k] * x[k] - np.float64(size * penalty.l1)
+                x[k] = penalty.to_unit(pull[None] / (gram[k, k] + size * penalty.l2))[0]
+        return x
 
     def sweep(
         self, center: np.ndarray, gradient: np.ndarray, size: float, limit: int | None
@@ -42,23 +82,37 @@ class Gram:
         return sweep(self.curvature, center, gradient, self.order, size, l1, l2, limit)
 
     def product(self, x: np.ndarray) -> np.ndarray:
-        return self.curvature @ x
+        return self.curvature.astype(x.dtype) @ x
 
     def matrices(self, rank: int) -> np.ndarray:
         return self.curvature[None]
 
-    def solve(self, target: np.ndarray, start: np.ndarray, size: float = 1.0) -> np.ndarray:
+    def ridge(self, dtype: np.dtype) -> np.ndarray:
+        """What a singular system gets on its diagonal: a little over its rounding in `dtype`."""
+        return self.curvature.diagonal() * (1e-12 if dtype == np.float64 else 1e-6)
+
+    def solve(
+        self, target: np.ndarray, start: np.ndarray, ridge: np.ndarray, size: float = 1.0
+    ) -> np.ndarray:
         """The minimiser of ``φ(x) - <target, x> + size * penalty``, item-major, in float64."""
         rank = len(target)
         grams = np.add(self.matrices(rank), size * self.penalty.l2 * np.eye(rank), order="C")
         b = np.subtract(target.T, size * self.penalty.l1, dtype=np.float64, order="C")
         x = start.T.astype(np.float64, order="C")
-        solve_codes(grams, b, x, self.penalty.limit)
+        solve_codes(grams, b, x, ridge, self.penalty.limit)
         return x
 
 
 class ColumnGram(Gram):
     """The Gram geometry with missing values, where each column has its own matrix."""
+
+    def advance(self, x: Iterate, target: np.ndarray, move: Move) -> Stepped:
+        return self._apply(x, target, move)
+
+    def ridge(self, dtype: np.dtype) -> np.ndarray:
+        diagonal = pair_table(math.isqrt(2 * len(self.curvature))).diagonal()
+        largest = self.curvature[diagonal].max(axis=1).astype(np.float64)
+        return largest * (1e-9 if dtype == np.float64 else 1e-6)
 
     def sweep(
         self, center: np.ndarray, gradient: np.ndarray, size: float, limit: int | None
@@ -84,33 +138,27 @@ class ColumnGram(Gram):
         return self.curvature.T[:, pair_table(rank)]
 
 
-@dataclass(frozen=True)
-class Multiplicative:
-    """The separable majoriser of a beta-divergence (Févotte and Idier, 2011).
+def multiplicative_step(block: Block, x: Iterate, terms: Terms, move: Move) -> Iterate:
+    """The separable majoriser of a beta-divergence (Févotte and Idier, 2011), with inertia.
 
-    With the gradient split as P - N, the step multiplies each entry by a power of N / P.
-    Zeros would stay zero for good, so an entry that ought to grow rises to at least `lift`
-    times its component's mean (after Chi and Kolda, 2012).
+    With the gradient split as P - N, the step multiplies each entry by a power of N / P. Its
+    Bregman function is the entropy, so inertia acts on logarithms: it cannot leave the orthant,
+    and ignores the scale of rows and columns. The gradient is known at the iterate alone, so
+    the iterate is the extrapolated point, and the results of the last two steps stand behind it.
     """
-
-    positive: np.ndarray
-    penalty: Penalty
-    beta: float
-    lift: float
-
-    def step(
-        self, x: np.ndarray, center: np.ndarray, gradient: np.ndarray, size: float
-    ) -> np.ndarray:
-        beta, penalty = self.beta, self.penalty
-        new, length, cost = np.empty_like(x), x.shape[1], 8 * len(x)
-        numbers = float(size), penalty.l1, penalty.l2
-        split_range(find_ratios, length, cost, x, gradient, self.positive, *numbers, new)
-        if not 1 <= beta <= 2:
-            new **= 1 / (2 - beta) if beta < 1 else 1 / (beta - 1)
-        lifts = (
-            x.sum(axis=1) * (self.lift * min(size, 1) / max(length, 1))
-            if self.lift
-            else np.zeros(len(x), x.dtype)
-        )
-        split_range(apply_ratios, length, cost, x, center, lifts, new)
-        return penalty.restore(penalty.select(new, self.positive))
+    penalty, (plus, minus), now = block.penalty, terms, x.now
+    first, second = move.weights[:2]
+    if not move.scaled:
+        minus, first, second = minus + (x.ahead(first, second) - now), 0.0, 0.0
+    new, inertial = np.empty_like(now), first + second > 0
+    ahead = np.empty_like(now) if inertial else new[:0]
+    # A step from rest has no inertia and no lift, and so it cannot raise the objective.
+    resting = now is x.before
+    inertia = (0.0, 0.0) if resting else (first, second)
+    small = (0.0, *block.zeros[1:]) if resting else (*block.zeros,)
+    step = move.size, block.power, penalty.l1, penalty.l2
+    arguments = *x, plus, minus, step, inertia, small, new, ahead
+    split_range(multiply_factor, now.shape[1], 64 * len(now), *arguments)
+    if not inertial:
+        return Iterate(penalty.imposed(new, plus), now, x.before)
+    return Iterate(penalty.imposed(ahead, plus), new, x.before if second and not resting else new)

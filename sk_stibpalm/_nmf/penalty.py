@@ -2,22 +2,24 @@
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from .data.rows import inner
 from .loops.hals import project
+from .loops.products import inner
 
 
 @dataclass(frozen=True)
 class Penalty:
-    """The paper's f or g: non-negativity, an elastic net, a limit on non-zeros, fixed rows."""
+    """The paper's f or g: non-negativity, an elastic net, and the constraints on the factor."""
 
     l1: float = 0.0
     l2: float = 0.0
     limit: int | None = None
     per_sample: bool = False  # The limit counts down the columns of the stored factor.
     fixed: np.ndarray | None = None  # The first rows.
+    norm: int | None = None  # The other rows have length 1 in this norm: 1 or 2.
 
     @property
     def n_fixed(self) -> int:
@@ -30,21 +32,65 @@ class Penalty:
     def prox(self, x: np.ndarray, length: float) -> np.ndarray:
         if self.l1 or self.l2:
             x = (x - min(length * self.l1, 1e30)) * (1 / (1 + length * self.l2))
-        return self.restore(self.project(x))
+        return self.restore(self.project(x) if self.norm is None else self.to_unit(x))
+
+    def to_unit(self, x: np.ndarray) -> np.ndarray:
+        """The nearest non-negative rows of unit length, within the limit.
+
+        Under either norm their support is among the largest entries (Kyrillidis et al., 2013).
+        """
+        wide = x.astype(np.float64)
+        top = wide.max(axis=1, keepdims=True)
+        if self.norm == 1:
+            wide -= top
+            falling = -np.sort(-wide, axis=1)[:, : self.limit]
+            bars = (falling.cumsum(axis=1) - 1) / np.arange(1, falling.shape[1] + 1)
+            return project(wide - bars.max(axis=1, keepdims=True), self.limit).astype(x.dtype)
+        kept = project(wide / np.where(top > 0, top, 1), self.limit)
+        empty = np.flatnonzero(top <= 0)
+        kept[empty, wide[empty].argmax(axis=1)] = 1
+        return (kept / np.linalg.norm(kept, axis=1, keepdims=True)).astype(x.dtype)
 
     def project(self, x: np.ndarray) -> np.ndarray:
         if self.per_sample and self.limit is not None:
             return np.ascontiguousarray(project(x.T, self.limit).T)
         return project(x, self.limit)
 
-    def select(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Keep the entries of the non-negative x that are largest once weighted."""
-        return x if self.limit is None else np.where(self.project(x * weights) > 0, x, 0)
+    def imposed(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The non-negative x within the constraints: the largest entries, once weighted, stay."""
+        if self.limit is not None:
+            x = np.where(self.project(x * weights) > 0, x, 0)
+        if self.norm is not None:  # Exact under Kullback-Leibler, with the norm 1.
+            x = unit_rows(x, self.norm, self.limit)[0]
+        return x if self.fixed is None else self.restore(x)
 
     def restore(self, x: np.ndarray) -> np.ndarray:
         if self.fixed is not None:
             x[: self.n_fixed] = self.fixed
         return x
+
+
+def unit_rows(H: np.ndarray, norm: int, limit: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """H with its rows scaled to length 1, and their lengths. A row of zeros becomes even."""
+    top = H.max(axis=1, keepdims=True).astype(np.float64)
+    unit = H / np.where(top > 0, top, 1)  # Squares of the rows as they are could overflow.
+    unit[top[:, 0] == 0, :limit] = 1
+    lengths = np.linalg.norm(unit, norm, axis=1, keepdims=True)
+    return (unit / lengths).astype(H.dtype), (top * lengths)[:, 0]
+
+
+class Zeros(NamedTuple):
+    """What multiplicative steps do with small entries, which they move only slowly.
+
+    An entry that ought to grow rises to at least `lift` of its item's mass (after Chi and Kolda,
+    2012), and one under `share` of it becomes zero. One under `least` becomes `kept`, since
+    products of smaller ones would be slow denormals.
+    """
+
+    lift: float = 0.0
+    share: float = 0.0
+    least: float = 0.0
+    kept: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -55,14 +101,11 @@ class Block:
     bregman: str
     rank: int
     sweeps: int = 1  # Of HALS, in each step.
-    revives_zeros: bool = False  # Multiplicative steps let zeros grow.
+    zeros: Zeros = Zeros()
+    power: float = 1.0  # Of the ratio in a multiplicative step.
 
     def with_limit(self, limit: int | None) -> "Block":
         return replace(self, penalty=replace(self.penalty, limit=limit))
-
-    def order(self, shuffle: int | None) -> np.ndarray:
-        """The components that one step's sweeps visit. A `shuffle` of None is cyclic."""
-        return sweep_order(self.rank, self.sweeps, shuffle, self.penalty.n_fixed)
 
 
 @lru_cache(maxsize=512)

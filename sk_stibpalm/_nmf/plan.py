@@ -6,15 +6,23 @@ import numpy as np
 
 from .._checks import as_count
 from .._memory import memory_limit
-from .._solver import Inertia, Settings
+from .._solver import Inertia, Plateau, Settings
 from .._types import Amount, Precision
 from .data.source import Data
 from .data.units import Units
-from .losses import Loss
-from .penalty import Block, Penalty
+from .loops.sparse import padded_rank
+from .losses import SMALLEST, Loss
+from .penalty import Block, Penalty, Zeros
 from .request import Given, Request
+from .stopping import Settled
 
 _MOST_BATCHES = 32
+# scikit-learn's absolute epsilons: the least fitted value, and the least entry of a factor.
+_EPSILON, _FLUSH = float(np.finfo(np.float32).eps), float(np.finfo(np.float64).eps)
+# Where the largest value of X is under this, those would ruin the fit, and are scaled with X.
+_FAINT = 1e-4
+# Above this, scikit-learn's start is too far from the scale of X for float32.
+_BRIGHT = 1e6
 # The ratio of gamma to alpha. Multiplicative steps know the gradient at x_k only.
 _LOOKAHEAD = {"gram": 0.5, "multiplicative": 0.0}
 
@@ -33,6 +41,8 @@ class Plan(Settings):
     two_way: bool
     tightens: bool  # The limits on non-zeros come in stages.
     codes_first: bool
+    faithful: bool  # It gives scikit-learn's own numbers.
+    stopping: type[Plateau]
     keeps_codes: bool  # The last iterate of W is the result, and not the solved codes.
     # Minibatches that were not asked for hand over to full gradients when they stall.
     finish: "Plan | None" = None
@@ -45,8 +55,10 @@ class Plan(Settings):
 def make_plan(request: Request, data: Data, given: Given, dtype: Precision | None = None) -> Plan:
     bregman = request.geometry_name
     known = given.fixed if given.H is None else given.H
-    dtype = dtype or request.loss.precision(data, request.tol)
-    units = Units.choose(data, dtype, bregman != "multiplicative", known)
+    dtype = dtype or _precision(request, data)
+    units = Units.choose(data, dtype, request.loss.quadratic, known)
+    if request.constraint is not None:
+        units = replace(units, of_H=1.0)
 
     def planned(estimator: str) -> Plan:
         return _plan(request, data, given, units, estimator)
@@ -57,7 +69,9 @@ def make_plan(request: Request, data: Data, given: Given, dtype: Precision | Non
         # The few epochs that remain gain nothing from two more copies of a tall W.
         finish = replace(planned("full"), code_inertia=False)
         # SGD's progress turns into noise long before it falls under tol.
-        plan = replace(planned("sgd"), tol=max(10 * request.tol, 1e-3), finish=finish)
+        plan = replace(
+            planned("sgd"), tol=max(10 * request.tol, 1e-3), stopping=Plateau, finish=finish
+        )
     else:
         plan = planned(estimator)
     _check_memory(data, plan)
@@ -70,17 +84,64 @@ def components_block(
     """The block H, with scikit-learn's scaling of the penalty for `n_rows`."""
     penalty = Penalty(
         *_elastic_net(request, units, n_rows * request.weight_H, units.of_H),
-        _limit(request.max_nonzero_H, data.shape[1]),
+        limit_of(request.max_nonzero_H, data.shape[1]),
         fixed=None if given.fixed is None else units.working(given.fixed),
+        norm=request.constraint,
     )
-    return Block(penalty, request.geometry_name, given.rank)
+    exact = request.loss.exact_norms(request.geometry_name, data.masked, penalty.l2 > 0)
+    if penalty.norm is not None and penalty.norm not in exact:
+        raise ValueError(
+            f"With a penalty, normalize={request.normalize!r} is a constraint, and it has no exact "
+            f"step under beta_loss={request.beta_loss!r}, solver={request.solver!r}, "
+            f"alpha_H={request.alpha_H!r}, l1_ratio={request.l1_ratio}"
+            f"{' and missing values' if data.masked else ''}. It needs data without missing "
+            "values, and either the Frobenius loss with a solver other than 'mu', or "
+            "Kullback-Leibler with normalize='l1' and alpha_H=0. Otherwise drop the penalties."
+        )
+    return _block(request, penalty, given.rank, units)
 
 
 def codes_block(request: Request, data: Data, units: Units, rank: int) -> Block:
     """The block W."""
     weights = _elastic_net(request, units, data.shape[1] * float(request.alpha_W), units.of_W)
-    penalty = Penalty(*weights, _limit(request.max_nonzero_W, rank), per_sample=True)
-    return Block(penalty, request.geometry_name, rank)
+    penalty = Penalty(*weights, limit_of(request.max_nonzero_W, rank), per_sample=True)
+    return _block(request, penalty, rank, units)
+
+
+def _block(request: Request, penalty: Penalty, rank: int, units: Units) -> Block:
+    loss, classic = request.loss, request.preset.classic
+    zeros = loss.zeros(rank, units.dtype)
+    if classic:  # Zeros stay, and only scikit-learn's own rule makes new ones.
+        zeros = Zeros(least=SMALLEST[units.dtype], kept=SMALLEST[units.dtype])
+        if loss.beta < 1 or (loss.beta == 1 and not penalty.per_sample):
+            unit = units.of_W if penalty.per_sample else units.of_H
+            zeros = Zeros(least=max(_FLUSH * min(units.of_X, 1.0) ** 0.5 / unit, zeros.least))
+    return Block(penalty, request.geometry_name, rank, 1, zeros, loss.power(classic))
+
+
+def _is_faithful(request: Request, data: Data) -> bool:
+    """Whether this is a call that scikit-learn's NMF could have served."""
+    parts = request.gradient_estimator, request.inertia, request.bregman, request.step_size
+    return (
+        request.preset.classic
+        and all(isinstance(part, str) and part == "auto" for part in (*parts, request.batch_size))
+        and not (
+            request.limited
+            or request.constraint
+            or data.masked
+            or request.fixed_components is not None
+        )
+    )
+
+
+def _precision(request: Request, data: Data) -> Precision:
+    if _is_faithful(request, data):
+        # One entry of NNDSVD rounded to the other side of zero would shift all later draws. From
+        # a custom start that is already good, the stopping rule asks for more than float32 has.
+        delicate = request.init in ("nndsvdar", "custom") and data.result_dtype == np.float64
+        if delicate or (data.survey.most > _BRIGHT and request.init != "random"):
+            return np.float64
+    return request.loss.precision(data, request.tol)
 
 
 def _elastic_net(request: Request, units: Units, weight: float, unit: float) -> tuple[float, float]:
@@ -90,7 +151,7 @@ def _elastic_net(request: Request, units: Units, weight: float, unit: float) -> 
     )
 
 
-def _limit(amount: Amount | None, length: int) -> int | None:
+def limit_of(amount: Amount | None, length: int) -> int | None:
     """The most non-zeros among `length` entries, or None if that is all of them."""
     count = length if amount is None else as_count(amount, length)
     return None if count == length else count
@@ -107,7 +168,10 @@ def _is_tall(request: Request, data: Data, rank: int) -> bool:
 
 def _plan(request: Request, data: Data, given: Given, units: Units, estimator: str) -> Plan:
     rank, bregman, classic = given.rank, request.geometry_name, request.preset.classic
-    loss = request.loss.bound_to(data, units)
+    loss, faithful = request.loss.bound_to(data, units), _is_faithful(request, data)
+    if faithful:
+        most = data.survey.most or 1.0
+        loss = loss.as_scikit_learn(_EPSILON * (most if most < _FAINT else 1.0) / units.of_X)
     plain = bregman in ("euclidean", "quartic")
     stochastic = estimator != "full"
     best = 20 if plain else min(max(data.shape[0] // (16 * rank), 4), _MOST_BATCHES)
@@ -131,8 +195,8 @@ def _plan(request: Request, data: Data, given: Given, units: Units, estimator: s
         **vars(settings),
         loss=loss,
         units=units,
-        H=replace(H, sweeps=for_H, revives_zeros=not classic),
-        W=replace(codes_block(request, data, units, rank), sweeps=for_W, revives_zeros=not classic),
+        H=replace(H, sweeps=for_H),
+        W=replace(codes_block(request, data, units, rank), sweeps=for_W),
         init=request.init or (usual if rank <= min(data.shape) else "random"),
         n_batches=min(n_batches, data.shape[1]) if two_way else n_batches,
         # A batch's last move is an epoch old, and says little about where H has gone since.
@@ -140,7 +204,9 @@ def _plan(request: Request, data: Data, given: Given, units: Units, estimator: s
         two_way=two_way,
         tightens=not plain,
         codes_first=classic,
-        keeps_codes=request.preset.keeps_zeros and request.init == "custom",
+        faithful=faithful,
+        stopping=request.preset.stopping if faithful else Settled,
+        keeps_codes=faithful or (request.preset.keeps_zeros and request.init == "custom"),
     )
 
 
@@ -173,11 +239,13 @@ def _check_memory(data: Data, plan: Plan) -> None:
     table = plan.n_batches if plan.gradient_estimator == "saga" else 0
     codes = 0 if data.remote else n_samples * (4 + (table if plan.two_way else 0))
     numbers = rank * (codes + n_features * (10 + table) + 8 * rank)
+    if data.survey.sparse:  # The packed copies, with their padding: H, and a sum for each shard.
+        numbers += padded_rank(rank) * (3 * n_features + (0 if data.remote else 2 * n_samples))
     numbers += plan.loss.curvature_size(rank) * n_features
     needed, present = numbers * np.dtype(plan.units.dtype).itemsize, memory_limit()
     if needed > present:
         cure = "Lower n_components" + (", or raise batch_size." if table else ".")
         raise ValueError(
             f"n_components={rank} needs about {needed / 2**30:.3g} GiB for data of shape "
-            f"{data.shape}, and the limit is this machine's {present / 2**30:.3g} GiB. {cure}"
+            f"{data.shape}, and the limit is this process's {present / 2**30:.3g} GiB. {cure}"
         )

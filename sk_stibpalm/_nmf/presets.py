@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from .._solver import SOLVERS
+from .._solver import SOLVERS, Plateau
+from .stopping import ProjectedGradient, Settled, TenEpochs
 
 
 class Preset(NamedTuple):
@@ -13,11 +14,19 @@ class Preset(NamedTuple):
     classic: bool = False  # One of scikit-learn's: codes first, one sweep, no inertia.
     cyclic: bool = False  # Its sweeps take the components in order.
     keeps_zeros: bool = False
+    stopping: type[Plateau] = Settled  # As long as it follows its original to the letter.
 
 
 PRESETS = dict.fromkeys(SOLVERS, Preset()) | {
     "stibpalm": Preset(any_loss=True, streams=True, adapts=True),
-    "cd": Preset(streams=True, classic=True, cyclic=True),
-    "mu": Preset("multiplicative", any_loss=True, streams=True, classic=True, keeps_zeros=True),
+    "cd": Preset(streams=True, classic=True, cyclic=True, stopping=ProjectedGradient),
+    "mu": Preset(
+        "multiplicative",
+        any_loss=True,
+        streams=True,
+        classic=True,
+        keeps_zeros=True,
+        stopping=TenEpochs,
+    ),
 }
 OWN_SOLVERS = [name for name in PRESETS if name not in SOLVERS]

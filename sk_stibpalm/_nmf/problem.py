@@ -6,75 +6,48 @@ needs to know. Only H uses the gradient estimator.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .._solver import Geometry, History, Iterate, Move, Problem
-from .data.rows import Factor, Rows
+from .._solver import History, Iterate, Move, Plateau, Problem
+from .data.rows import Factor
 from .data.source import Source
-from .losses import Loss, Summary, Terms
-from .penalty import Block
+from .losses import Terms
+from .orders import Orders
 from .plan import Plan
 from .tightening import Limits, Tightening
+from .visit import Findings, Visit, visit_shard
 
 # The solver's numbers for the two blocks.
 COMPONENTS, CODES = 0, 1
-# The sweeps' orders repeat after this many epochs, which keeps them in a cache.
-_ORDERS = 64
 
 
-class Visit(NamedTuple):
-    """What to do with a shard's codes: `move` them, `solve` them to this tol, or neither."""
-
-    loss: Loss
-    block: Block
-    order: np.ndarray
-    H: Factor
-    move: Move | None = None
-    solve: float | None = None
-    forget: bool = False  # Drop the earlier iterates first.
-    inertial: bool = False  # Keep them afterwards.
-
-
-def visit_shard(rows: Rows, W: Iterate, visit: Visit) -> tuple[Iterate, Summary]:
-    """The shard's new codes, and its terms for H and share of the objective."""
-    loss, block, H, terms = visit.loss, visit.block, visit.H, None
-    if visit.solve is not None:
-        codes, terms = loss.solve_codes(rows, H, block, visit.solve)
-        W = Iterate.at(codes)
-    elif visit.move is not None:
-        terms = loss.code_terms(rows, W.now, H)
-        W = loss.step(block, W.at_rest() if visit.forget else W, terms, visit.move, visit.order)
-    summary = loss.summarize(rows, Factor(W.now), H, terms)
-    summary = summary._replace(value=summary.value + block.penalty.value(W.now))
-    return W if visit.inertial else W.at_rest(), summary
-
-
-@dataclass(frozen=True)
-class Codes:
+class Codes(NamedTuple):
     """The state of the block W: an Iterate with each shard, and the last visit's findings."""
 
     shards: list
     visit: Visit
     batch: int | None
-    terms: Terms
+    found: Findings
     metric: np.ndarray  # The curvature, averaged over recent batches.
     values: dict[int | None, float]  # Each batch's share of the objective at its last visit.
     moving: frozenset = frozenset()  # The batches whose momentum stands.
+    violation: float = 0.0  # Of the last sweep of H and the one of W before it.
 
     @property
     def now(self) -> "Codes":
         return self
 
+    @property
+    def loss(self) -> float:
+        return self.found.loss
+
     def at_rest(self) -> "Codes":
-        return replace(self, moving=frozenset())
+        return self._replace(moving=frozenset())
 
 
 class Factorization(Problem[np.ndarray, Codes]):
-    """`shuffle` picks the order of the components in each sweep. None is cyclic."""
-
     def __init__(
         self,
         source: Source,
@@ -82,16 +55,16 @@ class Factorization(Problem[np.ndarray, Codes]):
         history: History,
         squared_norm: float,
         code_tol: float,
-        shuffle: int | None,
+        orders: Orders,
         tightening: Tightening | None = None,
     ) -> None:
         self.source, self.plan, self.history = source, plan, history
-        self.squared_norm, self.code_tol, self.shuffle = squared_norm, code_tol, shuffle
+        self.squared_norm, self.code_tol, self.orders = squared_norm, code_tol, orders
         self.loss, self.H, self.W = plan.loss, plan.H, plan.W
         self.n_batches, self.stochastic = plan.n_batches, plan.stochastic
         # A batch's codes are an epoch old, so they move first.
         self.blocks = (CODES, COMPONENTS) if self.stochastic else (COMPONENTS, CODES)
-        self.tightening, self._solving = tightening, False
+        self.tightening, self._solving, self._violation = tightening, False, 0.0
         if tightening is not None:
             self._limit(tightening.limits)
 
@@ -105,11 +78,14 @@ class Factorization(Problem[np.ndarray, Codes]):
     def first_codes(self, H: np.ndarray, shards: list | None, move: Move | None = None) -> Codes:
         """The state of W at the given codes, or at the best ones for H."""
         solve = self.code_tol if shards is None else None
-        visit = Visit(self.loss, self.W, self.W.order(self.shuffle), Factor(H), move, solve)
-        shards, summary = self._visit(shards or self.source.blank, visit, None)
-        return Codes(shards, visit, None, summary.terms, summary.curvature, {None: summary.value})
+        visit = Visit(self.loss, self.W, self.orders(self.W), Factor(H), move, solve)
+        visit = visit._replace(leading=self.plan.faithful)
+        shards, found = self._visit(shards or self.source.blank, visit, None)
+        return Codes(
+            shards, visit, None, found, found.curvature, {None: found.loss + found.penalty}
+        )
 
-    def _visit(self, shards: list, visit: Visit, batch: int | None) -> tuple[list, Summary]:
+    def _visit(self, shards: list, visit: Visit, batch: int | None) -> tuple[list, Findings]:
         chosen = self.source.shards
         chosen = chosen if batch is None else chosen[batch :: self.n_batches]
         if visit.solve is not None:  # On a cluster, the new codes must not descend from the old.
@@ -133,14 +109,11 @@ class Factorization(Problem[np.ndarray, Codes]):
         return self.first_codes(H, W.shards, Move())
 
     def gradient(self, block: int, H: np.ndarray, W: Codes, batch: int | None) -> np.ndarray:
-        terms = W.terms
+        found = W.found
         if batch != W.batch:
             # Other batches' codes are stale. Bring them level with this batch's, on trial.
-            terms = self._visit(W.shards, W.visit._replace(forget=True), batch)[1].terms
-        return self.loss.gradient(terms, H, self._weight(batch))
-
-    def geometry(self, block: int, H: np.ndarray, W: Codes, batch: int | None) -> Geometry:
-        return self.loss.geometry(self.H, W.metric, H, self.H.order(self.shuffle))
+            found = self._visit(W.shards, W.visit._replace(forget=True), batch)[1]
+        return self.loss.gradient(Terms(found.curvature, found.target), H, self._weight(batch))
 
     def update(
         self, block: int, states: list, batch: int | None, move: Move, estimate: Callable
@@ -148,27 +121,34 @@ class Factorization(Problem[np.ndarray, Codes]):
         H, W = states
         if block == CODES:
             return self._update_codes(H.now, W, batch, move)
-        H = super().update(block, states, batch, move, estimate)
-        return H if self.stochastic else self._revive(H, W.terms.target)
+        order = self.orders(self.H)
+        if self.stochastic:
+            return self.loss.estimated_step(
+                self.H, H, W.metric, lambda u: estimate((u, W)), move, order
+            )
+        self.history.passes += 0.5
+        H, violation = self.loss.step(self.H, H, Terms(W.metric, W.found.target), move, order)
+        units = self.plan.units
+        self._violation = violation + W.found.violation * units.of_H / units.of_W
+        return H if self.W.penalty.limit is None else self._revive(H, W.found.target)
 
     def _update_codes(self, H: np.ndarray, W: Codes, batch: int | None, move: Move) -> Codes:
-        share, inertial = min(move.size, 1.0), self.plan.code_inertia
+        share, plan = min(move.size, 1.0), self.plan
         if self.stochastic:  # The step size tames noise, and the codes' gradient has none.
-            move = move._replace(size=1.0) if inertial else Move()
+            move = move._replace(size=1.0) if plan.code_inertia else Move()
         solve = self.code_tol if self._solving else None
-        order, forget = self.W.order(self.shuffle), batch not in W.moving
-        visit = Visit(self.loss, self.W, order, Factor(H), move, solve, forget, inertial)
-        shards, summary = self._visit(W.shards, visit, batch)
+        manner = batch not in W.moving, plan.code_inertia, plan.faithful
+        visit = Visit(self.loss, self.W, self.orders(self.W), Factor(H), move, solve, *manner)
+        shards, found = self._visit(W.shards, visit, batch)
         self.history.passes += 0.5 / self._weight(batch)
-        metric = summary.curvature
+        metric, values = found.curvature, {batch: found.loss + found.penalty}
         if batch is not None:
             # With the step size as its weight, no step overshoots the batch's own minimum.
             metric = (1 - share) * W.metric + share * self.n_batches * metric
-        values: dict[int | None, float] = {
-            key: old for key, old in W.values.items() if key is not None
-        }
-        values[batch] = summary.value
-        return Codes(shards, visit, batch, summary.terms, metric, values, W.moving | {batch})
+            values = {key: old for key, old in W.values.items() if key is not None} | values
+        return Codes(
+            shards, visit, batch, found, metric, values, W.moving | {batch}, self._violation
+        )
 
     def _revive(self, H: Iterate, target: np.ndarray) -> Iterate:
         """Make a component that no sample uses a near copy of the busiest, to share its samples.
@@ -176,22 +156,21 @@ class Factorization(Problem[np.ndarray, Codes]):
         Under a limit on the codes it would otherwise never be chosen again. The objective does
         not change, as long as H has no penalty.
         """
-        of_H, of_W = self.H.penalty, self.W.penalty
-        if of_W.limit is None or of_H.l1 or of_H.l2 or self.H.bregman != "gram":
+        of_H = self.H.penalty
+        if of_H.l1 or of_H.l2 or self.H.bregman != "gram":
             return H
         unused = np.flatnonzero(~target.any(axis=1))
         if not (unused >= of_H.n_fixed).any():
             return H
         busiest = np.einsum("kj,kj->k", target, H.now).argmax()
-        jitter = np.random.default_rng(self.shuffle or 0).uniform(0.95, 1.05, H.now.shape[1])
+        jitter = np.random.default_rng(self.history.epochs).uniform(0.95, 1.05, H.now.shape[1])
         revived = H.now.copy()
         revived[unused[-1]] = of_H.project((H.now[[busiest]] * jitter).astype(revived.dtype))
         return Iterate.at(revived)
 
     def revise(self, epoch: int, stalled: bool) -> bool:
-        if self.shuffle is not None:
-            self.shuffle = (self.shuffle + 1) % _ORDERS
-        memory = self.source.memory
+        self.orders.advance()
+        memory = None if self.plan.faithful else self.source.memory
         self._solving = memory is not None and epoch % memory == memory - 1
         if self.tightening is None:
             return self._solving
@@ -201,3 +180,6 @@ class Factorization(Problem[np.ndarray, Codes]):
 
     def progress_scale(self, objective: float) -> float:
         return self.loss.progress_scale(objective, self.squared_norm, self.plan.tol)
+
+    def stopping_rule(self, tol: float) -> Plateau:
+        return self.plan.stopping(tol, self.progress_scale)

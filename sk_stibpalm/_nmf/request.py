@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
@@ -18,6 +19,7 @@ from .presets import OWN_SOLVERS, PRESETS, Preset
 
 Init: TypeAlias = Literal["random", "nndsvd", "nndsvda", "nndsvdar", "custom"]
 Bregman: TypeAlias = Literal["auto", "gram", "euclidean", "quartic"]
+Norm: TypeAlias = Literal["l1", "l2"]
 
 _INITS = one_of(*get_args(Init))
 _SHARE = Rule("a number in [0, 1]", lambda v: rules.is_number(v) and 0 <= v <= 1)
@@ -41,8 +43,9 @@ class Request(Options):
     fixed_components: ArrayLike | None
     n_init: int
     warm_start: bool
+    normalize: Norm | None
 
-    @property
+    @cached_property
     def loss(self) -> Loss:
         return loss_for(self.beta_loss)
 
@@ -50,7 +53,7 @@ class Request(Options):
     def preset(self) -> Preset:
         return PRESETS[self.solver]
 
-    @property
+    @cached_property
     def geometry_name(self) -> str:
         return self.geometry(self.preset.bregman or self.loss.bregman)
 
@@ -65,6 +68,19 @@ class Request(Options):
     @property
     def limited(self) -> bool:
         return self.max_nonzero_H is not None or self.max_nonzero_W is not None
+
+    @property
+    def penalised(self) -> bool:
+        return bool(self.alpha_W or self.weight_H)
+
+    @property
+    def norm(self) -> int | None:
+        return None if self.normalize is None else int(self.normalize[1])
+
+    @property
+    def constraint(self) -> int | None:
+        """The norm that the fit must keep. Without penalties, rescaling afterwards is the same."""
+        return self.norm if self.penalised else None
 
     def checked(self) -> "Request":
         """Refuse impossible parameters, singly and together."""
@@ -81,6 +97,7 @@ class Request(Options):
         check("max_nonzero_W", self.max_nonzero_W, COUNT, FRACTION, NONE)
         check("missing_values", self.missing_values, _NAN, rules.NUMBER, NONE)
         check("n_init", self.n_init, COUNT)
+        check("normalize", self.normalize, one_of(*get_args(Norm)), NONE)
         _check_combination(self)
         return self
 
@@ -118,6 +135,10 @@ class Given(NamedTuple):
     fixed: np.ndarray | None = None
     H: np.ndarray | None = None
     W: np.ndarray | None = None
+
+    @property
+    def n_fixed(self) -> int:
+        return 0 if self.fixed is None else len(self.fixed)
 
 
 def check_factor(
@@ -198,3 +219,34 @@ def check_fixed(request: Request, rank: int, n_features: int) -> np.ndarray | No
             f"Set n_components to {len(fixed)} or more."
         )
     return fixed
+
+
+def check_components(H: ArrayLike, n_features: int) -> np.ndarray:
+    plain = type(H) is np.ndarray and H.dtype.kind == "f" and H.ndim == 2 and H.size > 0
+    if (
+        plain
+        and isinstance(H, np.ndarray)
+        and H.shape[1] == n_features
+        and 0 <= H.min() <= H.max() < np.inf
+    ):
+        return H
+    checked = check_factor(H, "components_", (None, n_features), None)
+    return checked if checked.dtype.kind == "f" else checked.astype(np.float64)
+
+
+def warn_if_one_sided(request: Request, given: Given) -> None:
+    """A penalty on one factor has no minimum while the other is free to grow."""
+    if (
+        bool(request.alpha_W) == bool(request.weight_H)
+        or request.norm
+        or given.n_fixed == given.rank
+    ):
+        return
+    shrinks, grows = "WH" if request.alpha_W else "HW"
+    warnings.warn(
+        f"alpha_W={request.alpha_W} with alpha_H={request.alpha_H!r} penalises {shrinks} alone, "
+        f"so the fit escapes it by shrinking {shrinks} and growing {grows}. Set normalize='l2' "
+        f"(or 'l1') to fix the scale of the components, or set alpha_{grows} above 0 too.",
+        UserWarning,
+        stacklevel=4,
+    )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Chunk
-from .data.rows import Factor, Reader
+from .data.rows import Factor, Reader, Rows, unread
 from .data.source import Data
 from .losses import Frobenius, Loss, MaskedFrobenius
 from .penalty import Block
@@ -33,14 +33,10 @@ def predicted_share(request: Request, data: Data, H: np.ndarray) -> float:
     loss, block = request.loss.bound_to(data, units), codes_block(request, data, units, len(H))
     # RandomState's stream is frozen, so the folds depend on the number of features alone.
     folds = np.random.RandomState(0).permutation(n_features) % _FOLDS
-    source = data.shard(_unread, len(H))
+    source = data.shard(unread, len(H))
     shared = units.reader(data), loss, block, request.tol, units.working(H), folds
     _, squares = source.map(_score_task, source.blank, source.shards, *shared)
     return 1 - squares.missed / squares.whole if squares.whole else 1.0
-
-
-def _unread(chunk: Chunk) -> Chunk:
-    return chunk
 
 
 def _score_task(
@@ -62,8 +58,25 @@ def _score_task(
         part = replace(
             block, penalty=replace(penalty, l1=share * penalty.l1, l2=share * penalty.l2)
         )
-        W = loss.solve_codes(read(chunk[:, shown]), Factor(H.take(shown, axis=1)), part, tol).W
-        rows = read(chunk[:, hidden])
-        missed += 2 * judge.value(rows, Factor(W), Factor(H.take(hidden, axis=1)), None)
+        seen, rows = read(chunk[:, shown]), read(chunk[:, hidden])
+        known, unknown = Factor(H.take(shown, axis=1)), Factor(H.take(hidden, axis=1))
+        W = loss.solve_codes(seen, known, part, tol).W
+        W *= _trust(_energies(seen, known), _energies(rows, unknown))
+        missed += 2 * judge.value(rows, Factor(W), unknown, None)
         whole += rows.squared_norm
     return None, _Squares(missed, whole)
+
+
+def _energies(rows: Rows, H: Factor) -> np.ndarray:
+    """Each component's sum of squares over each row's observed entries."""
+    squares = Factor(np.square(H.array))
+    return squares.sums if rows.mask is None else rows.mask.project(squares)
+
+
+def _trust(shown: np.ndarray, hidden: np.ndarray) -> np.ndarray:
+    """The factor on a code that keeps it from predicting more than it was seen to explain.
+
+    A component that lives mostly in the hidden features would magnify whatever little it
+    fits among the others.
+    """
+    return np.divide(2 * shown, shown + hidden, out=np.ones_like(shown), where=hidden > shown)

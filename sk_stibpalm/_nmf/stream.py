@@ -5,21 +5,25 @@ codes, blend its terms into the averages, and let the solver step H on those.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from .._solver import Geometry, History, Problem, Settings, Status, solve
-from .data.rows import DenseRows, Factor, Rows, inner
+from .._solver import History, Iterate, Move, Problem, Settings, Status, solve
+from .data.rows import DenseRows, Factor, Rows
 from .data.source import Data
 from .data.units import Units
-from .fit import fit
+from .fit import finished, fit, shares
+from .loops.products import inner
 from .losses import Loss, Terms
-from .penalty import Block
+from .penalty import Block, sweep_order
 from .plan import codes_block, components_block, make_plan
 from .problem import COMPONENTS
 from .request import Given, Request
+from .seeds import generator
 
 # A row's weight grows with this power of its place in the stream, less one. Early rows were
 # coded with a poor H, and must fade.
@@ -29,11 +33,16 @@ _PRIOR_ROWS = 8
 _FIRST_EPOCHS = 15
 
 
+# Plain arrays and numbers, as they are stored with the estimator.
+Memory = dict[str, Any]
+
+
 class Step(NamedTuple):
     H: np.ndarray
-    memory: dict[str, Any]  # Plain arrays and numbers, as they are stored with the estimator.
+    shares: np.ndarray
     error: float
     history: History
+    memory: Memory
 
 
 def check_streaming(request: Request) -> None:
@@ -54,32 +63,34 @@ def check_streaming(request: Request) -> None:
         raise ValueError(f"partial_fit has one start, so n_init must be 1, not {request.n_init}.")
 
 
-def first_components(
-    request: Request, data: Data, given: Given, rng: np.random.RandomState
-) -> np.ndarray:
+def first_components(request: Request, data: Data, given: Given) -> np.ndarray:
     """A short fit of the first batch, or random components if it cannot support one."""
     rank = given.rank
     make_plan(request, data, given)  # Refuses a rank that cannot fit in memory.
     if data.survey.most > 0 and (request.init or data.shape[0] >= 2 * rank):
-        H = fit(replace(request, max_iter=_FIRST_EPOCHS, verbose=0), data, given, rng).H
+        H = fit(replace(request, max_iter=_FIRST_EPOCHS, verbose=0), data, given).H.astype(float)
     else:
         H = np.zeros((rank, data.shape[1]))
     # Features and components that this batch does not use must be able to grow later.
     level = H.mean() / 100 or math.sqrt((data.survey.most or 1.0) / rank)
-    return H + level * rng.exponential(size=H.shape) ** 2
+    return H + level * generator(request.random_state).exponential(size=H.shape) ** 2
 
 
-def step(request: Request, data: Data, given: Given, memory: dict[str, Any]) -> Step:
+def step(request: Request, data: Data, given: Given, memory: Memory, dtype: DTypeLike) -> Step:
     """Learn from one batch. `memory` holds at least "rows", the number seen so far."""
     assert given.H is not None
     history, beta, n_rows = History(request.verbose), request.loss.beta, data.shape[0]
-    if memory.get("beta") != beta:
+    # The averages are of no use for another loss, for assigned components, or in other units.
+    usable = memory.get("beta") == beta and memory["target"].shape == given.H.shape
+    if not usable or (request.constraint and memory["of_H"] != 1):
         units = Units.choose(data, np.float64, False, given.H)
-        memory = {"rows": memory["rows"], "of_X": units.of_X, "of_H": units.of_H}
+        known = {name: memory[name] for name in ("rows", "shares") if name in memory}
+        memory = known | {"of_X": units.of_X, "of_H": 1.0 if request.constraint else units.of_H}
     units = Units(np.float64, memory["of_X"], memory["of_H"])
     loss = request.loss.bound_to(data, units)
-    block = replace(components_block(request, data, units, given, 1), sweeps=3, revives_zeros=True)
-    H = block.penalty.restore(units.working(given.H))
+    block = replace(components_block(request, data, units, given, 1), sweeps=3)
+    H = units.working(finished(request, given, np.float64, given.H)[0] if request.norm else given.H)
+    H = block.penalty.restore(H)
     source = data.shard(units.reader(data), len(H))
     for_codes = codes_block(request, data, units, len(H))
     _, new = source.map(_task, source.blank, source.shards, loss, for_codes, Factor(H))
@@ -93,16 +104,23 @@ def step(request: Request, data: Data, given: Given, memory: dict[str, Any]) -> 
     keep = (before / (before + n_rows)) ** _FORGETTING
     share = (1 - keep) / n_rows
     terms = Terms._make(keep * a + share * b for a, b in zip(past, terms, strict=True))
-    problem = _Averaged(loss, block, terms, block.order(memory["rows"] % 61))
+    problem = _Averaged(
+        loss, block, terms, sweep_order(len(H), block.sweeps, memory["rows"] % 61, given.n_fixed)
+    )
     result = solve(problem, H, H, Settings(max_iter=1, monitor=False))
     if result.status is Status.DIVERGED:
         raise ValueError("This batch overflowed. Bring it to the scale of the earlier batches.")
 
     history.unit, history.passes = units.of_loss(beta), 1.0
     history.record(new.value)
-    memory = {**memory, **loss.moved(terms, result.x, block)._asdict(), "beta": beta}
+    kept, lengths = finished(request, given, dtype, result.x * units.of_H)
+    terms = loss.rescaled(loss.moved(terms, result.x, block), lengths)
+    parts = shares(H, new.code_sums)
+    if len(old := memory.get("shares", ())) == len(H):
+        parts = keep * old + (1 - keep) * parts if new.code_sums.any() else old
+    memory = {**memory, **terms._asdict(), "beta": beta, "shares": parts}
     memory |= {"masked": masked or data.masked, "rows": memory["rows"] + n_rows}
-    return Step(result.x * units.of_H, memory, units.error(new.value, beta), history)
+    return Step(kept, parts.copy(), units.error(new.value, beta), history, memory)
 
 
 class _Batch(NamedTuple):
@@ -110,11 +128,14 @@ class _Batch(NamedTuple):
     target: np.ndarray
     value: float
     squared_norm: float
+    code_sums: np.ndarray
 
 
 def _task(rows: Rows, _: None, loss: Loss, block: Block, H: Factor) -> tuple[None, _Batch]:
     W, terms = loss.solve_codes(rows, H, block, math.inf)
-    return None, _Batch(*loss.summarize(rows, Factor(W), H, terms), rows.squared_norm)
+    return None, _Batch(
+        *loss.summarize(rows, Factor(W), H, terms), rows.squared_norm, W.sum(axis=1)
+    )
 
 
 def _prior(loss: Loss, H: np.ndarray, squared_norm: float) -> Terms:
@@ -143,5 +164,9 @@ class _Averaged(Problem):
     def gradient(self, block: int, H: np.ndarray, _: np.ndarray, batch: int | None) -> np.ndarray:
         return self.loss.gradient(self.terms, H)
 
-    def geometry(self, block: int, H: np.ndarray, _: np.ndarray, batch: int | None) -> Geometry:
-        return self.loss.geometry(self.block, self.terms.curvature, H, self.order)
+    def update(
+        self, block: int, states: list, batch: int | None, move: Move, estimate: Callable
+    ) -> Iterate:
+        H = states[COMPONENTS].now
+        # Not at rest, for zeros to be lifted: later batches may need what earlier ones did not.
+        return self.loss.step(self.block, Iterate(H, H[:], H), self.terms, move, self.order).x

@@ -11,9 +11,11 @@ from .loop import Result, Status, solve
 from .problem import Problem
 from .settings import SOLVERS, EstimatorName, InertiaChoice, Options, Settings
 from .step import Iterate, Move
+from .stopping import WINDOW, Plateau
 
 __all__ = [
     "SOLVERS",
+    "WINDOW",
     "Adaptive",
     "EstimatorName",
     "Euclidean",
@@ -24,6 +26,7 @@ __all__ = [
     "Iterate",
     "Move",
     "Options",
+    "Plateau",
     "Problem",
     "Prox",
     "Quartic",

@@ -19,7 +19,8 @@ class Weights(NamedTuple):
     gamma2: float = 0.0
 
     def times(self, factor: float) -> "Weights":
-        return Weights(*(factor * weight for weight in self))
+        a, b, c, d = self
+        return Weights(factor * a, factor * b, factor * c, factor * d)
 
 
 @dataclass(frozen=True, repr=False)

@@ -1,7 +1,6 @@
 """The iteration, its guard against divergence and its stopping rule."""
 
 import math
-from collections import deque
 from collections.abc import Callable
 from enum import Enum
 from functools import partial
@@ -16,16 +15,20 @@ from .problem import Problem, X, Y
 from .settings import Settings
 from .step import Move
 
-# Inertia makes single epochs uneven, so the stopping rule averages this many.
-_WINDOW = 3
-# After this many rejections in a row the step is tiny and the rises are rounding.
+# After this many rejections in a row the step is tiny and nothing more is to be had.
 _PATIENCE = 12
+# If it still raises the objective by this share of its scale, that is more than rounding.
+_ROUNDING = 1e-2
 
 
 class Status(Enum):
     CONVERGED = "The objective fell by less than tol an epoch."
     EXHAUSTED = "The maximum number of epochs was reached."
     STOPPED = "The callback stopped the run."
+    STUCK = (
+        "Even the shortest step raised the objective, so the result may be far from a minimum. "
+        "Try another init or random_state, float64 data, or data of a narrower range."
+    )
     DIVERGED = (
         "The objective overflowed, and the last finite iterate is returned. "
         "Lower the inertia or step_size, or leave the guard on."
@@ -60,14 +63,14 @@ def solve(
     if settings.monitor or record_start:
         run.objective = float(problem.objective(*run.point))
     if settings.monitor:
-        run.recent.append(run.objective)
+        run.rule.observe(*run.point, run.objective, 1.0)
     if record_start:
         history.record(run.objective)
     status = Status.EXHAUSTED
     for epoch in range(settings.max_iter):
         # Overflow is the guard's business.
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            run.advance(problem.revise(epoch, run.stalled))
+            run.advance(problem.revise(epoch, run.rule.stalled or run.gave_up))
             if not settings.monitor and epoch < settings.max_iter - 1:
                 continue
             if not run.judge():
@@ -77,8 +80,8 @@ def solve(
         if callback is not None and callback(*run.point, run.objective):
             status = Status.STOPPED
             break
-        if run.stalled and problem.final:
-            status = Status.CONVERGED
+        if problem.final and (run.gave_up or run.rule.met):
+            status = Status.STUCK if run.gave_up and run.stuck else Status.CONVERGED
             break
     return Result(*run.point, run.objective, status)
 
@@ -108,7 +111,9 @@ class _Run:
         self.states = [problem.start(0, x), problem.start(1, y)]
         self.trial = list(self.states)
         self.objective = math.nan
-        self.recent: deque[float] = deque(maxlen=_WINDOW + 1)
+        self.rule = problem.stopping_rule(settings.tol)
+        self.comparable = settings.monitor  # The objective is that of the problem as it stands.
+        self.rise = 0.0
         self.k = 0
         self.rises = 0
 
@@ -117,18 +122,18 @@ class _Run:
         return self.states[0].now, self.states[1].now
 
     @property
-    def stalled(self) -> bool:
-        tol, recent = self.settings.tol, self.recent
-        if tol == 0 or self.rises >= _PATIENCE:
-            return tol > 0
-        change = (max(recent) - min(recent)) / _WINDOW
-        return len(recent) > _WINDOW and change <= tol * self.problem.progress_scale(recent[-1])
+    def gave_up(self) -> bool:
+        return self.rises >= _PATIENCE and self.settings.tol > 0
+
+    @property
+    def stuck(self) -> bool:
+        return not self.rise <= _ROUNDING * self.problem.progress_scale(self.objective)
 
     def advance(self, revised: bool) -> None:
         """Visit every batch once, on trial."""
         if revised:
-            self.recent.clear()
-            self.rises = 0
+            self.rule.clear()
+            self.rises, self.comparable = 0, False
         for batch, refresh in self._draw():
             self._iterate(self.trial, batch, refresh)
 
@@ -136,10 +141,11 @@ class _Run:
         """Keep or undo the epochs on trial. False if the run has diverged."""
         objective = float(self.problem.objective(self.trial[0].now, self.trial[1].now))
         guard = self.momentum.guard and self.settings.monitor
-        rose = guard and len(self.recent) > 0 and objective > self.objective
+        rose = guard and self.comparable and objective > self.objective
         if math.isfinite(objective) and not rose:
             self._accept(objective)
         elif guard:
+            self.rise = objective - self.objective
             self._reject()
         else:
             return False
@@ -163,7 +169,8 @@ class _Run:
 
     def _accept(self, objective: float) -> None:
         self.states, self.objective, self.rises = list(self.trial), objective, 0
-        self.recent.append(objective)
+        self.comparable = True
+        self.rule.observe(*self.point, objective, self.step_size / self.settings.step_size)
         self.momentum.fell()
         if not self.stochastic:  # With noisy gradients, shorter steps are the way to converge.
             self.step_size = min(self.step_size * 1.1, self.settings.step_size)

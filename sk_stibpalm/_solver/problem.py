@@ -9,6 +9,7 @@ import numpy as np
 from .estimators import Point
 from .geometry import Geometry
 from .step import Iterate, Move
+from .stopping import Plateau
 
 # The values of the two blocks: arrays, unless a problem stores one in pieces or has only one.
 X = TypeVar("X")
@@ -36,15 +37,15 @@ class Problem(ABC, Generic[X, Y]):
     def gradient(self, block: int, x: X, y: Y, batch: int | None) -> np.ndarray:
         """The gradient of H, or of one batch, in one block. The solver may keep the array."""
 
-    @abstractmethod
     def geometry(self, block: int, x: X, y: Y, batch: int | None) -> Geometry:
-        """The block's geometry at the current point."""
+        """The block's geometry at the current point, unless `update` is overridden."""
+        raise NotImplementedError
 
     def revise(self, epoch: int, stalled: bool) -> bool:
         """Change the problem before an epoch, if need be, and say whether it changed.
 
         The objective after such an epoch is not compared with the one before. `stalled`
-        says that the stopping rule is met.
+        says that the objective has stopped falling.
         """
         return False
 
@@ -58,6 +59,9 @@ class Problem(ABC, Generic[X, Y]):
     def progress_scale(self, objective: float) -> float:
         """What `tol` is relative to."""
         return abs(objective)
+
+    def stopping_rule(self, tol: float) -> Plateau[X, Y]:
+        return Plateau(tol, self.progress_scale)
 
     def start(self, block: int, value: Any) -> Any:
         """A block's state at `value`: anything with the `now` and `at_rest` of an Iterate."""

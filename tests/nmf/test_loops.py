@@ -86,13 +86,13 @@ def test_sparse_products(dtype, rank, length):
     close(rows.project(Factor(H)), H @ X.T, dtype)
     close(rows.gather(Factor(W)), W @ X, dtype)
     close(rows.fitted(*factors), (W.T @ H)[X > 0], dtype)
-    close(rows.ratio_product(*factors, 0.0, True)[0], H @ ratios.T, dtype)
-    close(rows.ratio_product(*factors, 0.0, False)[0], W @ ratios, dtype)
+    close(rows.ratio_product(*factors, (0.0, 0.0), True)[0], H @ ratios.T, dtype)
+    close(rows.ratio_product(*factors, (0.0, 0.0), False)[0], W @ ratios, dtype)
 
 
 def residuals(H, X, limit=None):
     codes = np.zeros((len(X), len(H)))
-    solve_codes((H @ H.T)[None], X @ H.T, codes, limit)
+    solve_codes((H @ H.T)[None], X @ H.T, codes, 1e-12 * (H * H).sum(axis=1), limit)
     assert codes.min() >= 0 and np.count_nonzero(codes, axis=1).max() <= (limit or len(H))
     return np.linalg.norm(codes @ H - X, axis=1)
 

@@ -4,62 +4,66 @@ import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, NamedTuple, TypeGuard, TypeVar
+from typing import Generic, TypeGuard, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..._types import Chunk, Precision
-from ..loops import products
+from ..loops import products, sparse
+from ..loops.products import inner
+from ..loops.tiles import Flat
 
 # The entries of W H that are formed at a time.
 _PIECE = 1 << 17
 
+S = TypeVar("S")
 T = TypeVar("T")
 
 
-class Piece(NamedTuple):
-    """A few rows, dense."""
+class _once(Generic[S, T]):
+    """functools.cached_property, which before Python 3.12 makes all threads take turns."""
 
-    rows: slice
-    values: np.ndarray
-    seen: np.ndarray | None  # 1 or 0 for observed or not. None if all are observed.
+    def __init__(self, derive: Callable[[S], T]) -> None:
+        self.derive = derive
+
+    def __get__(self, owner: S, _: type | None = None) -> T:
+        if owner is None:
+            raise AttributeError(self.derive.__name__)
+        value = vars(owner)[self.derive.__name__] = self.derive(owner)
+        return value
 
 
 class Factor:
-    """A (rank, items) array, and what has been derived from it so far."""
+    """A C-contiguous (rank, items) array, and what has been derived from it so far."""
 
     def __init__(self, array: np.ndarray) -> None:
         self.array = array
-        self._derived: dict[str, Any] = {}
 
     def __reduce__(self) -> tuple:
         return Factor, (self.array,)  # Only the factor travels between processes.
 
-    def _once(self, name: str, derive: Callable[[np.ndarray], T]) -> T:
-        # functools.cached_property would make all threads take turns before Python 3.12.
-        if name not in self._derived:
-            self._derived[name] = derive(self.array)
-        return self._derived[name]
-
-    @property
+    @_once
     def gram(self) -> np.ndarray:
-        return self._once("gram", products.gram)
+        return products.gram(self.array)
 
-    @property
+    @_once
+    def exact_gram(self) -> np.ndarray:
+        """Without the rounding of float32, which could make it indefinite."""
+        return self.gram if self.array.itemsize == 8 else products.gram(self.array.astype(float))
+
+    @_once
     def packed(self) -> np.ndarray:
-        return self._once("packed", products.pack)
+        return sparse.pack(self.array)
 
-    @property
+    @_once
     def sums(self) -> np.ndarray:
-        return self._once("sums", lambda a: a.sum(axis=1, keepdims=True).astype(np.float64))
+        return products.row_sums(self.array)
 
-    @property
+    @_once
     def pairs(self) -> "Factor":
         """The product of every two components, in the order of `numpy.triu_indices`."""
-        return self._once(
-            "pairs", lambda a: Factor(np.concatenate([a[k] * a[k:] for k in range(len(a))]))
-        )
+        return Factor(np.concatenate([row * self.array[k:] for k, row in enumerate(self.array)]))
 
 
 class DenseRows:
@@ -68,16 +72,28 @@ class DenseRows:
     def __init__(self, values: np.ndarray, mask: "DenseRows | None" = None) -> None:
         self.values, self.mask = values, mask
         self.shape, self.dtype, self.n_stored = values.shape, values.dtype, values.size
-        self._squared_norm: float | None = None
+
+    def __reduce__(self) -> tuple:
+        return DenseRows, (self.values, self.mask)
 
     def __sizeof__(self) -> int:  # Dask sends a task to where its largest input lies.
         return self.values.nbytes + sys.getsizeof(self.mask)
 
-    @property
+    @_once
+    def flat(self) -> Flat:
+        return Flat.of(self.values)
+
+    @_once
+    def flat_mask(self) -> np.ndarray:
+        """Empty if there is no mask."""
+        return self.flat.memory[:0] if self.mask is None else self.mask.flat.memory
+
+    @_once
     def squared_norm(self) -> float:
-        if self._squared_norm is None:
-            self._squared_norm = inner(self.values.T, self.values.T)
-        return self._squared_norm
+        memory, step = self.flat
+        if step == self.shape[1]:
+            return inner(memory, memory)
+        return float(np.einsum("ij,ij->i", self.values, self.values).sum(dtype=np.float64))
 
     def project(self, H: Factor) -> np.ndarray:
         """``H @ X.T``."""
@@ -90,10 +106,15 @@ class DenseRows:
         """``W @ X``."""
         return W.array @ self.values
 
-    def pieces(self) -> Iterator[Piece]:
+    def row_sums(self) -> np.ndarray:
+        return np.einsum("ij->i", self.values)
+
+    def pieces(self) -> Iterator[tuple[slice, "DenseRows"]]:
         for rows in _slices(self.shape):
-            seen = None if self.mask is None else self.mask.values[rows]
-            yield Piece(rows, self.values[rows], seen)
+            yield (
+                rows,
+                DenseRows(self.values[rows], self.mask and DenseRows(self.mask.values[rows])),
+            )
 
 
 class SparseRows:
@@ -106,7 +127,10 @@ class SparseRows:
         self.shape = len(indptr) - 1, n_features
         self.dtype, self.n_stored = values.dtype, len(values)
         self.mask: SparseRows | AllBut | None = None
-        self.squared_norm = float(np.square(values).sum(dtype=np.float64))
+
+    @_once
+    def squared_norm(self) -> float:
+        return inner(self.values, self.values)
 
     def __sizeof__(self) -> int:
         return self.values.nbytes + self.indices.nbytes + sys.getsizeof(self.mask)
@@ -120,39 +144,49 @@ class SparseRows:
         return SparseRows(indptr, self.indices[keep], self.values[keep], self.shape[1])
 
     def project(self, H: Factor) -> np.ndarray:
-        out = products.packed_like(len(H.array), self.shape[0], self.dtype)
-        products.csr_product(self.indptr, self.indices, self.values, H.packed, out)
-        return products.unpack(out, len(H.array))
+        out = sparse.packed_like(len(H.array), self.shape[0], self.dtype)
+        sparse.csr_product(
+            self.indptr, self.indices, self.values, H.packed, sparse.width_of(H.packed), out
+        )
+        return sparse.unpack(out, len(H.array))
 
     def gather(self, W: Factor) -> np.ndarray:
-        out = products.packed_like(len(W.array), self.shape[1], self.dtype)
+        out = sparse.packed_like(len(W.array), self.shape[1], self.dtype)
         out.fill(0)
-        products.csr_transposed_product(self.indptr, self.indices, self.values, W.packed, out)
-        return products.unpack(out, len(W.array))
+        sparse.csr_transposed_product(
+            self.indptr, self.indices, self.values, W.packed, sparse.width_of(out), out
+        )
+        return sparse.unpack(out, len(W.array))
 
     def fitted(self, W: Factor, H: Factor) -> np.ndarray:
         out = np.empty_like(self.values)
-        products.csr_fitted(self.indptr, self.indices, W.packed, H.packed, out)
+        sparse.csr_fitted(
+            self.indptr, self.indices, W.packed, H.packed, sparse.width_of(H.packed), out
+        )
         return out
 
     def ratio_product(
-        self, W: Factor, H: Factor, floor: float, for_codes: bool
+        self, W: Factor, H: Factor, floors: tuple[float, float], for_codes: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """`project` or `gather` of X / (W H), and the stored entries of that quotient."""
-        out = products.packed_like(len(W.array), self.shape[0 if for_codes else 1], self.dtype)
+        out = sparse.packed_like(len(W.array), self.shape[0 if for_codes else 1], self.dtype)
         if not for_codes:
             out.fill(0)
         ratios = np.empty_like(self.values)
         matrices = self.indptr, self.indices, self.values, W.packed, H.packed
-        products.csr_kullback_leibler(*matrices, self.dtype.type(floor), for_codes, ratios, out)
-        return products.unpack(out, len(W.array)), ratios
+        sparse.csr_kullback_leibler(*matrices, sparse.width_of(out), floors, for_codes, ratios, out)
+        return sparse.unpack(out, len(W.array)), ratios
 
-    def pieces(self) -> Iterator[Piece]:
+    def row_sums(self) -> np.ndarray:
+        sums, filled = np.zeros(self.shape[0], self.dtype), self.indptr[:-1] < self.indptr[1:]
+        sums[filled] = np.add.reduceat(self.values, self.indptr[:-1][filled].astype(np.intp))
+        return sums
+
+    def pieces(self) -> Iterator[tuple[slice, DenseRows]]:
         """A few dense rows at a time, for the losses that depend on every entry of W H."""
         for rows in _slices(self.shape):
-            yield Piece(
-                rows, self.dense(rows), None if self.mask is None else self.mask.dense(rows)
-            )
+            mask = None if self.mask is None else DenseRows(self.mask.dense(rows))
+            yield rows, DenseRows(self.dense(rows), mask)
 
     def dense(self, rows: slice) -> np.ndarray:
         indptr = self.indptr[rows.start : rows.stop + 1].astype(np.intp)
@@ -181,7 +215,7 @@ class AllBut:
 
 
 def _remainder(whole: np.ndarray, part: np.ndarray) -> np.ndarray:
-    rest = (whole - part).astype(part.dtype)
+    rest = whole - part
     rest[rest < 100 * np.finfo(part.dtype).eps * whole] = 0  # Only rounding is left there.
     return rest
 
@@ -213,9 +247,14 @@ def pair_product(triangles: np.ndarray, x: np.ndarray) -> np.ndarray:
     return np.stack([np.einsum("ji,ji->i", triangles[row], x) for row in pair_table(len(x))])
 
 
-def inner(a: np.ndarray, b: np.ndarray) -> float:
-    """The inner product of two matrices, with the columns' sums added in float64."""
-    return float(np.einsum("ij,ij->j", a, b).sum(dtype=np.float64))
+def unread(chunk: Chunk) -> Chunk:
+    """In place of a `Reader`, for tasks that want the rows as they are stored."""
+    return chunk
+
+
+def _in_rising_runs(values: np.ndarray) -> bool:
+    first, last = values.strides[0], values.strides[-1]
+    return values.flags.aligned and last == values.itemsize and first >= last * values[:1].size
 
 
 def unobserved(values: np.ndarray, missing: float | None) -> np.ndarray:
@@ -236,7 +275,7 @@ class Reader:
         return self._sparse(block) if sp.issparse(block) else self._dense(block)
 
     def _convert(self, values: np.ndarray) -> np.ndarray:
-        if self.scale == 1 and values.dtype == self.dtype and values.strides[-1] == values.itemsize:
+        if self.scale == 1 and values.dtype == self.dtype and _in_rising_runs(values):
             return values
         out = np.empty(values.shape, self.dtype)
         # Dividing is exact for the largest entry and safe for denormal ones, but slower.

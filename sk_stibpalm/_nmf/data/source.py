@@ -39,7 +39,7 @@ class Source(ABC):
     ) -> tuple[list, Report]:
         """Run `task` on `shards`. Returns every shard's state, and the sum of the reports."""
 
-    def total(self, measure: Callable[[Rows], Report]) -> Report:
+    def total(self, measure: Callable[..., Report]) -> Report:
         """The sum of `measure` over all shards."""
         return self.map(_measure_task, self.blank, self.shards, measure)[1]
 
@@ -65,6 +65,11 @@ class Data(ABC):
     @property
     def masked(self) -> bool:
         return self.survey.n_observed < self.shape[0] * self.shape[1]
+
+    @property
+    def observed(self) -> float:
+        """The share of the entries that is."""
+        return max(self.survey.n_observed, 1) / (self.shape[0] * self.shape[1])
 
     @property
     def result_dtype(self) -> Precision:

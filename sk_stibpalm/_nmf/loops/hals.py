@@ -1,26 +1,32 @@
 """HALS sweeps (Cichocki and Phan, 2009) and the sparse non-negative projection."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..._compile import compiled
 from ..._threads import split_range
 from .simd import (
     STRIP_BYTES,
-    above,
-    copy,
-    count_above,
-    fma,
-    load32,
+    load,
     load_strip,
+    part_strip,
     prefetch,
     round_up,
-    scratch,
     store,
-    zero_like,
+    store_part,
+    workspace,
 )
+from .vectors import above, at_least, count_above, fma, if_above, total, zero_like
 
 # A component with less curvature than this has no partner in the other factor.
 DEAD = 1e-30
+_SCAN = (0, 0)  # The projection reads 32 entries at a time.
+
+
+class Swept(NamedTuple):
+    x: np.ndarray
+    violation: float  # The sum of the projected gradient's sizes, as the sweeps met them.
 
 
 def sweep(
@@ -38,76 +44,132 @@ def sweep(
     The objective is ``<v, gradient> + tr(d' gram d) / (2 size) + l1 sum(v) + l2 |v|² / 2`` with
     d = v - center, for v >= 0 with at most `limit` non-zeros in each row.
     """
-    rank, length = center.shape
-    out = np.empty_like(center)
-    strip = STRIP_BYTES // center.itemsize
-    problem = gram.astype(center.dtype), center, gradient, order, size * 1.0, size * l1, size * l2
+    past, numbers = (center, center, center), (float(size), float(l1), float(l2))
+    return _swept(gram, past, (0.0, 0.0, 0.0, 0.0), gradient, False, order, numbers, limit).x
 
-    def run(width: int, keep: int, start: int, stop: int) -> None:
-        tiles = scratch((3 * rank + 1, width), center.dtype)
-        _sweep(*problem, keep, tiles, out, start, stop)
 
+def inertial_sweep(
+    gram: np.ndarray,
+    past: tuple[np.ndarray, np.ndarray, np.ndarray],
+    weights: tuple[float, float, float, float],
+    target: np.ndarray,
+    order: np.ndarray,
+    numbers: tuple[float, float, float],
+    limit: int | None,
+) -> Swept:
+    """`sweep`, with the inertia and the gradient ``gram @ u - target`` in the same pass.
+
+    The first two `weights` extrapolate the last three iterates to the centre, and the others to
+    u. `numbers` are size, l1 and l2.
+    """
+    return _swept(gram, past, weights, target, True, order, numbers, limit)
+
+
+def _swept(
+    gram: np.ndarray,
+    past: tuple[np.ndarray, np.ndarray, np.ndarray],
+    weights: tuple[float, float, float, float],
+    slope: np.ndarray,
+    exact: bool,
+    order: np.ndarray,
+    numbers: tuple[float, float, float],
+    limit: int | None,
+) -> Swept:
+    rank, length = slope.shape
+    out, strip = np.empty_like(slope), STRIP_BYTES // slope.itemsize
+    problem = gram, *past, (*weights, *numbers), slope, exact, order, out
     if limit is None or limit >= length:
-        split_range(run, length, rank * len(order), strip, 0)
-    else:
-        # The projection ties all columns into one tile. An odd width spreads it over the cache.
-        run(round_up(length, 2 * strip) + strip, limit, 0, length)
-    return out
+        cost = rank * (len(order) + 8)
+        return Swept(out, sum(split_range(_sweep, length, cost, *problem, strip, 0)))
+    # The projection ties all columns into one tile. An odd width spreads it over the cache.
+    return Swept(out, _sweep(*problem, round_up(length, 2 * strip) + strip, limit, 0, length))
 
 
 @compiled
 def _sweep(
     gram: np.ndarray,
-    center: np.ndarray,
-    gradient: np.ndarray,
+    now: np.ndarray,
+    before: np.ndarray,
+    earlier: np.ndarray,
+    numbers: tuple,
+    slope: np.ndarray,
+    exact: bool,
     order: np.ndarray,
-    size: float,
-    l1: float,
-    l2: float,
-    keep: int,
-    tiles: np.ndarray,
     out: np.ndarray,
+    width: int,
+    keep: int,
     start: int,
     stop: int,
-) -> None:
-    rank, length = center.shape
-    width = tiles.shape[1]
-    strip = STRIP_BYTES // center.itemsize
-    # The tiles hold the centre, then the gradient, the change so far and the newest row.
-    slope, change, row = rank * width, 2 * rank * width, 3 * rank * width
+) -> float:
+    alpha1, alpha2, gamma1, gamma2, size, l1, l2 = numbers
+    (rank, length), strip, violation = now.shape, STRIP_BYTES // now.itemsize, 0.0
+    l1, l2, moving = size * l1, size * l2, alpha1 + alpha2 + gamma1 + gamma2 > 0
+    # The tiles hold v, then z = v - offset, which the Gram matrix multiplies, the offset and the
+    # constant part of the gradient. The Gram matrix follows, in the working precision.
+    shifted, offset, constant, matrix = (
+        rank * width,
+        2 * rank * width,
+        3 * rank * width,
+        4 * rank * width,
+    )
+    tiles = workspace(now.dtype.type(0), matrix + rank * rank)
+    for k in range(rank):
+        for j in range(rank):
+            tiles[matrix + k * rank + j] = gram[k, j]
+    zero = zero_like(load_strip(tiles, 0))
     for at in range(start, stop, width):
-        count = stop - at if stop - at < width else width
-        for i in range(change if count == width else 0, row, strip):
-            store(tiles, i, zero_like(load_strip(tiles, i)))
         for k in range(rank):
-            copy(tiles, k * width, center, k * length + at, count)
-            copy(tiles, slope + k * width, gradient, k * length + at, count)
+            for i in range(0, width, strip):
+                source, here, count = k * length + at + i, k * width + i, stop - at - i
+                count = count if count > 0 else 0
+                u = center = part_strip(now, source, count)
+                if moving:
+                    last = part_strip(before, source, count)
+                    first, second = center - last, last - part_strip(earlier, source, count)
+                    u = fma(second, gamma2, fma(first, gamma1, center))
+                    center = fma(second, alpha2, fma(first, alpha1, center))
+                z = u * size if exact else zero
+                store(tiles, here, center)
+                store(tiles, shifted + here, z)
+                store(tiles, offset + here, center - z)
+                pull = fma(part_strip(slope, source, count), -size if exact else size, l1)
+                store(tiles, constant + here, pull)
+        sizes = zero
         for turn in range(order.size):
             k = order[turn]
-            here = k * width
             if turn < rank:
-                prefetch(center, k * length + at + width)
-                prefetch(gradient, k * length + at + width)
-                prefetch(out, k * length + at)
+                prefetch(now, k * length + at + width, 4)
+                prefetch(slope, k * length + at + width, 4)
+                prefetch(out, k * length + at, 4)
+                if moving:
+                    prefetch(before, k * length + at + width, 4)
+                    prefetch(earlier, k * length + at + width, 4)
             own, inverse = (0.0 if l1 > 0 else 1.0), 0.0
             if gram[k, k] + l2 > DEAD:
                 inverse = 1 / (gram[k, k] + l2)
                 own = gram[k, k] * inverse
             for i in range(0, width, strip):
-                pull = fma(load_strip(tiles, slope + here + i), size, l1)
+                pull, value = (
+                    load_strip(tiles, constant + k * width + i),
+                    load_strip(tiles, k * width + i),
+                )
                 for j in range(rank):
-                    pull = fma(load_strip(tiles, change + j * width + i), gram[k, j], pull)
-                value = fma(load_strip(tiles, change + here + i), 1.0, load_strip(tiles, here + i))
-                store(tiles, row + i, above(fma(value, own, fma(pull, -inverse, 0.0)), 0.0))
+                    weight = tiles[np.uint64(matrix + k * rank + j)]
+                    pull = fma(load_strip(tiles, shifted + j * width + i), weight, pull)
+                store(tiles, k * width + i, above(fma(value, own, pull * -inverse), 0.0))
+                pull = fma(value, l2, pull)
+                sizes = sizes + at_least(pull * -1.0, if_above(value, 0.0, pull, 0.0))
             if keep:
-                _keep_largest(tiles, 3 * rank, keep)
-            for i in range(0, width, strip):
-                moved = fma(load_strip(tiles, here + i), -1.0, load_strip(tiles, row + i))
-                store(tiles, change + here + i, moved)
-        for k in range(rank):
+                _keep_largest(tiles, k * width, width, keep)
             for i in range(k * width, (k + 1) * width, strip):
-                store(tiles, i, fma(load_strip(tiles, change + i), 1.0, load_strip(tiles, i)))
-            copy(out, k * length + at, tiles, k * width, count)
+                store(tiles, shifted + i, load_strip(tiles, i) - load_strip(tiles, offset + i))
+        violation += total(sizes)
+        for k in range(rank):
+            for i in range(0, stop - at if stop - at < width else width, strip):
+                store_part(
+                    out, k * length + at + i, load_strip(tiles, k * width + i), stop - at - i
+                )
+    return violation
 
 
 def project(values: np.ndarray, limit: int | None) -> np.ndarray:
@@ -120,32 +182,31 @@ def project(values: np.ndarray, limit: int | None) -> np.ndarray:
         return np.maximum(values, 0)
     padded = np.zeros((rows, round_up(length, 32)), values.dtype)
     padded[:, :length] = values
-    _project(padded, limit)
+    _project(padded.ravel(), padded.shape[1], limit)
     return np.ascontiguousarray(padded[:, :length])
 
 
 @compiled
-def _project(values: np.ndarray, keep: int) -> None:
-    for k in range(values.shape[0]):
-        _keep_largest(values, k, keep)
+def _project(values: np.ndarray, width: int, keep: int) -> None:
+    for start in range(0, values.size, width):
+        _keep_largest(values, start, width, keep)
 
 
 @compiled
-def _keep_largest(values: np.ndarray, k: int, keep: int) -> None:
-    """Project row k, whose length is a multiple of 32.
+def _keep_largest(values: np.ndarray, start: int, width: int, keep: int) -> None:
+    """Project a run of `values`, whose length is a multiple of 32.
 
     Searching for a bar that exactly `keep` entries exceed takes a dozen vector scans, which
     is several times quicker than a selection that branches on every entry.
     """
-    width = values.shape[1]
-    start, stop = k * width, (k + 1) * width
+    stop = start + width
     number = values.dtype.type
     low = bar = number(0)
     high, room = number(np.inf), keep
     while True:
         count = 0
         for i in range(start, stop, 32):
-            count += count_above(load32(values, i), bar)
+            count += count_above(load(values, i, _SCAN), bar)
         if count > keep:
             low = bar
         elif count == keep or bar == 0:
@@ -154,12 +215,12 @@ def _keep_largest(values: np.ndarray, k: int, keep: int) -> None:
             high, room = bar, keep - count
         bar = number(low / 2 + high / 2 if high < np.inf else 4 * low + 0.25)
         if not low < bar < high:  # The bar cannot separate the entries that equal `high`.
-            for i in range(width):
-                if values[k, i] == high:
+            for i in range(start, stop):
+                if values[i] == high:
                     room -= 1
                     if room < 0:
-                        values[k, i] = 0
+                        values[i] = 0
             bar = low
             break
     for i in range(start, stop, 32):
-        store(values, i, above(load32(values, i), bar))
+        store(values, i, above(load(values, i, _SCAN), bar))

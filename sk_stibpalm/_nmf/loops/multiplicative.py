@@ -1,53 +1,81 @@
-"""The two halves of a multiplicative step. NumPy's vectorised power may come between them."""
+"""The multiplicative step, with its inertia."""
 
 import numpy as np
 
 from ..._compile import compiled
+from .simd import BAND_BYTES, load_band, part_band, store, store_part, workspace
+from .vectors import above, at_least, at_most, exp, fma, if_above, log, sqrt, zero_like
 
-# Entries under this become zeros: products of smaller ones would be slow denormals.
-_FLOOR = 1e-16
+# Inertia carries on a change by at most this factor.
+_REACH = 10.0
 
 
 @compiled
-def find_ratios(
+def multiply_factor(
     x: np.ndarray,
-    gradient: np.ndarray,
-    positive: np.ndarray,
-    size: float,
-    l1: float,
-    l2: float,
+    last: np.ndarray,
+    earlier: np.ndarray,
+    plus: np.ndarray,
+    minus: np.ndarray,
+    step: tuple[float, float, float, float],
+    inertia: tuple[float, float],
+    small: tuple[float, float, float, float],
     out: np.ndarray,
+    ahead: np.ndarray,
     start: int,
     stop: int,
 ) -> None:
-    """N / (P + penalty), for a gradient P - N. P, `positive`, may be a single column."""
-    number = x.dtype.type
-    size, l1, l2, zero, one = number(size), number(l1), number(l2), number(0), number(1)
-    # An exact gradient never asks for less than this, and a noisy one must not.
-    least = one - size if size < one else zero
-    full = positive.shape[1] > 1
-    for k in range(x.shape[0]):
-        shared = positive[k, 0]
-        for i in range(np.uint64(start), np.uint64(stop)):
-            plus = positive[k, i] if full else shared
-            top, bottom = plus - size * gradient[k, i], plus + size * (l1 + l2 * x[k, i])
-            top = least * plus if top < least * plus else top
-            out[k, i] = top / bottom if bottom > zero else one
+    """``out = x * (minus / (plus + penalty)) ** power``. `plus` may be a single column.
 
+    An entry's part of its item's mass is its value times its `plus`. That is blind to the scale
+    of items and of components, so the rules for small entries are stated in it: see `Zeros`.
 
-@compiled
-def apply_ratios(
-    x: np.ndarray, center: np.ndarray, lifts: np.ndarray, out: np.ndarray, start: int, stop: int
-) -> None:
-    """Multiply the ratios in `out` by `center`. Entries that would grow reach their row's lift."""
-    number = x.dtype.type
-    zero, half, one, two, floor = number(0), number(0.5), number(1), number(2), number(_FLOOR)
-    for k in range(x.shape[0]):
-        lift = lifts[k]
-        for i in range(np.uint64(start), np.uint64(stop)):
-            # The ratio was measured at x, so inertia may at most halve or double an entry.
-            ratio, pushed, least, most = out[k, i], center[k, i], half * x[k, i], two * x[k, i]
-            pushed = least if pushed < least else pushed
-            new = ratio * (most if pushed > most else pushed)
-            new = lift if (ratio > one) & (new < lift) else new
-            out[k, i] = zero if new < floor else new
+    Unless it is empty, ``ahead = out * (out / last) ** inertia[0] * (last / earlier) **
+    inertia[1]``. These powers are taken by Padé's first approximant, exact at 0 and 1.
+    """
+    (size, power, l1, l2), (first, second), (lift, share, least, kept) = step, inertia, small
+    (rank, length), lanes = x.shape, BAND_BYTES // x.itemsize
+    work, full = workspace(x.dtype.type(0), 3 * rank * lanes), plus.shape[1] > 1
+    for at in range(start, stop, lanes):
+        count = stop - at
+        mass = zero = zero_like(load_band(work, 0))
+        for k in range(rank):
+            here = k * length + at
+            own, top = part_band(x, here, count), part_band(minus, here, count)
+            bottom = part_band(plus, here, count) if full else zero + plus[k, 0]
+            if size != 1:  # An exact gradient never asks for less, and a noisy one must not.
+                top = at_least(
+                    fma(top - bottom, size, bottom), bottom * (1 - size if size < 1 else 0)
+                )
+            bottom = fma(fma(own, l2, l1), size, bottom)
+            mass = fma(own, top, mass)
+            store(work, 3 * k * lanes, own)
+            store(work, (3 * k + 1) * lanes, bottom)
+            store(work, (3 * k + 2) * lanes, if_above(bottom, 0.0, top / bottom, top * 0.0))
+        for k in range(rank):
+            here = k * length + at
+            bottom, ratio = (
+                load_band(work, (3 * k + 1) * lanes),
+                load_band(work, (3 * k + 2) * lanes),
+            )
+            if power == 0.5:
+                ratio = sqrt(ratio)
+            elif power != 1:
+                ratio = if_above(ratio, 0.0, exp(log(ratio) * power), ratio)
+            new = load_band(work, 3 * k * lanes) * ratio
+            if share > 0:
+                whole = if_above(bottom, 0.0, mass / bottom, 0.0)
+                new = above(at_least(new, at_most(ratio - 1.0, 1.0) * whole * lift), whole * share)
+            new = if_above(new, least, new, if_above(new, 0.0, kept, new))
+            store_part(out, here, new, count)
+            if ahead.size:
+                then, now = part_band(last, here, count), new
+                for turn in range(2 if second else 1):
+                    a = second if turn else first
+                    if turn:
+                        then, now = part_band(earlier, here, count), then
+                    now = at_most(at_least(now, then * (1 / _REACH)), then * _REACH)
+                    lead, both = (now - then) * a, now + then
+                    push = at_least(both + lead, now * 0.1) / at_least(both - lead, then * 0.1)
+                    new = new * if_above(then, 0.0, push, 1.0)
+                store_part(ahead, here, new, count)

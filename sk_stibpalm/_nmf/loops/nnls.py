@@ -7,47 +7,66 @@ import numpy as np
 
 from ..._compile import compiled
 
-# A Cholesky pivot under this share of its diagonal entry marks a dependent component.
-_PIVOT = 1e-10
 # Slopes under this share of their terms are rounding.
 _SLOPE = 1e-13
+# A system is singular if a Cholesky pivot is under this many times the ridge.
+_SINGULAR = 100
 _BARRED, _ZERO, _FREE = -1, 0, 1
 
 
-def solve_codes(grams: np.ndarray, b: np.ndarray, x: np.ndarray, limit: int | None) -> None:
+def solve_codes(
+    grams: np.ndarray, b: np.ndarray, x: np.ndarray, ridge: np.ndarray, limit: int | None
+) -> None:
     """Improve the feasible `x` in place. Under a `limit` on its non-zeros, search greedily."""
     rank = x.shape[1]
-    work = np.empty((rank + 3, rank)), np.empty((2, rank), np.intp)
+    work = ridge, np.empty((rank + 3, rank)), np.empty((2, rank), np.intp)
     _solve_all(grams, b, x, *work)
     if limit is not None and limit < rank:
-        _limit_all(grams, b, x, limit, *work)
+        _limit_all(grams, b, x, limit, work)
 
 
 @compiled
 def _solve_all(
-    grams: np.ndarray, b: np.ndarray, x: np.ndarray, work: np.ndarray, marks: np.ndarray
+    grams: np.ndarray,
+    b: np.ndarray,
+    x: np.ndarray,
+    ridge: np.ndarray,
+    work: np.ndarray,
+    marks: np.ndarray,
 ) -> None:
     for i in range(x.shape[0]):
         for j in range(x.shape[1]):
             marks[0, j] = _FREE if x[i, j] > 0 else _ZERO
-        _active_set(grams[i % grams.shape[0]], b[i], x[i], work, marks)
+        active_set(grams[i % grams.shape[0]], b[i], x[i], x.shape[1], ridge, work, marks)
 
 
 @compiled
-def _active_set(
-    A: np.ndarray, b: np.ndarray, x: np.ndarray, work: np.ndarray, marks: np.ndarray
+def active_set(
+    A: np.ndarray,
+    b: np.ndarray,
+    x: np.ndarray,
+    count: int,
+    ridge: np.ndarray,
+    work: np.ndarray,
+    marks: np.ndarray,
 ) -> None:
-    """Newton steps on the free entries, cut short at zero. Every step lowers the objective.
+    """Newton steps on the free entries among the first `count` (Lawson and Hanson, 1974).
 
-    ``marks[0]`` holds each entry's status. On return ``work[-1]`` is b - Ax.
+    Until a step first lands within the bounds, all entries that it takes below zero are dropped
+    at once. After that it is cut short at zero, and so every step lowers the objective. If the
+    free components prove dependent, `ridge` joins the diagonal, which picks a small minimiser.
+
+    ``marks[0]`` holds each entry's status. On return ``work[-1]`` is the slope b - Ax.
     """
-    rank = np.uint64(x.size)
+    rank = np.uint64(count)
     status, free = marks[0], marks[1]
     step, inverse, slope = work[-3], work[-2], work[-1]
-    settled = False
-    for _ in range(10 * x.size + 10):
+    settled = landed = False
+    ridged = 0.0
+    for _ in range(10 * count + 10):
         for j in range(rank):
-            slope[j] = b[j]
+            x[j] = x[j] if A[j, j] > 0 else 0.0
+            slope[j] = b[j] - ridged * ridge[j] * x[j]
         for k in range(rank):
             if x[k] > 0:
                 weight = x[k]
@@ -55,17 +74,17 @@ def _active_set(
                     slope[j] -= A[k, j] * weight
         size, done = 0, settled
         for j in range(rank):
-            if settled and status[j] == _ZERO and slope[j] > _SLOPE * abs(b[j]):
+            if settled and status[j] == _ZERO and slope[j] > _SLOPE * abs(b[j]) and A[j, j] > 0:
                 status[j], done = _FREE, False
             if status[j] == _FREE and A[j, j] > 0:
                 free[size] = j
                 size += 1
         if done:
             return
-        n = np.uint64(size)
-        for p in range(n):  # Cholesky and the forward solve, row by row.
+        singular = False
+        for p in range(np.uint64(size)):  # Cholesky and the forward solve, row by row.
             own = np.uint64(free[p])
-            pivot, rest = A[own, own], slope[own]
+            pivot, rest = A[own, own] + ridged * ridge[own], slope[own]
             for q in range(p):
                 entry = A[own, np.uint64(free[q])]
                 for t in range(q):
@@ -74,9 +93,13 @@ def _active_set(
                 work[p, q] = entry
                 pivot -= entry * entry
                 rest -= entry * step[q]
-            least = _PIVOT * A[own, own]
-            inverse[p] = 1 / np.sqrt(pivot if pivot > least else least)
+            singular = singular or pivot < _SINGULAR * ridge[own]
+            # What rounding has left with no curvature of its own stays where it is.
+            inverse[p] = 1 / np.sqrt(pivot) if pivot > ridge[own] / 4 else 0.0
             step[p] = rest * inverse[p]
+        if singular and not ridged:
+            ridged, settled = 1.0, False
+            continue
         length, blocking = 1.0, -1
         for r in range(size - 1, -1, -1):
             step[r] *= inverse[r]
@@ -85,16 +108,15 @@ def _active_set(
             if x[free[r]] + length * step[r] < 0:
                 length, blocking = -x[free[r]] / step[r], r
         for r in range(size):
-            x[free[r]] += length * step[r]
+            x[free[r]] += (length if landed else 1.0) * step[r]
             if r == blocking or (x[free[r]] <= 0 and step[r] < 0):
                 x[free[r]], status[free[r]] = 0, _ZERO
         settled = blocking < 0
+        landed = landed or settled
 
 
 @compiled
-def _limit_all(
-    grams: np.ndarray, b: np.ndarray, x: np.ndarray, limit: int, work: np.ndarray, marks: np.ndarray
-) -> None:
+def _limit_all(grams: np.ndarray, b: np.ndarray, x: np.ndarray, limit: int, spaces: tuple) -> None:
     """Prune the full solution, grow another from nothing, and swap entries of the better."""
     trial = np.empty(x.shape[1])
     for i in range(x.shape[0]):
@@ -103,14 +125,14 @@ def _limit_all(
             continue
         while _count(best) > limit:
             best[_weakest(A, best)] = 0
-            _refit(A, target, best, -1, work, marks)
-        gain = _refit(A, target, best, -1, work, marks)
+            _refit(A, target, best, -1, spaces)
+        gain = _refit(A, target, best, -1, spaces)
         for dropped in range(-1, 2 * best.size):
             if dropped >= 0 and best[dropped % best.size] == 0:
                 continue
             for j in range(best.size):
                 trial[j] = 0 if dropped < 0 or j == dropped % best.size else best[j]
-            value = _grow(A, target, trial, limit, dropped, work, marks)
+            value = _grow(A, target, trial, limit, dropped, spaces)
             if value > gain * (1 + 1e-12):
                 gain = value
                 for j in range(best.size):
@@ -135,13 +157,12 @@ def _weakest(A: np.ndarray, x: np.ndarray) -> int:
 
 
 @compiled
-def _refit(
-    A: np.ndarray, b: np.ndarray, x: np.ndarray, extra: int, work: np.ndarray, marks: np.ndarray
-) -> float:
+def _refit(A: np.ndarray, b: np.ndarray, x: np.ndarray, extra: int, spaces: tuple) -> float:
     """Solve on the support of x and the entry `extra`. Twice the objective's fall from 0."""
+    ridge, work, marks = spaces
     for j in range(x.size):
         marks[0, j] = _FREE if x[j] > 0 or j == extra else _BARRED
-    _active_set(A, b, x, work, marks)
+    active_set(A, b, x, x.size, ridge, work, marks)
     gain = 0.0
     for j in range(x.size):
         gain += x[j] * (b[j] + work[-1, j])
@@ -155,19 +176,18 @@ def _grow(
     x: np.ndarray,
     limit: int,
     dropped: int,
-    work: np.ndarray,
-    marks: np.ndarray,
+    spaces: tuple,
 ) -> float:
     """Add the steepest entries, other than the one just dropped, until `limit` is reached."""
-    gain = _refit(A, b, x, -1, work, marks)
+    gain = _refit(A, b, x, -1, spaces)
     for _ in range(2 * limit):
         choice, most = -1, 0.0
         for j in range(x.size):
-            slope = work[-1, j]
+            slope = spaces[1][-1, j]
             allowed = x[j] == 0 and (dropped < 0 or j != dropped % x.size)
             if allowed and slope > 0 and slope * slope > most * A[j, j] and A[j, j] > 0:
                 choice, most = j, slope * slope / A[j, j]
         if choice < 0 or _count(x) >= limit:
             break
-        gain = _refit(A, b, x, choice, work, marks)
+        gain = _refit(A, b, x, choice, spaces)
     return gain

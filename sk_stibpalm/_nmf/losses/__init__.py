@@ -1,11 +1,12 @@
 """The data terms. Each owns its terms, geometry, inertia, precision, codes and progress."""
 
-from .base import Coded, Loss, Summary, Terms
+from .base import SMALLEST, Coded, Loss, Summary, Terms
 from .beta import Beta
 from .frobenius import Frobenius, MaskedFrobenius
 
 __all__ = [
     "LOSSES",
+    "SMALLEST",
     "Coded",
     "Frobenius",
     "Loss",

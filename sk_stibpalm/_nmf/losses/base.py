@@ -1,29 +1,29 @@
 """What a fit needs to know about a loss. Nothing outside this folder asks which one it has."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._solver import Adaptive, Geometry, Iterate, Move, Weights
+from ..._solver import Adaptive, Iterate, Move, Weights
 from ..._types import Precision
 from ..data.rows import Factor, Rows
 from ..data.source import Data
 from ..data.units import Units
-from ..geometries import Multiplicative
-from ..penalty import Block
+from ..geometries import Stepped, Terms, multiplicative_step
+from ..penalty import Block, Zeros
 
 # Smaller problems gain nothing from float32, and are solved in float64 whatever the input.
 _SMALL = 1 << 15
 # float32 cannot resolve the progress that a tighter tol asks about.
 _TIGHT = 1e-5
-
-
-class Terms(NamedTuple):
-    """In either factor x, the gradient is ``product(curvature, x) - target``."""
-
-    curvature: np.ndarray
-    target: np.ndarray
+_INERTIA = Adaptive(Weights(1.0, 0.0, 0.0, 0.0))
+_NOISY_INERTIA = Adaptive(Weights(0.4, 0.1, 0.0, 0.0))
+# See `Zeros`. The lift is a share of what an average component explains of the item.
+_LIFT = 0.01
+_NEGLIGIBLE = {np.float32: 1e-8, np.float64: 1e-12}
+SMALLEST = {np.float32: 1e-19, np.float64: 1e-140}
 
 
 class Summary(NamedTuple):
@@ -71,6 +71,15 @@ class Loss(ABC):
     def value(self, rows: Rows, W: Factor, H: Factor, codes: Terms | None) -> float:
         return self.summarize(rows, W, H, codes).value
 
+    def measure_codes(self, rows: Rows, W: Factor, H: Factor) -> Summary:
+        """The terms of W, and the loss."""
+        terms = self.code_terms(rows, W.array, H)
+        return Summary(*terms, self.value(rows, W, H, terms))
+
+    def component_terms(self, rows: Rows, W: Factor, H: Factor) -> Terms:
+        """The terms of H alone."""
+        return self.summarize(rows, W, H, None).terms
+
     def product(self, curvature: np.ndarray, x: np.ndarray) -> np.ndarray:
         """The positive part of the gradient at x."""
         return curvature.astype(x.dtype, copy=False)
@@ -81,28 +90,51 @@ class Loss(ABC):
             gradient *= scale
         return gradient
 
-    def geometry(
-        self, block: Block, curvature: np.ndarray, x: np.ndarray, order: np.ndarray
-    ) -> Geometry:
-        lift = 0.05 if block.revives_zeros else 0.0
-        return Multiplicative(self.product(curvature, x), block.penalty, self.beta, lift)
-
     def step(
         self, block: Block, x: Iterate, terms: Terms, move: Move, order: np.ndarray
-    ) -> Iterate:
+    ) -> Stepped:
         """One update of a factor whose exact terms are known."""
-        geometry = self.geometry(block, terms.curvature, x.now, order)
-        return move.apply(x, lambda point: self.gradient(terms, point), geometry)
+        return Stepped(multiplicative_step(block, x, terms, move))
+
+    def estimated_step(
+        self,
+        block: Block,
+        x: Iterate,
+        curvature: np.ndarray,
+        gradient_at: Callable[[np.ndarray], np.ndarray],
+        move: Move,
+        order: np.ndarray,
+    ) -> Iterate:
+        """One update of a factor whose gradient comes from an estimator."""
+        plus = self.product(curvature, x.now)
+        return multiplicative_step(block, x, Terms(plus, plus - gradient_at(x.now)), move)
 
     def inertia(self, bregman: str, estimator: str) -> Adaptive | None:
         """What inertia="auto" stands for. None leaves it to the solver."""
-        return Adaptive(Weights(0.9 if estimator == "full" else 0.4, 0.1, 0.0, 0.0))
+        return _INERTIA if estimator == "full" else _NOISY_INERTIA
+
+    def power(self, classic: bool) -> float:
+        """Of the ratio in a multiplicative step. From 0 to 2, beta allows 1 in practice."""
+        if self.beta > 2:
+            return 1 / (self.beta - 1)
+        return 1 / (2 - self.beta) if self.beta < (1 if classic else 0) else 1.0
+
+    def zeros(self, rank: int, dtype: Precision) -> Zeros:
+        return Zeros(_LIFT / rank, _NEGLIGIBLE[dtype], SMALLEST[dtype])
+
+    def exact_norms(self, bregman: str, masked: bool, squares: bool) -> tuple[int, ...]:
+        """The norms that a step can keep at 1 exactly. `squares` says that H has an l2 penalty."""
+        return ()
 
     def check(self, data: Data) -> None:  # noqa: B027
         """Refuse data on which the loss is not defined."""
 
     def bound_to(self, data: Data, units: Units) -> "Loss":
         """The form of this loss that serves `data`."""
+        return self
+
+    def as_scikit_learn(self, epsilon: float) -> "Loss":
+        """The form of this loss that has scikit-learn's epsilon, given in working units."""
         return self
 
     def reported(self, units: Units) -> "Loss":
@@ -147,6 +179,10 @@ class Loss(ABC):
         """
         penalty = block.penalty
         return terms._replace(target=terms.curvature + penalty.l1 + penalty.l2 * H)
+
+    def rescaled(self, terms: Terms, lengths: np.ndarray) -> Terms:
+        """The terms of H, once its rows have been divided by `lengths`."""
+        return Terms(terms.curvature * lengths[:, None], terms.target * lengths[:, None])
 
     def unmasked(self) -> "Loss":
         """The form of this loss for rows that are wholly observed."""

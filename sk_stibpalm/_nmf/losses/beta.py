@@ -1,32 +1,48 @@
 """The beta-divergences other than Frobenius (Févotte and Idier, 2011)."""
 
-import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ..._solver import Iterate, Move, Weights
-from ..._types import Precision
-from ..data.rows import Factor, Rows, SparseRows, inner, stored_only
+from ..._types import Chunk, Precision
+from ..data.rows import DenseRows, Factor, Rows, SparseRows, stored_only, unread
 from ..data.source import Data
 from ..data.units import Units
-from ..penalty import Block, tightened
-from .base import Coded, Loss, Summary, Terms
+from ..geometries import multiplicative_step
+from ..loops import newton
+from ..loops.entries import differentiate_all, entropy
+from ..loops.products import inner
+from ..loops.tiles import divergence_terms
+from ..penalty import Block, Penalty, Zeros
+from .base import SMALLEST, Coded, Loss, Summary, Terms
 
-# The inertia with which codes are solved.
-_CODE_MOVE = Move(Weights(alpha1=0.8))
+# A fitted value counts as at least this share of its entry of X, and at least the floor.
+_SHARE = 1e-9
+_FLOORS = {np.float32: 1e-30, np.float64: 1e-150}
+# The least value, as a share of the largest, that float32 can weigh as much as the largest.
+_FLOAT32_RANGE = 1e-19
+# The same for the largest value of a row that is to get its own best code.
+_FAINT = 1e-10
+# The inertia of the multiplicative steps that bring a code within reach of Newton's method.
+_APPROACH = [Move(Weights(a)) for a in (0.5, 0.5, 0.6, 0.7, 0.7, 0.7, 0.7, 0.0)]
+# After them, a component that shrinks and explains under this share of a row is dropped.
+_SLIGHT = 1e-3
 
 
 @dataclass(frozen=True)
 class Beta(Loss):
-    """A beta-divergence, beta != 2. The curvature is the gradient's positive part.
-
-    The terms hold at the point where they were formed and nowhere else. Fitted values count
-    as at least `floor` wherever they divide.
-    """
+    """The curvature is the gradient's positive part. The terms hold at one point only."""
 
     beta: float
     floor: float = 0.0
+    share: float = _SHARE
+    cut: float = 0.0  # Entries of X up to this count as zeros in the value.
+
+    @cached_property
+    def _form(self) -> np.ndarray:
+        return np.array([self.beta, self.floor, self.share, self.cut])
 
     def check(self, data: Data) -> None:
         if self.beta <= 0 and data.survey.least == 0:
@@ -36,110 +52,130 @@ class Beta(Loss):
                 "beta_loss."
             )
 
+    def exact_norms(self, bregman: str, masked: bool, squares: bool) -> tuple[int, ...]:
+        return (1,) if self.beta == 1 and not (masked or squares) else ()
+
     def precision(self, data: Data, tol: float) -> Precision:
-        return super().precision(data, tol) if 1 <= self.beta <= 2 else np.float64
+        narrow = data.survey.least > _FLOAT32_RANGE * data.survey.most
+        ample = 0.5 <= self.beta <= 2 or (0 <= self.beta < 0.5 and narrow)
+        return super().precision(data, tol) if ample else np.float64
+
+    def coding_units(self, data: Data, tol: float, H: np.ndarray) -> Units:
+        dtype, bar = self.precision(data, tol), _FAINT * data.survey.most
+        if dtype == np.float32 and data.survey.least < bar:
+            faint = data.shard(unread, len(H)).total(lambda chunk: _faint_rows(chunk, bar))
+            dtype = np.float64 if faint else dtype
+        return Units.choose(data, dtype, False, H)
 
     def bound_to(self, data: Data, units: Units) -> Loss:
-        # Under beta < 1 small values matter as much as large ones, so the floor is below them all.
-        least = min(data.survey.least / units.of_X, 1.0) if self.beta < 1 else 0.0
-        return replace(self, floor=max(1e-9 * (least or 1.0), 1e-30))
+        # The floor's most negative power must leave room for sums.
+        return replace(self, floor=_FLOORS[units.dtype] ** (1 / max(1 - self.beta, 1)))
+
+    def as_scikit_learn(self, epsilon: float) -> Loss:
+        return replace(self, floor=max(epsilon, self.floor), share=0.0, cut=epsilon)
 
     def reported(self, units: Units) -> Loss:
         """With scikit-learn's floor, for data of its scale."""
-        floor = float(np.finfo(np.float32).eps) / max(units.of_X, 1.0)
-        return replace(self, floor=floor) if self.beta >= 1 else self
+        if self.beta < 1 or self.cut:
+            return self
+        return replace(self, floor=float(np.finfo(np.float32).eps) / max(units.of_X, 1.0))
 
     def code_terms(self, rows: Rows, W: np.ndarray, H: Factor) -> Terms:
-        return Summary(*self._pass(rows, Factor(W), H, for_codes=True)).terms
+        return self._pass(rows, Factor(W), H, True, False).terms
+
+    def measure_codes(self, rows: Rows, W: Factor, H: Factor) -> Summary:
+        return self._pass(rows, W, H, True, True)
+
+    def component_terms(self, rows: Rows, W: Factor, H: Factor) -> Terms:
+        return self._pass(rows, W, H, False, False).terms
 
     def summarize(self, rows: Rows, W: Factor, H: Factor, codes: Terms | None) -> Summary:
-        return Summary(*self._pass(rows, W, H, for_codes=False))
+        return self._pass(rows, W, H, False, True)
 
-    def solve_codes(self, rows: Rows, H: Factor, block: Block, tol: float) -> Coded:
-        W, limit = Iterate.at(_even_codes(rows, H)), block.penalty.limit
-        steps = max(round(-15 * math.log10(max(tol, 1e-12))), 30) if tol < math.inf else 20
-        # A fixed schedule, since a guard or a stopping rule would tie the rows together.
-        block = replace(block, revives_zeros=False)
-        for k in range(steps):
-            if limit is not None:
-                block = block.with_limit(tightened(block.rank, limit, 3 * k / steps - 1))
-            move = _CODE_MOVE if 1 < k < 0.9 * steps else Move()
-            W = self.step(block, W, self.code_terms(rows, W.now, H), move, block.order(None))
-        return Coded(W.now, None)
-
-    def _pass(self, rows: Rows, W: Factor, H: Factor, for_codes: bool) -> tuple:
-        """The terms of one factor, and with those of H the loss."""
-        if isinstance(rows, SparseRows) and self.beta == 1:
-            return self._sparse_kullback_leibler(rows, W, H, for_codes)
+    def _pass(self, rows: Rows, W: Factor, H: Factor, for_codes: bool, measure: bool) -> Summary:
+        """The terms of one factor, and the loss if `measure`."""
+        if isinstance(rows, DenseRows):
+            return self._dense(rows, W, H, for_codes, measure)
+        if self.beta == 1:
+            return self._sparse_kullback_leibler(rows, W, H, for_codes, measure)
         if stored_only(rows):
-            plus, minus, value = self._entries(rows.values, rows.fitted(W, H), None, for_codes)
-            parts = rows.holding(plus), rows.holding(minus)
-            return *(p.project(H) if for_codes else p.gather(W) for p in parts), value
-        positive, negative = np.zeros((2, *(W if for_codes else H).array.shape), rows.dtype)
-        total = 0.0
-        for part, values, seen in rows.pieces():
-            codes = W.array[:, part]
-            plus, minus, value = self._entries(values, codes.T @ H.array, seen, for_codes)
-            total += value
-            for out, entries in (positive, plus), (negative, minus):
-                if for_codes:
-                    out[:, part] = H.sums if entries is None else H.array @ entries.T
-                else:
-                    out += codes.sum(axis=1)[:, None] if entries is None else codes @ entries
-        return positive, negative, total
+            minus, plus = rows.fitted(W, H), np.empty_like(rows.values)
+            value = differentiate_all(rows.values, minus, plus, self._form)
+            first, second = (rows.holding(p) for p in (plus, minus))
+            if for_codes:
+                return Summary(first.project(H), second.project(H), max(value, 0.0))
+            return Summary(first.gather(W), second.gather(W), max(value, 0.0))
+        # This loss depends on every entry of W H.
+        terms, value = np.zeros((2, *(W if for_codes else H).array.shape), rows.dtype), 0.0
+        for part, piece in rows.pieces():
+            found = self._dense(piece, Factor(W.array[:, part].copy()), H, for_codes, measure)
+            terms[:, :, part if for_codes else slice(None)] += found.terms
+            value += found.value
+        return Summary(terms[0], terms[1], value)
+
+    def _dense(
+        self, rows: DenseRows, W: Factor, H: Factor, for_codes: bool, measure: bool
+    ) -> Summary:
+        own, other = (W, H) if for_codes else (H, W)
+        minus, constant = np.empty_like(own.array), self.beta == 1 and rows.mask is None
+        plus = minus[:0] if constant else np.empty_like(minus)
+        matrices = *rows.flat, rows.flat_mask, for_codes, own.array, other.array
+        value = divergence_terms(*matrices, self._form, measure, plus, minus)
+        return Summary(other.sums if constant else plus, minus, value)
 
     def _sparse_kullback_leibler(
-        self, rows: SparseRows, W: Factor, H: Factor, for_codes: bool
-    ) -> tuple:
-        negative, ratios = rows.ratio_product(W, H, self.floor, for_codes)
-        if for_codes:
-            return H.sums if rows.mask is None else rows.mask.project(H), negative, 0.0
+        self, rows: SparseRows, W: Factor, H: Factor, for_codes: bool, measure: bool
+    ) -> Summary:
+        own, other = (W, H) if for_codes else (H, W)
+        minus, ratios = rows.ratio_product(W, H, (self.floor, self.share), for_codes)
         if rows.mask is None:
-            positive, fitted = W.sums, float(np.vdot(W.sums, H.sums))
+            plus = other.sums
         else:
-            positive = rows.mask.gather(W)
-            fitted = inner(positive, H.array)
-        return positive, negative, max(_entropy(rows.values, ratios) + fitted, 0.0)
+            plus = rows.mask.project(H) if for_codes else rows.mask.gather(W)
+        if not measure:
+            return Summary(plus, minus, 0.0)
+        fitted = inner(plus, own.sums if rows.mask is None else own.array)
+        return Summary(plus, minus, max(entropy(rows.values, ratios) + fitted, 0.0))
 
-    def _entries(
-        self, x: np.ndarray, fitted: np.ndarray, seen: np.ndarray | None, for_codes: bool
-    ) -> tuple:
-        """fitted^(beta - 1) (None for all ones), x fitted^(beta - 2) and the divergence."""
-        beta = self.beta
-        floored = np.maximum(fitted, self.floor)
-        ratio = x / floored
-        plus, minus = seen, ratio
-        if beta != 1:
-            plus = floored ** (beta - 1) if seen is None else seen * floored ** (beta - 1)
-            minus = ratio * plus
-        if for_codes:
-            return plus, minus, 0.0
-        if beta == 1:
-            fitted = fitted if seen is None else fitted * seen
-            value = _entropy(x, ratio.copy()) + fitted.sum(dtype=np.float64)
-        elif beta == 0:
-            ratio = ratio if seen is None else ratio[seen > 0]
-            value = (ratio - 1 - np.log(ratio)).sum(dtype=np.float64)
+    def solve_codes(self, rows: Rows, H: Factor, block: Block, tol: float) -> Coded:
+        """A fixed series of multiplicative steps, and then Newton's method on each row."""
+        if isinstance(rows, SparseRows) and self.beta != 1 and not stored_only(rows):
+            pieces = [self.solve_codes(piece, H, block, tol).W for _, piece in rows.pieces()]
+            return Coded(np.hstack(pieces), None)
+        penalty, rank = block.penalty, block.rank
+        zeros = Zeros(least=SMALLEST[rows.dtype.type])
+        free = Block(
+            Penalty(penalty.l1, penalty.l2), self.bregman, rank, 1, zeros, self.power(False)
+        )
+        iterate = Iterate.at(_even_codes(rows, H))
+        for move in _APPROACH:
+            terms = self.code_terms(rows, iterate.now, H)
+            if move is _APPROACH[-1]:
+                free = replace(free, zeros=zeros._replace(share=_SLIGHT / rank))
+            iterate = multiplicative_step(free, iterate, terms, move)
+        W, l1 = iterate.now, penalty.l1
+        numbers = penalty.l2, min(10 * tol, 1.0), float(np.finfo(W.dtype).eps)
+        shared = terms.curvature, self._form, l1, numbers, penalty.limit or rank, W
+        if isinstance(rows, DenseRows):
+            spaces = newton.spaces_for(rank, rows.shape[1], W.dtype)
+            newton.solve_dense(*rows.flat, rows.flat_mask, H.array, *shared, *spaces)
         else:
-            own = np.power(x, beta, out=np.zeros_like(x), where=x > 0)
-            terms = own + ((beta - 1) * np.where(x > 0, floored, fitted) - beta * x) * plus
-            value = terms.sum(dtype=np.float64) / (beta * (beta - 1))
-        return plus, minus, max(float(value), 0.0)
+            spaces = newton.spaces_for(rank, int(np.diff(rows.indptr).max(initial=0)), W.dtype)
+            newton.solve_sparse(rows.indptr, rows.indices, rows.values, H.packed, *shared, *spaces)
+        return Coded(W, None)
 
 
-def _entropy(x: np.ndarray, ratios: np.ndarray) -> float:
-    """The sum of ``x log(ratio) - x``. Overwrites `ratios`."""
-    np.maximum(ratios, np.finfo(ratios.dtype).tiny, out=ratios)
-    np.log(ratios, out=ratios)
-    ratios -= 1
-    ratios *= x
-    return float(ratios.sum(dtype=np.float64))
+def _faint_rows(chunk: Chunk, bar: float) -> int:
+    """How many rows have a positive value, but none above `bar`."""
+    if isinstance(chunk, np.ndarray):
+        largest = np.fmax.reduce(chunk, axis=1)
+    else:
+        starts = chunk.indptr[:-1]
+        largest = np.fmax.reduceat(chunk.data, starts[starts < chunk.indptr[1:]])
+    return int(np.count_nonzero((largest > 0) & (largest < bar)))
 
 
 def _even_codes(rows: Rows, H: Factor) -> np.ndarray:
-    """Equal codes that give each row its own sum."""
-    column_sums = H.array.sum(axis=0, keepdims=True)
-    wanted = rows.project(Factor(np.ones_like(column_sums)))
-    given = column_sums.sum() if rows.mask is None else rows.mask.project(Factor(column_sums))
-    level = np.divide(wanted, given, out=np.zeros_like(wanted), where=given > 0)
-    return (H.sums > 0) * level
+    """Codes with which every component explains as much, and about the row's own sum."""
+    scales = np.divide(1 / H.array.shape[0], H.sums, out=0 * H.sums, where=H.sums > 0)
+    return scales * rows.row_sums()

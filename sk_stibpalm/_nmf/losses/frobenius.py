@@ -1,15 +1,16 @@
 """Half the squared error, with and without unobserved entries."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
-from ..._solver import Adaptive, Geometry, Weights, plain_geometry
-from ..data.rows import Factor, Piece, Rows, inner, pair_product, pair_table, stored_only
+from ..._solver import Adaptive, Geometry, Iterate, Move, Weights, plain_geometry
+from ..data.rows import DenseRows, Factor, Rows, pair_product, pair_table, stored_only
 from ..data.source import Data
 from ..data.units import Units
-from ..geometries import ColumnGram, Gram
-from ..loops.products import affine
+from ..geometries import ColumnGram, Gram, Stepped, multiplicative_step
+from ..loops.products import affine, inner
 from ..penalty import Block, sweep_order
 from .base import Coded, Loss, Summary, Terms
 
@@ -17,6 +18,10 @@ from .base import Coded, Loss, Summary, Terms
 _NEARLY_EXACT = {np.dtype(np.float32): 1e-4, np.dtype(np.float64): 1e-7}
 # Sweeps that find most of a code's support before it is solved exactly.
 _FIRST_SWEEPS = 12
+# What a singular system gets on its diagonal, as a share of each component's squared norm. With
+# holes it is larger, since a component that a row barely shows could get any code.
+_RIDGE = 1e-12
+_MASKED_RIDGE = {np.dtype(np.float32): 1e-6, np.dtype(np.float64): 1e-8}
 
 # In the Gram geometry only alpha - gamma moves the exact minimiser, and gamma alone moves the
 # point from which the sweeps start.
@@ -43,11 +48,14 @@ class Frobenius(Loss):
         value = self.value(rows, W, H, codes)
         return Summary(self._curvature(rows, W), rows.gather(W), value)
 
+    def component_terms(self, rows: Rows, W: Factor, H: Factor) -> Terms:
+        return Terms(self._curvature(rows, W), rows.gather(W))
+
     def _curvature(self, rows: Rows, W: Factor) -> np.ndarray:
         return W.gram
 
     def _model_norm(self, W: Factor, codes: Terms) -> float:
-        return float(np.vdot(W.gram, codes.curvature))
+        return inner(W.gram, codes.curvature)
 
     def value(self, rows: Rows, W: Factor, H: Factor, codes: Terms | None) -> float:
         codes = codes or self.code_terms(rows, None, H)
@@ -57,7 +65,7 @@ class Frobenius(Loss):
             if stored_only(rows):
                 square = float(np.square(rows.values - rows.fitted(W, H)).sum(dtype=np.float64))
             elif math.prod(rows.shape) <= max(1000 * rows.n_stored, 1 << 20):
-                square = sum(_squared_residual(piece, W, H) for piece in rows.pieces())
+                square = sum(_squared_residual(*piece, W, H) for piece in rows.pieces())
         return max(square, 0.0) / 2
 
     def product(self, curvature: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -69,31 +77,57 @@ class Frobenius(Loss):
     def lipschitz(self, curvature: np.ndarray) -> float:
         return float(np.linalg.eigvalsh(curvature)[-1]) if np.isfinite(curvature).all() else np.nan
 
-    def geometry(
-        self, block: Block, curvature: np.ndarray, x: np.ndarray, order: np.ndarray
-    ) -> Geometry:
+    def step(
+        self, block: Block, x: Iterate, terms: Terms, move: Move, order: np.ndarray
+    ) -> Stepped:
+        if block.bregman == "gram":
+            return self._gram(terms.curvature, block.penalty, order).advance(x, terms.target, move)
+        if block.bregman == "multiplicative":
+            plus = self.product(terms.curvature, x.now)
+            return Stepped(multiplicative_step(block, x, Terms(plus, terms.target), move))
+        geometry = self._geometry(block, terms.curvature, order)
+        return Stepped(move.apply(x, lambda point: self.gradient(terms, point), geometry))
+
+    def estimated_step(
+        self,
+        block: Block,
+        x: Iterate,
+        curvature: np.ndarray,
+        gradient_at: Callable[[np.ndarray], np.ndarray],
+        move: Move,
+        order: np.ndarray,
+    ) -> Iterate:
+        if block.bregman == "multiplicative":
+            return super().estimated_step(block, x, curvature, gradient_at, move, order)
+        return move.apply(x, gradient_at, self._geometry(block, curvature, order))
+
+    def _geometry(self, block: Block, curvature: np.ndarray, order: np.ndarray) -> Geometry:
         penalty = block.penalty
         if block.bregman == "gram":
             return self._gram(curvature, penalty, order)
-        if block.bregman == "multiplicative":
-            return super().geometry(block, curvature, x, order)
         lipschitz = self.lipschitz(curvature)
         return plain_geometry(block.bregman, int(penalty.per_sample), lipschitz, penalty.prox)
 
     def solve_codes(self, rows: Rows, H: Factor, block: Block, tol: float) -> Coded:
         terms = self.code_terms(rows, None, H)
+        target, exact = terms.target, H.exact_gram
+        shared = self._gram is Gram
         order = sweep_order(block.rank, _FIRST_SWEEPS, 0, 0)
-        geometry, target = self._gram(terms.curvature, block.penalty, order), terms.target
+        geometry = self._gram(exact if shared else terms.curvature, block.penalty, order)
         # The sweeps only supply a guess, for which float32 is enough and twice as quick.
-        quick = self._gram is Gram and target.size > 1 << 13
-        slope = np.negative(target, dtype=np.float32 if quick else target.dtype)
+        slope = np.negative(target, dtype=np.float32 if shared and target.size > 1 << 13 else None)
         guess = geometry.sweep(np.zeros_like(slope), slope, 1.0, None)
-        return Coded(geometry.solve(target, guess).T.astype(target.dtype, order="C"), terms)
+        # Each component is judged whole, not by what this row happens to show of it.
+        ridge = exact.diagonal() * (_RIDGE if shared else _MASKED_RIDGE[target.dtype])
+        return Coded(geometry.solve(target, guess, ridge).T.astype(target.dtype, order="C"), terms)
 
     def inertia(self, bregman: str, estimator: str) -> Adaptive | None:
         if bregman == "gram":
             return {"full": _EXACT_INERTIA, "sgd": _SGD_INERTIA}.get(estimator, _CORRECTED_INERTIA)
         return super().inertia(bregman, estimator) if bregman == "multiplicative" else None
+
+    def exact_norms(self, bregman: str, masked: bool, squares: bool) -> tuple[int, ...]:
+        return () if bregman == "multiplicative" or (masked and bregman == "gram") else (1, 2)
 
     def bound_to(self, data: Data, units: Units) -> Loss:
         return MaskedFrobenius() if data.masked else Frobenius()
@@ -132,6 +166,12 @@ class Frobenius(Loss):
     def moved(self, terms: Terms, H: np.ndarray, block: Block) -> Terms:
         return terms
 
+    def rescaled(self, terms: Terms, lengths: np.ndarray) -> Terms:
+        pairs = np.outer(lengths, lengths)
+        if self._gram is ColumnGram:
+            pairs = pairs[np.triu_indices(len(lengths))][:, None]
+        return Terms(terms.curvature * pairs, terms.target * lengths[:, None])
+
 
 class MaskedFrobenius(Frobenius):
     """Half the squared error on the observed entries.
@@ -168,9 +208,8 @@ class MaskedFrobenius(Frobenius):
         return float(curvature[diagonal].sum(axis=0).max(initial=0.0))
 
 
-def _squared_residual(piece: Piece, W: Factor, H: Factor) -> float:
-    part, values, seen = piece
-    residual = W.array[:, part].T @ H.array - values
-    if seen is not None:
-        residual *= seen
-    return inner(residual.T, residual.T)
+def _squared_residual(part: slice, piece: DenseRows, W: Factor, H: Factor) -> float:
+    residual = W.array[:, part].T @ H.array - piece.values
+    if piece.mask is not None:
+        residual *= piece.mask.values
+    return inner(residual, residual)

@@ -1,14 +1,13 @@
-"""The leading singular vectors of X, and their rotation towards non-negative parts."""
+"""The leading singular vectors of X."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._types import Precision
 from ..data.rows import Factor, Rows
-from ..data.source import Source
 from ..loops.products import gram
+from .base import Setting
 
 _OVERSAMPLING = 10
 _MOST_PASSES = 5
@@ -16,22 +15,17 @@ _MOST_PASSES = 5
 # of the rest. Images need three passes. Text has a flat spectrum and needs them all: from a
 # rougher start it ends in worse minima.
 _GAINS = 5e-4, 2e-2
-# The search for a rotation: the columns it looks at for each component, and when it ends.
-_COLUMNS, _MOST_TURNS, _TURN_GAIN = 60, 30, 1e-3
 
 
 def right_singular_vectors(
-    source: Source,
-    sample: Sequence[int],
-    rank: int,
-    shape: tuple,
-    dtype: Precision,
-    rng: np.random.RandomState,
+    setting: Setting, rng: np.random.RandomState
 ) -> tuple[np.ndarray, np.ndarray]:
     """The squared singular values and the vectors, by randomised subspace iteration.
 
     This follows Halko, Martinsson and Tropp (2011), with one pass over the data a round.
     """
+    source, sample, rank = setting.source, setting.sample(), setting.rank
+    shape, dtype = setting.data.shape, setting.units.dtype
     size = rank + _OVERSAMPLING if 2 * (rank + _OVERSAMPLING) < min(shape) else min(shape)
     exact = size == min(shape) and dtype == np.float64  # The first pass finds the whole range.
     # RandomState's normal numbers would cost as much as a pass over sparse data.
@@ -71,24 +65,65 @@ def _whitening(inner: np.ndarray, dtype: Precision) -> tuple[np.ndarray, np.ndar
     return values, (vectors / np.sqrt(np.maximum(values, least))).T.astype(dtype)
 
 
-def rotation_to_parts(V: np.ndarray) -> np.ndarray:
-    """The orthogonal R for which the positive part of ``R @ V`` has the largest sum of cubes.
+def scikit_learns_svd(setting: Setting, rng: np.random.RandomState) -> tuple[np.ndarray, list]:
+    """The right vectors, and each shard's left ones times the singular values.
 
-    A singular vector mixes many parts with both signs, and NNDSVD discards one sign. Rotated
-    as in varimax (Kaiser, 1958), each vector is close to one non-negative part.
+    These are what `sklearn.utils.extmath.randomized_svd` finds: the same draws, the same number
+    of rounds, and the same side first. Only the bases in between differ.
     """
-    # A systematic sample of the columns, which takes every heavy one, estimates that sum.
-    weights = np.einsum("ij,ij->j", V, V).astype(np.float64) ** 1.5
-    chances = np.minimum(weights * (_COLUMNS * len(V) / (weights.sum() or 1.0)), 1)
-    kept = np.diff(np.floor(chances.cumsum() + 0.5), prepend=0) > 0
-    columns = V[:, kept] / np.cbrt(chances[kept]).astype(V.dtype)
-    rotation = np.diag(np.where((columns**2 * columns).sum(axis=1) < 0, -1, 1)).astype(V.dtype)
-    before = 0.0
-    for _ in range(_MOST_TURNS):
-        slope = np.square(np.maximum(rotation @ columns, 0)) @ columns.T
-        left, values, right = np.linalg.svd(slope)
-        rotation = left @ right
-        if values.sum() <= before * (1 + _TURN_GAIN):
-            break
-        before = values.sum()
-    return rotation
+    data, source, units, rank, _ = setting
+    smaller, wide = min(data.shape), data.shape[0] < data.shape[1]
+    draws = rng.normal(size=(smaller, rank + _OVERSAMPLING))[:, :smaller]
+    rounds = 1 if draws.shape[1] == smaller else 7 if rank < 0.1 * smaller else 4
+
+    def left(V: np.ndarray) -> tuple[list, np.ndarray]:
+        return source.map(_left_task, source.blank, source.shards, Factor(V))
+
+    def right(Y: list, inner: np.ndarray) -> np.ndarray:
+        return source.map(_right_task, Y, source.shards, _basis(inner, units.dtype))[1]
+
+    def turned(Y: list, turn: np.ndarray) -> tuple[list, np.ndarray]:
+        return source.map(_turn_task, Y, source.shards, turn.astype(units.dtype))
+
+    def orthonormal(V: np.ndarray) -> np.ndarray:
+        return _basis(Factor(V).exact_gram, units.dtype) @ V
+
+    V = draws.T.astype(units.dtype, order="C")
+    if wide:
+        V = right([np.ascontiguousarray(Y.T) for Y in source.split(V.T)], np.eye(len(V)))
+    for _ in range(rounds):
+        V = right(*left(orthonormal(V)))
+    V = orthonormal(orthonormal(V))
+    Y, inner = left(V)
+    if wide:
+        turn = np.linalg.eigh(inner)[1].T[::-1][:rank]
+        return turn.astype(V.dtype) @ V, turned(Y, turn)[0]
+    Y, inner = turned(Y, _basis(inner, np.float64))
+    B = right(Y, inner)
+    turn = np.linalg.eigh(Factor(B).exact_gram)[1].T[::-1][:rank]
+    V = turn @ B
+    values = np.linalg.norm(V, axis=1, keepdims=True)
+    Y, _ = turned(Y, (values * turn) @ _basis(inner, np.float64))
+    return (V / np.maximum(values, 1e-300)).astype(units.dtype), Y
+
+
+def _basis(inner: np.ndarray, dtype: Precision) -> np.ndarray:
+    """The triangular map that makes rows with this Gram matrix orthonormal, if independent."""
+    lengths = np.sqrt(inner.diagonal())
+    lengths[lengths <= 1e-30 * lengths.max()] = np.inf
+    cosines = inner / np.outer(lengths, lengths) + 1e-13 * np.eye(len(inner))
+    return (np.linalg.inv(np.linalg.cholesky(cosines)) / lengths).astype(dtype)
+
+
+def _left_task(rows: Rows, _: None, V: Factor) -> tuple[np.ndarray, np.ndarray]:
+    Y = rows.project(V)
+    return Y, Factor(Y).exact_gram
+
+
+def _right_task(rows: Rows, Y: np.ndarray, basis: np.ndarray) -> tuple[None, np.ndarray]:
+    return None, rows.gather(Factor(basis @ Y))
+
+
+def _turn_task(rows: Rows, Y: np.ndarray, turn: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    Y = turn @ Y
+    return Y, Factor(Y).exact_gram

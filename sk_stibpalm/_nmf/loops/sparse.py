@@ -1,0 +1,176 @@
+"""Products with a CSR matrix.
+
+These loops take factors *packed*: item-major, with the rank padded with zeros to 16 or to a
+multiple of 32, so that each stored entry costs one vector multiply-add. `wide` says which.
+"""
+
+import numpy as np
+
+from ..._compile import compiled
+from ..._threads import split_range
+from .simd import load, load8, round_up, store, transpose8, workspace
+from .vectors import fma, total, zero_like
+
+
+def padded_rank(rank: int) -> int:
+    return 16 if rank <= 16 else round_up(rank, 32)
+
+
+def width_of(packed: np.ndarray) -> tuple[int, ...]:
+    """The argument `wide`."""
+    return (0,) if packed.shape[1] == 16 else (0, 0)
+
+
+def packed_like(rank: int, length: int, dtype: np.dtype) -> np.ndarray:
+    width = padded_rank(rank)
+    return workspace(dtype.type(0), length * width).reshape(length, width)
+
+
+def pack(factor: np.ndarray) -> np.ndarray:
+    out = packed_like(len(factor), factor.shape[1], factor.dtype)
+    split_range(_transpose, len(out), 16 * out.shape[1], factor, out, True)
+    return out
+
+
+def unpack(packed: np.ndarray, rank: int) -> np.ndarray:
+    out = np.empty((rank, len(packed)), packed.dtype)
+    split_range(_transpose, len(packed), 16 * rank, out, packed, False)
+    return out
+
+
+@compiled
+def _transpose(
+    factor: np.ndarray, packed: np.ndarray, packing: bool, start: int, stop: int
+) -> None:
+    rank, length = factor.shape
+    width = packed.shape[1]
+    whole = stop - (stop - start) % 8
+    zero = zero_like(load8(packed, 0))
+    for i in range(start, whole, 8):
+        if packing:
+            for row in range(i, i + 8):
+                for k in range(rank - rank % 8, width, 8):
+                    store(packed, row * width + k, zero)
+        for k in range(0, rank if rank >= 8 else 0, 8):
+            top = k if k + 8 <= rank else rank - 8  # The last tile overlaps the one before.
+            if packing:
+                transpose8(packed, i * width + top, width, factor, top * length + i, length)
+            else:
+                transpose8(factor, top * length + i, length, packed, i * width + top, width)
+    for i in range(whole if rank >= 8 else start, stop):
+        for k in range(width if packing else rank):
+            if packing:
+                packed[i, k] = factor[k, i] if k < rank else 0
+            else:
+                factor[k, i] = packed[i, k]
+
+
+@compiled
+def csr_product(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    data: np.ndarray,
+    H: np.ndarray,
+    wide: tuple,
+    out: np.ndarray,
+) -> None:
+    """``out = X @ H``."""
+    width = H.shape[1]
+    for k in range(0, width, 32):
+        for i in range(out.shape[0]):
+            # Two sums, since one would wait on itself.
+            even = odd = zero_like(load(out, 0, wide))
+            last = indptr[i + 1]
+            pairs = last - (last - indptr[i]) % np.uint64(2)
+            for p in range(indptr[i], pairs, np.uint64(2)):
+                q = p + np.uint64(1)
+                even = fma(load(H, indices[p] * width + k, wide), data[p], even)
+                odd = fma(load(H, indices[q] * width + k, wide), data[q], odd)
+            if pairs < last:
+                even = fma(load(H, indices[pairs] * width + k, wide), data[pairs], even)
+            store(out, i * width + k, even + odd)
+
+
+@compiled
+def csr_transposed_product(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    data: np.ndarray,
+    W: np.ndarray,
+    wide: tuple,
+    out: np.ndarray,
+) -> None:
+    """``out += X.T @ W``."""
+    width = W.shape[1]
+    for k in range(0, width, 32):
+        for i in range(W.shape[0]):
+            code = load(W, i * width + k, wide)
+            for p in range(indptr[i], indptr[i + 1]):
+                at = indices[p] * width + k
+                store(out, at, fma(code, data[p], load(out, at, wide)))
+
+
+@compiled
+def csr_fitted(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    W: np.ndarray,
+    H: np.ndarray,
+    wide: tuple,
+    out: np.ndarray,
+) -> None:
+    """The entries of ``W @ H.T`` at the stored places."""
+    width = W.shape[1]
+    for i in range(W.shape[0]):
+        for p in range(indptr[i], indptr[i + 1]):
+            value = zero_like(load(W, 0, wide))
+            for k in range(0, width, 32):
+                value = fma(
+                    load(W, i * width + k, wide), load(H, indices[p] * width + k, wide), value
+                )
+            out[p] = total(value)
+
+
+@compiled
+def csr_kullback_leibler(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    data: np.ndarray,
+    W: np.ndarray,
+    H: np.ndarray,
+    wide: tuple,
+    floors: tuple[float, float],
+    for_codes: bool,
+    ratios: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """With ``R = X / (W @ H.T)``, set ``out = R @ H`` or ``out += R.T @ W``, in one pass.
+
+    `ratios` receives the stored entries of R. `floors` are those of `differentiate`.
+    """
+    floor, share = data.dtype.type(floors[0]), data.dtype.type(floors[1])
+    width = W.shape[1]
+    for i in range(W.shape[0]):
+        # Short loops over one row, whose part of H stays in cache, overlap their entries better
+        # than one long chain of dependent operations would.
+        first, last = indptr[i], indptr[i + 1]
+        for k in range(0, width, 32):
+            code = load(W, i * width + k, wide)
+            for p in range(first, last):
+                part = total(code * load(H, indices[p] * width + k, wide))
+                fitted = part + ratios[p] if k else part
+                ratios[p] = fitted
+        for p in range(first, last):
+            least = share * data[p] if share * data[p] > floor else floor
+            ratios[p] = data[p] / (ratios[p] if ratios[p] > least else least)
+        for k in range(0, width, 32):
+            if for_codes:
+                value = zero_like(load(W, 0, wide))
+                for p in range(first, last):
+                    value = fma(load(H, indices[p] * width + k, wide), ratios[p], value)
+                store(out, i * width + k, value)
+            else:
+                code = load(W, i * width + k, wide)
+                for p in range(first, last):
+                    at = indices[p] * width + k
+                    store(out, at, fma(code, ratios[p], load(out, at, wide)))

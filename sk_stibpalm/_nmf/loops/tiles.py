@@ -1,0 +1,145 @@
+"""A beta-divergence on dense rows, in tiles that stay in the first-level cache.
+
+One factor, the *own* one, lies along the lanes of the vectors, and the *other* is summed over. A
+tile of X is a band of the own items by `DEPTH` of the others, transposed on its way in when the
+own items are rows. So one loop serves W and H, tall data and wide, and W H is never formed.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._compile import compiled
+from .entries import differentiate
+from .simd import (
+    BAND_BYTES,
+    load_band,
+    multiply,
+    part_band,
+    prefetch,
+    store,
+    store_part,
+    transpose8,
+    workspace,
+)
+from .vectors import zero_like
+
+DEPTH = 64
+
+
+class Flat(NamedTuple):
+    """A matrix as one read-only run of memory, whatever its flags, so that it compiles once."""
+
+    memory: np.ndarray
+    step: int  # From one row to the next.
+
+    @classmethod
+    def of(cls, matrix: np.ndarray) -> "Flat":
+        """The entries of each row must be adjacent, and the rows in rising order."""
+        n_rows, width = matrix.shape
+        if matrix.flags.c_contiguous:
+            memory, step = matrix.reshape(-1), width
+        else:
+            step = matrix.strides[0] // matrix.itemsize
+            span = (n_rows - 1) * step + width
+            memory = np.lib.stride_tricks.as_strided(matrix, (span,), (matrix.itemsize,))
+        memory.flags.writeable = False
+        return cls(memory, step)
+
+
+@compiled
+def _fetch(
+    work: np.ndarray, to: int, X: np.ndarray, step: int, by_row: bool, own: tuple, other: tuple
+) -> None:
+    """Copy a tile of X. `own` and `other` are its first index and count along each side."""
+    lanes = BAND_BYTES // X.itemsize
+    (first, width), (top, depth) = own, other
+    if not by_row:
+        for t in range(depth):
+            at = (top + t) * step + first
+            prefetch(X, at + 2 * lanes, 2)
+            store(work, to + t * lanes, part_band(X, at, width))
+        return
+    if width < lanes:
+        for t in range(depth):
+            store(work, to + t * lanes, zero_like(load_band(work, 0)))
+    if width < 8 or depth < 8:
+        for i in range(width):
+            for t in range(depth):
+                work[np.uint64(to + t * lanes + i)] = X[np.uint64((first + i) * step + top + t)]
+        return
+    for row in range(0, width, 8):
+        i = row if row + 8 <= width else width - 8  # The last square overlaps the one before.
+        for column in range(0, depth, 8):
+            t = column if column + 8 <= depth else depth - 8
+            prefetch(X, (first + i + column // 8) * step + top + DEPTH, 4)
+            transpose8(work, to + t * lanes + i, lanes, X, (first + i) * step + top + t, step)
+
+
+@compiled
+def _take(work: np.ndarray, to: int, factor: np.ndarray, first: int, count: int, room: int) -> None:
+    """Copy some items of a factor, into rows of length `room`."""
+    for k in range(factor.shape[0]):
+        for i in range(0, count, BAND_BYTES // factor.itemsize):
+            at = k * factor.shape[1] + first + i
+            store(work, to + k * room + i, part_band(factor, at, count - i))
+
+
+@compiled
+def _add(out: np.ndarray, first: int, count: int, work: np.ndarray, at: int, fresh: bool) -> None:
+    for k in range(out.shape[0]):
+        to, value = k * out.shape[1] + first, load_band(work, at + k * (BAND_BYTES // out.itemsize))
+        store_part(out, to, value if fresh else value + part_band(out, to, count), count)
+
+
+@compiled
+def _tile(index: int, by_row: bool, lanes: int, n_own: int, n_other: int) -> tuple:
+    """The own and other items of a tile, in the order that reads X along its rows."""
+    bands, blocks = -(-n_own // lanes), -(-n_other // DEPTH)
+    first = (index // blocks if by_row else index % bands) * lanes
+    top = (index % blocks if by_row else index // bands) * DEPTH
+    width, depth = n_own - first, n_other - top
+    return (first, width if width < lanes else lanes), (top, depth if depth < DEPTH else DEPTH)
+
+
+@compiled
+def divergence_terms(
+    X: np.ndarray,
+    step: int,
+    mask: np.ndarray,
+    by_row: bool,
+    own: np.ndarray,
+    other: np.ndarray,
+    form: np.ndarray,
+    measure: bool,
+    plus: np.ndarray,
+    minus: np.ndarray,
+) -> float:
+    """The two parts of a beta-divergence's gradient in `own`, and the divergence if `measure`.
+
+    `mask` is empty, or has the shape of X and no gaps. `plus` may be empty.
+    """
+    (rank, n_own), n_other, lanes = own.shape, other.shape[1], BAND_BYTES // X.itemsize
+    size, masked, value = DEPTH * lanes, mask.size > 0, 0.0
+    fitted, seen, others = size, 2 * size, 3 * size
+    owns = others + rank * DEPTH
+    sums = owns + rank * lanes
+    work = workspace(own.dtype.type(0), sums + rank * lanes)
+    for index in range(-(-n_own // lanes) * -(-n_other // DEPTH)):
+        (first, width), (top, depth) = _tile(index, by_row, lanes, n_own, n_other)
+        _fetch(work, np.intp(0), X, step, by_row, (first, width), (top, depth))
+        if masked:
+            row = n_other if by_row else n_own
+            _fetch(work, seen, mask, row, by_row, (first, width), (top, depth))
+        if by_row or first == 0:
+            _take(work, others, other, top, depth, np.intp(DEPTH))
+        if top == 0 or not by_row:
+            _take(work, owns, own, first, width, lanes)
+        multiply(work, fitted, others, (1, DEPTH), owns, (depth, rank))
+        value += differentiate(work, (0, fitted, seen), depth * lanes, form, masked, measure)
+        multiply(work, sums, others, (DEPTH, 1), fitted, (rank, depth))
+        _add(minus, first, width, work, sums, top == 0)
+        if plus.size:
+            multiply(work, sums, others, (DEPTH, 1), seen, (rank, depth))
+            _add(plus, first, width, work, sums, top == 0)
+    return value

@@ -1,0 +1,68 @@
+"""A start, and what every kind of start needs."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._solver import Iterate
+from ..data.rows import Factor, Rows
+from ..data.source import Data, Source
+from ..data.units import Units
+
+
+class Start(NamedTuple):
+    """In working units."""
+
+    H: np.ndarray
+    codes: list | None  # Each shard's, unless they are to be solved for H.
+
+
+class Setting(NamedTuple):
+    """What a start is made for."""
+
+    data: Data
+    source: Source
+    units: Units
+    rank: int
+    faithful: bool  # It must be scikit-learn's own, draw for draw.
+
+    def sample(self) -> Sequence[int]:
+        """Enough shards, evenly spread, to find the leading singular vectors."""
+        data, source = self.data, self.source
+        if self.faithful:
+            return source.shards
+        wanted, count = 200 * self.rank * data.shape[1], len(source.sizes)
+        enough = min(count, 2 * -(-count * wanted // max(2 * data.survey.n_stored, 1)))
+        enough = max(enough, min(count, source.places))
+        return [i * count // enough for i in range(enough)]
+
+    def mean(self) -> float:
+        """Of the observed entries in the sample."""
+        _, (total, count) = self.source.map(_mean_task, self.source.blank, self.sample())
+        return float(total) / max(count, 1)
+
+
+def _mean_task(rows: Rows, _: None) -> tuple[None, np.ndarray]:
+    count = rows.shape[0] * rows.shape[1]
+    if rows.mask is not None:
+        count = rows.mask.project(Factor(np.ones((1, rows.shape[1]), rows.dtype))).sum()
+    return None, np.array([rows.row_sums().sum(dtype=np.float64), count])
+
+
+def given_codes(source: Source, W: np.ndarray, factor: float) -> list:
+    """Each shard's codes, from ``factor * W``."""
+    return source.map(given_task, source.split(W), source.shards, factor)[0]
+
+
+def given_task(rows: Rows, W: np.ndarray, factor: float) -> tuple[Iterate, float]:
+    return Iterate.at(np.multiply(W.T, factor, dtype=np.float64).astype(rows.dtype, order="C")), 0.0
+
+
+def with_fixed(H: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+    """`fixed`, followed by the rows of H that are least like any of them."""
+    lengths = np.linalg.norm(H, axis=1) + np.finfo(H.dtype).tiny
+    free = list(range(len(H)))
+    for likeness in fixed @ H.T / lengths:
+        free.remove(max(free, key=likeness.__getitem__))
+    return np.concatenate([fixed, H[free]])

@@ -1,0 +1,25 @@
+"""The random start, with scikit-learn's draws."""
+
+import math
+
+import numpy as np
+
+from ..._solver import Iterate
+from ..data.rows import Rows
+from .base import Setting, Start, given_codes, given_task
+
+
+def random_start(setting: Setting, rng: np.random.RandomState) -> Start:
+    data, source, units, rank, faithful = setting
+    level = math.sqrt(setting.mean() / rank)
+    H = (level * np.abs(rng.standard_normal((rank, data.shape[1])))).astype(units.dtype)
+    if faithful or not data.remote:
+        W = rng.standard_normal((data.shape[0], rank))
+        return Start(H, given_codes(source, np.abs(W, out=W), level))
+    seeds = rng.randint(2**31, size=len(source.sizes)).tolist()
+    return Start(H, source.map(_random_task, seeds, source.shards, rank, level)[0])
+
+
+def _random_task(rows: Rows, seed: int, rank: int, level: float) -> tuple[Iterate, float]:
+    W = np.abs(np.random.RandomState(seed).standard_normal((rows.shape[0], rank)))
+    return given_task(rows, W, level)

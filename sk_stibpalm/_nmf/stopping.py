@@ -1,0 +1,89 @@
+"""When a factorisation has converged: the default rule, and the two of scikit-learn."""
+
+import math
+from collections import deque
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from .._solver import WINDOW, Plateau
+
+# At tol = 1e-4, the components are at rest when they turn by less than this in an epoch.
+_TURN = 2e-3  # Radians: the root of the mean square over the components.
+
+
+class Progress(Protocol):
+    """The state of the codes, as far as the rules read it."""
+
+    @property
+    def violation(self) -> float: ...
+
+    @property
+    def loss(self) -> float: ...
+
+
+class Settled(Plateau[np.ndarray, Progress]):
+    """The objective has flattened, and the components have stopped turning.
+
+    The objective flattens long before they do, and it is the components that people read.
+    """
+
+    def __init__(self, tol: float, scale: Callable[[float], float]) -> None:
+        super().__init__(tol, scale)
+        self.components: deque[np.ndarray] = deque(maxlen=WINDOW + 1)
+        self.pace = 1.0
+
+    def observe(self, H: np.ndarray, W: Progress, objective: float, pace: float) -> None:
+        super().observe(H, W, objective, pace)
+        self.components.append(H)
+        self.pace = pace
+
+    @property
+    def met(self) -> bool:
+        if not self.stalled:
+            return False
+        # Near a minimum the objective is quadratic in the angle.
+        allowed = WINDOW * self.pace * _TURN * math.sqrt(self.tol / 1e-4)
+        return turn(self.components[0], self.components[-1]) <= allowed
+
+
+def turn(A: np.ndarray, B: np.ndarray) -> float:
+    """The root mean square of the angles between the rows of A and of B, if they are small."""
+    change = B - A
+    own, along, moved = (
+        np.einsum("ij,ij->i", *pair).astype(float)
+        for pair in ((B, B), (B, change), (change, change))
+    )
+    alive = own > 0
+    sines = (moved[alive] - along[alive] ** 2 / own[alive]) / own[alive]
+    return math.sqrt(max(sines.sum(), 0.0) / len(A))
+
+
+class ProjectedGradient(Plateau[np.ndarray, Progress]):
+    """The rule of scikit-learn's coordinate descent: the violation, against the first epoch's."""
+
+    first: float | None = None
+    started = False
+
+    def observe(self, H: np.ndarray, W: Progress, objective: float, pace: float) -> None:
+        if self.started:
+            self.first = W.violation if self.first is None else self.first
+            self.stalled = W.violation <= self.tol * self.first
+        self.started = True
+
+
+class TenEpochs(Plateau[np.ndarray, Progress]):
+    """The rule of its multiplicative updates: ten epochs' gain in error, against the start."""
+
+    epochs = 0
+    first = previous = math.nan
+
+    def observe(self, H: np.ndarray, W: Progress, objective: float, pace: float) -> None:
+        error = math.sqrt(max(W.loss, 0.0))
+        if self.epochs == 0:
+            self.first = self.previous = error
+        elif self.epochs % 10 == 0 and self.tol > 0:
+            self.stalled = self.previous - error < self.tol * self.first or error == 0
+            self.previous = error
+        self.epochs += 1
