@@ -34,8 +34,11 @@ def sparse_frame(X, fills):
 @pytest.mark.parametrize("fills", [[0], [1], [np.nan], [pd.NA], [0, np.nan], [0, 1, 2.5]], ids=str)
 @pytest.mark.parametrize("missing", [np.nan, 0, 1])
 def test_any_fill_value(fills, missing):
-    expected = codes(HOLED, missing_values=missing)
-    assert_allclose(codes(sparse_frame(HOLED, fills), missing_values=missing), expected, atol=1e-7)
+    ours, dense = (
+        SparseNMF(2, max_iter=5, random_state=0, missing_values=missing).fit(X)
+        for X in (sparse_frame(HOLED, fills), HOLED)
+    )
+    assert_allclose(ours.components_, dense.components_, atol=1e-7)
 
 
 @pytest.mark.parametrize("dtype, fill", [(int, 0), (int, 2), (bool, False), (bool, True)])

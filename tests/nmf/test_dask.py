@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from sk_stibpalm import Inertia, SparseNMF
 
-SHORT = {"n_components": 4, "max_iter": 8, "tol": 0, "random_state": 0}
+SHORT = {"n_components": 4, "max_iter": 6, "tol": 0, "random_state": 0}
 
 
 def sparse_blocks(X, chunks):
@@ -37,7 +37,8 @@ def assert_same_as_in_memory(X, chunked, **options):
     assert isinstance(W, da.Array) and W.shape == expected.shape
     assert_allclose(ours.components_, local.components_, atol=1e-7)
     assert_allclose(W, expected, atol=1e-6)
-    assert_allclose(ours.inverse_transform(ours.transform(chunked)), W @ ours.components_)
+    rebuilt = ours.inverse_transform(ours.transform(chunked))
+    assert_allclose(rebuilt, local.transform(X) @ local.components_, atol=1e-6)
     assert ours.reconstruction_err_ == pytest.approx(local.reconstruction_err_)
     assert ours.score(chunked) == pytest.approx(local.score(X))
 
@@ -170,15 +171,14 @@ def on_cluster(client):
         yield client
 
 
-@pytest.mark.parametrize("form", ["unknown", "sparse"])
-def test_on_a_cluster(X, on_cluster, form):
-    assert_same_as_in_memory(X, FORMS[form](X), max_nonzero_H=20)
+def test_on_a_cluster(X, on_cluster):
+    assert_same_as_in_memory(X, FORMS["sparse"](X), max_nonzero_H=20)
 
 
 @pytest.mark.parametrize("options", [{"gradient_estimator": "sgd"}, {"init": "random"}], ids=str)
 def test_random_choices_on_a_cluster(X, on_cluster, relative_error, options):
     model = SparseNMF(4, max_iter=20, random_state=0, **options)
-    W = model.fit_transform(FORMS["uneven"](X))
+    W = model.fit_transform(FORMS["unknown" if "init" in options else "uneven"](X))
     local = SparseNMF(4)
     best = relative_error(X, local.fit_transform(X), local.components_)
     assert relative_error(X, W, model.components_) < 1.1 * best

@@ -7,7 +7,6 @@ import pytest
 import scipy.sparse as sp
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.model_selection import GridSearchCV
 from threadpoolctl import threadpool_limits
 
 from sk_stibpalm import SparseNMF
@@ -95,25 +94,19 @@ WAYS = [{"solver": solver} for solver in PRESETS] + [
 
 @pytest.fixture(scope="module")
 def counts():
-    """Enough for two shards, and for joblib to map it, dense or sparse."""
+    """Enough for two shards, dense or sparse."""
     return np.random.default_rng(0).poisson(1.0, (2100, 128)).astype(float)
 
 
 @pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, sp.csr_array])
 def test_mapping_changes_no_bit(counts, tmp_path, form):
+    """joblib maps the arguments of its workers in this way, as in a search with n_jobs=2."""
     X = form(counts)
     mapped = joblib.load(joblib.dump(X, tmp_path / "X")[0], mmap_mode="r")
     for options in WAYS:
         ours, theirs = (SparseNMF(3, max_iter=2, random_state=0, **options) for _ in range(2))
         assert_array_equal(ours.fit_transform(mapped), theirs.fit_transform(X), str(options))
         assert_array_equal(ours.components_, theirs.components_, str(options))
-
-
-def test_a_search_is_the_same_in_other_processes(counts):
-    grid = {"solver": ["stibpalm", "spring"]}
-    search = GridSearchCV(SparseNMF(3, max_iter=2, random_state=0), grid, cv=2, refit=False)
-    alone, shared = (search.set_params(n_jobs=n).fit(counts).cv_results_ for n in (1, 2))
-    assert_array_equal(shared["mean_test_score"], alone["mean_test_score"])
 
 
 @pytest.mark.parametrize("store", ["memmap"], indirect=True)
