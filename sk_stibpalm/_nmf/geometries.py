@@ -10,8 +10,13 @@ from .._threads import split_range
 from .data.rows import pair_product, pair_table
 from .loops.hals import DEAD, inertial_sweep, project, sweep
 from .loops.multiplicative import multiply_factor
-from .loops.nnls import solve_codes
+from .loops.nnls import limit_codes, solve_codes
 from .penalty import Block, Penalty
+
+
+# A row that shows under this share of a component is not fitted as if it showed even less, or
+# its code could grow without bound.
+_BARELY_SHOWN = 1e-5
 
 
 class Terms(NamedTuple):
@@ -42,7 +47,7 @@ class Gram:
         penalty = self.penalty
         if not move.scaled or penalty.norm or (penalty.per_sample and penalty.limit is not None):
             return self._apply(x, target, move)
-        numbers = move.size, penalty.l1, penalty.l2
+        numbers = move.size, penalty.l1, penalty.l2, float(penalty.keeps_unused or not penalty.l1)
         new = inertial_sweep(
             self.curvature, x, move.weights, target, self.order, numbers, penalty.limit
         )
@@ -56,12 +61,11 @@ class Gram:
     ) -> np.ndarray:
         penalty = self.penalty
         if penalty.per_sample and penalty.limit is not None:
-            # No sweep can respect a limit that ties the rows together.
-            target = self.product(center) - size * gradient
-            ridge = self.ridge(x.dtype)
-            return self.solve(target, np.maximum(center, 0), ridge, size).T.astype(
-                x.dtype, order="C"
-            )
+            # No sweep can respect a limit that ties the rows together, so each code is pruned.
+            target, free = self.product(center) - size * gradient, self.sweep(center, gradient, size, None)
+            grams, b, codes = self._system(target, free, size)
+            limit_codes(grams, b, codes, self.ridge(x.dtype), penalty.limit, x.T.astype(float, order="C"))
+            return codes.T.astype(x.dtype, order="C")
         if penalty.norm is not None:
             return self._unit_sweep(x, self.product(center) - size * gradient, size)
         return self.sweep(center, gradient, size, penalty.limit)
@@ -91,16 +95,17 @@ class Gram:
         """What a singular system gets on its diagonal: a little over its rounding in `dtype`."""
         return self.curvature.diagonal() * (1e-12 if dtype == np.float64 else 1e-6)
 
-    def solve(
-        self, target: np.ndarray, start: np.ndarray, ridge: np.ndarray, size: float = 1.0
-    ) -> np.ndarray:
-        """The minimiser of ``φ(x) - <target, x> + size * penalty``, item-major, in float64."""
+    def solve(self, target: np.ndarray, start: np.ndarray, ridge: np.ndarray) -> np.ndarray:
+        """The minimiser of ``φ(x) - <target, x> + penalty``, item-major, in float64."""
+        grams, b, x = self._system(target, start, 1.0)
+        solve_codes(grams, b, x, ridge, self.penalty.limit)
+        return x
+
+    def _system(self, target: np.ndarray, start: np.ndarray, size: float) -> tuple[np.ndarray, ...]:
         rank = len(target)
         grams = np.add(self.matrices(rank), size * self.penalty.l2 * np.eye(rank), order="C")
         b = np.subtract(target.T, size * self.penalty.l1, dtype=np.float64, order="C")
-        x = start.T.astype(np.float64, order="C")
-        solve_codes(grams, b, x, ridge, self.penalty.limit)
-        return x
+        return grams, b, start.T.astype(np.float64, order="C")
 
 
 class ColumnGram(Gram):
@@ -119,11 +124,12 @@ class ColumnGram(Gram):
     ) -> np.ndarray:
         table = pair_table(len(center))
         l1, l2 = (min(size * weight, 1e30) for weight in (self.penalty.l1, self.penalty.l2))
+        damping = _BARELY_SHOWN * self.penalty.per_sample
         x, change = center.copy(), np.zeros_like(center)
         for k in self.order:
             row = self.curvature[table[k]]
             pull = size * gradient[k] + l1 + np.einsum("ji,ji->i", row, change)
-            bend = row[k] + l2
+            bend = np.maximum(row[k], damping * row[k].max()) + l2
             # Where nothing was observed, nothing is predicted.
             new = np.maximum(row[k] * x[k] - pull, 0) / np.where(bend > DEAD, bend, np.inf)
             if limit is not None:

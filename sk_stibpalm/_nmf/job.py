@@ -36,6 +36,7 @@ class Run(NamedTuple):
     objective: float
     codes_objective: float  # Without the penalty on H.
     status: Status
+    outgrown: bool  # It needs to go on in float64.
     history: History
     job: "Job"
     codes: list  # An Iterate with each of the job's shards.
@@ -64,7 +65,7 @@ class Job:
         self.request, self.data, self.given = request, data, given
         self.plan = plan = plan or make_plan(request, data, given)
         self.units, self.rank = plan.units, given.rank
-        self.source = data.shard(self.units.reader(data), self.rank, plan.n_batches, reuse=True)
+        self.source = data.shard(self.units.reader(data, True), self.rank, plan.n_batches, True)
         self.squared_norm = self.source.total(_squared_norm)
 
     def run(
@@ -81,7 +82,15 @@ class Job:
             faithful = self.plan.faithful
             orders = DrawnOrders(generator(seed)) if faithful else Orders(int(rng.randint(2**31)))
         start = self._given() if init is None else self._drawn(init, rng, seed)
-        return self._run(_Course(history, rng, orders, listener), start)
+        run = self._run(_Course(history, rng, orders, listener), start)
+        if run.status is not Status.STOPPED or not run.outgrown:
+            return run
+        plan = make_plan(request, self.data, self.given, np.float64)
+        job = Job(request, self.data, self.given, plan.finish or plan)
+        if plan.faithful:  # Its stopping rule looks back to the first epoch.
+            return job.run(init, generator(seed), seed, listener)
+        H = job.plan.H.penalty.restore(job.units.working(run.H))
+        return job._run(_Course(history, rng, orders, listener), Start(H, None))
 
     def _given(self) -> Start:
         _, _, H, W = self.given
@@ -112,18 +121,9 @@ class Job:
             )
         on_H = self.plan.H.penalty.value(result.x)
         objective = history.rows[-1][0]
-        run = Run(
-            H,
-            objective,
-            objective - (on_H and on_H * history.unit),
-            result.status,
-            history,
-            self,
-            codes,
-        )
-        if result.status is Status.STOPPED and self._outgrown(history, result.objective):
-            return self._continue_in_float64(course, run)
-        return run
+        outgrown = self._outgrown(history, result.objective)
+        without = objective - (on_H and on_H * history.unit)
+        return Run(H, objective, without, result.status, outgrown, history, self, codes)
 
     def _run_shards(self, course: _Course, start: Start) -> Result:
         plan, history = self.plan, course.history
@@ -192,6 +192,8 @@ class Job:
         """Whether float64 data, worked in float32, is now fitted too closely for that."""
         mixed = self.units.dtype == np.float32 and self.data.result_dtype == np.float64
         noise = self.plan.loss.float32_noise(self.squared_norm) if mixed else 0.0
+        if self.plan.keeps_codes:  # Without a guard, only the iterates need to be exact.
+            noise *= 1e-5 * self.plan.faithful
         return objective < noise and history.epochs < self.request.max_iter
 
     def _solve(
@@ -209,16 +211,6 @@ class Job:
         watched = listener or self.units.dtype == np.float32
         return solve(problem, H, W, plan, course.rng, history, watch if watched else None)
 
-    def _continue_in_float64(self, course: _Course, run: Run) -> Run:
-        plan = make_plan(self.request, self.data, self.given, np.float64)
-        job = Job(self.request, self.data, self.given, plan.finish or plan)
-        codes = None
-        if plan.keeps_codes:
-            pieces, _ = self.source.map(_rows_task, run.codes, self.source.shards)
-            W = np.asarray(self.source.join(pieces, self.rank, np.float32))
-            codes = given_codes(job.source, W, self.units.of_W / job.units.of_W)
-        return job._run(course, Start(job.plan.H.penalty.restore(job.units.working(run.H)), codes))
-
 
 def _squared_norm(rows: Rows) -> float:
     return rows.squared_norm
@@ -226,10 +218,6 @@ def _squared_norm(rows: Rows) -> float:
 
 def _last_task(rows: Rows, W: Iterate, leading: bool) -> tuple[Iterate, float]:
     return Iterate.at(W.before if leading else W.now), 0.0
-
-
-def _rows_task(rows: Rows, W: Iterate) -> tuple[np.ndarray, float]:
-    return W.now.T, 0.0
 
 
 def _project_task(

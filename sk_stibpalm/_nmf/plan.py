@@ -21,8 +21,9 @@ _MOST_BATCHES = 32
 _EPSILON, _FLUSH = float(np.finfo(np.float32).eps), float(np.finfo(np.float64).eps)
 # Where the largest value of X is under this, those would ruin the fit, and are scaled with X.
 _FAINT = 1e-4
-# Above this, scikit-learn's start is too far from the scale of X for float32.
-_BRIGHT = 1e6
+# Above this, scikit-learn's NNDSVDA is too far from the scale of X for float32: the first
+# sweeps cancel all its digits, and the first multiplicative step may overflow.
+_BRIGHT = {"gram": 1e3, "multiplicative": 1e6}
 # The ratio of gamma to alpha. Multiplicative steps know the gradient at x_k only.
 _LOOKAHEAD = {"gram": 0.5, "multiplicative": 0.0}
 
@@ -116,6 +117,7 @@ def _block(request: Request, penalty: Penalty, rank: int, units: Units) -> Block
         if loss.beta < 1 or (loss.beta == 1 and not penalty.per_sample):
             unit = units.of_W if penalty.per_sample else units.of_H
             zeros = Zeros(least=max(_FLUSH * min(units.of_X, 1.0) ** 0.5 / unit, zeros.least))
+        penalty = replace(penalty, keeps_unused=True)
     return Block(penalty, request.geometry_name, rank, 1, zeros, loss.power(classic))
 
 
@@ -139,7 +141,7 @@ def _precision(request: Request, data: Data) -> Precision:
         # One entry of NNDSVD rounded to the other side of zero would shift all later draws. From
         # a custom start that is already good, the stopping rule asks for more than float32 has.
         delicate = request.init in ("nndsvdar", "custom") and data.result_dtype == np.float64
-        if delicate or (data.survey.most > _BRIGHT and request.init != "random"):
+        if delicate or (data.survey.most > _BRIGHT[request.geometry_name] and request.init != "random"):
             return np.float64
     return request.loss.precision(data, request.tol)
 

@@ -10,12 +10,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._types import Chunk, Precision
-from ..loops import products, sparse
+from ..loops import products, sparse, tiles
 from ..loops.products import inner
+from ..loops.simd import FUSES
 from ..loops.tiles import Flat
 
 # The entries of W H that are formed at a time.
 _PIECE = 1 << 17
+# Above this rank, BLAS makes up for its own copying of X.
+_TILED_RANK = 128
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -69,12 +72,12 @@ class Factor:
 class DenseRows:
     """Unobserved entries hold 0, and `mask` is 0 there and 1 elsewhere."""
 
-    def __init__(self, values: np.ndarray, mask: "DenseRows | None" = None) -> None:
-        self.values, self.mask = values, mask
+    def __init__(self, values: np.ndarray, mask: "DenseRows | None" = None, tiled: bool = False) -> None:
+        self.values, self.mask, self.tiled = values, mask, tiled
         self.shape, self.dtype, self.n_stored = values.shape, values.dtype, values.size
 
     def __reduce__(self) -> tuple:
-        return DenseRows, (self.values, self.mask)
+        return DenseRows, (self.values, self.mask, self.tiled)
 
     def __sizeof__(self) -> int:  # Dask sends a task to where its largest input lies.
         return self.values.nbytes + sys.getsizeof(self.mask)
@@ -82,6 +85,15 @@ class DenseRows:
     @_once
     def flat(self) -> Flat:
         return Flat.of(self.values)
+
+    @_once
+    def row_tiles(self) -> np.ndarray:
+        """Empty unless `tiled`, as is `column_tiles`."""
+        return tiles.lay_out(*self.flat, True, *self.shape) if self.tiled else np.empty(0, self.dtype)
+
+    @_once
+    def column_tiles(self) -> np.ndarray:
+        return tiles.lay_out(*self.flat, False, *self.shape[::-1]) if self.tiled else self.row_tiles
 
     @_once
     def flat_mask(self) -> np.ndarray:
@@ -97,6 +109,8 @@ class DenseRows:
 
     def project(self, H: Factor) -> np.ndarray:
         """``H @ X.T``."""
+        if self.tiled and FUSES and len(H.array) <= _TILED_RANK:
+            return tiles.product(self.row_tiles, H.array, self.shape[0])
         if self.shape[1] < 192 or self.dtype == np.float64:
             return H.array @ self.values.T
         # In float32, BLAS is quicker this way round, by more than the copy costs.
@@ -104,6 +118,8 @@ class DenseRows:
 
     def gather(self, W: Factor) -> np.ndarray:
         """``W @ X``."""
+        if self.tiled and FUSES and len(W.array) <= _TILED_RANK:
+            return tiles.product(self.column_tiles, W.array, self.shape[1])
         return W.array @ self.values
 
     def row_sums(self) -> np.ndarray:
@@ -270,6 +286,7 @@ class Reader:
     dtype: Precision
     scale: float
     missing: float | None = None  # None if everything is observed.
+    tiled: bool = False  # Dense rows may keep two more copies, laid out for the products.
 
     def __call__(self, block: Chunk) -> Rows:
         return self._sparse(block) if sp.issparse(block) else self._dense(block)
@@ -286,10 +303,10 @@ class Reader:
 
     def _dense(self, block: np.ndarray) -> DenseRows:
         if self.missing is None:
-            return DenseRows(self._convert(block))
+            return DenseRows(self._convert(block), None, self.tiled)
         seen = ~unobserved(block, self.missing)
         mask = DenseRows(seen.astype(self.dtype, order="C"))
-        return DenseRows(self._convert(np.where(seen, block, 0)), mask)
+        return DenseRows(self._convert(np.where(seen, block, 0)), mask, self.tiled)
 
     def _sparse(self, block: sp.csr_array) -> SparseRows:
         # Unsigned indices spare the compiled loops their tests for negative ones.

@@ -23,7 +23,7 @@ def _n_shards(data: Data, rank: int) -> int:
     stored = data.survey.n_stored
     # Each shard returns a (rank, features) matrix, which must be cheap beside its products.
     if data.survey.sparse:
-        wanted = min(stored // (24 * n_features), (stored + 8 * n_rows) // (SHARD // 8))
+        wanted = min(stored // (24 * n_features), (stored + 8 * n_rows) // (SHARD // 4))
         work = 4 * stored + rank * n_rows
     else:
         wanted, work = min(stored // (2 * SHARD), n_rows // 256), stored

@@ -11,6 +11,8 @@ from .source import Data
 
 # Data whose largest value is in this range can be used as it is, even in float32.
 _MODERATE = 2.0**-16, 2.0**16
+# Dense data of up to this many entries is worth two more copies, for faster products.
+_TILED = 1 << 23
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class Units:
 
     def error(self, loss: float, beta: float) -> float:
         """scikit-learn's reconstruction error: the root of twice the loss, in the user's units."""
-        return math.sqrt(2 * loss) * self.of_loss(beta / 2) if loss else 0.0
+        return math.sqrt(2 * loss) * self.of_loss(beta / 2) if loss > 0 else 0.0
 
     def weight(self, weight: float, unit: float, power: int, beta: float) -> float:
         """The working weight of a penalty on the `power` of a factor whose unit is `unit`."""
@@ -49,8 +51,10 @@ class Units:
             return 0.0
         return min(weight * _power_product((unit, power), (self.of_X, -beta)), 1e30)
 
-    def reader(self, data: Data) -> Reader:
-        return Reader(self.dtype, self.of_X, data.missing if data.masked else None)
+    def reader(self, data: Data, reuse: bool = False) -> Reader:
+        """`reuse` says that many passes will follow."""
+        tiled = reuse and data.in_memory and data.survey.n_stored <= _TILED
+        return Reader(self.dtype, self.of_X, data.missing if data.masked else None, tiled)
 
     def working(self, H: np.ndarray) -> np.ndarray:
         return np.divide(H, self.of_H, dtype=np.float64).astype(self.dtype, order="C")

@@ -17,6 +17,7 @@ _RUN = 1024
 
 @compiled
 def differentiate(
+    X: np.ndarray,
     work: np.ndarray,
     places: tuple[int, int, int],
     count: int,
@@ -26,16 +27,16 @@ def differentiate(
 ) -> float:
     """Split the derivative in y as plus - minus, and return the divergence if `measure`.
 
-    `places` has the offsets in `work` of x, of y, which becomes x y^(beta - 2), and of what
-    becomes y^(beta - 1). If `masked`, that last holds 1 or 0 for observed or not; otherwise it
+    `places` has the offset of x in X, and those in `work` of y, which becomes x y^(beta - 2),
+    and of what becomes y^(beta - 1). If `masked`, that last holds 1 or 0 for observed or not; otherwise it
     is left alone when beta is 1. Wherever y divides, it counts as at least
     ``max(form[FLOOR], form[SHARE] * x)``.
     """
     data, fitted, plus = places
     beta, floor, share, cut = form[BETA], form[FLOOR], form[SHARE], form[CUT]
-    sums = zero_like(load_band(work, data))
+    sums = zero_like(load_band(X, data))
     for i in range(0, count, BAND_BYTES // work.itemsize):
-        x, y = load_band(work, data + i), load_band(work, fitted + i)
+        x, y = load_band(X, data + i), load_band(work, fitted + i)
         if masked:
             y = y * load_band(work, plus + i)
         safe = at_least(y, at_least(x * share, floor))
@@ -83,7 +84,7 @@ def differentiate_all(
             store(work, i, part_band(values, at + i, left - i))
             store(work, _RUN + i, part_band(fitted, at + i, left - i))
             store(work, 2 * _RUN + i, zero_like(load_band(work, i)) + 1.0)
-        value += differentiate(work, (0, _RUN, 2 * _RUN), count, form, count < 0, count > 0)
+        value += differentiate(work, work, (0, _RUN, 2 * _RUN), count, form, count < 0, count > 0)
         for i in range(0, count, lanes):
             store_part(fitted, at + i, load_band(work, _RUN + i), left - i)
             store_part(plus, at + i, load_band(work, 2 * _RUN + i), left - i)

@@ -44,7 +44,7 @@ def sweep(
     The objective is ``<v, gradient> + tr(d' gram d) / (2 size) + l1 sum(v) + l2 |v|² / 2`` with
     d = v - center, for v >= 0 with at most `limit` non-zeros in each row.
     """
-    past, numbers = (center, center, center), (float(size), float(l1), float(l2))
+    past, numbers = (center, center, center), (float(size), float(l1), float(l2), float(not l1))
     return _swept(gram, past, (0.0, 0.0, 0.0, 0.0), gradient, False, order, numbers, limit).x
 
 
@@ -54,13 +54,13 @@ def inertial_sweep(
     weights: tuple[float, float, float, float],
     target: np.ndarray,
     order: np.ndarray,
-    numbers: tuple[float, float, float],
+    numbers: tuple[float, float, float, float],
     limit: int | None,
 ) -> Swept:
     """`sweep`, with the inertia and the gradient ``gram @ u - target`` in the same pass.
 
     The first two `weights` extrapolate the last three iterates to the centre, and the others to
-    u. `numbers` are size, l1 and l2.
+    u. `numbers` are size, l1, l2 and the factor on a row that has no curvature.
     """
     return _swept(gram, past, weights, target, True, order, numbers, limit)
 
@@ -72,7 +72,7 @@ def _swept(
     slope: np.ndarray,
     exact: bool,
     order: np.ndarray,
-    numbers: tuple[float, float, float],
+    numbers: tuple[float, float, float, float],
     limit: int | None,
 ) -> Swept:
     rank, length = slope.shape
@@ -101,7 +101,7 @@ def _sweep(
     start: int,
     stop: int,
 ) -> float:
-    alpha1, alpha2, gamma1, gamma2, size, l1, l2 = numbers
+    alpha1, alpha2, gamma1, gamma2, size, l1, l2, idle = numbers
     (rank, length), strip, violation = now.shape, STRIP_BYTES // now.itemsize, 0.0
     l1, l2, moving = size * l1, size * l2, alpha1 + alpha2 + gamma1 + gamma2 > 0
     # The tiles hold v, then z = v - offset, which the Gram matrix multiplies, the offset and the
@@ -144,7 +144,7 @@ def _sweep(
                 if moving:
                     prefetch(before, k * length + at + width, 4)
                     prefetch(earlier, k * length + at + width, 4)
-            own, inverse = (0.0 if l1 > 0 else 1.0), 0.0
+            own, inverse = idle, 0.0
             if gram[k, k] + l2 > DEAD:
                 inverse = 1 / (gram[k, k] + l2)
                 own = gram[k, k] * inverse

@@ -55,7 +55,7 @@ def _evaluate(
         store(work, _MINUS * n + i, y)
         store(work, _PLUS * n + i, load_band(work, _SEEN * n + i))
         emptied += count_above(if_above(x, 0.0, load_band(work, _FITTED * n + i), 0.0) * 0.02, y)
-    value += differentiate(work, (_DATA * n, _MINUS * n, _PLUS * n), n, form, masked, n >= 0)
+    value += differentiate(work, work, (_DATA * n, _MINUS * n, _PLUS * n), n, form, masked, n >= 0)
     return value, emptied > 0
 
 

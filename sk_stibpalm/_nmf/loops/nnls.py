@@ -11,6 +11,8 @@ from ..._compile import compiled
 _SLOPE = 1e-13
 # A system is singular if a Cholesky pivot is under this many times the ridge.
 _SINGULAR = 100
+# In a fit, a code is searched for in this many tries, over the square of its limit.
+_EFFORT = 150
 _BARRED, _ZERO, _FREE = -1, 0, 1
 
 
@@ -18,11 +20,21 @@ def solve_codes(
     grams: np.ndarray, b: np.ndarray, x: np.ndarray, ridge: np.ndarray, limit: int | None
 ) -> None:
     """Improve the feasible `x` in place. Under a `limit` on its non-zeros, search greedily."""
-    rank = x.shape[1]
-    work = ridge, np.empty((rank + 3, rank)), np.empty((2, rank), np.intp)
-    _solve_all(grams, b, x, *work)
-    if limit is not None and limit < rank:
-        _limit_all(grams, b, x, limit, work)
+    spaces = _spaces(ridge)
+    _solve_all(grams, b, x, *spaces)
+    if limit is not None and limit < x.shape[1]:
+        _limit_all(grams, b, x, limit, 2 * x.shape[1] + 1, x[:0], spaces)
+
+
+def limit_codes(
+    grams: np.ndarray, b: np.ndarray, x: np.ndarray, ridge: np.ndarray, limit: int, old: np.ndarray
+) -> None:
+    """A quicker search, for the epochs of a fit: from a rough `x` and the `old` codes."""
+    _limit_all(grams, b, x, limit, _EFFORT // limit**2, old, _spaces(ridge))
+
+
+def _spaces(ridge: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    return ridge, np.empty((len(ridge) + 3, len(ridge))), np.empty((2, len(ridge)), np.intp)
 
 
 @compiled
@@ -116,26 +128,39 @@ def active_set(
 
 
 @compiled
-def _limit_all(grams: np.ndarray, b: np.ndarray, x: np.ndarray, limit: int, spaces: tuple) -> None:
-    """Prune the full solution, grow another from nothing, and swap entries of the better."""
-    trial = np.empty(x.shape[1])
+def _limit_all(
+    grams: np.ndarray, b: np.ndarray, x: np.ndarray, limit: int, tries: int, old: np.ndarray, spaces: tuple
+) -> None:
+    """Prune each code, grow another from nothing, and swap entries of the better."""
+    rank, trial = x.shape[1], np.empty(x.shape[1])
     for i in range(x.shape[0]):
         A, target, best = grams[i % grams.shape[0]], b[i], x[i]
-        if _count(best) <= limit:
+        count, gain = _count(best), 0.0
+        if count <= limit:
             continue
-        while _count(best) > limit:
-            best[_weakest(A, best)] = 0
-            _refit(A, target, best, -1, spaces)
-        gain = _refit(A, target, best, -1, spaces)
-        for dropped in range(-1, 2 * best.size):
-            if dropped >= 0 and best[dropped % best.size] == 0:
+        while count > limit:
+            keep = count - 1
+            if old.size:  # Larger strides.
+                keep = limit + 2 if count > limit + 2 else limit if count > 4 else keep
+            for _ in range(count - keep):
+                best[_weakest(A, best)] = 0
+            gain = _refit(A, target, best, -1, spaces)
+            count = _count(best)
+        left = tries
+        for dropped in range(-2 if old.size else -1, 2 * rank):
+            if dropped == -2:  # So that no epoch makes a code worse.
+                for j in range(rank):
+                    trial[j] = old[i, j]
+                value = _refit(A, target, trial, -1, spaces) if _count(trial) <= limit else 0.0
+            elif left > 0 and (dropped < 0 or best[dropped % rank] > 0):
+                for j in range(rank):
+                    trial[j] = 0 if dropped < 0 or j == dropped % rank else best[j]
+                value, left = _grow(A, target, trial, limit, dropped, spaces), left - 1
+            else:
                 continue
-            for j in range(best.size):
-                trial[j] = 0 if dropped < 0 or j == dropped % best.size else best[j]
-            value = _grow(A, target, trial, limit, dropped, spaces)
             if value > gain * (1 + 1e-12):
                 gain = value
-                for j in range(best.size):
+                for j in range(rank):
                     best[j] = trial[j]
 
 

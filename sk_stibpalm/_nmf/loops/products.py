@@ -4,7 +4,8 @@ import numpy as np
 
 from ..._compile import compiled
 from ..._threads import parallel_map, split_range
-from .simd import BAND_BYTES, load8, load_band, multiply, part_band, store, store_part, workspace
+from .multiply import multiply
+from .simd import BAND_BYTES, load8, load_band, part_band, store, store_part, workspace
 from .vectors import fma, total, total64, zero_like
 
 # Above this rank a tile outgrows the cache, and BLAS does better.
@@ -113,7 +114,7 @@ def _affine(
     for at in range(start, stop, lanes):
         for k in range(rank):
             store(work, k * lanes, part_band(x, k * length + at, stop - at))
-        multiply(work, sums, square, (rank, 1), 0, (rank, rank))
+        multiply(work, work, work, work, (sums, square, 0, 0), (rank, 1), (rank, rank), False)
         for k in range(rank):
             value = load_band(work, sums + k * lanes) - part_band(
                 target, k * length + at, stop - at

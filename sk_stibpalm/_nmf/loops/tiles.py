@@ -1,8 +1,11 @@
-"""A beta-divergence on dense rows, in tiles that stay in the first-level cache.
+"""Products and beta-divergences on dense rows, in tiles that stay in the first-level cache.
 
 One factor, the *own* one, lies along the lanes of the vectors, and the *other* is summed over. A
-tile of X is a band of the own items by `DEPTH` of the others, transposed on its way in when the
-own items are rows. So one loop serves W and H, tall data and wide, and W H is never formed.
+tile of X is a band of the own items by `DEPTH` of the others, transposed when the own items are
+rows. So one loop serves W and H, tall data and wide, and W H is never formed.
+
+X is either *laid out* in such tiles beforehand, band after band, or each tile is copied as its
+turn comes, which takes no memory and about a quarter longer.
 """
 
 from typing import NamedTuple
@@ -11,20 +14,9 @@ import numpy as np
 
 from ..._compile import compiled
 from .entries import differentiate
-from .simd import (
-    BAND_BYTES,
-    load_band,
-    multiply,
-    part_band,
-    prefetch,
-    store,
-    store_part,
-    transpose8,
-    workspace,
-)
+from .multiply import DEPTH, multiply
+from .simd import BAND_BYTES, load_band, part_band, prefetch, store, store_part, transpose8, workspace
 from .vectors import zero_like
-
-DEPTH = 64
 
 
 class Flat(NamedTuple):
@@ -62,7 +54,7 @@ def _fetch(
         return
     if width < lanes:
         for t in range(depth):
-            store(work, to + t * lanes, zero_like(load_band(work, 0)))
+            store(work, to + t * lanes, zero_like(load_band(work, to)))
     if width < 8 or depth < 8:
         for i in range(width):
             for t in range(depth):
@@ -94,7 +86,7 @@ def _add(out: np.ndarray, first: int, count: int, work: np.ndarray, at: int, fre
 
 @compiled
 def _tile(index: int, by_row: bool, lanes: int, n_own: int, n_other: int) -> tuple:
-    """The own and other items of a tile, in the order that reads X along its rows."""
+    """The own and other items of a tile: band after band if `by_row`, and otherwise across."""
     bands, blocks = -(-n_own // lanes), -(-n_other // DEPTH)
     first = (index // blocks if by_row else index % bands) * lanes
     top = (index % blocks if by_row else index // bands) * DEPTH
@@ -103,10 +95,37 @@ def _tile(index: int, by_row: bool, lanes: int, n_own: int, n_other: int) -> tup
 
 
 @compiled
+def lay_out(X: np.ndarray, step: int, by_row: bool, n_own: int, n_other: int) -> np.ndarray:
+    lanes = BAND_BYTES // X.itemsize
+    bands = -(-n_own // lanes)
+    out = workspace(X.dtype.type(0), bands * n_other * lanes)
+    for index in range(bands * -(-n_other // DEPTH)):
+        own, other = _tile(index, by_row, lanes, n_own, n_other)
+        _fetch(out, own[0] * n_other + other[0] * lanes, X, step, by_row, own, other)
+    return out
+
+
+@compiled
+def product(tiles: np.ndarray, other: np.ndarray, n_own: int) -> np.ndarray:
+    """``other @ X`` or ``other @ X.T``, according to how the `tiles` were laid out."""
+    (rank, n_other), lanes = other.shape, BAND_BYTES // tiles.itemsize
+    out, sums = np.empty((rank, n_own), other.dtype), workspace(other.dtype.type(0), rank * lanes)
+    for first in range(0, n_own, lanes):
+        for top in range(0, n_other, DEPTH):
+            at, depth = first * n_other + top * lanes, n_other - top if n_other - top < DEPTH else DEPTH
+            offsets = 0, top, at, at + (depth + DEPTH) * lanes
+            multiply(sums, other, tiles, tiles, offsets, (n_other, 1), (rank, depth), top > 0)
+        for k in range(rank):
+            store_part(out, k * n_own + first, load_band(sums, k * lanes), n_own - first)
+    return out
+
+
+@compiled
 def divergence_terms(
     X: np.ndarray,
     step: int,
     mask: np.ndarray,
+    tiles: np.ndarray,
     by_row: bool,
     own: np.ndarray,
     other: np.ndarray,
@@ -117,7 +136,7 @@ def divergence_terms(
 ) -> float:
     """The two parts of a beta-divergence's gradient in `own`, and the divergence if `measure`.
 
-    `mask` is empty, or has the shape of X and no gaps. `plus` may be empty.
+    `mask` has the shape of X and no gaps. It, the `tiles` of X and `plus` may be empty.
     """
     (rank, n_own), n_other, lanes = own.shape, other.shape[1], BAND_BYTES // X.itemsize
     size, masked, value = DEPTH * lanes, mask.size > 0, 0.0
@@ -125,21 +144,25 @@ def divergence_terms(
     owns = others + rank * DEPTH
     sums = owns + rank * lanes
     work = workspace(own.dtype.type(0), sums + rank * lanes)
+    source, banded = tiles if tiles.size else work, by_row or tiles.size > 0
     for index in range(-(-n_own // lanes) * -(-n_other // DEPTH)):
-        (first, width), (top, depth) = _tile(index, by_row, lanes, n_own, n_other)
-        _fetch(work, np.intp(0), X, step, by_row, (first, width), (top, depth))
+        (first, width), (top, depth) = _tile(index, banded, lanes, n_own, n_other)
+        at = first * n_other + top * lanes if tiles.size else 0
+        if not tiles.size:
+            _fetch(work, at, X, step, by_row, (first, width), (top, depth))
         if masked:
             row = n_other if by_row else n_own
             _fetch(work, seen, mask, row, by_row, (first, width), (top, depth))
-        if by_row or first == 0:
+        if banded or first == 0:
             _take(work, others, other, top, depth, np.intp(DEPTH))
-        if top == 0 or not by_row:
+        if top == 0 or not banded:
             _take(work, owns, own, first, width, lanes)
-        multiply(work, fitted, others, (1, DEPTH), owns, (depth, rank))
-        value += differentiate(work, (0, fitted, seen), depth * lanes, form, masked, measure)
-        multiply(work, sums, others, (DEPTH, 1), fitted, (rank, depth))
+        offsets = fitted, others, owns, at + depth * lanes
+        multiply(work, work, work, source, offsets, (1, DEPTH), (depth, rank), False)
+        value += differentiate(source, work, (at, fitted, seen), depth * lanes, form, masked, measure)
+        multiply(work, work, work, work, (sums, others, fitted, 0), (DEPTH, 1), (rank, depth), False)
         _add(minus, first, width, work, sums, top == 0)
         if plus.size:
-            multiply(work, sums, others, (DEPTH, 1), seen, (rank, depth))
+            multiply(work, work, work, work, (sums, others, seen, 0), (DEPTH, 1), (rank, depth), False)
             _add(plus, first, width, work, sums, top == 0)
     return value

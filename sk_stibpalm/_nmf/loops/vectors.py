@@ -163,7 +163,7 @@ def _log(to: IRBuilder, x: Value) -> Value:
     f = to.fsub(to.bitcast(to.sub(bits, to.shl(e, shift)), x.type), _constant(x.type, 1.0))
     if info.bits == 32:
         span = 0.5**0.5 - 1, 2**0.5 - 1
-        fit = np.polynomial.Chebyshev.interpolate(lambda t: np.log1p(t) / t, 8, span)
+        fit = np.polynomial.Chebyshev.interpolate(lambda t: np.log1p(t) / t, 7, span)
         series = _polynomial(to, f, fit.convert(kind=np.polynomial.Polynomial).coef.real.tolist())
     else:  # The series of 2 artanh.
         f = to.fdiv(f, to.fadd(f, _constant(x.type, 2.0)))

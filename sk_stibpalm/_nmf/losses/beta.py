@@ -119,9 +119,10 @@ class Beta(Loss):
         own, other = (W, H) if for_codes else (H, W)
         minus, constant = np.empty_like(own.array), self.beta == 1 and rows.mask is None
         plus = minus[:0] if constant else np.empty_like(minus)
-        matrices = *rows.flat, rows.flat_mask, for_codes, own.array, other.array
+        tiles = rows.row_tiles if for_codes else rows.column_tiles
+        matrices = *rows.flat, rows.flat_mask, tiles, for_codes, own.array, other.array
         value = divergence_terms(*matrices, self._form, measure, plus, minus)
-        return Summary(other.sums if constant else plus, minus, value)
+        return Summary(other.sums if constant else plus, minus, value if self.cut else max(value, 0.0))
 
     def _sparse_kullback_leibler(
         self, rows: SparseRows, W: Factor, H: Factor, for_codes: bool, measure: bool

@@ -84,7 +84,7 @@ def _dominant_parts(
     norms = _signed_norms(V)
     side = (norms * code_norms).argmax(axis=0), np.arange(len(V))
     own, codes = norms[side], code_norms[side]
-    alive = (own > 1e-6) & (codes > 1e-14 * codes.max())
+    alive = (own > 1e-6) & (codes > max(30 * np.finfo(V.dtype).eps, 1e-9) ** 2 * codes.max())
     balance = (np.where(alive, codes, 1) / np.where(alive, own, 1)) ** 0.25
     sign = np.where(side[0], -1, 1) * alive / np.sqrt(observed)
     H = np.maximum(V * (sign * balance).astype(V.dtype)[:, None], 0)
