@@ -3,11 +3,18 @@
 import typing as _typing
 
 from ._minimize import minimize
-from ._nmf import SparseNMF, non_negative_factorization
+from ._nmf import ConsensusNMF, SparseNMF, non_negative_factorization
 from ._solver import Inertia
 
 __version__ = "0.1.0"
-__all__ = ["BlindDeconvolution", "Inertia", "SparseNMF", "minimize", "non_negative_factorization"]
+__all__ = [
+    "BlindDeconvolution",
+    "ConsensusNMF",
+    "Inertia",
+    "SparseNMF",
+    "minimize",
+    "non_negative_factorization",
+]
 
 if _typing.TYPE_CHECKING:
     from ._deconvolution import BlindDeconvolution

@@ -1,4 +1,4 @@
-"""What both estimators share: the solver's parameters, atomic fits and the stored format."""
+"""What the estimators share: the solver's parameters, atomic fits and the stored format."""
 
 import warnings
 from collections.abc import Iterator
@@ -16,13 +16,8 @@ from ._solver import Options, Status
 FORMAT_VERSION = 1
 
 
-class SolverEstimator(CallbackSupport):
-    """An estimator whose parameters include every field of `Options`, and `warm_start`."""
-
-    def _options(self) -> Options:
-        """The solver's parameters, still to be checked with `Options.check`."""
-        check("warm_start", self.warm_start, BOOLEAN)
-        return Options(**{field.name: getattr(self, field.name) for field in fields(Options)})
+class StoredEstimator(CallbackSupport):
+    """An estimator whose fits are atomic, and whose pickles carry their format."""
 
     @contextmanager
     def _atomic(self) -> Iterator[None]:
@@ -33,18 +28,6 @@ class SolverEstimator(CallbackSupport):
         except BaseException:
             self.__dict__ = before
             raise
-
-    def _warn_unless_converged(self, status: Status) -> None:
-        if status in (Status.DIVERGED, Status.STUCK):
-            message = status.value
-        elif status is Status.EXHAUSTED and self.tol > 0:
-            message = (
-                f"Maximum number of iterations {self.max_iter} reached. "
-                "Increase it to improve convergence."
-            )
-        else:
-            return
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_format_version": FORMAT_VERSION}
@@ -62,3 +45,24 @@ class SolverEstimator(CallbackSupport):
     def _migrated(self, state: dict[str, Any], version: int) -> dict[str, Any]:
         """`state`, which was stored in format `version`, as this release would store it."""
         return state
+
+
+class SolverEstimator(StoredEstimator):
+    """An estimator whose parameters include every field of `Options`, and `warm_start`."""
+
+    def _options(self) -> Options:
+        """The solver's parameters, still to be checked with `Options.check`."""
+        check("warm_start", self.warm_start, BOOLEAN)
+        return Options(**{field.name: getattr(self, field.name) for field in fields(Options)})
+
+    def _warn_unless_converged(self, status: Status) -> None:
+        if status in (Status.DIVERGED, Status.STUCK):
+            message = status.value
+        elif status is Status.EXHAUSTED and self.tol > 0:
+            message = (
+                f"Maximum number of iterations {self.max_iter} reached. "
+                "Increase it to improve convergence."
+            )
+        else:
+            return
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)

@@ -2,10 +2,14 @@
 
 import math
 from collections.abc import Callable
+from functools import cache
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
+
+# The plain types come first, since a test for an abstract one is slow.
+_REALS, _INTEGERS = (float, int, Real), (int, Integral)
 
 
 class Rule(NamedTuple):
@@ -17,13 +21,14 @@ class Rule(NamedTuple):
 
 def is_number(value: Any) -> bool:
     """Whether `value` is a finite real number and not a boolean."""
-    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    return isinstance(value, _REALS) and not isinstance(value, bool) and math.isfinite(value)
 
 
 def is_integer(value: Any) -> bool:
-    return isinstance(value, Integral) and not isinstance(value, bool)
+    return isinstance(value, _INTEGERS) and not isinstance(value, bool)
 
 
+@cache
 def one_of(*names: str) -> Rule:
     return Rule(", ".join(map(repr, names)), lambda v: isinstance(v, str) and v in names)
 
@@ -46,9 +51,11 @@ SEED = Rule(
 
 def check(name: str, value: Any, *rules: Rule) -> None:
     """Raise a ValueError unless one of `rules` accepts `value`."""
-    if not any(rule.accepts(value) for rule in rules):
-        allowed = " or ".join(rule.text for rule in rules)
-        raise ValueError(f"The {name!r} parameter must be {allowed}. Got {value!r} instead.")
+    for rule in rules:
+        if rule.accepts(value):
+            return
+    allowed = " or ".join(rule.text for rule in rules)
+    raise ValueError(f"The {name!r} parameter must be {allowed}. Got {value!r} instead.")
 
 
 def as_count(amount: float, total: int) -> int:

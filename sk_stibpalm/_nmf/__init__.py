@@ -1,6 +1,7 @@
 """Sparse non-negative matrix factorisation."""
 
+from .consensus import ConsensusNMF
 from .estimator import SparseNMF
 from .function import non_negative_factorization
 
-__all__ = ["SparseNMF", "non_negative_factorization"]
+__all__ = ["ConsensusNMF", "SparseNMF", "non_negative_factorization"]

@@ -7,7 +7,7 @@ import numpy as np
 from .._solver import Iterate
 from .._types import Precision, Result
 from .data.rows import Factor, Rows
-from .data.source import Data, Source
+from .data.source import Data, Peak, Source
 from .data.units import Units
 from .job import Run
 from .losses import Loss
@@ -23,7 +23,9 @@ class Encoding(NamedTuple):
     error: float  # scikit-learn's: the root of twice the divergence.
     objective: float  # With the penalty on W, and without that on H.
     sums: np.ndarray  # Of each component's codes, in some common unit.
-    largest: float  # Bounds the entries of W H from above, as a share of the largest in X.
+    largest: (
+        float  # What one component puts into one entry at most, as a share of the largest in X.
+    )
 
 
 class _Task(NamedTuple):
@@ -41,7 +43,7 @@ class _Findings(NamedTuple):
     loss: float
     penalty: float
     sums: np.ndarray
-    largest: float
+    largest: Peak
     overflows: int
 
 
@@ -79,7 +81,7 @@ def _encoded(data: Data, source: Source, units: Units, codes: list, task: _Task)
         units.error(found.loss, beta),
         objective and objective * units.of_loss(beta),
         found.sums * (task.lengths / (task.lengths.max() or 1.0)),
-        found.largest * units.of_X / (data.survey.most or 1.0),
+        found.largest.value * units.of_X / (data.survey.most or 1.0),
     )
 
 
@@ -90,8 +92,10 @@ def _encode_task(rows: Rows, given: Iterate | None, task: _Task) -> tuple[np.nda
     factor = Factor(W)
     if task.judge is not None:
         loss, penalty = task.judge.value(rows, factor, H, terms), task.block.penalty.value(W)
-        largest = float(W.max(axis=1, initial=0) @ H.array.max(axis=1))
+        largest = float((W.max(axis=1, initial=0) * H.array.max(axis=1)).max())
     with np.errstate(over="ignore"):
         codes = np.multiply(W.T, task.lengths * task.unit, order="C").astype(task.dtype, copy=False)
     overflows = int(not codes.max(initial=0) < np.inf)
-    return codes, _Findings(loss, penalty, factor.sums[:, 0].astype(float), largest, overflows)
+    return codes, _Findings(
+        loss, penalty, factor.sums[:, 0].astype(float), Peak(largest), overflows
+    )

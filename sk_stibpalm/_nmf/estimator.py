@@ -1,11 +1,11 @@
 """The scikit-learn estimator."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import fields
 from typing import Literal
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags, check_array
@@ -17,6 +17,8 @@ from .._solver import EstimatorName, History, InertiaChoice
 from .._threads import cores
 from .._types import Amount, Auto, Matrix, Result, Seed
 from . import stream
+from .advice import warn_if_one_sided, warn_of_result
+from .data.indices import check_indices
 from .data.opening import is_dask, open_data
 from .data.source import Data
 from .encode import encode
@@ -30,7 +32,6 @@ from .request import (
     check_components,
     check_fixed,
     check_start,
-    warn_if_one_sided,
 )
 from .score import predicted_share
 
@@ -281,13 +282,7 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
                 result = fit(request, data, given, listen if report.heard else None)
                 self._keep_fit(result, data)
             self._warn_unless_converged(result.status)
-            if result.encoding.largest < 1e-6 and data.survey.most > 0 and request.penalised:
-                warnings.warn(
-                    f"The penalties (alpha_W={self.alpha_W}, alpha_H={self.alpha_H!r}) drove "
-                    "the whole factorisation to zero. Lower them.",
-                    UserWarning,
-                    stacklevel=3,
-                )
+            warn_of_result(request, data, result.encoding)
             return result.encoding.W
 
     def _keep_fit(self, result: Fit, data: Data) -> None:
@@ -390,6 +385,8 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
             ``X @ components_``.
         """
         check_is_fitted(self)
+        if isinstance(X, sp.sparray | sp.spmatrix) and X.ndim == 2:
+            check_indices(X)
         form = {"accept_sparse": True, "ensure_2d": False, "input_name": "X"}
         W: Result = X if is_dask(X) else check_array(X, **form)
         if W.shape[-1] != self._n_features_out:

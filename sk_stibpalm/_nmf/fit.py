@@ -1,5 +1,6 @@
 """A whole fit: the best of several runs, its codes, and the scale and order of its components."""
 
+from contextlib import closing
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from .penalty import unit_rows
 from .plan import limit_of
 from .request import Given, Request
 from .seeds import generator
+from .team import Entry, random_entries, run_all
 
 # Solved codes may end this far above the run's objective before its own are preferred.
 _SLACK = 1.005
@@ -28,16 +30,19 @@ class Fit(NamedTuple):
 
 def best_run(request: Request, data: Data, given: Given, listener: Listener | None = None) -> Run:
     """From the given H and W, from H and its best codes, or from `request.init`."""
-    job, seed = Job(request, data, given), request.random_state
-    rng = generator(seed)
-    best = job.run(job.plan.init if given.H is None else None, rng, seed, listener)
-    for _ in range(request.n_init - 1):  # NNDSVD would find the same start again.
-        if best.status is Status.STOPPED:
-            break
-        other = job.run("random", rng, seed, listener)
-        best = other if other.objective < best.objective else best
-        best = best._replace(status=Status.STOPPED) if other.status is Status.STOPPED else best
-    return best
+    job = Job(request, data, given)
+    entries = [Entry(job.plan.init if given.H is None else None, request.random_state)]
+    if request.n_init > 1:  # NNDSVD would find the same start again.
+        entries += random_entries(generator(request.random_state), request.n_init - 1)
+    best: tuple[float, int, Run] | None = None
+    with closing(run_all(job, entries, None, listener)) as runs:
+        for index, run in runs:
+            best = min(filter(None, [best, (run.objective, index, run)]))
+            if run.status is Status.STOPPED:
+                return best[2]._replace(status=Status.STOPPED)
+            del run  # It holds a W.
+    assert best is not None
+    return best[2]
 
 
 def fit(request: Request, data: Data, given: Given, listener: Listener | None = None) -> Fit:

@@ -13,7 +13,6 @@ from .loops.multiplicative import multiply_factor
 from .loops.nnls import limit_codes, solve_codes
 from .penalty import Block, Penalty
 
-
 # A row that shows under this share of a component is not fitted as if it showed even less, or
 # its code could grow without bound.
 _BARELY_SHOWN = 1e-5
@@ -48,10 +47,10 @@ class Gram:
         if not move.scaled or penalty.norm or (penalty.per_sample and penalty.limit is not None):
             return self._apply(x, target, move)
         numbers = move.size, penalty.l1, penalty.l2, float(penalty.keeps_unused or not penalty.l1)
-        new = inertial_sweep(
+        new, violation = inertial_sweep(
             self.curvature, x, move.weights, target, self.order, numbers, penalty.limit
         )
-        return Stepped(Iterate(new.x, x.now, x.before), new.violation)
+        return Stepped(Iterate(new, x.now, x.before), violation)
 
     def _apply(self, x: Iterate, target: np.ndarray, move: Move) -> Stepped:
         return Stepped(move.apply(x, lambda point: self.product(point) - target, self))
@@ -62,9 +61,14 @@ class Gram:
         penalty = self.penalty
         if penalty.per_sample and penalty.limit is not None:
             # No sweep can respect a limit that ties the rows together, so each code is pruned.
-            target, free = self.product(center) - size * gradient, self.sweep(center, gradient, size, None)
+            target, free = (
+                self.product(center) - size * gradient,
+                self.sweep(center, gradient, size, None),
+            )
             grams, b, codes = self._system(target, free, size)
-            limit_codes(grams, b, codes, self.ridge(x.dtype), penalty.limit, x.T.astype(float, order="C"))
+            limit_codes(
+                grams, b, codes, self.ridge(x.dtype), penalty.limit, x.T.astype(float, order="C")
+            )
             return codes.T.astype(x.dtype, order="C")
         if penalty.norm is not None:
             return self._unit_sweep(x, self.product(center) - size * gradient, size)

@@ -18,7 +18,7 @@ from .plan import Plan, make_plan
 from .problem import Codes, Factorization
 from .request import Given, Request
 from .seeds import generator
-from .starts import Setting, Start, given_codes, make_start, with_fixed
+from .starts import Setting, Start, given_codes, make_start, with_fixed, without_zeros
 from .tightening import Limits, Tightening
 from .two_way import TwoWayFactorization
 
@@ -66,7 +66,7 @@ class Job:
         self.plan = plan = plan or make_plan(request, data, given)
         self.units, self.rank = plan.units, given.rank
         self.source = data.shard(self.units.reader(data, True), self.rank, plan.n_batches, True)
-        self.squared_norm = self.source.total(_squared_norm)
+        self.baseline = self.source.total(plan.loss.baseline)
 
     def run(
         self,
@@ -101,6 +101,12 @@ class Job:
     def _drawn(self, init: str, rng: np.random.RandomState, seed: Seed) -> Start:
         setting = Setting(self.data, self.source, self.units, self.rank, self.plan.faithful)
         start, fixed = make_start(init, setting, rng, seed), self.plan.H.penalty.fixed
+        if (
+            self.plan.H.zeros.lift
+            and self.plan.H.bregman == "multiplicative"
+            and init in ("rotated", "nndsvd")
+        ):
+            start = without_zeros(start, self.source)
         return start if fixed is None else Start(with_fixed(start.H, fixed), None)
 
     def _run(self, course: _Course, start: Start) -> Run:
@@ -185,13 +191,13 @@ class Job:
         return Start(H, codes)
 
     def _problem(self, course: _Course, plan: Plan, tightening: Tightening | None) -> Factorization:
-        facts = self.squared_norm, self.request.tol, course.orders
+        facts = self.baseline, self.request.tol, course.orders
         return Factorization(self.source, plan, course.history, *facts, tightening)
 
     def _outgrown(self, history: History, objective: float) -> bool:
         """Whether float64 data, worked in float32, is now fitted too closely for that."""
         mixed = self.units.dtype == np.float32 and self.data.result_dtype == np.float64
-        noise = self.plan.loss.float32_noise(self.squared_norm) if mixed else 0.0
+        noise = self.plan.loss.float32_noise(self.baseline) if mixed else 0.0
         if self.plan.keeps_codes:  # Without a guard, only the iterates need to be exact.
             noise *= 1e-5 * self.plan.faithful
         return objective < noise and history.epochs < self.request.max_iter
@@ -210,10 +216,6 @@ class Job:
             plan = replace(plan, max_iter=self.request.max_iter - history.epochs)
         watched = listener or self.units.dtype == np.float32
         return solve(problem, H, W, plan, course.rng, history, watch if watched else None)
-
-
-def _squared_norm(rows: Rows) -> float:
-    return rows.squared_norm
 
 
 def _last_task(rows: Rows, W: Iterate, leading: bool) -> tuple[Iterate, float]:

@@ -17,6 +17,7 @@ from .request import Given, Request
 from .stopping import Settled
 
 _MOST_BATCHES = 32
+_FEW_ENTRIES = 1 << 16
 # scikit-learn's absolute epsilons: the least fitted value, and the least entry of a factor.
 _EPSILON, _FLUSH = float(np.finfo(np.float32).eps), float(np.finfo(np.float64).eps)
 # Where the largest value of X is under this, those would ruin the fit, and are scaled with X.
@@ -80,7 +81,7 @@ def make_plan(request: Request, data: Data, given: Given, dtype: Precision | Non
 
 
 def components_block(
-    request: Request, data: Data, units: Units, given: Given, n_rows: int
+    request: Request, data: Data, units: Units, given: Given, n_rows: int, sweeps: int
 ) -> Block:
     """The block H, with scikit-learn's scaling of the penalty for `n_rows`."""
     penalty = Penalty(
@@ -99,17 +100,17 @@ def components_block(
             "values, and either the Frobenius loss with a solver other than 'mu', or "
             "Kullback-Leibler with normalize='l1' and alpha_H=0. Otherwise drop the penalties."
         )
-    return _block(request, penalty, given.rank, units)
+    return _block(request, penalty, given.rank, units, sweeps)
 
 
-def codes_block(request: Request, data: Data, units: Units, rank: int) -> Block:
+def codes_block(request: Request, data: Data, units: Units, rank: int, sweeps: int = 1) -> Block:
     """The block W."""
     weights = _elastic_net(request, units, data.shape[1] * float(request.alpha_W), units.of_W)
     penalty = Penalty(*weights, limit_of(request.max_nonzero_W, rank), per_sample=True)
-    return _block(request, penalty, rank, units)
+    return _block(request, penalty, rank, units, sweeps)
 
 
-def _block(request: Request, penalty: Penalty, rank: int, units: Units) -> Block:
+def _block(request: Request, penalty: Penalty, rank: int, units: Units, sweeps: int) -> Block:
     loss, classic = request.loss, request.preset.classic
     zeros = loss.zeros(rank, units.dtype)
     if classic:  # Zeros stay, and only scikit-learn's own rule makes new ones.
@@ -118,7 +119,7 @@ def _block(request: Request, penalty: Penalty, rank: int, units: Units) -> Block
             unit = units.of_W if penalty.per_sample else units.of_H
             zeros = Zeros(least=max(_FLUSH * min(units.of_X, 1.0) ** 0.5 / unit, zeros.least))
         penalty = replace(penalty, keeps_unused=True)
-    return Block(penalty, request.geometry_name, rank, 1, zeros, loss.power(classic))
+    return Block(penalty, request.geometry_name, rank, sweeps, zeros, loss.power(classic))
 
 
 def _is_faithful(request: Request, data: Data) -> bool:
@@ -141,7 +142,9 @@ def _precision(request: Request, data: Data) -> Precision:
         # One entry of NNDSVD rounded to the other side of zero would shift all later draws. From
         # a custom start that is already good, the stopping rule asks for more than float32 has.
         delicate = request.init in ("nndsvdar", "custom") and data.result_dtype == np.float64
-        if delicate or (data.survey.most > _BRIGHT[request.geometry_name] and request.init != "random"):
+        if delicate or (
+            data.survey.most > _BRIGHT[request.geometry_name] and request.init != "random"
+        ):
             return np.float64
     return request.loss.precision(data, request.tol)
 
@@ -191,21 +194,25 @@ def _plan(request: Request, data: Data, given: Given, units: Units, estimator: s
         lookahead=_LOOKAHEAD.get(bregman, 1.0),
     )
     for_H, for_W = (1, 1) if classic else _sweeps(request, data, rank, stochastic)
-    H = components_block(request, data, units, given, data.shape[0])
-    usual = "nndsvda" if classic else loss.init
+    # The rotated start saves most of the epochs. Under a divergence it may lead to another
+    # minimum than scikit-learn's start, which is not worth risking where epochs cost little.
+    risky = not loss.quadratic and data.survey.n_stored < _FEW_ENTRIES
+    usual = "nndsvda" if classic or risky else "rotated"
+    init = request.init or (usual if rank <= min(data.shape) else "random")
     return Plan(
         **vars(settings),
         loss=loss,
         units=units,
-        H=replace(H, sweeps=for_H),
-        W=replace(codes_block(request, data, units, rank), sweeps=for_W),
-        init=request.init or (usual if rank <= min(data.shape) else "random"),
+        H=components_block(request, data, units, given, data.shape[0], for_H),
+        W=codes_block(request, data, units, rank, for_W),
+        init=init,
         n_batches=min(n_batches, data.shape[1]) if two_way else n_batches,
         # A batch's last move is an epoch old, and says little about where H has gone since.
         code_inertia=not stochastic or plain or isinstance(request.inertia, Inertia),
         two_way=two_way,
         tightens=not plain,
-        codes_first=classic,
+        # From scikit-learn's starts, its order of updates most often leads to its minimum.
+        codes_first=classic or (request.preset.adapts and init not in ("rotated", "custom")),
         faithful=faithful,
         stopping=request.preset.stopping if faithful else Settled,
         keeps_codes=faithful or (request.preset.keeps_zeros and request.init == "custom"),

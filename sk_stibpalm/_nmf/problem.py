@@ -53,13 +53,13 @@ class Factorization(Problem[np.ndarray, Codes]):
         source: Source,
         plan: Plan,
         history: History,
-        squared_norm: float,
+        baseline: float,
         code_tol: float,
         orders: Orders,
         tightening: Tightening | None = None,
     ) -> None:
         self.source, self.plan, self.history = source, plan, history
-        self.squared_norm, self.code_tol, self.orders = squared_norm, code_tol, orders
+        self.baseline, self.code_tol, self.orders = baseline, code_tol, orders
         self.loss, self.H, self.W = plan.loss, plan.H, plan.W
         self.n_batches, self.stochastic = plan.n_batches, plan.stochastic
         # A batch's codes are an epoch old, so they move first.
@@ -179,7 +179,7 @@ class Factorization(Problem[np.ndarray, Codes]):
         return self._limit(self.tightening.limits) or self._solving
 
     def progress_scale(self, objective: float) -> float:
-        return self.loss.progress_scale(objective, self.squared_norm, self.plan.tol)
+        return self.loss.progress_scale(objective, self.baseline, self.plan.tol)
 
     def stopping_rule(self, tol: float) -> Plateau:
         return self.plan.stopping(tol, self.progress_scale)

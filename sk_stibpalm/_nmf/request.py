@@ -232,21 +232,3 @@ def check_components(H: ArrayLike, n_features: int) -> np.ndarray:
         return H
     checked = check_factor(H, "components_", (None, n_features), None)
     return checked if checked.dtype.kind == "f" else checked.astype(np.float64)
-
-
-def warn_if_one_sided(request: Request, given: Given) -> None:
-    """A penalty on one factor has no minimum while the other is free to grow."""
-    if (
-        bool(request.alpha_W) == bool(request.weight_H)
-        or request.norm
-        or given.n_fixed == given.rank
-    ):
-        return
-    shrinks, grows = "WH" if request.alpha_W else "HW"
-    warnings.warn(
-        f"alpha_W={request.alpha_W} with alpha_H={request.alpha_H!r} penalises {shrinks} alone, "
-        f"so the fit escapes it by shrinking {shrinks} and growing {grows}. Set normalize='l2' "
-        f"(or 'l1') to fix the scale of the components, or set alpha_{grows} above 0 too.",
-        UserWarning,
-        stacklevel=4,
-    )

@@ -8,9 +8,10 @@ from typing import Protocol
 import numpy as np
 
 from .._solver import WINDOW, Plateau
+from .loops.products import squared_sines
 
 # At tol = 1e-4, the components are at rest when they turn by less than this in an epoch.
-_TURN = 2e-3  # Radians: the root of the mean square over the components.
+_TURN = 7e-3  # Radians: the root of the mean square over the components.
 
 
 class Progress(Protocol):
@@ -50,14 +51,7 @@ class Settled(Plateau[np.ndarray, Progress]):
 
 def turn(A: np.ndarray, B: np.ndarray) -> float:
     """The root mean square of the angles between the rows of A and of B, if they are small."""
-    change = B - A
-    own, along, moved = (
-        np.einsum("ij,ij->i", *pair).astype(float)
-        for pair in ((B, B), (B, change), (change, change))
-    )
-    alive = own > 0
-    sines = (moved[alive] - along[alive] ** 2 / own[alive]) / own[alive]
-    return math.sqrt(max(sines.sum(), 0.0) / len(A))
+    return math.sqrt(squared_sines(A, B) / len(A))
 
 
 class ProjectedGradient(Plateau[np.ndarray, Progress]):

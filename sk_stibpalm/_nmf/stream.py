@@ -88,7 +88,7 @@ def step(request: Request, data: Data, given: Given, memory: Memory, dtype: DTyp
         memory = known | {"of_X": units.of_X, "of_H": 1.0 if request.constraint else units.of_H}
     units = Units(np.float64, memory["of_X"], memory["of_H"])
     loss = request.loss.bound_to(data, units)
-    block = replace(components_block(request, data, units, given, 1), sweeps=3)
+    block = components_block(request, data, units, given, 1, 3)
     H = units.working(finished(request, given, np.float64, given.H)[0] if request.norm else given.H)
     H = block.penalty.restore(H)
     source = data.shard(units.reader(data), len(H))

@@ -28,7 +28,7 @@ class TwoWayFactorization(Problem):
 
     def __post_init__(self) -> None:
         self.n_batches = len(self.rows)
-        self.squared_norm = sum(rows.squared_norm for rows in self.rows)
+        self.baseline = sum(map(_LOSS.baseline, self.rows))
 
     def _part(self, factor: np.ndarray, batch: int) -> Factor:
         return Factor(np.ascontiguousarray(factor[:, batch :: self.n_batches]))
@@ -61,4 +61,4 @@ class TwoWayFactorization(Problem):
         return plain_geometry(own.bregman, block, constant, own.penalty.prox)
 
     def progress_scale(self, objective: float) -> float:
-        return _LOSS.progress_scale(objective, self.squared_norm, self.plan.tol)
+        return _LOSS.progress_scale(objective, self.baseline, self.plan.tol)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 from .._checks import BOOLEAN, CALLABLE, NON_NEGATIVE, check
@@ -109,6 +110,10 @@ class Adaptive:
     most: float = 0.99
 
 
+# The same few factors come again and again, in both blocks and in every fit.
+_scaled = lru_cache(maxsize=1024)(Weights.times)
+
+
 class Momentum:
     """The weights of one run, and their answer to the guard's verdicts."""
 
@@ -120,7 +125,7 @@ class Momentum:
 
     def weights(self, block: int, k: int) -> Weights:
         if isinstance(self.inertia, Adaptive):
-            return self.inertia.shape.times(self.factor)
+            return _scaled(self.inertia.shape, self.factor)
         return Weights(*(self._value(name, k) * self.factor for name in _NAMES[block]))
 
     def _value(self, name: str, k: int) -> float:

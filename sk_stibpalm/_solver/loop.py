@@ -19,6 +19,8 @@ from .step import Move
 _PATIENCE = 12
 # If it still raises the objective by this share of its scale, that is more than rounding.
 _ROUNDING = 1e-2
+# An epoch of full gradients: one batch of everything.
+_WHOLE = [(None, False)]
 
 
 class Status(Enum):
@@ -67,22 +69,24 @@ def solve(
     if record_start:
         history.record(run.objective)
     status = Status.EXHAUSTED
-    for epoch in range(settings.max_iter):
-        # Overflow is the guard's business.
-        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+    errors = np.geterr()
+    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):  # The guard's business.
+        for epoch in range(settings.max_iter):
             run.advance(problem.revise(epoch, run.rule.stalled or run.gave_up))
             if not settings.monitor and epoch < settings.max_iter - 1:
                 continue
             if not run.judge():
                 status = Status.DIVERGED
                 break
-        history.record(run.objective)
-        if callback is not None and callback(*run.point, run.objective):
-            status = Status.STOPPED
-            break
-        if problem.final and (run.gave_up or run.rule.met):
-            status = Status.STUCK if run.gave_up and run.stuck else Status.CONVERGED
-            break
+            history.record(run.objective)
+            if callback is not None:
+                with np.errstate(**errors):
+                    if callback(*run.point, run.objective):
+                        status = Status.STOPPED
+                        break
+            if problem.final and (run.gave_up or run.rule.met):
+                status = Status.STUCK if run.gave_up and run.stuck else Status.CONVERGED
+                break
     return Result(*run.point, run.objective, status)
 
 
@@ -134,7 +138,7 @@ class _Run:
         if revised:
             self.rule.clear()
             self.rises, self.comparable = 0, False
-        for batch, refresh in self._draw():
+        for batch, refresh in self._draw() if self.stochastic else _WHOLE:
             self._iterate(self.trial, batch, refresh)
 
     def judge(self) -> bool:
@@ -152,8 +156,6 @@ class _Run:
         return True
 
     def _draw(self) -> list[tuple[int | None, bool]]:
-        if not self.stochastic:
-            return [(None, False)]
         assert self.rng is not None
         chance = self.settings.refresh_probability or 1 / self.n_batches
         order = self.rng.permutation(self.n_batches)
@@ -162,10 +164,13 @@ class _Run:
 
     def _iterate(self, states: list, batch: int | None, refresh: bool) -> None:
         self.k += 1
-        for block in self.problem.blocks:
-            move = Move(self.momentum.weights(block, self.k), self.step_size, self.momentum.scaled)
-            estimate = partial(self.estimators[block], batch=batch, refresh=refresh)
-            states[block] = self.problem.update(block, states, batch, move, estimate)
+        momentum, problem = self.momentum, self.problem
+        for block in problem.blocks:
+            move = Move(momentum.weights(block, self.k), self.step_size, momentum.scaled)
+            estimate = self.estimators[block]
+            states[block] = problem.update(
+                block, states, batch, move, partial(estimate, batch=batch, refresh=refresh)
+            )
 
     def _accept(self, objective: float) -> None:
         self.states, self.objective, self.rises = list(self.trial), objective, 0

@@ -72,7 +72,9 @@ class Factor:
 class DenseRows:
     """Unobserved entries hold 0, and `mask` is 0 there and 1 elsewhere."""
 
-    def __init__(self, values: np.ndarray, mask: "DenseRows | None" = None, tiled: bool = False) -> None:
+    def __init__(
+        self, values: np.ndarray, mask: "DenseRows | None" = None, tiled: bool = False
+    ) -> None:
         self.values, self.mask, self.tiled = values, mask, tiled
         self.shape, self.dtype, self.n_stored = values.shape, values.dtype, values.size
 
@@ -89,11 +91,13 @@ class DenseRows:
     @_once
     def row_tiles(self) -> np.ndarray:
         """Empty unless `tiled`, as is `column_tiles`."""
-        return tiles.lay_out(*self.flat, True, *self.shape) if self.tiled else np.empty(0, self.dtype)
+        return (
+            tiles.lay_out(self.flat, True, *self.shape) if self.tiled else np.empty(0, self.dtype)
+        )
 
     @_once
     def column_tiles(self) -> np.ndarray:
-        return tiles.lay_out(*self.flat, False, *self.shape[::-1]) if self.tiled else self.row_tiles
+        return tiles.lay_out(self.flat, False, *self.shape[::-1]) if self.tiled else self.row_tiles
 
     @_once
     def flat_mask(self) -> np.ndarray:
@@ -121,6 +125,13 @@ class DenseRows:
         if self.tiled and FUSES and len(W.array) <= _TILED_RANK:
             return tiles.product(self.column_tiles, W.array, self.shape[1])
         return W.array @ self.values
+
+    def project_packed(self, H: np.ndarray, rank: int) -> np.ndarray:
+        """With `gather_packed`, for a dense block among sparse ones."""
+        return self.project(Factor(sparse.unpack(H, rank)))
+
+    def gather_packed(self, W: Factor) -> np.ndarray:
+        return sparse.pack(self.gather(W))
 
     def row_sums(self) -> np.ndarray:
         return np.einsum("ij->i", self.values)
@@ -160,19 +171,22 @@ class SparseRows:
         return SparseRows(indptr, self.indices[keep], self.values[keep], self.shape[1])
 
     def project(self, H: Factor) -> np.ndarray:
-        out = sparse.packed_like(len(H.array), self.shape[0], self.dtype)
-        sparse.csr_product(
-            self.indptr, self.indices, self.values, H.packed, sparse.width_of(H.packed), out
-        )
-        return sparse.unpack(out, len(H.array))
+        return self.project_packed(H.packed, len(H.array))
 
     def gather(self, W: Factor) -> np.ndarray:
+        return sparse.unpack(self.gather_packed(W), len(W.array))
+
+    def project_packed(self, H: np.ndarray, rank: int) -> np.ndarray:
+        out = sparse.packed_like(rank, self.shape[0], self.dtype)
+        sparse.csr_product(self.indptr, self.indices, self.values, H, sparse.width_of(H), out)
+        return sparse.unpack(out, rank)
+
+    def gather_packed(self, W: Factor) -> np.ndarray:
         out = sparse.packed_like(len(W.array), self.shape[1], self.dtype)
         out.fill(0)
-        sparse.csr_transposed_product(
-            self.indptr, self.indices, self.values, W.packed, sparse.width_of(out), out
-        )
-        return sparse.unpack(out, len(W.array))
+        matrix = self.indptr, self.indices, self.values
+        sparse.csr_transposed_product(*matrix, W.packed, sparse.width_of(out), out)
+        return out
 
     def fitted(self, W: Factor, H: Factor) -> np.ndarray:
         out = np.empty_like(self.values)

@@ -67,6 +67,7 @@ class LocalSource(Source):
         self.sizes = [len(range(data.shape[0])[rows]) for rows in slices]
         self.places = self.places if slices[0].step is None else 1
         self.kept = parallel_map(self._load, range(len(slices))) if keep else None
+        self.rereads = not keep
         report = data.shape[1] * (rank * rank if data.masked else rank)
         self.wave = max(min((1 << 22) // report, 32), pool_size())
 
@@ -76,6 +77,10 @@ class LocalSource(Source):
     def map(
         self, task: Task[Report], states: Sequence, shards: Sequence[int], *shared: Any
     ) -> tuple[list, Report]:
+        if self.kept is not None and len(self.kept) == 1:  # Small data: every microsecond counts.
+            state, report = task(self.kept[0], states[0], *shared)
+            return [state], report
+
         def run(shard: int) -> tuple:
             rows = self._load(shard) if self.kept is None else self.kept[shard]
             return task(rows, states[shard], *shared)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
@@ -24,6 +25,7 @@ class Source(ABC):
     places = 16  # Rows may be sorted: a fair sample takes this many shards, evenly spread.
     # If set, no shard's state may depend on more epochs than this.
     memory: int | None = None
+    rereads = False  # This process reads the rows anew in every pass.
 
     @property
     def shards(self) -> range:
@@ -81,6 +83,16 @@ class Data(ABC):
     @abstractmethod
     def shard(self, read: Callable, rank: int, n_batches: int = 1, reuse: bool = False) -> Source:
         """Shards whose blocks go through `read`. `reuse` says that many passes will follow."""
+
+
+@dataclass(frozen=True)
+class Peak:
+    """A part of a report that adds up to the largest."""
+
+    value: float
+
+    def __add__(self, other: "Peak") -> "Peak":
+        return Peak(max(self.value, other.value))
 
 
 def _measure_task(rows: Rows, _: None, measure: Callable[[Rows], Report]) -> tuple[None, Report]:

@@ -27,9 +27,9 @@ def differentiate(
 ) -> float:
     """Split the derivative in y as plus - minus, and return the divergence if `measure`.
 
-    `places` has the offset of x in X, and those in `work` of y, which becomes x y^(beta - 2),
-    and of what becomes y^(beta - 1). If `masked`, that last holds 1 or 0 for observed or not; otherwise it
-    is left alone when beta is 1. Wherever y divides, it counts as at least
+    `places` has the offset of x in X, and those in `work` of y, which becomes x y^(beta - 2), and
+    of what becomes y^(beta - 1). If `masked`, that last holds 1 or 0 for observed or not;
+    otherwise it is left alone when beta is 1. Wherever y divides, it counts as at least
     ``max(form[FLOOR], form[SHARE] * x)``.
     """
     data, fitted, plus = places
@@ -43,8 +43,8 @@ def differentiate(
         if beta == 1:
             ratio = x / safe
             store(work, fitted + i, ratio)
-            if measure:
-                sums = sums + fma(x, log(ratio), y - x)
+            if measure:  # In this form a close fit cancels no digits.
+                sums = fma(safe, fma(ratio, log(ratio), 1.0 - ratio), sums + (y - safe))
         elif beta == 0:  # Zeros are never observed.
             inverse = if_above(x, 0.0, 1.0 / safe, 0.0)
             ratio = x * inverse

@@ -1,7 +1,5 @@
 """HALS sweeps (Cichocki and Phan, 2009) and the sparse non-negative projection."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ..._compile import compiled
@@ -24,11 +22,6 @@ DEAD = 1e-30
 _SCAN = (0, 0)  # The projection reads 32 entries at a time.
 
 
-class Swept(NamedTuple):
-    x: np.ndarray
-    violation: float  # The sum of the projected gradient's sizes, as the sweeps met them.
-
-
 def sweep(
     gram: np.ndarray,
     center: np.ndarray,
@@ -45,7 +38,9 @@ def sweep(
     d = v - center, for v >= 0 with at most `limit` non-zeros in each row.
     """
     past, numbers = (center, center, center), (float(size), float(l1), float(l2), float(not l1))
-    return _swept(gram, past, (0.0, 0.0, 0.0, 0.0), gradient, False, order, numbers, limit).x
+    return inertial_sweep(gram, past, (0.0, 0.0, 0.0, 0.0), gradient, order, numbers, limit, False)[
+        0
+    ]
 
 
 def inertial_sweep(
@@ -56,33 +51,23 @@ def inertial_sweep(
     order: np.ndarray,
     numbers: tuple[float, float, float, float],
     limit: int | None,
-) -> Swept:
+    exact: bool = True,
+) -> tuple[np.ndarray, float]:
     """`sweep`, with the inertia and the gradient ``gram @ u - target`` in the same pass.
 
     The first two `weights` extrapolate the last three iterates to the centre, and the others to
-    u. `numbers` are size, l1, l2 and the factor on a row that has no curvature.
+    u. `numbers` are size, l1, l2 and the factor on a row that has no curvature. Unless `exact`,
+    `target` is the gradient itself. Also returns the violation: the sum of the projected
+    gradient's sizes, as the sweeps met them.
     """
-    return _swept(gram, past, weights, target, True, order, numbers, limit)
-
-
-def _swept(
-    gram: np.ndarray,
-    past: tuple[np.ndarray, np.ndarray, np.ndarray],
-    weights: tuple[float, float, float, float],
-    slope: np.ndarray,
-    exact: bool,
-    order: np.ndarray,
-    numbers: tuple[float, float, float, float],
-    limit: int | None,
-) -> Swept:
-    rank, length = slope.shape
-    out, strip = np.empty_like(slope), STRIP_BYTES // slope.itemsize
-    problem = gram, *past, (*weights, *numbers), slope, exact, order, out
-    if limit is None or limit >= length:
-        cost = rank * (len(order) + 8)
-        return Swept(out, sum(split_range(_sweep, length, cost, *problem, strip, 0)))
-    # The projection ties all columns into one tile. An odd width spreads it over the cache.
-    return Swept(out, _sweep(*problem, round_up(length, 2 * strip) + strip, limit, 0, length))
+    rank, length = target.shape
+    out, strip = np.empty_like(target), STRIP_BYTES // target.itemsize
+    problem = gram, *past, weights + numbers, target, exact, order, out
+    if limit is not None and limit < length:
+        # The projection ties all columns into one tile. An odd width spreads it over the cache.
+        return out, _sweep(*problem, round_up(length, 2 * strip) + strip, limit, 0, length)
+    cost = (rank + 16) * (len(order) + 2 * rank)  # Moving a number costs like several products.
+    return out, sum(split_range(_sweep, length, cost, *problem, strip, 0))
 
 
 @compiled

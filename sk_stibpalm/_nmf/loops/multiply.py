@@ -11,7 +11,18 @@ from numba.core.types import Array, Type
 from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
-from .simd import BAND_BYTES, Typed, Vector, address_of, fetch_line, fused, itemsize_of, read, spread, write
+from .simd import (
+    BAND_BYTES,
+    Typed,
+    Vector,
+    address_of,
+    fetch_line,
+    fused,
+    itemsize_of,
+    read,
+    spread,
+    write,
+)
 
 # The bands in a tile.
 DEPTH = 64
@@ -40,7 +51,9 @@ def multiply(
 
     def build(context: BaseContext, to: IRBuilder, _: Signature, args: Sequence[Value]) -> None:
         starts, *pairs = (cgutils.unpack_tuple(to, numbers) for numbers in args[4:7])
-        values = [address_of(context, to, *place) for place in zip(arrays, args, starts, strict=False)]
+        values = [
+            address_of(context, to, *place) for place in zip(arrays, args, starts, strict=False)
+        ]
         values += [*pairs[0], *pairs[1], args[7]]
         # One function serves every call in a module, which keeps compiling short.
         kind = ir.FunctionType(ir.VoidType(), [value.type for value in values])

@@ -129,7 +129,13 @@ def active_set(
 
 @compiled
 def _limit_all(
-    grams: np.ndarray, b: np.ndarray, x: np.ndarray, limit: int, tries: int, old: np.ndarray, spaces: tuple
+    grams: np.ndarray,
+    b: np.ndarray,
+    x: np.ndarray,
+    limit: int,
+    tries: int,
+    old: np.ndarray,
+    spaces: tuple,
 ) -> None:
     """Prune each code, grow another from nothing, and swap entries of the better."""
     rank, trial = x.shape[1], np.empty(x.shape[1])

@@ -74,6 +74,22 @@ def inner(a: np.ndarray, b: np.ndarray) -> float:
 
 
 @compiled
+def squared_sines(A: np.ndarray, B: np.ndarray) -> float:
+    """Their sum over the angles between the rows of A and of B, if these are small."""
+    (rank, length), value = A.shape, 0.0
+    for k in range(rank):
+        own = along = moved = zero_like(part_band(A, 0, 0))
+        for i in range(0, length, BAND_BYTES // A.itemsize):
+            b = part_band(B, k * length + i, length - i)
+            change = b - part_band(A, k * length + i, length - i)
+            own, along, moved = fma(b, b, own), fma(b, change, along), fma(change, change, moved)
+        square = total64(own)
+        if square > 0:
+            value += abs(total64(moved) - total64(along) ** 2 / square) / square
+    return value
+
+
+@compiled
 def row_sums(factor: np.ndarray) -> np.ndarray:
     """As a column, in the factor's own precision."""
     (rank, length), lanes = factor.shape, BAND_BYTES // factor.itemsize

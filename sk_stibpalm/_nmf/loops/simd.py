@@ -227,5 +227,13 @@ def workspace(like: np.generic, size: int) -> np.ndarray:
     return raw[start : start + size]
 
 
+def aligned(size: int, dtype: np.dtype) -> np.ndarray:
+    """`workspace` from NumPy, which asks the system for large pages when an array is large."""
+    if size < 1 << 18:
+        return workspace(dtype.type(0), size)
+    raw = np.empty(size + 16, dtype)
+    return raw[-raw.ctypes.data % 64 // raw.itemsize :][:size]
+
+
 def round_up(count: int, multiple: int) -> int:
     return -(-count // multiple) * multiple

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._compile import compiled
 from ..._threads import split_range
-from .simd import load, load8, round_up, store, transpose8, workspace
+from .simd import aligned, load, load8, prefetch, round_up, store, transpose8
 from .vectors import fma, total, zero_like
 
 
@@ -23,7 +23,7 @@ def width_of(packed: np.ndarray) -> tuple[int, ...]:
 
 def packed_like(rank: int, length: int, dtype: np.dtype) -> np.ndarray:
     width = padded_rank(rank)
-    return workspace(dtype.type(0), length * width).reshape(length, width)
+    return aligned(length * width, dtype).reshape(length, width)
 
 
 def pack(factor: np.ndarray) -> np.ndarray:
@@ -47,6 +47,9 @@ def _transpose(
     whole = stop - (stop - start) % 8
     zero = zero_like(load8(packed, 0))
     for i in range(start, whole, 8):
+        if i & 8 == 0:
+            for k in range(rank):
+                prefetch(factor, k * length + i + 64, 1)
         if packing:
             for row in range(i, i + 8):
                 for k in range(rank - rank % 8, width, 8):

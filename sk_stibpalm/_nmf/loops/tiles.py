@@ -15,7 +15,18 @@ import numpy as np
 from ..._compile import compiled
 from .entries import differentiate
 from .multiply import DEPTH, multiply
-from .simd import BAND_BYTES, load_band, part_band, prefetch, store, store_part, transpose8, workspace
+from .simd import (
+    BAND_BYTES,
+    aligned,
+    load_band,
+    part_band,
+    prefetch,
+    round_up,
+    store,
+    store_part,
+    transpose8,
+    workspace,
+)
 from .vectors import zero_like
 
 
@@ -94,15 +105,22 @@ def _tile(index: int, by_row: bool, lanes: int, n_own: int, n_other: int) -> tup
     return (first, width if width < lanes else lanes), (top, depth if depth < DEPTH else DEPTH)
 
 
+def lay_out(X: Flat, by_row: bool, n_own: int, n_other: int) -> np.ndarray:
+    dtype = X.memory.dtype
+    out = aligned(round_up(n_own, BAND_BYTES // dtype.itemsize) * n_other, dtype)
+    _lay_out(*X, by_row, n_own, n_other, out)
+    return out
+
+
 @compiled
-def lay_out(X: np.ndarray, step: int, by_row: bool, n_own: int, n_other: int) -> np.ndarray:
+def _lay_out(
+    X: np.ndarray, step: int, by_row: bool, n_own: int, n_other: int, out: np.ndarray
+) -> None:
     lanes = BAND_BYTES // X.itemsize
     bands = -(-n_own // lanes)
-    out = workspace(X.dtype.type(0), bands * n_other * lanes)
     for index in range(bands * -(-n_other // DEPTH)):
         own, other = _tile(index, by_row, lanes, n_own, n_other)
         _fetch(out, own[0] * n_other + other[0] * lanes, X, step, by_row, own, other)
-    return out
 
 
 @compiled
@@ -112,7 +130,10 @@ def product(tiles: np.ndarray, other: np.ndarray, n_own: int) -> np.ndarray:
     out, sums = np.empty((rank, n_own), other.dtype), workspace(other.dtype.type(0), rank * lanes)
     for first in range(0, n_own, lanes):
         for top in range(0, n_other, DEPTH):
-            at, depth = first * n_other + top * lanes, n_other - top if n_other - top < DEPTH else DEPTH
+            at, depth = (
+                first * n_other + top * lanes,
+                n_other - top if n_other - top < DEPTH else DEPTH,
+            )
             offsets = 0, top, at, at + (depth + DEPTH) * lanes
             multiply(sums, other, tiles, tiles, offsets, (n_other, 1), (rank, depth), top > 0)
         for k in range(rank):
@@ -159,10 +180,16 @@ def divergence_terms(
             _take(work, owns, own, first, width, lanes)
         offsets = fitted, others, owns, at + depth * lanes
         multiply(work, work, work, source, offsets, (1, DEPTH), (depth, rank), False)
-        value += differentiate(source, work, (at, fitted, seen), depth * lanes, form, masked, measure)
-        multiply(work, work, work, work, (sums, others, fitted, 0), (DEPTH, 1), (rank, depth), False)
+        value += differentiate(
+            source, work, (at, fitted, seen), depth * lanes, form, masked, measure
+        )
+        multiply(
+            work, work, work, work, (sums, others, fitted, 0), (DEPTH, 1), (rank, depth), False
+        )
         _add(minus, first, width, work, sums, top == 0)
         if plus.size:
-            multiply(work, work, work, work, (sums, others, seen, 0), (DEPTH, 1), (rank, depth), False)
+            multiply(
+                work, work, work, work, (sums, others, seen, 0), (DEPTH, 1), (rank, depth), False
+            )
             _add(plus, first, width, work, sums, top == 0)
     return value

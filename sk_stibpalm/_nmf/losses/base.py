@@ -1,5 +1,6 @@
 """What a fit needs to know about a loss. Nothing outside this folder asks which one it has."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,7 +19,7 @@ from ..penalty import Block, Zeros
 _SMALL = 1 << 15
 # float32 cannot resolve the progress that a tighter tol asks about.
 _TIGHT = 1e-5
-_INERTIA = Adaptive(Weights(1.0, 0.0, 0.0, 0.0))
+_INERTIA = Adaptive(Weights(0.8, 0.2, 0.0, 0.0), start=0.7, growth=1.1, shrink=1.2)
 _NOISY_INERTIA = Adaptive(Weights(0.4, 0.1, 0.0, 0.0))
 # See `Zeros`. The lift is a share of what an average component explains of the item.
 _LIFT = 0.01
@@ -45,6 +46,11 @@ class Coded(NamedTuple):
     terms: Terms | None
 
 
+class Patience(NamedTuple):
+    loose: float
+    close: float
+
+
 class Loss(ABC):
     """The data term, on one shard of rows. The defaults suit multiplicative steps."""
 
@@ -53,8 +59,7 @@ class Loss(ABC):
     # The geometry that "auto" stands for, and whether any other can be chosen.
     bregman = "multiplicative"
     quadratic = False
-    # What init=None stands for.
-    init = "nndsvda"
+    patience = Patience(1.0, 8.0)
 
     @abstractmethod
     def code_terms(self, rows: Rows, W: np.ndarray, H: Factor) -> Terms:
@@ -153,16 +158,26 @@ class Loss(ABC):
         """The units and precision in which to solve the codes."""
         return Units.choose(data, self.precision(data, tol), False, H)
 
-    def float32_noise(self, squared_norm: float) -> float:
-        """The objective under which float32 can no longer tell progress."""
-        return 0.0
+    def baseline(self, rows: Rows) -> float:
+        """The loss of a fit that has learned nothing: here, each row's mean."""
+        ones = Factor(np.ones((1, rows.shape[1]), rows.dtype))
+        counts = rows.shape[1] if rows.mask is None else np.maximum(rows.mask.project(ones)[0], 1)
+        return self.value(rows, Factor((rows.row_sums() / counts)[None]), ones, None)
 
-    def progress_scale(self, objective: float, squared_norm: float, tol: float) -> float:
+    def float32_noise(self, baseline: float) -> float:
+        """The objective under which float32 can no longer tell progress."""
+        return 1e-7 * baseline
+
+    def progress_scale(self, objective: float, baseline: float, tol: float) -> float:
         """What the change in an epoch is compared with.
 
-        It has a floor because on the way to an exact fit, relative progress never slows.
+        A loose fit (text) has little to gain and gains it slowly, so the scale runs from
+        `patience.loose` times the objective to, for a close fit, `patience.close` times. It has
+        a floor because on the way to an exact fit, relative progress never slows.
         """
-        return objective + 1e-3 * tol * squared_norm
+        loose, close = self.patience
+        scale = min(close * objective, loose * math.sqrt(abs(objective) * max(baseline, objective)))
+        return scale + 2e-3 * tol * baseline
 
     def curvature_size(self, rank: int) -> int:
         """The numbers for each feature that the curvature of H takes, beyond a factor's."""

@@ -122,7 +122,9 @@ class Beta(Loss):
         tiles = rows.row_tiles if for_codes else rows.column_tiles
         matrices = *rows.flat, rows.flat_mask, tiles, for_codes, own.array, other.array
         value = divergence_terms(*matrices, self._form, measure, plus, minus)
-        return Summary(other.sums if constant else plus, minus, value if self.cut else max(value, 0.0))
+        return Summary(
+            other.sums if constant else plus, minus, value if self.cut else max(value, 0.0)
+        )
 
     def _sparse_kullback_leibler(
         self, rows: SparseRows, W: Factor, H: Factor, for_codes: bool, measure: bool

@@ -12,7 +12,7 @@ from ..data.units import Units
 from ..geometries import ColumnGram, Gram, Stepped, multiplicative_step
 from ..loops.products import affine, inner
 from ..penalty import Block, sweep_order
-from .base import Coded, Loss, Summary, Terms
+from .base import Coded, Loss, Patience, Summary, Terms
 
 # Where the loss is under this share of |X|², its expansion has cancelled too many digits.
 _NEARLY_EXACT = {np.dtype(np.float32): 1e-4, np.dtype(np.float64): 1e-7}
@@ -38,7 +38,7 @@ class Frobenius(Loss):
     beta = 2.0
     bregman = "gram"
     quadratic = True
-    init = "rotated"
+    patience = Patience(0.25, 4.0)
     _gram = Gram
 
     def code_terms(self, rows: Rows, W: np.ndarray | None, H: Factor) -> Terms:
@@ -140,16 +140,11 @@ class Frobenius(Loss):
         exact = data.masked or self.precision(data, tol) == np.float64
         return Units.choose(data, np.float64 if exact else data.result_dtype, True, H)
 
-    def float32_noise(self, squared_norm: float) -> float:
-        return _NEARLY_EXACT[np.dtype(np.float32)] * squared_norm / 2
+    def baseline(self, rows: Rows) -> float:
+        return rows.squared_norm / 2
 
-    def progress_scale(self, objective: float, squared_norm: float, tol: float) -> float:
-        """A loose fit (text) has little to gain and gains it slowly.
-
-        So the scale runs from a quarter of the objective to, for a close fit, four times.
-        """
-        scale = min(4 * objective, math.sqrt(objective * squared_norm / 32))
-        return super().progress_scale(scale, squared_norm, tol)
+    def float32_noise(self, baseline: float) -> float:
+        return _NEARLY_EXACT[np.dtype(np.float32)] * baseline
 
     def averaged(self, past: Terms, new: Terms, masked: bool) -> tuple[Loss, Terms, Terms]:
         def by_column(terms: Terms, packed: bool) -> Terms:

@@ -4,12 +4,12 @@ from numpy.random import RandomState
 
 from ..._types import Seed
 from ..seeds import generator
-from .base import Setting, Start, given_codes, with_fixed
+from .base import Setting, Start, given_codes, with_fixed, without_zeros
 from .nndsvd import nndsvd_start
 from .random import random_start
 from .rotated import rotated_start
 
-__all__ = ["Setting", "Start", "given_codes", "make_start", "with_fixed"]
+__all__ = ["Setting", "Start", "given_codes", "make_start", "with_fixed", "without_zeros"]
 
 
 def make_start(init: str, setting: Setting, rng: RandomState, seed: Seed) -> Start:

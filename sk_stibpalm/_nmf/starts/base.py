@@ -10,6 +10,9 @@ from ..data.rows import Factor, Rows
 from ..data.source import Data, Source
 from ..data.units import Units
 
+# The weight of that product in `without_zeros`, in each factor.
+_BLEND = 0.5
+
 
 class Start(NamedTuple):
     """In working units."""
@@ -66,3 +69,24 @@ def with_fixed(H: np.ndarray, fixed: np.ndarray) -> np.ndarray:
     for likeness in fixed @ H.T / lengths:
         free.remove(max(free, key=likeness.__getitem__))
     return np.concatenate([fixed, H[free]])
+
+
+def without_zeros(start: Start, source: Source) -> Start:
+    """The start, blended with the product of the row sums and the column sums of X.
+
+    Where both factors are zero for every component, no multiplicative step can ever move.
+    """
+    H, columns = start.H, source.total(_column_sums)
+    sums = H.sum(axis=1, keepdims=True)
+    sums[sums == 0] = sums.max() or 1
+    H = H + _BLEND * sums * (columns / (columns.sum() or 1))
+    weights = _BLEND / len(H) / sums
+    return Start(H, start.codes and source.map(_blend_task, start.codes, source.shards, weights)[0])
+
+
+def _column_sums(rows: Rows) -> np.ndarray:
+    return rows.gather(Factor(np.ones((1, rows.shape[0]), rows.dtype)))
+
+
+def _blend_task(rows: Rows, W: Iterate, weights: np.ndarray) -> tuple[Iterate, float]:
+    return Iterate.at(W.now + weights * rows.row_sums()), 0.0

@@ -1,10 +1,12 @@
 """The default start: NNDSVD after a rotation of the singular vectors."""
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ..._solver import Iterate
 from ..data.rows import Factor, Rows
 from ..loops.hals import sweep
+from ..penalty import sweep_order
 from .base import Setting, Start
 from .subspace import right_singular_vectors
 
@@ -17,7 +19,7 @@ def rotated_start(setting: Setting, rng: np.random.RandomState) -> Start:
     # Missing values count as zeros, and the sample as the whole: both shrink the singular values.
     growth = data.shape[0] / max(sum(source.sizes[shard] for shard in sample), 1)
     energies, V = right_singular_vectors(setting, rng)
-    H = _rotated_parts(V, energies.clip(0) * growth / data.observed**2)
+    H = _rotated_parts(V, np.maximum(energies, 0) * (growth / data.observed**2))
     codes, _ = source.map(_rough_codes_task, source.blank, source.shards, Factor(H), data.observed)
     return Start(H, codes)
 
@@ -32,8 +34,17 @@ def _rotated_parts(V: np.ndarray, energies: np.ndarray) -> np.ndarray:
 def _rough_codes_task(rows: Rows, _: None, H: Factor, observed: float) -> tuple[Iterate, float]:
     slope = rows.project(H)
     slope *= -1 / observed
-    order = np.tile(np.arange(len(slope)), 2)
-    return Iterate.at(sweep(H.gram, np.zeros_like(slope), slope, order)), 0.0
+    order = sweep_order(len(slope), 2, None, 0)
+    return Iterate.at(sweep(H.gram, np.zeros(slope.shape, slope.dtype), slope, order)), 0.0
+
+
+def _some_columns(V: np.ndarray) -> np.ndarray:
+    """A systematic sample, which takes every heavy column, scaled to estimate sums of cubes."""
+    squares = np.einsum("ij,ij->j", V, V).astype(np.float64)
+    weights = squares * np.sqrt(squares)
+    chances = np.minimum(weights * (_COLUMNS * len(V) / (weights.sum() or 1.0)), 1)
+    kept = np.diff(np.floor(chances.cumsum() + 0.5), prepend=0) > 0
+    return V[:, kept] / np.cbrt(chances[kept]).astype(V.dtype)
 
 
 def rotation_to_parts(V: np.ndarray) -> np.ndarray:
@@ -42,18 +53,17 @@ def rotation_to_parts(V: np.ndarray) -> np.ndarray:
     A singular vector mixes many parts with both signs, and NNDSVD discards one sign. Rotated
     as in varimax (Kaiser, 1958), each vector is close to one non-negative part.
     """
-    # A systematic sample of the columns, which takes every heavy one, estimates that sum.
-    weights = np.einsum("ij,ij->j", V, V).astype(np.float64) ** 1.5
-    chances = np.minimum(weights * (_COLUMNS * len(V) / (weights.sum() or 1.0)), 1)
-    kept = np.diff(np.floor(chances.cumsum() + 0.5), prepend=0) > 0
-    columns = V[:, kept] / np.cbrt(chances[kept]).astype(V.dtype)
-    rotation = np.diag(np.where((columns**2 * columns).sum(axis=1) < 0, -1, 1)).astype(V.dtype)
-    before = 0.0
+    columns = V if V.shape[1] <= _COLUMNS * len(V) else _some_columns(V)
+    rotation = np.diag(np.copysign(1, (columns * columns * columns).sum(axis=1)))
+    # NumPy's wrapper would cost more than a small SVD does.
+    before, svd = 0.0, lapack.dgesdd if V.itemsize == 8 else lapack.sgesdd
     for _ in range(_MOST_TURNS):
-        slope = np.square(np.maximum(rotation @ columns, 0)) @ columns.T
-        left, values, right = np.linalg.svd(slope)
-        rotation = left @ right
-        if values.sum() <= before * (1 + _TURN_GAIN):
+        slope = np.square(np.maximum(rotation.dot(columns), 0)).dot(columns.T)
+        left, values, right, failed = svd(slope)
+        if failed:
             break
-        before = values.sum()
+        rotation, value = left.dot(right), sum(values.tolist())
+        if value <= before * (1 + _TURN_GAIN):
+            break
+        before = value
     return rotation

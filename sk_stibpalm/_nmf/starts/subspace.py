@@ -1,8 +1,11 @@
 """The leading singular vectors of X."""
 
+from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ..._types import Precision
 from ..data.rows import Factor, Rows
@@ -11,6 +14,8 @@ from .base import Setting
 
 _OVERSAMPLING = 10
 _MOST_PASSES = 5
+# Features for each sample, from which the iteration works on the side of the samples.
+_WIDE = 2
 # Subspace iteration ends when a pass gains less than these shares of the explained energy and
 # of the rest. Images need three passes. Text has a flat spectrum and needs them all: from a
 # rougher start it ends in worse minima.
@@ -24,32 +29,86 @@ def right_singular_vectors(
 
     This follows Halko, Martinsson and Tropp (2011), with one pass over the data a round.
     """
-    source, sample, rank = setting.source, setting.sample(), setting.rank
-    shape, dtype = setting.data.shape, setting.units.dtype
+    shape, rank = setting.data.shape, setting.rank
     size = rank + _OVERSAMPLING if 2 * (rank + _OVERSAMPLING) < min(shape) else min(shape)
-    exact = size == min(shape) and dtype == np.float64  # The first pass finds the whole range.
-    # RandomState's normal numbers would cost as much as a pass over sparse data.
-    generator = np.random.default_rng(rng.randint(2**31))
-    V = (generator.random((size, shape[1]), np.float32) - 0.5).astype(dtype, copy=False)
+    # With as many vectors as the smaller side, the first pass finds the whole range.
+    exact = size == min(shape) and setting.units.dtype == np.float64
+    if exact and size == shape[1]:
+        source = setting.source
+        values, vectors, _ = lapack.dsyevd(
+            source.map(_gram_task, source.blank, setting.sample())[1]
+        )
+        return values[::-1][:rank], vectors.T[::-1][:rank].copy()
+    passes = _by_rows if shape[1] > _WIDE * shape[0] else _by_columns
     before = 0.0
-    for _ in range(_MOST_PASSES):
+    for found in islice(passes(setting, size, rng), _MOST_PASSES):
+        explained = found.energies[:rank].sum()
+        rest = max(found.whole - explained, 1e-5 * found.whole)
+        if exact or explained - before <= min(_GAINS[0] * explained, _GAINS[1] * rest):
+            break
+        before = explained
+    return found.energies[:rank], found.rotation[:rank] @ found.rows
+
+
+class _Estimate(NamedTuple):
+    """The singular vectors are ``rotation @ rows``. `whole` is the squared norm of X."""
+
+    energies: np.ndarray
+    rotation: np.ndarray
+    rows: np.ndarray
+    whole: float
+
+
+def _probes(size: int, length: int, dtype: Precision, rng: np.random.RandomState) -> np.ndarray:
+    if size == length:
+        return np.eye(size, dtype=dtype)
+    return np.subtract(rng.random_sample((size, length)), 0.5, dtype=dtype)
+
+
+def _by_columns(setting: Setting, size: int, rng: np.random.RandomState) -> Iterator[_Estimate]:
+    source, sample, dtype = setting.source, setting.sample(), setting.units.dtype
+    V = _probes(size, setting.data.shape[1], dtype, rng)
+    while True:
         _, (inner, outer, whole) = source.map(_power_task, source.blank, sample, Factor(V))
         # The rows of X in an orthonormal basis of the range of X V', and then their SVD.
         reduced = _whitening(inner, dtype)[1] @ outer
         energies, rotation = _whitening(gram(reduced), dtype)
+        yield _Estimate(energies, rotation, reduced, whole)
         V = rotation @ reduced
-        explained = energies[:rank].sum()
-        rest = max(whole - explained, 1e-5 * whole)
-        if exact or explained - before <= min(_GAINS[0] * explained, _GAINS[1] * rest):
-            break
-        before = explained
-    return energies[:rank], V[:rank]
+
+
+def _by_rows(setting: Setting, size: int, rng: np.random.RandomState) -> Iterator[_Estimate]:
+    """For wide X: all the small products are on the side of the rows, which is the short one."""
+    data, source, dtype = setting.data, setting.source, setting.units.dtype
+    probes, packed = _probes(size, data.shape[0], dtype, rng), data.survey.sparse
+    Y, inner = [np.ascontiguousarray(part.T) for part in source.split(probes.T)], gram(probes)
+    Z: np.ndarray
+    found: _Power
+    while True:
+        Y, Z = source.map(_spread_task, Y, source.shards, _whitening(inner, dtype)[1], packed)
+        Y, found = source.map(_return_task, Y, source.shards, Z, packed)
+        inner, (energies, rotation) = found.inner, _whitening(found.outer, dtype)
+        yield _Estimate(energies, rotation, Z[:, :size].T if packed else Z, found.whole)
+
+
+def _spread_task(rows: Rows, Y: np.ndarray, basis: np.ndarray, packed: bool) -> tuple:
+    left = Factor(basis @ Y)
+    return left.array, rows.gather_packed(left) if packed else rows.gather(left)
+
+
+def _return_task(rows: Rows, Y: np.ndarray, Z: np.ndarray, packed: bool) -> tuple:
+    new = rows.project_packed(Z, len(Y)) if packed else rows.project(Factor(Z))
+    return new, _Power(Factor(new).exact_gram, np.matmul(Y, new.T, dtype=float), rows.squared_norm)
 
 
 class _Power(NamedTuple):
     inner: np.ndarray
     outer: np.ndarray
     whole: float
+
+
+def _gram_task(rows: Rows, _: None) -> tuple[None, np.ndarray]:
+    return None, gram(rows.project(Factor(np.eye(rows.shape[1]))))
 
 
 def _power_task(rows: Rows, _: None, V: Factor) -> tuple[None, _Power]:
@@ -59,7 +118,7 @@ def _power_task(rows: Rows, _: None, V: Factor) -> tuple[None, _Power]:
 
 def _whitening(inner: np.ndarray, dtype: Precision) -> tuple[np.ndarray, np.ndarray]:
     """The falling eigenvalues of a Gram matrix, and the map that makes its rows orthonormal."""
-    values, vectors = np.linalg.eigh(inner)
+    values, vectors, _ = lapack.dsyevd(inner)
     values, vectors = values[::-1], vectors[:, ::-1]
     least = max(values[0] * np.finfo(dtype).eps / 4, 1e-60)
     return values, (vectors / np.sqrt(np.maximum(values, least))).T.astype(dtype)
@@ -111,8 +170,9 @@ def _basis(inner: np.ndarray, dtype: Precision) -> np.ndarray:
     """The triangular map that makes rows with this Gram matrix orthonormal, if independent."""
     lengths = np.sqrt(inner.diagonal())
     lengths[lengths <= 1e-30 * lengths.max()] = np.inf
-    cosines = inner / np.outer(lengths, lengths) + 1e-13 * np.eye(len(inner))
-    return (np.linalg.inv(np.linalg.cholesky(cosines)) / lengths).astype(dtype)
+    cosines = inner / lengths / lengths[:, None]
+    cosines.flat[:: len(inner) + 1] = 1 + 1e-13
+    return (lapack.dtrtri(lapack.dpotrf(cosines, lower=1)[0], lower=1)[0] / lengths).astype(dtype)
 
 
 def _left_task(rows: Rows, _: None, V: Factor) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,19 @@
+"""Pictures of fitted models, in the style of scikit-learn's displays.
+
+Drawing needs matplotlib, which the ``plot`` extra installs.
+"""
+
+from ._components import ComponentsDisplay, TopWordsDisplay
+from ._curves import ConvergenceDisplay, StabilityDisplay
+from ._images import DeconvolutionDisplay
+
+__all__ = [
+    "ComponentsDisplay",
+    "ConvergenceDisplay",
+    "DeconvolutionDisplay",
+    "StabilityDisplay",
+    "TopWordsDisplay",
+]
+
+for _name in __all__:  # Pickles and the manual name the public path.
+    globals()[_name].__module__ = __name__

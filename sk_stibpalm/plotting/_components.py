@@ -1,0 +1,207 @@
+"""Displays of components."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from .._checks import COUNT, check
+from ._axes import bare, grid_of, one_axes, panels_of, pyplot
+
+if TYPE_CHECKING:
+    from typing import TypedDict
+
+    from matplotlib.axes import Axes
+    from matplotlib.colors import Colormap
+    from typing_extensions import Unpack
+
+    from ._axes import Panels
+
+    class _MosaicOptions(TypedDict, total=False):
+        n_cols: int | None
+        cmap: str | Colormap
+
+    class _WordOptions(TypedDict, total=False):
+        n_words: int
+        n_cols: int | None
+
+
+class ComponentsDisplay:
+    """Components as a mosaic of images, each scaled to its own largest value.
+
+    Parameters
+    ----------
+    components : array-like of shape (n_components, n_features)
+        One flattened image a row.
+    image_shape : tuple of int
+        (height, width), or (height, width, 3) for colour.
+    shares : array-like of shape (n_components,), default=None
+        Each component's share, shown beside it. `from_estimator` takes ``component_shares_``.
+
+    Attributes
+    ----------
+    im_ : matplotlib.image.AxesImage
+        The mosaic.
+    ax_ : matplotlib.axes.Axes
+        Its axes.
+    figure_ : matplotlib.figure.Figure
+        Their figure.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> from sk_stibpalm import SparseNMF
+    >>> from sk_stibpalm.plotting import ComponentsDisplay
+    >>> model = SparseNMF(6, random_state=0).fit(load_digits().data)
+    >>> ComponentsDisplay.from_estimator(model, (8, 8)).im_.get_array().shape
+    (19, 28)
+    """
+
+    def __init__(
+        self, components: ArrayLike, image_shape: Sequence[int], shares: ArrayLike | None = None
+    ) -> None:
+        self.components = components
+        self.image_shape = image_shape
+        self.shares = shares
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: BaseEstimator,
+        image_shape: Sequence[int],
+        *,
+        ax: Axes | None = None,
+        **kwargs: Unpack[_MosaicOptions],
+    ) -> ComponentsDisplay:
+        """Draw a fitted estimator's ``components_``. Further arguments go to `plot`."""
+        check_is_fitted(estimator)
+        shares = getattr(estimator, "component_shares_", None)
+        return cls(estimator.components_, image_shape, shares).plot(ax, **kwargs)
+
+    def plot(
+        self, ax: Axes | None = None, *, n_cols: int | None = None, cmap: str | Colormap = "gray_r"
+    ) -> ComponentsDisplay:
+        """Draw on `ax` or on a new figure, `n_cols` images to a row, and return the display."""
+        components, shape = np.asarray(self.components, float), tuple(self.image_shape)
+        if len(shape) < 2 or shape[2:] not in ((), (3,)) or math.prod(shape) != components.shape[1]:
+            raise ValueError(
+                f"image_shape must be (height, width) or (height, width, 3), with a product of "
+                f"{components.shape[1]}, the number of features. Got {self.image_shape!r}."
+            )
+        n_rows, n_cols = grid_of(len(components), n_cols, math.ceil(math.sqrt(len(components))))
+        peaks = np.abs(components).max(axis=1, keepdims=True)
+        images = (components / np.where(peaks > 0, peaks, 1)).reshape(-1, *shape)
+        gap = max(min(shape[:2]) // 24, 1)
+        down, across = shape[0] + gap, shape[1] + gap
+        mosaic = np.full((n_rows * down + gap, n_cols * across + gap, *shape[2:]), np.nan)
+        for at, image in enumerate(images):
+            top, left = gap + at // n_cols * down, gap + at % n_cols * across
+            mosaic[top : top + shape[0], left : left + shape[1]] = image
+
+        self.ax_ = one_axes(ax)
+        self.figure_ = self.ax_.figure
+        colours = pyplot().get_cmap(cmap).with_extremes(bad="lightsteelblue")
+        self.im_ = self.ax_.imshow(
+            np.nan_to_num(mosaic, nan=1.0).clip(0, 1) if shape[2:] else mosaic,
+            cmap=colours,
+            vmin=-1 if components.min() < 0 else 0,
+            vmax=1,
+            interpolation="nearest",
+        )
+        box = {"facecolor": "white", "alpha": 0.8, "edgecolor": "none", "pad": 1}
+        for at, label in enumerate(_labels(self.shares, len(components))):
+            corner = gap + at % n_cols * across - 0.4, gap + at // n_cols * down - 0.4
+            self.ax_.text(*corner, label, va="top", fontsize="small", color="tab:blue", bbox=box)
+        bare(self.ax_)
+        return self
+
+
+class TopWordsDisplay:
+    """The heaviest features of each component, as bar charts.
+
+    Parameters
+    ----------
+    components : array-like of shape (n_components, n_features)
+        The weights.
+    feature_names : array-like of shape (n_features,)
+        The words.
+    shares : array-like of shape (n_components,), default=None
+        Each component's share, shown beside it. `from_estimator` takes ``component_shares_``.
+
+    Attributes
+    ----------
+    bars_ : list of matplotlib.container.BarContainer
+        The bars of each component.
+    ax_ : ndarray of matplotlib.axes.Axes
+        The axes of each component.
+    figure_ : matplotlib.figure.Figure
+        Their figure.
+    """
+
+    def __init__(
+        self, components: ArrayLike, feature_names: ArrayLike, shares: ArrayLike | None = None
+    ) -> None:
+        self.components = components
+        self.feature_names = feature_names
+        self.shares = shares
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: BaseEstimator,
+        feature_names: ArrayLike | None = None,
+        *,
+        ax: Panels = None,
+        **kwargs: Unpack[_WordOptions],
+    ) -> TopWordsDisplay:
+        """Draw a fitted estimator's ``components_``. Further arguments go to `plot`.
+
+        `feature_names` may be left out if the estimator was fitted on a DataFrame.
+        """
+        check_is_fitted(estimator)
+        if feature_names is None:
+            feature_names = getattr(estimator, "feature_names_in_", ())
+        shares = getattr(estimator, "component_shares_", None)
+        return cls(estimator.components_, feature_names, shares).plot(ax, **kwargs)
+
+    def plot(
+        self, ax: Panels = None, *, n_words: int = 10, n_cols: int | None = None
+    ) -> TopWordsDisplay:
+        """Draw up to `n_words` words of each component, and return the display.
+
+        `ax` is one Axes to be divided, one Axes for each component, or None for a new figure.
+        """
+        check("n_words", n_words, COUNT)
+        components, names = np.asarray(self.components), np.asarray(self.feature_names)
+        if names.shape != components.shape[1:]:
+            raise ValueError(
+                f"feature_names must hold one name for each of the {components.shape[1]} "
+                "features, such as a vectorizer's get_feature_names_out()."
+            )
+        grid = grid_of(len(components), n_cols, 5)
+        self.ax_ = panels_of(ax, len(components), grid, (2.4, 0.6 + 0.2 * n_words))
+        self.figure_ = self.ax_[0].figure
+        self.bars_, labels = [], _labels(self.shares, len(components))
+        for at, (panel, weights) in enumerate(zip(self.ax_, components, strict=True)):
+            top = np.argsort(-weights, kind="stable")[: min(n_words, np.count_nonzero(weights))]
+            self.bars_.append(panel.barh(range(len(top)), weights[top]))
+            panel.set_yticks(range(len(top)), names[top].astype(str))
+            title = f"component {at}" + (f" ({labels[at]})" if labels else "")
+            panel.set(title=title, ylim=(n_words - 0.4, -0.6))
+            panel.spines[["top", "right"]].set_visible(False)
+        return self
+
+
+def _labels(shares: ArrayLike | None, count: int) -> list[str]:
+    if shares is None:
+        return []
+    values = np.asarray(shares, float)
+    if values.shape != (count,):
+        raise ValueError(f"shares must hold one number for each of the {count} components.")
+    return [f"{share:.0%}" if share >= 0.0095 else "<1%" for share in values]
