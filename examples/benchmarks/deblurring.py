@@ -1,20 +1,22 @@
 """Measure the quality, time and memory of BlindDeconvolution with its defaults.
 
-    python examples/benchmarks/deblurring.py [quality] [sharp] [large] [batches]
+    python examples/benchmarks/deblurring.py [quality] [sharp] [stars] [large] [batches]
 
 All pictures come with scikit-image, and the blurs are generated. Times leave out compilation.
 """
 
 import argparse
+import io
 import time
 import tracemalloc
-from collections.abc import Callable, Iterator
-from typing import Any
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage, signal
-from skimage import color, data, morphology, restoration, util
+from skimage import color, data, morphology, util
 
 from sk_stibpalm import BlindDeconvolution
 
@@ -46,15 +48,34 @@ def printed_page(size: int, seed: int) -> np.ndarray:
     return np.asarray(page) / 255
 
 
-def cases() -> Iterator[tuple[str, list[tuple[np.ndarray, np.ndarray]], float]]:
-    """Each kind of problem: its name, pairs of a sharp image and a kernel, and its noise."""
+class Shot(NamedTuple):
+    """How a picture is taken: its noise, its tone curve and the quality of its JPEG, if any."""
+
+    noise: float
+    gamma: float = 1.0
+    quality: int | None = None
+
+    def take(self, scene: np.ndarray, kernel: np.ndarray, seed: int) -> np.ndarray:
+        seen = signal.convolve(scene**self.gamma, kernel, "valid").clip(0) ** (1 / self.gamma)
+        seen += np.random.default_rng(seed).normal(0, self.noise, seen.shape)
+        picture = Image.fromarray(np.round(seen.clip(0, 1) * 255).astype(np.uint8))
+        if self.quality is not None:
+            picture.save(file := io.BytesIO(), "JPEG", quality=self.quality)
+            picture = Image.open(file)
+        return np.asarray(picture) / 255
+
+
+def cases() -> Iterator[tuple[str, list[tuple[np.ndarray, np.ndarray]], Shot]]:
+    """Each kind of problem: its name, pairs of a sharp image and a kernel, and the camera."""
     scenes = [grey(name) for name in PHOTOGRAPHS]
     shaken = [(scene, shake(15 + 2 * i, i)) for i, scene in enumerate(scenes)]
     discs = [morphology.disk(radius) for radius in (3, 4, 5) * 2]
-    yield "shake", shaken, 0.01
-    yield "defocus", [(s, d / d.sum()) for s, d in zip(scenes, discs, strict=True)], 0.005
-    yield "dim", [(scene / 8, kernel) for scene, kernel in shaken], 0.003
-    yield "text", [(printed_page(14 + 2 * i, i), shake(11 + 2 * i, i)) for i in range(6)], 0.005
+    pages = [(printed_page(14 + 2 * i, i), shake(11 + 2 * i, i)) for i in range(6)]
+    yield "shake", shaken, Shot(0.01)
+    yield "defocus", [(s, d / d.sum()) for s, d in zip(scenes, discs, strict=True)], Shot(0.005)
+    yield "dim", [(scene / 8, kernel) for scene, kernel in shaken], Shot(0.003)
+    yield "jpeg", shaken, Shot(0.005, 2.2, 40)
+    yield "text", pages, Shot(0.005)
 
 
 def psnr(image: np.ndarray, sharp: np.ndarray) -> float:
@@ -62,27 +83,24 @@ def psnr(image: np.ndarray, sharp: np.ndarray) -> float:
     return float(-10 * np.log10(np.mean((image - sharp) ** 2) + 1e-30))
 
 
-def timed(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
-    start = time.perf_counter()
-    return function(*args), time.perf_counter() - start
-
-
 def quality() -> None:
-    print("mean PSNR in dB   input  blind  known kernel  least gain  median seconds")
-    for name, pairs, noise in cases():
+    print("mean PSNR in dB   input  blind  known kernel  least gain  warnings  median CPU seconds")
+    for name, pairs, shot in cases():
         rows = []
         for seed, (scene, kernel) in enumerate(pairs):
             half = len(kernel) // 2
-            sharp, seen = scene[half:-half, half:-half], signal.convolve(scene, kernel, "valid")
-            seen += np.random.default_rng(seed).normal(0, noise, seen.shape)
-            seen = np.round(seen.clip(0, 1) * 255) / 255
-            blind, seconds = timed(BlindDeconvolution().fit_transform, seen)
+            sharp, seen = scene[half:-half, half:-half], shot.take(scene, kernel, seed)
+            start = time.process_time()
+            with warnings.catch_warnings(record=True) as said:
+                warnings.simplefilter("always")
+                blind = BlindDeconvolution().fit_transform(seen)
+            seconds = time.process_time() - start
             known = BlindDeconvolution(init=kernel, update_kernel=False).fit_transform(seen)
-            rows.append([*(psnr(image, sharp) for image in (seen, blind, known)), seconds])
-        before, after, informed, times = np.transpose(rows)
+            rows.append([*(psnr(x, sharp) for x in (seen, blind, known)), bool(said), seconds])
+        before, after, informed, warned, times = np.transpose(rows)
         print(
             f"{name:16} {before.mean():6.1f} {after.mean():6.1f} {informed.mean():13.1f}"
-            f" {(after - before).min():11.1f} {np.median(times):15.1f}"
+            f" {(after - before).min():11.1f} {warned.sum():9.0f} {np.median(times):19.1f}"
         )
 
 
@@ -94,8 +112,21 @@ def sharp() -> None:
         print(f"sharp {name}: {verdict}")
 
 
+def stars() -> None:
+    """Point sources of 1,000 to 100,000 photons on a sky of 100, under a Moffat blur of width 3."""
+    rng, scene, places = np.random.default_rng(0), np.zeros((512, 512)), np.s_[20::32, 20::32]
+    scene[places] = 10 ** rng.uniform(3, 5, scene[places].shape)
+    kernel = (1 + np.square(np.indices((31, 31)) - 15).sum(axis=0) / 3**2) ** -2.5
+    seen = rng.poisson(ndimage.convolve(scene, kernel / kernel.sum()) + 100)
+    light = BlindDeconvolution(init=kernel, update_kernel=False).fit_transform(seen) - 100
+    flux = 81 * ndimage.uniform_filter(light, 9)[places] / scene[places]
+    print(f"stars: total flux {light.sum() / scene.sum():.3f} of the truth")
+    print("flux in 9 x 9 pixels, 5th, 50th and 95th percentile:", np.percentile(flux, [5, 50, 95]))
+    print(f"darkest pixel: {light.min() / 10:.2f} standard deviations of the sky's noise")
+
+
 def large() -> None:
-    """A mosaic of 3000 x 4000 colour pixels, against Richardson-Lucy with the true kernel."""
+    """A mosaic of 3000 x 4000 colour pixels."""
     pieces = [getattr(data, name)()[:300, :400] for name in ("astronaut", "chelsea", "coffee")]
     choice = np.random.default_rng(0).integers(3, size=(10, 10))
     scene = np.vstack([np.hstack([pieces[i] for i in row]) for row in choice]) / np.float32(255)
@@ -106,15 +137,15 @@ def large() -> None:
     seen += np.random.default_rng(0).standard_normal(seen.shape, np.float32) / 200
     seen = seen.clip(0, 1)
 
-    result, ours = timed(BlindDeconvolution().fit_transform, seen)
+    start = time.perf_counter()
+    result = BlindDeconvolution().fit_transform(seen)
+    ours = time.perf_counter() - start
     print(f"12 megapixels: {psnr(seen, scene):.1f} to {psnr(result, scene):.1f} dB in {ours:.0f} s")
     tracemalloc.start()  # It slows the run, so memory is measured in a second one.
     BlindDeconvolution().fit_transform(seen)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     print(f"peak memory, result included: {peak / seen.nbytes:.1f} times the float32 image")
-    theirs = sum(timed(restoration.richardson_lucy, seen[..., c], kernel)[1] for c in range(3))
-    print(f"richardson_lucy on three channels: {theirs:.0f} s")
 
 
 def batches() -> None:
@@ -130,7 +161,7 @@ def batches() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (quality, sharp, large, batches)}
+    parts = {part.__name__: part for part in (quality, sharp, stars, large, batches)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; default: all")
     chosen = parser.parse_args().parts or list(parts)

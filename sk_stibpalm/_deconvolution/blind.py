@@ -1,198 +1,256 @@
-"""From blurred images to a kernel that can be trusted, or to none."""
+"""From blurred images to the kernel and tone curve that explain them best, or to no blur.
+
+Every explanation has a score in the units of `evidence`. The highest wins, and its score is the
+confidence. A kernel's is the evidence for it. That for no blur is how crisp the edges are.
+"""
 
 import math
 import warnings
-from functools import cached_property, partial
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 from sklearn.exceptions import ConvergenceWarning
 
 from . import kernels, measure
 from .latent import Runner
+from .likelihood import likelier
 from .measure import Range, Shape
-from .pyramid import Search
-from .restore import choose_prior
-from .verdict import HoldOut, Trial
+from .pyramid import WRONG_WAY, Pyramid, Search, Start, race
+from .tone import CAMERA_GAMMA, TOE, power
 
-# The largest automatic kernel, and the window up to which a search is cheap.
-_LARGEST, _CHEAP = 151, 35
-# A small image is in doubt if it has fewer pixels than this for each entry of the kernel.
-_EVIDENCE, _SMALL = 50, 400 * 400
-# Overshoots that prompt other attempts, that only a clear gain excuses, and that nothing does.
-_SUSPECT, _SEVERE, _RUINOUS = 0.015, 0.12, 0.4
-# Decibels that make a gain clear. Patterns such as brickwork, which are told by their aligned
-# edges, gain much without being blurred.
-_CLEAR_GAIN, _CLEAR_GAIN_IF_ALIGNED, _ALIGNED = 3.3, 7.5, 0.55
-_LEAST_GAIN = 0.2  # The best of several attempts can gain this much by chance.
-# Edges count as crisp above the middle value. Between the outer two, either kind of image occurs.
-_SOFT_EDGES, _CRISP_EDGES, _SHARP_EDGES = 0.37, 0.40, 0.45
-# Undoing a blur that spreads this many pixels makes an image overshoot, unless it had that blur.
-_WIDE = 2.2
-# A blur that spreads less than the first, in pixels, is any lens's own. Up to the second it may be.
-_LENS = (0.72, 0.85)
+# Scores, in nats a frequency. Wrong kernels seldom reach the first, where the confidence is one
+# half. At the second the search ends. Two scores closer than the third differ by chance.
+_DOUBTFUL, _SURE, _CHANCE = 0.08, 0.22, 0.01
+# The score of no blur at some values of `measure.sharpness`. Blurred pictures lie under 0.39.
+_SHARPNESS, _SCORE_IF_SHARP = (0.36, 0.39, 0.5), (_DOUBTFUL / 2, _DOUBTFUL, _SURE)
+# `kernels.haze` of a clean trail, and the score that is lost for each unit above it.
+_NO_HAZE, _HAZE_COST = 0.26, 0.4
+# The same for `Pyramid.overshoot`. Restored print comes close to the first.
+_NO_OVERSHOOT, _OVERSHOOT_COST = 0.4, 0.3
+_PIXELS_A_FREQUENCY = 10  # About so many pixels give one independent term of the evidence.
+_POLISHES = (
+    3  # The search in print settles slowly, so it may go on for so many more levels' rounds.
+)
+_PRUNING = (0.12, 0.25)  # Shares of a kernel's peak under which it may be cut.
+# Correlations at which two attempts have found the same kernel, and at which one has settled.
+_ALIKE, _SETTLED = 0.9, 0.995
 
-
-def largest_kernel(image_shape: Shape, limit: int = _LARGEST) -> Shape:
-    """The largest odd window for which an image holds enough evidence."""
-    return tuple((max(1, min(n // 4, limit)) - 1) // 2 * 2 + 1 for n in image_shape)
+# In pixels: the first window, the longest blur, and the least window that is worth a search.
+_FIRST, _LONGEST, _SHORTEST = 151, 213, 17
+_REGION = 1100  # A large image is represented by three squares of this side.
 
 
-class _Plan(NamedTuple):
-    """How to search: `thrift` and `ink` as in `Search`, and limits that narrow the window.
-
-    Print and textures mislead the measurement of the window, and a search in too wide a one.
-    """
-
-    thrift: float = 0.0
-    ink: bool = False
-    share: float = 1.0
-    longest: float = math.inf
+def largest_kernel(image_shape: Shape, limit: int, part: int = 4) -> Shape:
+    """The largest odd window within `limit`, and within a `part` of the image's sides."""
+    return tuple((max(1, min(n // part, limit)) - 1) // 2 * 2 + 1 for n in image_shape)
 
 
-_FOR_PHOTOGRAPHS = [_Plan(0.25), _Plan(0.3, share=0.6, longest=33)]
-_FOR_PRINT = [_Plan(0.12, True, longest=41), _Plan(0.12, True, share=0.7, longest=25)]
-_POLISHES = 3
+class Plan(NamedTuple):
+    """One attempt. Its windows halve from `length` times the first, so each plan has its own."""
+
+    length: float
+    gamma: float
+    start: Start
 
 
-class _Attempt(NamedTuple):
+PLANS = (
+    Plan(1.0, 1.0, Start()),
+    Plan(0.7, CAMERA_GAMMA, Start()),
+    Plan(0.7, 1.0, Start(ink=True)),
+    Plan(1.2, 1.0, Start(uniform=True)),
+)
+
+
+class Finding(NamedTuple):
     kernel: np.ndarray
-    trial: Trial
-    ink: bool
+    gamma: float
+    score: float
+
+    @property
+    def confidence(self) -> float:
+        return 1 - 0.5 ** (max(self.score, 0) / _DOUBTFUL)
+
+    @property
+    def blurs(self) -> bool:
+        return bool(np.count_nonzero(self.kernel) > 1)
+
+    def warn_if_doubtful(self) -> None:
+        if self.score >= _DOUBTFUL:
+            return
+        outcome = (
+            "The kernel that was found is probably wrong, and may leave echoes"
+            if self.blurs
+            else "No kernel was found that explains the image, so images will be returned unchanged"
+        )
+        warnings.warn(
+            f"{outcome} (confidence {self.confidence:.2f}). Try a kernel_size a third above the "
+            "blur's length, a crop with clear edges and one blur throughout, or a known kernel as "
+            "init with update_kernel=False.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
 
 
 class KernelFinder:
-    """Finds the blur that the images of a stack share."""
+    """Finds the blur that the images of a stack share. `gamma` is None if it is unknown."""
 
-    def __init__(self, stack: np.ndarray, runner: Runner) -> None:
-        self.planes = measure.grey(stack, Range.of(stack))
-        self.clipped = measure.clipped(stack).max(axis=1)
-        self.runner = runner
-        unit = self.planes / np.float32(measure.contrast(self.planes))
-        self.holdout = HoldOut(unit, self.clipped, tiles=2)
-        noise = measure.noise(self.holdout.planes)
-        self.prior = choose_prior("auto", "auto", noise, noise + 0.003)
-        self.baseline = self.holdout.trial(kernels.identity((1, 1)), self.prior)
-        self.sharpness = measure.sharpness(self.holdout.planes)
-        self.crisp = self.sharpness > _CRISP_EDGES
+    def __init__(self, stack: np.ndarray, gamma: float | None, runner: Runner) -> None:
+        self.image_shape, self.runner = stack.shape[2:], runner
+        values = Range.of(stack)
+        planes = measure.grey(stack, values)
+        image, rows, columns = measure.best_tiles(planes, _REGION, 3 * _REGION**2)
+        self.stack = np.moveaxis(stack[image, :, rows, columns], -1, 1)
+        self.clipped = measure.clipped(self.stack)
+        self.gammas: tuple[float, ...] = (gamma or 1.0,)
+        if gamma is None and values.low >= -TOE * values.high:  # No camera goes far below black.
+            self.gammas += (CAMERA_GAMMA,)
+        self.pyramids: dict[float, Pyramid] = {}
 
-    def find(self, shape: Shape | None, start: np.ndarray | None, uniform: bool) -> np.ndarray:
-        """A kernel in a window of odd `shape`, or in its own smallest if that is None."""
-        window = shape or (self._scout() if start is None else kernels.odd(start).shape)
-        attempt = partial(self._attempt, window, start, uniform)
-        first = attempt(_Plan())
-        if kernels.spread(first.kernel) < _LENS[0]:
-            kernel = kernels.identity((1, 1))
-        else:
-            can_narrow = start is None and max(window) >= 15
-            plans = [plan for plan in self._retries(first) if can_narrow or plan.share == 1]
-            kernel = self._choose([first, *map(attempt, plans)])
-        return kernels.centred(kernel, shape) if shape else kernels.trimmed(kernel)
-
-    def confidence(self, kernel: np.ndarray) -> float:
-        """The share of the error on hidden pixels that the kernel removes."""
-        if np.count_nonzero(kernel) == 1:
-            return float(self.crisp)
-        return max(0.0, 1 - 10 ** (-self._gain(kernel) / 10))
-
-    def _scout(self) -> Shape:
-        """A window that holds the blur, from the coarse levels of a search in the largest."""
-        largest = largest_kernel(self.planes.shape[1:])
-        if max(largest) <= _CHEAP:
-            return largest
-        levels = Search(self.planes, self.clipped, largest, self.runner, 0.1).levels()
-        scale, kernel = next(level for level in levels if max(level[1].shape) > _CHEAP)
-        length = (np.ptp(kernels.bounds(kernel, 0.01), axis=1).max() + 2) / scale
-        side = max(int(1.3 * length) // 2 * 2 + 1, 21)
-        return tuple(min(side, m) for m in largest)
-
-    def _attempt(
-        self, window: Shape, start: np.ndarray | None, uniform: bool, plan: _Plan
-    ) -> _Attempt:
-        return self._judged(self._search(window, start, uniform, plan), plan)
-
-    def _search(
-        self, window: Shape, start: np.ndarray | None, uniform: bool, plan: _Plan
-    ) -> np.ndarray:
-        part = tuple(int(min(m * plan.share, plan.longest)) // 2 * 2 + 1 for m in window)
-        search = Search(self.planes, self.clipped, part, self.runner, plan.thrift, plan.ink)
-        if start is None:
-            *_, (_, kernel) = search.levels(uniform)
-        else:
-            kernel = search.refine(kernels.centred(start, window))
-        return kernels.centred(kernel, window)
-
-    def _judged(self, kernel: np.ndarray, plan: _Plan) -> _Attempt:
-        return _Attempt(kernel, self.holdout.trial(kernel, self.prior), plan.ink)
-
-    def _retries(self, first: _Attempt) -> list[_Plan]:
-        """What else to try. Print overshoots wildly, and can look crisp even when blurred."""
-        overshoot, sharp = first.trial.overshoot, self.sharpness > _SHARP_EDGES
-        if overshoot > _SEVERE:
-            return _FOR_PRINT if sharp else _FOR_PRINT + _FOR_PHOTOGRAPHS
-        if sharp:
-            return _FOR_PRINT[:1] if overshoot > _SUSPECT else []
-        if overshoot > _SUSPECT or not self._is_sound(first):
-            return _FOR_PRINT[:1] + _FOR_PHOTOGRAPHS
-        scant = self.planes.size < min(_EVIDENCE * first.kernel.size, _SMALL)
-        return _FOR_PHOTOGRAPHS if scant else []
-
-    def _gain(self, kernel: np.ndarray) -> float:
-        """By how many decibels the kernel predicts hidden pixels better than no blur."""
-        return 10 * math.log10(self._plain_error / self.holdout.error(kernel, self.prior))
-
-    @cached_property
-    def _plain_error(self) -> float:
-        return self.holdout.error(kernels.identity((1, 1)), self.prior)
-
-    def _is_sound(self, attempt: _Attempt) -> bool:
-        """A search always finds something. Where edges are crisp already, that may be the scene."""
-        kernel, trial, _ = attempt
-        if trial.overshoot > _RUINOUS or not trial.surely_beats(self.baseline):
-            return False
-        if trial.overshoot < _SUSPECT and (not self.crisp or kernels.spread(kernel) > _WIDE):
-            return True
-        if self.sharpness > _SOFT_EDGES:
-            aligned = measure.alignment(measure.filled(self.holdout.planes)) > _ALIGNED
-            return self._gain(kernel) > (_CLEAR_GAIN_IF_ALIGNED if aligned else _CLEAR_GAIN)
-        return trial.overshoot < _SEVERE or self._gain(kernel) > _CLEAR_GAIN
-
-    def _polish(self, best: _Attempt) -> np.ndarray:
-        """The search in print settles slowly, so it goes on at full size in a close window.
-
-        A kernel that was found without the prior for ink must clearly gain from it.
-        """
-        kernel, plan = best.kernel, _FOR_PRINT[0]._replace(longest=math.inf)
-        for _ in range(_POLISHES):
-            start = kernels.trimmed(kernel)
-            window = tuple(np.minimum(np.add(start.shape, 4) | 1, best.kernel.shape).tolist())
-            kernel = self._search(window, start, False, plan)
-        polished = self._judged(kernel, plan)
-        needed = self._gain(best.kernel) + (-_LEAST_GAIN if best.ink else _LEAST_GAIN)
-        better = self._is_sound(polished) and self._gain(polished.kernel) > needed
-        return polished.kernel if better else best.kernel
-
-    def _choose(self, attempts: list[_Attempt]) -> np.ndarray:
-        """The sound kernel that predicts best, or else the one that does not blur."""
-        sound = [attempt for attempt in attempts if self._is_sound(attempt)]
-        if len(attempts) > 1:
-            gains = [self._gain(attempt.kernel) for attempt in sound]
-            sound = [sound[np.argmax(gains)]] if max(gains, default=0) > _LEAST_GAIN else []
-        if sound:
-            like_print = sound[0].ink or attempts[0].trial.overshoot > _SEVERE
-            return _beyond_the_lens(self._polish(sound[0]) if like_print else sound[0].kernel)
-        if not self.crisp:
+    def assess(self, kernel: np.ndarray) -> Finding:
+        """The tone curve and the score of a kernel that the user vouches for."""
+        found = self.scored(kernel)
+        if self._pyramid(found.gamma).weigh(kernel).phase < -3 * WRONG_WAY:
             warnings.warn(
-                "No kernel was found that explains the image better than no blur, so images will "
-                "be returned unchanged. Try another kernel_size, a crop with clear edges and one "
-                "blur throughout, or a known kernel as init with update_kernel=False.",
-                ConvergenceWarning,
+                "The image fits the kernel better after a half turn. If it was made for "
+                "correlation rather than convolution, pass init=kernel[::-1, ::-1].",
                 stacklevel=2,
             )
-        return kernels.identity((1, 1))
+            return found._replace(score=0.0)
+        return found._replace(score=_DOUBTFUL + max(found.score, 0))
+
+    def attempts(
+        self, shape: Shape | None, start: np.ndarray | None, uniform: bool
+    ) -> Iterator[Finding]:
+        """The best finding after each attempt, until one is sure or has been found twice.
+
+        Its kernel has a window of odd `shape`, or its own smallest if that is None.
+        """
+        best, plans, inked = self._no_blur(), self._plans(), False
+        if start is None:
+            findings = (self._attempt(plan, shape, uniform) for plan in plans)
+        else:
+            plans = [plan for plan in plans if plan.gamma == 1 and not plan.start.uniform]
+            findings = (self._refined(start, shape, plan.start) for plan in plans)
+        for count, found in enumerate(findings):
+            if best.blurs:
+                alike = kernels.likeness(found.kernel, best.kernel) > _ALIKE
+                confirmed = alike and found.score > best.score - 3 * _CHANCE
+            else:
+                confirmed = count > 0 and found.score < _DOUBTFUL / 2
+            confirmed &= best.score >= _DOUBTFUL
+            # The later attempts are the less usual ones, and have to win by more than chance.
+            if found.score > best.score + 2 * _CHANCE * best.blurs:
+                best, inked = found, plans[count].start.ink
+            # The prior for ink can make a poor kernel look good, so two others are heard first.
+            sure = best.score >= _SURE and not (inked and count < 2)
+            last = confirmed or sure or count == len(plans) - 1 or self._pyramid(best.gamma).is_mute
+            kernel = self._retouched(best) if last else best.kernel
+            kernel = kernels.centred(kernel, shape or kernel.shape)
+            yield best._replace(kernel=kernel if shape else kernels.trimmed(kernel))
+            if last:
+                return
+
+    def _pyramid(self, gamma: float) -> Pyramid:
+        if gamma not in self.pyramids:
+            light = self.stack
+            if gamma != 1:
+                peak = max(map(abs, Range.of(light))) or 1.0
+                light = power(np.divide(light, peak, dtype=np.float64), gamma)
+            # While one colour is not clipped, the others still help more than they mislead.
+            planes, clipped = measure.grey(light, Range.of(light)), np.min(self.clipped, axis=1)
+            self.pyramids[gamma] = Pyramid(planes, clipped)
+        return self.pyramids[gamma]
+
+    def _no_blur(self) -> Finding:
+        planes = measure.grey(self.stack, Range.of(self.stack))
+        tiles = measure.best_tiles(planes, 320, 2 * 320**2)
+        # Clipping makes any edge crisp.
+        glare = ndimage.maximum_filter(np.max(self.clipped, axis=1)[tiles], (1, 9, 9))
+        sharpness = min(
+            map(measure.sharpness, (planes[tiles], np.where(glare, np.nan, planes[tiles])))
+        )
+        score = float(np.interp(sharpness, _SHARPNESS, _SCORE_IF_SHARP))
+        return Finding(kernels.identity((1, 1)), self.gammas[0], score)
+
+    def _plans(self) -> list[Plan]:
+        """The prior for ink goes first where the picture looks like marks on a plain ground."""
+        marked = measure.is_marked(self._pyramid(self.gammas[0]).sample)
+        return sorted(PLANS, key=lambda plan: not (marked and plan.start.ink))
+
+    def _limit(self, shape: Shape | None) -> Shape:
+        return shape or largest_kernel(self.image_shape, _LONGEST, 3)
+
+    def _attempt(self, plan: Plan, shape: Shape | None, uniform: bool) -> Finding:
+        pyramid = self._pyramid(plan.gamma if plan.gamma in self.gammas else self.gammas[0])
+        limit = self._limit(shape)
+        first = max(shape) if shape else max(largest_kernel(self.image_shape, _FIRST)) * plan.length
+        start = plan.start._replace(uniform=plan.start.uniform != uniform)
+        searches = [
+            Search(pyramid, tuple(min(length, m) for m in limit), limit, start, self.runner)
+            for length in _halving(min(first, max(limit)))
+        ]
+        return self._finished(race(searches, _SURE))
+
+    def _refined(self, kernel: np.ndarray, shape: Shape | None, start: Start) -> Finding:
+        window = shape or kernels.odd(kernel).shape
+        pyramid = self._pyramid(self.scored(kernel).gamma)
+        search = Search(pyramid, window, window, start, self.runner)
+        return self._finished(search.polish(kernel))
+
+    def _finished(self, search: Search) -> Finding:
+        """The search's kernel, refined under the better tone curve, and pruned if that pays."""
+        found = self.scored(search.kernel)
+        switched = self._pyramid(found.gamma) is not search.pyramid
+        search.pyramid = self._pyramid(found.gamma)
+        for _ in range(_POLISHES if search.start.ink else switched):
+            if found.score < _DOUBTFUL:
+                break
+            polished = self._under(found.gamma, search.polish(found.kernel).kernel)
+            last, found = found, _plainest([polished, found])
+            if kernels.likeness(found.kernel, last.kernel) > _SETTLED:
+                break
+        for floor in _PRUNING:
+            if kernels.haze(found.kernel) > _NO_HAZE + _CHANCE / _HAZE_COST:
+                pruned = self._under(found.gamma, kernels.cleaned(found.kernel, floor))
+                found = max(found, pruned, key=lambda finding: finding.score)
+        return found
+
+    def _retouched(self, found: Finding) -> np.ndarray:
+        """Steps that climb the evidence itself gain much by chance, and do not count as score."""
+        pyramid = self._pyramid(found.gamma)
+        if found.score < _DOUBTFUL or not found.blurs:
+            return found.kernel
+        kernel = likelier(found.kernel, pyramid.spectrum(0))
+        gain = pyramid.weigh(kernel).total - pyramid.weigh(found.kernel).total
+        return kernel if gain > _CHANCE + 2 * self._optimism(kernel) else found.kernel
+
+    def scored(self, kernel: np.ndarray) -> Finding:
+        """The kernel with the tone curve that suits it."""
+        return _plainest([self._under(gamma, kernel) for gamma in self.gammas])
+
+    def _under(self, gamma: float, kernel: np.ndarray) -> Finding:
+        if np.count_nonzero(kernel) <= 1:
+            return Finding(kernel, gamma, 0.0)
+        pyramid = self._pyramid(gamma)
+        # Many entries, and a haze above all, can take on the scene's own spectrum. So can a
+        # regular pattern, but undoing such a kernel gives a picture that no camera could have seen.
+        cost = self._optimism(kernel) + _HAZE_COST * max(kernels.haze(kernel) - _NO_HAZE, 0)
+        cost += _OVERSHOOT_COST * max(pyramid.overshoot(kernel) - _NO_OVERSHOOT, 0)
+        return Finding(kernel, gamma, pyramid.weigh(kernel).total - cost)
+
+    def _optimism(self, kernel: np.ndarray) -> float:
+        """The evidence that so many free entries would gain by chance, after Akaike."""
+        return _PIXELS_A_FREQUENCY * kernels.entries(kernel) / self.stack[:, 0].size
 
 
-def _beyond_the_lens(kernel: np.ndarray) -> np.ndarray:
-    """The kernel, weakened as far as a sharp photograph could have it too."""
-    share = np.interp(kernels.spread(kernel), _LENS, (0, 1))
-    return share * kernel + (1 - share) * kernels.identity(kernel.shape)
+def _plainest(findings: Sequence[Finding]) -> Finding:
+    """The first, unless a later one is better by more than chance."""
+    best = max(finding.score for finding in findings)
+    return next(finding for finding in findings if finding.score >= best - _CHANCE)
+
+
+def _halving(longest: float) -> list[int]:
+    count = 1 + max(0, math.floor(math.log2(longest / _SHORTEST)))
+    return [int(longest / 2**i) | 1 for i in range(count)]

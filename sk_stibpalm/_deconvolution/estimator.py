@@ -1,22 +1,33 @@
 """The public class."""
 
+from __future__ import annotations
+
 import math
-from typing import Any
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags, check_random_state
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._base import SolverEstimator
-from .._solver import History
+from .._callbacks import Task, fit_task
+from .._solver import History, InertiaChoice
 from .._threads import cores
+from .._types import Amount, Auto, Seed
 from . import kernels, measure, paper, parameters
-from .blind import KernelFinder, largest_kernel
+from .blind import PLANS, Finding, KernelFinder, largest_kernel
 from .images import Images, as_table, check_observed, read_images, read_table
 from .latent import Runner
 from .restore import Restorer
 from .tone import power
+
+if TYPE_CHECKING:
+    from .images import ImageLike
 
 
 class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator):
@@ -27,8 +38,8 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
 
     Images are grey, RGB or RGBA (the alpha channel is passed through), in any type and units,
     as arrays or Pillow images. NaN marks an unobserved pixel. Results are floats with the
-    shape and units of the input. A sharp image is returned unchanged, and so is, with a
-    warning, one whose blur cannot be found.
+    shape and units of the input. A sharp image is returned unchanged. If the blur cannot
+    be found, or the kernel is probably wrong, `fit` warns.
 
     Read more in the :doc:`user guide </deconvolution>`.
 
@@ -36,8 +47,8 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
     ----------
     kernel_size : "auto", int or (int, int), default="auto"
         An upper bound on the blur's height and width in pixels. An even bound is lowered by
-        one, so that the kernel has a centre. "auto" measures the blur, up to a quarter of
-        the image and 151 pixels; with ``multiscale=False`` it is the paper's 11.
+        one, so that the kernel has a centre. "auto" measures the blur, up to a third of
+        the image and about 150 pixels; with ``multiscale=False`` it is the paper's 11.
     alpha : "auto" or float, default="auto"
         The weight of the prior ``alpha * sum(log(1 + sigma * v**2))`` on the restored image's
         detail v. Raise it against noise and ringing, lower it for texture. "auto" follows
@@ -48,7 +59,8 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         kept. "auto" is about 1e3 for 1% noise, and exactly that with ``multiscale=False``.
     gamma : "auto" or float, default="auto"
         The tone curve: light is proportional to ``X ** gamma``, and it is light that was
-        blurred. 1 suits raw and scientific data, and 2.2 a camera's JPEG.
+        blurred. 1 suits raw and scientific data, and 2.2 a camera's JPEG. "auto" takes
+        whichever of these explains the image better, and is 1 with ``multiscale=False``.
     init : "auto", "uniform" or array-like, default="auto"
         The first kernel. "auto" is a small Gaussian, or uniform with ``multiscale=False``. An
         array is scaled to sum to 1, has its centre at index ``shape // 2``, and is refined at
@@ -99,7 +111,8 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
     gamma_ : float
         The tone curve that `transform`, `inverse_transform` and `score` follow.
     confidence_ : float
-        From 0 to 1, how well `kernel_` explains the image.
+        From 0 to 1, how well `kernel_` explains the image. A value under 0.5 comes with a
+        warning. A kernel that was given starts at 0.5, and a sharp image has a high value.
     n_iter_ : int
         The number of epochs, or of rounds of the multiscale search.
     history_ : dict of ndarray
@@ -109,6 +122,10 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         The length of a row. Defined only with `image_shape`.
     feature_names_in_ : ndarray of str
         The names of the columns. Defined only with `image_shape`, if X has such names.
+
+    Notes
+    -----
+    Callbacks hear of each attempt of the search, or with ``multiscale=False`` of each epoch.
 
     References
     ----------
@@ -132,26 +149,26 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
 
     def __init__(
         self,
-        kernel_size: Any = "auto",
+        kernel_size: Auto | int | Sequence[int] = "auto",
         *,
-        alpha: Any = "auto",
-        sigma: Any = "auto",
-        gamma: float | str = "auto",
-        init: Any = "auto",
+        alpha: Auto | float = "auto",
+        sigma: Auto | float = "auto",
+        gamma: Auto | float = "auto",
+        init: str | ArrayLike = "auto",
         update_kernel: bool = True,
         multiscale: bool = True,
-        image_shape: Any = None,
-        channel_axis: Any = "auto",
+        image_shape: Sequence[int] | None = None,
+        channel_axis: Auto | int | None = "auto",
         solver: str = "stibpalm",
         gradient_estimator: str = "auto",
-        inertia: Any = "auto",
+        inertia: InertiaChoice = "auto",
         bregman: str = "auto",
-        batch_size: Any = "auto",
-        step_size: Any = "auto",
-        refresh_probability: Any = "auto",
+        batch_size: Auto | Amount = "auto",
+        step_size: Auto | float = "auto",
+        refresh_probability: Auto | float = "auto",
         max_iter: int = 200,
         tol: float = 1e-4,
-        random_state: Any = None,
+        random_state: Seed = None,
         verbose: int = 0,
         warm_start: bool = False,
     ) -> None:
@@ -177,7 +194,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         self.verbose = verbose
         self.warm_start = warm_start
 
-    def fit(self, X: Any, y: Any = None) -> "BlindDeconvolution":
+    def fit(self, X: ImageLike, y: ArrayLike | None = None) -> BlindDeconvolution:
         """Estimate the blur.
 
         Parameters
@@ -193,10 +210,10 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
             The fitted estimator.
         """
         with self._atomic(), cores():
-            self._fit(X)
+            self._fit(X, y)
         return self
 
-    def fit_transform(self, X: Any, y: Any = None) -> np.ndarray:
+    def fit_transform(self, X: ImageLike, y: ArrayLike | None = None) -> np.ndarray:
         """Estimate the blur and restore X.
 
         With ``multiscale=False`` this is the image that was solved for with the kernel.
@@ -214,16 +231,15 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
             As from `transform`.
         """
         with self._atomic(), cores():
-            images = self._fit(X)
-            if self.multiscale:
-                return self._restore(images)
+            images = self._fit(X, y)
+            if self._sharp is None:
+                return images.native(self._restore(images))
             out = images.float_copy()
-            images.view(out)[:] = power(
-                paper.visible(self._sharp, self._light(images.stack)), 1 / self.gamma_
-            )
-            return out
+            light = paper.visible(self._sharp, _light(images.stack, self.gamma_))
+            images.view(out)[:] = power(light, 1 / self.gamma_)
+            return images.native(out)
 
-    def transform(self, X: Any) -> np.ndarray:
+    def transform(self, X: ImageLike) -> np.ndarray:
         """Restore each image with the fitted kernel.
 
         Parameters
@@ -239,10 +255,11 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         """
         check_is_fitted(self)
         with cores():
-            return self._restore(self._read(X))
+            images = self._read(X)
+            return images.native(self._restore(images))
 
-    def inverse_transform(self, X: Any) -> np.ndarray:
-        """Blur each image with the fitted kernel, mirroring it at the borders.
+    def inverse_transform(self, X: ImageLike) -> np.ndarray:
+        """Blur the light of each image with the fitted kernel, mirroring it at the borders.
 
         Parameters
         ----------
@@ -259,12 +276,11 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         out = images.float_copy()
         for image in images.view(out):
             for plane in image:
-                plane[:] = power(
-                    kernels.blur(power(plane, self.gamma_), self.kernel_), 1 / self.gamma_
-                )
-        return out
+                blurred = kernels.blur(_light(plane, self.gamma_), self.kernel_)
+                plane[:] = power(blurred, 1 / self.gamma_)
+        return images.native(out)
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: ImageLike, y: ImageLike | None = None) -> float:
         """The quality of the restoration in decibels, averaged over the images.
 
         With sharp images `y` this is the peak signal-to-noise ratio (PSNR). Without, small
@@ -289,15 +305,44 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         sharp = None if y is None else images.counterpart(y)
         with cores():
             if sharp is None:
-                errors = [
-                    self._restorer().prediction_error(self._light(image)) for image in images.stack
-                ]
+                errors = [self._restorer().prediction_error(image) for image in images.stack]
             else:
                 squares = ((images.view(self._restore(images)) - sharp) / measure.white(sharp)) ** 2
                 errors = np.nanmean(squares, axis=(1, 2, 3)).tolist()
         return float(-10 * np.log10(np.maximum(errors, 1e-30)).mean())
 
-    def _read(self, X: Any, reset: bool = False, names: bool = True) -> Images:
+    @available_if(lambda self: self.image_shape is not None)
+    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> np.ndarray:
+        """The names of the columns. Only a table has them, so this needs `image_shape`.
+
+        Parameters
+        ----------
+        input_features : array-like of str, default=None
+            The names of the input's columns, if they are not to be those seen in `fit`.
+
+        Returns
+        -------
+        feature_names_out : ndarray of str
+            The same names.
+        """
+        return super().get_feature_names_out(input_features)
+
+    def set_output(self, *, transform: str | None = None) -> BlindDeconvolution:
+        """Choose the container of a restored table. Images stay arrays.
+
+        Parameters
+        ----------
+        transform : {"default", "pandas", "polars"}, default=None
+            What `transform` returns if `image_shape` is set. None changes nothing.
+
+        Returns
+        -------
+        self : BlindDeconvolution
+            The estimator.
+        """
+        return self if self.image_shape is None else super().set_output(transform=transform)
+
+    def _read(self, X: ImageLike, reset: bool = False, names: bool = True) -> Images:
         parameters.check_parameters(self)
         if self.image_shape is None:
             images = read_images(X, self.channel_axis)
@@ -315,37 +360,65 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         # Full gradients draw nothing, and so leave NumPy's global generator alone.
         return Runner(options, check_random_state(self.random_state), history)
 
-    def _fit(self, X: Any) -> Images:
+    def _fit(self, X: ImageLike, y: ArrayLike | None) -> Images:
         history = History(self.verbose)
         runner = self._runner(history)
         for name in ("n_features_in_", "feature_names_in_"):
             self.__dict__.pop(name, None)
         images = self._read(X, reset=True)
-        self.gamma_ = 1.0 if self.gamma == "auto" else float(self.gamma)
-        stack = self._light(images.stack)
-        shape = parameters.window(self.kernel_size, stack.shape[2:])
-        start = self._start(shape, stack.shape[2:])
-        sharp = self.__dict__.pop("_sharp", None) if self.warm_start else None
-        if not self.multiscale:
-            result = self._single_scale(runner).solve(stack, start, self.update_kernel, sharp)
-            self._warn_unless_converged(result.status)
-            self.kernel_, self._sharp = result.y, result.x
-        elif self.update_kernel:
-            uniform = isinstance(self.init, str) and self.init == "uniform"
-            self.kernel_, self._sharp = (
-                KernelFinder(stack, runner).find(shape, start, uniform),
-                None,
-            )
-        else:
-            self.kernel_, self._sharp = start, None
-        self.confidence_ = KernelFinder(stack, runner).confidence(self.kernel_)
-        self.n_iter_, self.history_ = history.epochs, history.as_dict()
+        shape = parameters.window(self.kernel_size, images.stack.shape[2:])
+        start = self._start(shape, images.stack.shape[2:])
+        steps, name = (len(PLANS), "attempt") if self.multiscale else (self.max_iter, "epoch")
+        with fit_task(self, X, y, steps=steps, step_name=name) as report:
+            if self.multiscale or start is None:
+                found, self._sharp = self._search(images.stack, shape, start, runner, report), None
+            else:
+                found, self._sharp = self._solve(images.stack, start, runner, report)
+            self.kernel_, self.gamma_ = found.kernel, found.gamma
+            self.confidence_ = found.confidence
+            self.n_iter_, self.history_ = history.epochs, history.as_dict()
         return images
 
-    def _light(self, values: np.ndarray) -> np.ndarray:
-        return values if self.gamma_ == 1 else power(values.astype(np.float64), self.gamma_)
+    def _search(
+        self,
+        stack: np.ndarray,
+        shape: measure.Shape | None,
+        start: np.ndarray | None,
+        runner: Runner,
+        report: Task,
+    ) -> Finding:
+        finder = KernelFinder(stack, None if self.gamma == "auto" else float(self.gamma), runner)
+        if start is not None and not self.update_kernel:
+            return finder.assess(start)
+        uniform = isinstance(self.init, str) and self.init == "uniform"
+        for found in finder.attempts(shape, start, uniform):
+            if report(partial(_attributes, found)):
+                break
+        found.warn_if_doubtful()
+        return found
 
-    def _start(self, shape: Any, image_shape: measure.Shape) -> Any:
+    def _solve(
+        self, stack: np.ndarray, start: np.ndarray, runner: Runner, report: Task
+    ) -> tuple[Finding, np.ndarray]:
+        """The paper's problem: its kernel, and its sharp image."""
+        gamma = 1.0 if self.gamma == "auto" else float(self.gamma)
+
+        def after_epoch(x: np.ndarray, kernel: np.ndarray, objective: float) -> bool:
+            return report(lambda: _attributes(Finding(kernel, gamma, 0.0)))
+
+        sharp = vars(self).get("_sharp") if self.warm_start else None
+        result = self._single_scale(runner).solve(
+            _light(stack, gamma), start, self.update_kernel, sharp, after_epoch
+        )
+        self._warn_unless_converged(result.status)
+        finder = KernelFinder(stack, gamma, runner)
+        if not self.update_kernel:
+            return finder.assess(result.y), result.x
+        found = finder.scored(result.y)
+        found.warn_if_doubtful()
+        return found, result.x
+
+    def _start(self, shape: measure.Shape | None, image_shape: measure.Shape) -> np.ndarray | None:
         """The first kernel at full resolution, or None if the search is to make its own."""
         if self.warm_start and self.update_kernel and hasattr(self, "kernel_"):
             # A fit that found no blur has nothing to pass on.
@@ -354,10 +427,12 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
             kernel = None
         if kernel is None and not isinstance(self.init, str):
             kernel = parameters.as_kernel(self.init)
+            parameters.warn_if_misshapen(kernel)
         if kernel is not None:
             parameters.check_fits("the first kernel", kernel.shape, image_shape)
-            keep = not self.update_kernel or shape in (None, kernel.shape)
-            return kernel if keep else kernels.centred(kernel, shape)
+            if self.update_kernel and shape and shape != kernel.shape:
+                return kernels.centred(kernel, shape)
+            return kernel
         if self.multiscale and self.update_kernel:
             return None
         # At one scale, a start narrower than the blur shrinks to a dot.
@@ -370,21 +445,21 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         return paper.SingleScale(alpha, sigma, runner)
 
     def _restorer(self) -> Restorer:
-        return Restorer(self.kernel_, self.alpha, self.sigma, self._runner())
+        return Restorer(
+            self.kernel_, self.gamma_, self.confidence_, self.alpha, self.sigma, self._runner()
+        )
 
     def _restore(self, images: Images) -> np.ndarray:
         out, endings = images.float_copy(), set()
         for image, target in zip(images.stack, images.view(out), strict=True):
-            image = self._light(image)
-            target[:] = image
             # A new runner for each image, so that a result does not depend on its neighbours.
             if self.multiscale:
                 endings |= self._restorer().restore(image, target)
             else:
-                result = self._single_scale(self._runner()).solve(image[None], self.kernel_, False)
-                target[:] = paper.visible(result.x, image[None])[0]
+                light = _light(image[None], self.gamma_)
+                result = self._single_scale(self._runner()).solve(light, self.kernel_, False)
+                target[:] = power(paper.visible(result.x, light)[0], 1 / self.gamma_)
                 endings.add(result.status)
-            target[:] = power(target, 1 / self.gamma_)
         for status in endings:
             self._warn_unless_converged(status)
         return out
@@ -394,6 +469,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
             state.setdefault("gamma", 1)
             if "kernel_" in state:
                 state.setdefault("gamma_", 1.0)
+                state.setdefault("confidence_", 0.5)  # That of a given kernel without evidence.
         return state
 
     def __sklearn_tags__(self) -> Tags:
@@ -402,6 +478,14 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         tags.input_tags.three_d_array = self.image_shape is None
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _light(values: np.ndarray, gamma: float) -> np.ndarray:
+    return values if gamma == 1 else power(values.astype(np.float64), gamma)
+
+
+def _attributes(found: Finding) -> dict[str, np.ndarray | float]:
+    return {"kernel_": found.kernel, "gamma_": found.gamma, "confidence_": found.confidence}
 
 
 BlindDeconvolution.__module__ = "sk_stibpalm"  # Pickles name the public path.

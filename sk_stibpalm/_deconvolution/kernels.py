@@ -3,10 +3,8 @@
 The centre of a kernel of length m is index ``m // 2``.
 """
 
-from typing import Any
-
 import numpy as np
-from scipy import fft, ndimage, signal
+from scipy import fft, ndimage, signal, special
 
 from .._compile import compiled
 from .._solver import Euclidean, Geometry, Problem
@@ -14,6 +12,8 @@ from .measure import Shape
 
 # Above this many entries an FFT beats the direct sum over a kernel's non-zeros.
 _DIRECT = 45 * 45
+_ISLAND = 0.036  # A part with less of the mass, and no link to the rest, is noise.
+_FAINT = 0.3  # Entries this far below the typical one are half way to being haze.
 
 
 def identity(shape: Shape) -> np.ndarray:
@@ -21,7 +21,7 @@ def identity(shape: Shape) -> np.ndarray:
     return signal.unit_impulse(shape, "mid")
 
 
-def gaussian(shape: Shape, width: Any) -> np.ndarray:
+def gaussian(shape: Shape, width: float) -> np.ndarray:
     kernel = ndimage.gaussian_filter(identity(shape), width, mode="constant")
     return kernel / kernel.sum()
 
@@ -41,6 +41,11 @@ def transfer(kernel: np.ndarray, shape: Shape) -> np.ndarray:
 def offsets(size: Shape, shape: Shape) -> tuple[np.ndarray, ...]:
     """The index of a window of this `size` around the origin of a periodic array."""
     return np.ix_(*((np.arange(m) - m // 2) % n for m, n in zip(size, shape, strict=True)))
+
+
+def positions(shape: Shape) -> np.ndarray:
+    """The row and the column of each entry, counted from the centre."""
+    return np.indices(shape) - np.reshape(shape, (2, 1, 1)) // 2
 
 
 def blur(plane: np.ndarray, kernel: np.ndarray) -> np.ndarray:
@@ -64,17 +69,11 @@ def bounds(kernel: np.ndarray, tail: float = 0.0) -> np.ndarray:
     return np.array(ends)
 
 
-def spread(kernel: np.ndarray) -> float:
-    """The standard deviation of the kernel's mass along its longest direction, in pixels.
-
-    The outermost tenth is left out, as a few specks would outweigh a small core.
-    """
-    positions = np.indices(kernel.shape).reshape(2, -1)
-    away = positions - (positions @ kernel.ravel())[:, None]
-    outwards = np.argsort(np.square(away).sum(axis=0), kind="stable")
-    mass = np.diff(np.minimum(np.cumsum(kernel.ravel()[outwards]), 0.9), prepend=0)
-    covariance = np.cov(away[:, outwards], aweights=mass, bias=True)
-    return float(np.sqrt(np.abs(np.linalg.eigvalsh(covariance)).max()))
+def likeness(a: np.ndarray, b: np.ndarray) -> float:
+    """The correlation of two kernels at the best shift, from 0 to 1, and blind to speckle."""
+    a, b = (ndimage.gaussian_filter(np.pad(kernel, 3), 1.0) for kernel in (a, b))
+    peak = signal.fftconvolve(a, b[::-1, ::-1]).max()
+    return float(peak / np.linalg.norm(a) / np.linalg.norm(b))
 
 
 def trimmed(kernel: np.ndarray) -> np.ndarray:
@@ -114,6 +113,22 @@ def enlarged(kernel: np.ndarray, shape: Shape, zoom: float) -> np.ndarray:
     return finer / finer.sum() if finer.any() else identity(shape)
 
 
+def faintness(kernel: np.ndarray) -> np.ndarray:
+    """For each entry: 1 where its surroundings are empty, and near 0 where they are typical."""
+    near = np.abs(ndimage.uniform_filter(kernel, 3, mode="constant"))
+    return 1 / (1 + near / (_FAINT * np.vdot(near, kernel)))
+
+
+def entries(kernel: np.ndarray) -> float:
+    """The number of entries that hold the mass: the exponential of its entropy."""
+    return float(np.exp(special.entr(kernel / kernel.sum()).sum()))
+
+
+def haze(kernel: np.ndarray) -> float:
+    """The faintness of the kernel's mass on average."""
+    return float(np.vdot(faintness(kernel), kernel))
+
+
 def dehazed(kernel: np.ndarray) -> np.ndarray:
     """Without the even background that fine textures leave in a fit.
 
@@ -126,8 +141,8 @@ def dehazed(kernel: np.ndarray) -> np.ndarray:
     return kernel / kernel.sum()
 
 
-def cleaned(kernel: np.ndarray, floor: float, island: float) -> np.ndarray:
-    """Without regions under `floor` of the peak, or islands under `island` of the mass.
+def cleaned(kernel: np.ndarray, floor: float) -> np.ndarray:
+    """Without regions under `floor` of the peak, or small islands.
 
     Regions are judged on a smoothed copy, where a faint trail stands out from speckle.
     """
@@ -139,11 +154,11 @@ def cleaned(kernel: np.ndarray, floor: float, island: float) -> np.ndarray:
     kernel = np.where(support & (kernel >= 0.7 * least), kernel, 0)
     labels, _ = ndimage.label(support, np.ones((3, 3)))
     masses = np.bincount(labels.ravel(), kernel.ravel())
-    kernel = np.where(masses[labels] < min(island * masses.sum(), masses.max()), 0, kernel)
+    kernel = np.where(masses[labels] < min(_ISLAND * masses.sum(), masses.max()), 0, kernel)
     return kernel / kernel.sum()
 
 
-class KernelProblem(Problem):
+class KernelProblem(Problem[None, np.ndarray]):
     """Minimise ``<k, A k> / 2 - <b, k>`` over k >= 0, where A is a convolution.
 
     This is least squares for a fixed sharp image, reduced to that image's autocorrelation
@@ -172,13 +187,13 @@ class KernelProblem(Problem):
             return signal.fftconvolve(self.auto, kernel, "valid")
         return _convolve_sparse(self.auto, kernel)
 
-    def objective(self, x: Any, y: np.ndarray) -> float:
+    def objective(self, x: None, y: np.ndarray) -> float:
         return float(np.vdot(y, self._times(y) / 2 - self.cross))
 
-    def gradient(self, block: int, x: Any, y: np.ndarray, batch: int | None) -> np.ndarray:
+    def gradient(self, block: int, x: None, y: np.ndarray, batch: int | None) -> np.ndarray:
         return self._times(y) - self.cross
 
-    def geometry(self, block: int, x: Any, y: Any, batch: int | None) -> Geometry:
+    def geometry(self, block: int, x: None, y: np.ndarray, batch: int | None) -> Geometry:
         return Euclidean(self.lipschitz, lambda v, _: np.maximum(v, 0, out=v))
 
 

@@ -6,11 +6,12 @@ by side. The Fourier geometry is diagonal there, so a step needs no transform of
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
+from .._compile import compiled
 from .._solver import (
     Adaptive,
     Geometry,
@@ -20,6 +21,7 @@ from .._solver import (
     Problem,
     Result,
     Settings,
+    Weights,
     plain_geometry,
     solve,
 )
@@ -29,6 +31,8 @@ from .tiles import TILE
 
 # A step in the Fourier geometry costs the same for any batch, so few batches are best.
 _BATCHES = 2
+_INERTIA = Adaptive(Weights(1.0, 0.0, 1.0, 0.0), start=0.6, growth=1.05, most=0.85)
+_FLATTEST = np.float32(1e-6)  # Bounds the step at frequencies that nothing constrains.
 
 
 def to_spectrum(planes: np.ndarray) -> np.ndarray:
@@ -41,6 +45,12 @@ def to_pixels(spectrum: np.ndarray, shape: Shape) -> np.ndarray:
 
 def times(spectrum: np.ndarray, gain: np.ndarray) -> np.ndarray:
     return (spectrum.view(np.complex64) * gain).view(np.float32)
+
+
+def filtered(planes: np.ndarray, gain: np.ndarray) -> np.ndarray:
+    spectrum = to_spectrum(planes)
+    spectrum.view(np.complex64)[:] *= gain
+    return to_pixels(spectrum, planes.shape[1:])
 
 
 class Canvas:
@@ -67,7 +77,10 @@ class Canvas:
 
     def residual(self, blurred: np.ndarray) -> np.ndarray:
         """How far each pixel of a spectrum is from what is known of it."""
-        pixels = to_pixels(blurred, self.shape)
+        return self.excess(to_pixels(blurred, self.shape))
+
+    def excess(self, pixels: np.ndarray) -> np.ndarray:
+        """The same for pixels, which are overwritten."""
         pixels -= self._nearest(pixels)
         return pixels
 
@@ -93,29 +106,50 @@ def _bridged(planes: np.ndarray, shape: Shape) -> np.ndarray:
 class Diagonal(NamedTuple):
     """The Fourier geometry: φ has a curvature of its own at each frequency."""
 
-    inverse: np.ndarray
+    curvature: np.ndarray
 
     def step(
         self, x: np.ndarray, center: np.ndarray, gradient: np.ndarray, size: float
     ) -> np.ndarray:
-        point = gradient * self.inverse
-        point *= -size
-        point += center
-        return point
+        spectra = (array.view(np.complex64) for array in (center, gradient))
+        return _descend(*spectra, self.curvature, np.float32(size)).view(np.float32)
 
 
-class ImageProblem(Problem):
+@compiled
+def _descend(
+    center: np.ndarray, gradient: np.ndarray, curvature: np.ndarray, size: float
+) -> np.ndarray:
+    out = np.empty_like(center)
+    for p in range(out.shape[0]):
+        for i in range(out.shape[1]):
+            for j in range(out.shape[2]):
+                length = size / (curvature[i, j] + _FLATTEST)
+                out[p, i, j] = center[p, i, j] - length * gradient[p, i, j]
+    return out
+
+
+@compiled
+def _add_misfit(out: np.ndarray, x: np.ndarray, power: np.ndarray, target: np.ndarray) -> None:
+    for p in range(out.shape[0]):
+        for i in range(out.shape[1]):
+            for j in range(out.shape[2]):
+                out[p, i, j] += power[i, j] * x[p, i, j] - target[p, i, j]
+
+
+class ImageProblem(Problem[np.ndarray, None]):
     """Half the squared distance of the blurred image from the data, plus a prior.
 
     Epoch i uses ``priors[i]``, and later ones keep the last.
     """
 
     blocks = (0,)
+    slowness = 1  # How many times more steps than usual it takes to fill a hole.
 
     def __init__(self, canvas: Canvas, gain: np.ndarray, priors: Sequence[Prior]) -> None:
         self.canvas, self.gain, self.adjoint = canvas, gain, gain.conj()
         self.power = (gain * self.adjoint).real.copy()
         self.priors, self.prior = priors, priors[0]
+        self.first = canvas.start
         self.bregman = "fourier"
         self.batch_of_pixel = np.zeros((), np.intp)
         self._geometry: Geometry | None = None
@@ -140,29 +174,45 @@ class ImageProblem(Problem):
         # The picture settles long before the objective, whose last fall is in the margins.
         return 10 * objective
 
+    def solve(self, runner: "Runner") -> Result:
+        return runner.run(self, self.first, _INERTIA)
+
+    def pixels(self, x: np.ndarray) -> np.ndarray:
+        return to_pixels(x, self.canvas.shape)
+
+    def blurred(self, x: np.ndarray) -> np.ndarray:
+        return self.pixels(times(x, self.gain))
+
+    def in_batch(self, residual: np.ndarray, batch: int | None) -> np.ndarray:
+        """A batch's part of the residual, scaled so that the mean over batches is the whole."""
+        if batch is not None:
+            residual *= (self.batch_of_pixel == batch) * np.float32(self.n_batches)
+        return residual
+
+    def curvature(self) -> np.ndarray:
+        """A bound on the Hessian of a batch at each frequency."""
+        return self.prior.curvature(self.canvas.shape) + self.n_batches * self.power
+
     def misfit(self, x: np.ndarray) -> float:
         return _squares(self.canvas.residual(times(x, self.gain))) / 2
 
     def misfit_gradient(self, x: np.ndarray, batch: int | None) -> np.ndarray:
-        residual = self.canvas.residual(times(x, self.gain))
-        if batch is not None:
-            residual *= (self.batch_of_pixel == batch) * np.float32(self.n_batches)
+        residual = self.in_batch(self.canvas.residual(times(x, self.gain)), batch)
         return times(to_spectrum(residual), self.adjoint)
 
-    def objective(self, x: np.ndarray, y: Any) -> float:
-        return self.misfit(x) + self.prior.value(to_pixels(x, self.canvas.shape))
+    def objective(self, x: np.ndarray, y: None) -> float:
+        return self.misfit(x) + self.prior.value(self.pixels(x))
 
-    def gradient(self, block: int, x: np.ndarray, y: Any, batch: int | None) -> np.ndarray:
-        gradient = to_spectrum(self.prior.gradient(to_pixels(x, self.canvas.shape)))
+    def gradient(self, block: int, x: np.ndarray, y: None, batch: int | None) -> np.ndarray:
+        gradient = to_spectrum(self.prior.gradient(self.pixels(x)))
         gradient += self.misfit_gradient(x, batch)
         return gradient
 
-    def geometry(self, block: int, x: Any, y: Any, batch: int | None) -> Geometry:
+    def geometry(self, block: int, x: np.ndarray, y: None, batch: int | None) -> Geometry:
         if self._geometry is None:
-            curvature = self.prior.curvature(self.canvas.shape) + self.n_batches * self.power
+            curvature = self.curvature()
             if self.bregman == "fourier":
-                inverse = 1 / np.maximum(curvature, 1e-6)
-                self._geometry = Diagonal((inverse * np.complex64(1 + 1j)).view(np.float32))
+                self._geometry = Diagonal(curvature)
             else:
                 largest = float(curvature.max())
                 self._geometry = plain_geometry(self.bregman, 0, largest, lambda v, _: v)
@@ -180,6 +230,14 @@ class CompletedImageProblem(ImageProblem):
     ) -> None:
         super().__init__(canvas, gain, priors)
         self.data = canvas.completed(times(x, gain))
+        self.target = self.data.view(np.complex64) * self.adjoint
+
+    def gradient(self, block: int, x: np.ndarray, y: None, batch: int | None) -> np.ndarray:
+        if batch is not None:
+            return super().gradient(block, x, y, batch)
+        gradient = to_spectrum(self.prior.gradient(self.pixels(x)))
+        _add_misfit(gradient.view(np.complex64), x.view(np.complex64), self.power, self.target)
+        return gradient
 
     def misfit(self, x: np.ndarray) -> float:
         residual = times(x, self.gain) - self.data
@@ -193,8 +251,7 @@ class CompletedImageProblem(ImageProblem):
         residual = times(x, self.gain)
         residual -= self.data
         if batch is not None:
-            share = (self.batch_of_pixel == batch) * np.float32(self.n_batches)
-            residual = to_spectrum(to_pixels(residual, self.canvas.shape) * share)
+            residual = to_spectrum(self.in_batch(self.pixels(residual), batch))
         return times(residual, self.adjoint)
 
 

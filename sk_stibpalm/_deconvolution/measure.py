@@ -1,5 +1,6 @@
 """Measurements of blurred planes, shaped (planes, height, width) with NaN where unobserved."""
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,9 @@ Shape = tuple[int, ...]
 _ANTIALIAS = 0.5
 # Puts the contrast of a well-exposed photograph near its range from black to white.
 _CONTRAST = 8.0
+_WHITE, _NEARLY_WHITE = 0.003, 0.04  # Distances from the top, as shares of the range.
+_SKEWNESS = (-0.15, 2.5)  # The range of the skewness of the detail in most photographs.
+_BLOCK = 8  # The side of JPEG's blocks.
 
 
 class Range(NamedTuple):
@@ -49,10 +53,19 @@ def grey(stack: np.ndarray, values: Range) -> np.ndarray:
 
 
 def clipped(image: np.ndarray) -> np.ndarray:
-    """Where a sensor saturated: the top value of an array, if neighbouring pixels share it."""
-    top = image >= np.nanmax(image)
-    runs = top[..., 2:] & top[..., 1:-1] & top[..., :-2]
-    return top if np.count_nonzero(runs) >= 8 else np.zeros_like(top)
+    """Where a sensor saturated: values at the top of an array, if they pile up there.
+
+    Noise and compression leave some a little lower, so their near equals beside them count too.
+    """
+    values = Range.of(image)
+    for depth in (_WHITE * values.span, 0.0):
+        top = image >= values.high - depth
+        under = np.count_nonzero(image >= values.high - 2 * depth) - np.count_nonzero(top)
+        runs = np.count_nonzero(top[..., 2:] & top[..., 1:-1] & top[..., :-2])
+        if runs >= 8 and np.count_nonzero(top) > under:
+            near = ndimage.maximum_filter(top, (*[1] * (top.ndim - 2), _BLOCK + 1, _BLOCK + 1))
+            return near & (image >= values.high - _NEARLY_WHITE * values.span)
+    return np.zeros_like(top)
 
 
 def filled(planes: np.ndarray) -> np.ndarray:
@@ -154,36 +167,69 @@ def sharpness(planes: np.ndarray) -> float:
     return min((rise(a, 1) / rise(a, 4) for a in (1, 2) if planes.shape[a] > 4), default=1.0)
 
 
-def alignment(planes: np.ndarray) -> float:
-    """From 0 if edges run in all directions alike to 1 if they are parallel. Signals have 0."""
-    if min(planes.shape[1:]) < 3:
-        return 0.0
-    down, across = np.gradient(planes, axis=(1, 2))
-    # Squaring doubles the angle, so that opposite gradients agree.
-    turned = np.square(across + 1j * down)
-    return float(abs(turned.sum()) / (np.abs(turned).sum() + 1e-30))
+def blockiness(planes: np.ndarray) -> float:
+    """The standard deviation of JPEG's error, from the steps that it leaves between blocks."""
+    excess = []
+    for axis in (1, 2):
+        # Where the slope changes at one boundary only, as it does not at a blurred edge.
+        steps = np.moveaxis(np.diff(planes, 3, axis=axis), axis, 0) / 2
+        if len(steps) < 8 * _BLOCK:
+            return 0.0
+        lines = np.square(np.nan_to_num(steps)).mean(axis=(1, 2))
+        phases = np.median(lines[: len(lines) // _BLOCK * _BLOCK].reshape(-1, _BLOCK), axis=0)
+        excess.append(phases.max() - np.median(phases))
+    return float(np.sqrt(min(excess) / 2))
+
+
+def sky(planes: np.ndarray) -> np.ndarray | None:
+    """The level of each plane's background, if that is flat, dark and most of the picture."""
+    step = max(1, round(np.sqrt(planes[0].size) / 512))
+    planes = filled(planes[:, :: min(step, planes.shape[1]), ::step].astype(np.float64))
+    levels = []
+    for plane in planes:
+        darkest, level = np.percentile(ndimage.uniform_filter(plane, 7), [1, 30])
+        typical = np.median(plane)
+        if typical - darkest > max(2 * noise(plane[None] - typical), 1e-3 * np.ptp(plane)):
+            return None
+        levels.append(level)
+    return np.array(levels)
 
 
 def paper(planes: np.ndarray) -> tuple[float, int]:
     """Seen as marks on a plain ground: the level of that ground, and the sign of the marks."""
-    known = filled(planes)
     # Marks are the rarer side of the detail, however unevenly the page is lit.
-    detail = known - ndimage.uniform_filter(known, (1, 31, 31))
-    side = 1 if np.mean(detail**3) > 0 else -1
-    return float(np.percentile(known, 1 if side > 0 else 99)), side
+    side = 1 if np.mean(_detail(planes) ** 3) > 0 else -1
+    return float(np.nanpercentile(planes, 1 if side > 0 else 99)), side
 
 
-def best_tiles(planes: np.ndarray, side: int, pixels: int) -> tuple[np.ndarray, ...]:
-    """An index that picks about `pixels` pixels from the planes, in tiles rich in edges."""
+def is_marked(planes: np.ndarray) -> bool:
+    """Whether the planes look like print, or like a few lights in the dark."""
+    detail = _detail(planes)
+    skewness = np.mean(detail**3) / (np.mean(detail**2) ** 1.5 + 1e-30)
+    return not _SKEWNESS[0] < skewness < _SKEWNESS[1]
+
+
+def _detail(planes: np.ndarray) -> np.ndarray:
+    known = filled(planes)
+    return known - ndimage.uniform_filter(known, (1, 31, 31))
+
+
+def best_tiles(
+    planes: np.ndarray, side: int, pixels: int, overlap: float = 0.0
+) -> tuple[np.ndarray, ...]:
+    """An index that picks about `pixels` pixels from the planes, in tiles rich in edges.
+
+    Planes that have no more are taken whole, unless tiles are to `overlap` by some share.
+    """
     count, height, width = planes.shape
-    if planes.size <= pixels:
+    if planes.size <= pixels and not overlap:
         return np.ix_(range(count), range(height), range(width))
     rows = min(height, side)
     columns = min(width, max(side, side * side // rows))
     # Roots favour many edges over a few bright lamps.
     step = max(1, max(rows, columns) // 64) if height > 1 else 1
     merit = np.sqrt(slopes(shrink(planes, 1 / step)))
-    corners = [(i, j) for i in _starts(height, rows) for j in _starts(width, columns)]
+    corners = list(product(_starts(height, rows, overlap), _starts(width, columns, overlap)))
     totals = np.array(
         [
             merit[:, i // step : (i + rows) // step, j // step : (j + columns) // step].sum((1, 2))
@@ -196,8 +242,8 @@ def best_tiles(planes: np.ndarray, side: int, pixels: int) -> tuple[np.ndarray, 
     return plane[:, None, None], top + np.arange(rows)[:, None], left + np.arange(columns)
 
 
-def _starts(length: int, size: int) -> list[int]:
-    count = max(1, round(length / size))
+def _starts(length: int, size: int, overlap: float) -> list[int]:
+    count = 1 + round((length - size) / (size * (1 - overlap)))
     if count == 1:
         return [(length - size) // 2]
     return np.linspace(0, length - size, count).astype(int).tolist()

@@ -4,6 +4,7 @@ Minimise ``|A - x * k|² / 2 + alpha * sum(log(1 + sigma * (D x)²))`` over 0 <=
 with sum(k) <= 1, where D stacks the horizontal and vertical differences.
 """
 
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,9 @@ from .priors import Edges
 
 # The settings of the paper's experiments.
 ALPHA, SIGMA, KERNEL_SIZE = 5e-5, 1e3, 11
+# In products of a pixel and an entry of the kernel: the most in one compiled call, which Ctrl-C
+# cannot stop, and the most in one convolution, of which an epoch makes five.
+_AT_ONCE, _MOST = 2e8, 2e9
 
 
 class PaperProblem(Problem):
@@ -42,12 +46,15 @@ class PaperProblem(Problem):
 
     def objective(self, x: np.ndarray, y: np.ndarray) -> float:
         prior = sum(np.log1p(self.sigma * np.diff(x, axis=axis) ** 2).sum() for axis in (1, 2))
-        return tiles.misfit(self.blurred, x, y, self.all_tiles) + self.alpha * prior
+        misfit = sum(tiles.misfit(self.blurred, x, y, part) for part in _parts(self.all_tiles, y))
+        return misfit + self.alpha * prior
 
     def gradient(self, block: int, x: np.ndarray, y: np.ndarray, batch: int | None) -> np.ndarray:
-        if block:
-            return tiles.kernel_gradient(self.blurred, x, y, *self._terms(batch))
-        return tiles.image_gradient(self.blurred, x, y, *self._terms(batch), self.alpha, self.sigma)
+        chosen, scale = self._terms(batch)
+        function = tiles.kernel_gradient if block else tiles.image_gradient
+        weights = (scale,) if block else (scale, self.alpha, self.sigma)
+        parts = (function(self.blurred, x, y, part, *weights) for part in _parts(chosen, y))
+        return sum(parts, next(parts))
 
     def geometry(self, block: int, x: np.ndarray, y: np.ndarray, batch: int | None) -> Geometry:
         chosen, scale = self._terms(batch)
@@ -63,6 +70,23 @@ class PaperProblem(Problem):
             return _BoxedFourier(scale * np.maximum(gain, 1e-6), shape)
         curvature = y.sum() ** 2 + 16 * self.alpha * self.sigma
         return plain_geometry(self.bregman, 0, scale * curvature, _onto_box)
+
+
+def _parts(chosen: np.ndarray, kernel: np.ndarray) -> Iterator[np.ndarray]:
+    count = max(1, int(_AT_ONCE / kernel.size / np.prod(tiles.TILE)))
+    return (chosen[first : first + count] for first in range(0, len(chosen), count))
+
+
+def _check_cost(kernel: np.ndarray, stack: np.ndarray) -> None:
+    """The cost grows with the kernel's area. A small one is allowed on any amount of data."""
+    rows, columns = stack.shape[2:]
+    products = kernel.size * stack.size * (1 + kernel.shape[1] / tiles.TILE[1])
+    if kernel.size > (3 * KERNEL_SIZE) ** 2 and products > _MOST:
+        raise ValueError(
+            f"With multiscale=False, a kernel of shape {kernel.shape} on images of shape "
+            f"{(rows, columns)} would take many seconds for each epoch. Use multiscale=True, whose "
+            "time hardly depends on the kernel, or crop the kernel or the images."
+        )
 
 
 def _onto_box(x: np.ndarray, length: float) -> np.ndarray:
@@ -102,9 +126,15 @@ class SingleScale(NamedTuple):
     runner: Runner
 
     def solve(
-        self, stack: np.ndarray, kernel: np.ndarray, blind: bool, start: np.ndarray | None = None
+        self,
+        stack: np.ndarray,
+        kernel: np.ndarray,
+        blind: bool,
+        start: np.ndarray | None = None,
+        callback: Callable[[np.ndarray, np.ndarray, float], bool] | None = None,
     ) -> Result:
         """The result's x has margins and lies in 0..1; `visible` undoes both."""
+        _check_cost(kernel, stack)
         blurred = np.divide(stack, _whites(stack), dtype=np.float64, order="C")
         blurred = blurred.reshape(-1, *stack.shape[2:])
         margins = [(0, 0), *(((m - 1) // 2, m // 2) for m in kernel.shape)]
@@ -120,7 +150,7 @@ class SingleScale(NamedTuple):
         problem = PaperProblem(blurred, self.alpha, self.sigma, bregman, batches)
         problem.blocks = (0, 1) if blind else (0,)
         kernel = np.array(kernel, dtype=np.float64, order="C")
-        return solve(problem, x, kernel, options.settings(estimator), rng, history)
+        return solve(problem, x, kernel, options.settings(estimator), rng, history, callback)
 
 
 def visible(x: np.ndarray, stack: np.ndarray) -> np.ndarray:

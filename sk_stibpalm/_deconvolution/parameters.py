@@ -1,12 +1,19 @@
 """Checks of the parameters that only deconvolution has."""
 
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
 from .. import _checks as rules
 from .._checks import AUTO, Rule, check, one_of
+from . import kernels
 from .measure import Shape
+
+_PEDESTAL = 0.05  # The share of a kernel's mass from which a background does harm.
 
 
 def _is_sequence(value: Any, *lengths: int) -> bool:
@@ -29,7 +36,7 @@ _AXIS = Rule("an integer", rules.is_integer)
 _ARRAY = Rule("a kernel as an array", lambda v: isinstance(v, list | tuple) or np.ndim(v) > 0)
 
 
-def check_parameters(model: Any) -> None:
+def check_parameters(model: BaseEstimator) -> None:
     """Refuse values that are impossible whatever the image."""
     check("kernel_size", model.kernel_size, AUTO, rules.COUNT, _PAIR)
     check("alpha", model.alpha, AUTO, rules.NON_NEGATIVE)
@@ -44,14 +51,15 @@ def check_parameters(model: Any) -> None:
         raise ValueError("update_kernel=False needs the known blur. Pass it as init=kernel.")
 
 
-def window(kernel_size: Any, image_shape: Shape) -> Shape | None:
+def window(kernel_size: str | int | Sequence[int], image_shape: Shape) -> Shape | None:
     """The largest odd window within `kernel_size`, so that it has a centre. None for "auto"."""
     if isinstance(kernel_size, str):
         return None
-    if np.ndim(kernel_size) == 0:  # A signal has no second axis to blur.
-        kernel_size = [kernel_size if n > 1 else 1 for n in image_shape]
-    check_fits("kernel_size", tuple(map(int, kernel_size)), image_shape)
-    return tuple((int(m) - 1) // 2 * 2 + 1 for m in kernel_size)
+    sides = np.asarray(kernel_size)
+    if sides.ndim == 0:  # A signal has no second axis to blur.
+        sides = np.where(np.array(image_shape) > 1, sides, 1)
+    check_fits("kernel_size", tuple(sides.tolist()), image_shape)
+    return tuple((m - 1) // 2 * 2 + 1 for m in sides.tolist())
 
 
 def check_fits(name: str, shape: Shape, image_shape: Shape) -> None:
@@ -63,7 +71,7 @@ def check_fits(name: str, shape: Shape, image_shape: Shape) -> None:
         )
 
 
-def as_kernel(init: Any) -> np.ndarray:
+def as_kernel(init: ArrayLike) -> np.ndarray:
     """A copy of the user's kernel that sums to 1."""
     try:
         kernel = np.atleast_2d(np.asarray(init)).astype(np.float64, casting="same_kind", order="C")
@@ -77,3 +85,40 @@ def as_kernel(init: Any) -> np.ndarray:
             "If it was measured, clip its noise with kernel.clip(0)."
         )
     return kernel / kernel.sum()
+
+
+def warn_if_misshapen(kernel: np.ndarray) -> None:
+    """Two forms in which a measured blur often comes, and which would spoil the result."""
+    frame = np.ones(kernel.shape, bool)
+    frame[tuple(slice(1, -1) if m > 1 else slice(None) for m in kernel.shape)] = False
+    if max(kernel.shape) < 5 or frame.all():
+        return
+    if _in_fft_order(kernel):
+        cure = "is centred in its corners, as for an FFT. Pass init=np.fft.fftshift(kernel)"
+    elif _on_a_pedestal(kernel, kernel[frame]):
+        cure = (
+            "stands on a constant background, which counts as blur. Subtract that first: "
+            "init=(kernel - background).clip(0)"
+        )
+    else:
+        return
+    warnings.warn(f"The 'init' kernel {cure}.", stacklevel=2)
+
+
+def _in_fft_order(kernel: np.ndarray) -> bool:
+    """Whether its mass is far closer to the origin of an FFT than to its own centre."""
+    squares = np.square(kernels.positions(kernel.shape)).sum(axis=0)
+    above = kernel - kernel.min()
+    return bool(np.vdot(np.fft.fftshift(above), squares) < np.vdot(above, squares) / 3)
+
+
+def _on_a_pedestal(kernel: np.ndarray, frame: np.ndarray) -> bool:
+    """Whether it has levelled off well before its frame, at a height that holds much of its mass.
+
+    The wings of a lens's blur still fall there, and a box has no peak above its level.
+    """
+    if frame.size > kernel.size / 2:  # There is too little inside to tell.
+        return False
+    level, typical = frame.mean(), np.percentile(kernel, 50)
+    flat = typical < 1.15 * level and np.percentile(frame, 75) > level / 2
+    return bool(flat and kernel.max() > 3 * level and level * kernel.size > _PEDESTAL)

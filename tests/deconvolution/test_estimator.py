@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from skimage.metrics import peak_signal_noise_ratio
+from sklearn import config_context
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MaxAbsScaler
@@ -55,6 +56,7 @@ def test_score_refuses_a_reference_of_another_shape(model, pair):
         model.score(pair[0], pair[1][1:])
 
 
+@pytest.mark.filterwarnings("ignore:The image fits the kernel better")
 def test_score_prefers_the_true_kernel(pair, hook):
     def score(kernel):
         return BlindDeconvolution(init=kernel, update_kernel=False).fit(pair[0]).score(pair[0])
@@ -82,6 +84,32 @@ def test_pipeline_keeps_column_names(pair):
     assert list(pipeline.set_output(transform="pandas").fit_transform(table)) == list(table)
 
 
+@pytest.mark.parametrize("colours", [(), (3,)])
+def test_images_stay_arrays_when_tables_become_frames(hook, pair, colours):
+    image = np.multiply.outer(pair[0][:30, :40], np.ones(colours))
+    model = BlindDeconvolution(init=hook, update_kernel=False)
+    expected = model.fit_transform(image)
+    with config_context(transform_output="pandas"):
+        results = [model.transform(image), model.fit_transform(image)]
+    results.append(make_pipeline(model).set_output(transform="pandas").fit_transform(image))
+    for result in results:
+        assert type(result) is np.ndarray and np.array_equal(result, expected)
+
+
+@pytest.mark.parametrize(("step", "multiscale"), [("attempt", True), ("epoch", False)])
+def test_callbacks_follow_the_fit(pair, capsys, step, multiscale):
+    callback = pytest.importorskip("sklearn.callback")
+    pytest.importorskip("rich")
+    blurred, sharp = (image[:70, :80] for image in pair)
+    monitor = callback.ScoringMonitor(scoring={"score": lambda model, X, y: model.score(X, y)})
+    model = BlindDeconvolution(11, multiscale=multiscale, max_iter=200 if multiscale else 4)
+    model.set_callbacks(monitor, callback.ProgressBar()).fit(blurred, sharp)
+    scores = [row["score"] for row in monitor.get_logs().data if row["task_name"] == step]
+    assert scores[-1] == pytest.approx(model.score(blurred, sharp))
+    assert multiscale or len(scores) == 4
+    assert "BlindDeconvolution - fit" in capsys.readouterr().out
+
+
 def test_history_has_a_row_for_each_round(model):
     assert model.n_iter_ > 0
     for name in ("objective", "passes", "seconds"):
@@ -101,8 +129,8 @@ def test_pickle_names_only_the_public_class(model, pair):
     assert np.array_equal(pickle.loads(stored).transform(pair[0]), model.transform(pair[0]))
 
 
-def test_interrupted_fit_leaves_the_previous_model(pair, monkeypatch):
-    model = BlindDeconvolution(11).fit(pair[0])
+def test_interrupted_fit_leaves_the_previous_model(model, pair, monkeypatch):
+    model = pickle.loads(pickle.dumps(model))
     before = pickle.dumps(model)
 
     def interrupt(*args):

@@ -6,7 +6,11 @@ from numpy.testing import assert_allclose
 from scipy import fft, optimize, signal
 
 from sk_stibpalm._deconvolution import kernels, latent, paper, tiles
+from sk_stibpalm._deconvolution.evidence import Spectrum
+from sk_stibpalm._deconvolution.likelihood import RootProblem
 from sk_stibpalm._deconvolution.priors import Edges, Ink, Patches
+from sk_stibpalm._deconvolution.sky import SkyProblem
+from sk_stibpalm._deconvolution.tone import Curve, ToneProblem
 
 
 def slope(function, x, direction, step):
@@ -126,6 +130,37 @@ def test_image_gradient_matches_finite_differences(prior, completed):
     problem.split(lambda n: 3, rng)
     parts = [problem.gradient(0, latent.to_spectrum(x), None, batch) for batch in range(3)]
     assert_allclose(np.mean(parts, axis=0), full, atol=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["tone", "sky"])
+def test_gradient_in_pixels_matches_finite_differences(kind):
+    rng = np.random.RandomState(0)
+    planes = rng.rand(2, 20, 37).astype(np.float32)
+    planes[0, 3:6, 4] = np.nan
+    canvas = latent.Canvas(planes, planes > 0.9, (3, 5))
+    parts = canvas, rng.dirichlet(np.ones(15)).reshape(3, 5), Patches(0.002, 5)
+    if kind == "tone":
+        problem = ToneProblem(*parts, Curve(2.2, -0.05, 0.2))
+    else:
+        problem = SkyProblem(*parts, np.zeros(2, np.float32))
+    x = rng.rand(2, *canvas.shape).astype(np.float32)
+    full = problem.gradient(0, x, None, None)
+    direction = np.sign(full) * rng.rand(*x.shape).astype(np.float32)
+    expected = slope(lambda v: problem.objective(v, None), x, direction, 1e-3)
+    assert np.vdot(full, direction) == pytest.approx(expected, rel=5e-3)
+
+    problem.split(lambda n: 3, rng)
+    parts = [problem.gradient(0, x, None, batch) for batch in range(3)]
+    assert_allclose(np.mean(parts, axis=0), full, atol=1e-4)
+
+
+def test_likelihood_gradient_matches_finite_differences(pair):
+    root, direction = np.random.default_rng(0).random((2, 7, 9)) / 4
+    problem = RootProblem(Spectrum(pair[0][None].astype(np.float32)), root)
+    gradient = problem.gradient(1, None, root, None)
+    direction *= np.sign(gradient)
+    expected = slope(lambda v: problem.objective(None, v), root, direction, 1e-3)
+    assert np.vdot(gradient, direction) == pytest.approx(expected, rel=5e-3)
 
 
 @pytest.mark.parametrize("size", [(5, 3), (47, 47)])  # The direct sum, and the FFT.

@@ -82,6 +82,18 @@ def test_pillow_modes(colour, model, mode):
     assert_allclose(model.transform(image), expected)
 
 
+@pytest.mark.parametrize("mode", ["CMYK", "HSV"])
+def test_other_colour_spaces_come_back_as_they_came(colour, model, mode):
+    image = Image.fromarray((colour[0].clip(0, 1) * 255).astype(np.uint8))
+    expected = model.transform(image).clip(0, 255)
+    other = image.convert(mode)
+    restored = model.transform(other)
+    assert restored.shape == model.inverse_transform(other).shape == np.shape(other)
+    levels = restored.clip(0, 255).round().astype(np.uint8)
+    shown = Image.frombytes(mode, image.size, levels.tobytes()).convert("RGB")
+    assert np.abs(np.asarray(shown) - expected).mean() < 3
+
+
 def test_stack_and_table_share_one_blur(hook, expose, psnr):
     corners = [(100, 200), (130, 260), (280, 230)]
     pairs = [expose(data.camera()[i : i + 74, j : j + 84] / 255, hook) for i, j in corners]
@@ -140,6 +152,7 @@ IMAGE = np.random.default_rng(0).random((20, 30))
         ({"init": [[1, -1]]}, IMAGE, "non-negative"),
         ({"kernel_size": 2.5}, IMAGE, "'kernel_size' parameter"),
         ({"alpha": -1}, IMAGE, "'alpha' parameter"),
+        ({"gamma": 0}, IMAGE, "'gamma' parameter"),
         ({"sigma": 0}, IMAGE, "'sigma' parameter"),
         ({"bregman": "gram"}, IMAGE, "'bregman' parameter.*fourier"),
     ],

@@ -11,7 +11,7 @@ from skimage import data, morphology
 from sklearn.exceptions import ConvergenceWarning
 
 from sk_stibpalm import BlindDeconvolution
-from sk_stibpalm._deconvolution import pyramid, restore
+from sk_stibpalm._deconvolution import measure, pyramid, restore, rounds
 
 DISC = morphology.disk(3) / morphology.disk(3).sum()
 
@@ -59,27 +59,48 @@ def test_dim_image_improves(scene, hook, expose, psnr):
     assert psnr(restored / 255, sharp) > psnr(blurred, sharp) + 3
 
 
-def test_jpeg_artefacts_are_not_amplified(pair, psnr):
-    blurred, sharp = pair
+def compressed(image, quality):
     file = io.BytesIO()
-    Image.fromarray((blurred.clip(0, 1) * 255).round().astype(np.uint8)).save(file, "jpeg")
-    restored = BlindDeconvolution(13).fit_transform(Image.open(file))
-    assert psnr(restored / 255, sharp) > psnr(blurred, sharp) + 2
+    levels = (image.clip(0, 1) * 255).round().astype(np.uint8)
+    Image.fromarray(levels).save(file, "jpeg", quality=quality)
+    return np.asarray(Image.open(file)) / 255
 
 
-def test_print_improves(hook, expose, psnr):
-    rng, page = np.random.default_rng(0), Image.new("L", (240, 180), 235)
-    for top in range(0, 180, 20):
+def test_blur_of_a_jpeg_is_found(pair, psnr):
+    blurred, sharp = pair
+    restored = BlindDeconvolution(13).fit_transform(compressed(blurred, 75))
+    assert psnr(restored, sharp) > psnr(blurred, sharp) + 2
+
+
+@pytest.mark.parametrize("quality", [20, 50])
+def test_blocks_of_a_jpeg_are_not_sharpened(hook, expose, psnr, quality):
+    blurred, sharp = expose(data.camera()[30:240, 120:330] / 255, hook)
+    seen = compressed(blurred, quality)
+    restored = known(hook).fit_transform(seen)
+
+    def blocks(image):
+        steps = np.abs(np.diff(image, axis=1)).mean(axis=0)
+        return steps[7::8].mean() - np.delete(steps, np.s_[7::8]).mean()
+
+    assert blocks(restored) < blocks(seen) / 2
+    assert psnr(restored, sharp) > psnr(blurred, sharp) + 2
+
+
+@pytest.mark.parametrize(("size", "gain"), [(10, 6), (14, 10)])
+def test_print_improves(hook, expose, psnr, size, gain):
+    rng, page = np.random.default_rng(0), Image.new("L", (200, 150), 235)
+    for top in range(0, 150, size * 3 // 2):
         line = "".join(rng.choice(list("abcdefghiklmnoprstuwy    "), 50))
-        ImageDraw.Draw(page).text((2, top), line, 20, ImageFont.load_default(14))
+        ImageDraw.Draw(page).text((2, top), line, 20, ImageFont.load_default(size))
     blurred, sharp = expose(np.asarray(page) / 255, hook)
-    assert psnr(BlindDeconvolution().fit_transform(blurred), sharp) > psnr(blurred, sharp) + 10
+    assert psnr(BlindDeconvolution().fit_transform(blurred), sharp) > psnr(blurred, sharp) + gain
 
 
-@pytest.mark.parametrize("name", ["camera", "astronaut", "brick"])
-def test_sharp_photograph_is_left_alone(name, psnr):
-    image = getattr(data, name)()[:180, 140:320] / 255
-    assert psnr(BlindDeconvolution().fit_transform(image), image) >= 35
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["camera", "astronaut", "grass"])
+def test_sharp_photograph_is_left_alone(name):
+    image, model = getattr(data, name)()[:180, 140:320] / 255, BlindDeconvolution()
+    assert np.array_equal(model.fit_transform(image), image) and model.confidence_ >= 0.5
 
 
 def test_a_regular_pattern_is_not_taken_for_a_blur(psnr):
@@ -103,12 +124,18 @@ def test_constant_image_is_unchanged(value, hook):
 
 
 def test_wrong_kernel_is_refused_with_a_warning(pair, monkeypatch):
-    monkeypatch.setattr(
-        pyramid.Search, "refine", lambda self, k, level=0: np.ones(k.shape) / k.size
-    )
-    with pytest.warns(ConvergenceWarning, match="No kernel was found"):
-        restored = BlindDeconvolution(25).fit_transform(pair[0])
-    assert np.array_equal(restored, pair[0])
+    monkeypatch.setattr(rounds.Rounds, "refine", lambda self, k, effort: np.ones(k.shape) / k.size)
+    model = BlindDeconvolution(25)
+    with pytest.warns(ConvergenceWarning, match="No kernel was found.*Try a kernel_size"):
+        restored = model.fit_transform(pair[0])
+    assert np.array_equal(restored, pair[0]) and model.confidence_ < 0.5
+
+
+def test_the_score_is_highest_for_the_true_kernel(pair, hook):
+    weigh = pyramid.Pyramid(pair[0][None].astype(np.float32), np.zeros((1, 1, 1), bool)).weigh
+    true, turned = weigh(hook), weigh(hook[::-1, ::-1])
+    assert true.amplitude == pytest.approx(turned.amplitude, abs=0.01) and true.phase > 0.03
+    assert true.total > 2 * max(weigh(wrong).total for wrong in (hook.T, DISC, np.eye(9) / 9))
 
 
 def test_known_blur_is_kept_and_borders_do_not_ring(pair, hook, psnr):
@@ -143,7 +170,8 @@ def test_black_regions_stay_black(scene, hook, expose, psnr):
     assert np.abs(restored[:, -60:]).max() < 0.01
 
 
-def test_clipped_highlights_do_not_ring(scene, hook, expose):
+@pytest.mark.parametrize("trace", [0, 1e-3])  # Compression leaves clipped values a little low.
+def test_clipped_highlights_do_not_ring(scene, hook, expose, monkeypatch, trace):
     lamps = np.zeros(scene.shape, bool)
     lamps[25::35, 25::45] = True
     lamps = ndimage.binary_dilation(lamps, iterations=3)
@@ -153,11 +181,11 @@ def test_clipped_highlights_do_not_ring(scene, hook, expose):
     def error(image):
         return np.sqrt(np.mean((image - sharp.clip(0, 1))[around] ** 2))
 
-    # A trace of noise on the highlights hides that they were clipped.
-    hidden = blurred.clip(0, 1) - 1e-4 * np.random.default_rng(0).random(blurred.shape)
-    ringing = error(known(hook).fit_transform(hidden).clip(0, 1))
-    restored = known(hook).fit_transform(blurred.clip(0, 1))
-    assert restored.max() <= 1 and error(restored) < min(ringing, error(blurred.clip(0, 1))) / 2
+    seen = blurred.clip(0, 1) - trace * np.random.default_rng(0).random(blurred.shape)
+    restored = known(hook, gamma=1).fit_transform(seen)
+    monkeypatch.setattr(measure, "clipped", lambda image: np.zeros(image.shape, bool))
+    ringing = error(known(hook, gamma=1).fit_transform(seen).clip(0, 1))
+    assert restored.max() <= 1 and error(restored) < min(ringing, error(seen)) / 2
 
 
 def test_prior_follows_the_noise(scene, hook, expose, psnr):
@@ -192,11 +220,10 @@ def default_kernel(pair):
     "choice",
     [
         {"solver": "ipalm", "bregman": "fourier"},
-        {"gradient_estimator": "saga"},
-        {"solver": "sipalm"},
+        {"solver": "sipalm", "bregman": "fourier"},
+        {"step_size": 0.7},
         {"bregman": "quartic"},
         {"inertia": (0.5, 0.2)},
-        {"step_size": 0.7},
         {"max_iter": 8},
         {"init": "uniform"},
     ],
