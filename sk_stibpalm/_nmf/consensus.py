@@ -168,7 +168,7 @@ class ConsensusNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredEsti
                 self, X, y, steps=self.n_runs * request.n_init, step_name="run"
             ) as report:
                 outcomes = self._runs(Job(request, data, given), rng, report)
-                n_fixed, best = given.n_fixed, min(outcomes)
+                n_fixed, best = given.n_fixed, outcomes[0]
                 learned = np.array([outcome.H[n_fixed:] for outcome in outcomes])
                 medians, widths = consensus_of(learned, self.outlier_distance, rng.randint(2**31))
                 H = np.vstack([best.H[:n_fixed], medians])
@@ -198,7 +198,7 @@ class ConsensusNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredEsti
         return model
 
     def _runs(self, job: Job, rng: np.random.RandomState, report: Task) -> list[_Outcome]:
-        """The best of each `n_init` runs, in the order of their seeds."""
+        """The best of each `n_init` runs, the best first."""
         n_init, began = job.request.n_init, time.perf_counter()
         entries = random_entries(rng, self.n_runs * n_init)
         most = None if self.n_jobs is None else effective_n_jobs(self.n_jobs)
@@ -221,7 +221,7 @@ class ConsensusNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredEsti
                     )
                 if report() and len(best) > 1:
                     break
-        return [best[group] for group in sorted(best)]
+        return sorted(best.values())
 
     def _keep(self, model: SparseNMF, stability: np.ndarray) -> None:
         self.estimator_, self.stability_ = model, stability

@@ -9,6 +9,7 @@ from numpy.typing import DTypeLike
 from .._solver import History, Status
 from .data.source import Data
 from .encode import Encoding, encode, own_codes
+from .exchange import improved
 from .job import Job, Listener, Run
 from .loops.hals import project
 from .penalty import unit_rows
@@ -42,7 +43,7 @@ def best_run(request: Request, data: Data, given: Given, listener: Listener | No
                 return best[2]._replace(status=Status.STOPPED)
             del run  # It holds a W.
     assert best is not None
-    return best[2]
+    return improved(best[2], listener)
 
 
 def fit(request: Request, data: Data, given: Given, listener: Listener | None = None) -> Fit:

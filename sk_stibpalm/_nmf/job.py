@@ -49,6 +49,7 @@ class _Course(NamedTuple):
     rng: np.random.RandomState
     orders: Orders
     listener: Listener | None
+    max_iter: int
 
 
 class Job:
@@ -82,15 +83,32 @@ class Job:
             faithful = self.plan.faithful
             orders = DrawnOrders(generator(seed)) if faithful else Orders(int(rng.randint(2**31)))
         start = self._given() if init is None else self._drawn(init, rng, seed)
-        run = self._run(_Course(history, rng, orders, listener), start)
-        if run.status is not Status.STOPPED or not run.outgrown:
+        course = _Course(history, rng, orders, listener, request.max_iter)
+        if not self.plan.faithful:
+            return self._completed(course, start)
+        run = self._run(course, start)  # Its stopping rule looks back, so it cannot be handed over.
+        return (
+            self._in_float64().run(init, generator(seed), seed, listener) if run.outgrown else run
+        )
+
+    def _completed(self, course: _Course, start: Start) -> Run:
+        run = self._run(course, start)
+        if not run.outgrown:
             return run
-        plan = make_plan(request, self.data, self.given, np.float64)
-        job = Job(request, self.data, self.given, plan.finish or plan)
-        if plan.faithful:  # Its stopping rule looks back to the first epoch.
-            return job.run(init, generator(seed), seed, listener)
-        H = job.plan.H.penalty.restore(job.units.working(run.H))
-        return job._run(_Course(history, rng, orders, listener), Start(H, None))
+        job = self._in_float64()
+        return job._run(course, Start(job.plan.H.penalty.restore(job.units.working(run.H)), None))
+
+    def _in_float64(self) -> "Job":
+        plan = make_plan(self.request, self.data, self.given, np.float64)
+        return Job(self.request, self.data, self.given, plan.finish or plan)
+
+    def rerun(self, H: np.ndarray, max_iter: int, listener: Listener | None) -> Run:
+        """Run with full gradients from H, in working units, and its best codes."""
+        course = _Course(History(self.request.verbose), generator(0), Orders(0), listener, max_iter)
+        return self._completed(course, Start(self._spread(H), None))
+
+    def _spread(self, H: np.ndarray) -> np.ndarray:
+        return without_zeros(Start(H, None), self.source, 0.01).H if self.plan.lifts else H
 
     def _given(self) -> Start:
         _, _, H, W = self.given
@@ -101,12 +119,8 @@ class Job:
     def _drawn(self, init: str, rng: np.random.RandomState, seed: Seed) -> Start:
         setting = Setting(self.data, self.source, self.units, self.rank, self.plan.faithful)
         start, fixed = make_start(init, setting, rng, seed), self.plan.H.penalty.fixed
-        if (
-            self.plan.H.zeros.lift
-            and self.plan.H.bregman == "multiplicative"
-            and init in ("rotated", "nndsvd")
-        ):
-            start = without_zeros(start, self.source)
+        if self.plan.lifts and init in ("rotated", "nndsvd"):
+            start = without_zeros(start, self.source, 0.5)
         return start if fixed is None else Start(with_fixed(start.H, fixed), None)
 
     def _run(self, course: _Course, start: Start) -> Run:
@@ -127,7 +141,7 @@ class Job:
             )
         on_H = self.plan.H.penalty.value(result.x)
         objective = history.rows[-1][0]
-        outgrown = self._outgrown(history, result.objective)
+        outgrown = result.status is Status.STOPPED and self._outgrown(course, result.objective)
         without = objective - (on_H and on_H * history.unit)
         return Run(H, objective, without, result.status, outgrown, history, self, codes)
 
@@ -143,7 +157,7 @@ class Job:
         result = self._solve(problem, plan, course, H, W)
         if plan.finish is None or result.status is not Status.CONVERGED:
             return result
-        if history.epochs == self.request.max_iter:
+        if history.epochs == course.max_iter:
             return result._replace(status=Status.EXHAUSTED)
         problem = self._problem(course, plan.finish, None)
         H, W = result.x, problem.first_codes(result.x, result.y.shards, Move())
@@ -194,13 +208,13 @@ class Job:
         facts = self.baseline, self.request.tol, course.orders
         return Factorization(self.source, plan, course.history, *facts, tightening)
 
-    def _outgrown(self, history: History, objective: float) -> bool:
+    def _outgrown(self, course: _Course, objective: float) -> bool:
         """Whether float64 data, worked in float32, is now fitted too closely for that."""
         mixed = self.units.dtype == np.float32 and self.data.result_dtype == np.float64
         noise = self.plan.loss.float32_noise(self.baseline) if mixed else 0.0
         if self.plan.keeps_codes:  # Without a guard, only the iterates need to be exact.
             noise *= 1e-5 * self.plan.faithful
-        return objective < noise and history.epochs < self.request.max_iter
+        return objective < noise and course.history.epochs < course.max_iter
 
     def _solve(
         self, problem: Problem, plan: Plan, course: _Course, H: np.ndarray, W: np.ndarray | Codes
@@ -210,10 +224,10 @@ class Job:
         def watch(H: np.ndarray, W: np.ndarray | Codes, objective: float) -> bool:
             if listener and listener(lambda: np.multiply(H, self.units.of_H, dtype=np.float64)):
                 return True
-            return problem.final and self._outgrown(history, objective)
+            return problem.final and self._outgrown(course, objective)
 
-        if history.epochs:
-            plan = replace(plan, max_iter=self.request.max_iter - history.epochs)
+        if plan.max_iter != (left := course.max_iter - history.epochs):
+            plan = replace(plan, max_iter=left)
         watched = listener or self.units.dtype == np.float32
         return solve(problem, H, W, plan, course.rng, history, watch if watched else None)
 

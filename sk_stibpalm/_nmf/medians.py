@@ -20,12 +20,17 @@ class Consensus(NamedTuple):
 
 
 def consensus_of(runs: np.ndarray, outlier_distance: float, seed: int) -> Consensus:
-    """`runs` has the shape (runs, components, features)."""
+    """`runs` has the shape (runs, components, features), with the best run first.
+
+    Where the runs offer more components than the rank has room for, the choice among them would
+    be a matter of chance. So in the clustering, better runs weigh more.
+    """
     n_runs, rank, n_features = runs.shape
     if rank == 0:
         return Consensus(runs[0], np.empty(0))
     units, lengths = unit_rows(runs.reshape(-1, n_features), 2, None)
-    units, lengths = units[lengths > 0], lengths[lengths > 0]
+    weights = np.exp(-np.arange(n_runs) / (_NEIGHBOURS * n_runs)).repeat(rank)
+    units, weights, lengths = (values[lengths > 0] for values in (units, weights, lengths))
     cosines = units @ units.T
     distances = np.sqrt(np.maximum(2 - 2 * cosines, 0))
     np.fill_diagonal(distances, 0)
@@ -41,7 +46,7 @@ def consensus_of(runs: np.ndarray, outlier_distance: float, seed: int) -> Consen
                 else "The others are zero: lower the estimator's n_components, alpha_W or alpha_H."
             )
         )
-    labels = _clusters(cosines[np.ix_(kept, kept)], rank, seed)
+    labels = _clusters(cosines[np.ix_(kept, kept)], weights[kept], rank, seed)
     members = [kept[labels == label] for label in range(rank)]
     medians = np.array([_median(units[own]) for own in members])
     # Penalties depend on the scale, so each keeps the length that is typical of its cluster.
@@ -49,12 +54,12 @@ def consensus_of(runs: np.ndarray, outlier_distance: float, seed: int) -> Consen
     return Consensus(unit_rows(medians, 2, None)[0] * scales[:, None], _widths(distances, members))
 
 
-def _clusters(cosines: np.ndarray, count: int, seed: int) -> np.ndarray:
+def _clusters(cosines: np.ndarray, weights: np.ndarray, count: int, seed: int) -> np.ndarray:
     """k-means, in coordinates that keep all distances and are no more than the points."""
     values, vectors = np.linalg.eigh(cosines)
     # The slight spread keeps equal points apart, so that no cluster stays empty.
     points = vectors * np.sqrt(np.maximum(values, 1e-10))
-    return KMeans(count, n_init=10, random_state=seed).fit_predict(points)
+    return KMeans(count, n_init=10, random_state=seed).fit_predict(points, sample_weight=weights)
 
 
 def _median(rows: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ from .request import Given, Request
 from .stopping import Settled
 
 _MOST_BATCHES = 32
+TALL = ("gram",)
 _FEW_ENTRIES = 1 << 16
 # scikit-learn's absolute epsilons: the least fitted value, and the least entry of a factor.
 _EPSILON, _FLUSH = float(np.finfo(np.float32).eps), float(np.finfo(np.float64).eps)
@@ -45,6 +46,7 @@ class Plan(Settings):
     codes_first: bool
     faithful: bool  # It gives scikit-learn's own numbers.
     stopping: type[Plateau]
+    exchanges: bool  # It may merge and split components, where the data calls for that.
     keeps_codes: bool  # The last iterate of W is the result, and not the solved codes.
     # Minibatches that were not asked for hand over to full gradients when they stall.
     finish: "Plan | None" = None
@@ -52,6 +54,11 @@ class Plan(Settings):
     @property
     def stochastic(self) -> bool:
         return self.gradient_estimator != "full"
+
+    @property
+    def lifts(self) -> bool:
+        """Whether its steps are multiplicative, and are meant to leave zeros behind."""
+        return self.H.bregman == "multiplicative" and self.H.zeros.lift > 0
 
 
 def make_plan(request: Request, data: Data, given: Given, dtype: Precision | None = None) -> Plan:
@@ -66,7 +73,7 @@ def make_plan(request: Request, data: Data, given: Given, dtype: Precision | Non
         return _plan(request, data, given, units, estimator)
 
     estimator = request.estimator("full")
-    free = request.gradient_estimator == "auto" and request.preset.adapts and bregman == "gram"
+    free = request.gradient_estimator == "auto" and request.preset.adapts and bregman in TALL
     if free and (estimator != "full" or _is_tall(request, data, given.rank)):
         # The few epochs that remain gain nothing from two more copies of a tall W.
         finish = replace(planned("full"), code_inertia=False)
@@ -214,6 +221,9 @@ def _plan(request: Request, data: Data, given: Given, units: Units, estimator: s
         # From scikit-learn's starts, its order of updates most often leads to its minimum.
         codes_first=classic or (request.preset.adapts and init not in ("rotated", "custom")),
         faithful=faithful,
+        exchanges=request.preset.adapts
+        and not (stochastic or plain or data.masked or request.limited or request.constraint)
+        and given.H is given.fixed is None,
         stopping=request.preset.stopping if faithful else Settled,
         keeps_codes=faithful or (request.preset.keeps_zeros and request.init == "custom"),
     )

@@ -25,9 +25,6 @@ from .problem import COMPONENTS
 from .request import Given, Request
 from .seeds import generator
 
-# A row's weight grows with this power of its place in the stream, less one. Early rows were
-# coded with a poor H, and must fade.
-_FORGETTING = 8
 # H as it stands counts as this many rows for each component, so that one row cannot undo it.
 _PRIOR_ROWS = 8
 _FIRST_EPOCHS = 15
@@ -101,7 +98,7 @@ def step(request: Request, data: Data, given: Given, memory: Memory, dtype: DTyp
         past, masked = _prior(loss.unmasked(), H, new.squared_norm / n_rows), False
     loss, past, terms = loss.averaged(past, Terms(new.curvature, new.target), masked)
     before = memory["rows"] + _PRIOR_ROWS * len(H)
-    keep = (before / (before + n_rows)) ** _FORGETTING
+    keep = (before / (before + n_rows)) ** loss.forgetting
     share = (1 - keep) / n_rows
     terms = Terms._make(keep * a + share * b for a, b in zip(past, terms, strict=True))
     problem = _Averaged(

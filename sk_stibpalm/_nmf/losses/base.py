@@ -60,6 +60,9 @@ class Loss(ABC):
     bregman = "multiplicative"
     quadratic = False
     patience = Patience(1.0, 8.0)
+    # In a stream, a row's weight grows with this power of its place, less one. Early rows were
+    # coded with a poor H and must fade, but a divergence punishes a rare feature forgotten.
+    forgetting = 2
 
     @abstractmethod
     def code_terms(self, rows: Rows, W: np.ndarray, H: Factor) -> Terms:

@@ -39,6 +39,7 @@ class Frobenius(Loss):
     bregman = "gram"
     quadratic = True
     patience = Patience(0.25, 4.0)
+    forgetting = 8
     _gram = Gram
 
     def code_terms(self, rows: Rows, W: np.ndarray | None, H: Factor) -> Terms:

@@ -10,9 +10,6 @@ from ..data.rows import Factor, Rows
 from ..data.source import Data, Source
 from ..data.units import Units
 
-# The weight of that product in `without_zeros`, in each factor.
-_BLEND = 0.5
-
 
 class Start(NamedTuple):
     """In working units."""
@@ -71,16 +68,16 @@ def with_fixed(H: np.ndarray, fixed: np.ndarray) -> np.ndarray:
     return np.concatenate([fixed, H[free]])
 
 
-def without_zeros(start: Start, source: Source) -> Start:
-    """The start, blended with the product of the row sums and the column sums of X.
+def without_zeros(start: Start, source: Source, blend: float) -> Start:
+    """The start, with the weight `blend` in each factor for the product of the margins of X.
 
     Where both factors are zero for every component, no multiplicative step can ever move.
     """
     H, columns = start.H, source.total(_column_sums)
     sums = H.sum(axis=1, keepdims=True)
     sums[sums == 0] = sums.max() or 1
-    H = H + _BLEND * sums * (columns / (columns.sum() or 1))
-    weights = _BLEND / len(H) / sums
+    H = H + blend * sums * (columns / (columns.sum() or 1))
+    weights = blend / len(H) / sums
     return Start(H, start.codes and source.map(_blend_task, start.codes, source.shards, weights)[0])
 
 
