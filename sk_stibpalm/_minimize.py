@@ -96,7 +96,7 @@ def minimize(
     scipy.optimize.OptimizeResult
         ``x``, ``y``, ``fun``, ``nit`` (epochs), ``success``, ``message``, ``history`` (like
         the estimators' ``history_``) and ``status``: 0 converged, 1 reached `max_iter`,
-        2 stopped by the callback, 3 diverged.
+        2 stopped by the callback, 3 diverged or stuck.
 
     Examples
     --------

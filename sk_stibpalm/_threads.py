@@ -69,12 +69,11 @@ class _Pool:
     def __init__(self) -> None:
         self.jobs: SimpleQueue[_Job] = SimpleQueue()
         self.threads = 0
-        self.lock = threading.RLock()
         self.holds: set[_Hold] = set()
 
     def grow(self, count: int) -> int:
         """Have `count` threads if they can be started, and return how many there are."""
-        with self.lock, suppress(RuntimeError):  # None can be, late in the interpreter's exit.
+        with suppress(RuntimeError):  # None can be, late in the interpreter's exit.
             while self.threads < count:
                 threading.Thread(target=self._serve, name="sk_stibpalm", daemon=True).start()
                 self.threads += 1
@@ -106,16 +105,19 @@ class _Hold:
     def take(self) -> int:
         """Returns the threads that BLAS had: 1 if another fit holds it."""
         blas = _blas()
-        with _pool.lock:
-            counts = [library.num_threads or 1 for library in blas.lib_controllers]
-            if max(counts, default=1) > 1:
-                self.counts = counts
-                _pool.holds.add(self)
-                self.context.enter_context(blas.limit(limits=1))
+        counts = [library.num_threads or 1 for library in blas.lib_controllers]
+        if max(counts, default=1) > 1:
+            self.counts = counts
+            _pool.holds.add(self)
+            self.context.enter_context(blas.limit(limits=1))
         return min(counts or [_limit_without_blas()])
 
     def release(self) -> None:
-        """This may be interrupted, and called again."""
+        """This may be interrupted, and called again.
+
+        There is no lock for Ctrl-C to leave behind. If two holds began at once, the second may
+        have saved the first one's limit, and so the counts are checked.
+        """
         self.context.close()
         for library, count in zip(_blas().lib_controllers, self.counts, strict=False):
             if library.num_threads == 1 and count != 1:

@@ -7,11 +7,12 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.exceptions import NotFittedError
 
-from sk_stibpalm import BlindDeconvolution, SparseNMF
+from sk_stibpalm import BlindDeconvolution, ConsensusNMF, SparseNMF
 from sk_stibpalm.plotting import (
     ComponentsDisplay,
     ConvergenceDisplay,
     DeconvolutionDisplay,
+    StabilityDisplay,
     TopWordsDisplay,
 )
 
@@ -99,3 +100,23 @@ def test_errors_name_the_cure(X, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         ComponentsDisplay.from_estimator(model, (5, 8))
+
+
+def test_shares_are_shown(X):
+    model = SparseNMF(3, normalize="l1", random_state=0).fit(X)
+    labels = [f"{round(100 * share)}%" for share in model.component_shares_]
+    assert [
+        t.get_text() for t in ComponentsDisplay.from_estimator(model, (5, 8)).ax_.texts
+    ] == labels
+    panels = TopWordsDisplay.from_estimator(model, range(40)).ax_
+    assert [panel.get_title().split()[-1] for panel in panels] == [f"({s})" for s in labels]
+
+
+def test_stability_and_error_against_the_rank(X):
+    models = [ConsensusNMF(SparseNMF(rank), n_runs=3, random_state=0).fit(X) for rank in (4, 2)]
+    mean, least, error = StabilityDisplay.from_estimators(models).lines_
+    assert list(mean.get_xdata()) == [2, 4]
+    assert_allclose(least.get_ydata(), [model.stability_.min() for model in models[::-1]])
+    assert_allclose(error.get_ydata(), [model.reconstruction_err_ for model in models[::-1]])
+    with pytest.raises(TypeError, match="ConsensusNMF"):
+        StabilityDisplay.from_estimators([models[0].estimator_])

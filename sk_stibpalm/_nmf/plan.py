@@ -17,7 +17,6 @@ from .request import Given, Request
 from .stopping import Settled
 
 _MOST_BATCHES = 32
-TALL = ("gram",)
 _FEW_ENTRIES = 1 << 16
 # scikit-learn's absolute epsilons: the least fitted value, and the least entry of a factor.
 _EPSILON, _FLUSH = float(np.finfo(np.float32).eps), float(np.finfo(np.float64).eps)
@@ -73,7 +72,7 @@ def make_plan(request: Request, data: Data, given: Given, dtype: Precision | Non
         return _plan(request, data, given, units, estimator)
 
     estimator = request.estimator("full")
-    free = request.gradient_estimator == "auto" and request.preset.adapts and bregman in TALL
+    free = request.gradient_estimator == "auto" and request.preset.adapts and bregman == "gram"
     if free and (estimator != "full" or _is_tall(request, data, given.rank)):
         # The few epochs that remain gain nothing from two more copies of a tall W.
         finish = replace(planned("full"), code_inertia=False)

@@ -53,7 +53,8 @@ def run_all(
 
 def _team_size(job: Job, count: int, most: int | None) -> int:
     data, source = job.data, job.source
-    if data.remote or job.request.verbose:
+    # No thread can be started once the interpreter has begun to exit.
+    if data.remote or job.request.verbose or not threading.main_thread().is_alive():
         return 1
     if most is None:
         # Runs on data too small to share among threads would only take turns at the GIL.

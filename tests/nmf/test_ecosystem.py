@@ -21,7 +21,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from sk_stibpalm import Inertia, SparseNMF, non_negative_factorization
+from sk_stibpalm import ConsensusNMF, Inertia, SparseNMF, non_negative_factorization
 
 # Large enough to be cut into shards and shared among threads.
 LARGE = np.random.default_rng(0).random((1500, 300))
@@ -139,3 +139,47 @@ def test_a_second_process_compiles_nothing():
     for _ in range(2):
         output = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True)
     assert int(output.stdout) == 0
+
+
+def test_the_function_passes_every_parameter_on_under_a_tracer(X, monkeypatch):
+    names = set(inspect.signature(non_negative_factorization).parameters) - {
+        "X",
+        "W",
+        "H",
+        "update_H",
+    }
+    assert names == set(SparseNMF().get_params()) - {"warm_start"}
+    given, seen = {name: f"the {name}" for name in names}, []
+    monkeypatch.setattr(
+        SparseNMF, "fit_transform", lambda self, *a, **k: seen.append(self) or 1 / 0
+    )
+
+    def tracer(frame, event, argument):
+        frame.f_locals  # noqa: B018 (A debugger reads them, which updates locals().)
+        return tracer
+
+    previous = sys.gettrace()
+    try:
+        sys.settrace(tracer)
+        with pytest.raises(ZeroDivisionError):
+            non_negative_factorization(X, **given)
+    finally:
+        sys.settrace(previous)
+    assert seen[0].get_params() == given | {"warm_start": False}
+
+
+def test_callbacks(X):
+    callback = pytest.importorskip("sklearn.callback")
+    pytest.importorskip("rich")
+    scoring = {"score": lambda model, X, y: model.score(X)}
+    plain = SparseNMF(4, random_state=0).fit(X)
+    monitor = callback.ScoringMonitor(scoring=scoring)
+    model = SparseNMF(4, random_state=0).set_callbacks(monitor, callback.ProgressBar()).fit(X)
+    assert_array_equal(model.components_, plain.components_)
+    scores = [row["score"] for row in monitor.get_logs().data]
+    assert len(scores) == model.n_iter_ + 1 and max(scores) >= plain.score(X) > min(scores)
+    for inner in SparseNMF(4), ConsensusNMF(SparseNMF(4), n_runs=2):
+        monitor = callback.ScoringMonitor(scoring=scoring)
+        search = GridSearchCV(make_pipeline(inner.set_callbacks(monitor)), {}, cv=2)
+        search.set_callbacks(callback.ProgressBar()).fit(X)
+        assert monitor.get_logs().data[-1]["score"] > 0.5

@@ -102,6 +102,8 @@ def test_transform_in_the_other_precision(X, first, second, beta):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("scale", [1e-30, 1e3, 1e30])
 def test_the_scale_changes_nothing(X, scale, dtype, options):
+    if options == {"solver": "mu"}:  # Like scikit-learn's, its NNDSVD depends on the scale.
+        options = {**options, "init": "random"}
     plain, scaled = (SparseNMF(4, **options, random_state=0) for _ in range(2))
     expected = plain.fit_transform(X.astype(dtype)) @ plain.components_
     W = scaled.fit_transform((scale * X).astype(dtype))

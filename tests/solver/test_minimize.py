@@ -120,3 +120,10 @@ def test_bad_arguments(changes, message):
 def test_bad_inertia(bad):
     with pytest.raises(ValueError, match=next(iter(bad))):
         Inertia(**bad)
+
+
+def test_a_run_that_cannot_descend_says_so():
+    """The gradient has the wrong sign, and is far too large."""
+    jac = lambda x, y, _: -1e6 * x, lambda x, y, _: -1e6 * y
+    result = minimize(lambda x, y: x @ x + y @ y, [1.0], [1.0], jac=jac, lipschitz=(2, 2))
+    assert not result.success and "shortest step" in result.message

@@ -7,6 +7,7 @@ import joblib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import kl_div
 from sklearn.base import clone
 
 from sk_stibpalm import Inertia, SparseNMF
@@ -35,7 +36,15 @@ def test_a_stored_estimator_gives_the_recorded_values(record, suffix):
     X, expected = stored.pop("X"), stored.pop("transformed")
     # Restoring an image is iterative and in float32, so it varies a little with the processor.
     tolerance = 1e-7 if isinstance(model, SparseNMF) else 5e-3
-    assert_allclose(model.transform(X), expected, atol=tolerance * expected.max())
+    if (
+        record == HERE / "format_1" / "nmf_stream.npz"
+    ):  # Its recorded codes are short of the minimum.
+        now, then = (
+            kl_div(X, W @ model.components_).sum(1) for W in (model.transform(X), expected)
+        )
+        assert (now <= then * (1 + 1e-6)).all() and now.sum() > 0.9 * then.sum()
+    else:
+        assert_allclose(model.transform(X), expected, atol=tolerance * expected.max())
     for name, value in stored.items():
         assert_array_equal(getattr(model, name), value)
     assert set(model.history_) >= {"objective", "passes", "seconds"}
@@ -45,6 +54,14 @@ def test_a_stored_estimator_gives_the_recorded_values(record, suffix):
 def test_stored_parameters_keep_their_values():
     model, _ = load(HERE / "format_1" / "nmf.npz")
     assert (model.max_nonzero_H, model.inertia) == (8, Inertia(alpha1=0.5, beta2=0.1))
+
+
+def test_shares_were_not_stored_in_format_1():
+    model, stored = load(HERE / "format_1" / "nmf.npz")
+    assert model.normalize is None
+    with pytest.raises(AttributeError, match="refit"):
+        _ = model.component_shares_
+    assert model.fit(stored["X"]).component_shares_.sum() == pytest.approx(1)
 
 
 def test_a_stored_stream_goes_on():

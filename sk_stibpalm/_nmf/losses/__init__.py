@@ -7,6 +7,7 @@ from .frobenius import Frobenius, MaskedFrobenius
 __all__ = [
     "LOSSES",
     "SMALLEST",
+    "Beta",
     "Coded",
     "Frobenius",
     "Loss",

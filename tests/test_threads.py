@@ -1,0 +1,123 @@
+"""The pool, and BLAS's threads, in awkward surroundings."""
+
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numba
+import pytest
+from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limits
+
+from sk_stibpalm import _threads
+from sk_stibpalm._threads import cores, parallel_map, pool_size
+
+
+def blas_threads():
+    return [info["num_threads"] for info in threadpool_info() if info["user_api"] == "blas"]
+
+
+@pytest.fixture
+def two_threads():
+    """BLAS has two threads, and no thread of ours controls it."""
+    before = blas_threads()
+    libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+
+    def give(counts):
+        pairs = zip(libraries, counts, strict=False)
+        thread = threading.Thread(target=lambda: [lib.set_num_threads(n) for lib, n in pairs])
+        thread.start()
+        thread.join()
+
+    give([2] * len(before))
+    yield blas_threads()
+    give(before)
+
+
+@pytest.mark.parametrize("first_out", [0, 1])
+def test_overlapping_fits_give_blas_its_threads_back(two_threads, first_out):
+    entered, leave = ([threading.Event() for _ in range(2)] for _ in range(2))
+
+    def hold(turn):
+        with cores():
+            entered[turn].set()
+            leave[turn].wait(60)
+
+    with ThreadPoolExecutor(2) as pool:
+        futures = []
+        for turn in 0, 1:
+            futures.append(pool.submit(hold, turn))
+            entered[turn].wait(60)
+        for turn in first_out, 1 - first_out:
+            leave[turn].set()
+            futures[turn].result()
+        assert blas_threads() == two_threads
+
+
+def interrupted_at(moment):
+    """Whether Ctrl-C could be pressed before that line of `_threads` ran."""
+    lines = iter(range(10**6))
+
+    def trace(frame, event, _):
+        if frame.f_code.co_filename != _threads.__file__:
+            return None
+        if event == "line" and next(lines) == moment:
+            raise KeyboardInterrupt
+        return trace
+
+    previous = sys.gettrace()
+    try:
+        sys.settrace(trace)
+        with cores():
+            parallel_map(abs, [1, 2, 3])
+    except KeyboardInterrupt:
+        return True
+    finally:
+        sys.settrace(previous)
+    return False
+
+
+def test_ctrl_c_at_any_line_leaks_nothing(two_threads):
+    libraries, moment = ThreadpoolController().select(user_api="blas").lib_controllers, 0
+    while interrupted_at(moment):
+        assert [library.num_threads for library in libraries] == two_threads, moment
+        assert pool_size() == 1
+        moment += 1
+    assert moment > 20
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(interrupted_at, -1).result(60) is False
+
+
+def test_an_error_in_any_thread_reaches_the_caller():
+    with cores(), pytest.raises(ZeroDivisionError):
+        parallel_map(lambda n: 1 / n, range(-50, 50))
+
+
+def test_limits_hold_with_and_without_a_known_blas(monkeypatch):
+    with threadpool_limits(1), cores() as count:
+        assert count == 1
+    monkeypatch.setattr(_threads, "_blas", lambda: ThreadpoolController().select(user_api="none"))
+    monkeypatch.setattr(_threads, "_openmp", _threads._blas)
+    monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", 8)
+    for name in _threads._LIMITS:
+        monkeypatch.delenv(name, raising=False)
+    for value, expected in ("3", 3), ("2,1", 2), ("", 8):
+        monkeypatch.setenv("OMP_NUM_THREADS", value)
+        with cores() as count:
+            assert count == expected
+
+
+def test_fits_while_the_interpreter_exits():
+    script = """
+import atexit, threading, numpy as np
+from sk_stibpalm import ConsensusNMF, SparseNMF
+X = np.random.default_rng(0).random((1500, 300))
+def fit():
+    print(SparseNMF(16, n_init=2, max_iter=3, tol=0).fit(X).n_iter_)
+atexit.register(fit)
+threading.Thread(target=lambda: (threading.main_thread().join(), fit())).start()
+"""
+    result = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, timeout=200
+    )
+    assert result.stdout.split() == ["3", "3"], result.stderr
