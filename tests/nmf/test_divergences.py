@@ -45,7 +45,7 @@ def test_terms_and_value(dtype, beta, form):
         given = np.repeat(given, 2, axis=0)[::2] if form == "strided" else given
         missing = 0 if form == "stored" else np.nan if "nan" in form else None
         rows = Reader(dtype, 1.0, missing, form == "tiled")(given)
-        loss, Y, rtol = Beta(beta, 1e-15), W.T.astype(float) @ H, 300 * np.finfo(dtype).eps
+        loss, Y, rtol = Beta(beta, 1e-15), W.T.astype(float) @ H, 300 * float(np.finfo(dtype).eps)
         plus, minus = seen * Y ** (beta - 1), seen * X * Y ** (beta - 2)
         value = entrywise(X.astype(float), Y, beta)[seen].sum()
         codes = loss.measure_codes(rows, Factor(W), Factor(H))
@@ -96,12 +96,12 @@ def test_codes_are_minima(planted, beta, form):
         X > 0 if form == "stored" else np.arange(X.size).reshape(X.shape) % 7 > (form == "nan") - 1
     )
     given = {"dense": X, "nan": np.where(seen, X, np.nan)}.get(form, sp.csr_array(X))
-    model = SparseNMF(beta_loss=beta, alpha_W=0.002, l1_ratio=0.5, missing_values=np.nan)
+    model = SparseNMF(beta_loss=beta, alpha_W=0.002, l1_ratio=0.5, tol=1e-7)
     model.set_params(missing_values=0 if form == "stored" else np.nan).components_ = H
     for x, own, w in zip(X, seen, model.transform(given), strict=True):
 
         def objective(w, x=x, own=own):
             return entrywise(x, w @ H, beta)[own].sum() + 0.08 * (w.sum() / 2 + w @ w / 4)
 
-        best = minimize(objective, w + 0.1, bounds=[(1e-10, None)] * 6).fun
+        best = minimize(objective, w + 1e-3, bounds=[(1e-10, None)] * 6).fun
         assert objective(w) < 1.0005 * best

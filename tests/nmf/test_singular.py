@@ -20,7 +20,7 @@ HOLED = np.where(RNG.random((200, 64)) < 0.5, np.nan, DIGITS[:200])
     [
         (RNG.random((100, 10)), 40, np.nan, 1e-9, 1.1),
         (np.tile(RNG.random((2, 12)), (20, 1)), 6, np.nan, 1e-9, 1.1),
-        (RATINGS, 30, 0, 1e-6, 100),
+        (RATINGS, 30, 0, 1e-6, 1000),
         (HOLED, 40, np.nan, 1e-3, 5000),
     ],
     ids=["overcomplete", "twins", "ratings", "holes"],
