@@ -30,9 +30,9 @@ _NO_HAZE, _HAZE_COST = 0.26, 0.4
 # The same for `Pyramid.overshoot`. Restored print comes close to the first.
 _NO_OVERSHOOT, _OVERSHOOT_COST = 0.4, 0.3
 _PIXELS_A_FREQUENCY = 10  # About so many pixels give one independent term of the evidence.
-_POLISHES = (
-    3  # The search in print settles slowly, so it may go on for so many more levels' rounds.
-)
+# A search settles slowly in print, and with fewer pixels than this for each entry of its window.
+# It may then repeat its last level so many times.
+_AMPLE, _POLISHES = 45, 3
 _PRUNING = (0.12, 0.25)  # Shares of a kernel's peak under which it may be cut.
 # Correlations at which two attempts have found the same kernel, and at which one has settled.
 _ALIKE, _SETTLED = 0.9, 0.995
@@ -127,24 +127,29 @@ class KernelFinder:
 
         Its kernel has a window of odd `shape`, or its own smallest if that is None.
         """
-        best, plans, inked = self._no_blur(), self._plans(), False
+        best = sharp = self._no_blur()
+        plans, inked = self._plans(), False
         if start is None:
-            findings = (self._attempt(plan, shape, uniform) for plan in plans)
+            findings = (self._attempt(plan, shape, uniform, best) for plan in plans)
         else:
             plans = [plan for plan in plans if plan.gamma == 1 and not plan.start.uniform]
             findings = (self._refined(start, shape, plan.start) for plan in plans)
         for count, found in enumerate(findings):
             if best.blurs:
                 alike = kernels.likeness(found.kernel, best.kernel) > _ALIKE
-                confirmed = alike and found.score > best.score - 3 * _CHANCE
+                confirmed = alike and abs(found.score - best.score) < 3 * _CHANCE
             else:
                 confirmed = count > 0 and found.score < _DOUBTFUL / 2
             confirmed &= best.score >= _DOUBTFUL
             # The later attempts are the less usual ones, and have to win by more than chance.
             if found.score > best.score + 2 * _CHANCE * best.blurs:
                 best, inked = found, plans[count].start.ink
-            # The prior for ink can make a poor kernel look good, so two others are heard first.
-            sure = best.score >= _SURE and not (inked and count < 2)
+            elif not best.blurs and found.score >= _DOUBTFUL / 2:
+                # Streaks of lamps are crisp too. Half a sign of a blur speaks against a sharp image.
+                plain = max(sharp.score - found.score, found.score)
+                best = best._replace(score=min(best.score, plain))
+            # The prior for ink can make a poor kernel look good, so others are mostly heard first.
+            sure = best.score >= (2 * _SURE if inked and count < 2 else _SURE)
             last = confirmed or sure or count == len(plans) - 1 or self._pyramid(best.gamma).is_mute
             kernel = self._retouched(best) if last else best.kernel
             kernel = kernels.centred(kernel, shape or kernel.shape)
@@ -182,8 +187,10 @@ class KernelFinder:
     def _limit(self, shape: Shape | None) -> Shape:
         return shape or largest_kernel(self.image_shape, _LONGEST, 3)
 
-    def _attempt(self, plan: Plan, shape: Shape | None, uniform: bool) -> Finding:
-        pyramid = self._pyramid(plan.gamma if plan.gamma in self.gammas else self.gammas[0])
+    def _attempt(self, plan: Plan, shape: Shape | None, uniform: bool, best: Finding) -> Finding:
+        """A race of windows, under the plan's tone curve unless a credible kernel has shown one."""
+        credible = best.blurs and best.score >= _DOUBTFUL
+        pyramid = self._pyramid(best.gamma if credible or len(self.gammas) == 1 else plan.gamma)
         limit = self._limit(shape)
         first = max(shape) if shape else max(largest_kernel(self.image_shape, _FIRST)) * plan.length
         start = plan.start._replace(uniform=plan.start.uniform != uniform)
@@ -204,7 +211,8 @@ class KernelFinder:
         found = self.scored(search.kernel)
         switched = self._pyramid(found.gamma) is not search.pyramid
         search.pyramid = self._pyramid(found.gamma)
-        for _ in range(_POLISHES if search.start.ink else switched):
+        scant = self.stack[:, 0].size < _AMPLE * max(search.kernel.shape) ** 2
+        for _ in range(_POLISHES if search.start.ink or scant else switched):
             if found.score < _DOUBTFUL:
                 break
             polished = self._under(found.gamma, search.polish(found.kernel).kernel)
@@ -222,9 +230,12 @@ class KernelFinder:
         pyramid = self._pyramid(found.gamma)
         if found.score < _DOUBTFUL or not found.blurs:
             return found.kernel
-        kernel = likelier(found.kernel, pyramid.spectrum(0))
-        gain = pyramid.weigh(kernel).total - pyramid.weigh(found.kernel).total
-        return kernel if gain > _CHANCE + 2 * self._optimism(kernel) else found.kernel
+        # The search takes the scene's own softness for blur, which widens the trail.
+        pairs = [(pyramid.weigh(k).total, k) for k in (found.kernel, kernels.thinned(found.kernel))]
+        evidence, kernel = max(pairs, key=lambda pair: pair[0])
+        climbed = likelier(kernel, pyramid.spectrum(0))
+        gain = pyramid.weigh(climbed).total - evidence
+        return climbed if gain > _CHANCE + 2 * self._optimism(climbed) else kernel
 
     def scored(self, kernel: np.ndarray) -> Finding:
         """The kernel with the tone curve that suits it."""

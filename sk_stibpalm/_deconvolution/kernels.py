@@ -141,6 +141,12 @@ def dehazed(kernel: np.ndarray) -> np.ndarray:
     return kernel / kernel.sum()
 
 
+def thinned(kernel: np.ndarray) -> np.ndarray:
+    """Without the skirt beside a trail. The trail's faint parts keep their share."""
+    kernel = np.maximum(kernel - 0.7 * ndimage.gaussian_filter(kernel, 3, mode="constant"), 0)
+    return kernel / kernel.sum()
+
+
 def cleaned(kernel: np.ndarray, floor: float) -> np.ndarray:
     """Without regions under `floor` of the peak, or small islands.
 
