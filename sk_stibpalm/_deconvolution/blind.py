@@ -58,6 +58,7 @@ class Plan(NamedTuple):
 PLANS = (
     Plan(1.0, 1.0, Start()),
     Plan(0.7, CAMERA_GAMMA, Start()),
+    Plan(1.42, 1.0, Start(uniform=True, wide=True)),
     Plan(0.7, 1.0, Start(ink=True)),
     Plan(1.2, 1.0, Start(uniform=True)),
 )

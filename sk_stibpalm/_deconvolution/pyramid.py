@@ -64,10 +64,11 @@ def _shrink_mask(mask: np.ndarray, scale: float) -> np.ndarray | None:
 
 
 class Start(NamedTuple):
-    """How a search begins: from a uniform kernel or a dot, on a photograph or on print."""
+    """How a search begins: from a uniform kernel or a dot. `ink` and `wide` are for `Rounds`."""
 
     uniform: bool = False
     ink: bool = False
+    wide: bool = False
 
 
 class Search:
@@ -133,6 +134,7 @@ class Search:
             1 - self.level / self.depth,
             float(pyramid.noise / contrast * ZOOM ** (-2 * self.level)) ** 2,
             measure.paper(pyramid.sample / contrast) if self.start.ink else None,
+            self.start.wide and self.level > 0,
             self.runner,
         )
         # A shallow pyramid makes more rounds at each level.

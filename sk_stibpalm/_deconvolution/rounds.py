@@ -36,6 +36,7 @@ _DOUBT = (0.48, 0.27)  # The cartoon's variance, in units of alpha.
 _DOUBT_PER_VARIANCE = 0.4
 _DOUBT_FLOOR = 0.05
 _RIDGE = (0.078, 0.016)
+_WIDE = (2.0, 2.5)  # Factors on doubt and ridge, which both spread a kernel out.
 _LONG = 60  # The length in pixels of the window for which the next two hold.
 _SMOOTHING, _THRIFT = 0.25, 0.05
 _FLOOR = (0.058, 0.04)
@@ -49,12 +50,14 @@ class Rounds(NamedTuple):
 
     `fineness` runs from 0 at a search's coarsest level to 1 at full size, and `variance` is the
     noise's. With `paper`, from `measure.paper`, the image is taken for marks on a plain ground.
+    `wide` leans against a kernel that is mostly a dot, which fine parallel lines would favour.
     """
 
     canvas: Canvas
     fineness: float
     variance: float
     paper: tuple[float, int] | None
+    wide: bool
     runner: Runner
 
     def refine(self, kernel: np.ndarray, effort: float) -> np.ndarray:
@@ -97,7 +100,8 @@ class Rounds(NamedTuple):
         evening = _evening(power, shape)
         # The cartoon is a guess where the kernel passes little. Adding its variance there, as
         # expectation-maximisation would, keeps the kernel from fitting noise or shrinking to a dot.
-        doubt = self._pick(_DOUBT) * alpha + _DOUBT_PER_VARIANCE * self.variance
+        more_doubt, more_ridge = _WIDE if self.wide else (1, 1)
+        doubt = more_doubt * self._pick(_DOUBT) * alpha + _DOUBT_PER_VARIANCE * self.variance
         power += doubt * trust.mean() * slope / ((gain * gain.conj()).real + _DOUBT_FLOOR * slope)
         power *= evening
         # A large window has room for speckle and for a haze, which texture and print would feed.
@@ -105,7 +109,7 @@ class Rounds(NamedTuple):
         room = (max(kernel.shape) / _LONG) ** 2
         power += _SMOOTHING * room * power.mean() * (slope / 4) ** 2
         price = _THRIFT * min(room, 1) * np.vdot(kernel, kernel) * kernels.faintness(kernel)
-        ridge = self._pick(_RIDGE)
+        ridge = more_ridge * self._pick(_RIDGE)
         problem = kernels.KernelProblem(power, evening * cross, shape, ridge, price)
         settings = self.runner.settings("full", _KERNEL_INERTIA, _KERNEL_STEPS)
         fit = solve(problem, None, kernel, settings).y
