@@ -16,7 +16,8 @@ evidence   the criterion that weighs a kernel against no blur
 likelihood a last retouching of a kernel by that criterion
 rounds     the refinement of a kernel at one scale
 pyramid    the coarse-to-fine search, and the race between windows
-blind      the attempts, the tone curve, the confidence and the warning
+score      one score for kernels, tone curves and no blur; the confidence and the warning
+blind      the attempts, and the contest between them
 parameters checks of the estimator's own parameters
 estimator  the public class
 """

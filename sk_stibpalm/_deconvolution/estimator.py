@@ -20,10 +20,11 @@ from .._solver import History, InertiaChoice
 from .._threads import cores
 from .._types import Amount, Auto, Seed
 from . import kernels, measure, paper, parameters
-from .blind import PLANS, Finding, KernelFinder, largest_kernel
+from .blind import PLANS, KernelFinder, largest_kernel
 from .images import Images, as_table, check_observed, read_images, read_table
 from .latent import Runner
 from .restore import Restorer
+from .score import Finding, Judge
 from .tone import power
 
 if TYPE_CHECKING:
@@ -387,11 +388,11 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         runner: Runner,
         report: Task,
     ) -> Finding:
-        finder = KernelFinder(stack, None if self.gamma == "auto" else float(self.gamma), runner)
+        judge = Judge(stack, None if self.gamma == "auto" else float(self.gamma))
         if start is not None and not self.update_kernel:
-            return finder.assess(start)
+            return judge.given(start)
         uniform = isinstance(self.init, str) and self.init == "uniform"
-        for found in finder.attempts(shape, start, uniform):
+        for found in KernelFinder(judge, runner, stack.shape[2:], shape, start, uniform).attempts():
             if report(partial(_attributes, found)):
                 break
         found.warn_if_doubtful()
@@ -411,10 +412,10 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
             _light(stack, gamma), start, self.update_kernel, sharp, after_epoch
         )
         self._warn_unless_converged(result.status)
-        finder = KernelFinder(stack, gamma, runner)
+        judge = Judge(stack, gamma)
         if not self.update_kernel:
-            return finder.assess(result.y), result.x
-        found = finder.scored(result.y)
+            return judge.given(result.y), result.x
+        found = judge.scored(result.y)
         found.warn_if_doubtful()
         return found, result.x
 

@@ -1,5 +1,6 @@
 """Measurements of blurred planes, shaped (planes, height, width) with NaN where unobserved."""
 
+from collections.abc import Iterator
 from itertools import product
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ _ANTIALIAS = 0.5
 _CONTRAST = 8.0
 _WHITE, _NEARLY_WHITE = 0.003, 0.04  # Distances from the top, as shares of the range.
 _SKEWNESS = (-0.15, 2.5)  # The range of the skewness of the detail in most photographs.
-_BLOCK = 8  # The side of JPEG's blocks.
+_BLOCK, _BLOCKY = 8, 1.4  # The side of JPEG's blocks, and the ratio at which they stand out.
 
 
 class Range(NamedTuple):
@@ -169,16 +170,24 @@ def sharpness(planes: np.ndarray) -> float:
 
 def blockiness(planes: np.ndarray) -> float:
     """The standard deviation of JPEG's error, from the steps that it leaves between blocks."""
-    excess = []
+    excess = min(bends.max() - np.median(bends) for bends in _bends(planes))
+    return float(np.sqrt(excess / 2))
+
+
+def is_jpeg(planes: np.ndarray) -> bool:
+    """Whether those steps stand out, along both axes."""
+    return all(bends.max() > _BLOCKY * np.median(bends) for bends in _bends(planes))
+
+
+def _bends(planes: np.ndarray) -> Iterator[np.ndarray]:
+    """For each axis, the square of a step at each place in a block. Blurred edges leave none."""
     for axis in (1, 2):
-        # Where the slope changes at one boundary only, as it does not at a blurred edge.
+        if planes.shape[axis] < 8 * _BLOCK + 3:
+            yield np.zeros(_BLOCK)
+            continue
         steps = np.moveaxis(np.diff(planes, 3, axis=axis), axis, 0) / 2
-        if len(steps) < 8 * _BLOCK:
-            return 0.0
         lines = np.square(np.nan_to_num(steps)).mean(axis=(1, 2))
-        phases = np.median(lines[: len(lines) // _BLOCK * _BLOCK].reshape(-1, _BLOCK), axis=0)
-        excess.append(phases.max() - np.median(phases))
-    return float(np.sqrt(min(excess) / 2))
+        yield np.median(lines[: len(lines) // _BLOCK * _BLOCK].reshape(-1, _BLOCK), axis=0)
 
 
 def sky(planes: np.ndarray) -> np.ndarray | None:
