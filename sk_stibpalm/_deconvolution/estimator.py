@@ -277,8 +277,9 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         out = images.float_copy()
         for image in images.view(out):
             for plane in image:
-                blurred = kernels.blur(_light(plane, self.gamma_), self.kernel_)
-                plane[:] = power(blurred, 1 / self.gamma_)
+                unit = np.nanmax(np.abs(plane)) or 1.0  # The curve could overflow in other units.
+                blurred = kernels.blur(_light(plane / unit, self.gamma_), self.kernel_)
+                plane[:] = unit * power(blurred, 1 / self.gamma_)
         return images.native(out)
 
     def score(self, X: ImageLike, y: ImageLike | None = None) -> float:

@@ -53,6 +53,11 @@ def test_inverse_transform_blurs_light(scene, hook, multiscale):
     assert_allclose(model.inverse_transform(scene), ndimage.convolve(scene**1.8, hook) ** (1 / 1.8))
 
 
+def test_huge_values_do_not_overflow_under_the_curve(scene, hook):
+    model = known(hook, gamma=2.2).fit(scene)
+    assert_allclose(model.inverse_transform(1e200 * scene) / 1e200, model.inverse_transform(scene))
+
+
 def test_steps_that_run_away_are_redone_under_the_guard(shot, hook, psnr, monkeypatch):
     monkeypatch.setattr(tone, "_STEPS", 40)
     restored = known(hook, gamma=2.2, step_size=30.0).fit_transform(shot[0])
