@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from . import kernels, measure
 from .latent import Runner
@@ -20,6 +21,7 @@ _UNCONFIRMED = 2 / 3  # The share of its score that the best of many differing k
 # A search settles slowly in print, and with fewer pixels than this for each entry of its window.
 # It may then repeat its last level so many times.
 _AMPLE, _POLISHES = 45, 3
+_SMALL, _DRIFT = 200**2, 0.3  # Pixels of a small picture, and of a shift that is worth undoing.
 
 
 def largest_kernel(image_shape: Shape, limit: int, part: int = 4) -> Shape:
@@ -101,10 +103,20 @@ class KernelFinder(NamedTuple):
             yield self._framed(contest.best)
         best = contest.best
         if best.blurs and best.credible:
-            best = self.judge.retouched(best)
+            best = self.judge.retouched(self._aligned(best, contest.inked))
         if best.blurs and self.start is None and not contest.decided:
             best = best._replace(score=_UNCONFIRMED * best.score)
         yield self._framed(best)
+
+    def _aligned(self, found: Finding, ink: bool) -> Finding:
+        """A search drifts, which shifts the picture. On a small one it is cheap to undo that."""
+        shift = kernels.offset(found.kernel)
+        if self.judge.planes.size > _SMALL or np.abs(shift).max() < _DRIFT:
+            return found
+        window, pyramid = found.kernel.shape, self.judge.pyramid(found.gamma)
+        search = Search(pyramid, window, self.shape or window, Start(ink=ink), self.runner)
+        moved = ndimage.shift(found.kernel, shift, order=1, mode="grid-constant")
+        return first_of_equals([self.judge.under(found.gamma, search.polish(moved).kernel), found])
 
     def _framed(self, found: Finding) -> Finding:
         kernel = kernels.centred(found.kernel, self.shape or found.kernel.shape)

@@ -113,6 +113,12 @@ def enlarged(kernel: np.ndarray, shape: Shape, zoom: float) -> np.ndarray:
     return finer / finer.sum() if finer.any() else identity(shape)
 
 
+def offset(kernel: np.ndarray) -> np.ndarray:
+    """From the centre of mass to the nearest pixel."""
+    mass = np.array(ndimage.center_of_mass(kernel))
+    return np.rint(mass) - mass
+
+
 def faintness(kernel: np.ndarray) -> np.ndarray:
     """For each entry: 1 where its surroundings are empty, and near 0 where they are typical."""
     near = np.abs(ndimage.uniform_filter(kernel, 3, mode="constant"))
