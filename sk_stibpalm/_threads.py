@@ -44,7 +44,7 @@ class _Job(Generic[T, R]):
         while True:
             try:
                 index, item = self.waiting.pop()
-            except IndexError:
+            except IndexError:  # Another thread may take the last item at any moment.
                 return
             self.results[index] = self.function(item)
 

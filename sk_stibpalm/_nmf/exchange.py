@@ -44,6 +44,8 @@ def _worth_trying(job: Job) -> np.ndarray | None:
     n_rows, n_features = job.data.shape
     if not job.plan.exchanges or job.rank < 2 or n_rows * n_features > _FEW_ENTRIES:
         return None
+    if job.data.survey.least > job.data.survey.most / 100:
+        return None
     pieces, _ = job.source.map(_values_task, job.source.blank, job.source.shards)
     X = np.asarray(job.source.join(pieces, n_features, job.units.dtype))
     return X if np.count_nonzero(X.sum() / (100 * X.size) > X) > _EMPTY * X.size else None

@@ -152,7 +152,8 @@ def _precision(request: Request, data: Data) -> Precision:
             data.survey.most > _BRIGHT[request.geometry_name] and request.init != "random"
         ):
             return np.float64
-    return request.loss.precision(data, request.tol)
+        return request.loss.precision(data, request.tol)
+    return request.loss.precision(data, request.tol, request.loss.small)
 
 
 def _elastic_net(request: Request, units: Units, weight: float, unit: float) -> tuple[float, float]:

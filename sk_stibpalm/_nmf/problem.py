@@ -61,6 +61,8 @@ class Factorization(Problem[np.ndarray, Codes]):
         self.source, self.plan, self.history = source, plan, history
         self.baseline, self.code_tol, self.orders = baseline, code_tol, orders
         self.loss, self.H, self.W = plan.loss, plan.H, plan.W
+        self._all = source.shards
+        self._exchange_rate = plan.units.of_H / plan.units.of_W  # Between the two violations.
         self.n_batches, self.stochastic = plan.n_batches, plan.stochastic
         # A batch's codes are an epoch old, so they move first.
         self.blocks = (CODES, COMPONENTS) if self.stochastic else (COMPONENTS, CODES)
@@ -86,8 +88,7 @@ class Factorization(Problem[np.ndarray, Codes]):
         )
 
     def _visit(self, shards: list, visit: Visit, batch: int | None) -> tuple[list, Findings]:
-        chosen = self.source.shards
-        chosen = chosen if batch is None else chosen[batch :: self.n_batches]
+        chosen = self._all if batch is None else self._all[batch :: self.n_batches]
         if visit.solve is not None:  # On a cluster, the new codes must not descend from the old.
             shards = [None if at in chosen else state for at, state in enumerate(shards)]
         return self.source.map(visit_shard, shards, chosen, visit)
@@ -128,8 +129,7 @@ class Factorization(Problem[np.ndarray, Codes]):
             )
         self.history.passes += 0.5
         H, violation = self.loss.step(self.H, H, Terms(W.metric, W.found.target), move, order)
-        units = self.plan.units
-        self._violation = violation + W.found.violation * units.of_H / units.of_W
+        self._violation = violation + W.found.violation * self._exchange_rate
         return H if self.W.penalty.limit is None else self._revive(H, W.found.target)
 
     def _update_codes(self, H: np.ndarray, W: Codes, batch: int | None, move: Move) -> Codes:

@@ -49,6 +49,6 @@ def visit_shard(rows: Rows, W: Iterate, visit: Visit) -> tuple[Iterate, Findings
     elif move is not None:
         terms = loss.code_terms(rows, W.now, H)
         W, violation = loss.step(block, W.at_rest() if visit.forget else W, terms, move, order)
-    summary = loss.summarize(rows, Factor(W.now), H, terms)
-    found = Findings(*summary, block.penalty.value(W.now), violation)
+    curvature, target, value = loss.summarize(rows, Factor(W.now), H, terms)
+    found = Findings(curvature, target, value, block.penalty.value(W.now), violation)
     return W if visit.inertial else W.at_rest(), found

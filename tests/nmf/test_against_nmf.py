@@ -97,7 +97,7 @@ def test_a_huge_row_changes_no_other_code(planted, n, form, factor):
 
 def test_a_stream_of_counts_remembers_rare_words():
     rng = np.random.default_rng(0)
-    topics = rng.dirichlet(np.full(1500, 0.2), 5)
+    topics = rng.dirichlet(np.full(3000, 0.02), 5)
     X = rng.poisson(30 * topics[rng.integers(5, size=1000)]).astype(float)
     losses = []
     for kind in SparseNMF, MiniBatchNMF:

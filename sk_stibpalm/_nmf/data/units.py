@@ -57,7 +57,8 @@ class Units:
         return Reader(self.dtype, self.of_X, data.missing if data.masked else None, tiled)
 
     def working(self, H: np.ndarray) -> np.ndarray:
-        return np.divide(H, self.of_H, dtype=np.float64).astype(self.dtype, order="C")
+        out = np.empty(H.shape, self.dtype)
+        return np.divide(H, self.of_H, out=out, dtype=np.float64, casting="unsafe")
 
 
 def _power_product(*powers: tuple[float, float]) -> float:

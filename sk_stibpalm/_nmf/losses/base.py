@@ -16,7 +16,7 @@ from ..geometries import Stepped, Terms, multiplicative_step
 from ..penalty import Block, Zeros
 
 # Smaller problems gain nothing from float32, and are solved in float64 whatever the input.
-_SMALL = 1 << 15
+SMALL = 1 << 15
 # float32 cannot resolve the progress that a tighter tol asks about.
 _TIGHT = 1e-5
 _INERTIA = Adaptive(Weights(0.8, 0.2, 0.0, 0.0), start=0.7, growth=1.1, shrink=1.2)
@@ -63,6 +63,8 @@ class Loss(ABC):
     # In a stream, a row's weight grows with this power of its place, less one. Early rows were
     # coded with a poor H and must fade, but a divergence punishes a rare feature forgotten.
     forgetting = 2
+    # Its epochs cost enough to gain from float32 from this many entries.
+    small = SMALL // 8
 
     @abstractmethod
     def code_terms(self, rows: Rows, W: np.ndarray, H: Factor) -> Terms:
@@ -149,9 +151,9 @@ class Loss(ABC):
         """The form of this loss that `reconstruction_err_` reports."""
         return self
 
-    def precision(self, data: Data, tol: float) -> Precision:
-        """The precision in which to fit."""
-        if data.survey.n_stored < _SMALL:
+    def precision(self, data: Data, tol: float, small: int = SMALL) -> Precision:
+        """The precision in which to work: float64 for data of under `small` entries."""
+        if data.survey.n_stored < small:
             return np.float64
         if data.result_dtype == np.float64 and (tol < _TIGHT or data.masked):
             return np.float64

@@ -16,7 +16,7 @@ from ..loops.entries import differentiate_all, entropy
 from ..loops.products import inner
 from ..loops.tiles import divergence_terms
 from ..penalty import Block, Penalty, Zeros
-from .base import SMALLEST, Coded, Loss, Summary, Terms
+from .base import SMALL, SMALLEST, Coded, Loss, Summary, Terms
 
 # A fitted value counts as at least this share of its entry of X, and at least the floor.
 _SHARE = 1e-9
@@ -55,10 +55,10 @@ class Beta(Loss):
     def exact_norms(self, bregman: str, masked: bool, squares: bool) -> tuple[int, ...]:
         return (1,) if self.beta == 1 and not (masked or squares) else ()
 
-    def precision(self, data: Data, tol: float) -> Precision:
+    def precision(self, data: Data, tol: float, small: int = SMALL) -> Precision:
         narrow = data.survey.least > _FLOAT32_RANGE * data.survey.most
         ample = 0.5 <= self.beta <= 2 or (0 <= self.beta < 0.5 and narrow)
-        return super().precision(data, tol) if ample else np.float64
+        return super().precision(data, tol, small) if ample else np.float64
 
     def coding_units(self, data: Data, tol: float, H: np.ndarray) -> Units:
         dtype, bar = self.precision(data, tol), _FAINT * data.survey.most
@@ -116,14 +116,25 @@ class Beta(Loss):
     def _dense(
         self, rows: DenseRows, W: Factor, H: Factor, for_codes: bool, measure: bool
     ) -> Summary:
-        own, other = (W, H) if for_codes else (H, W)
-        minus, constant = np.empty_like(own.array), self.beta == 1 and rows.mask is None
-        plus = minus[:0] if constant else np.empty_like(minus)
-        tiles = rows.row_tiles if for_codes else rows.column_tiles
-        matrices = *rows.flat, rows.flat_mask, tiles, for_codes, own.array, other.array
-        value = divergence_terms(*matrices, self._form, measure, plus, minus)
+        own, other = (W.array, H) if for_codes else (H.array, W)
+        minus, constant = np.empty_like(own), self.beta == 1 and rows.mask is None
+        plus = minus[:0] if constant else np.empty_like(own)
+        (X, step), tiles = rows.flat, rows.row_tiles if for_codes else rows.column_tiles
+        value = divergence_terms(
+            X,
+            step,
+            rows.flat_mask,
+            tiles,
+            for_codes,
+            own,
+            other.array,
+            self._form,
+            measure,
+            plus,
+            minus,
+        )
         return Summary(
-            other.sums if constant else plus, minus, value if self.cut else max(value, 0.0)
+            other.sums if constant else plus, minus, value if value > 0 or self.cut else value * 0
         )
 
     def _sparse_kullback_leibler(

@@ -12,7 +12,7 @@ from ..data.units import Units
 from ..geometries import ColumnGram, Gram, Stepped, multiplicative_step
 from ..loops.products import affine, inner
 from ..penalty import Block, sweep_order
-from .base import Coded, Loss, Patience, Summary, Terms
+from .base import SMALL, Coded, Loss, Patience, Summary, Terms
 
 # Where the loss is under this share of |X|², its expansion has cancelled too many digits.
 _NEARLY_EXACT = {np.dtype(np.float32): 1e-4, np.dtype(np.float64): 1e-7}
@@ -40,6 +40,7 @@ class Frobenius(Loss):
     quadratic = True
     patience = Patience(0.25, 4.0)
     forgetting = 8
+    small = SMALL
     _gram = Gram
 
     def code_terms(self, rows: Rows, W: np.ndarray | None, H: Factor) -> Terms:

@@ -60,9 +60,11 @@ class _Estimate(NamedTuple):
 
 
 def _probes(size: int, length: int, dtype: Precision, rng: np.random.RandomState) -> np.ndarray:
+    """Random bytes serve as well as normal numbers, which would cost a pass over sparse data."""
     if size == length:
         return np.eye(size, dtype=dtype)
-    return np.subtract(rng.random_sample((size, length)), 0.5, dtype=dtype)
+    draws = np.frombuffer(rng.bytes(size * length), np.int8).reshape(size, length)
+    return np.multiply(draws, 1 / 256, dtype=dtype)
 
 
 def _by_columns(setting: Setting, size: int, rng: np.random.RandomState) -> Iterator[_Estimate]:
@@ -80,14 +82,14 @@ def _by_columns(setting: Setting, size: int, rng: np.random.RandomState) -> Iter
 def _by_rows(setting: Setting, size: int, rng: np.random.RandomState) -> Iterator[_Estimate]:
     """For wide X: all the small products are on the side of the rows, which is the short one."""
     data, source, dtype = setting.data, setting.source, setting.units.dtype
-    probes, packed = _probes(size, data.shape[0], dtype, rng), data.survey.sparse
-    Y, inner = [np.ascontiguousarray(part.T) for part in source.split(probes.T)], gram(probes)
-    Z: np.ndarray
+    Z, packed = _probes(size, data.shape[1], dtype, rng), data.survey.sparse
+    Z = Factor(Z).packed if packed else Z
     found: _Power
+    Y, found = source.map(_return_task, source.blank, source.shards, Z, size, packed)
     while True:
-        Y, Z = source.map(_spread_task, Y, source.shards, _whitening(inner, dtype)[1], packed)
-        Y, found = source.map(_return_task, Y, source.shards, Z, packed)
-        inner, (energies, rotation) = found.inner, _whitening(found.outer, dtype)
+        Y, Z = source.map(_spread_task, Y, source.shards, _whitening(found.inner, dtype)[1], packed)
+        Y, found = source.map(_return_task, Y, source.shards, Z, size, packed)
+        energies, rotation = _whitening(found.outer, dtype)
         yield _Estimate(energies, rotation, Z[:, :size].T if packed else Z, found.whole)
 
 
@@ -96,9 +98,10 @@ def _spread_task(rows: Rows, Y: np.ndarray, basis: np.ndarray, packed: bool) -> 
     return left.array, rows.gather_packed(left) if packed else rows.gather(left)
 
 
-def _return_task(rows: Rows, Y: np.ndarray, Z: np.ndarray, packed: bool) -> tuple:
-    new = rows.project_packed(Z, len(Y)) if packed else rows.project(Factor(Z))
-    return new, _Power(Factor(new).exact_gram, np.matmul(Y, new.T, dtype=float), rows.squared_norm)
+def _return_task(rows: Rows, Y: np.ndarray | None, Z: np.ndarray, size: int, packed: bool) -> tuple:
+    new = rows.project_packed(Z, size) if packed else rows.project(Factor(Z))
+    outer = np.zeros((size, size)) if Y is None else np.matmul(Y, new.T, dtype=float)
+    return new, _Power(Factor(new).exact_gram, outer, rows.squared_norm)
 
 
 class _Power(NamedTuple):
