@@ -72,8 +72,8 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
         The rank. None is the number of features, and so is "auto" without a custom H.
     init : {"random", "nndsvd", "nndsvda", "nndsvdar", "custom"} or None, default=None
         The start. "custom" uses the W and H passed to `fit`. None is "random" if the rank
-        exceeds a dimension of X, "nndsvda" for "cd", "mu" and losses other than Frobenius,
-        and otherwise NNDSVD with rotated singular vectors, which saves most of the epochs.
+        exceeds a dimension of X; "nndsvda" for "cd", "mu" and small data under other losses
+        than Frobenius; and otherwise NNDSVD of rotated singular vectors, which saves many epochs.
     solver : str, default="stibpalm"
         "stibpalm"; the paper's baselines "palm", "ipalm", "tipalm", "spring" and "sipalm";
         or "cd" and "mu", which give scikit-learn's own numbers. It only
@@ -82,7 +82,7 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
         The beta-divergence to minimise. All but Frobenius need "stibpalm" or "mu".
     tol : float, default=1e-4
         Stop when an epoch changes the objective by less than about this share, and the
-        components have stopped turning. Use 1e-6 if they will be interpreted; 0 runs all
+        components have stopped turning. Use 1e-5 if they will be interpreted; 0 runs all
         `max_iter` epochs. "cd" and "mu" have scikit-learn's rules.
     max_iter : int, default=200
         The most epochs.

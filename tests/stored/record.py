@@ -10,7 +10,7 @@ import joblib
 import numpy as np
 from scipy.ndimage import convolve
 
-from sk_stibpalm import BlindDeconvolution, Inertia, SparseNMF
+from sk_stibpalm import BlindDeconvolution, ConsensusNMF, Inertia, SparseNMF
 from sk_stibpalm._base import FORMAT_VERSION
 
 
@@ -20,6 +20,8 @@ def cases():
     inertia = Inertia(alpha1=0.5, beta2=0.1)
     yield "nmf", SparseNMF(3, max_nonzero_H=8, inertia=inertia, random_state=0).fit(X), X
     yield "nmf_stream", SparseNMF(3, beta_loss=1, random_state=0).partial_fit(X), X
+    yield "nmf_unit", SparseNMF(3, alpha_W=0.01, normalize="l2", random_state=0).fit(X), X
+    yield "consensus", ConsensusNMF(SparseNMF(3), n_runs=4, random_state=0).fit(X), X
 
     blurred = convolve(np.kron(rng.random((6, 6)), np.ones((8, 8))), np.eye(5) / 5)
     blurred = (255 * blurred).round().astype(np.uint8)
@@ -34,5 +36,6 @@ if __name__ == "__main__":
     for name, model, X in cases():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(model, protocol=4))
         joblib.dump(model, folder / f"{name}.joblib", compress=3)
-        fitted = {k: v for k, v in vars(model).items() if k.endswith("_") and k != "history_"}
+        names = [k for k in vars(model) if k.endswith("_") and k not in ("history_", "estimator_")]
+        fitted = {name: getattr(model, name) for name in names}
         np.savez_compressed(folder / f"{name}.npz", X=X, transformed=model.transform(X), **fitted)
