@@ -18,9 +18,9 @@ _FIRST, _LONGEST, _SHORTEST = 151, 213, 17
 # Correlations at which two attempts have found the same kernel, and at which one has settled.
 _ALIKE, _SETTLED = 0.9, 0.995
 _UNCONFIRMED = 2 / 3  # The share of its score that the best of many differing kernels keeps.
-# A search settles slowly in print, and with fewer pixels than this for each entry of its window.
-# It may then repeat its last level so many times.
-_AMPLE, _POLISHES = 45, 3
+# A search settles slowly in print, and on few pixels: fewer than the first number for each entry of
+# its window, and than the second in all. It may then repeat its last level so many times.
+_AMPLE, _PLENTY, _POLISHES = 45, 400_000, 3
 _SMALL, _DRIFT = 200**2, 0.3  # Pixels of a small picture, and of a shift that is worth undoing.
 
 
@@ -161,7 +161,7 @@ class KernelFinder(NamedTuple):
         found = self.judge.scored(search.kernel)
         switched = self.judge.pyramid(found.gamma) is not search.pyramid
         search.pyramid = self.judge.pyramid(found.gamma)
-        scant = self.judge.planes.size < _AMPLE * max(search.kernel.shape) ** 2
+        scant = self.judge.planes.size < min(_AMPLE * max(search.kernel.shape) ** 2, _PLENTY)
         for _ in range(_POLISHES if search.start.ink or scant else switched):
             if not found.credible:
                 break

@@ -6,6 +6,7 @@ of no blur is how crisp the edges are. All are in nats a frequency, and give the
 
 import warnings
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -93,9 +94,13 @@ class Judge:
         if gamma not in self._pyramids:
             planes = self.planes
             if gamma != 1:
-                peak = max(map(abs, Range.of(self.stack))) or 1.0
-                light = power(np.divide(self.stack, peak, dtype=np.float64), gamma)
-                planes = measure.grey(light, Range.of(light))
+                ends = np.array(Range.of(self.stack))
+                peak = np.abs(ends).max() or 1.0
+                values = Range(*power(ends / peak, gamma))
+                # One colour at a time, since light is in double precision.
+                colours = np.moveaxis(self.stack, 1, 0)
+                lights = (power(np.divide(c, peak, dtype=np.float64), gamma) for c in colours)
+                planes = reduce(np.add, map(values.to_unit, lights)) / len(colours)
             # While one colour is not clipped, the others still help more than they mislead.
             self._pyramids[gamma] = Pyramid(planes, np.min(self.clipped, axis=1))
         return self._pyramids[gamma]
