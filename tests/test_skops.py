@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from sk_stibpalm import BlindDeconvolution, Inertia, SparseNMF
+from sk_stibpalm import BlindDeconvolution, ConsensusNMF, Inertia, SparseNMF
 
 sio = pytest.importorskip("skops.io")
 
@@ -23,6 +23,13 @@ def test_a_factorization():
     assert loaded.inertia == model.inertia
     assert_array_equal(loaded.transform(X), model.transform(X))
     assert_array_equal(loaded.history_["objective"], model.history_["objective"])
+
+
+def test_a_consensus():
+    model = ConsensusNMF(SparseNMF(2, max_iter=9), n_runs=3, random_state=0).fit(X)
+    loaded = round_trip(model, "ConsensusNMF", "SparseNMF")
+    assert_array_equal(loaded.transform(X), model.transform(X))
+    assert_array_equal(loaded.stability_, model.stability_)
 
 
 def test_a_stream_goes_on():

@@ -7,7 +7,7 @@ from .encode import Encoding
 from .request import Given, Request
 
 # As shares of the largest value in X: a W H that is as good as zero, and one that is absurd.
-_CRUSHED, _WILD = 1e-6, 100
+_CRUSHED, _WILD = 1e-4, 100
 
 
 def warn_if_one_sided(request: Request, given: Given) -> None:

@@ -46,7 +46,7 @@ class Gram:
         penalty = self.penalty
         if not move.scaled or penalty.norm or (penalty.per_sample and penalty.limit is not None):
             return self._apply(x, target, move)
-        numbers = move.size, penalty.l1, penalty.l2, float(penalty.keeps_unused or not penalty.l1)
+        numbers = move.size, penalty.l1, penalty.l2, float(penalty.classic or not penalty.l1)
         new, violation = inertial_sweep(
             self.curvature, x, move.weights, target, self.order, numbers, penalty.limit
         )
@@ -167,7 +167,8 @@ def multiplicative_step(block: Block, x: Iterate, terms: Terms, move: Move) -> I
     inertia = (0.0, 0.0) if resting else (first, second)
     small = (0.0, *block.zeros[1:]) if resting else (*block.zeros,)
     step = move.size, block.power, penalty.l1, penalty.l2
-    arguments = *x, plus, minus, step, inertia, small, new, ahead
+    implicit = penalty.l2 > 0 and not penalty.classic
+    arguments = *x, plus, minus, step, implicit, inertia, small, new, ahead
     split_range(multiply_factor, now.shape[1], 64 * len(now), *arguments)
     if not inertial:
         return Iterate(penalty.imposed(new, plus), now, x.before)

@@ -19,7 +19,8 @@ class Penalty:
     limit: int | None = None
     per_sample: bool = False  # The limit counts down the columns of the stored factor.
     fixed: np.ndarray | None = None  # The first rows.
-    keeps_unused: bool = False  # As scikit-learn: l1 does not clear a row that has no partner.
+    # As in scikit-learn: l1 does not clear a row that has no partner, and l2 is taken at x.
+    classic: bool = False
     norm: int | None = None  # The other rows have length 1 in this norm: 1 or 2.
 
     @property

@@ -124,7 +124,7 @@ def _block(request: Request, penalty: Penalty, rank: int, units: Units, sweeps: 
         if loss.beta < 1 or (loss.beta == 1 and not penalty.per_sample):
             unit = units.of_W if penalty.per_sample else units.of_H
             zeros = Zeros(least=max(_FLUSH * min(units.of_X, 1.0) ** 0.5 / unit, zeros.least))
-        penalty = replace(penalty, keeps_unused=True)
+        penalty = replace(penalty, classic=True)
     return Block(penalty, request.geometry_name, rank, sweeps, zeros, loss.power(classic))
 
 

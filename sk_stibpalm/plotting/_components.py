@@ -193,7 +193,9 @@ class TopWordsDisplay:
             self.bars_.append(panel.barh(range(len(top)), weights[top]))
             panel.set_yticks(range(len(top)), names[top].astype(str))
             title = f"component {at}" + (f" ({labels[at]})" if labels else "")
-            panel.set(title=title, ylim=(n_words - 0.4, -0.6))
+            # Beside long words a panel is narrow, and a centred title would leave the figure.
+            panel.set_title(title, x=1, ha="right", fontsize="medium")
+            panel.set(ylim=(n_words - 0.4, -0.6))
             panel.spines[["top", "right"]].set_visible(False)
         return self
 

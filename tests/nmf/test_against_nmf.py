@@ -70,6 +70,14 @@ def test_every_block_gets_its_component(beta, seed):
     assert (np.diff(model.history_["objective"]) <= 0).all()
 
 
+def test_a_heavy_penalty_on_squares_does_not_make_the_steps_swing(X):
+    model = SparseNMF(4, beta_loss=1, alpha_W=100, random_state=0)
+    W, H = model.fit_transform(X), model.components_
+    pull = (X / (W @ H) - 1) @ H.T
+    assert_allclose(pull[W > 0], 40 * 100 * W[W > 0], rtol=0.01)
+    assert model.n_iter_ < 100 and np.mean(np.diff(model.history_["objective"]) == 0) < 0.5
+
+
 def test_columns_of_very_different_scales():
     X = load_breast_cancer().data
     assert fitted_loss(SparseNMF(5, beta_loss=1, random_state=0), X, 1) < 400  # NMF: 827.

@@ -69,7 +69,7 @@ def test_tiled_products(dtype):
 @pytest.mark.parametrize("power", [1.0, 0.5, 0.4])
 def test_the_multiplicative_step_extrapolates_logarithms(power):
     x, last, earlier, plus, minus = np.random.default_rng(0).uniform(1, 1.2, (5, 3, 37))
-    block = Block(Penalty(0.1, 0.2), "multiplicative", 3, power=power)
+    block = Block(Penalty(0.1, 0.2, classic=True), "multiplicative", 3, power=power)
     move = Move(Weights(0.7, 0.2))
     found = multiplicative_step(block, Iterate(x, last, earlier), Terms(plus, minus), move)
     new = x * (minus / (plus + 0.1 + 0.2 * x)) ** power

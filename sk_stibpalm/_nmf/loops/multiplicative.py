@@ -18,6 +18,7 @@ def multiply_factor(
     plus: np.ndarray,
     minus: np.ndarray,
     step: tuple[float, float, float, float],
+    implicit: bool,
     inertia: tuple[float, float],
     small: tuple[float, float, float, float],
     out: np.ndarray,
@@ -26,6 +27,9 @@ def multiply_factor(
     stop: int,
 ) -> None:
     """``out = x * (minus / (plus + penalty)) ** power``. `plus` may be a single column.
+
+    If `implicit`, the penalty on squares is taken at the new point. Taken at x, a heavy one
+    makes the steps swing back and forth.
 
     An entry's part of its item's mass is its value times its `plus`. That is blind to the scale
     of items and of components, so the rules for small entries are stated in it: see `Zeros`.
@@ -47,7 +51,11 @@ def multiply_factor(
                 top = at_least(
                     fma(top - bottom, size, bottom), bottom * (1 - size if size < 1 else 0)
                 )
-            bottom = fma(fma(own, l2, l1), size, bottom)
+            bottom, square = bottom + size * l1, own * (size * l2)
+            if implicit:
+                bottom = (bottom + sqrt(fma(bottom, bottom, square * top * 4.0))) * 0.5
+            else:
+                bottom = bottom + square
             mass = fma(own, top, mass)
             store(work, 3 * k * lanes, own)
             store(work, (3 * k + 1) * lanes, bottom)
