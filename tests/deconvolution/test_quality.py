@@ -221,6 +221,7 @@ def default_kernel(pair):
     [
         {"solver": "ipalm", "bregman": "fourier"},
         {"solver": "sipalm", "bregman": "fourier"},
+        {"gradient_estimator": "saga"},
         {"step_size": 0.7},
         {"bregman": "quartic"},
         {"inertia": (0.5, 0.2)},
@@ -235,3 +236,8 @@ def test_solver_parameters_reach_the_search(pair, psnr, default_kernel, choice):
     # Euclidean steps and short runs gain far less than the defaults do.
     assert psnr(model.fit_transform(blurred), sharp) > psnr(blurred, sharp)
     assert not np.allclose(model.kernel_, default_kernel)
+
+
+def test_steps_too_short_to_find_the_blur_warn(pair):
+    with pytest.warns(UserWarning, match="No kernel was found"):
+        BlindDeconvolution(11, solver="palm").fit(pair[0])
