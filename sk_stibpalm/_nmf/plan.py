@@ -6,7 +6,7 @@ import numpy as np
 
 from .._checks import as_count
 from .._memory import memory_limit
-from .._solver import Inertia, Plateau, Settings
+from .._solver import Inertia, Settings
 from .._types import Amount, Precision
 from .data.source import Data
 from .data.units import Units
@@ -14,7 +14,7 @@ from .loops.sparse import padded_rank
 from .losses import SMALLEST, Loss
 from .penalty import Block, Penalty, Zeros
 from .request import Given, Request
-from .stopping import Settled
+from .stopping import Rule, Settled
 
 _MOST_BATCHES = 32
 _FEW_ENTRIES = 1 << 16
@@ -44,7 +44,7 @@ class Plan(Settings):
     tightens: bool  # The limits on non-zeros come in stages.
     codes_first: bool
     faithful: bool  # It gives scikit-learn's own numbers.
-    stopping: type[Plateau]
+    stopping: type[Rule]
     exchanges: bool  # It may merge and split components, where the data calls for that.
     keeps_codes: bool  # The last iterate of W is the result, and not the solved codes.
     # Minibatches that were not asked for hand over to full gradients when they stall.
@@ -78,7 +78,7 @@ def make_plan(request: Request, data: Data, given: Given, dtype: Precision | Non
         finish = replace(planned("full"), code_inertia=False)
         # SGD's progress turns into noise long before it falls under tol.
         plan = replace(
-            planned("sgd"), tol=max(10 * request.tol, 1e-3), stopping=Plateau, finish=finish
+            planned("sgd"), tol=max(10 * request.tol, 1e-3), stopping=Rule, finish=finish
         )
     else:
         plan = planned(estimator)

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from .._solver import SOLVERS, Plateau
-from .stopping import ProjectedGradient, Settled, TenEpochs
+from .._solver import SOLVERS
+from .stopping import ProjectedGradient, Rule, Settled, TenEpochs
 
 
 class Preset(NamedTuple):
@@ -14,7 +14,7 @@ class Preset(NamedTuple):
     classic: bool = False  # One of scikit-learn's: codes first, one sweep, no inertia.
     cyclic: bool = False  # Its sweeps take the components in order.
     keeps_zeros: bool = False
-    stopping: type[Plateau] = Settled  # As long as it follows its original to the letter.
+    stopping: type[Rule] = Settled  # As long as it follows its original to the letter.
 
 
 PRESETS = dict.fromkeys(SOLVERS, Preset()) | {

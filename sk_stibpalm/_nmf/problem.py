@@ -182,4 +182,4 @@ class Factorization(Problem[np.ndarray, Codes]):
         return self.loss.progress_scale(objective, self.baseline, self.plan.tol)
 
     def stopping_rule(self, tol: float) -> Plateau:
-        return self.plan.stopping(tol, self.progress_scale)
+        return self.plan.stopping(tol, self.progress_scale, self.baseline)

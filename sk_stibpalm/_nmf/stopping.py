@@ -10,8 +10,11 @@ import numpy as np
 from .._solver import WINDOW, Plateau
 from .loops.products import squared_sines
 
-# At tol = 1e-4, the components are at rest when they turn by less than this in an epoch.
-_TURN = 7e-3  # Radians: the root of the mean square over the components.
+# At tol = 1e-4, the components are at rest when they turn by less than this in an epoch: in
+# radians, as the root of the mean square. A close fit defines them sharply, and they then creep
+# far along valleys that the objective hardly shows. So the angle follows the share of the
+# baseline that is left.
+_TURN_PER_SHARE, _LEAST_TURN, _MOST_TURN = 0.7, 8e-4, 7e-3
 
 
 class Progress(Protocol):
@@ -24,14 +27,22 @@ class Progress(Protocol):
     def loss(self) -> float: ...
 
 
-class Settled(Plateau[np.ndarray, Progress]):
+class Rule(Plateau[np.ndarray, Progress]):
+    """The objective has flattened. `baseline` is that of a fit that has learned nothing."""
+
+    def __init__(self, tol: float, scale: Callable[[float], float], baseline: float) -> None:
+        super().__init__(tol, scale)
+        self.baseline = baseline
+
+
+class Settled(Rule):
     """The objective has flattened, and the components have stopped turning.
 
     The objective flattens long before they do, and it is the components that people read.
     """
 
-    def __init__(self, tol: float, scale: Callable[[float], float]) -> None:
-        super().__init__(tol, scale)
+    def __init__(self, tol: float, scale: Callable[[float], float], baseline: float) -> None:
+        super().__init__(tol, scale, baseline)
         self.components: deque[np.ndarray] = deque(maxlen=WINDOW + 1)
         self.pace = 1.0
 
@@ -44,8 +55,10 @@ class Settled(Plateau[np.ndarray, Progress]):
     def met(self) -> bool:
         if not self.stalled:
             return False
+        left = self.recent[-1] / (self.baseline or 1.0)
+        angle = min(max(_TURN_PER_SHARE * left, _LEAST_TURN), _MOST_TURN)
         # Near a minimum the objective is quadratic in the angle.
-        allowed = WINDOW * self.pace * _TURN * math.sqrt(self.tol / 1e-4)
+        allowed = WINDOW * self.pace * angle * math.sqrt(self.tol / 1e-4)
         return turn(self.components[0], self.components[-1]) <= allowed
 
 
@@ -54,7 +67,7 @@ def turn(A: np.ndarray, B: np.ndarray) -> float:
     return math.sqrt(squared_sines(A, B) / len(A))
 
 
-class ProjectedGradient(Plateau[np.ndarray, Progress]):
+class ProjectedGradient(Rule):
     """The rule of scikit-learn's coordinate descent: the violation, against the first epoch's."""
 
     first: float | None = None
@@ -67,7 +80,7 @@ class ProjectedGradient(Plateau[np.ndarray, Progress]):
         self.started = True
 
 
-class TenEpochs(Plateau[np.ndarray, Progress]):
+class TenEpochs(Rule):
     """The rule of its multiplicative updates: ten epochs' gain in error, against the start."""
 
     epochs = 0
