@@ -36,6 +36,7 @@ Signature = tuple[numba.types.Type, ...]
 
 # Not "nnan" or "ninf": the solver's guard relies on overflow staying visible.
 _FASTMATH = {"reassoc", "contract", "nsz"}
+_OPTIONS = {"fastmath": _FASTMATH, "error_model": "numpy", "no_cfunc_wrapper": True}
 # The modules of this package import one another in this form only. Parsing would slow the import.
 _RELATIVE_IMPORT = re.compile(rb"from (\.+)([\w.]*) import (\([^)]*\)|.*)")
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
@@ -52,13 +53,28 @@ def compiled(function: Callable[P, R]) -> Dispatcher | Callable[..., NoReturn]:
     """Compile `function` at its first call, without the GIL, and cache it on disk."""
     if numba.config.DISABLE_JIT:
         return _refused(function)
-    dispatcher = numba.njit(
-        nogil=True, fastmath=_FASTMATH, error_model="numpy", no_cfunc_wrapper=True
-    )(function)
+    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
     # Read the sources now: by the first call, an upgrade may have replaced them.
     if sources := _sources_digest(function):
         dispatcher._cache = _Cache(function, sources)
     return dispatcher
+
+
+def inner_loop(function: Callable[P, R]) -> Dispatcher | Callable[..., NoReturn]:
+    """For a function that only compiled code calls. It is cached with its callers.
+
+    The wrapper that Python would need takes as long to compile as a short function does.
+    """
+    if numba.config.DISABLE_JIT:
+        return _refused(function)
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def inlined(function: Callable[P, R]) -> Dispatcher | Callable[..., NoReturn]:
+    """For a function called from one place. LLVM optimises a callee again at each level above it."""
+    if numba.config.DISABLE_JIT:
+        return _refused(function)
+    return numba.njit(inline="always", **_OPTIONS)(function)
 
 
 def _refused(function: Callable[P, R]) -> Callable[P, NoReturn]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._compile import compiled
+from ..._compile import compiled, inner_loop
 from ..._threads import split_range
 from .simd import (
     STRIP_BYTES,
@@ -177,7 +177,7 @@ def _project(values: np.ndarray, width: int, keep: int) -> None:
         _keep_largest(values, start, width, keep)
 
 
-@compiled
+@inner_loop
 def _keep_largest(values: np.ndarray, start: int, width: int, keep: int) -> None:
     """Project a run of `values`, whose length is a multiple of 32.
 

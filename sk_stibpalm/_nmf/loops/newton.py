@@ -6,7 +6,7 @@ minimises the quadratic model over codes >= 0, as in Hien and Gillis (2021).
 
 import numpy as np
 
-from ..._compile import compiled
+from ..._compile import compiled, inlined, inner_loop
 from .entries import BETA, FLOOR, SHARE, differentiate
 from .nnls import active_set
 from .simd import BAND_BYTES, load_band, part_band, store, workspace
@@ -21,7 +21,7 @@ _DATA, _SEEN, _FITTED, _TRIAL, _MINUS, _PLUS, _RUNS = range(7)
 _CODE, _NEXT, _REST, _POSITIVE, _SLOPE, _TARGET, _SOLVED, _RIDGE = range(8)
 
 
-@compiled
+@inner_loop
 def _dot(B: np.ndarray, at: int, work: np.ndarray, run: int, count: int) -> float:
     value = zero_like(load_band(B, 0))
     for i in range(0, count, BAND_BYTES // B.itemsize):
@@ -29,7 +29,7 @@ def _dot(B: np.ndarray, at: int, work: np.ndarray, run: int, count: int) -> floa
     return total(value)
 
 
-@compiled
+@inner_loop
 def _evaluate(
     B: np.ndarray,
     n: int,
@@ -59,7 +59,7 @@ def _evaluate(
     return value, emptied > 0
 
 
-@compiled
+@inner_loop
 def _hessian(
     B: np.ndarray,
     n: int,
@@ -99,7 +99,7 @@ def _hessian(
                 A[p, q + 3] += total(d)
 
 
-@compiled
+@inlined
 def _descend(
     B: np.ndarray,
     n: int,
@@ -120,7 +120,7 @@ def _descend(
     for _ in range(_MOST_STEPS):
         for i in range(0, n, BAND_BYTES // B.itemsize):
             store(work, _FITTED * n + i, load_band(work, _TRIAL * n + i))
-        size, mass, steep = 0, 0.0, False
+        size, mass, steep = np.intp(0), 0.0, False  # A plain 0 would compile the callees twice.
         for k in range(rank):
             if code[k] > 0 or grows:
                 if form[BETA] != 1:
@@ -167,7 +167,7 @@ def _descend(
         value = trial
 
 
-@compiled
+@inlined
 def _solve_row(
     B: np.ndarray,
     n: int,

@@ -5,7 +5,7 @@ Samples are rows here, everything is float64, and `grams` holds one A or one for
 
 import numpy as np
 
-from ..._compile import compiled
+from ..._compile import compiled, inner_loop
 
 # Slopes under this share of their terms are rounding.
 _SLOPE = 1e-13
@@ -52,7 +52,7 @@ def _solve_all(
         active_set(grams[i % grams.shape[0]], b[i], x[i], x.shape[1], ridge, work, marks)
 
 
-@compiled
+@inner_loop
 def active_set(
     A: np.ndarray,
     b: np.ndarray,
@@ -170,7 +170,7 @@ def _limit_all(
                     best[j] = trial[j]
 
 
-@compiled
+@inner_loop
 def _count(x: np.ndarray) -> int:
     count = 0
     for value in x:
@@ -178,7 +178,7 @@ def _count(x: np.ndarray) -> int:
     return count
 
 
-@compiled
+@inner_loop
 def _weakest(A: np.ndarray, x: np.ndarray) -> int:
     weakest, least = -1, np.inf
     for j in range(x.size):
@@ -187,7 +187,7 @@ def _weakest(A: np.ndarray, x: np.ndarray) -> int:
     return weakest
 
 
-@compiled
+@inner_loop
 def _refit(A: np.ndarray, b: np.ndarray, x: np.ndarray, extra: int, spaces: tuple) -> float:
     """Solve on the support of x and the entry `extra`. Twice the objective's fall from 0."""
     ridge, work, marks = spaces
@@ -200,7 +200,7 @@ def _refit(A: np.ndarray, b: np.ndarray, x: np.ndarray, extra: int, spaces: tupl
     return gain
 
 
-@compiled
+@inner_loop
 def _grow(
     A: np.ndarray,
     b: np.ndarray,

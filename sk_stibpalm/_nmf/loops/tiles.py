@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._compile import compiled
+from ..._compile import compiled, inner_loop
 from .entries import differentiate
 from .multiply import DEPTH, multiply
 from .simd import (
@@ -50,7 +50,7 @@ class Flat(NamedTuple):
         return cls(memory, step)
 
 
-@compiled
+@inner_loop
 def _fetch(
     work: np.ndarray, to: int, X: np.ndarray, step: int, by_row: bool, own: tuple, other: tuple
 ) -> None:
@@ -79,7 +79,7 @@ def _fetch(
             transpose8(work, to + t * lanes + i, lanes, X, (first + i) * step + top + t, step)
 
 
-@compiled
+@inner_loop
 def _take(work: np.ndarray, to: int, factor: np.ndarray, first: int, count: int, room: int) -> None:
     """Copy some items of a factor, into rows of length `room`."""
     for k in range(factor.shape[0]):
@@ -88,14 +88,14 @@ def _take(work: np.ndarray, to: int, factor: np.ndarray, first: int, count: int,
             store(work, to + k * room + i, part_band(factor, at, count - i))
 
 
-@compiled
+@inner_loop
 def _add(out: np.ndarray, first: int, count: int, work: np.ndarray, at: int, fresh: bool) -> None:
     for k in range(out.shape[0]):
         to, value = k * out.shape[1] + first, load_band(work, at + k * (BAND_BYTES // out.itemsize))
         store_part(out, to, value if fresh else value + part_band(out, to, count), count)
 
 
-@compiled
+@inner_loop
 def _tile(index: int, by_row: bool, lanes: int, n_own: int, n_other: int) -> tuple:
     """The own and other items of a tile: band after band if `by_row`, and otherwise across."""
     bands, blocks = -(-n_own // lanes), -(-n_other // DEPTH)
