@@ -71,7 +71,7 @@ def inner_loop(function: Callable[P, R]) -> Dispatcher | Callable[..., NoReturn]
 
 
 def inlined(function: Callable[P, R]) -> Dispatcher | Callable[..., NoReturn]:
-    """For a function called from one place. LLVM optimises a callee again at each level above it."""
+    """For a function called from one place. LLVM optimises a callee again in every caller."""
     if numba.config.DISABLE_JIT:
         return _refused(function)
     return numba.njit(inline="always", **_OPTIONS)(function)
