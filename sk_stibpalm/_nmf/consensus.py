@@ -24,7 +24,7 @@ from .._types import Matrix, Result, Seed
 from .advice import warn_if_one_sided, warn_of_result
 from .encode import encode
 from .estimator import SparseNMF
-from .fit import Fit, by_share, finished, share_order
+from .fit import Fit, finished, reordered, share_order
 from .job import Job
 from .request import check_start
 from .seeds import generator
@@ -175,7 +175,7 @@ class ConsensusNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredEsti
                 H = finished(request, given, data.result_dtype, H)[0]
                 encoding = encode(request, data, H, measure=True)
                 order = share_order(H, encoding.sums, n_fixed)
-                result = Fit(*by_share(H, encoding, n_fixed), best.status, best.history)
+                result = Fit(*reordered(H, encoding, order), best.status, best.history)
                 model._keep_fit(result, data)
                 self._keep(model, np.append(np.ones(n_fixed), widths)[order])
             _warn_unless_converged(outcomes, model)

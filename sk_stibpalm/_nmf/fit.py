@@ -63,7 +63,7 @@ def fit(request: Request, data: Data, given: Given, listener: Listener | None = 
         own = own_codes(run, lengths)
         encoding = own if encoding.objective > _SLACK * own.objective else encoding
     if request.norm is not None and given.H is None:
-        H, encoding = by_share(H, encoding, given.n_fixed)
+        H, encoding = reordered(H, encoding, share_order(H, encoding.sums, given.n_fixed))
     return Fit(H, encoding, run.status, run.history)
 
 
@@ -94,6 +94,5 @@ def share_order(H: np.ndarray, code_sums: np.ndarray, n_fixed: int) -> np.ndarra
     return np.concatenate([np.arange(n_fixed), n_fixed + rest])
 
 
-def by_share(H: np.ndarray, encoding: Encoding, n_fixed: int) -> tuple[np.ndarray, Encoding]:
-    order = share_order(H, encoding.sums, n_fixed)
+def reordered(H: np.ndarray, encoding: Encoding, order: np.ndarray) -> tuple[np.ndarray, Encoding]:
     return H[order], encoding._replace(W=encoding.W[:, order], sums=encoding.sums[order])

@@ -69,15 +69,9 @@ class Job:
         self.source = data.shard(self.units.reader(data, True), self.rank, plan.n_batches, True)
         self.baseline = self.source.total(plan.loss.baseline)
 
-    def run(
-        self,
-        init: str | None,
-        rng: np.random.RandomState,
-        seed: Seed,
-        listener: Listener | None = None,
-    ) -> Run:
-        """Run from `init` or, for None, from the given factors. `rng` was made from `seed`."""
-        request, history = self.request, History(self.request.verbose)
+    def run(self, init: str | None, seed: Seed, listener: Listener | None = None) -> Run:
+        """Run from `init` or, for None, from the given factors."""
+        request, history, rng = self.request, History(self.request.verbose), generator(seed)
         orders = Orders(None if request.preset.cyclic else 0)
         if request.shuffle:
             faithful = self.plan.faithful
@@ -87,9 +81,7 @@ class Job:
         if not self.plan.faithful:
             return self._completed(course, start)
         run = self._run(course, start)  # Its stopping rule looks back, so it cannot be handed over.
-        return (
-            self._in_float64().run(init, generator(seed), seed, listener) if run.outgrown else run
-        )
+        return self._in_float64().run(init, seed, listener) if run.outgrown else run
 
     def _completed(self, course: _Course, start: Start) -> Run:
         run = self._run(course, start)

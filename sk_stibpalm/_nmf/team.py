@@ -16,7 +16,6 @@ from .._types import Precision, Result, Seed
 from .data.rows import Rows
 from .data.source import Source, Task, add_up
 from .job import Job, Listener, Run
-from .seeds import generator
 
 # A run holds about this many copies of W.
 _COPIES = 6
@@ -48,7 +47,7 @@ def run_all(
         yield from _Team(job, entries).run(size)
         return
     for index, (init, seed) in enumerate(entries):
-        yield index, job.run(init, generator(seed), seed, listener)
+        yield index, job.run(init, seed, listener)
 
 
 def _team_size(job: Job, count: int, most: int | None) -> int:
@@ -129,7 +128,7 @@ class _Team:
         if job.source.rereads:
             job.source = _Shared(job.source, self.messages.put)
         try:
-            run = job.run(init, generator(seed), seed, lambda _: self.dismissed)
+            run = job.run(init, seed, lambda _: self.dismissed)
             self.messages.put(_Ended(index, run._replace(job=self.job) if run.job is job else run))
         except BaseException as error:
             self.messages.put(_Ended(index, error))
