@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from PIL import ExifTags, Image, PngImagePlugin, UnidentifiedImageError
 
-from .._deconvolution import colours
+from .._deconvolution.images import colours
 from .picture import Picture, Unsuitable, check_size
 
 FORMATS = ("JPEG", "PNG", "TIFF", "WEBP")

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from PIL.ExifTags import IFD, Base
 
-from .._deconvolution import colours
+from .._deconvolution.images import colours
 from .._memory import memory_limit
 
 # Phones reach 200 megapixels, and composites from a shifting sensor 400.

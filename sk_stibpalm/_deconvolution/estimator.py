@@ -19,16 +19,21 @@ from .._callbacks import Task, fit_task
 from .._solver import History, InertiaChoice
 from .._threads import cores
 from .._types import Amount, Auto, Seed
-from . import kernels, measure, paper, parameters
-from .blind import PLANS, KernelFinder, largest_kernel
-from .images import Images, as_table, check_observed, read_images, read_table
-from .latent import Runner
-from .restore import Restorer
-from .score import Finding, Judge
-from .tone import power
+from . import parameters
+from .blur import kernels
+from .blur.convolution import blur
+from .images import statistics
+from .images.planes import Shape
+from .images.reading import Images, as_table, check_observed, read_images, read_table
+from .images.tone import power
+from .judge.confidence import Finding, Judge
+from .latent.problem import Runner
+from .restore.tiles import Restorer
+from .search.attempts import PLANS, KernelFinder, largest_kernel
+from .single_scale.problem import ALPHA, KERNEL_SIZE, SIGMA, SingleScale, visible
 
 if TYPE_CHECKING:
-    from .images import ImageLike
+    from .images.reading import ImageLike
 
 
 class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator):
@@ -236,7 +241,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
             if self._sharp is None:
                 return images.native(self._restore(images))
             out = images.float_copy()
-            light = paper.visible(self._sharp, _light(images.stack, self.gamma_))
+            light = visible(self._sharp, _light(images.stack, self.gamma_))
             images.view(out)[:] = power(light, 1 / self.gamma_)
             return images.native(out)
 
@@ -278,7 +283,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         for image in images.view(out):
             for plane in image:
                 unit = np.nanmax(np.abs(plane)) or 1.0  # The curve could overflow in other units.
-                blurred = kernels.blur(_light(plane / unit, self.gamma_), self.kernel_)
+                blurred = blur(_light(plane / unit, self.gamma_), self.kernel_)
                 plane[:] = unit * power(blurred, 1 / self.gamma_)
         return images.native(out)
 
@@ -309,7 +314,9 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
             if sharp is None:
                 errors = [self._restorer().prediction_error(image) for image in images.stack]
             else:
-                squares = ((images.view(self._restore(images)) - sharp) / measure.white(sharp)) ** 2
+                squares = (
+                    (images.view(self._restore(images)) - sharp) / statistics.white(sharp)
+                ) ** 2
                 errors = np.nanmean(squares, axis=(1, 2, 3)).tolist()
         return float(-10 * np.log10(np.maximum(errors, 1e-30)).mean())
 
@@ -384,7 +391,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
     def _search(
         self,
         stack: np.ndarray,
-        shape: measure.Shape | None,
+        shape: Shape | None,
         start: np.ndarray | None,
         runner: Runner,
         report: Task,
@@ -420,7 +427,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         found.warn_if_doubtful()
         return found, result.x
 
-    def _start(self, shape: measure.Shape | None, image_shape: measure.Shape) -> np.ndarray | None:
+    def _start(self, shape: Shape | None, image_shape: Shape) -> np.ndarray | None:
         """The first kernel at full resolution, or None if the search is to make its own."""
         if self.warm_start and self.update_kernel and hasattr(self, "kernel_"):
             # A fit that found no blur has nothing to pass on.
@@ -438,13 +445,13 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         if self.multiscale and self.update_kernel:
             return None
         # At one scale, a start narrower than the blur shrinks to a dot.
-        shape = shape or largest_kernel(image_shape, paper.KERNEL_SIZE)
+        shape = shape or largest_kernel(image_shape, KERNEL_SIZE)
         return np.full(shape, 1 / math.prod(shape))
 
-    def _single_scale(self, runner: Runner) -> paper.SingleScale:
-        alpha = paper.ALPHA if self.alpha == "auto" else float(self.alpha)
-        sigma = paper.SIGMA if self.sigma == "auto" else float(self.sigma)
-        return paper.SingleScale(alpha, sigma, runner)
+    def _single_scale(self, runner: Runner) -> SingleScale:
+        alpha = ALPHA if self.alpha == "auto" else float(self.alpha)
+        sigma = SIGMA if self.sigma == "auto" else float(self.sigma)
+        return SingleScale(alpha, sigma, runner)
 
     def _restorer(self) -> Restorer:
         return Restorer(
@@ -460,7 +467,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
             else:
                 light = _light(image[None], self.gamma_)
                 result = self._single_scale(self._runner()).solve(light, self.kernel_, False)
-                target[:] = power(paper.visible(result.x, light)[0], 1 / self.gamma_)
+                target[:] = power(visible(result.x, light)[0], 1 / self.gamma_)
                 endings.add(result.status)
         for status in endings:
             self._warn_unless_converged(status)

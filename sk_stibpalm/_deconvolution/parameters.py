@@ -10,8 +10,8 @@ from sklearn.base import BaseEstimator
 
 from .. import _checks as rules
 from .._checks import AUTO, Rule, check, one_of
-from . import kernels
-from .measure import Shape
+from .blur import kernels
+from .images.planes import Shape
 
 _PEDESTAL = 0.05  # The share of a kernel's mass from which a background does harm.
 

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from .._deconvolution import BlindDeconvolution
-    from .._deconvolution.images import ImageLike
+    from .._deconvolution.images.reading import ImageLike
     from ._axes import Panels
 
 
@@ -51,7 +51,7 @@ class DeconvolutionDisplay:
 
         Of a stack or a table, the first image is drawn.
         """
-        from .._deconvolution.images import viewable  # As late as the estimator itself.
+        from .._deconvolution.images.reading import viewable  # As late as the estimator.
 
         X = viewable(X)
         restored = np.asarray(estimator.transform(X))

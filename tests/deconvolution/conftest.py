@@ -45,3 +45,13 @@ def pair(scene, hook, expose):
 def psnr():
     """In 0..1, over all pixels and without alignment, so that borders and shifts count."""
     return lambda image, sharp: -10 * np.log10(np.mean((image - sharp) ** 2) + 1e-30)
+
+
+@pytest.fixture(scope="session")
+def slope():
+    """The derivative of a function at x along a direction, by central differences."""
+
+    def central(function, x, direction, step):
+        return (function(x + step * direction) - function(x - step * direction)) / (2 * step)
+
+    return central

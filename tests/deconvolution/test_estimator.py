@@ -14,7 +14,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from threadpoolctl import threadpool_limits
 
 from sk_stibpalm import BlindDeconvolution
-from sk_stibpalm._deconvolution import restore
+from sk_stibpalm._deconvolution.restore import tiles
 
 # Without image_shape, a matrix is one picture: its rows are no samples, its columns no features.
 IMAGE_FORM_FAILURES = {
@@ -136,7 +136,7 @@ def test_interrupted_fit_leaves_the_previous_model(model, pair, monkeypatch):
     def interrupt(*args):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(restore.Restorer, "restore", interrupt)
+    monkeypatch.setattr(tiles.Restorer, "restore", interrupt)
     with pytest.raises(KeyboardInterrupt):
         model.fit_transform(pair[0].T)
     assert pickle.dumps(model) == before
@@ -149,7 +149,7 @@ def test_full_gradients_leave_the_global_generator_alone(pair):
 
 
 def test_threads_do_not_change_the_result(pair, hook, monkeypatch):
-    monkeypatch.setattr(restore, "_TILE", 100)
+    monkeypatch.setattr(tiles, "_TILE", 100)
     image = np.tile(pair[0], (1, 3))
     model = BlindDeconvolution(init=hook, update_kernel=False, batch_size=0.5, random_state=0)
     with threadpool_limits(1):

@@ -11,7 +11,10 @@ from skimage import data, morphology
 from sklearn.exceptions import ConvergenceWarning
 
 from sk_stibpalm import BlindDeconvolution
-from sk_stibpalm._deconvolution import measure, pyramid, restore, rounds
+from sk_stibpalm._deconvolution.images import statistics
+from sk_stibpalm._deconvolution.judge import pyramid
+from sk_stibpalm._deconvolution.restore import tiles
+from sk_stibpalm._deconvolution.search import rounds
 
 DISC = morphology.disk(3) / morphology.disk(3).sum()
 
@@ -183,7 +186,7 @@ def test_clipped_highlights_do_not_ring(scene, hook, expose, monkeypatch, trace)
 
     seen = blurred.clip(0, 1) - trace * np.random.default_rng(0).random(blurred.shape)
     restored = known(hook, gamma=1).fit_transform(seen)
-    monkeypatch.setattr(measure, "clipped", lambda image: np.zeros(image.shape, bool))
+    monkeypatch.setattr(statistics, "clipped", lambda image: np.zeros(image.shape, bool))
     ringing = error(known(hook, gamma=1).fit_transform(seen).clip(0, 1))
     assert restored.max() <= 1 and error(restored) < min(ringing, error(seen)) / 2
 
@@ -199,7 +202,7 @@ def test_prior_follows_the_noise(scene, hook, expose, psnr):
 def test_tiles_leave_no_seams(hook, expose, psnr, monkeypatch):
     blurred, _ = expose(data.camera()[:340, :340] / 255, hook)
     whole = known(hook).fit_transform(blurred)
-    monkeypatch.setattr(restore, "_TILE", 100)
+    monkeypatch.setattr(tiles, "_TILE", 100)
     tiled = known(hook).fit_transform(blurred)
     assert not np.array_equal(tiled, whole)
     assert psnr(tiled[160:170], whole[160:170]) > 45

@@ -1,0 +1,1 @@
+"""Kernels, and the blur that they make."""

@@ -1,0 +1,142 @@
+"""Operations on a kernel, and its fit to a given sharp image.
+
+The centre of a kernel of length m is index ``m // 2``.
+"""
+
+import numpy as np
+from scipy import ndimage, signal, special
+
+from ..images.planes import Shape
+
+_ISLAND = 0.036  # A part with less of the mass, and no link to the rest, is noise.
+_FAINT = 0.3  # Entries this far below the typical one are half way to being haze.
+
+
+def identity(shape: Shape) -> np.ndarray:
+    """The kernel that does not blur."""
+    return signal.unit_impulse(shape, "mid")
+
+
+def gaussian(shape: Shape, width: float) -> np.ndarray:
+    kernel = ndimage.gaussian_filter(identity(shape), width, mode="constant")
+    return kernel / kernel.sum()
+
+
+def odd(kernel: np.ndarray) -> np.ndarray:
+    """The same blur with odd sides."""
+    return np.pad(kernel, [(0, 1 - n % 2) for n in kernel.shape])
+
+
+def positions(shape: Shape) -> np.ndarray:
+    """The row and the column of each entry, counted from the centre."""
+    return np.indices(shape) - np.reshape(shape, (2, 1, 1)) // 2
+
+
+def bounds(kernel: np.ndarray, tail: float = 0.0) -> np.ndarray:
+    """For each axis, the first and last index once `tail` of the mass is cut from each end."""
+    ends = []
+    for profile in (kernel.sum(axis=1), kernel.sum(axis=0)):
+        first, last = (np.argmax(np.cumsum(p) > tail * p.sum()) for p in (profile, profile[::-1]))
+        ends.append((first, len(profile) - 1 - last))
+    return np.array(ends)
+
+
+def likeness(a: np.ndarray, b: np.ndarray) -> float:
+    """The correlation of two kernels at the best shift, from 0 to 1, and blind to speckle."""
+    a, b = (ndimage.gaussian_filter(np.pad(kernel, 3), 1.0) for kernel in (a, b))
+    peak = signal.fftconvolve(a, b[::-1, ::-1]).max()
+    return float(peak / np.linalg.norm(a) / np.linalg.norm(b))
+
+
+def trimmed(kernel: np.ndarray) -> np.ndarray:
+    """The same blur in the smallest window with odd sides."""
+    middle = np.array(kernel.shape) // 2
+    reach = np.abs(bounds(kernel) - middle[:, None]).max(axis=1)
+    return _window(kernel, tuple(2 * reach + 1), middle)
+
+
+def centred(kernel: np.ndarray, shape: Shape) -> np.ndarray:
+    """The kernel in a window of `shape`, with its centre of mass as central as will fit."""
+    half = np.array(shape) // 2
+    first, last = bounds(kernel, 0.01).T
+    middle = np.rint(ndimage.center_of_mass(kernel)).astype(int)
+    fits = last - first <= 2 * half
+    middle = np.where(fits, middle.clip(last - half, first + half), (first + last) // 2)
+    kernel = _window(kernel, shape, middle)
+    return kernel / kernel.sum() if kernel.any() else identity(shape)
+
+
+def _window(kernel: np.ndarray, shape: Shape, middle: np.ndarray) -> np.ndarray:
+    padded = np.pad(kernel.astype(np.float64), [(m // 2, m // 2) for m in shape])
+    return padded[middle[0] :, middle[1] :][: shape[0], : shape[1]].copy()
+
+
+def enlarged(kernel: np.ndarray, shape: Shape, zoom: float) -> np.ndarray:
+    """The kernel on a grid `zoom` times finer, with room on all sides.
+
+    Its centre of mass lands on a pixel, so that `centred` can later leave no shift.
+    """
+    mass = np.array(ndimage.center_of_mass(kernel))
+    middle = mass + np.rint((bounds(kernel, 0.01).mean(axis=1) - mass) * zoom) / zoom
+    corner = middle - np.array(shape) // 2 / zoom
+    finer = ndimage.affine_transform(
+        kernel, np.eye(2) / zoom, corner, shape, order=1, mode="grid-constant"
+    )
+    return finer / finer.sum() if finer.any() else identity(shape)
+
+
+def offset(kernel: np.ndarray) -> np.ndarray:
+    """From the centre of mass to the nearest pixel."""
+    mass = np.array(ndimage.center_of_mass(kernel))
+    return np.rint(mass) - mass
+
+
+def faintness(kernel: np.ndarray) -> np.ndarray:
+    """For each entry: 1 where its surroundings are empty, and near 0 where they are typical."""
+    near = np.abs(ndimage.uniform_filter(kernel, 3, mode="constant"))
+    return 1 / (1 + near / (_FAINT * np.vdot(near, kernel)))
+
+
+def entries(kernel: np.ndarray) -> float:
+    """The number of entries that hold the mass: the exponential of its entropy."""
+    return float(np.exp(special.entr(kernel / kernel.sum()).sum()))
+
+
+def haze(kernel: np.ndarray) -> float:
+    """The faintness of the kernel's mass on average."""
+    return float(np.vdot(faintness(kernel), kernel))
+
+
+def dehazed(kernel: np.ndarray) -> np.ndarray:
+    """Without the even background that fine textures leave in a fit.
+
+    Entries shrink less the further they rise above it, so a faint trail keeps its mass.
+    """
+    near = ndimage.uniform_filter(kernel, 3)
+    haze = 2 * min(float(np.median(near)), 0.022 * float(kernel.max()), float(near.max()) / 4)
+    if haze > 0:
+        kernel = kernel * (1 - (haze / np.maximum(near, haze)) ** 2)
+    return kernel / kernel.sum()
+
+
+def thinned(kernel: np.ndarray) -> np.ndarray:
+    """Without the skirt beside a trail. The trail's faint parts keep their share."""
+    kernel = np.maximum(kernel - 0.7 * ndimage.gaussian_filter(kernel, 3, mode="constant"), 0)
+    return kernel / kernel.sum()
+
+
+def cleaned(kernel: np.ndarray, floor: float) -> np.ndarray:
+    """Without regions under `floor` of the peak, or small islands.
+
+    Regions are judged on a smoothed copy, where a faint trail stands out from speckle.
+    """
+    smooth = ndimage.gaussian_filter(kernel, 0.6, mode="constant")
+    # Beside a tall peak, a trail counts if it rises well above the background.
+    highest = floor * smooth.max()
+    least = np.clip(10 * np.median(smooth), 0.4 * highest, highest)
+    support = smooth >= least
+    kernel = np.where(support & (kernel >= 0.7 * least), kernel, 0)
+    labels, _ = ndimage.label(support, np.ones((3, 3)))
+    masses = np.bincount(labels.ravel(), kernel.ravel())
+    kernel = np.where(masses[labels] < min(_ISLAND * masses.sum(), masses.max()), 0, kernel)
+    return kernel / kernel.sum()

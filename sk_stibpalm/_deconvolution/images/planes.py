@@ -1,0 +1,135 @@
+"""Grey planes, shaped (planes, height, width) with NaN where unobserved, and samples of them."""
+
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy import ndimage
+
+Shape = tuple[int, ...]
+
+# Width of the Gaussian that precedes subsampling, in pixels of the smaller image.
+_ANTIALIAS = 0.5
+
+
+class Range(NamedTuple):
+    """The least and greatest observed value, which take the user's units to 0..1 and back."""
+
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, array: np.ndarray) -> "Range":
+        return cls(float(np.nanmin(array)), float(np.nanmax(array)))
+
+    @property
+    def span(self) -> float:
+        return self.high - self.low or 1.0
+
+    def to_unit(self, array: np.ndarray) -> np.ndarray:
+        """Single precision comes last, so that a large offset or tiny units lose nothing."""
+        unit = np.subtract(array, self.low, dtype=np.float64)
+        unit /= self.span
+        return unit.astype(np.float32, order="C")
+
+    def from_unit(self, unit: np.ndarray) -> np.ndarray:
+        return unit.astype(np.float64) * self.span + self.low
+
+
+def grey(stack: np.ndarray, values: Range) -> np.ndarray:
+    """The mean colour of each image of a stack, in 0..1."""
+    channels = stack.shape[1]
+    total = values.to_unit(stack[:, 0])
+    for channel in range(1, channels):
+        total += values.to_unit(stack[:, channel])
+    total /= channels
+    return total
+
+
+def filled(planes: np.ndarray) -> np.ndarray:
+    """The planes with each NaN replaced by the nearest observed value, or 0 without any."""
+    missing = np.isnan(planes)
+    if not missing.any():
+        return planes
+    planes = planes.copy()
+    for plane, holes in zip(planes, missing, strict=True):
+        if holes.all():
+            plane[:] = 0
+        elif holes.any():
+            nearest = ndimage.distance_transform_edt(
+                holes, return_distances=False, return_indices=True
+            )
+            plane[:] = plane[tuple(nearest)]
+    return planes
+
+
+def shrink(planes: np.ndarray, scale: float) -> np.ndarray:
+    """The planes at `scale` times their size; NaN where mostly unobserved pixels contribute."""
+    if scale >= 1:
+        return planes
+    missing = np.isnan(planes)
+    if missing.any():
+        seen = shrink((~missing).astype(np.float32), scale)
+        return shrink(np.nan_to_num(planes), scale) / np.where(seen > 0.3, seen, np.nan)
+    for axis in (1, 2):
+        moved = np.moveaxis(planes, axis, 0)
+        smaller = _subsampler(len(moved), scale) @ moved.reshape(len(moved), -1)
+        planes = np.moveaxis(smaller.reshape(-1, *moved.shape[1:]), 0, axis)
+    return np.ascontiguousarray(planes)
+
+
+def _subsampler(length: int, scale: float) -> sp.csr_array:
+    count = max(1, int(length * scale))
+    centres = (np.arange(count) - (count - 1) / 2) / scale + (length - 1) / 2
+    width = np.sqrt(_ANTIALIAS**2 * (1 / scale**2 - 1) + 1 / 6)
+    reach = int(3 * width) + 1
+    taps = np.rint(centres).astype(int)[:, None] + np.arange(-reach, reach + 1)
+    weights = np.exp(-0.5 * ((taps - centres[:, None]) / width) ** 2)
+    weights = (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)
+    rows = np.arange(count + 1) * taps.shape[1]
+    columns = taps.clip(0, length - 1).ravel()
+    return sp.csr_array((weights.ravel(), columns, rows), shape=(count, length))
+
+
+def slopes(planes: np.ndarray) -> np.ndarray:
+    """The length of the gradient at each pixel, and 0 next to an unobserved one."""
+    squares = np.zeros_like(planes)
+    squares[:, 1:] += np.diff(planes, axis=1) ** 2
+    squares[:, :, 1:] += np.diff(planes, axis=2) ** 2
+    return np.sqrt(np.nan_to_num(squares, copy=False))
+
+
+def best_tiles(
+    planes: np.ndarray, side: int, pixels: int, overlap: float = 0.0
+) -> tuple[np.ndarray, ...]:
+    """An index that picks about `pixels` pixels from the planes, in tiles rich in edges.
+
+    Planes that have no more are taken whole, unless tiles are to `overlap` by some share.
+    """
+    count, height, width = planes.shape
+    if planes.size <= pixels and not overlap:
+        return np.ix_(range(count), range(height), range(width))
+    rows = min(height, side)
+    columns = min(width, max(side, side * side // rows))
+    # Roots favour many edges over a few bright lamps.
+    step = max(1, max(rows, columns) // 64) if height > 1 else 1
+    merit = np.sqrt(slopes(shrink(planes, 1 / step)))
+    corners = list(product(_starts(height, rows, overlap), _starts(width, columns, overlap)))
+    totals = np.array(
+        [
+            merit[:, i // step : (i + rows) // step, j // step : (j + columns) // step].sum((1, 2))
+            for i, j in corners
+        ]
+    )
+    best = np.argsort(-totals, axis=None, kind="stable")[: max(1, pixels // (rows * columns))]
+    corner, plane = np.unravel_index(best, totals.shape)
+    top, left = np.array(corners)[corner].T[:, :, None, None]
+    return plane[:, None, None], top + np.arange(rows)[:, None], left + np.arange(columns)
+
+
+def _starts(length: int, size: int, overlap: float) -> list[int]:
+    count = 1 + round((length - size) / (size * (1 - overlap)))
+    if count == 1:
+        return [(length - size) // 2]
+    return np.linspace(0, length - size, count).astype(int).tolist()

@@ -1,0 +1,1 @@
+"""How well a kernel explains an image, and how sure that is."""

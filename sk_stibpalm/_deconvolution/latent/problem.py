@@ -1,0 +1,220 @@
+"""The sharp image under a given kernel.
+
+The solver's variable is the image's orthonormal spectrum, with real and imaginary parts side
+by side. The Fourier geometry is diagonal there, so a step needs no transform of its own.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._compile import compiled
+from ..._solver import (
+    Adaptive,
+    Geometry,
+    History,
+    Inertia,
+    Options,
+    Problem,
+    Result,
+    Settings,
+    Weights,
+    plain_geometry,
+    solve,
+)
+from ..blur.convolution import Canvas, times, to_pixels, to_spectrum
+from .priors import Prior
+
+# A step in the Fourier geometry costs the same for any batch, so few batches are best.
+_BATCHES = 2
+TILE = (16, 32)  # A term of a minibatch. Wide, because compiled loops vectorise along rows.
+_INERTIA = Adaptive(Weights(1.0, 0.0, 1.0, 0.0), start=0.6, growth=1.05, most=0.85)
+_FLATTEST = np.float32(1e-6)  # Bounds the step at frequencies that nothing constrains.
+
+
+class Diagonal(NamedTuple):
+    """The Fourier geometry: φ has a curvature of its own at each frequency."""
+
+    curvature: np.ndarray
+
+    def step(
+        self, x: np.ndarray, center: np.ndarray, gradient: np.ndarray, size: float
+    ) -> np.ndarray:
+        spectra = (array.view(np.complex64) for array in (center, gradient))
+        return _descend(*spectra, self.curvature, np.float32(size)).view(np.float32)
+
+
+@compiled
+def _descend(
+    center: np.ndarray, gradient: np.ndarray, curvature: np.ndarray, size: float
+) -> np.ndarray:
+    out = np.empty_like(center)
+    for p in range(out.shape[0]):
+        for i in range(out.shape[1]):
+            for j in range(out.shape[2]):
+                length = size / (curvature[i, j] + _FLATTEST)
+                out[p, i, j] = center[p, i, j] - length * gradient[p, i, j]
+    return out
+
+
+@compiled
+def _add_misfit(out: np.ndarray, x: np.ndarray, power: np.ndarray, target: np.ndarray) -> None:
+    for p in range(out.shape[0]):
+        for i in range(out.shape[1]):
+            for j in range(out.shape[2]):
+                out[p, i, j] += power[i, j] * x[p, i, j] - target[p, i, j]
+
+
+class ImageProblem(Problem[np.ndarray, None]):
+    """Half the squared distance of the blurred image from the data, plus a prior.
+
+    Epoch i uses ``priors[i]``, and later ones keep the last.
+    """
+
+    blocks = (0,)
+    slowness = 1  # How many times more steps than usual it takes to fill a hole.
+
+    def __init__(self, canvas: Canvas, gain: np.ndarray, priors: Sequence[Prior]) -> None:
+        self.canvas, self.gain, self.adjoint = canvas, gain, gain.conj()
+        self.power = (gain * self.adjoint).real.copy()
+        self.priors, self.prior = priors, priors[0]
+        self.first = canvas.start
+        self.bregman = "fourier"
+        self.batch_of_pixel = np.zeros((), np.intp)
+        self._geometry: Geometry | None = None
+
+    def split(self, count: Callable[[int], int], rng: np.random.RandomState) -> None:
+        """Deal the tiles at random into ``count(number of tiles)`` batches."""
+        planes, rows, columns = self.canvas.low.shape
+        down, across = np.arange(rows) // TILE[0], np.arange(columns) // TILE[1]
+        tiles = (planes, down[-1] + 1, across[-1] + 1)
+        self.n_batches = count(int(np.prod(tiles)))
+        batches = rng.permutation(np.prod(tiles)).reshape(tiles) % self.n_batches
+        self.batch_of_pixel = batches[:, down[:, None], across]
+
+    def revise(self, epoch: int, stalled: bool) -> bool:
+        self.final = epoch >= len(self.priors) - 1
+        if not 0 < epoch < len(self.priors):
+            return False
+        self.prior, self._geometry = self.priors[epoch], None
+        return True
+
+    def progress_scale(self, objective: float) -> float:
+        # The picture settles long before the objective, whose last fall is in the margins.
+        return 10 * objective
+
+    def solve(self, runner: "Runner") -> Result:
+        return runner.run(self, self.first, _INERTIA)
+
+    def pixels(self, x: np.ndarray) -> np.ndarray:
+        return to_pixels(x, self.canvas.shape)
+
+    def blurred(self, x: np.ndarray) -> np.ndarray:
+        return self.pixels(times(x, self.gain))
+
+    def in_batch(self, residual: np.ndarray, batch: int | None) -> np.ndarray:
+        """A batch's part of the residual, scaled so that the mean over batches is the whole."""
+        if batch is not None:
+            residual *= (self.batch_of_pixel == batch) * np.float32(self.n_batches)
+        return residual
+
+    def curvature(self) -> np.ndarray:
+        """A bound on the Hessian of a batch at each frequency."""
+        return self.prior.curvature(self.canvas.shape) + self.n_batches * self.power
+
+    def misfit(self, x: np.ndarray) -> float:
+        return _squares(self.canvas.residual(times(x, self.gain))) / 2
+
+    def misfit_gradient(self, x: np.ndarray, batch: int | None) -> np.ndarray:
+        residual = self.in_batch(self.canvas.residual(times(x, self.gain)), batch)
+        return times(to_spectrum(residual), self.adjoint)
+
+    def objective(self, x: np.ndarray, y: None) -> float:
+        return self.misfit(x) + self.prior.value(self.pixels(x))
+
+    def gradient(self, block: int, x: np.ndarray, y: None, batch: int | None) -> np.ndarray:
+        gradient = to_spectrum(self.prior.gradient(self.pixels(x)))
+        gradient += self.misfit_gradient(x, batch)
+        return gradient
+
+    def geometry(self, block: int, x: np.ndarray, y: None, batch: int | None) -> Geometry:
+        if self._geometry is None:
+            curvature = self.curvature()
+            if self.bregman == "fourier":
+                self._geometry = Diagonal(curvature)
+            else:
+                largest = float(curvature.max())
+                self._geometry = plain_geometry(self.bregman, 0, largest, lambda v, _: v)
+        return self._geometry
+
+
+class CompletedImageProblem(ImageProblem):
+    """An upper bound on that problem which touches it at `x`, and halves the transforms.
+
+    The prediction from `x` stands in for the unknown pixels, which makes the misfit diagonal.
+    """
+
+    def __init__(
+        self, canvas: Canvas, gain: np.ndarray, priors: Sequence[Prior], x: np.ndarray
+    ) -> None:
+        super().__init__(canvas, gain, priors)
+        self.data = canvas.completed(times(x, gain))
+        self.target = self.data.view(np.complex64) * self.adjoint
+
+    def gradient(self, block: int, x: np.ndarray, y: None, batch: int | None) -> np.ndarray:
+        if batch is not None:
+            return super().gradient(block, x, y, batch)
+        gradient = to_spectrum(self.prior.gradient(self.pixels(x)))
+        _add_misfit(gradient.view(np.complex64), x.view(np.complex64), self.power, self.target)
+        return gradient
+
+    def misfit(self, x: np.ndarray) -> float:
+        residual = times(x, self.gain) - self.data
+        # A real FFT leaves out the mirror image of every column but these.
+        alone = _squares(residual[..., :2])
+        if self.canvas.shape[1] % 2 == 0:
+            alone += _squares(residual[..., -2:])
+        return _squares(residual) - alone / 2
+
+    def misfit_gradient(self, x: np.ndarray, batch: int | None) -> np.ndarray:
+        residual = times(x, self.gain)
+        residual -= self.data
+        if batch is not None:
+            residual = to_spectrum(self.in_batch(self.pixels(residual), batch))
+        return times(residual, self.adjoint)
+
+
+def _squares(array: np.ndarray) -> float:
+    return float(np.square(array).sum())
+
+
+class Runner(NamedTuple):
+    """Runs the solver on image problems as the user's parameters say."""
+
+    options: Options
+    rng: np.random.RandomState
+    history: History | None = None
+
+    def settings(self, estimator: str, inertia: Inertia | Adaptive, steps: int | None) -> Settings:
+        """With `steps`, a stage of that fixed length; without, a run to convergence."""
+        best = inertia if estimator == "full" else None
+        settings = self.options.settings(estimator, inertia=best)
+        if steps is None:
+            return settings
+        return replace(settings, max_iter=min(steps, settings.max_iter), monitor=False, tol=0.0)
+
+    def run(
+        self,
+        problem: ImageProblem,
+        x: np.ndarray,
+        inertia: Inertia | Adaptive,
+        steps: int | None = None,
+    ) -> Result:
+        estimator = self.options.estimator("full")
+        problem.bregman = self.options.geometry("fourier")
+        if estimator != "full":
+            problem.split(lambda n: self.options.n_batches(estimator, n, _BATCHES), self.rng)
+        settings = self.settings(estimator, inertia, steps)
+        return solve(problem, x, None, settings, self.rng, self.history)

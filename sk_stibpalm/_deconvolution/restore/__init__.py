@@ -1,0 +1,1 @@
+"""The final image, under a known kernel."""

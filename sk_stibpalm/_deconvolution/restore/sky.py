@@ -1,0 +1,70 @@
+"""The sharp image of stars, beads or cells on a flat background, than which nothing is darker.
+
+Without that bound a star is explained as a brighter one inside a dark ring.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._solver import Adaptive, Geometry, Result, Weights, plain_geometry
+from ..blur.convolution import Canvas, filtered, to_pixels, transfer
+from ..latent.priors import Patches
+from ..latent.problem import ImageProblem, Runner
+
+_INERTIA = Adaptive(Weights(1.0, 0.0, 1.0, 0.0), start=0.6, growth=1.05, most=0.95)
+# Pixels at the sky's level move as if they were this far above it, relative to the contrast.
+_LEAST_HEIGHT = np.float32(0.002)
+
+
+class SkyProblem(ImageProblem):
+    """Least squares plus a prior, over pixels that are at least at their plane's `sky`."""
+
+    def __init__(self, canvas: Canvas, kernel: np.ndarray, prior: Patches, sky: np.ndarray) -> None:
+        super().__init__(canvas, transfer(kernel, canvas.shape), [prior])
+        self.sky = sky[:, None, None]
+        self.first = self.bounded(to_pixels(canvas.start, canvas.shape), 0.0)
+        self.stiffest = prior.curvature(canvas.shape).max()
+
+    def solve(self, runner: Runner) -> Result:
+        result = runner.run(self, self.first, _INERTIA)
+        # The bound keeps the bright half of the sky's noise. That light is taken back.
+        surplus = self.canvas.excess(self.blurred(result.x)).sum(axis=(1, 2), keepdims=True)
+        seen = np.isfinite(self.canvas.low).sum(axis=(1, 2), keepdims=True)
+        return result._replace(x=result.x - (surplus / np.maximum(seen, 1)).astype(np.float32))
+
+    def bounded(self, x: np.ndarray, length: float) -> np.ndarray:
+        return np.maximum(x, self.sky, out=x)
+
+    def pixels(self, x: np.ndarray) -> np.ndarray:
+        return x
+
+    def blurred(self, x: np.ndarray) -> np.ndarray:
+        return filtered(x, self.gain)
+
+    def misfit(self, x: np.ndarray) -> float:
+        return float(np.square(self.canvas.excess(self.blurred(x))).sum()) / 2
+
+    def gradient(self, block: int, x: np.ndarray, y: None, batch: int | None) -> np.ndarray:
+        residual = self.in_batch(self.canvas.excess(self.blurred(x)), batch)
+        return filtered(residual, self.adjoint) + self.prior.gradient(x)
+
+    def geometry(self, block: int, x: np.ndarray, y: None, batch: int | None) -> Geometry:
+        if self.bregman != "fourier":
+            return plain_geometry(self.bregman, 0, self.n_batches + self.stiffest, self.bounded)
+        # The bound on the Hessian behind multiplicative updates: bright pixels take long steps.
+        height = x - self.sky + _LEAST_HEIGHT
+        curvature = np.abs(filtered(height, self.power)) / height
+        return _Pixelwise(self.n_batches * curvature + self.stiffest, self.sky)
+
+
+class _Pixelwise(NamedTuple):
+    """φ has a curvature of its own at each pixel, under which the bound is a clip."""
+
+    curvature: np.ndarray
+    least: np.ndarray
+
+    def step(
+        self, x: np.ndarray, center: np.ndarray, gradient: np.ndarray, size: float
+    ) -> np.ndarray:
+        return np.maximum(center - np.float32(size) * gradient / self.curvature, self.least)

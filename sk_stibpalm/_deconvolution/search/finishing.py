@@ -1,0 +1,60 @@
+"""A few steps up the spectrum's likelihood, from a kernel that is nearly right.
+
+The search sees only strong edges, and takes them for perfect steps. The spectrum holds the
+texture too, and shows better how the mass is spread along the kernel. The variable is the
+kernel's root, so that entries change in proportion and no haze grows from nothing.
+"""
+
+import numpy as np
+from scipy import ndimage, signal
+
+from ..._solver import Adaptive, Euclidean, Geometry, Problem, Settings, Weights, solve
+from ..blur import kernels
+from ..judge.likelihood import Spectrum
+
+# The scene's spectrum is fitted anew for each stage. Many more steps would start to fit the scene.
+_STAGES, _STEPS = 2, 7
+_INERTIA = Adaptive(Weights(1.0, 0.0, 1.0, 0.0), start=0.6, growth=1.1, most=0.9)
+_HALO = 0.05  # The share of the mass that is spread around the kernel, so that gaps can close.
+_FLOOR = 0.02  # Afterwards, entries under this share of the peak are cut.
+
+
+class RootProblem(Problem[None, np.ndarray]):
+    """Whittle's loss over the root of the kernel, with the scene and the noise held fixed."""
+
+    blocks = (1,)
+
+    def __init__(self, spectrum: Spectrum, root: np.ndarray) -> None:
+        self.spectrum = spectrum
+        passed = spectrum.passed(root**2)
+        fit = spectrum.best_fit(passed)
+        self.scene, self.rest = fit.blurred / passed, fit.leaked + fit.noise
+        # Fisher's information along the first gradient. The guard corrects what that misses.
+        probe = self.gradient(1, None, root, None)
+        probe *= 0.01 / (np.linalg.norm(probe) or 1.0)
+        change = np.log(self._power(root - probe) / fit.power)
+        self.lipschitz = float(spectrum.weights @ change**2) / 0.01**2
+
+    def _power(self, root: np.ndarray) -> np.ndarray:
+        return self.scene * self.spectrum.passed(root**2) + self.rest
+
+    def objective(self, x: None, y: np.ndarray) -> float:
+        return self.spectrum.loss(self._power(y))
+
+    def gradient(self, block: int, x: None, y: np.ndarray, batch: int | None) -> np.ndarray:
+        power, lags = self._power(y), tuple(2 * m - 1 for m in y.shape)
+        slopes = -self.spectrum.weights * self.spectrum.surprise(power) * self.scene / power
+        return 4 * y * signal.fftconvolve(self.spectrum.by_lag(slopes, lags), y**2, "valid")
+
+    def geometry(self, block: int, x: None, y: np.ndarray, batch: int | None) -> Geometry:
+        return Euclidean(self.lipschitz, lambda v, _: v)
+
+
+def likelier(kernel: np.ndarray, spectrum: Spectrum) -> np.ndarray:
+    """The kernel after those steps, in the same window."""
+    root = np.sqrt(kernel + _HALO * ndimage.gaussian_filter(kernel, 2, mode="constant"))
+    for _ in range(_STAGES):
+        settings = Settings(inertia=_INERTIA, max_iter=_STEPS)
+        root = solve(RootProblem(spectrum, root), None, root, settings).y
+        root = root / np.linalg.norm(root)
+    return kernels.cleaned(root**2, _FLOOR)

@@ -1,0 +1,1 @@
+"""``multiscale=False``: the paper's problem as it stands."""

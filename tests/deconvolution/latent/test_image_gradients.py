@@ -1,0 +1,54 @@
+"""The priors against plain SciPy, and the gradient against finite differences."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import fft
+
+from sk_stibpalm._deconvolution.blur.convolution import Canvas, to_pixels, to_spectrum, transfer
+from sk_stibpalm._deconvolution.latent.priors import Edges, Ink, Patches
+from sk_stibpalm._deconvolution.latent.problem import CompletedImageProblem, ImageProblem
+
+
+def test_patch_prior_sums_the_cosines_of_every_patch():
+    x = np.random.default_rng(0).random((3, 8, 9), np.float32)
+    wrapped = np.pad(x, [(0, 0), (1, 1), (0, 0)], "wrap")
+    patches = np.lib.stride_tricks.sliding_window_view(wrapped, (3, 3), axis=(1, 2))
+    squares = fft.dctn(patches, axes=(3, 4), norm="ortho").reshape(3, -1, 9)[..., 1:] ** 2
+    assert Patches(2, 30, False).value(x) == pytest.approx(2 * np.log1p(30 * squares).sum(), 1e-5)
+    joint = 2 * 3 * np.log1p(30 * squares.mean(axis=0)).sum()
+    assert Patches(2, 30).value(x) == pytest.approx(joint, 1e-5)
+
+
+@pytest.mark.parametrize("completed", [False, True])
+@pytest.mark.parametrize(
+    "prior",
+    [
+        Edges(0.02, 5),
+        Ink(0.2, 5, 0.6, -1),
+        Ink(0.2, 5, 0.3, 1),
+        Patches(0.02, 5),
+        Patches(0.02, 5, False),
+    ],
+)
+def test_image_gradient_matches_finite_differences(slope, prior, completed):
+    rng = np.random.RandomState(0)
+    planes = rng.rand(2, 20, 37).astype(np.float32)
+    planes[0, 3:6, 4] = np.nan
+    canvas = Canvas(planes, planes > 0.9, (3, 5))
+    gain = transfer(rng.dirichlet(np.ones(15)).reshape(3, 5), canvas.shape)
+    if completed:
+        problem = CompletedImageProblem(canvas, gain, [prior], canvas.start)
+    else:
+        problem = ImageProblem(canvas, gain, [prior])
+    x = rng.rand(2, *canvas.shape).astype(np.float32)
+    full = problem.gradient(0, to_spectrum(x), None, None)
+    gradient = to_pixels(full, canvas.shape)
+    # Single precision needs a direction along which the objective changes much.
+    direction = np.sign(gradient) * rng.rand(*x.shape).astype(np.float32)
+    expected = slope(lambda v: problem.objective(to_spectrum(v), None), x, direction, 3e-3)
+    assert np.vdot(gradient, direction) == pytest.approx(expected, rel=2e-3)
+
+    problem.split(lambda n: 3, rng)
+    parts = [problem.gradient(0, to_spectrum(x), None, batch) for batch in range(3)]
+    assert_allclose(np.mean(parts, axis=0), full, atol=1e-4)

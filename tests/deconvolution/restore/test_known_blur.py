@@ -1,0 +1,71 @@
+"""Kernels as astronomers and microscopists give them."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import ndimage
+
+from sk_stibpalm import BlindDeconvolution
+
+SQUARES = np.square(np.indices((25, 25)) - 12).sum(axis=0)
+
+
+def moffat(width, power=2.5):
+    kernel = (1 + SQUARES / width**2) ** -power
+    return kernel / kernel.sum()
+
+
+def known(kernel, **parameters):
+    return BlindDeconvolution(init=kernel, update_kernel=False, **parameters)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("sky", "subtracted"), [(20, 0), (500, 0), (100, 100)])
+def test_stars_keep_their_flux_and_have_no_rings(sky, subtracted):
+    rng, stars = np.random.default_rng(0), np.zeros((128, 128))
+    places = np.s_[18::30, 18::30]
+    stars[places] = 10 ** rng.uniform(4, 5.5, stars[places].shape)
+    seen = rng.poisson(ndimage.convolve(stars, moffat(3)) + sky) - subtracted
+    model = known(moffat(3))
+    light = model.fit_transform(seen) - (sky - subtracted)
+    assert model.gamma_ == 1 and light.max() > 4 * seen.max()
+    assert_allclose(81 * ndimage.uniform_filter(light, 9)[places], stars[places], rtol=0.05)
+    assert light.sum() == pytest.approx(stars.sum(), rel=0.02)
+    assert light.min() > -0.5 * np.sqrt(sky)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "cure"),
+    [
+        (np.fft.ifftshift(moffat(3)), "fftshift"),
+        (np.fft.ifftshift(moffat(3)[1:, 1:]), "fftshift"),
+        (np.fft.ifftshift(moffat(2)[12]), "fftshift"),
+        (moffat(3) + 0.01 * moffat(3).max(), "constant background"),
+        (np.random.default_rng(0).poisson(3000 * moffat(2) + 5), "constant background"),
+    ],
+)
+def test_a_misshapen_kernel_gets_its_cure(pair, kernel, cure):
+    with pytest.warns(UserWarning, match=cure):
+        known(kernel).fit(pair[0][:40, :40])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        moffat(3),
+        moffat(6, 1.5),
+        np.ones((7, 7)),
+        np.eye(9),
+        SQUARES <= 144,
+        abs(SQUARES - 120) < 24,
+    ],
+    ids=["moffat", "wide wings", "box", "line", "disc", "ring"],
+)
+def test_a_sound_kernel_gets_no_warning(scene, expose, kernel):
+    assert known(kernel).fit(expose(scene, kernel / kernel.sum())[0]).confidence_ >= 0.5
+
+
+def test_a_kernel_that_is_turned_gets_its_cure(pair, hook):
+    with pytest.warns(UserWarning, match="half turn"):
+        assert known(hook[::-1, ::-1]).fit(pair[0]).confidence_ < 0.5

@@ -1,0 +1,33 @@
+"""The gradients under a tone curve and above a sky, against finite differences."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from sk_stibpalm._deconvolution.blur.convolution import Canvas
+from sk_stibpalm._deconvolution.images.tone import Curve
+from sk_stibpalm._deconvolution.latent.priors import Patches
+from sk_stibpalm._deconvolution.restore.sky import SkyProblem
+from sk_stibpalm._deconvolution.restore.tone_curve import ToneProblem
+
+
+@pytest.mark.parametrize("kind", ["tone", "sky"])
+def test_gradient_in_pixels_matches_finite_differences(slope, kind):
+    rng = np.random.RandomState(0)
+    planes = rng.rand(2, 20, 37).astype(np.float32)
+    planes[0, 3:6, 4] = np.nan
+    canvas = Canvas(planes, planes > 0.9, (3, 5))
+    parts = canvas, rng.dirichlet(np.ones(15)).reshape(3, 5), Patches(0.002, 5)
+    if kind == "tone":
+        problem = ToneProblem(*parts, Curve(2.2, -0.05, 0.2))
+    else:
+        problem = SkyProblem(*parts, np.zeros(2, np.float32))
+    x = rng.rand(2, *canvas.shape).astype(np.float32)
+    full = problem.gradient(0, x, None, None)
+    direction = np.sign(full) * rng.rand(*x.shape).astype(np.float32)
+    expected = slope(lambda v: problem.objective(v, None), x, direction, 1e-3)
+    assert np.vdot(full, direction) == pytest.approx(expected, rel=5e-3)
+
+    problem.split(lambda n: 3, rng)
+    parts = [problem.gradient(0, x, None, batch) for batch in range(3)]
+    assert_allclose(np.mean(parts, axis=0), full, atol=1e-4)

@@ -1,0 +1,70 @@
+"""Light is blurred, and a tone curve comes afterwards."""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import ndimage
+
+from sk_stibpalm import BlindDeconvolution
+from sk_stibpalm._deconvolution.restore import tone_curve
+
+
+@pytest.fixture(scope="module")
+def shot(scene, hook, expose):
+    light, sharp = expose(scene**2.2, hook, noise=0)
+    noise = np.random.default_rng(0).normal(0, 0.003, light.shape)
+    return light.clip(0) ** (1 / 2.2) + noise, sharp ** (1 / 2.2)
+
+
+def known(kernel, **parameters):
+    return BlindDeconvolution(init=kernel, update_kernel=False, **parameters)
+
+
+def test_a_cameras_curve_is_found_with_the_kernel(shot, psnr):
+    blurred, sharp = shot
+    model = BlindDeconvolution(11)
+    assert psnr(model.fit_transform(blurred), sharp) > psnr(blurred, sharp) + 6
+    assert model.gamma_ == 2.2 and 0.5 < model.confidence_ <= 1
+
+
+def test_linear_data_stay_linear(pair, hook):
+    assert known(hook).fit(pair[0]).gamma_ == 1
+
+
+def test_the_right_curve_restores_and_scores_better(shot, hook):
+    right, wrong = known(hook).fit(shot[0]), known(hook, gamma=1).fit(shot[0])
+    assert right.gamma_ == 2.2
+    assert right.score(*shot) > wrong.score(*shot) + 2
+    assert right.score(shot[0]) > wrong.score(shot[0])
+
+
+@pytest.mark.parametrize("scale", [1e-15, 65535.0])
+def test_scale_changes_nothing(shot, hook, scale):
+    restored = known(hook).fit_transform(shot[0] * scale)
+    assert_allclose(restored / scale, known(hook).fit_transform(shot[0]), atol=2e-3)
+
+
+@pytest.mark.parametrize("multiscale", [True, False])
+def test_inverse_transform_blurs_light(scene, hook, multiscale):
+    model = known(hook, gamma=1.8, multiscale=multiscale, max_iter=1).fit(scene)
+    assert_allclose(model.inverse_transform(scene), ndimage.convolve(scene**1.8, hook) ** (1 / 1.8))
+
+
+def test_huge_values_do_not_overflow_under_the_curve(scene, hook):
+    model = known(hook, gamma=2.2).fit(scene)
+    assert_allclose(model.inverse_transform(1e200 * scene) / 1e200, model.inverse_transform(scene))
+
+
+def test_steps_that_run_away_are_redone_under_the_guard(shot, hook, psnr, monkeypatch):
+    monkeypatch.setattr(tone_curve, "_STEPS", 40)
+    restored = known(hook, gamma=2.2, step_size=30.0).fit_transform(shot[0])
+    assert psnr(restored, shot[1]) > psnr(*shot) + 3
+
+
+def test_a_model_from_before_gamma_is_linear():
+    stored = Path(__file__).parents[2] / "stored/format_1/deconvolution.pickle"
+    model = pickle.loads(stored.read_bytes())
+    assert model.gamma == model.gamma_ == 1
