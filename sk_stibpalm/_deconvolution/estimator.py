@@ -25,12 +25,14 @@ from .blur.convolution import blur
 from .images import statistics
 from .images.planes import Shape
 from .images.reading import Images, as_table, check_observed, read_images, read_table
-from .images.tone import power
+from .images.tone import power, to_light
 from .judge.confidence import Finding, Judge
-from .latent.problem import Runner
-from .restore.tiles import Restorer
+from .latent.runner import Runner
+from .restore import tiles
+from .restore.calibration import Request
+from .restore.cross_validation import prediction_error
 from .search.attempts import PLANS, KernelFinder, largest_kernel
-from .single_scale.problem import ALPHA, KERNEL_SIZE, SIGMA, SingleScale, visible
+from .single_scale.problem import KERNEL_SIZE, SingleScale, visible
 
 if TYPE_CHECKING:
     from .images.reading import ImageLike
@@ -241,8 +243,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
             if self._sharp is None:
                 return images.native(self._restore(images))
             out = images.float_copy()
-            light = visible(self._sharp, _light(images.stack, self.gamma_))
-            images.view(out)[:] = power(light, 1 / self.gamma_)
+            images.view(out)[:] = visible(self._sharp, images.stack, self.gamma_)
             return images.native(out)
 
     def transform(self, X: ImageLike) -> np.ndarray:
@@ -283,7 +284,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         for image in images.view(out):
             for plane in image:
                 unit = np.nanmax(np.abs(plane)) or 1.0  # The curve could overflow in other units.
-                blurred = blur(_light(plane / unit, self.gamma_), self.kernel_)
+                blurred = blur(to_light(plane / unit, self.gamma_), self.kernel_)
                 plane[:] = unit * power(blurred, 1 / self.gamma_)
         return images.native(out)
 
@@ -312,7 +313,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         sharp = None if y is None else images.counterpart(y)
         with cores():
             if sharp is None:
-                errors = [self._restorer().prediction_error(image) for image in images.stack]
+                errors = [prediction_error(image, self._request()) for image in images.stack]
             else:
                 squares = (
                     (images.view(self._restore(images)) - sharp) / statistics.white(sharp)
@@ -416,9 +417,8 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
             return report(lambda: _attributes(Finding(kernel, gamma, 0.0)))
 
         sharp = vars(self).get("_sharp") if self.warm_start else None
-        result = self._single_scale(runner).solve(
-            _light(stack, gamma), start, self.update_kernel, sharp, after_epoch
-        )
+        solver = SingleScale(self.alpha, self.sigma, gamma, runner)
+        result = solver.solve(stack, start, self.update_kernel, sharp, after_epoch)
         self._warn_unless_converged(result.status)
         judge = Judge(stack, gamma)
         if not self.update_kernel:
@@ -448,13 +448,8 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         shape = shape or largest_kernel(image_shape, KERNEL_SIZE)
         return np.full(shape, 1 / math.prod(shape))
 
-    def _single_scale(self, runner: Runner) -> SingleScale:
-        alpha = ALPHA if self.alpha == "auto" else float(self.alpha)
-        sigma = SIGMA if self.sigma == "auto" else float(self.sigma)
-        return SingleScale(alpha, sigma, runner)
-
-    def _restorer(self) -> Restorer:
-        return Restorer(
+    def _request(self) -> Request:
+        return Request(
             self.kernel_, self.gamma_, self.confidence_, self.alpha, self.sigma, self._runner()
         )
 
@@ -463,11 +458,11 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         for image, target in zip(images.stack, images.view(out), strict=True):
             # A new runner for each image, so that a result does not depend on its neighbours.
             if self.multiscale:
-                endings |= self._restorer().restore(image, target)
+                endings |= tiles.restore(image, target, self._request())
             else:
-                light = _light(image[None], self.gamma_)
-                result = self._single_scale(self._runner()).solve(light, self.kernel_, False)
-                target[:] = power(visible(result.x, light)[0], 1 / self.gamma_)
+                solver = SingleScale(self.alpha, self.sigma, self.gamma_, self._runner())
+                result = solver.solve(image[None], self.kernel_, blind=False)
+                target[:] = visible(result.x, image[None], self.gamma_)[0]
                 endings.add(result.status)
         for status in endings:
             self._warn_unless_converged(status)
@@ -487,10 +482,6 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         tags.input_tags.three_d_array = self.image_shape is None
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
-
-
-def _light(values: np.ndarray, gamma: float) -> np.ndarray:
-    return values if gamma == 1 else power(values.astype(np.float64), gamma)
 
 
 def _attributes(found: Finding) -> dict[str, np.ndarray | float]:

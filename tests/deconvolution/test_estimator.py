@@ -136,7 +136,7 @@ def test_interrupted_fit_leaves_the_previous_model(model, pair, monkeypatch):
     def interrupt(*args):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(tiles.Restorer, "restore", interrupt)
+    monkeypatch.setattr(tiles, "restore", interrupt)
     with pytest.raises(KeyboardInterrupt):
         model.fit_transform(pair[0].T)
     assert pickle.dumps(model) == before

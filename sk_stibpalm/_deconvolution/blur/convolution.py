@@ -73,20 +73,12 @@ class Canvas:
         np.copyto(self.high[self.window], planes, where=~(missing | clipped))
         self.start = to_spectrum(np.roll(_bridged(filled(planes), self.shape), before, (1, 2)))
 
-    def residual(self, blurred: np.ndarray) -> np.ndarray:
-        """How far each pixel of a spectrum is from what is known of it."""
-        return self.excess(to_pixels(blurred, self.shape))
-
     def excess(self, pixels: np.ndarray) -> np.ndarray:
-        """The same for pixels, which are overwritten."""
-        pixels -= self._nearest(pixels)
+        """How far each pixel is from what is known of it. The pixels are overwritten."""
+        pixels -= self.nearest(pixels)
         return pixels
 
-    def completed(self, blurred: np.ndarray) -> np.ndarray:
-        """The spectrum of the data, with a prediction standing in for what is unknown."""
-        return to_spectrum(self._nearest(to_pixels(blurred, self.shape)))
-
-    def _nearest(self, pixels: np.ndarray) -> np.ndarray:
+    def nearest(self, pixels: np.ndarray) -> np.ndarray:
         nearest = np.maximum(pixels, self.low)
         return np.minimum(nearest, self.high, out=nearest)
 
@@ -101,7 +93,7 @@ def _bridged(planes: np.ndarray, shape: Shape) -> np.ndarray:
     return planes
 
 
-def _cosines(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+def axis_cosines(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
     rows, columns = fft.fftfreq(shape[0])[:, None], fft.rfftfreq(shape[1])
     return np.cos(2 * np.pi * rows), np.cos(2 * np.pi * columns)
 
@@ -109,5 +101,5 @@ def _cosines(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
 @lru_cache(maxsize=4)
 def laplacian(shape: Shape) -> np.ndarray:
     """The squared gain of the gradient at each frequency of a real FFT."""
-    rows, columns = _cosines(shape)
+    rows, columns = axis_cosines(shape)
     return (4 - 2 * rows - 2 * columns).astype(np.float32)

@@ -16,6 +16,10 @@ def power(values: np.ndarray, exponent: float) -> np.ndarray:
     return np.copysign(np.abs(values) ** exponent, values)
 
 
+def to_light(values: np.ndarray, gamma: float) -> np.ndarray:
+    return values if gamma == 1 else power(values.astype(np.float64), gamma)
+
+
 class Curve(NamedTuple):
     """A tone curve in a canvas's units, with its black level and the height of its toe."""
 

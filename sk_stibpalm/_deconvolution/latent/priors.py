@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._compile import compiled
-from ..blur.convolution import _cosines, laplacian
+from ..blur.convolution import axis_cosines, laplacian
 from ..images.planes import Shape
 
 _INK_EDGES, _INK_COVER = 0.4, 0.3  # The shares of alpha in the two terms of Ink.
@@ -21,8 +21,8 @@ _MEAN, _SLOPE, _BEND = (np.float32(n**-0.5) for n in (3, 2, 6))
 
 @lru_cache(maxsize=4)
 def _patch_gain(shape: Shape) -> np.ndarray:
-    """The same for all 3 x 3 cosines but the mean. With the mean it would be 9 everywhere."""
-    rows, columns = _cosines(shape)
+    """The squared gain of all 3 x 3 cosines but the mean. With that it would be 9 everywhere."""
+    rows, columns = axis_cosines(shape)
     return (9 - ((1 + 2 * rows) * (1 + 2 * columns)) ** 2 / 9).astype(np.float32)
 
 
@@ -45,15 +45,15 @@ class Edges(NamedTuple):
 
 
 class Ink(NamedTuple):
-    """Edges, and as a further v the distance from the paper, for print and other sparse marks.
+    """Edges, and as a further v the distance from the `ground`, for print and other sparse marks.
 
-    Thin strokes have as many edges sharp as blurred, but cover less paper. `side` is the sign
-    of the marks. Values on the other side of the paper are impossible, and cost ``sigma * v**2``.
+    Thin strokes have as many edges sharp as blurred, but cover less ground. `side` is the sign
+    of the marks. Values on the other side of the ground are impossible, and cost ``sigma * v**2``.
     """
 
     alpha: float
     sigma: float
-    paper: float
+    ground: float
     side: int
 
     @property
@@ -61,8 +61,8 @@ class Ink(NamedTuple):
         return Edges(_INK_EDGES * self.alpha, self.sigma)
 
     def _distance(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The distance from the paper, and the part of it that is a mark."""
-        away = x - np.float32(self.paper)
+        """The distance from the ground, and the part of it that is a mark."""
+        away = x - np.float32(self.ground)
         return away, np.maximum(away, 0) if self.side > 0 else np.minimum(away, 0)
 
     def value(self, x: np.ndarray) -> float:

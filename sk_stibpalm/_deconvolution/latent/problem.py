@@ -5,31 +5,18 @@ by side. The Fourier geometry is diagonal there, so a step needs no transform of
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._compile import compiled
-from ..._solver import (
-    Adaptive,
-    Geometry,
-    History,
-    Inertia,
-    Options,
-    Problem,
-    Result,
-    Settings,
-    Weights,
-    plain_geometry,
-    solve,
-)
+from ..._solver import Adaptive, Geometry, Inertia, Problem, Result, Weights, plain_geometry, solve
 from ..blur.convolution import Canvas, times, to_pixels, to_spectrum
 from .priors import Prior
+from .runner import TILE, Runner
 
 # A step in the Fourier geometry costs the same for any batch, so few batches are best.
 _BATCHES = 2
-TILE = (16, 32)  # A term of a minibatch. Wide, because compiled loops vectorise along rows.
 _INERTIA = Adaptive(Weights(1.0, 0.0, 1.0, 0.0), start=0.6, growth=1.05, most=0.85)
 _FLATTEST = np.float32(1e-6)  # Bounds the step at frequencies that nothing constrains.
 
@@ -74,13 +61,13 @@ class ImageProblem(Problem[np.ndarray, None]):
     """
 
     blocks = (0,)
-    slowness = 1  # How many times more steps than usual it takes to fill a hole.
+    steps_factor = 1  # How many times more steps than usual it takes to fill a hole.
 
     def __init__(self, canvas: Canvas, gain: np.ndarray, priors: Sequence[Prior]) -> None:
         self.canvas, self.gain, self.adjoint = canvas, gain, gain.conj()
         self.power = (gain * self.adjoint).real.copy()
         self.priors, self.prior = priors, priors[0]
-        self.first = canvas.start
+        self.initial = canvas.start
         self.bregman = "fourier"
         self.batch_of_pixel = np.zeros((), np.intp)
         self._geometry: Geometry | None = None
@@ -105,8 +92,17 @@ class ImageProblem(Problem[np.ndarray, None]):
         # The picture settles long before the objective, whose last fall is in the margins.
         return 10 * objective
 
-    def solve(self, runner: "Runner") -> Result:
-        return runner.run(self, self.first, _INERTIA)
+    def solve(self, runner: Runner) -> Result:
+        return self.run(runner, _INERTIA)
+
+    def run(self, runner: Runner, inertia: Inertia | Adaptive, steps: int | None = None) -> Result:
+        """From `initial`, for so many `steps` or else to convergence."""
+        options, rng, history = runner
+        estimator, self.bregman = options.estimator("full"), options.geometry("fourier")
+        if estimator != "full":
+            self.split(lambda n: options.n_batches(estimator, n, _BATCHES), rng)
+        settings = runner.settings(estimator, inertia, steps)
+        return solve(self, self.initial, None, settings, rng, history)
 
     def pixels(self, x: np.ndarray) -> np.ndarray:
         return to_pixels(x, self.canvas.shape)
@@ -124,19 +120,18 @@ class ImageProblem(Problem[np.ndarray, None]):
         """A bound on the Hessian of a batch at each frequency."""
         return self.prior.curvature(self.canvas.shape) + self.n_batches * self.power
 
-    def misfit(self, x: np.ndarray) -> float:
-        return _squares(self.canvas.residual(times(x, self.gain))) / 2
+    def residual(self, x: np.ndarray) -> np.ndarray:
+        return self.canvas.excess(self.blurred(x))
 
-    def misfit_gradient(self, x: np.ndarray, batch: int | None) -> np.ndarray:
-        residual = self.in_batch(self.canvas.residual(times(x, self.gain)), batch)
-        return times(to_spectrum(residual), self.adjoint)
+    def misfit(self, x: np.ndarray) -> float:
+        return float(np.square(self.residual(x)).sum()) / 2
 
     def objective(self, x: np.ndarray, y: None) -> float:
         return self.misfit(x) + self.prior.value(self.pixels(x))
 
     def gradient(self, block: int, x: np.ndarray, y: None, batch: int | None) -> np.ndarray:
         gradient = to_spectrum(self.prior.gradient(self.pixels(x)))
-        gradient += self.misfit_gradient(x, batch)
+        gradient += times(to_spectrum(self.in_batch(self.residual(x), batch)), self.adjoint)
         return gradient
 
     def geometry(self, block: int, x: np.ndarray, y: None, batch: int | None) -> Geometry:
@@ -151,7 +146,7 @@ class ImageProblem(Problem[np.ndarray, None]):
 
 
 class CompletedImageProblem(ImageProblem):
-    """An upper bound on that problem which touches it at `x`, and halves the transforms.
+    """An upper bound on that problem which touches it at its start `x`, and halves the transforms.
 
     The prediction from `x` stands in for the unknown pixels, which makes the misfit diagonal.
     """
@@ -160,7 +155,7 @@ class CompletedImageProblem(ImageProblem):
         self, canvas: Canvas, gain: np.ndarray, priors: Sequence[Prior], x: np.ndarray
     ) -> None:
         super().__init__(canvas, gain, priors)
-        self.data = canvas.completed(times(x, gain))
+        self.initial, self.data = x, to_spectrum(canvas.nearest(self.blurred(x)))
         self.target = self.data.view(np.complex64) * self.adjoint
 
     def gradient(self, block: int, x: np.ndarray, y: None, batch: int | None) -> np.ndarray:
@@ -170,51 +165,13 @@ class CompletedImageProblem(ImageProblem):
         _add_misfit(gradient.view(np.complex64), x.view(np.complex64), self.power, self.target)
         return gradient
 
+    def residual(self, x: np.ndarray) -> np.ndarray:
+        return self.pixels(times(x, self.gain) - self.data)
+
     def misfit(self, x: np.ndarray) -> float:
-        residual = times(x, self.gain) - self.data
+        squares = np.square(times(x, self.gain) - self.data)
         # A real FFT leaves out the mirror image of every column but these.
-        alone = _squares(residual[..., :2])
+        alone = float(squares[..., :2].sum())
         if self.canvas.shape[1] % 2 == 0:
-            alone += _squares(residual[..., -2:])
-        return _squares(residual) - alone / 2
-
-    def misfit_gradient(self, x: np.ndarray, batch: int | None) -> np.ndarray:
-        residual = times(x, self.gain)
-        residual -= self.data
-        if batch is not None:
-            residual = to_spectrum(self.in_batch(self.pixels(residual), batch))
-        return times(residual, self.adjoint)
-
-
-def _squares(array: np.ndarray) -> float:
-    return float(np.square(array).sum())
-
-
-class Runner(NamedTuple):
-    """Runs the solver on image problems as the user's parameters say."""
-
-    options: Options
-    rng: np.random.RandomState
-    history: History | None = None
-
-    def settings(self, estimator: str, inertia: Inertia | Adaptive, steps: int | None) -> Settings:
-        """With `steps`, a stage of that fixed length; without, a run to convergence."""
-        best = inertia if estimator == "full" else None
-        settings = self.options.settings(estimator, inertia=best)
-        if steps is None:
-            return settings
-        return replace(settings, max_iter=min(steps, settings.max_iter), monitor=False, tol=0.0)
-
-    def run(
-        self,
-        problem: ImageProblem,
-        x: np.ndarray,
-        inertia: Inertia | Adaptive,
-        steps: int | None = None,
-    ) -> Result:
-        estimator = self.options.estimator("full")
-        problem.bregman = self.options.geometry("fourier")
-        if estimator != "full":
-            problem.split(lambda n: self.options.n_batches(estimator, n, _BATCHES), self.rng)
-        settings = self.settings(estimator, inertia, steps)
-        return solve(problem, x, None, settings, self.rng, self.history)
+            alone += float(squares[..., -2:].sum())
+        return float(squares.sum()) - alone / 2

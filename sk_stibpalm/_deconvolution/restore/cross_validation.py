@@ -1,80 +1,43 @@
-"""How well a kernel and a prior explain an image, judged without a sharp reference."""
-
-from collections.abc import Callable
-from typing import NamedTuple
+"""How well a restoration predicts hidden pixels, which needs no sharp reference."""
 
 import numpy as np
-from scipy import fft, signal
 
 from ..._solver import Inertia, Options
-from ..blur.convolution import laplacian, transfer
-from ..images.planes import best_tiles, filled
-from ..latent.problem import ImageProblem, Runner
+from ..images import statistics
+from ..images.planes import Range, best_tiles, grey
+from ..latent.runner import Runner
+from .calibration import Calibration, Request
 
-# Makes the problem of restoring planes, given where they are clipped.
-Pose = Callable[[np.ndarray, np.ndarray], ImageProblem]
-
+# Scores must not depend on the user's choice of solver.
+_OPTIONS = Options("stibpalm", *("auto",) * 6, max_iter=200, tol=0, random_state=0, verbose=0)
 _INERTIA = Inertia(alpha1=0.75, gamma1=0.75)
 
 
-class Holes(NamedTuple):
-    """Squares to hide, one in every square of side `pitch`, and the steps that fill them."""
+def prediction_error(image: np.ndarray, request: Request) -> float:
+    """A geometric mean of the squared errors in holes of two sizes, in units of the image's range.
 
-    side: int
-    pitch: int
-    steps: int
-
-
-# Any model can fill a single pixel. Narrow holes test a kernel's core, and wide ones its trail.
-NARROW, WIDE = Holes(3, 9, 15), Holes(6, 14, 30)
-
-
-def default_runner() -> Runner:
-    """The runner of trials, whose verdicts must not depend on the user's choice of solver."""
-    auto = ("auto",) * 6
-    options = Options("stibpalm", *auto, max_iter=200, tol=0, random_state=0, verbose=0)
-    return Runner(options, np.random.RandomState(0))
-
-
-def unexplained(planes: np.ndarray, kernel: np.ndarray, outlying: float) -> float:
-    """The amplitude of the planes at frequencies that the kernel removes.
-
-    This is noise, but also JPEG artefacts and the kernel's own error, which the finest detail
-    does not show. Each octave counts alike, and no frequency as more than `outlying` times the
-    upper quartile.
+    The sample and its holes depend on the grey image alone, so all models are comparable.
     """
-    shape = planes.shape[1:]
-    slope = laplacian(shape)
-    removed = np.abs(transfer(kernel, shape)) ** 2 < 0.003 * slope
-    if np.count_nonzero(removed) < 16:
-        return 0.0
-    planes = filled(planes)
-    # The ends of a window are zero, so they are left off.
-    window = np.outer(*(signal.windows.tukey(n + 2, 0.3)[1:-1] for n in shape)).astype(np.float32)
-    spectra = fft.rfft2((planes - planes.mean(axis=(1, 2), keepdims=True)) * window)
-    power = (np.abs(spectra[:, removed]) ** 2).mean(axis=0) / np.square(window).sum()
-    # Where the kernel is wrong about a zero, a single low frequency could outweigh all the others.
-    weights, order = 1 / slope[removed], np.argsort(power)
-    usual = power[order[np.searchsorted(weights[order].cumsum(), 0.75 * weights.sum())]]
-    return float(np.sqrt(np.average(np.minimum(power, outlying * usual), weights=weights)))
-
-
-def prediction_error(planes: np.ndarray, clipped: np.ndarray, pose: Pose) -> float:
-    """A geometric mean of the squared errors in holes of both sizes, to rank models by.
-
-    The sample and its holes depend on the grey planes alone, so all models are comparable.
-    """
+    model = Calibration(image, request)
+    model.prior, model.sky = model.prior._replace(joint=False), None  # The planes are grey tiles.
+    planes = grey(image[None], model.units)
     chosen = best_tiles(planes, 320, 4 * 320**2)
-    narrow, wide = (_error(planes[chosen], clipped[chosen], pose, h) for h in (NARROW, WIDE))
-    return narrow**0.3 * wide**0.7
+    planes, clipped = planes[chosen], statistics.clipped(image).max(axis=0, keepdims=True)[chosen]
+    # Any model can fill a single pixel. Narrow holes test a kernel's core, and wide ones its trail.
+    narrow = _error(planes, clipped, model, side=3, pitch=9, steps=15)
+    wide = _error(planes, clipped, model, side=6, pitch=14, steps=30)
+    return narrow**0.3 * wide**0.7 * (model.units.span / Range.of(image).span) ** 2
 
 
-def _error(planes: np.ndarray, clipped: np.ndarray, pose: Pose, holes: Holes) -> float:
-    """Restore from the pixels left, blur again, and compare with those hidden."""
-    rows, columns = (np.arange(n) + min(n // 2, holes.pitch) for n in planes.shape[1:])
-    grid = [(i % holes.pitch < holes.side) | (len(i) < holes.side) for i in (rows, columns)]
+def _error(
+    planes: np.ndarray, clipped: np.ndarray, model: Calibration, side: int, pitch: int, steps: int
+) -> float:
+    """Hide a square of this `side` at every `pitch`, restore, blur again, and compare there."""
+    rows, columns = (np.arange(n) + min(n // 2, pitch) for n in planes.shape[1:])
+    grid = [(i % pitch < side) | (len(i) < side) for i in (rows, columns)]
     hidden = np.outer(*grid) & ~np.isnan(planes) & ~clipped
-    problem = pose(np.where(hidden, np.float32(np.nan), planes), clipped)
-    x = default_runner().run(problem, problem.first, _INERTIA, holes.steps * problem.slowness).x
+    problem = model.problem(np.where(hidden, np.float32(np.nan), planes), clipped)
+    runner = Runner(_OPTIONS, np.random.RandomState(0))
+    x = problem.run(runner, _INERTIA, steps * problem.steps_factor).x
     squares = np.square((problem.blurred(x)[problem.canvas.window] - planes)[hidden])
     return float(squares.sum(dtype=np.float64)) / max(squares.size, 1) + 1e-12

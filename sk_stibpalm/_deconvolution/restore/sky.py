@@ -10,7 +10,8 @@ import numpy as np
 from ..._solver import Adaptive, Geometry, Result, Weights, plain_geometry
 from ..blur.convolution import Canvas, filtered, to_pixels, transfer
 from ..latent.priors import Patches
-from ..latent.problem import ImageProblem, Runner
+from ..latent.problem import ImageProblem
+from ..latent.runner import Runner
 
 _INERTIA = Adaptive(Weights(1.0, 0.0, 1.0, 0.0), start=0.6, growth=1.05, most=0.95)
 # Pixels at the sky's level move as if they were this far above it, relative to the contrast.
@@ -23,13 +24,13 @@ class SkyProblem(ImageProblem):
     def __init__(self, canvas: Canvas, kernel: np.ndarray, prior: Patches, sky: np.ndarray) -> None:
         super().__init__(canvas, transfer(kernel, canvas.shape), [prior])
         self.sky = sky[:, None, None]
-        self.first = self.bounded(to_pixels(canvas.start, canvas.shape), 0.0)
-        self.stiffest = prior.curvature(canvas.shape).max()
+        self.initial = self.bounded(to_pixels(canvas.start, canvas.shape), 0.0)
+        self.prior_curvature = prior.curvature(canvas.shape).max()
 
     def solve(self, runner: Runner) -> Result:
-        result = runner.run(self, self.first, _INERTIA)
+        result = self.run(runner, _INERTIA)
         # The bound keeps the bright half of the sky's noise. That light is taken back.
-        surplus = self.canvas.excess(self.blurred(result.x)).sum(axis=(1, 2), keepdims=True)
+        surplus = self.residual(result.x).sum(axis=(1, 2), keepdims=True)
         seen = np.isfinite(self.canvas.low).sum(axis=(1, 2), keepdims=True)
         return result._replace(x=result.x - (surplus / np.maximum(seen, 1)).astype(np.float32))
 
@@ -42,20 +43,20 @@ class SkyProblem(ImageProblem):
     def blurred(self, x: np.ndarray) -> np.ndarray:
         return filtered(x, self.gain)
 
-    def misfit(self, x: np.ndarray) -> float:
-        return float(np.square(self.canvas.excess(self.blurred(x))).sum()) / 2
-
     def gradient(self, block: int, x: np.ndarray, y: None, batch: int | None) -> np.ndarray:
-        residual = self.in_batch(self.canvas.excess(self.blurred(x)), batch)
-        return filtered(residual, self.adjoint) + self.prior.gradient(x)
+        return filtered(self.in_batch(self.residual(x), batch), self.adjoint) + self.prior.gradient(
+            x
+        )
 
     def geometry(self, block: int, x: np.ndarray, y: None, batch: int | None) -> Geometry:
         if self.bregman != "fourier":
-            return plain_geometry(self.bregman, 0, self.n_batches + self.stiffest, self.bounded)
+            return plain_geometry(
+                self.bregman, 0, self.n_batches + self.prior_curvature, self.bounded
+            )
         # The bound on the Hessian behind multiplicative updates: bright pixels take long steps.
         height = x - self.sky + _LEAST_HEIGHT
         curvature = np.abs(filtered(height, self.power)) / height
-        return _Pixelwise(self.n_batches * curvature + self.stiffest, self.sky)
+        return _Pixelwise(self.n_batches * curvature + self.prior_curvature, self.sky)
 
 
 class _Pixelwise(NamedTuple):

@@ -12,7 +12,8 @@ from ..._solver import Geometry, Inertia, Result, Status, plain_geometry
 from ..blur.convolution import Canvas, filtered, to_pixels, transfer
 from ..images.tone import Curve
 from ..latent.priors import Patches
-from ..latent.problem import ImageProblem, Runner
+from ..latent.problem import ImageProblem
+from ..latent.runner import Runner
 
 # Misfits beyond this, relative to the contrast, pull no harder: lamps leave such outliers.
 _OUTLIER = np.float32(0.03)
@@ -35,24 +36,24 @@ class ToneProblem(ImageProblem):
     The variable is the pixels, since the curve would undo a spectrum at once.
     """
 
-    slowness = 4
+    steps_factor = 4
 
     def __init__(self, canvas: Canvas, kernel: np.ndarray, prior: Patches, curve: Curve) -> None:
         super().__init__(canvas, transfer(kernel, canvas.shape), [prior])
-        self.curve, self.first = curve, to_pixels(canvas.start, canvas.shape)
+        self.curve, self.initial = curve, to_pixels(canvas.start, canvas.shape)
         # The misfit's curvature in one pixel's light, and what it would be without the curve.
-        weights = np.square(1 / curve.light(self.first)[1]) * np.isfinite(canvas.low)
-        self.stiffness = filtered(weights, transfer(kernel**2, canvas.shape).conj())
+        weights = np.square(1 / curve.light(self.initial)[1]) * np.isfinite(canvas.low)
+        curved = filtered(weights, transfer(kernel**2, canvas.shape).conj())
+        self.pixel_curvature = curved, np.float32(np.square(kernel).sum())
         self.steps = _STEPS + max(kernel.shape) // _PIXELS_A_STEP
-        self.usual = np.float32(np.square(kernel).sum())
 
     def solve(self, runner: Runner) -> Result:
         """A fixed number of steps. The guard costs half as much again, so it only sees reruns."""
-        before = self.objective(self.first, None)
-        result = runner.run(self, self.first, _INERTIA, self.steps)
+        before = self.objective(self.initial, None)
+        result = self.run(runner, _INERTIA, self.steps)
         if result.objective < before:
             return result._replace(status=Status.CONVERGED)
-        return runner.run(self, self.first, _INERTIA)
+        return self.run(runner, _INERTIA)
 
     def pixels(self, x: np.ndarray) -> np.ndarray:
         return x
@@ -60,9 +61,9 @@ class ToneProblem(ImageProblem):
     def blurred(self, x: np.ndarray) -> np.ndarray:
         return self.curve.values(filtered(self.curve.light(x)[0], self.gain))[0]
 
-    def objective(self, x: np.ndarray, y: None) -> float:
-        squares = np.square(self.canvas.excess(self.blurred(x)))
-        return float((squares / (1 + _softening(squares))).sum()) + self.prior.value(x)
+    def misfit(self, x: np.ndarray) -> float:
+        squares = np.square(self.residual(x))
+        return float((squares / (1 + _softening(squares))).sum())
 
     def gradient(self, block: int, x: np.ndarray, y: None, batch: int | None) -> np.ndarray:
         light, rise = self.curve.light(x)
@@ -78,9 +79,7 @@ class ToneProblem(ImageProblem):
         if self._geometry is None:
             curvature = self.curvature() + _DAMPING
             if self.bregman == "fourier":
-                self._geometry = _LocalFourier(
-                    1 / curvature, self.curve, self.stiffness, self.usual
-                )
+                self._geometry = _LocalFourier(1 / curvature, self.curve, *self.pixel_curvature)
             else:
                 largest = float(curvature.max())
                 self._geometry = plain_geometry(self.bregman, 0, largest, self.curve.not_negative)
@@ -96,15 +95,15 @@ class _LocalFourier(NamedTuple):
 
     inverse: np.ndarray
     curve: Curve
-    stiffness: np.ndarray
-    usual: np.float32
+    curved: np.ndarray
+    straight: np.float32
 
     def step(
         self, x: np.ndarray, center: np.ndarray, gradient: np.ndarray, size: float
     ) -> np.ndarray:
         share = np.square(self.curve.light(center)[1])
-        share *= self.stiffness
-        share += _DAMPING - self.usual
+        share *= self.curved
+        share += _DAMPING - self.straight
         np.sqrt(_DAMPING / np.maximum(share, _DAMPING, out=share), out=share)
         move = filtered(gradient * share, self.inverse * np.float32(-size))
         move *= share

@@ -11,7 +11,7 @@ from ..blur import kernels
 from ..images import statistics
 from ..images.planes import Shape
 from ..judge.confidence import CHANCE, DOUBTFUL, SURE, Finding, Judge, first_of_equals
-from ..latent.problem import Runner
+from ..latent.runner import Runner
 from .coarse_to_fine import Search, Start, race
 
 # In pixels: the first window, the longest blur, and the least window that is worth a search.

@@ -11,7 +11,7 @@ from ..blur.convolution import Canvas
 from ..images import statistics
 from ..images.planes import Shape, best_tiles
 from ..judge.pyramid import _PIXELS, _PIXELS_AN_ENTRY, WRONG_WAY, ZOOM, Pyramid
-from ..latent.problem import Runner
+from ..latent.runner import Runner
 from .rounds import Rounds
 
 _SMALLEST = 5.5  # The kernel's length at the coarsest level is at most this.

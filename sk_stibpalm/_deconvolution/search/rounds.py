@@ -17,7 +17,8 @@ from ..blur import kernels
 from ..blur.convolution import Canvas, laplacian, times, to_pixels, to_spectrum, transfer
 from ..images.planes import Shape
 from ..latent.priors import Edges, Ink
-from ..latent.problem import CompletedImageProblem, Runner
+from ..latent.problem import CompletedImageProblem
+from ..latent.runner import Runner
 from .kernel_fit import KernelProblem
 
 _ROUNDS = (9, 6)
@@ -86,7 +87,7 @@ class Rounds(NamedTuple):
             for sigma in sigmas.tolist()
         ]
         problem = CompletedImageProblem(self.canvas, gain, priors, x)
-        return self.runner.run(problem, x, _IMAGE_INERTIA, len(priors)).x
+        return problem.run(self.runner, _IMAGE_INERTIA, len(priors)).x
 
     def _fit(
         self, x: np.ndarray, kernel: np.ndarray, gain: np.ndarray, alpha: float, inside: np.ndarray
@@ -94,7 +95,9 @@ class Rounds(NamedTuple):
         """The kernel that best takes the gradients of the cartoon `x` to those of the data."""
         shape = self.canvas.shape
         slope = np.maximum(laplacian(shape), np.float32(1e-9))
-        trust, pull = _trusted(self.canvas.residual(times(x, gain)), inside, max(kernel.shape))
+        trust, pull = _trusted(
+            self.canvas.excess(to_pixels(times(x, gain), shape)), inside, max(kernel.shape)
+        )
         edges = to_pixels(times(x, np.sqrt(slope)), shape) * np.sqrt(trust)
         power = np.square(np.abs(to_spectrum(edges).view(np.complex64))).mean(axis=0)
         error = to_spectrum(pull).view(np.complex64) * x.view(np.complex64).conj()

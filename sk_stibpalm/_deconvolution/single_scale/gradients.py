@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._compile import compiled
 from ..images.planes import Shape
-from ..latent.problem import TILE
+from ..latent.runner import TILE
 
 
 def cut(shape: Shape) -> np.ndarray:
@@ -116,15 +116,8 @@ def image_gradient(
                 target[i, j] += spread[i * patch.shape[1] + j]
         top, bottom = _owned(tile[1], tile[2], blurred.shape[1], kernel.shape[0])
         left, right = _owned(tile[3], tile[4], blurred.shape[2], kernel.shape[1])
-        weight = 2 * alpha * sigma * scale
-        _add_prior(
-            x[tile[0], top:, left:],
-            bottom - top,
-            right - left,
-            sigma,
-            weight,
-            out[tile[0], top:, left:],
-        )
+        corner, pulls = x[tile[0], top:, left:], out[tile[0], top:, left:]
+        _add_prior(corner, bottom - top, right - left, sigma, 2 * alpha * sigma * scale, pulls)
     return out
 
 

@@ -14,12 +14,13 @@ from ..._solver import Geometry, Problem, Result, plain_geometry, solve
 from ..blur.convolution import transfer
 from ..images import statistics
 from ..images.planes import Shape, filled
+from ..images.tone import power, to_light
 from ..latent.priors import Edges
-from ..latent.problem import TILE, Runner
+from ..latent.runner import TILE, Runner
 from . import gradients
 
 # The settings of the paper's experiments.
-ALPHA, SIGMA, KERNEL_SIZE = 5e-5, 1e3, 11
+_ALPHA, _SIGMA, KERNEL_SIZE = 5e-5, 1e3, 11
 # In products of a pixel and an entry of the kernel: the most in one compiled call, which Ctrl-C
 # cannot stop, and the most in one convolution, of which an epoch makes five.
 _AT_ONCE, _MOST = 2e8, 2e9
@@ -125,8 +126,9 @@ class _BoxedFourier(NamedTuple):
 class SingleScale(NamedTuple):
     """Solves the paper's problem for a stack (images, channels, height, width)."""
 
-    alpha: float
-    sigma: float
+    alpha: float | str
+    sigma: float | str
+    gamma: float
     runner: Runner
 
     def solve(
@@ -137,9 +139,10 @@ class SingleScale(NamedTuple):
         start: np.ndarray | None = None,
         callback: Callable[[np.ndarray, np.ndarray, float], bool] | None = None,
     ) -> Result:
-        """The result's x has margins and lies in 0..1; `visible` undoes both."""
+        """The result's x is light in 0..1, with margins; `visible` undoes all that."""
         _check_cost(kernel, stack)
-        blurred = np.divide(stack, _whites(stack), dtype=np.float64, order="C")
+        light = to_light(stack, self.gamma)
+        blurred = np.divide(light, _whites(light), dtype=np.float64, order="C")
         blurred = blurred.reshape(-1, *stack.shape[2:])
         margins = [(0, 0), *(((m - 1) // 2, m // 2) for m in kernel.shape)]
         x = np.pad(filled(blurred), margins, "edge").clip(0, 1)
@@ -150,18 +153,20 @@ class SingleScale(NamedTuple):
         every = gradients.cut(blurred.shape)
         n_batches = options.n_batches(estimator, len(every))
         batches = np.array_split(rng.permutation(every) if n_batches > 1 else every, n_batches)
-        bregman = options.geometry("euclidean")
-        problem = PaperProblem(blurred, self.alpha, self.sigma, bregman, batches)
+        alpha = _ALPHA if self.alpha == "auto" else float(self.alpha)
+        sigma = _SIGMA if self.sigma == "auto" else float(self.sigma)
+        problem = PaperProblem(blurred, alpha, sigma, options.geometry("euclidean"), batches)
         problem.blocks = (0, 1) if blind else (0,)
         kernel = np.array(kernel, dtype=np.float64, order="C")
         return solve(problem, x, kernel, options.settings(estimator), rng, history, callback)
 
 
-def visible(x: np.ndarray, stack: np.ndarray) -> np.ndarray:
+def visible(x: np.ndarray, stack: np.ndarray, gamma: float) -> np.ndarray:
     """The sharp pixels under the blurred ones, in their units."""
     height, width = stack.shape[2:]
     top, left = (x.shape[1] - height) // 2, (x.shape[2] - width) // 2
-    return x[:, top : top + height, left : left + width].reshape(stack.shape) * _whites(stack)
+    light = x[:, top : top + height, left : left + width].reshape(stack.shape)
+    return power(light * _whites(to_light(stack, gamma)), 1 / gamma)
 
 
 def _whites(stack: np.ndarray) -> np.ndarray:

@@ -1,0 +1,125 @@
+"""What the restoration measures of an image: its units, its model and the weight of its prior.
+
+The constants serve one principle: the prior is as strong as the data are wrong. Noise, JPEG's
+blocks and the kernel's own error add up to one level, in units of the contrast, which it follows.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, signal
+
+from ..blur import kernels
+from ..blur.convolution import Canvas, laplacian, transfer
+from ..images import statistics
+from ..images.planes import Range, best_tiles, filled, grey
+from ..images.tone import TOE, Curve
+from ..latent.priors import Patches
+from ..latent.problem import ImageProblem
+from ..latent.runner import Runner
+from .sky import SkyProblem
+from .tone_curve import ToneProblem
+
+# No kernel is exact, and its error acts like this much noise, relative to the contrast.
+_MODEL_ERROR = 0.003
+# The prior that suits noise of 1% of the contrast.
+_ALPHA, _SIGMA = 7e-6, 1.5e3
+_CONFIDENCE, _STRUCTURE_WEIGHT = (0.5, 0.8), (2.0, 1.0)
+_BLOCKS = 1.5  # The error of JPEG lies where the picture does, so it does more harm than noise.
+# Least squares has to be held back from all but the wildest errors. The robust misfit under a tone
+# curve deals with outliers itself.
+_OUTLYING, _OUTLYING_IF_ROBUST = 100, 10
+
+
+class Request(NamedTuple):
+    """What the fit found, and what the user asks of the restoration."""
+
+    kernel: np.ndarray
+    gamma: float
+    confidence: float
+    alpha: float | str
+    sigma: float | str
+    runner: Runner
+
+
+class Calibration:
+    """The model of one image, (channels, height, width). In its `units` it has unit contrast."""
+
+    def __init__(self, image: np.ndarray, request: Request) -> None:
+        values, self.kernel = Range.of(image), kernels.trimmed(request.kernel)
+        planes = grey(image[None], values)
+        self.units = Range(values.low, values.low + statistics.contrast(planes) * values.span)
+        _, rows, columns = best_tiles(planes, 256, 420_000)
+        sample = self.units.to_unit(image[:, rows, columns])
+        sample = sample.reshape(-1, *sample.shape[2:])
+        self.curve = _curve(request.gamma, values, self.units)
+        sky = statistics.sky(image) if self.curve is None and self.kernel.size > 1 else None
+        self.sky = None if sky is None else self.units.to_unit(sky)
+        # What is left unexplained on a sky is the photon noise of a few bright stars.
+        error = self._model_error(sample) if sky is None else 0.0
+        error = max(error, _BLOCKS * statistics.blockiness(sample))
+        self.prior = _prior(request, statistics.noise(sample), error)
+
+    def problem(self, planes: np.ndarray, clipped: np.ndarray) -> ImageProblem:
+        """That of restoring some planes, which are in `units`."""
+        canvas = Canvas(planes, clipped, self.kernel.shape)
+        if self.curve is not None:
+            return ToneProblem(canvas, self.kernel, self.prior, self.curve)
+        if self.sky is not None:
+            return SkyProblem(canvas, self.kernel, self.prior, self.sky)
+        return ImageProblem(canvas, transfer(self.kernel, canvas.shape), [self.prior])
+
+    def _model_error(self, sample: np.ndarray) -> float:
+        """It is in light that the kernel removes frequencies, so that is where to look."""
+        if self.curve is None:
+            return _unexplained(sample, self.kernel, _OUTLYING)
+        light, slope = self.curve.light(filled(sample))
+        error = _unexplained(light, self.kernel, _OUTLYING_IF_ROBUST)
+        return float(error / np.sqrt(np.square(slope).mean()))
+
+
+def _curve(gamma: float, values: Range, units: Range) -> Curve | None:
+    """None if it is straight, as any curve is over a narrow range far from black."""
+    if gamma == 1 or values.high <= 0 or values.low > 100 * values.span:
+        return None
+    return Curve(gamma, -units.low / units.span, TOE * values.high / units.span)
+
+
+def _prior(request: Request, noise: float, error: float) -> Patches:
+    """The prior for an image of unit contrast, with each "auto" following the noise.
+
+    `error` is all that the kernel leaves unexplained. What exceeds the white `noise` has
+    structure, and so counts more. Under a kernel that earned confidence, it is mostly a trace
+    of the picture itself.
+    """
+    structured = math.sqrt(max(error**2 - noise**2, 0))
+    weight = float(np.interp(request.confidence, _CONFIDENCE, _STRUCTURE_WEIGHT))
+    level = math.hypot(noise, weight * structured, _MODEL_ERROR) / 0.01
+    return Patches(
+        _ALPHA * level**1.5 if request.alpha == "auto" else float(request.alpha),
+        _SIGMA / level**0.4 if request.sigma == "auto" else float(request.sigma),
+    )
+
+
+def _unexplained(planes: np.ndarray, kernel: np.ndarray, outlying: float) -> float:
+    """The amplitude of the planes at frequencies that the kernel removes.
+
+    This is noise, but also JPEG artefacts and the kernel's own error, which the finest detail
+    does not show. Each octave counts alike, and no frequency as more than `outlying` times the
+    upper quartile.
+    """
+    shape = planes.shape[1:]
+    slope = laplacian(shape)
+    removed = np.abs(transfer(kernel, shape)) ** 2 < 0.003 * slope
+    if np.count_nonzero(removed) < 16:
+        return 0.0
+    planes = filled(planes)
+    # The ends of a window are zero, so they are left off.
+    window = np.outer(*(signal.windows.tukey(n + 2, 0.3)[1:-1] for n in shape)).astype(np.float32)
+    spectra = fft.rfft2((planes - planes.mean(axis=(1, 2), keepdims=True)) * window)
+    power = (np.abs(spectra[:, removed]) ** 2).mean(axis=0) / np.square(window).sum()
+    # Where the kernel is wrong about a zero, a single low frequency could outweigh all the others.
+    weights, order = 1 / slope[removed], np.argsort(power)
+    usual = power[order[np.searchsorted(weights[order].cumsum(), 0.75 * weights.sum())]]
+    return float(np.sqrt(np.average(np.minimum(power, outlying * usual), weights=weights)))
