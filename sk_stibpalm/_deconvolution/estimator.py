@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -26,12 +25,12 @@ from .images import statistics
 from .images.planes import Shape
 from .images.reading import Images, as_table, check_observed, read_images, read_table
 from .images.tone import power, to_light
-from .judge.confidence import Finding, Judge
+from .judge.confidence import Candidate, Judge
 from .latent.runner import Runner
 from .restore import tiles
 from .restore.calibration import Request
 from .restore.cross_validation import prediction_error
-from .search.attempts import PLANS, KernelFinder, largest_kernel
+from .search.attempts import STRATEGIES, KernelFinder, largest_kernel
 from .single_scale.problem import KERNEL_SIZE, SingleScale, visible
 
 if TYPE_CHECKING:
@@ -310,7 +309,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         """
         check_is_fitted(self)
         images = self._read(X)
-        sharp = None if y is None else images.counterpart(y)
+        sharp = None if y is None else images.reference(y)
         with cores():
             if sharp is None:
                 errors = [prediction_error(image, self._request()) for image in images.stack]
@@ -378,7 +377,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         images = self._read(X, reset=True)
         shape = parameters.window(self.kernel_size, images.stack.shape[2:])
         start = self._start(shape, images.stack.shape[2:])
-        steps, name = (len(PLANS), "attempt") if self.multiscale else (self.max_iter, "epoch")
+        steps, name = (len(STRATEGIES), "attempt") if self.multiscale else (self.max_iter, "epoch")
         with fit_task(self, X, y, steps=steps, step_name=name) as report:
             if self.multiscale or start is None:
                 found, self._sharp = self._search(images.stack, shape, start, runner, report), None
@@ -396,7 +395,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         start: np.ndarray | None,
         runner: Runner,
         report: Task,
-    ) -> Finding:
+    ) -> Candidate:
         judge = Judge(stack, None if self.gamma == "auto" else float(self.gamma))
         if start is not None and not self.update_kernel:
             return judge.given(start)
@@ -409,12 +408,12 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
 
     def _solve(
         self, stack: np.ndarray, start: np.ndarray, runner: Runner, report: Task
-    ) -> tuple[Finding, np.ndarray]:
+    ) -> tuple[Candidate, np.ndarray]:
         """The paper's problem: its kernel, and its sharp image."""
         gamma = 1.0 if self.gamma == "auto" else float(self.gamma)
 
         def after_epoch(x: np.ndarray, kernel: np.ndarray, objective: float) -> bool:
-            return report(lambda: _attributes(Finding(kernel, gamma, 0.0)))
+            return report(lambda: _attributes(Candidate(kernel, gamma, 0.0)))
 
         sharp = vars(self).get("_sharp") if self.warm_start else None
         solver = SingleScale(self.alpha, self.sigma, gamma, runner)
@@ -423,7 +422,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         judge = Judge(stack, gamma)
         if not self.update_kernel:
             return judge.given(result.y), result.x
-        found = judge.scored(result.y)
+        found = judge.best_curve(result.y)
         found.warn_if_doubtful()
         return found, result.x
 
@@ -445,8 +444,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         if self.multiscale and self.update_kernel:
             return None
         # At one scale, a start narrower than the blur shrinks to a dot.
-        shape = shape or largest_kernel(image_shape, KERNEL_SIZE)
-        return np.full(shape, 1 / math.prod(shape))
+        return kernels.uniform(shape or largest_kernel(image_shape, KERNEL_SIZE))
 
     def _request(self) -> Request:
         return Request(
@@ -484,7 +482,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         return tags
 
 
-def _attributes(found: Finding) -> dict[str, np.ndarray | float]:
+def _attributes(found: Candidate) -> dict[str, np.ndarray | float]:
     return {"kernel_": found.kernel, "gamma_": found.gamma, "confidence_": found.confidence}
 
 

@@ -10,7 +10,6 @@ from sklearn.base import BaseEstimator
 
 from .. import _checks as rules
 from .._checks import AUTO, Rule, check, one_of
-from .blur import kernels
 from .images.planes import Shape
 
 _PEDESTAL = 0.05  # The share of a kernel's mass from which a background does harm.
@@ -107,7 +106,7 @@ def warn_if_misshapen(kernel: np.ndarray) -> None:
 
 def _in_fft_order(kernel: np.ndarray) -> bool:
     """Whether its mass is far closer to the origin of an FFT than to its own centre."""
-    squares = np.square(kernels.positions(kernel.shape)).sum(axis=0)
+    squares = np.square(np.indices(kernel.shape) - np.reshape(kernel.shape, (2, 1, 1)) // 2).sum(0)
     above = kernel - kernel.min()
     return bool(np.vdot(np.fft.fftshift(above), squares) < np.vdot(above, squares) / 3)
 

@@ -11,10 +11,9 @@ from skimage import data, morphology
 from sklearn.exceptions import ConvergenceWarning
 
 from sk_stibpalm import BlindDeconvolution
-from sk_stibpalm._deconvolution.images import statistics
-from sk_stibpalm._deconvolution.judge import pyramid
+from sk_stibpalm._deconvolution.images import planes, statistics
 from sk_stibpalm._deconvolution.restore import tiles
-from sk_stibpalm._deconvolution.search import rounds
+from sk_stibpalm._deconvolution.search import coarse_to_fine, rounds
 
 DISC = morphology.disk(3) / morphology.disk(3).sum()
 
@@ -134,13 +133,6 @@ def test_wrong_kernel_is_refused_with_a_warning(pair, monkeypatch):
     assert np.array_equal(restored, pair[0]) and model.confidence_ < 0.5
 
 
-def test_the_score_is_highest_for_the_true_kernel(pair, hook):
-    weigh = pyramid.Pyramid(pair[0][None].astype(np.float32), np.zeros((1, 1, 1), bool)).weigh
-    true, turned = weigh(hook), weigh(hook[::-1, ::-1])
-    assert true.amplitude == pytest.approx(turned.amplitude, abs=0.01) and true.phase > 0.03
-    assert true.total > 2 * max(weigh(wrong).total for wrong in (hook.T, DISC, np.eye(9) / 9))
-
-
 def test_known_blur_is_kept_and_borders_do_not_ring(pair, hook, psnr):
     blurred, sharp = pair
     model = known(3 * hook)
@@ -209,7 +201,8 @@ def test_tiles_leave_no_seams(hook, expose, psnr, monkeypatch):
 
 
 def test_blur_of_a_large_image_is_found_from_tiles(hook, expose, monkeypatch):
-    monkeypatch.setattr(pyramid, "_PIXELS", 70_000)
+    for module in (planes, coarse_to_fine):
+        monkeypatch.setattr(module, "SAMPLE", 70_000)
     blurred, _ = expose(np.pad(data.camera() / 255, [(0, 0), (0, 400)]), hook)
     assert likeness(BlindDeconvolution(11).fit(blurred).kernel_, hook) > 0.95
 

@@ -1,6 +1,7 @@
-"""Operations on a kernel, and its fit to a given sharp image.
+"""Operations on a kernel. The centre of one of length m is index ``m // 2``.
 
-The centre of a kernel of length m is index ``m // 2``.
+The constants of its cleaning serve one principle: a shake leaves a connected trail. So an entry
+is judged by its surroundings, and what lies scattered (speckle, haze, islands) is noise.
 """
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy import ndimage, signal, special
 from ..images.planes import Shape
 
 _ISLAND = 0.036  # A part with less of the mass, and no link to the rest, is noise.
-_FAINT = 0.3  # Entries this far below the typical one are half way to being haze.
+_HALF_ISOLATED = 0.3  # Entries this far below the typical one are half way to being haze.
 
 
 def identity(shape: Shape) -> np.ndarray:
@@ -17,19 +18,19 @@ def identity(shape: Shape) -> np.ndarray:
     return signal.unit_impulse(shape, "mid")
 
 
-def gaussian(shape: Shape, width: float) -> np.ndarray:
-    kernel = ndimage.gaussian_filter(identity(shape), width, mode="constant")
+def dot(shape: Shape) -> np.ndarray:
+    """A small Gaussian."""
+    kernel = ndimage.gaussian_filter(identity(shape), 0.86, mode="constant")
     return kernel / kernel.sum()
+
+
+def uniform(shape: Shape) -> np.ndarray:
+    return np.full(shape, 1 / np.prod(shape))
 
 
 def odd(kernel: np.ndarray) -> np.ndarray:
     """The same blur with odd sides."""
     return np.pad(kernel, [(0, 1 - n % 2) for n in kernel.shape])
-
-
-def positions(shape: Shape) -> np.ndarray:
-    """The row and the column of each entry, counted from the centre."""
-    return np.indices(shape) - np.reshape(shape, (2, 1, 1)) // 2
 
 
 def bounds(kernel: np.ndarray, tail: float = 0.0) -> np.ndarray:
@@ -85,16 +86,10 @@ def enlarged(kernel: np.ndarray, shape: Shape, zoom: float) -> np.ndarray:
     return finer / finer.sum() if finer.any() else identity(shape)
 
 
-def offset(kernel: np.ndarray) -> np.ndarray:
-    """From the centre of mass to the nearest pixel."""
-    mass = np.array(ndimage.center_of_mass(kernel))
-    return np.rint(mass) - mass
-
-
-def faintness(kernel: np.ndarray) -> np.ndarray:
+def isolation(kernel: np.ndarray) -> np.ndarray:
     """For each entry: 1 where its surroundings are empty, and near 0 where they are typical."""
     near = np.abs(ndimage.uniform_filter(kernel, 3, mode="constant"))
-    return 1 / (1 + near / (_FAINT * np.vdot(near, kernel)))
+    return 1 / (1 + near / (_HALF_ISOLATED * np.vdot(near, kernel)))
 
 
 def entries(kernel: np.ndarray) -> float:
@@ -103,8 +98,8 @@ def entries(kernel: np.ndarray) -> float:
 
 
 def haze(kernel: np.ndarray) -> float:
-    """The faintness of the kernel's mass on average."""
-    return float(np.vdot(faintness(kernel), kernel))
+    """The isolation of the kernel's mass on average."""
+    return float(np.vdot(isolation(kernel), kernel))
 
 
 def dehazed(kernel: np.ndarray) -> np.ndarray:

@@ -1,5 +1,7 @@
-"""Grey planes, shaped (planes, height, width) with NaN where unobserved, and samples of them."""
+"""Grey planes, (planes, height, width) with NaN where unobserved: their pyramid and their tiles."""
 
+import math
+from functools import cache
 from itertools import product
 from typing import NamedTuple
 
@@ -11,6 +13,8 @@ Shape = tuple[int, ...]
 
 # Width of the Gaussian that precedes subsampling, in pixels of the smaller image.
 _ANTIALIAS = 0.5
+ZOOM = math.sqrt(2)  # From one level of a pyramid to the next.
+SAMPLE = 260_000  # So many pixels, in the best tiles, represent a level.
 
 
 class Range(NamedTuple):
@@ -62,6 +66,19 @@ def filled(planes: np.ndarray) -> np.ndarray:
             )
             plane[:] = plane[tuple(nearest)]
     return planes
+
+
+class Pyramid:
+    """Planes in 0..1, and where they are clipped, at every level. Level 0 is the full size."""
+
+    def __init__(self, planes: np.ndarray, clipped: np.ndarray) -> None:
+        self.planes = cache(lambda level: shrink(planes, ZOOM**-level))
+        self.clipped = cache(lambda level: _shrink_mask(clipped, ZOOM**-level))
+        self.sample = planes[best_tiles(planes, 256, SAMPLE)]
+
+
+def _shrink_mask(mask: np.ndarray, scale: float) -> np.ndarray | None:
+    return shrink(mask.astype(np.float32), scale) > 0.2 if mask.any() else None
 
 
 def shrink(planes: np.ndarray, scale: float) -> np.ndarray:

@@ -65,7 +65,7 @@ class Images:
         stored = np.reshape([np.asarray(p) for p in self.converted], (*self.shape[:-1], -1))
         return colours.from_rgb(result, stored, self.converted[0].mode)
 
-    def counterpart(self, y: ImageLike) -> np.ndarray | None:
+    def reference(self, y: ImageLike) -> np.ndarray | None:
         """The stack of sharp images `y`, or None if `y` is a label for each row, or ``()``."""
         if isinstance(y, tuple) and not y:  # What callbacks get from a fit without y.
             return None

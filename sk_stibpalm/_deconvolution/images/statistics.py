@@ -1,4 +1,4 @@
-"""Measurements of blurred planes, shaped (planes, height, width) with NaN where unobserved."""
+"""What blurred planes show without a kernel: clipping, contrast, noise, JPEG, sky and print."""
 
 from collections.abc import Iterator
 
@@ -112,14 +112,14 @@ def sky(planes: np.ndarray) -> np.ndarray | None:
     return np.array(levels)
 
 
-def paper(planes: np.ndarray) -> tuple[float, int]:
+def ground(planes: np.ndarray) -> tuple[float, int]:
     """Seen as marks on a plain ground: the level of that ground, and the sign of the marks."""
     # Marks are the rarer side of the detail, however unevenly the page is lit.
     side = 1 if np.mean(_detail(planes) ** 3) > 0 else -1
     return float(np.nanpercentile(planes, 1 if side > 0 else 99)), side
 
 
-def is_marked(planes: np.ndarray) -> bool:
+def has_marks(planes: np.ndarray) -> bool:
     """Whether the planes look like print, or like a few lights in the dark."""
     detail = _detail(planes)
     skewness = np.mean(detail**3) / (np.mean(detail**2) ** 1.5 + 1e-30)

@@ -2,6 +2,7 @@
 
 A kernel's score is the evidence for it, less what it could have gained by fitting the scene. That
 of no blur is how crisp the edges are. All are in nats a frequency, and give the confidence.
+Each charge below stands for one way in which a wrong kernel gains evidence.
 """
 
 import warnings
@@ -14,28 +15,28 @@ from scipy import ndimage
 from sklearn.exceptions import ConvergenceWarning
 
 from ..blur import kernels
+from ..blur.convolution import Canvas, laplacian, times, to_pixels, transfer
 from ..images import statistics
-from ..images.planes import Range, best_tiles, grey
+from ..images.planes import Pyramid, Range, best_tiles, grey, shrink
 from ..images.tone import CAMERA_GAMMA, TOE, power
-from ..search.finishing import likelier
-from .pyramid import WRONG_WAY, Pyramid
+from .likelihood import Evidence, Spectrum
 
 # Wrong kernels seldom reach the first score, where the confidence is one half. At the second a
-# search may end. Two scores closer than the third differ by chance.
+# search may end. Scores, or phases, closer than the third differ by chance.
 DOUBTFUL, SURE, CHANCE = 0.08, 0.22, 0.01
-# The score of no blur at some values of `measure.sharpness`. Blurred pictures lie under 0.39.
+# The score of no blur at some values of `statistics.sharpness`. Blurred pictures lie under 0.39.
 _SHARPNESS, _SCORE_IF_SHARP = (0.36, 0.39, 0.5), (DOUBTFUL / 2, DOUBTFUL, SURE)
 # `kernels.haze` of a clean trail, and the score that is lost for each unit above it.
 _NO_HAZE, _HAZE_COST = 0.26, 0.4
-# The same for `Pyramid.overshoot`. Restored print comes close to the first.
+# The same for `_overshoot`. Restored print comes close to the first.
 _NO_OVERSHOOT, _OVERSHOOT_COST = 0.4, 0.3
+_WIENER = np.float32(0.01)  # The weight of squared gradients in a quick restoration.
 _PIXELS_A_FREQUENCY = 10  # About so many pixels give one independent term of the evidence.
 _LINEAR_JPEG_COST = 0.03  # Nearly every JPEG has a tone curve.
-_PRUNING = (0.12, 0.25)  # Shares of a kernel's peak under which a haze may be cut.
 _REGION = 1100  # A large image is represented by three squares of this side.
 
 
-class Finding(NamedTuple):
+class Candidate(NamedTuple):
     kernel: np.ndarray
     gamma: float
     score: float
@@ -69,10 +70,10 @@ class Finding(NamedTuple):
         )
 
 
-def first_of_equals(findings: Sequence[Finding], margin: float = CHANCE) -> Finding:
+def first_of_equals(candidates: Sequence[Candidate], margin: float = CHANCE) -> Candidate:
     """The first, unless a later one is better by more than the margin."""
-    best = max(finding.score for finding in findings)
-    return next(finding for finding in findings if finding.score >= best - margin)
+    best = max(c.score for c in candidates)
+    return next(c for c in candidates if c.score >= best - margin)
 
 
 class Judge:
@@ -86,6 +87,7 @@ class Judge:
         self.planes = planes[image, rows, columns]
         self.clipped = statistics.clipped(self.stack)
         self._pyramids: dict[float, Pyramid] = {}
+        self._spectra: dict[tuple[float, int], Spectrum] = {}
         self.gammas: tuple[float, ...] = (gamma or 1.0,)
         if gamma is None and values.low >= -TOE * values.high:  # No camera goes far below black.
             self.gammas += (CAMERA_GAMMA,)
@@ -106,34 +108,45 @@ class Judge:
             self._pyramids[gamma] = Pyramid(planes, np.min(self.clipped, axis=1))
         return self._pyramids[gamma]
 
-    def no_blur(self) -> Finding:
+    def spectrum(self, gamma: float, level: int = 0) -> Spectrum:
+        if (gamma, level) not in self._spectra:
+            self._spectra[gamma, level] = Spectrum(self.pyramid(gamma).planes(level))
+        return self._spectra[gamma, level]
+
+    def weigh(self, kernel: np.ndarray, gamma: float, level: int = 0) -> Evidence:
+        """The mean evidence at a level and at half its size, where a long blur shows best."""
+        halved = shrink(np.pad(kernel, [(4 * (m > 1),) for m in kernel.shape])[None], 0.5)
+        fine = self.spectrum(gamma, level).weigh(kernel)
+        coarse = self.spectrum(gamma, level + 2).weigh(halved[0] / halved.sum())
+        return Evidence(*(np.add(fine, coarse) / 2).tolist())
+
+    def no_blur(self) -> Candidate:
         tiles = best_tiles(self.planes, 320, 2 * 320**2)
         planes = self.planes[tiles]
         # Clipping makes any edge crisp.
         glare = ndimage.maximum_filter(np.max(self.clipped, axis=1)[tiles], (1, 9, 9))
         sharpness = min(map(statistics.sharpness, (planes, np.where(glare, np.nan, planes))))
         score = float(np.interp(sharpness, _SHARPNESS, _SCORE_IF_SHARP))
-        return Finding(kernels.identity((1, 1)), self.gammas[0], score)
+        return Candidate(kernels.identity((1, 1)), self.gammas[0], score)
 
-    def under(self, gamma: float, kernel: np.ndarray) -> Finding:
+    def rate(self, kernel: np.ndarray, gamma: float) -> Candidate:
         if np.count_nonzero(kernel) <= 1:
-            return Finding(kernel, gamma, 0.0)
-        pyramid = self.pyramid(gamma)
+            return Candidate(kernel, gamma, 0.0)
         # Many entries, and a haze above all, can take on the scene's own spectrum. So can a
         # regular pattern, but undoing such a kernel gives a picture that no camera could have seen.
-        cost = self._optimism(kernel) + _HAZE_COST * max(kernels.haze(kernel) - _NO_HAZE, 0)
-        cost += _OVERSHOOT_COST * max(pyramid.overshoot(kernel) - _NO_OVERSHOOT, 0)
+        cost = self.optimism(kernel) + haze_cost(kernel)
+        cost += _OVERSHOOT_COST * max(_overshoot(self.pyramid(gamma), kernel) - _NO_OVERSHOOT, 0)
         cost += _LINEAR_JPEG_COST * (self.is_jpeg and gamma != self.gammas[-1])
-        return Finding(kernel, gamma, pyramid.weigh(kernel).total - cost)
+        return Candidate(kernel, gamma, self.weigh(kernel, gamma).total - cost)
 
-    def scored(self, kernel: np.ndarray) -> Finding:
+    def best_curve(self, kernel: np.ndarray) -> Candidate:
         """The kernel with the tone curve that suits it."""
-        return first_of_equals([self.under(gamma, kernel) for gamma in self.gammas])
+        return first_of_equals([self.rate(kernel, gamma) for gamma in self.gammas])
 
-    def given(self, kernel: np.ndarray) -> Finding:
+    def given(self, kernel: np.ndarray) -> Candidate:
         """The same for a kernel that the user vouches for, which makes it credible."""
-        found = self.scored(kernel)
-        if self.pyramid(found.gamma).weigh(kernel).phase < -3 * WRONG_WAY:
+        found = self.best_curve(kernel)
+        if self.weigh(kernel, found.gamma).phase < -3 * CHANCE:
             warnings.warn(
                 "The image fits the kernel better after a half turn. If it was made for "
                 "correlation rather than convolution, pass init=kernel[::-1, ::-1].",
@@ -142,25 +155,20 @@ class Judge:
             return found._replace(score=0.0)
         return found._replace(score=DOUBTFUL + max(found.score, 0))
 
-    def pruned(self, found: Finding) -> Finding:
-        """Without as much of its haze as does not pay."""
-        for floor in _PRUNING:
-            if _HAZE_COST * (kernels.haze(found.kernel) - _NO_HAZE) > CHANCE:
-                pruned = self.under(found.gamma, kernels.cleaned(found.kernel, floor))
-                found = first_of_equals([found, pruned], 0)
-        return found
-
-    def retouched(self, found: Finding) -> Finding:
-        """With a likelier kernel but the same score, since climbing a criterion inflates it."""
-        pyramid = self.pyramid(found.gamma)
-        # The search takes the scene's own softness for blur, which widens the trail.
-        pairs = [(pyramid.weigh(k).total, k) for k in (found.kernel, kernels.thinned(found.kernel))]
-        evidence, kernel = max(pairs, key=lambda pair: pair[0])
-        climbed = likelier(kernel, pyramid.spectrum(0))
-        gain = pyramid.weigh(climbed).total - evidence
-        pays = gain > CHANCE + 2 * self._optimism(climbed)
-        return found._replace(kernel=climbed if pays else kernel)
-
-    def _optimism(self, kernel: np.ndarray) -> float:
+    def optimism(self, kernel: np.ndarray) -> float:
         """The evidence that so many free entries would gain by chance, after Akaike."""
         return _PIXELS_A_FREQUENCY * kernels.entries(kernel) / self.planes.size
+
+
+def haze_cost(kernel: np.ndarray) -> float:
+    return _HAZE_COST * max(kernels.haze(kernel) - _NO_HAZE, 0)
+
+
+def _overshoot(pyramid: Pyramid, kernel: np.ndarray) -> float:
+    """How far Wiener's filter drives the picture out of its range, in standard deviations."""
+    canvas = Canvas(pyramid.sample, np.zeros((), bool), kernel.shape)
+    gain = transfer(kernel, canvas.shape)
+    inverse = gain.conj() / (np.abs(gain) ** 2 + _WIENER * laplacian(canvas.shape))
+    sharp = to_pixels(times(canvas.start, inverse), canvas.shape)[canvas.window]
+    excess = np.abs(sharp - sharp.clip(*Range.of(pyramid.planes(0)))).mean()
+    return float(excess / (np.nanstd(pyramid.sample) + 1e-9))

@@ -54,7 +54,8 @@ class Spectrum:
     """The periodogram of the gradients of grey planes, against which kernels are weighed."""
 
     def __init__(self, planes: np.ndarray) -> None:
-        tiles = _tiles(planes)
+        # Tiles that cover the planes with some overlap, or else those richest in edges.
+        tiles = filled(planes[best_tiles(planes, _SIDE, _TILES * _SIDE**2, 0.3)])
         self.shape = tiles.shape[1:]
         tapers = [signal.windows.tukey(n + 2, 0.5)[1:-1] for n in self.shape]
         self.overlaps = [_autocorrelation(taper) for taper in tapers]
@@ -65,7 +66,7 @@ class Spectrum:
         radius = np.hypot(down, across)
         power = np.square(np.abs(self.spectra), dtype=np.float64).sum(axis=(0, 1))
         self.band = (radius >= _LOWEST / max(self.shape)) & (radius <= _HIGHEST) & (power > 0)
-        self.plain: float | None = None
+        self.unblurred_loss: float | None = None
         if np.count_nonzero(self.band) < _FEWEST:
             return
         down, across, radius, power = (a[self.band] for a in (down, across, radius, power))
@@ -76,23 +77,23 @@ class Spectrum:
         self.white = laplacian(self.shape)[self.band].astype(np.float64)
         self.terms = _scene_terms(down, across, self.shape)
         self.lens = np.exp(-((2 * np.pi * _LENS * radius) ** 2))
-        self.plain = self.best_fit(np.ones_like(radius)).loss
+        self.unblurred_loss = self.best_fit(np.ones_like(radius)).loss
 
     def weigh(self, kernel: np.ndarray) -> Evidence:
         """The evidence for this kernel against no blur."""
-        if self.plain is None or np.count_nonzero(kernel) == 1:
+        if self.unblurred_loss is None or np.count_nonzero(kernel) == 1:
             return Evidence()
-        fit = self.best_fit(self.passed(kernel))
-        return Evidence(max(self.plain - fit.loss, 0.0), self._asymmetry(kernel, fit))
+        fit = self.best_fit(self.response(kernel))
+        return Evidence(max(self.unblurred_loss - fit.loss, 0.0), self._asymmetry(kernel, fit))
 
-    def passed(self, kernel: np.ndarray) -> np.ndarray:
-        """|K|² as a tapered tile shows it: smoothed by the taper's own spectrum."""
+    def response(self, kernel: np.ndarray) -> np.ndarray:
+        """The power response |K|² as a tapered tile shows it: smoothed by the taper's spectrum."""
         auto = signal.fftconvolve(kernel, kernel[::-1, ::-1])
         gain = transfer(auto * self._overlap(auto.shape), self.shape)
         return gain.real[self.band].clip(1e-9).astype(np.float64)
 
     def by_lag(self, slopes: np.ndarray, lags: Shape) -> np.ndarray:
-        """From derivatives in `passed` to those in the kernel's autocorrelation."""
+        """From derivatives in `response` to those in the kernel's autocorrelation."""
         half = np.zeros(self.band.shape)
         half[self.band] = slopes
         half[:, 1:] /= 2  # These columns stand for their mirror images too.
@@ -112,25 +113,25 @@ class Spectrum:
         losses = np.log(power) + (_TAIL + 1) * np.log1p(self.power / (_TAIL * power))
         return float(self.weights @ losses)
 
-    def surprise(self, power: np.ndarray) -> np.ndarray:
+    def residual(self, power: np.ndarray) -> np.ndarray:
         """The derivative of each frequency's log-likelihood in the logarithm of `power`."""
         return (_TAIL + 1) * self.power / (_TAIL * power + self.power) - 1
 
-    def best_fit(self, passed: np.ndarray) -> _Fit:
+    def best_fit(self, response: np.ndarray) -> _Fit:
         """The likeliest scene and noise under this blur, with the softness of a lens or without."""
-        return min(self._fit(passed), self._fit(passed * self.lens), key=lambda fit: fit.loss)
+        return min(self._fit(response), self._fit(response * self.lens), key=lambda f: f.loss)
 
-    def _fit(self, passed: np.ndarray) -> _Fit:
+    def _fit(self, response: np.ndarray) -> _Fit:
         """Maximise the likelihood over scene, leak and noise, by Fisher scoring of their logs."""
-        scene = self._regress(self.terms, np.log(self.power / (passed + _LEAK)), 1e-5)
+        scene = self._regress(self.terms, np.log(self.power / (response + _LEAK)), 1e-5)
         noise = np.percentile(self.power / self.white, 10) / 2
-        fit = self._model(np.r_[scene, np.log([_LEAK, noise])], passed)
+        fit = self._model(np.r_[scene, np.log([_LEAK, noise])], response)
         damping = 1e-3
         for _ in range(_SCORING_STEPS):
             shares = np.stack([fit.leaked, fit.noise]) / fit.power
             slopes = np.vstack([self.terms * (1 - shares[1]), shares])
-            step = self._regress(slopes, self.surprise(fit.power) * (1 + 1 / _TAIL), damping)
-            trial = self._model(fit.parameters + step / max(1, np.abs(step).max() / 3), passed)
+            step = self._regress(slopes, self.residual(fit.power) * (1 + 1 / _TAIL), damping)
+            trial = self._model(fit.parameters + step / max(1, np.abs(step).max() / 3), response)
             fall = fit.loss - trial.loss
             fit, damping = (trial, damping / 5) if fall > 0 else (fit, damping * 20)
             if 0 <= fall < 1e-4:
@@ -141,9 +142,9 @@ class Spectrum:
         weighted = terms * self.weights
         return np.linalg.solve(weighted @ terms.T + damping * np.eye(len(terms)), weighted @ target)
 
-    def _model(self, parameters: np.ndarray, passed: np.ndarray) -> _Fit:
+    def _model(self, parameters: np.ndarray, response: np.ndarray) -> _Fit:
         scene, (leak, noise) = np.exp(parameters[:-2] @ self.terms), np.exp(parameters[-2:])
-        parts = scene * passed, scene * leak, noise * self.white
+        parts = scene * response, scene * leak, noise * self.white
         return _Fit(self.loss(parts[0] + parts[1] + parts[2]), parameters, *parts)
 
     def _asymmetry(self, kernel: np.ndarray, fit: _Fit) -> float:
@@ -158,11 +159,6 @@ class Spectrum:
             return 2 * math.log(float(np.sqrt(squares).mean()) + 1e-30)
 
         return spread(self.spectra * turn) - spread(self.spectra * turn.conj())
-
-
-def _tiles(planes: np.ndarray) -> np.ndarray:
-    """Tiles that cover the planes with some overlap, or else those richest in edges."""
-    return filled(planes[best_tiles(planes, _SIDE, _TILES * _SIDE**2, 0.3)])
 
 
 def _even_gradients(tiles: np.ndarray) -> np.ndarray:

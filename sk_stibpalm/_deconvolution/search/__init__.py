@@ -1,1 +1,1 @@
-"""Finding the kernel."""
+"""Candidate the kernel."""

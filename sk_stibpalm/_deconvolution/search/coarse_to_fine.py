@@ -1,7 +1,8 @@
 """The search for the kernel, from a small copy of the image to the full one."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,36 +10,49 @@ import numpy as np
 from ..blur import kernels
 from ..blur.convolution import Canvas
 from ..images import statistics
-from ..images.planes import Shape, best_tiles
-from ..judge.pyramid import _PIXELS, _PIXELS_AN_ENTRY, WRONG_WAY, ZOOM, Pyramid
+from ..images.planes import SAMPLE, ZOOM, Shape, best_tiles
+from ..judge.confidence import CHANCE, Judge
+from ..latent.priors import Edges, Ink, Prior
 from ..latent.runner import Runner
 from .rounds import Rounds
 
 _SMALLEST = 5.5  # The kernel's length at the coarsest level is at most this.
-_START = 0.86  # The width of the first kernel, a Gaussian.
+_PIXELS = 400  # Those that represent a level, for each entry of the kernel.
 # After this many levels the window is some 20 pixels long, and its kernel can be judged.
-_YOUTH = 4
-_MARGIN = 0.15  # The room that a grown kernel keeps on each side, as a share of its length.
+_UNJUDGED = 4
+_MARGIN = 0.15  # The room that a growing kernel keeps on each side, as a share of its length.
 
 
-class Start(NamedTuple):
-    """How a search begins: from a uniform kernel or a dot. `ink` and `wide` are for `Rounds`."""
+class Strategy(NamedTuple):
+    """How one attempt searches. Its windows halve from `length` times the usual first one."""
 
-    uniform: bool = False
-    ink: bool = False
-    wide: bool = False
+    length: float = 1.0
+    first_kernel: Callable[[Shape], np.ndarray] = kernels.dot
+    # For `Rounds`, short of full size. It leans against a dot, which fine parallel lines favour.
+    spread: tuple[float, float] = (1, 1)
+    ink: bool = False  # Takes the image for marks on a plain ground.
+    curved: bool = False  # Works under the camera's tone curve, unless that has been ruled out.
+
+
+class Attempt(NamedTuple):
+    """What the searches of one attempt share. Their kernels may grow to `limit`."""
+
+    judge: Judge
+    gamma: float
+    limit: Shape
+    strategy: Strategy
+    runner: Runner
 
 
 class Search:
-    """One descent of the pyramid, for a blur of about `window` that may grow to `limit`."""
+    """One descent of the pyramid, for a blur of about `window`."""
 
-    def __init__(
-        self, pyramid: Pyramid, window: Shape, limit: Shape, start: Start, runner: Runner
-    ) -> None:
-        self.pyramid, self.window, self.limit = pyramid, window, limit
-        self.start, self.runner = start, runner
+    def __init__(self, attempt: Attempt, window: Shape) -> None:
+        self.attempt, self.window = attempt, window
+        self.pyramid = attempt.judge.pyramid(attempt.gamma)
+        self.noise = statistics.noise(self.pyramid.sample)
         self.depth = max(1, math.ceil(math.log(max(window) / _SMALLEST, ZOOM)))
-        self.grown = max(0, self.depth - _YOUTH)
+        self.judging_level = max(0, self.depth - _UNJUDGED)
         self.level = self.depth + 1
         self.kernel = kernels.identity((1, 1))
 
@@ -48,24 +62,22 @@ class Search:
             self.level -= 1
             shape = _scaled(self.window, self.level)
             if self.level == self.depth:
-                flat = np.full(shape, 1 / math.prod(shape))
-                kernel = flat if self.start.uniform else kernels.gaussian(shape, _START)
+                self._refine(self.attempt.strategy.first_kernel(shape))
             else:
-                shape = self._room(self.kernel, ZOOM) if self.level < self.grown else shape
-                kernel = kernels.enlarged(self.kernel, shape, ZOOM)
-            self._refine(kernel)
+                shape = self._room(self.kernel, ZOOM) if self.level < self.judging_level else shape
+                self._refine(kernels.enlarged(self.kernel, shape, ZOOM))
         return self
 
-    def polish(self, kernel: np.ndarray) -> "Search":
+    def polish(self, kernel: np.ndarray) -> np.ndarray:
         """Refine a given kernel at full size only."""
         self.level = 0
         self._refine(kernels.centred(kernel, self._room(kernel, 1.0)))
-        return self
+        return self.kernel
 
-    def judge(self) -> float:
+    def evidence(self) -> float:
         """The evidence for the kernel, which is turned if it speaks for the half turn."""
-        amplitude, phase = self.pyramid.weigh(self.kernel, self.level)
-        if phase < -WRONG_WAY:
+        amplitude, phase = self.attempt.judge.weigh(self.kernel, self.attempt.gamma, self.level)
+        if phase < -CHANCE:
             self.kernel, phase = self.kernel[::-1, ::-1], -phase
         return amplitude + phase
 
@@ -73,28 +85,23 @@ class Search:
         """A window that follows the kernel, which keeps it from growing a haze or being cut."""
         extent = (np.ptp(kernels.bounds(kernel, 0.002), axis=1) + 1) * zoom
         wanted = (extent / 2 + _MARGIN * extent.max() + 3).astype(int) * 2 + 1
-        return tuple(np.minimum(wanted, _scaled(self.limit, self.level)).tolist())
+        return tuple(np.minimum(wanted, _scaled(self.attempt.limit, self.level)).tolist())
 
     def _refine(self, kernel: np.ndarray) -> None:
-        pyramid, length = self.pyramid, max(kernel.shape)
+        pyramid, strategy, length = self.pyramid, self.attempt.strategy, max(kernel.shape)
         planes, clipped = pyramid.planes(self.level), pyramid.clipped(self.level)
         side = max(128, 6 * length)
-        pixels = max(min(_PIXELS, _PIXELS_AN_ENTRY * length**2), 2 * side**2)
-        tiles = best_tiles(planes, side, pixels)
+        tiles = best_tiles(planes, side, max(min(SAMPLE, _PIXELS * length**2), 2 * side**2))
         contrast = np.float32(statistics.contrast(pyramid.planes(self.depth), _SMALLEST))
-        canvas = Canvas(
-            planes[tiles] / contrast,
-            np.zeros((), bool) if clipped is None else clipped[tiles],
-            kernel.shape,
-        )
-        rounds = Rounds(
-            canvas,
-            1 - self.level / self.depth,
-            float(pyramid.noise / contrast * ZOOM ** (-2 * self.level)) ** 2,
-            statistics.paper(pyramid.sample / contrast) if self.start.ink else None,
-            self.start.wide and self.level > 0,
-            self.runner,
-        )
+        clipped = np.zeros((), bool) if clipped is None else clipped[tiles]
+        canvas = Canvas(planes[tiles] / contrast, clipped, kernel.shape)
+        noise = float(self.noise / contrast * ZOOM ** (-2 * self.level)) ** 2
+        prior: Callable[[float, float], Prior] = Edges
+        if strategy.ink:
+            ground, sign = statistics.ground(pyramid.sample / contrast)
+            prior = partial(Ink, ground=ground, side=sign)
+        fineness, spread = 1 - self.level / self.depth, strategy.spread if self.level else (1, 1)
+        rounds = Rounds(canvas, fineness, noise, prior, spread, self.attempt.runner)
         # A shallow pyramid makes more rounds at each level.
         self.kernel = rounds.refine(kernel, max(1, 4 / (self.depth + 1)))
 
@@ -112,9 +119,9 @@ def race(searches: Sequence[Search], enough: float) -> Search:
     """
     leader, *others = searches
     for rival in others:
-        lead = leader.descend(rival.grown).judge()
+        lead = leader.descend(rival.judging_level).evidence()
         if lead >= enough and rival is not others[0]:
             break
-        if rival.descend(rival.grown).judge() > lead:
+        if rival.descend(rival.judging_level).evidence() > lead:
             leader = rival
     return leader.descend(0)

@@ -1,4 +1,4 @@
-"""A few steps up the spectrum's likelihood, from a kernel that is nearly right.
+"""The last touch to the winning kernel: a few steps up the spectrum's likelihood.
 
 The search sees only strong edges, and takes them for perfect steps. The spectrum holds the
 texture too, and shows better how the mass is spread along the kernel. The variable is the
@@ -10,6 +10,7 @@ from scipy import ndimage, signal
 
 from ..._solver import Adaptive, Euclidean, Geometry, Problem, Settings, Weights, solve
 from ..blur import kernels
+from ..judge.confidence import CHANCE, Candidate, Judge
 from ..judge.likelihood import Spectrum
 
 # The scene's spectrum is fitted anew for each stage. Many more steps would start to fit the scene.
@@ -19,6 +20,22 @@ _HALO = 0.05  # The share of the mass that is spread around the kernel, so that 
 _FLOOR = 0.02  # Afterwards, entries under this share of the peak are cut.
 
 
+def finished(found: Candidate, judge: Judge) -> Candidate:
+    """With a likelier kernel but the same score, since climbing a criterion inflates it."""
+    # The search takes the scene's own softness for blur, which widens the trail.
+    starts = (found.kernel, kernels.thinned(found.kernel))
+    pairs = [(judge.weigh(kernel, found.gamma).total, kernel) for kernel in starts]
+    evidence, kernel = max(pairs, key=lambda pair: pair[0])
+    root = np.sqrt(kernel + _HALO * ndimage.gaussian_filter(kernel, 2, mode="constant"))
+    for _ in range(_STAGES):
+        settings = Settings(inertia=_INERTIA, max_iter=_STEPS)
+        root = solve(RootProblem(judge.spectrum(found.gamma), root), None, root, settings).y
+        root = root / np.linalg.norm(root)
+    climbed = kernels.cleaned(root**2, _FLOOR)
+    gain = judge.weigh(climbed, found.gamma).total - evidence
+    return found._replace(kernel=climbed if gain > CHANCE + 2 * judge.optimism(climbed) else kernel)
+
+
 class RootProblem(Problem[None, np.ndarray]):
     """Whittle's loss over the root of the kernel, with the scene and the noise held fixed."""
 
@@ -26,9 +43,9 @@ class RootProblem(Problem[None, np.ndarray]):
 
     def __init__(self, spectrum: Spectrum, root: np.ndarray) -> None:
         self.spectrum = spectrum
-        passed = spectrum.passed(root**2)
-        fit = spectrum.best_fit(passed)
-        self.scene, self.rest = fit.blurred / passed, fit.leaked + fit.noise
+        response = spectrum.response(root**2)
+        fit = spectrum.best_fit(response)
+        self.scene, self.rest = fit.blurred / response, fit.leaked + fit.noise
         # Fisher's information along the first gradient. The guard corrects what that misses.
         probe = self.gradient(1, None, root, None)
         probe *= 0.01 / (np.linalg.norm(probe) or 1.0)
@@ -36,25 +53,15 @@ class RootProblem(Problem[None, np.ndarray]):
         self.lipschitz = float(spectrum.weights @ change**2) / 0.01**2
 
     def _power(self, root: np.ndarray) -> np.ndarray:
-        return self.scene * self.spectrum.passed(root**2) + self.rest
+        return self.scene * self.spectrum.response(root**2) + self.rest
 
     def objective(self, x: None, y: np.ndarray) -> float:
         return self.spectrum.loss(self._power(y))
 
     def gradient(self, block: int, x: None, y: np.ndarray, batch: int | None) -> np.ndarray:
         power, lags = self._power(y), tuple(2 * m - 1 for m in y.shape)
-        slopes = -self.spectrum.weights * self.spectrum.surprise(power) * self.scene / power
+        slopes = -self.spectrum.weights * self.spectrum.residual(power) * self.scene / power
         return 4 * y * signal.fftconvolve(self.spectrum.by_lag(slopes, lags), y**2, "valid")
 
     def geometry(self, block: int, x: None, y: np.ndarray, batch: int | None) -> Geometry:
         return Euclidean(self.lipschitz, lambda v, _: v)
-
-
-def likelier(kernel: np.ndarray, spectrum: Spectrum) -> np.ndarray:
-    """The kernel after those steps, in the same window."""
-    root = np.sqrt(kernel + _HALO * ndimage.gaussian_filter(kernel, 2, mode="constant"))
-    for _ in range(_STAGES):
-        settings = Settings(inertia=_INERTIA, max_iter=_STEPS)
-        root = solve(RootProblem(spectrum, root), None, root, settings).y
-        root = root / np.linalg.norm(root)
-    return kernels.cleaned(root**2, _FLOOR)

@@ -1,15 +1,110 @@
-"""The kernel under a given sharp image."""
+"""The kernel that best takes the gradients of a cartoon to those of the data.
+
+The constants serve one principle: least squares would copy the cartoon's faults into the kernel,
+so each pixel, frequency and entry counts only as far as the cartoon can be trusted there.
+"""
+
+from functools import lru_cache
 
 import numpy as np
-from scipy import fft, signal
+from scipy import fft, ndimage, signal
 
 from ..._compile import compiled
-from ..._solver import Euclidean, Geometry, Problem
-from ..blur.convolution import offsets, transfer
+from ..._solver import Euclidean, Geometry, Problem, Weights, solve, symmetric
+from ..blur import kernels
+from ..blur.convolution import Canvas, laplacian, offsets, times, to_pixels, to_spectrum, transfer
 from ..images.planes import Shape
+from ..latent.runner import Runner
 
+_STEPS, _INERTIA = 14, symmetric(Weights(1.0, 0.0, 1.0, 0.0), ramp=True)
+_VARIANCE_FLOOR = 0.05
+_LONG = 60  # The length in pixels of the window for which the next two hold.
+_SMOOTHING, _SPARSITY = 0.25, 0.05
+_FADE, _FADE_POWER = 7, 2.3
+_SECTORS, _BALANCE = 36, 1.15
 # Above this many entries an FFT beats the direct sum over a kernel's non-zeros.
 _DIRECT = 45 * 45
+
+
+class KernelFit:
+    """Fits kernels to the data on one canvas."""
+
+    def __init__(self, canvas: Canvas, ridge: float, runner: Runner) -> None:
+        self.canvas, self.ridge, self.inside = canvas, ridge, _inside(canvas)
+        self.settings = runner.settings("full", _INERTIA, _STEPS)
+
+    def solve(
+        self, x: np.ndarray, variance: float, kernel: np.ndarray, gain: np.ndarray
+    ) -> np.ndarray:
+        """For a cartoon's spectrum `x` and its `variance`, from a kernel with this `gain`."""
+        shape = self.canvas.shape
+        slope = np.maximum(laplacian(shape), np.float32(1e-9))
+        residual = self.canvas.excess(to_pixels(times(x, gain), shape))
+        trust, pull = _robust_weights(residual, self.inside, max(kernel.shape))
+        edges = to_pixels(times(x, np.sqrt(slope)), shape) * np.sqrt(trust)
+        power = np.square(np.abs(to_spectrum(edges).view(np.complex64))).mean(axis=0)
+        error = to_spectrum(pull).view(np.complex64) * x.view(np.complex64).conj()
+        cross = power * gain - error.mean(axis=0)
+        balance = _direction_weights(power, shape)
+        # The cartoon is a guess where the kernel passes little. Adding its variance there, as
+        # expectation-maximisation would, keeps the kernel from fitting noise or shrinking to a dot.
+        response = (gain * gain.conj()).real
+        power += variance * trust.mean() * slope / (response + _VARIANCE_FLOOR * slope)
+        power *= balance
+        # A large window has room for speckle and for a haze, which texture and print would feed.
+        # The first meets a ridge on the curvature, and the second a step of reweighted l1.
+        room = (max(kernel.shape) / _LONG) ** 2
+        power += _SMOOTHING * room * power.mean() * (slope / 4) ** 2
+        price = _SPARSITY * min(room, 1) * np.vdot(kernel, kernel) * kernels.isolation(kernel)
+        problem = KernelProblem(power, balance * cross, shape, self.ridge, price)
+        fit = solve(problem, None, kernel, self.settings).y
+        return fit / fit.sum() if 0 < fit.sum() < np.inf else kernel
+
+
+def _inside(canvas: Canvas) -> np.ndarray:
+    """A weight that fades out towards borders, whose straight edges would draw lines in the kernel.
+
+    Small holes do not count as borders.
+    """
+    size = (1, _FADE, _FADE)
+    seen = np.isfinite(canvas.low).astype(np.float32)
+    inside = ndimage.minimum_filter(ndimage.uniform_filter(seen, (1, 3, 3)), size) > 0.3
+    return np.abs(ndimage.uniform_filter(inside.astype(np.float32), size)) ** _FADE_POWER * seen
+
+
+def _robust_weights(
+    residual: np.ndarray, inside: np.ndarray, reach: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The weight of each pixel, and the derivative of the residual's weighted squared slopes.
+
+    The weight is that of Student's t: it falls where the model fits worse than elsewhere, as
+    around lamps, on fine texture and on whatever moved.
+    """
+    down, across = (residual - np.roll(residual, 1, axis) for axis in (1, 2))
+    misfit = np.abs(ndimage.uniform_filter(down**2 + across**2, (1, reach, reach)))
+    typical = np.float32(np.vdot(misfit, inside) / (inside.sum() + 1e-9) + 1e-12)
+    trust = inside * typical / (typical + misfit)
+    down *= trust
+    across *= trust
+    return trust, down - np.roll(down, -1, 1) + across - np.roll(across, -1, 2)
+
+
+def _direction_weights(power: np.ndarray, shape: Shape) -> np.ndarray:
+    """A weight for each frequency that makes all directions count alike.
+
+    Otherwise the ruling direction of bricks or railings is mistaken for the blur's.
+    """
+    sector, counts = _sectors(shape)
+    energy = np.bincount(sector.ravel(), power.ravel()) / counts
+    return ((energy / (energy.mean() or 1.0) + 0.1) ** -_BALANCE).astype(np.float32)[sector]
+
+
+@lru_cache(maxsize=2)
+def _sectors(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    """The sector of each frequency, and the size of each sector."""
+    angle = np.arctan2(fft.fftfreq(shape[0])[:, None], fft.rfftfreq(shape[1]))
+    sector = np.rint(angle / np.pi * _SECTORS).astype(np.intp) % _SECTORS
+    return sector, np.maximum(np.bincount(sector.ravel()), 1)
 
 
 class KernelProblem(Problem[None, np.ndarray]):

@@ -34,7 +34,7 @@ def test_colour_spaces_agree_with_pillow_both_ways(mode):
     assert np.abs(np.asarray(viewable(image)) - images.array.clip(0, 255)).max() <= 0.5
     other = RGB[::-1].astype(float)
     assert np.abs(as_rgb(images.native(other), mode) - other).mean() < 0.8
-    assert_allclose(images.counterpart(np.asarray(image)), images.stack)
+    assert_allclose(images.reference(np.asarray(image)), images.stack)
     two = read_images([image, image], "auto")
     assert_allclose(two.native(two.float_copy())[1], images.native(images.float_copy()))
 
@@ -80,4 +80,4 @@ def test_masks_become_nan_in_any_container(wrap):
 
 
 def test_the_stand_in_for_no_targets_is_no_reference():
-    assert read_images(RGB, "auto").counterpart(()) is None
+    assert read_images(RGB, "auto").reference(()) is None
