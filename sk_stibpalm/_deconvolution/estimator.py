@@ -26,12 +26,11 @@ from .images.planes import Shape
 from .images.reading import Images, as_table, check_observed, read_images, read_table
 from .images.tone import power, to_light
 from .judge.confidence import Candidate, Judge
-from .latent.runner import Runner
+from .latent.request import Request, Runner
 from .restore import tiles
-from .restore.calibration import Request
 from .restore.cross_validation import prediction_error
 from .search.attempts import STRATEGIES, KernelFinder, largest_kernel
-from .single_scale.problem import KERNEL_SIZE, SingleScale, visible
+from .single_scale.problem import KERNEL_SIZE, deconvolve, visible
 
 if TYPE_CHECKING:
     from .images.reading import ImageLike
@@ -375,12 +374,11 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         for name in ("n_features_in_", "feature_names_in_"):
             self.__dict__.pop(name, None)
         images = self._read(X, reset=True)
-        shape = parameters.window(self.kernel_size, images.stack.shape[2:])
-        start = self._start(shape, images.stack.shape[2:])
+        start = self._start(images.stack.shape[2:])
         steps, name = (len(STRATEGIES), "attempt") if self.multiscale else (self.max_iter, "epoch")
         with fit_task(self, X, y, steps=steps, step_name=name) as report:
             if self.multiscale or start is None:
-                found, self._sharp = self._search(images.stack, shape, start, runner, report), None
+                found, self._sharp = self._search(images.stack, start, runner, report), None
             else:
                 found, self._sharp = self._solve(images.stack, start, runner, report)
             self.kernel_, self.gamma_ = found.kernel, found.gamma
@@ -389,16 +387,12 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         return images
 
     def _search(
-        self,
-        stack: np.ndarray,
-        shape: Shape | None,
-        start: np.ndarray | None,
-        runner: Runner,
-        report: Task,
+        self, stack: np.ndarray, start: np.ndarray | None, runner: Runner, report: Task
     ) -> Candidate:
         judge = Judge(stack, None if self.gamma == "auto" else float(self.gamma))
         if start is not None and not self.update_kernel:
             return judge.given(start)
+        shape = parameters.window(self.kernel_size, stack.shape[2:])
         uniform = isinstance(self.init, str) and self.init == "uniform"
         for found in KernelFinder(judge, runner, stack.shape[2:], shape, start, uniform).attempts():
             if report(partial(_attributes, found)):
@@ -416,8 +410,8 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
             return report(lambda: _attributes(Candidate(kernel, gamma, 0.0)))
 
         sharp = vars(self).get("_sharp") if self.warm_start else None
-        solver = SingleScale(self.alpha, self.sigma, gamma, runner)
-        result = solver.solve(stack, start, self.update_kernel, sharp, after_epoch)
+        request = Request(start, gamma, self.alpha, self.sigma, runner)
+        result = deconvolve(stack, request, self.update_kernel, sharp, after_epoch)
         self._warn_unless_converged(result.status)
         judge = Judge(stack, gamma)
         if not self.update_kernel:
@@ -426,13 +420,12 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         found.warn_if_doubtful()
         return found, result.x
 
-    def _start(self, shape: Shape | None, image_shape: Shape) -> np.ndarray | None:
+    def _start(self, image_shape: Shape) -> np.ndarray | None:
         """The first kernel at full resolution, or None if the search is to make its own."""
+        shape, kernel = parameters.window(self.kernel_size, image_shape), None
         if self.warm_start and self.update_kernel and hasattr(self, "kernel_"):
             # A fit that found no blur has nothing to pass on.
             kernel = self.kernel_ if np.count_nonzero(self.kernel_) > 1 else None
-        else:
-            kernel = None
         if kernel is None and not isinstance(self.init, str):
             kernel = parameters.as_kernel(self.init)
             parameters.warn_if_misshapen(kernel)
@@ -447,9 +440,8 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         return kernels.uniform(shape or largest_kernel(image_shape, KERNEL_SIZE))
 
     def _request(self) -> Request:
-        return Request(
-            self.kernel_, self.gamma_, self.confidence_, self.alpha, self.sigma, self._runner()
-        )
+        runner = self._runner()
+        return Request(self.kernel_, self.gamma_, self.alpha, self.sigma, runner, self.confidence_)
 
     def _restore(self, images: Images) -> np.ndarray:
         out, endings = images.float_copy(), set()
@@ -458,8 +450,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
             if self.multiscale:
                 endings |= tiles.restore(image, target, self._request())
             else:
-                solver = SingleScale(self.alpha, self.sigma, self.gamma_, self._runner())
-                result = solver.solve(image[None], self.kernel_, blind=False)
+                result = deconvolve(image[None], self._request(), blind=False)
                 target[:] = visible(result.x, image[None], self.gamma_)[0]
                 endings.add(result.status)
         for status in endings:

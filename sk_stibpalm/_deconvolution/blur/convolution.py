@@ -93,13 +93,13 @@ def _bridged(planes: np.ndarray, shape: Shape) -> np.ndarray:
     return planes
 
 
-def axis_cosines(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
-    rows, columns = fft.fftfreq(shape[0])[:, None], fft.rfftfreq(shape[1])
-    return np.cos(2 * np.pi * rows), np.cos(2 * np.pi * columns)
+def frequencies(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    """Those of a real FFT in cycles a pixel: a column for down, and a row for across."""
+    return fft.fftfreq(shape[0])[:, None], fft.rfftfreq(shape[1])
 
 
 @lru_cache(maxsize=4)
 def laplacian(shape: Shape) -> np.ndarray:
     """The squared gain of the gradient at each frequency of a real FFT."""
-    rows, columns = axis_cosines(shape)
+    rows, columns = (np.cos(2 * np.pi * f) for f in frequencies(shape))
     return (4 - 2 * rows - 2 * columns).astype(np.float32)

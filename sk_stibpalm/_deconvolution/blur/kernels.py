@@ -19,7 +19,7 @@ def identity(shape: Shape) -> np.ndarray:
 
 
 def dot(shape: Shape) -> np.ndarray:
-    """A small Gaussian."""
+    """A Gaussian that is under a pixel wide."""
     kernel = ndimage.gaussian_filter(identity(shape), 0.86, mode="constant")
     return kernel / kernel.sum()
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage, signal
 
-from ..blur.convolution import laplacian, offsets, transfer
+from ..blur.convolution import frequencies, laplacian, offsets, transfer
 from ..images.planes import Shape, best_tiles, filled
 
 _SIDE, _TILES = 256, 9
@@ -58,11 +58,9 @@ class Spectrum:
         tiles = filled(planes[best_tiles(planes, _SIDE, _TILES * _SIDE**2, 0.3)])
         self.shape = tiles.shape[1:]
         tapers = [signal.windows.tukey(n + 2, 0.5)[1:-1] for n in self.shape]
-        self.overlaps = [_autocorrelation(taper) for taper in tapers]
+        self.overlaps = [np.correlate(t, t, "full")[len(t) - 1 :] / (t @ t) for t in tapers]
         self.spectra = fft.rfft2(_even_gradients(tiles) * np.outer(*tapers).astype(np.float32))
-        down, across = np.meshgrid(
-            fft.fftfreq(self.shape[0]), fft.rfftfreq(self.shape[1]), indexing="ij"
-        )
+        down, across = np.broadcast_arrays(*frequencies(self.shape))
         radius = np.hypot(down, across)
         power = np.square(np.abs(self.spectra), dtype=np.float64).sum(axis=(0, 1))
         self.band = (radius >= _LOWEST / max(self.shape)) & (radius <= _HIGHEST) & (power > 0)
@@ -168,10 +166,6 @@ def _even_gradients(tiles: np.ndarray) -> np.ndarray:
     for _ in range(2):
         energy = ndimage.uniform_filter(energy, (1, *(n // 4 + 1 for n in tiles.shape[1:])))
     return gradients / np.sqrt(np.abs(energy) + (energy.mean() or np.float32(1)))
-
-
-def _autocorrelation(taper: np.ndarray) -> np.ndarray:
-    return np.correlate(taper, taper, "full")[len(taper) - 1 :] / (taper @ taper)
 
 
 def _scene_terms(down: np.ndarray, across: np.ndarray, shape: Shape) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._compile import compiled
-from ..blur.convolution import axis_cosines, laplacian
+from ..blur.convolution import frequencies, laplacian
 from ..images.planes import Shape
 
 _INK_EDGES, _INK_COVER = 0.4, 0.3  # The shares of alpha in the two terms of Ink.
@@ -22,7 +22,7 @@ _MEAN, _SLOPE, _BEND = (np.float32(n**-0.5) for n in (3, 2, 6))
 @lru_cache(maxsize=4)
 def _patch_gain(shape: Shape) -> np.ndarray:
     """The squared gain of all 3 x 3 cosines but the mean. With that it would be 9 everywhere."""
-    rows, columns = axis_cosines(shape)
+    rows, columns = (np.cos(2 * np.pi * f) for f in frequencies(shape))
     return (9 - ((1 + 2 * rows) * (1 + 2 * columns)) ** 2 / 9).astype(np.float32)
 
 

@@ -13,7 +13,7 @@ from ..._compile import compiled
 from ..._solver import Adaptive, Geometry, Inertia, Problem, Result, Weights, plain_geometry, solve
 from ..blur.convolution import Canvas, times, to_pixels, to_spectrum
 from .priors import Prior
-from .runner import TILE, Runner
+from .request import TILE, Runner
 
 # A step in the Fourier geometry costs the same for any batch, so few batches are best.
 _BATCHES = 2

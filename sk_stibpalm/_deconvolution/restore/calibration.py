@@ -5,7 +5,6 @@ blocks and the kernel's own error add up to one level, in units of the contrast,
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, signal
@@ -17,7 +16,7 @@ from ..images.planes import Range, best_tiles, filled, grey
 from ..images.tone import TOE, Curve
 from ..latent.priors import Patches
 from ..latent.problem import ImageProblem
-from ..latent.runner import Runner
+from ..latent.request import Request
 from .sky import SkyProblem
 from .tone_curve import ToneProblem
 
@@ -30,17 +29,6 @@ _BLOCKS = 1.5  # The error of JPEG lies where the picture does, so it does more 
 # Least squares has to be held back from all but the wildest errors. The robust misfit under a tone
 # curve deals with outliers itself.
 _OUTLYING, _OUTLYING_IF_ROBUST = 100, 10
-
-
-class Request(NamedTuple):
-    """What the fit found, and what the user asks of the restoration."""
-
-    kernel: np.ndarray
-    gamma: float
-    confidence: float
-    alpha: float | str
-    sigma: float | str
-    runner: Runner
 
 
 class Calibration:

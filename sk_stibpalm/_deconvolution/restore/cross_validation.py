@@ -5,8 +5,8 @@ import numpy as np
 from ..._solver import Inertia, Options
 from ..images import statistics
 from ..images.planes import Range, best_tiles, grey
-from ..latent.runner import Runner
-from .calibration import Calibration, Request
+from ..latent.request import Request, Runner
+from .calibration import Calibration
 
 # Scores must not depend on the user's choice of solver.
 _OPTIONS = Options("stibpalm", *("auto",) * 6, max_iter=200, tol=0, random_state=0, verbose=0)

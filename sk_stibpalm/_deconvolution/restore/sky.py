@@ -11,7 +11,7 @@ from ..._solver import Adaptive, Geometry, Result, Weights, plain_geometry
 from ..blur.convolution import Canvas, filtered, to_pixels, transfer
 from ..latent.priors import Patches
 from ..latent.problem import ImageProblem
-from ..latent.runner import Runner
+from ..latent.request import Runner
 
 _INERTIA = Adaptive(Weights(1.0, 0.0, 1.0, 0.0), start=0.6, growth=1.05, most=0.95)
 # Pixels at the sky's level move as if they were this far above it, relative to the contrast.

@@ -9,7 +9,8 @@ from ..._threads import parallel_map
 from ..blur import kernels
 from ..images import statistics
 from ..images.planes import Range
-from .calibration import Calibration, Request
+from ..latent.request import Request
+from .calibration import Calibration
 
 _TILE = 512
 # Beyond this length of blur a tile takes so long that only the main thread may have it: no other

@@ -13,7 +13,7 @@ from ..blur.convolution import Canvas, filtered, to_pixels, transfer
 from ..images.tone import Curve
 from ..latent.priors import Patches
 from ..latent.problem import ImageProblem
-from ..latent.runner import Runner
+from ..latent.request import Runner
 
 # Misfits beyond this, relative to the contrast, pull no harder: lamps leave such outliers.
 _OUTLIER = np.float32(0.03)

@@ -15,7 +15,7 @@ from ..blur import kernels
 from ..images import statistics
 from ..images.planes import Shape
 from ..judge.confidence import CHANCE, DOUBTFUL, SURE, Candidate, Judge, first_of_equals, haze_cost
-from ..latent.runner import Runner
+from ..latent.request import Runner
 from .coarse_to_fine import Attempt, Search, Strategy, race
 from .finishing import finished
 
@@ -121,9 +121,8 @@ class KernelFinder(NamedTuple):
         if self.start is not None:
             window = self.shape or kernels.odd(self.start).shape
             gamma = self.judge.best_curve(self.start).gamma
-            search = Search(Attempt(self.judge, gamma, window, strategy, self.runner), window)
-            search.polish(self.start)
-            return search
+            attempt = Attempt(self.judge, gamma, window, strategy, self.runner)
+            return Search(attempt, window).polish(self.start)
         limit = self.shape or largest_kernel(self.image_shape, _LONGEST, 3)
         attempt = Attempt(self.judge, self._gamma(strategy, best), limit, strategy, self.runner)
         usual = max(largest_kernel(self.image_shape, _FIRST))
@@ -149,7 +148,7 @@ class KernelFinder(NamedTuple):
         for _ in range(_POLISHES if attempt.strategy.ink or few else found.gamma != attempt.gamma):
             if not found.credible:
                 break
-            polished = self.judge.rate(search.polish(found.kernel), found.gamma)
+            polished = self.judge.rate(search.polish(found.kernel).kernel, found.gamma)
             last, found = found, first_of_equals([polished, found])
             if kernels.likeness(found.kernel, last.kernel) > _SETTLED:
                 break
@@ -172,7 +171,7 @@ class KernelFinder(NamedTuple):
         limit, strategy = self.shape or window, Strategy(ink=ink)
         search = Search(Attempt(self.judge, found.gamma, limit, strategy, self.runner), window)
         moved = ndimage.shift(found.kernel, shift, order=1, mode="grid-constant")
-        return first_of_equals([self.judge.rate(search.polish(moved), found.gamma), found])
+        return first_of_equals([self.judge.rate(search.polish(moved).kernel, found.gamma), found])
 
     def _framed(self, found: Candidate) -> Candidate:
         kernel = kernels.centred(found.kernel, self.shape or found.kernel.shape)

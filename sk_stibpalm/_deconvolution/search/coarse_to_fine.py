@@ -13,7 +13,7 @@ from ..images import statistics
 from ..images.planes import SAMPLE, ZOOM, Shape, best_tiles
 from ..judge.confidence import CHANCE, Judge
 from ..latent.priors import Edges, Ink, Prior
-from ..latent.runner import Runner
+from ..latent.request import Runner
 from .rounds import Rounds
 
 _SMALLEST = 5.5  # The kernel's length at the coarsest level is at most this.
@@ -28,7 +28,7 @@ class Strategy(NamedTuple):
 
     length: float = 1.0
     first_kernel: Callable[[Shape], np.ndarray] = kernels.dot
-    # For `Rounds`, short of full size. It leans against a dot, which fine parallel lines favour.
+    # Over 1, it leans against a dot, which fine parallel lines favour. Not used at full size.
     spread: tuple[float, float] = (1, 1)
     ink: bool = False  # Takes the image for marks on a plain ground.
     curved: bool = False  # Works under the camera's tone curve, unless that has been ruled out.
@@ -68,11 +68,11 @@ class Search:
                 self._refine(kernels.enlarged(self.kernel, shape, ZOOM))
         return self
 
-    def polish(self, kernel: np.ndarray) -> np.ndarray:
+    def polish(self, kernel: np.ndarray) -> "Search":
         """Refine a given kernel at full size only."""
         self.level = 0
         self._refine(kernels.centred(kernel, self._room(kernel, 1.0)))
-        return self.kernel
+        return self
 
     def evidence(self) -> float:
         """The evidence for the kernel, which is turned if it speaks for the half turn."""

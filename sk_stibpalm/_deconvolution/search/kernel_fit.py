@@ -14,14 +14,14 @@ from ..._solver import Euclidean, Geometry, Problem, Weights, solve, symmetric
 from ..blur import kernels
 from ..blur.convolution import Canvas, laplacian, offsets, times, to_pixels, to_spectrum, transfer
 from ..images.planes import Shape
-from ..latent.runner import Runner
+from ..latent.request import Runner
 
 _STEPS, _INERTIA = 14, symmetric(Weights(1.0, 0.0, 1.0, 0.0), ramp=True)
-_VARIANCE_FLOOR = 0.05
+_VARIANCE_FLOOR = 0.05  # Bounds the cartoon's variance where the kernel passes nothing.
 _LONG = 60  # The length in pixels of the window for which the next two hold.
 _SMOOTHING, _SPARSITY = 0.25, 0.05
-_FADE, _FADE_POWER = 7, 2.3
-_SECTORS, _BALANCE = 36, 1.15
+_FADE, _FADE_POWER = 7, 2.3  # The width in pixels of the fade at a border, and its steepness.
+_SECTORS, _BALANCE = 36, 1.15  # The directions, and the power by which strong ones are lowered.
 # Above this many entries an FFT beats the direct sum over a kernel's non-zeros.
 _DIRECT = 45 * 45
 

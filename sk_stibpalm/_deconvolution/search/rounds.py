@@ -16,7 +16,7 @@ from ..blur import kernels
 from ..blur.convolution import Canvas, transfer
 from ..latent.priors import Prior
 from ..latent.problem import CompletedImageProblem
-from ..latent.runner import Runner
+from ..latent.request import Runner
 from .kernel_fit import KernelFit
 
 _ROUNDS = (9, 6)
@@ -28,7 +28,7 @@ _ALPHA_FALL = 3.5  # Within a level.
 _FIRST_SIGMA, _LAST_SIGMA = (12.0, 25.0), (4e3, 2e4)
 _VARIANCE, _VARIANCE_PER_NOISE = (0.48, 0.27), 0.4  # The cartoon's. The pair is in units of alpha.
 _RIDGE = (0.078, 0.016)
-_FLOOR = (0.058, 0.04)
+_FLOOR = (0.058, 0.04)  # At the end, regions under this share of the peak are cut.
 
 
 class Rounds(NamedTuple):

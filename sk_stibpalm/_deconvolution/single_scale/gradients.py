@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._compile import compiled
 from ..images.planes import Shape
-from ..latent.runner import TILE
+from ..latent.request import TILE
 
 
 def cut(shape: Shape) -> np.ndarray:

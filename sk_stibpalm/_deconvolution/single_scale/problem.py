@@ -16,7 +16,7 @@ from ..images import statistics
 from ..images.planes import Shape, filled
 from ..images.tone import power, to_light
 from ..latent.priors import Edges
-from ..latent.runner import TILE, Runner
+from ..latent.request import TILE, Request
 from . import gradients
 
 # The settings of the paper's experiments.
@@ -84,12 +84,11 @@ def _parts(chosen: np.ndarray, kernel: np.ndarray) -> Iterator[np.ndarray]:
 
 def _check_cost(kernel: np.ndarray, stack: np.ndarray) -> None:
     """The cost grows with the kernel's area. A small one is allowed on any amount of data."""
-    rows, columns = stack.shape[2:]
     products = kernel.size * stack.size * (1 + kernel.shape[1] / TILE[1])
     if kernel.size > (3 * KERNEL_SIZE) ** 2 and products > _MOST:
         raise ValueError(
             f"With multiscale=False, a kernel of shape {kernel.shape} on images of shape "
-            f"{(rows, columns)} would take many seconds for each epoch. Use multiscale=True, whose "
+            f"{stack.shape[2:]} would take many seconds for each epoch. Use multiscale=True, whose "
             "time hardly depends on the kernel, or crop the kernel or the images."
         )
 
@@ -123,42 +122,33 @@ class _BoxedFourier(NamedTuple):
         return _onto_box(center - size * free * move[:, : x.shape[1], : x.shape[2]], size)
 
 
-class SingleScale(NamedTuple):
-    """Solves the paper's problem for a stack (images, channels, height, width)."""
-
-    alpha: float | str
-    sigma: float | str
-    gamma: float
-    runner: Runner
-
-    def solve(
-        self,
-        stack: np.ndarray,
-        kernel: np.ndarray,
-        blind: bool,
-        start: np.ndarray | None = None,
-        callback: Callable[[np.ndarray, np.ndarray, float], bool] | None = None,
-    ) -> Result:
-        """The result's x is light in 0..1, with margins; `visible` undoes all that."""
-        _check_cost(kernel, stack)
-        light = to_light(stack, self.gamma)
-        blurred = np.divide(light, _whites(light), dtype=np.float64, order="C")
-        blurred = blurred.reshape(-1, *stack.shape[2:])
-        margins = [(0, 0), *(((m - 1) // 2, m // 2) for m in kernel.shape)]
-        x = np.pad(filled(blurred), margins, "edge").clip(0, 1)
-        if start is not None and start.shape == x.shape:
-            x = np.array(start)
-        options, rng, history = self.runner
-        estimator = options.estimator("full")
-        every = gradients.cut(blurred.shape)
-        n_batches = options.n_batches(estimator, len(every))
-        batches = np.array_split(rng.permutation(every) if n_batches > 1 else every, n_batches)
-        alpha = _ALPHA if self.alpha == "auto" else float(self.alpha)
-        sigma = _SIGMA if self.sigma == "auto" else float(self.sigma)
-        problem = PaperProblem(blurred, alpha, sigma, options.geometry("euclidean"), batches)
-        problem.blocks = (0, 1) if blind else (0,)
-        kernel = np.array(kernel, dtype=np.float64, order="C")
-        return solve(problem, x, kernel, options.settings(estimator), rng, history, callback)
+def deconvolve(
+    stack: np.ndarray,
+    request: Request,
+    blind: bool,
+    start: np.ndarray | None = None,
+    callback: Callable[[np.ndarray, np.ndarray, float], bool] | None = None,
+) -> Result:
+    """For a stack of images. The result's x is light in 0..1, with margins, for `visible`."""
+    kernel = np.array(request.kernel, dtype=np.float64, order="C")
+    _check_cost(kernel, stack)
+    light = to_light(stack, request.gamma)
+    blurred = np.divide(light, _whites(light), dtype=np.float64, order="C")
+    blurred = blurred.reshape(-1, *stack.shape[2:])
+    margins = [(0, 0), *(((m - 1) // 2, m // 2) for m in kernel.shape)]
+    x = np.pad(filled(blurred), margins, "edge").clip(0, 1)
+    if start is not None and start.shape == x.shape:
+        x = np.array(start)
+    options, rng, history = request.runner
+    estimator = options.estimator("full")
+    every = gradients.cut(blurred.shape)
+    n_batches = options.n_batches(estimator, len(every))
+    batches = np.array_split(rng.permutation(every) if n_batches > 1 else every, n_batches)
+    alpha = _ALPHA if request.alpha == "auto" else float(request.alpha)
+    sigma = _SIGMA if request.sigma == "auto" else float(request.sigma)
+    problem = PaperProblem(blurred, alpha, sigma, options.geometry("euclidean"), batches)
+    problem.blocks = (0, 1) if blind else (0,)
+    return solve(problem, x, kernel, options.settings(estimator), rng, history, callback)
 
 
 def visible(x: np.ndarray, stack: np.ndarray, gamma: float) -> np.ndarray:

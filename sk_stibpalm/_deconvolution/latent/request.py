@@ -1,4 +1,4 @@
-"""The user's choice of solver, for the many runs of one deblurring."""
+"""What the user asks for, as it is handed to the many runs of one deblurring."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,6 +11,8 @@ TILE = (16, 32)  # A term of a minibatch. Wide, because compiled loops vectorise
 
 
 class Runner(NamedTuple):
+    """The choice of solver, with the generator and the history that its runs share."""
+
     options: Options
     rng: np.random.RandomState
     history: History | None = None
@@ -28,3 +30,14 @@ class Runner(NamedTuple):
         if self.options.estimator("full") == "full":
             return [0] * count
         return self.rng.randint(2**31 - 1, size=count).tolist()
+
+
+class Request(NamedTuple):
+    """A blur, and the prior and the solver with which the user wants it undone."""
+
+    kernel: np.ndarray
+    gamma: float
+    alpha: float | str
+    sigma: float | str
+    runner: Runner
+    confidence: float = 0.0  # In the kernel, once that has been judged.
