@@ -1,4 +1,4 @@
-"""Blind deconvolution. Each entry imports only from those above it.
+"""Blind deconvolution. Each name imports only from those before it.
 
 images, blur, latent    what all stages share: the data, the kernel, the sharp image under it
 judge, search, restore  the stages: the search asks the judge, and the restoration needs neither
