@@ -21,6 +21,9 @@ R = TypeVar("R")
 
 # Below about this many multiply-adds, waking a thread costs more than it saves.
 _WORTH_A_THREAD = 2_000_000
+# The caller's thread waits for at most these seconds at a time. A wait without a timeout is deaf
+# to Ctrl-C on Windows, and everywhere to `_thread.interrupt_main`, which notebooks use.
+NAP = 0.05
 # What joblib sets in its workers, and users in their shells.
 _LIMITS = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"
 
@@ -61,8 +64,9 @@ class _Job(Generic[T, R]):
         """Hand out no more items, and wait for those in hand."""
         self.waiting.clear()
         for busy in self.helpers:
-            with busy:
+            while not busy.acquire(timeout=NAP):
                 pass
+            busy.release()
 
 
 class _Pool:

@@ -1,5 +1,6 @@
 """The pool, and BLAS's threads, in awkward surroundings."""
 
+import _thread
 import subprocess
 import sys
 import threading
@@ -86,6 +87,24 @@ def test_ctrl_c_at_any_line_leaks_nothing(two_threads):
     assert moment > 20
     with ThreadPoolExecutor(1) as pool:
         assert pool.submit(interrupted_at, -1).result(60) is False
+
+
+def test_an_interrupt_ends_the_wait_for_a_slow_thread(two_threads):
+    taken, leave, ended = (threading.Event() for _ in range(3))
+
+    def task(_):
+        if threading.current_thread() is threading.main_thread():
+            return taken.wait(60)
+        taken.set()
+        leave.wait(0.2)  # By now the caller's thread is waiting.
+        _thread.interrupt_main()
+        leave.wait(20)
+        return ended.set()
+
+    with pytest.raises(KeyboardInterrupt), cores():
+        parallel_map(task, [0, 1])
+    assert not ended.is_set()
+    leave.set()
 
 
 def test_an_error_in_any_thread_reaches_the_caller():

@@ -6,12 +6,13 @@ A run does the same arithmetic alone or in company, so its result never depends 
 import copy
 import threading
 from collections.abc import Callable, Generator, Sequence
-from queue import SimpleQueue
+from contextlib import suppress
+from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._threads import pool_size
+from .._threads import NAP, pool_size
 from .._types import Precision, Result, Seed
 from .data.rows import Rows
 from .data.source import Source, Task, add_up
@@ -101,7 +102,7 @@ class _Team:
                     members[index].start()
                 elif len(self.waiting) == len(members):
                     self._make_passes()
-                elif isinstance(message := self.messages.get(), _Pass):
+                elif isinstance(message := self._next_message(), _Pass):
                     self.waiting.append(message)
                 else:
                     members.pop(message.entry).join()
@@ -115,6 +116,11 @@ class _Team:
                 while member.is_alive():
                     self._release()
                     member.join(0.01)
+
+    def _next_message(self) -> _Pass | _Ended:
+        while True:
+            with suppress(Empty):
+                return self.messages.get(timeout=NAP)
 
     def _release(self) -> None:
         while not self.messages.empty():

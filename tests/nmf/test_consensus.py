@@ -128,6 +128,7 @@ def test_ctrl_c_leaves_the_previous_model_and_no_thread(n_jobs):
 
     def press_ctrl_c(k):
         if k == 3 and once.acquire(blocking=False):
+            threading.Event().wait(0.2)  # By now the caller's thread is waiting.
             _thread.interrupt_main()
         return 0.1
 

@@ -1,12 +1,15 @@
+import _thread
 import itertools
 import os
+import threading
+import time
 
 import dask
 import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from distributed import Client, LocalCluster, wait
+from distributed import Client, Event, LocalCluster, wait
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sk_stibpalm import Inertia, SparseNMF
@@ -196,6 +199,25 @@ def test_fits_within_tasks_that_take_every_thread(X, on_cluster):
     ]
     for future in futures:
         assert_allclose(future.result(timeout=120), fit(X), atol=1e-7)
+
+
+def test_an_interrupt_ends_the_wait_for_a_slow_worker(X, on_cluster):
+    def slow(block):
+        Event("entered").set()
+        Event("leave").wait(8)
+        Event("ended").set()
+        return block
+
+    def press_ctrl_c():
+        Event("entered", on_cluster).wait(60)
+        time.sleep(0.2)  # By now the caller's thread is waiting.
+        _thread.interrupt_main()
+
+    threading.Thread(target=press_ctrl_c).start()
+    with pytest.raises(KeyboardInterrupt):
+        SparseNMF(**SHORT).fit(da.from_array(X).map_blocks(slow, meta=X[:0]))
+    assert not Event("ended").is_set()
+    Event("leave").set()
 
 
 def test_the_placement_of_blocks_changes_only_rounding(X, on_cluster):

@@ -1,10 +1,11 @@
 """Data in a Dask array. X and W stay with the workers; H goes out and reports come back."""
 
+import asyncio
 import copy
 import uuid
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import reduce
 from operator import getitem
 from typing import TYPE_CHECKING, NamedTuple
@@ -15,6 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 from dask.delayed import Delayed
 
+from ..._threads import NAP
 from ..._types import Chunk, Precision, Result
 from .rows import Rows
 from .source import Data, Report, Source, Task, add_up
@@ -60,8 +62,13 @@ def _fetch(persisted: Sequence) -> Sequence:
     client = _client()
     if client is None:
         return dask.compute(*persisted, optimize_graph=False)
+    futures = [client.futures_of(value)[0] for value in persisted]
     with _thread_released():
-        return client.gather([client.futures_of(value)[0] for value in persisted])
+        for future in futures:
+            while not future.done():
+                with suppress(asyncio.TimeoutError):
+                    future.exception(NAP)  # This waits, and fetches nothing.
+        return client.gather(futures)
 
 
 def _thread_released() -> AbstractContextManager:
@@ -110,7 +117,8 @@ class DaskData(Data):
         blocks = [_call(_whole_rows, X.shape[1], *row) for row in X.to_delayed()]
         if self.resident:
             blocks = list(dask.persist(*blocks, optimize_graph=False))
-        parts = dask.compute(*(_call(survey_block, block, missing) for block in blocks))
+        surveys = (_call(survey_block, block, missing) for block in blocks)
+        parts = _fetch(dask.persist(*surveys, optimize_graph=False))
         self.survey = combine(parts)
         self.shape = self.survey.n_rows, X.shape[1]
         self.lengths = [part.n_rows for part in parts]
