@@ -184,6 +184,16 @@ def cores() -> Iterator[int]:
         raise
 
 
+@contextmanager
+def lent(count: int) -> Iterator[None]:
+    """Let this thread use `count` of the cores that another holds."""
+    before, _share.size = _share.size, count
+    try:
+        yield
+    finally:
+        _share.size = before
+
+
 def pool_size() -> int:
     return _share.size
 

@@ -1,7 +1,5 @@
 """Sparse non-negative matrix factorisation."""
 
-from .consensus import ConsensusNMF
+from .consensus.estimator import ConsensusNMF
 from .estimator import SparseNMF
 from .function import non_negative_factorization
-
-__all__ = ["ConsensusNMF", "SparseNMF", "non_negative_factorization"]

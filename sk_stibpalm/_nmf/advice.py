@@ -4,7 +4,8 @@ import warnings
 
 from .data.source import Data
 from .encode import Encoding
-from .request import Given, Request
+from .given import Given
+from .request import Request
 
 # As shares of the largest value in X: a W H that is as good as zero, and one that is absurd.
 _CRUSHED, _WILD = 1e-4, 100

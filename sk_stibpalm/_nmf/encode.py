@@ -6,13 +6,12 @@ import numpy as np
 
 from .._solver import Iterate
 from .._types import Precision, Result
+from .constraints import Constraint
 from .data.rows import Factor, Rows
 from .data.source import Data, Peak, Source
 from .data.units import Units
-from .job import Run
 from .losses import Loss
-from .penalty import Block
-from .plan import codes_block
+from .problems.working import WorkingData
 from .request import Request
 
 
@@ -23,14 +22,12 @@ class Encoding(NamedTuple):
     error: float  # scikit-learn's: the root of twice the divergence.
     objective: float  # With the penalty on W, and without that on H.
     sums: np.ndarray  # Of each component's codes, in some common unit.
-    largest: (
-        float  # What one component puts into one entry at most, as a share of the largest in X.
-    )
+    largest: float  # The most that a component puts into an entry, over the largest in X.
 
 
 class _Task(NamedTuple):
     loss: Loss
-    block: Block
+    on_W: Constraint
     H: Factor
     tol: float
     judge: Loss | None
@@ -39,7 +36,7 @@ class _Task(NamedTuple):
     dtype: Precision
 
 
-class _Findings(NamedTuple):
+class _Sums(NamedTuple):
     loss: float
     penalty: float
     sums: np.ndarray
@@ -50,22 +47,23 @@ class _Findings(NamedTuple):
 def encode(request: Request, data: Data, H: np.ndarray, measure: bool) -> Encoding:
     """Solve the codes."""
     units = request.loss.coding_units(data, request.tol, H)
-    loss, block = request.loss.bound_to(data, units), codes_block(request, data, units, len(H))
+    loss, on_W = request.loss.bound_to(data, units), request.on_codes(units, *H.shape)
     source = data.shard(units.reader(data), len(H))
     judge, atoms = loss.reported(units) if measure else None, Factor(units.working(H))
     task = _Task(
-        loss, block, atoms, request.tol, judge, np.ones(len(H)), units.of_W, data.result_dtype
+        loss, on_W, atoms, request.tol, judge, np.ones(len(H)), units.of_W, data.result_dtype
     )
     return _encoded(data, source, units, source.blank, task)
 
 
-def own_codes(run: Run, lengths: np.ndarray) -> Encoding:
-    """The last iterate, for components that have since been divided by `lengths`."""
-    job = run.job
-    plan, units, dtype = job.plan, job.units, job.data.result_dtype
-    judge, atoms = plan.loss.reported(units), Factor(units.working(run.H))
-    task = _Task(plan.loss, plan.W, atoms, plan.tol, judge, lengths, units.of_W, dtype)
-    return _encoded(job.data, job.source, units, run.codes, task)
+def own_codes(
+    request: Request, work: WorkingData, H: np.ndarray, codes: list, lengths: np.ndarray
+) -> Encoding:
+    """The last iterate of a run that ended at H, whose rows are since divided by `lengths`."""
+    units, dtype, on_W = work.units, work.data.result_dtype, request.on_codes(work.units, *H.shape)
+    judge, atoms = work.loss.reported(units), Factor(units.working(H))
+    task = _Task(work.loss, on_W, atoms, request.tol, judge, lengths, units.of_W, dtype)
+    return _encoded(work.data, work.source, units, codes, task)
 
 
 def _encoded(data: Data, source: Source, units: Units, codes: list, task: _Task) -> Encoding:
@@ -77,7 +75,7 @@ def _encoded(data: Data, source: Source, units: Units, codes: list, task: _Task)
         )
     beta, objective = task.loss.beta, found.loss + found.penalty
     return Encoding(
-        source.join(pieces, task.block.rank, task.dtype),
+        source.join(pieces, len(task.lengths), task.dtype),
         units.error(found.loss, beta),
         objective and objective * units.of_loss(beta),
         found.sums * (task.lengths / (task.lengths.max() or 1.0)),
@@ -85,17 +83,15 @@ def _encoded(data: Data, source: Source, units: Units, codes: list, task: _Task)
     )
 
 
-def _encode_task(rows: Rows, given: Iterate | None, task: _Task) -> tuple[np.ndarray, _Findings]:
+def _encode_task(rows: Rows, given: Iterate | None, task: _Task) -> tuple[np.ndarray, _Sums]:
     H = task.H
-    W, terms = (given.now, None) if given else task.loss.solve_codes(rows, H, task.block, task.tol)
+    W, terms = (given.now, None) if given else task.loss.solve_codes(rows, H, task.on_W, task.tol)
     loss = penalty = largest = 0.0
     factor = Factor(W)
     if task.judge is not None:
-        loss, penalty = task.judge.value(rows, factor, H, terms), task.block.penalty.value(W)
+        loss, penalty = task.judge.value(rows, factor, H, terms), task.on_W.value(W)
         largest = float((W.max(axis=1, initial=0) * H.array.max(axis=1)).max())
     with np.errstate(over="ignore"):
         codes = np.multiply(W.T, task.lengths * task.unit, order="C").astype(task.dtype, copy=False)
     overflows = int(not codes.max(initial=0) < np.inf)
-    return codes, _Findings(
-        loss, penalty, factor.sums[:, 0].astype(float), Peak(largest), overflows
-    )
+    return codes, _Sums(loss, penalty, factor.sums[:, 0].astype(float), Peak(largest), overflows)

@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._base import SolverEstimator
 from .._callbacks import fit_task
-from .._solver import EstimatorName, History, InertiaChoice
+from .._solver import EstimatorName, InertiaChoice
 from .._threads import cores
 from .._types import Amount, Auto, Matrix, Result, Seed
 from . import stream
@@ -22,17 +22,11 @@ from .data.indices import check_indices
 from .data.opening import is_dask, open_data
 from .data.source import Data
 from .encode import encode
-from .fit import Fit, finished, fit, shares
-from .request import (
-    Bregman,
-    Given,
-    Init,
-    Norm,
-    Request,
-    check_components,
-    check_fixed,
-    check_start,
-)
+from .fitting.fit import Fit, finished, fit, shares
+from .fitting.recipe import Recipe
+from .fitting.solvers import check_request, recipe_for
+from .given import Given, check_components, check_fixed, check_start
+from .request import Bregman, Init, Norm, Request
 from .score import predicted_share
 
 _PARAMETERS = [field.name for field in fields(Request)]
@@ -270,16 +264,17 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
         with self._atomic(), cores():
             resume = self.warm_start and hasattr(self, "components_") and W is None and H is None
             request, data = self._open(X, reset=not resume)
-            given = self._resumed(request, data) if resume else check_start(request, data, W, H)
-            warn_if_one_sided(request, given)
+            given = None if resume else check_start(request, data, W, H)
+            recipe = self._recipe(request, data, given)
+            warn_if_one_sided(request, recipe.given)
             steps = request.max_iter * request.n_init
             with fit_task(self, X, y, steps=steps, step_name="epoch") as report:
 
                 def listen(current: Callable[[], np.ndarray]) -> bool:
-                    kept = request, given, data.result_dtype
-                    return report(lambda: _attributes(finished(*kept, current())[0]))
+                    dtype = data.result_dtype
+                    return report(lambda: _attributes(finished(recipe, dtype, current())[0]))
 
-                result = fit(request, data, given, listen if report.heard else None)
+                result = fit(recipe, listen if report.heard else None)
                 self._keep_fit(result, data)
             self._warn_unless_converged(result.status)
             warn_of_result(request, data, result.encoding)
@@ -288,22 +283,14 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
     def _keep_fit(self, result: Fit, data: Data) -> None:
         H, encoding, _, history = result
         parts = shares(H, encoding.sums)
-        self._keep(
-            H, parts, encoding.error, history, {"rows": data.shape[0], "shares": parts.copy()}
-        )
+        memory = {"rows": data.shape[0], "shares": parts.copy()}
+        self._keep(stream.Step(H, parts, encoding.error, history, memory))
         self.n_iter_ = history.epochs
 
-    def _keep(
-        self,
-        H: np.ndarray,
-        parts: np.ndarray,
-        error: float,
-        history: History,
-        memory: stream.Memory,
-    ) -> None:
-        self.components_, self.n_components_ = H, len(H)
-        self.component_shares_ = parts
-        self.reconstruction_err_, self.history_, self._stream = error, history.as_dict(), memory
+    def _keep(self, step: stream.Step) -> None:
+        self.components_, self.n_components_, self._stream = step.H, len(step.H), step.memory
+        self.component_shares_ = step.shares
+        self.reconstruction_err_, self.history_ = step.error, step.history.as_dict()
 
     def partial_fit(
         self,
@@ -337,17 +324,16 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
             first = not hasattr(self, "components_")
             request, data = self._open(X, reset=first)
             stream.check_streaming(request)
-            given = (
-                check_start(request, data, W, H, True) if first else self._resumed(request, data)
-            )
+            given = check_start(request, data, W, H, streaming=True) if first else None
+            recipe = self._recipe(request, data, given)
             if first:
-                warn_if_one_sided(request, given)
+                warn_if_one_sided(request, recipe.given)
             with fit_task(self, X, y, steps=0):
-                if given.H is None:
-                    given = given._replace(H=stream.first_components(request, data, given))
+                if recipe.given.H is None:
+                    recipe.given = recipe.given._replace(H=stream.first_components(recipe))
                 dtype = data.result_dtype if first else self._components(data).dtype
                 memory = {"rows": 0} if first else getattr(self, "_stream", {"rows": 0})
-                self._keep(*stream.step(request, data, given, memory, dtype))
+                self._keep(stream.step(recipe, memory, dtype))
                 self.n_iter_ = 1
             return self
 
@@ -422,10 +408,18 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
             return predicted_share(request, data, self._components(data))
 
     def _open(self, X: Matrix, reset: bool) -> tuple[Request, Data]:
-        request = Request(*(getattr(self, name) for name in _PARAMETERS)).checked()
+        request = Request(*(getattr(self, name) for name in _PARAMETERS))
+        check_request(request)
         data = open_data(self, X, request.missing, reset)
         request.loss.check(data)
         return request, data
+
+    def _recipe(self, request: Request, data: Data, given: Given | None) -> Recipe:
+        """For a start from the `given` factors or, for None, from the fitted components."""
+        recipe = recipe_for(request, data, given or self._resumed(request, data))
+        if given is not None:
+            recipe.check_start()
+        return recipe
 
     def _components(self, data: Data) -> np.ndarray:
         """`components_`, checked, since other tools assign it."""

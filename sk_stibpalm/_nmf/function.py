@@ -13,7 +13,10 @@ from .._threads import cores
 from .._types import Amount, Auto, Matrix, Result, Seed
 from .encode import encode
 from .estimator import SparseNMF
-from .request import Bregman, Init, Norm, check_factor
+from .given import check_factor
+from .request import Bregman, Init, Norm
+
+_NOT_PARAMETERS = "X", "W", "H", "update_H"
 
 
 def non_negative_factorization(
@@ -81,33 +84,9 @@ def non_negative_factorization(
     >>> W.round(6)
     array([[2., 3.]])
     """
+    arguments = dict(locals())
     check("update_H", update_H, BOOLEAN)
-    model = SparseNMF(
-        n_components,
-        init=init,
-        solver=solver,
-        beta_loss=beta_loss,
-        tol=tol,
-        max_iter=max_iter,
-        alpha_W=alpha_W,
-        alpha_H=alpha_H,
-        l1_ratio=l1_ratio,
-        random_state=random_state,
-        verbose=verbose,
-        shuffle=shuffle,
-        max_nonzero_H=max_nonzero_H,
-        max_nonzero_W=max_nonzero_W,
-        missing_values=missing_values,
-        fixed_components=fixed_components,
-        n_init=n_init,
-        gradient_estimator=gradient_estimator,
-        inertia=inertia,
-        bregman=bregman,
-        batch_size=batch_size,
-        step_size=step_size,
-        refresh_probability=refresh_probability,
-        normalize=normalize,
-    )
+    model = SparseNMF(**{k: v for k, v in arguments.items() if k not in _NOT_PARAMETERS})
     if update_H:
         with config_context(transform_output="default"):
             return model.fit_transform(X, W=W, H=H), model.components_, model.n_iter_

@@ -1,19 +1,19 @@
 """How well the codes of some features predict the others."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from .._types import Chunk
+from .constraints import Constraint
 from .data.rows import Factor, Reader, Rows, unread
 from .data.source import Data
 from .losses import Frobenius, Loss, MaskedFrobenius
-from .penalty import Block
-from .plan import codes_block
 from .request import Request
 
 _FOLDS = 5
+# How to read rows, the loss, the constraint on W for each fold, tol, and H.
+_Model = tuple[Reader, Loss, list[Constraint], float, np.ndarray]
 
 
 class _Squares(NamedTuple):
@@ -30,37 +30,25 @@ def predicted_share(request: Request, data: Data, H: np.ndarray) -> float:
             f"2 features. Got n_features = {n_features}."
         )
     units = request.loss.coding_units(data, request.tol, H)
-    loss, block = request.loss.bound_to(data, units), codes_block(request, data, units, len(H))
     # RandomState's stream is frozen, so the folds depend on the number of features alone.
     folds = np.random.RandomState(0).permutation(n_features) % _FOLDS
-    source = data.shard(unread, len(H))
-    shared = units.reader(data), loss, block, request.tol, units.working(H), folds
-    _, squares = source.map(_score_task, source.blank, source.shards, *shared)
+    # The penalty on W is proportional to the features shown.
+    on_W = [request.on_codes(units, len(H), n_features - n) for n in np.bincount(folds).tolist()]
+    source, loss = data.shard(unread, len(H)), request.loss.bound_to(data, units)
+    model = units.reader(data), loss, on_W, request.tol, units.working(H)
+    _, squares = source.map(_score_task, source.blank, source.shards, model, folds)
     return 1 - squares.missed / squares.whole if squares.whole else 1.0
 
 
-def _score_task(
-    chunk: Chunk,
-    _: None,
-    read: Reader,
-    loss: Loss,
-    block: Block,
-    tol: float,
-    H: np.ndarray,
-    folds: np.ndarray,
-) -> tuple[None, _Squares]:
+def _score_task(chunk: Chunk, _: None, model: _Model, folds: np.ndarray) -> tuple[None, _Squares]:
+    read, loss, on_W, tol, H = model
     judge = Frobenius() if read.missing is None else MaskedFrobenius()
-    penalty = block.penalty
     missed = whole = 0.0
-    for fold in np.unique(folds):
+    for fold, constraint in enumerate(on_W):
         shown, hidden = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
-        share = len(shown) / len(folds)  # The penalty on W is proportional to the features.
-        part = replace(
-            block, penalty=replace(penalty, l1=share * penalty.l1, l2=share * penalty.l2)
-        )
         seen, rows = read(chunk[:, shown]), read(chunk[:, hidden])
         known, unknown = Factor(H.take(shown, axis=1)), Factor(H.take(hidden, axis=1))
-        W = loss.solve_codes(seen, known, part, tol).W
+        W = loss.solve_codes(seen, known, constraint, tol).W
         W *= _trust(_energies(seen, known), _energies(rows, unknown))
         missed += 2 * judge.value(rows, Factor(W), unknown, None)
         whole += rows.squared_norm

@@ -22,11 +22,14 @@ _ROUNDING = 1e-2
 # An epoch of full gradients: one batch of everything.
 _WHOLE = [(None, False)]
 
+Callback = Callable[[Any, Any, float], bool | None]
+
 
 class Status(Enum):
     CONVERGED = "The objective fell by less than tol an epoch."
     EXHAUSTED = "The maximum number of epochs was reached."
     STOPPED = "The callback stopped the run."
+    BELOW_FLOOR = "The objective fell under the floor that was set for the run."
     STUCK = (
         "Even the shortest step raised the objective, so the result may be far from a minimum. "
         "Try another init or random_state, float64 data, or data of a narrower range."
@@ -35,6 +38,14 @@ class Status(Enum):
         "The objective overflowed, and the last finite iterate is returned. "
         "Lower the inertia or step_size, or leave the guard on."
     )
+
+
+class Ending(NamedTuple):
+    """When a run ends, if it has not converged before."""
+
+    last_epoch: int  # As the history counts them.
+    floor: float = -math.inf  # Of the objective, while epochs are left.
+    roughly: bool = False  # A stalled objective is enough, whatever more the problem's rule asks.
 
 
 class Result(NamedTuple):
@@ -51,7 +62,7 @@ def solve(
     settings: Settings,
     rng: np.random.RandomState | None = None,
     history: History | None = None,
-    callback: Callable[[X, Y, float], bool | None] | None = None,
+    callback: Callback | None = None,
 ) -> Result:
     """Run from (x, y), which are left unchanged.
 
@@ -59,39 +70,13 @@ def solve(
     `callback` sees x, y and the objective after each epoch, and stops the run by
     returning True.
     """
-    record_start = history is not None and not history.rows
-    history = history or History()
-    run = _Run(problem, x, y, settings, rng, history)
-    if settings.monitor or record_start:
-        run.objective = float(problem.objective(*run.point))
-    if settings.monitor:
-        run.rule.observe(*run.point, run.objective, 1.0)
-    if record_start:
-        history.record(run.objective)
-    status = Status.EXHAUSTED
-    errors = np.geterr()
-    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):  # The guard's business.
-        for epoch in range(settings.max_iter):
-            run.advance(problem.revise(epoch, run.rule.stalled or run.gave_up))
-            if not settings.monitor and epoch < settings.max_iter - 1:
-                continue
-            if not run.judge():
-                status = Status.DIVERGED
-                break
-            history.record(run.objective)
-            if callback is not None:
-                with np.errstate(**errors):
-                    if callback(*run.point, run.objective):
-                        status = Status.STOPPED
-                        break
-            if problem.final and (run.gave_up or run.rule.met):
-                status = Status.STUCK if run.gave_up and run.stuck else Status.CONVERGED
-                break
-    return Result(*run.point, run.objective, status)
+    solver = Solver(problem, x, y, settings, rng, history)
+    status = solver.run(Ending(solver.history.epochs + settings.max_iter), callback)
+    return Result(*solver.point, solver.objective, status)
 
 
-class _Run:
-    """The state of one call of `solve`."""
+class Solver:
+    """The state of the iteration. It can go on where it stopped, on a changed problem too."""
 
     def __init__(
         self,
@@ -100,8 +85,10 @@ class _Run:
         y: Y,
         settings: Settings,
         rng: np.random.RandomState | None,
-        history: History,
+        history: History | None,
     ) -> None:
+        record_start = history is not None and not history.rows
+        self.history = history = history or History()
         self.problem, self.settings, self.rng = problem, settings, rng
         self.stochastic = settings.gradient_estimator != "full"
         self.n_batches = problem.n_batches if self.stochastic else 1
@@ -118,8 +105,49 @@ class _Run:
         self.rule = problem.stopping_rule(settings.tol)
         self.comparable = settings.monitor  # The objective is that of the problem as it stands.
         self.rise = 0.0
-        self.k = 0
-        self.rises = 0
+        self.k = self.epoch = self.rises = 0
+        self.first_epoch = history.epochs
+        if settings.monitor or record_start:
+            self.objective = float(problem.objective(*self.point))
+        if settings.monitor:
+            self.rule.observe(*self.point, self.objective, 1.0)
+        if record_start:
+            history.record(self.objective)
+
+    def run(self, ending: Ending, callback: Callback | None = None) -> Status:
+        problem, errors, last = self.problem, np.geterr(), ending.last_epoch - self.first_epoch
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):  # The guard's business.
+            while self.epoch < last:
+                self._advance()
+                if not self.settings.monitor and self.epoch < last:
+                    continue
+                if not self._judge():
+                    return Status.DIVERGED
+                self.history.record(self.objective)
+                if callback is not None:
+                    with np.errstate(**errors):
+                        if callback(*self.point, self.objective):
+                            return Status.STOPPED
+                if self.objective < ending.floor and self.epoch < last:
+                    return Status.BELOW_FLOOR
+                if problem.final and self.gave_up:
+                    return Status.STUCK if self.stuck else Status.CONVERGED
+                if problem.final and (self.rule.stalled if ending.roughly else self.rule.met):
+                    return Status.CONVERGED
+        return Status.EXHAUSTED
+
+    def change(self, problem: Problem) -> None:
+        """Go on with another problem in the same blocks, and keep the momentum."""
+        if problem is not self.problem:
+            self.problem = problem
+            for block, estimator in enumerate(self.estimators):
+                estimator.gradient = partial(_counted_gradient, problem, self.history, block)
+            self._forget()
+
+    def _forget(self) -> None:
+        """Objectives so far are not to be compared with those to come."""
+        self.rule.clear()
+        self.rises, self.comparable = 0, False
 
     @property
     def point(self) -> Point:
@@ -133,15 +161,15 @@ class _Run:
     def stuck(self) -> bool:
         return not self.rise <= _ROUNDING * self.problem.progress_scale(self.objective)
 
-    def advance(self, revised: bool) -> None:
+    def _advance(self) -> None:
         """Visit every batch once, on trial."""
-        if revised:
-            self.rule.clear()
-            self.rises, self.comparable = 0, False
+        if self.problem.revise(self.epoch):
+            self._forget()
+        self.epoch += 1
         for batch, refresh in self._draw() if self.stochastic else _WHOLE:
             self._iterate(self.trial, batch, refresh)
 
-    def judge(self) -> bool:
+    def _judge(self) -> bool:
         """Keep or undo the epochs on trial. False if the run has diverged."""
         objective = float(self.problem.objective(self.trial[0].now, self.trial[1].now))
         guard = self.momentum.guard and self.settings.monitor

@@ -41,11 +41,10 @@ class Problem(ABC, Generic[X, Y]):
         """The block's geometry at the current point, unless `update` is overridden."""
         raise NotImplementedError
 
-    def revise(self, epoch: int, stalled: bool) -> bool:
+    def revise(self, epoch: int) -> bool:
         """Change the problem before an epoch, if need be, and say whether it changed.
 
-        The objective after such an epoch is not compared with the one before. `stalled`
-        says that the objective has stopped falling.
+        The objective after such an epoch is not compared with the one before.
         """
         return False
 

@@ -32,22 +32,14 @@ class Iterate(NamedTuple):
             return now
         out = np.empty(now.shape, now.dtype)
         number = now.dtype.type
-        flat = [x.ravel() for x in (*self, out)]
-        split_range(_extrapolate, now.size, 8, *flat, number(first), number(second))
+        flat = tuple(x.ravel() for x in (*self, out))
+        split_range(_extrapolate, now.size, 8, flat, number(first), number(second))
         return out
 
 
 @compiled
-def _extrapolate(
-    now: np.ndarray,
-    before: np.ndarray,
-    earlier: np.ndarray,
-    out: np.ndarray,
-    first: float,
-    second: float,
-    start: int,
-    stop: int,
-) -> None:
+def _extrapolate(arrays: tuple, first: float, second: float, start: int, stop: int) -> None:
+    now, before, earlier, out = arrays
     # Unsigned indices need no test for wrapping around, which lets the loop vectorise.
     for i in range(np.uint64(start), np.uint64(stop)):
         out[i] = now[i] + first * (now[i] - before[i]) + second * (before[i] - earlier[i])

@@ -81,7 +81,7 @@ class ImageProblem(Problem[np.ndarray, None]):
         batches = rng.permutation(np.prod(tiles)).reshape(tiles) % self.n_batches
         self.batch_of_pixel = batches[:, down[:, None], across]
 
-    def revise(self, epoch: int, stalled: bool) -> bool:
+    def revise(self, epoch: int) -> bool:
         self.final = epoch >= len(self.priors) - 1
         if not 0 < epoch < len(self.priors):
             return False

@@ -114,6 +114,7 @@ class DaskData(Data):
         # in every pass. A cluster holds on to it.
         client = _client()
         self.resident = client is not None
+        self.memory = _MEMORY if self.resident else None
         blocks = [_call(_whole_rows, X.shape[1], *row) for row in X.to_delayed()]
         if self.resident:
             blocks = list(dask.persist(*blocks, optimize_graph=False))
@@ -204,7 +205,6 @@ class DaskSource(Source):
 
     def __init__(self, data: DaskData, read: Callable, pieces: int, keep: bool) -> None:
         self.lengths, self.pieces = data.lengths, pieces
-        self.memory = _MEMORY if data.resident else None
         self.places = min(self.places, len(data.blocks))
         self.sizes = [len(range(at, n, pieces)) for n in self.lengths if n for at in range(pieces)]
         self.bundle_of = {block: at for at, own in enumerate(data.bundles) for block in own}

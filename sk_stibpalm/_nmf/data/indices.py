@@ -12,7 +12,8 @@ from ..._types import Sparse
 
 def check_indices(matrix: Sparse, name: str = "X") -> None:
     """Raise unless SciPy can safely convert or multiply `matrix`, which has two dimensions."""
-    refuse(_FAULTS.get(matrix.format, _no_fault)(matrix), name)
+    if matrix.format in _FAULTS:  # DOK has no arrays, and COO's constructor checks its entries.
+        refuse(_FAULTS[matrix.format](matrix), name)
 
 
 def refuse(fault: str | None, name: str = "X") -> None:
@@ -45,31 +46,22 @@ def index_fault(indices: np.ndarray, limit: int, axis: str) -> str | None:
     return f"it holds the {axis} index {worst}, outside 0 to {limit - 1}"
 
 
-def _compressed_fault(matrix: Sparse, n_lines: int, limit: int, axis: str) -> str | None:
-    data, indices, indptr = matrix.data, matrix.indices, matrix.indptr
+def _compressed_fault(matrix: Sparse, shape: tuple[int, ...], axis: str) -> str | None:
+    (n_lines, limit), data, indices, indptr = shape, matrix.data, matrix.indices, matrix.indptr
     if indices.shape != (data.shape[:-2] if matrix.format == "bsr" else data.shape):
         return f"indices has the shape {indices.shape}, and data {data.shape}"
     if indices.ndim != 1:
         return f"indices has {indices.ndim} dimensions"
     # What lies beyond the end of indptr is spare room, and may hold anything.
-    return pointer_fault(indptr, n_lines, len(indices)) or index_fault(
-        indices[: indptr[-1]], limit, axis
-    )
-
-
-def _csr_fault(matrix: Sparse) -> str | None:
-    return _compressed_fault(matrix, matrix.shape[0], matrix.shape[1], "column")
-
-
-def _csc_fault(matrix: Sparse) -> str | None:
-    return _compressed_fault(matrix, matrix.shape[1], matrix.shape[0], "row")
+    fault = pointer_fault(indptr, n_lines, len(indices))
+    return fault or index_fault(indices[: indptr[-1]], limit, axis)
 
 
 def _bsr_fault(matrix: Sparse) -> str | None:
     (n_rows, n_columns), tile = matrix.shape, matrix.data.shape[1:]
     if len(tile) != 2 or 0 in tile or n_rows % tile[0] or n_columns % tile[1]:
         return f"blocks of shape {tile} do not tile the shape {matrix.shape}"
-    return _compressed_fault(matrix, n_rows // tile[0], n_columns // tile[1], "block column")
+    return _compressed_fault(matrix, (n_rows // tile[0], n_columns // tile[1]), "block column")
 
 
 def _coo_fault(matrix: Sparse) -> str | None:
@@ -96,13 +88,9 @@ def _lil_fault(matrix: Sparse) -> str | None:
     return index_fault(np.array(ends, np.int64), matrix.shape[1], "column")
 
 
-def _no_fault(matrix: Sparse) -> None:
-    """DOK has no arrays, and converts by way of COO's constructor, which checks."""
-
-
 _FAULTS = {
-    "csr": _csr_fault,
-    "csc": _csc_fault,
+    "csr": lambda matrix: _compressed_fault(matrix, matrix.shape, "column"),
+    "csc": lambda matrix: _compressed_fault(matrix, matrix.shape[::-1], "row"),
     "bsr": _bsr_fault,
     "coo": _coo_fault,
     "dia": _dia_fault,

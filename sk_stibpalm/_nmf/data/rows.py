@@ -24,7 +24,7 @@ S = TypeVar("S")
 T = TypeVar("T")
 
 
-class _once(Generic[S, T]):
+class once(Generic[S, T]):
     """functools.cached_property, which before Python 3.12 makes all threads take turns."""
 
     def __init__(self, derive: Callable[[S], T]) -> None:
@@ -46,24 +46,24 @@ class Factor:
     def __reduce__(self) -> tuple:
         return Factor, (self.array,)  # Only the factor travels between processes.
 
-    @_once
+    @once
     def gram(self) -> np.ndarray:
         return products.gram(self.array)
 
-    @_once
+    @once
     def exact_gram(self) -> np.ndarray:
         """Without the rounding of float32, which could make it indefinite."""
         return self.gram if self.array.itemsize == 8 else products.gram(self.array.astype(float))
 
-    @_once
+    @once
     def packed(self) -> np.ndarray:
         return sparse.pack(self.array)
 
-    @_once
+    @once
     def sums(self) -> np.ndarray:
         return products.row_sums(self.array)
 
-    @_once
+    @once
     def pairs(self) -> "Factor":
         """The product of every two components, in the order of `numpy.triu_indices`."""
         return Factor(np.concatenate([row * self.array[k:] for k, row in enumerate(self.array)]))
@@ -84,27 +84,26 @@ class DenseRows:
     def __sizeof__(self) -> int:  # Dask sends a task to where its largest input lies.
         return self.values.nbytes + sys.getsizeof(self.mask)
 
-    @_once
+    @once
     def flat(self) -> Flat:
         return Flat.of(self.values)
 
-    @_once
+    @once
     def row_tiles(self) -> np.ndarray:
         """Empty unless `tiled`, as is `column_tiles`."""
-        return (
-            tiles.lay_out(self.flat, True, *self.shape) if self.tiled else np.empty(0, self.dtype)
-        )
+        empty = np.empty(0, self.dtype)
+        return tiles.lay_out(self.flat, True, *self.shape) if self.tiled else empty
 
-    @_once
+    @once
     def column_tiles(self) -> np.ndarray:
         return tiles.lay_out(self.flat, False, *self.shape[::-1]) if self.tiled else self.row_tiles
 
-    @_once
-    def flat_mask(self) -> np.ndarray:
-        """Empty if there is no mask."""
-        return self.flat.memory[:0] if self.mask is None else self.mask.flat.memory
+    @once
+    def arrays(self) -> tuple[np.ndarray, int, np.ndarray]:
+        """The memory, its step, and the mask's memory, which is empty if there is none."""
+        return *self.flat, self.flat.memory[:0] if self.mask is None else self.mask.flat.memory
 
-    @_once
+    @once
     def squared_norm(self) -> float:
         memory, step = self.flat
         if step == self.shape[1]:
@@ -138,10 +137,8 @@ class DenseRows:
 
     def pieces(self) -> Iterator[tuple[slice, "DenseRows"]]:
         for rows in _slices(self.shape):
-            yield (
-                rows,
-                DenseRows(self.values[rows], self.mask and DenseRows(self.mask.values[rows])),
-            )
+            mask = self.mask and DenseRows(self.mask.values[rows])
+            yield rows, DenseRows(self.values[rows], mask)
 
 
 class SparseRows:
@@ -151,11 +148,11 @@ class SparseRows:
         self, indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, n_features: int
     ) -> None:
         self.indptr, self.indices, self.values = indptr, indices, values
-        self.shape = len(indptr) - 1, n_features
+        self.csr, self.shape = (indptr, indices, values), (len(indptr) - 1, n_features)
         self.dtype, self.n_stored = values.dtype, len(values)
         self.mask: SparseRows | AllBut | None = None
 
-    @_once
+    @once
     def squared_norm(self) -> float:
         return inner(self.values, self.values)
 
@@ -178,21 +175,18 @@ class SparseRows:
 
     def project_packed(self, H: np.ndarray, rank: int) -> np.ndarray:
         out = sparse.packed_like(rank, self.shape[0], self.dtype)
-        sparse.csr_product(self.indptr, self.indices, self.values, H, sparse.width_of(H), out)
+        sparse.csr_product(self.csr, H, sparse.width_of(H), out)
         return sparse.unpack(out, rank)
 
     def gather_packed(self, W: Factor) -> np.ndarray:
         out = sparse.packed_like(len(W.array), self.shape[1], self.dtype)
         out.fill(0)
-        matrix = self.indptr, self.indices, self.values
-        sparse.csr_transposed_product(*matrix, W.packed, sparse.width_of(out), out)
+        sparse.csr_transposed_product(self.csr, W.packed, sparse.width_of(out), out)
         return out
 
     def fitted(self, W: Factor, H: Factor) -> np.ndarray:
         out = np.empty_like(self.values)
-        sparse.csr_fitted(
-            self.indptr, self.indices, W.packed, H.packed, sparse.width_of(H.packed), out
-        )
+        sparse.csr_fitted(self.csr, W.packed, H.packed, sparse.width_of(H.packed), out)
         return out
 
     def ratio_product(
@@ -203,7 +197,7 @@ class SparseRows:
         if not for_codes:
             out.fill(0)
         ratios = np.empty_like(self.values)
-        matrices = self.indptr, self.indices, self.values, W.packed, H.packed
+        matrices = self.csr, W.packed, H.packed
         sparse.csr_kullback_leibler(*matrices, sparse.width_of(out), floors, for_codes, ratios, out)
         return sparse.unpack(out, len(W.array)), ratios
 
@@ -222,9 +216,8 @@ class SparseRows:
         indptr = self.indptr[rows.start : rows.stop + 1].astype(np.intp)
         stored = slice(indptr[0], indptr[-1])
         out = np.zeros((len(indptr) - 1, self.shape[1]), self.dtype)
-        out[np.repeat(np.arange(len(out)), np.diff(indptr)), self.indices[stored]] = self.values[
-            stored
-        ]
+        places = np.repeat(np.arange(len(out)), np.diff(indptr)), self.indices[stored]
+        out[places] = self.values[stored]
         return out
 
 

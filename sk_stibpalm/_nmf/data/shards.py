@@ -92,6 +92,9 @@ class LocalSource(Source):
         assert total is not None
         return updated, total
 
+    def apply(self, function: Callable, states: Sequence, *shared: Any) -> list:
+        return [function(state, *shared) for state in states]
+
     def split(self, W: np.ndarray) -> list:
         return [W[rows] for rows in self.slices]
 

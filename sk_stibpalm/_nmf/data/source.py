@@ -23,8 +23,6 @@ class Source(ABC):
 
     sizes: list[int]
     places = 16  # Rows may be sorted: a fair sample takes this many shards, evenly spread.
-    # If set, no shard's state may depend on more epochs than this.
-    memory: int | None = None
     rereads = False  # This process reads the rows anew in every pass.
 
     @property
@@ -40,6 +38,10 @@ class Source(ABC):
         self, task: Task[Report], states: Sequence, shards: Sequence[int], *shared: Any
     ) -> tuple[list, Report]:
         """Run `task` on `shards`. Returns every shard's state, and the sum of the reports."""
+
+    def apply(self, function: Callable, states: Sequence, *shared: Any) -> list:
+        """``function(state, *shared)`` for every shard's state. It needs no rows."""
+        return self.map(_apply_task, states, self.shards, function, *shared)[0]
 
     def total(self, measure: Callable[..., Report]) -> Report:
         """The sum of `measure` over all shards."""
@@ -63,6 +65,8 @@ class Data(ABC):
     missing: float | None
     in_memory = False
     remote = False
+    # If set, no shard's state may depend on more epochs than this.
+    memory: int | None = None
 
     @property
     def masked(self) -> bool:
@@ -93,6 +97,10 @@ class Peak:
 
     def __add__(self, other: "Peak") -> "Peak":
         return Peak(max(self.value, other.value))
+
+
+def _apply_task(rows: Rows, state: Any, function: Callable, *shared: Any) -> tuple[Any, float]:
+    return function(state, *shared), 0.0
 
 
 def _measure_task(rows: Rows, _: None, measure: Callable[[Rows], Report]) -> tuple[None, Report]:

@@ -60,10 +60,8 @@ def differentiate(
             store(work, plus + i, power)
             store(work, fitted + i, x / safe * power)
             if measure:
-                rest = (
-                    if_above(x, cut, safe, y) * (beta - 1) - if_above(x, cut, x, 0.0) * beta
-                ) * power
-                sums = sums + (if_above(x, cut, exp(log(x) * beta), 0.0) + rest)
+                rest = if_above(x, cut, safe, y) * (beta - 1) - if_above(x, cut, x, 0.0) * beta
+                sums = sums + (if_above(x, cut, exp(log(x) * beta), 0.0) + rest * power)
     return total64(sums) / (1.0 if beta in (0.0, 1.0) else beta * (beta - 1))
 
 
@@ -72,11 +70,8 @@ def differentiate_all(
     values: np.ndarray, fitted: np.ndarray, plus: np.ndarray, form: np.ndarray
 ) -> float:
     """`differentiate` on whole arrays of observed entries."""
-    work, lanes, value = (
-        workspace(fitted.dtype.type(0), 3 * _RUN),
-        BAND_BYTES // values.itemsize,
-        0.0,
-    )
+    work = workspace(fitted.dtype.type(0), 3 * _RUN)
+    lanes, value = BAND_BYTES // values.itemsize, 0.0
     for at in range(0, values.size, _RUN):
         left = values.size - at
         count = left if left < _RUN else _RUN

@@ -1,5 +1,7 @@
 """HALS sweeps (Cichocki and Phan, 2009) and the sparse non-negative projection."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..._compile import compiled, inner_loop
@@ -22,81 +24,57 @@ DEAD = 1e-30
 _SCAN = (0, 0)  # The projection reads 32 entries at a time.
 
 
-def sweep(
-    gram: np.ndarray,
-    center: np.ndarray,
-    gradient: np.ndarray,
-    order: np.ndarray,
-    size: float = 1.0,
-    l1: float = 0.0,
-    l2: float = 0.0,
-    limit: int | None = None,
-) -> np.ndarray:
-    """Minimise exactly over each row of v in `order`, starting from v = `center`.
+class Sweeps(NamedTuple):
+    """Exact minimisations over each row of v in `order`, starting from a centre.
 
     The objective is ``<v, gradient> + tr(d' gram d) / (2 size) + l1 sum(v) + l2 |v|² / 2`` with
-    d = v - center, for v >= 0 with at most `limit` non-zeros in each row.
+    d = v - centre, for v >= 0 with at most `limit` non-zeros in each row. A row that has no
+    curvature is multiplied by `idle`.
     """
-    past, numbers = (center, center, center), (float(size), float(l1), float(l2), float(not l1))
-    return inertial_sweep(gram, past, (0.0, 0.0, 0.0, 0.0), gradient, order, numbers, limit, False)[
-        0
-    ]
 
+    gram: np.ndarray
+    order: np.ndarray
+    size: float = 1.0
+    l1: float = 0.0
+    l2: float = 0.0
+    limit: int | None = None
+    idle: float = 1.0
 
-def inertial_sweep(
-    gram: np.ndarray,
-    past: tuple[np.ndarray, np.ndarray, np.ndarray],
-    weights: tuple[float, float, float, float],
-    target: np.ndarray,
-    order: np.ndarray,
-    numbers: tuple[float, float, float, float],
-    limit: int | None,
-    exact: bool = True,
-) -> tuple[np.ndarray, float]:
-    """`sweep`, with the inertia and the gradient ``gram @ u - target`` in the same pass.
+    def plain(self, center: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        return self.inertial((center,) * 3, (0.0,) * 4, gradient, exact=False)[0]
 
-    The first two `weights` extrapolate the last three iterates to the centre, and the others to
-    u. `numbers` are size, l1, l2 and the factor on a row that has no curvature. Unless `exact`,
-    `target` is the gradient itself. Also returns the violation: the sum of the projected
-    gradient's sizes, as the sweeps met them.
-    """
-    rank, length = target.shape
-    out, strip = np.empty_like(target), STRIP_BYTES // target.itemsize
-    problem = gram, *past, weights + numbers, target, exact, order, out
-    if limit is not None and limit < length:
-        # The projection ties all columns into one tile. An odd width spreads it over the cache.
-        return out, _sweep(*problem, round_up(length, 2 * strip) + strip, limit, 0, length)
-    cost = (rank + 16) * (len(order) + 2 * rank)  # Moving a number costs like several products.
-    return out, sum(split_range(_sweep, length, cost, *problem, strip, 0))
+    def inertial(
+        self, past: tuple, weights: tuple, target: np.ndarray, exact: bool = True
+    ) -> tuple[np.ndarray, float]:
+        """With the inertia and the gradient ``gram @ u - target`` in the same pass.
+
+        The first two `weights` extrapolate the `past` three iterates to the centre, and the
+        others to u. Unless `exact`, `target` is the gradient itself. Also returns the violation:
+        the sum of the projected gradient's sizes, as the sweeps met them.
+        """
+        (rank, length), (gram, order, size, l1, l2, limit, idle) = target.shape, self
+        out, strip = np.empty_like(target), STRIP_BYTES // target.itemsize
+        numbers = (*weights, float(size), float(l1), float(l2), idle)
+        problem = (gram, *past, target, order), numbers, exact, out
+        if limit is not None and limit < length:
+            # The projection ties all columns into one tile. An odd width spreads it over the cache.
+            return out, _sweep(*problem, (round_up(length, 2 * strip) + strip, limit), 0, length)
+        cost = (rank + 16) * (len(order) + 2 * rank)  # Moving a number costs several products.
+        return out, sum(split_range(_sweep, length, cost, *problem, (strip, 0)))
 
 
 @compiled
 def _sweep(
-    gram: np.ndarray,
-    now: np.ndarray,
-    before: np.ndarray,
-    earlier: np.ndarray,
-    numbers: tuple,
-    slope: np.ndarray,
-    exact: bool,
-    order: np.ndarray,
-    out: np.ndarray,
-    width: int,
-    keep: int,
-    start: int,
-    stop: int,
+    arrays: tuple, numbers: tuple, exact: bool, out: np.ndarray, tile: tuple, start: int, stop: int
 ) -> float:
+    (gram, now, before, earlier, slope, order), (width, keep) = arrays, tile
     alpha1, alpha2, gamma1, gamma2, size, l1, l2, idle = numbers
     (rank, length), strip, violation = now.shape, STRIP_BYTES // now.itemsize, 0.0
     l1, l2, moving = size * l1, size * l2, alpha1 + alpha2 + gamma1 + gamma2 > 0
     # The tiles hold v, then z = v - offset, which the Gram matrix multiplies, the offset and the
     # constant part of the gradient. The Gram matrix follows, in the working precision.
-    shifted, offset, constant, matrix = (
-        rank * width,
-        2 * rank * width,
-        3 * rank * width,
-        4 * rank * width,
-    )
+    shifted = rank * width
+    offset, constant, matrix = 2 * shifted, 3 * shifted, 4 * shifted
     tiles = workspace(now.dtype.type(0), matrix + rank * rank)
     for k in range(rank):
         for j in range(rank):
@@ -134,10 +112,8 @@ def _sweep(
                 inverse = 1 / (gram[k, k] + l2)
                 own = gram[k, k] * inverse
             for i in range(0, width, strip):
-                pull, value = (
-                    load_strip(tiles, constant + k * width + i),
-                    load_strip(tiles, k * width + i),
-                )
+                pull = load_strip(tiles, constant + k * width + i)
+                value = load_strip(tiles, k * width + i)
                 for j in range(rank):
                     weight = tiles[np.uint64(matrix + k * rank + j)]
                     pull = fma(load_strip(tiles, shifted + j * width + i), weight, pull)
@@ -151,9 +127,8 @@ def _sweep(
         violation += total(sizes)
         for k in range(rank):
             for i in range(0, stop - at if stop - at < width else width, strip):
-                store_part(
-                    out, k * length + at + i, load_strip(tiles, k * width + i), stop - at - i
-                )
+                value = load_strip(tiles, k * width + i)
+                store_part(out, k * length + at + i, value, stop - at - i)
     return violation
 
 

@@ -37,7 +37,8 @@ def multiply_factor(
     Unless it is empty, ``ahead = out * (out / last) ** inertia[0] * (last / earlier) **
     inertia[1]``. These powers are taken by Padé's first approximant, exact at 0 and 1.
     """
-    (size, power, l1, l2), (first, second), (lift, share, least, kept) = step, inertia, small
+    (size, power, l1, l2), (first, second) = step, inertia
+    regrowth, share, least, kept = small
     (rank, length), lanes = x.shape, BAND_BYTES // x.itemsize
     work, full = workspace(x.dtype.type(0), 3 * rank * lanes), plus.shape[1] > 1
     for at in range(start, stop, lanes):
@@ -48,9 +49,8 @@ def multiply_factor(
             own, top = part_band(x, here, count), part_band(minus, here, count)
             bottom = part_band(plus, here, count) if full else zero + plus[k, 0]
             if size != 1:  # An exact gradient never asks for less, and a noisy one must not.
-                top = at_least(
-                    fma(top - bottom, size, bottom), bottom * (1 - size if size < 1 else 0)
-                )
+                lowest = bottom * (1 - size if size < 1 else 0)
+                top = at_least(fma(top - bottom, size, bottom), lowest)
             bottom, square = bottom + size * l1, own * (size * l2)
             if implicit:
                 bottom = (bottom + sqrt(fma(bottom, bottom, square * top * 4.0))) * 0.5
@@ -62,10 +62,8 @@ def multiply_factor(
             store(work, (3 * k + 2) * lanes, if_above(bottom, 0.0, top / bottom, top * 0.0))
         for k in range(rank):
             here = k * length + at
-            bottom, ratio = (
-                load_band(work, (3 * k + 1) * lanes),
-                load_band(work, (3 * k + 2) * lanes),
-            )
+            bottom = load_band(work, (3 * k + 1) * lanes)
+            ratio = load_band(work, (3 * k + 2) * lanes)
             if power == 0.5:
                 ratio = sqrt(ratio)
             elif power != 1:
@@ -73,7 +71,8 @@ def multiply_factor(
             new = load_band(work, 3 * k * lanes) * ratio
             if share > 0:
                 whole = if_above(bottom, 0.0, mass / bottom, 0.0)
-                new = above(at_least(new, at_most(ratio - 1.0, 1.0) * whole * lift), whole * share)
+                new = at_least(new, at_most(ratio - 1.0, 1.0) * whole * regrowth)
+                new = above(new, whole * share)
             new = if_above(new, least, new, if_above(new, 0.0, kept, new))
             store_part(out, here, new, count)
             if ahead.size:

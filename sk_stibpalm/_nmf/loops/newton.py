@@ -9,16 +9,21 @@ import numpy as np
 from ..._compile import compiled, inlined, inner_loop
 from .entries import BETA, FLOOR, SHARE, differentiate
 from .nnls import active_set
+from .products import RUN, add_dots
 from .simd import BAND_BYTES, load_band, part_band, store, workspace
+from .sparse import CSR
 from .vectors import at_least, count_above, fma, if_above, sqrt, total, zero_like
 
 _MOST_STEPS, _MOST_TRIALS = 60, 14
-# The features whose part of the Hessian is summed at a time.
-_CHUNK = 256
-# The runs of a row's workspace, each as long as the row. The chunk of the Hessian comes last.
+# The runs of a row's workspace, each as long as the row. The tile of the Hessian comes last.
 _DATA, _SEEN, _FITTED, _TRIAL, _MINUS, _PLUS, _RUNS = range(7)
 # The rows of `vectors`, each with an entry for each component.
 _CODE, _NEXT, _REST, _POSITIVE, _SLOPE, _TARGET, _SOLVED, _RIDGE = range(8)
+# The components at a row's entries, their padded number, the workspace, and whether it is masked.
+Row = tuple[np.ndarray, int, np.ndarray, bool]
+Numbers = tuple[float, float, float, float]  # l1, l2, tol and the precision's epsilon.
+# Under Kullback-Leibler the sums of H over the observed, the divergence's form, and the limit.
+Problem = tuple[np.ndarray, np.ndarray, Numbers, int]
 
 
 @inner_loop
@@ -30,16 +35,9 @@ def _dot(B: np.ndarray, at: int, work: np.ndarray, run: int, count: int) -> floa
 
 
 @inner_loop
-def _evaluate(
-    B: np.ndarray,
-    n: int,
-    work: np.ndarray,
-    vectors: np.ndarray,
-    form: np.ndarray,
-    l2: float,
-    masked: bool,
-) -> tuple[float, bool]:
+def _evaluate(row: Row, vectors: np.ndarray, form: np.ndarray, l2: float) -> tuple[float, bool]:
     """The objective at the next code, and whether that all but empties a fitted value."""
+    B, n, work, masked = row
     value, emptied, lanes = 0.0, 0, BAND_BYTES // B.itemsize
     for i in range(0, n, lanes):
         store(work, _TRIAL * n + i, zero_like(load_band(B, 0)))
@@ -60,63 +58,34 @@ def _evaluate(
 
 
 @inner_loop
-def _hessian(
-    B: np.ndarray,
-    n: int,
-    work: np.ndarray,
-    form: np.ndarray,
-    chosen: np.ndarray,
-    size: int,
-    A: np.ndarray,
-) -> None:
+def _hessian(row: Row, form: np.ndarray, chosen: np.ndarray, size: int, A: np.ndarray) -> None:
     """Its lower triangle on the `chosen` components. Concave entries count as slightly convex."""
+    B, n, work, _ = row
     beta, lanes, tile = form[BETA], BAND_BYTES // B.itemsize, _RUNS * n
-    zero = zero_like(load_band(B, 0))
     for p in range(size):
         for q in range(p + 4):
             A[p, q] = 0
-    for at in range(0, n, _CHUNK):
-        count = n - at if n - at < _CHUNK else _CHUNK
+    for at in range(0, n, RUN):
+        count = n - at if n - at < RUN else RUN
         for i in range(at, at + count, lanes):
             x, minus = load_band(work, _DATA * n + i), load_band(work, _MINUS * n + i)
             y = at_least(load_band(work, _FITTED * n + i), at_least(x * form[SHARE], form[FLOOR]))
             bend = fma(load_band(work, _PLUS * n + i), beta - 1, minus * (2 - beta))
             root = sqrt(at_least(bend, minus * 0.25)) / sqrt(y)
             for p in range(size):
-                store(work, tile + p * _CHUNK + i - at, load_band(B, chosen[p] * n + i) * root)
-        for p in range(size):
-            for q in range(0, p + 1, 4):
-                a = b = c = d = zero
-                for i in range(tile, tile + count, lanes):
-                    own = load_band(work, p * _CHUNK + i)
-                    a = fma(own, load_band(work, q * _CHUNK + i), a)
-                    b = fma(own, load_band(work, (q + 1) * _CHUNK + i), b)
-                    c = fma(own, load_band(work, (q + 2) * _CHUNK + i), c)
-                    d = fma(own, load_band(work, (q + 3) * _CHUNK + i), d)
-                A[p, q] += total(a)
-                A[p, q + 1] += total(b)
-                A[p, q + 2] += total(c)
-                A[p, q + 3] += total(d)
+                store(work, tile + p * RUN + i - at, load_band(B, chosen[p] * n + i) * root)
+        add_dots(work, tile, size, count, A)
 
 
 @inlined
-def _descend(
-    B: np.ndarray,
-    n: int,
-    work: np.ndarray,
-    form: np.ndarray,
-    numbers: tuple[float, float, float],
-    masked: bool,
-    grows: bool,
-    spaces: tuple,
-) -> None:
+def _descend(row: Row, form: np.ndarray, numbers: Numbers, grows: bool, spaces: tuple) -> None:
     """Improve the code. Its zeros stay unless it `grows`."""
-    (l2, tol, eps), (vectors, A, factor, marks, chosen) = numbers, spaces
+    (B, n, work, _), (_, l2, tol, eps), (vectors, A, factor, marks, chosen) = row, numbers, spaces
     rank, code = vectors.shape[1], vectors[_CODE]
     target, solved, ridge = vectors[_TARGET], vectors[_SOLVED], vectors[_RIDGE]
     for k in range(rank):
         vectors[_NEXT, k] = code[k]
-    value = _evaluate(B, n, work, vectors, form, l2, masked)[0]
+    value = _evaluate(row, vectors, form, l2)[0]
     for _ in range(_MOST_STEPS):
         for i in range(0, n, BAND_BYTES // B.itemsize):
             store(work, _FITTED * n + i, load_band(work, _TRIAL * n + i))
@@ -125,16 +94,14 @@ def _descend(
             if code[k] > 0 or grows:
                 if form[BETA] != 1:
                     vectors[_POSITIVE, k] = vectors[_REST, k] + _dot(B, k * n, work, _PLUS * n, n)
-                plus, minus = (
-                    vectors[_POSITIVE, k] + l2 * code[k],
-                    _dot(B, k * n, work, _MINUS * n, n),
-                )
+                plus = vectors[_POSITIVE, k] + l2 * code[k]
+                minus = _dot(B, k * n, work, _MINUS * n, n)
                 # Near an empty fitted value the steps are tiny, though the minimum is far.
                 mass, steep = mass + code[k] * plus, steep or minus > 1.2 * plus
                 if code[k] > 0 or minus > plus:
                     chosen[size], vectors[_SLOPE, size] = k, plus - minus
                     size += 1
-        _hessian(B, n, work, form, chosen, size, A)
+        _hessian(row, form, chosen, size, A)
         for p in range(size):
             A[p, p] = A[p, p] * (1 + 20 * eps) + l2
             solved[p], ridge[p] = code[chosen[p]], 20 * eps * A[p, p]
@@ -145,7 +112,7 @@ def _descend(
             for q in range(size):
                 target[p] += A[p, q] * solved[q]
             marks[0, p] = 1
-        active_set(A, target, solved, size, ridge, factor, marks)
+        active_set(A, target, solved, size, (ridge, factor, marks))
         gain = 0.0
         for p in range(size):
             gain -= vectors[_SLOPE, p] * (solved[p] - code[chosen[p]])
@@ -153,7 +120,7 @@ def _descend(
         for _ in range(_MOST_TRIALS if gain > 0 else 0):
             for p in range(size):
                 vectors[_NEXT, chosen[p]] = (1 - length) * code[chosen[p]] + length * solved[p]
-            trial, emptied = _evaluate(B, n, work, vectors, form, l2, masked)
+            trial, emptied = _evaluate(row, vectors, form, l2)
             accepted = not emptied and trial <= value - 0.05 * length * gain + 4 * eps * mass
             if accepted:
                 break
@@ -168,20 +135,11 @@ def _descend(
 
 
 @inlined
-def _solve_row(
-    B: np.ndarray,
-    n: int,
-    work: np.ndarray,
-    form: np.ndarray,
-    numbers: tuple[float, float, float],
-    masked: bool,
-    limit: int,
-    spaces: tuple,
-) -> None:
+def _solve_row(row: Row, form: np.ndarray, numbers: Numbers, limit: int, spaces: tuple) -> None:
     """Under a `limit`, drop the entries that explain least, half the excess at a time."""
-    vectors, grows = spaces[0], n >= 0
+    vectors, grows = spaces[0], row[1] >= 0
     while True:
-        _descend(B, n, work, form, numbers, masked, grows, spaces)
+        _descend(row, form, numbers, grows, spaces)
         excess = -limit
         for k in range(vectors.shape[1]):
             excess += vectors[_CODE, k] > 0
@@ -198,34 +156,20 @@ def _solve_row(
 
 def spaces_for(rank: int, length: int, dtype: np.dtype) -> tuple[np.ndarray, tuple]:
     """The arrays in which one thread solves rows of up to `length` entries."""
-    work = workspace(dtype.type(0), _RUNS * (length + 32) + (rank + 3) * _CHUNK)
+    work = workspace(dtype.type(0), _RUNS * (length + 32) + (rank + 3) * RUN)
     work.fill(0)
     squares = np.zeros((rank, rank + 4)), np.empty((rank + 3, rank))
-    return work, (
-        np.zeros((8, rank)),
-        *squares,
-        np.empty((2, rank), np.intp),
-        np.empty(rank, np.intp),
-    )
+    indices = np.empty((2, rank), np.intp), np.empty(rank, np.intp)
+    return work, (np.zeros((8, rank)), *squares, *indices)
 
 
 @compiled
 def solve_dense(
-    X: np.ndarray,
-    step: int,
-    mask: np.ndarray,
-    H: np.ndarray,
-    sums: np.ndarray,
-    form: np.ndarray,
-    l1: float,
-    numbers: tuple[float, float, float],
-    limit: int,
-    W: np.ndarray,
-    work: np.ndarray,
-    spaces: tuple,
+    rows: tuple, H: np.ndarray, problem: Problem, W: np.ndarray, work: np.ndarray, spaces: tuple
 ) -> None:
-    """Improve W in place. Under Kullback-Leibler, `sums` has those of H over the observed."""
-    (rank, length), lanes, vectors = H.shape, BAND_BYTES // H.itemsize, spaces[0]
+    """Improve W in place. `rows` are the memory of X, its step, and its mask."""
+    (X, step, mask), (sums, form, numbers, limit) = rows, problem
+    (rank, length), lanes, vectors, l1 = H.shape, BAND_BYTES // H.itemsize, spaces[0], numbers[0]
     n = -(-length // lanes) * lanes
     B = workspace(work[0], rank * n)
     for k in range(rank):
@@ -234,36 +178,25 @@ def solve_dense(
     for row in range(W.shape[1]):
         for i in range(0, n, lanes):
             x = part_band(X, row * step + i, length - i)
-            seen = (
-                part_band(mask, row * length + i, length - i) if mask.size else zero_like(x) + 1.0
-            )
+            ones = zero_like(x) + 1.0
+            seen = part_band(mask, row * length + i, length - i) if mask.size else ones
             store(work, _DATA * n + i, x)
             store(work, _SEEN * n + i, seen)
         for k in range(rank):
             vectors[_CODE, k], vectors[_REST, k] = W[k, row], l1
             vectors[_POSITIVE, k] = l1 + sums[k, row if sums.shape[1] > 1 else 0]
-        _solve_row(B, n, work, form, numbers, mask.size > 0, limit, spaces)
+        _solve_row((B, n, work, mask.size > 0), form, numbers, limit, spaces)
         for k in range(rank):
             W[k, row] = vectors[_CODE, k]
 
 
 @compiled
 def solve_sparse(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    data: np.ndarray,
-    packed: np.ndarray,
-    sums: np.ndarray,
-    form: np.ndarray,
-    l1: float,
-    numbers: tuple[float, float, float],
-    limit: int,
-    W: np.ndarray,
-    work: np.ndarray,
-    spaces: tuple,
+    X: CSR, packed: np.ndarray, problem: Problem, W: np.ndarray, work: np.ndarray, spaces: tuple
 ) -> None:
     """The same on the stored entries. Under Kullback-Leibler the others add a linear term."""
-    rank, lanes, vectors = W.shape[0], BAND_BYTES // data.itemsize, spaces[0]
+    (indptr, indices, data), (sums, form, numbers, limit) = X, problem
+    rank, lanes, vectors, l1 = W.shape[0], BAND_BYTES // data.itemsize, spaces[0], numbers[0]
     B = workspace(work[0], rank * (work.size // _RUNS))
     for row in range(W.shape[1]):
         first, length = np.intp(indptr[row]), np.intp(indptr[row + 1] - indptr[row])
@@ -281,6 +214,6 @@ def solve_sparse(
             rest = whole - _dot(B, k * n, work, _SEEN * n, n) if form[BETA] == 1 else 0.0
             vectors[_CODE, k], vectors[_POSITIVE, k] = W[k, row], l1 + whole
             vectors[_REST, k] = l1 + (rest if rest > 0 else 0.0)
-        _solve_row(B, n, work, form, numbers, length < 0, limit, spaces)
+        _solve_row((B, n, work, length < 0), form, numbers, limit, spaces)
         for k in range(rank):
             W[k, row] = vectors[_CODE, k]

@@ -21,7 +21,7 @@ def solve_codes(
 ) -> None:
     """Improve the feasible `x` in place. Under a `limit` on its non-zeros, search greedily."""
     spaces = _spaces(ridge)
-    _solve_all(grams, b, x, *spaces)
+    _solve_all(grams, b, x, spaces)
     if limit is not None and limit < x.shape[1]:
         _limit_all(grams, b, x, limit, 2 * x.shape[1] + 1, x[:0], spaces)
 
@@ -38,30 +38,16 @@ def _spaces(ridge: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 @compiled
-def _solve_all(
-    grams: np.ndarray,
-    b: np.ndarray,
-    x: np.ndarray,
-    ridge: np.ndarray,
-    work: np.ndarray,
-    marks: np.ndarray,
-) -> None:
+def _solve_all(grams: np.ndarray, b: np.ndarray, x: np.ndarray, spaces: tuple) -> None:
+    marks = spaces[2]
     for i in range(x.shape[0]):
         for j in range(x.shape[1]):
             marks[0, j] = _FREE if x[i, j] > 0 else _ZERO
-        active_set(grams[i % grams.shape[0]], b[i], x[i], x.shape[1], ridge, work, marks)
+        active_set(grams[i % grams.shape[0]], b[i], x[i], x.shape[1], spaces)
 
 
 @inner_loop
-def active_set(
-    A: np.ndarray,
-    b: np.ndarray,
-    x: np.ndarray,
-    count: int,
-    ridge: np.ndarray,
-    work: np.ndarray,
-    marks: np.ndarray,
-) -> None:
+def active_set(A: np.ndarray, b: np.ndarray, x: np.ndarray, count: int, spaces: tuple) -> None:
     """Newton steps on the free entries among the first `count` (Lawson and Hanson, 1974).
 
     Until a step first lands within the bounds, all entries that it takes below zero are dropped
@@ -70,7 +56,7 @@ def active_set(
 
     ``marks[0]`` holds each entry's status. On return ``work[-1]`` is the slope b - Ax.
     """
-    rank = np.uint64(count)
+    rank, (ridge, work, marks) = np.uint64(count), spaces
     status, free = marks[0], marks[1]
     step, inverse, slope = work[-3], work[-2], work[-1]
     settled = landed = False
@@ -190,10 +176,10 @@ def _weakest(A: np.ndarray, x: np.ndarray) -> int:
 @inner_loop
 def _refit(A: np.ndarray, b: np.ndarray, x: np.ndarray, extra: int, spaces: tuple) -> float:
     """Solve on the support of x and the entry `extra`. Twice the objective's fall from 0."""
-    ridge, work, marks = spaces
+    _, work, marks = spaces
     for j in range(x.size):
         marks[0, j] = _FREE if x[j] > 0 or j == extra else _BARRED
-    active_set(A, b, x, x.size, ridge, work, marks)
+    active_set(A, b, x, x.size, spaces)
     gain = 0.0
     for j in range(x.size):
         gain += x[j] * (b[j] + work[-1, j])
@@ -202,12 +188,7 @@ def _refit(A: np.ndarray, b: np.ndarray, x: np.ndarray, extra: int, spaces: tupl
 
 @inner_loop
 def _grow(
-    A: np.ndarray,
-    b: np.ndarray,
-    x: np.ndarray,
-    limit: int,
-    dropped: int,
-    spaces: tuple,
+    A: np.ndarray, b: np.ndarray, x: np.ndarray, limit: int, dropped: int, spaces: tuple
 ) -> float:
     """Add the steepest entries, other than the one just dropped, until `limit` is reached."""
     gain = _refit(A, b, x, -1, spaces)

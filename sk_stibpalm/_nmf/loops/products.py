@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._compile import compiled
+from ..._compile import compiled, inner_loop
 from ..._threads import parallel_map, split_range
 from .multiply import multiply
 from .simd import BAND_BYTES, load8, load_band, part_band, store, store_part, workspace
@@ -11,7 +11,7 @@ from .vectors import fma, total, total64, zero_like
 # Above this rank a tile outgrows the cache, and BLAS does better.
 _SMALL_RANK = 96
 # Sums in float32 go on in float64 after this many items.
-_RUN = 256
+RUN = 256
 # A Gram matrix of more multiply-adds than this is summed in two halves, for two threads.
 _HALVED = 1 << 22
 
@@ -29,31 +29,40 @@ def gram(factor: np.ndarray) -> np.ndarray:
     return np.add(*parallel_map(lambda half: _gram(factor, *half), halves))
 
 
+@inner_loop
+def add_dots(work: np.ndarray, tile: int, rank: int, count: int, sums: np.ndarray) -> None:
+    """Add the dot products of rows, `RUN` apart from `tile` on, to the lower triangle of `sums`.
+
+    Four are taken at a time, so there must be three spare rows, and three spare columns.
+    """
+    for k in range(rank):
+        for j in range(0, k + 1, 4):
+            a = b = c = d = zero_like(load_band(work, 0))
+            for i in range(tile, tile + count, BAND_BYTES // work.itemsize):
+                own = load_band(work, k * RUN + i)
+                a = fma(own, load_band(work, j * RUN + i), a)
+                b = fma(own, load_band(work, (j + 1) * RUN + i), b)
+                c = fma(own, load_band(work, (j + 2) * RUN + i), c)
+                d = fma(own, load_band(work, (j + 3) * RUN + i), d)
+            sums[k, j] += total(a)
+            sums[k, j + 1] += total(b)
+            sums[k, j + 2] += total(c)
+            sums[k, j + 3] += total(d)
+
+
 @compiled
 def _gram(factor: np.ndarray, start: int, stop: int) -> np.ndarray:
     (rank, length), lanes = factor.shape, BAND_BYTES // factor.itemsize
-    tile, sums = workspace(factor.dtype.type(0), (rank + 3) * _RUN), np.zeros((rank, rank + 3))
+    tile, sums = workspace(factor.dtype.type(0), (rank + 3) * RUN), np.zeros((rank, rank + 3))
     zero = zero_like(load8(tile, 0))
-    for i in range(rank * _RUN, tile.size, 8):
+    for i in range(rank * RUN, tile.size, 8):
         store(tile, i, zero)
-    for at in range(start, stop, _RUN):
-        count = stop - at if stop - at < _RUN else _RUN
+    for at in range(start, stop, RUN):
+        count = stop - at if stop - at < RUN else RUN
         for k in range(rank):
             for i in range(0, count, lanes):
-                store(tile, k * _RUN + i, part_band(factor, k * length + at + i, count - i))
-        for k in range(rank):
-            for j in range(0, k + 1, 4):
-                a = b = c = d = zero_like(load_band(tile, 0))
-                for i in range(0, count, lanes):
-                    own = load_band(tile, k * _RUN + i)
-                    a = fma(own, load_band(tile, j * _RUN + i), a)
-                    b = fma(own, load_band(tile, (j + 1) * _RUN + i), b)
-                    c = fma(own, load_band(tile, (j + 2) * _RUN + i), c)
-                    d = fma(own, load_band(tile, (j + 3) * _RUN + i), d)
-                sums[k, j] += total(a)
-                sums[k, j + 1] += total(b)
-                sums[k, j + 2] += total(c)
-                sums[k, j + 3] += total(d)
+                store(tile, k * RUN + i, part_band(factor, k * length + at + i, count - i))
+        add_dots(tile, np.intp(0), rank, count, sums)
     out = np.empty((rank, rank))
     for k in range(rank):
         for j in range(k + 1):
@@ -107,21 +116,13 @@ def affine(matrix: np.ndarray, x: np.ndarray, target: np.ndarray, scale: float =
     if len(x) > _SMALL_RANK:
         return scale * (matrix.astype(x.dtype) @ x - target)
     out = np.empty_like(x)
-    split_range(_affine, x.shape[1], matrix.size, matrix, x, target, float(scale), out)
+    split_range(_affine, x.shape[1], matrix.size, (matrix, target, float(scale)), x, out)
     return out
 
 
 @compiled
-def _affine(
-    matrix: np.ndarray,
-    x: np.ndarray,
-    target: np.ndarray,
-    scale: float,
-    out: np.ndarray,
-    start: int,
-    stop: int,
-) -> None:
-    (rank, length), lanes = x.shape, BAND_BYTES // x.itemsize
+def _affine(terms: tuple, x: np.ndarray, out: np.ndarray, start: int, stop: int) -> None:
+    (matrix, target, scale), (rank, length), lanes = terms, x.shape, BAND_BYTES // x.itemsize
     sums, square = rank * lanes, 2 * rank * lanes
     work = workspace(x.dtype.type(0), square + rank * rank)
     for k in range(rank):
@@ -132,7 +133,5 @@ def _affine(
             store(work, k * lanes, part_band(x, k * length + at, stop - at))
         multiply(work, work, work, work, (sums, square, 0, 0), (rank, 1), (rank, rank), False)
         for k in range(rank):
-            value = load_band(work, sums + k * lanes) - part_band(
-                target, k * length + at, stop - at
-            )
-            store_part(out, k * length + at, value * scale, stop - at)
+            here, product = k * length + at, load_band(work, sums + k * lanes)
+            store_part(out, here, (product - part_band(target, here, stop - at)) * scale, stop - at)

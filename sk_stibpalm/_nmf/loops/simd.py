@@ -191,9 +191,8 @@ def transpose8(
 
     def build(context: BaseContext, to: IRBuilder, _: Signature, args: Sequence[Value]) -> None:
         def row(kind: Array, i: int, array: Value, offset: Value, stride: Value) -> Value:
-            return address_of(
-                context, to, kind, array, to.add(offset, to.mul(stride, stride.type(i)))
-            )
+            first = to.add(offset, to.mul(stride, stride.type(i)))
+            return address_of(context, to, kind, array, first)
 
         kind = context.get_value_type(Vector(source.dtype, 8))
         rows = [read(to, row(source, i, *args[3:]), kind) for i in range(8)]

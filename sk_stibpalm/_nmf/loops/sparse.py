@@ -11,6 +11,9 @@ from ..._threads import split_range
 from .simd import aligned, load, load8, prefetch, round_up, store, transpose8
 from .vectors import fma, total, zero_like
 
+# indptr, indices and data.
+CSR = tuple[np.ndarray, np.ndarray, np.ndarray]
+
 
 def padded_rank(rank: int) -> int:
     return 16 if rank <= 16 else round_up(rank, 32)
@@ -69,16 +72,9 @@ def _transpose(
 
 
 @compiled
-def csr_product(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    data: np.ndarray,
-    H: np.ndarray,
-    wide: tuple,
-    out: np.ndarray,
-) -> None:
+def csr_product(X: CSR, H: np.ndarray, wide: tuple, out: np.ndarray) -> None:
     """``out = X @ H``."""
-    width = H.shape[1]
+    (indptr, indices, data), width = X, H.shape[1]
     for k in range(0, width, 32):
         for i in range(out.shape[0]):
             # Two sums, since one would wait on itself.
@@ -95,16 +91,9 @@ def csr_product(
 
 
 @compiled
-def csr_transposed_product(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    data: np.ndarray,
-    W: np.ndarray,
-    wide: tuple,
-    out: np.ndarray,
-) -> None:
+def csr_transposed_product(X: CSR, W: np.ndarray, wide: tuple, out: np.ndarray) -> None:
     """``out += X.T @ W``."""
-    width = W.shape[1]
+    (indptr, indices, data), width = X, W.shape[1]
     for k in range(0, width, 32):
         for i in range(W.shape[0]):
             code = load(W, i * width + k, wide)
@@ -114,31 +103,21 @@ def csr_transposed_product(
 
 
 @compiled
-def csr_fitted(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    W: np.ndarray,
-    H: np.ndarray,
-    wide: tuple,
-    out: np.ndarray,
-) -> None:
+def csr_fitted(X: CSR, W: np.ndarray, H: np.ndarray, wide: tuple, out: np.ndarray) -> None:
     """The entries of ``W @ H.T`` at the stored places."""
-    width = W.shape[1]
+    (indptr, indices, _), width = X, W.shape[1]
     for i in range(W.shape[0]):
         for p in range(indptr[i], indptr[i + 1]):
             value = zero_like(load(W, 0, wide))
             for k in range(0, width, 32):
-                value = fma(
-                    load(W, i * width + k, wide), load(H, indices[p] * width + k, wide), value
-                )
+                code = load(W, i * width + k, wide)
+                value = fma(code, load(H, indices[p] * width + k, wide), value)
             out[p] = total(value)
 
 
 @compiled
 def csr_kullback_leibler(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    data: np.ndarray,
+    X: CSR,
     W: np.ndarray,
     H: np.ndarray,
     wide: tuple,
@@ -151,8 +130,8 @@ def csr_kullback_leibler(
 
     `ratios` receives the stored entries of R. `floors` are those of `differentiate`.
     """
+    (indptr, indices, data), width = X, W.shape[1]
     floor, share = data.dtype.type(floors[0]), data.dtype.type(floors[1])
-    width = W.shape[1]
     for i in range(W.shape[0]):
         # Short loops over one row, whose part of H stays in cache, overlap their entries better
         # than one long chain of dependent operations would.

@@ -130,10 +130,8 @@ def product(tiles: np.ndarray, other: np.ndarray, n_own: int) -> np.ndarray:
     out, sums = np.empty((rank, n_own), other.dtype), workspace(other.dtype.type(0), rank * lanes)
     for first in range(0, n_own, lanes):
         for top in range(0, n_other, DEPTH):
-            at, depth = (
-                first * n_other + top * lanes,
-                n_other - top if n_other - top < DEPTH else DEPTH,
-            )
+            at = first * n_other + top * lanes
+            depth = n_other - top if n_other - top < DEPTH else DEPTH
             offsets = 0, top, at, at + (depth + DEPTH) * lanes
             multiply(sums, other, tiles, tiles, offsets, (n_other, 1), (rank, depth), top > 0)
         for k in range(rank):
@@ -143,22 +141,19 @@ def product(tiles: np.ndarray, other: np.ndarray, n_own: int) -> np.ndarray:
 
 @compiled
 def divergence_terms(
-    X: np.ndarray,
-    step: int,
-    mask: np.ndarray,
+    rows: tuple[np.ndarray, int, np.ndarray],
     tiles: np.ndarray,
     by_row: bool,
-    own: np.ndarray,
-    other: np.ndarray,
+    factors: tuple[np.ndarray, np.ndarray],
     form: np.ndarray,
     measure: bool,
-    plus: np.ndarray,
-    minus: np.ndarray,
+    out: tuple[np.ndarray, np.ndarray],
 ) -> float:
     """The two parts of a beta-divergence's gradient in `own`, and the divergence if `measure`.
 
     `mask` has the shape of X and no gaps. It, the `tiles` of X and `plus` may be empty.
     """
+    (X, step, mask), (own, other), (plus, minus) = rows, factors, out
     (rank, n_own), n_other, lanes = own.shape, other.shape[1], BAND_BYTES // X.itemsize
     size, masked, value = DEPTH * lanes, mask.size > 0, 0.0
     fitted, seen, others = size, 2 * size, 3 * size
@@ -180,16 +175,11 @@ def divergence_terms(
             _take(work, owns, own, first, width, lanes)
         offsets = fitted, others, owns, at + depth * lanes
         multiply(work, work, work, source, offsets, (1, DEPTH), (depth, rank), False)
-        value += differentiate(
-            source, work, (at, fitted, seen), depth * lanes, form, masked, measure
-        )
-        multiply(
-            work, work, work, work, (sums, others, fitted, 0), (DEPTH, 1), (rank, depth), False
-        )
+        places, steps, shape = (at, fitted, seen), (DEPTH, 1), (rank, depth)
+        value += differentiate(source, work, places, depth * lanes, form, masked, measure)
+        multiply(work, work, work, work, (sums, others, fitted, 0), steps, shape, False)
         _add(minus, first, width, work, sums, top == 0)
         if plus.size:
-            multiply(
-                work, work, work, work, (sums, others, seen, 0), (DEPTH, 1), (rank, depth), False
-            )
+            multiply(work, work, work, work, (sums, others, seen, 0), steps, shape, False)
             _add(plus, first, width, work, sums, top == 0)
     return value

@@ -1,21 +1,8 @@
 """The data terms. Each owns its terms, geometry, inertia, precision, codes and progress."""
 
-from .base import SMALLEST, Coded, Loss, Summary, Terms
+from .base import Coded, Loss, Summary, Terms
 from .beta import Beta
 from .frobenius import Frobenius, MaskedFrobenius
-
-__all__ = [
-    "LOSSES",
-    "SMALLEST",
-    "Beta",
-    "Coded",
-    "Frobenius",
-    "Loss",
-    "MaskedFrobenius",
-    "Summary",
-    "Terms",
-    "loss_for",
-]
 
 # The names that `beta_loss` accepts.
 LOSSES: dict[str, Loss] = {

@@ -2,18 +2,17 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._solver import Adaptive, Iterate, Move, Weights
+from ..._solver import Adaptive, Weights
 from ..._types import Precision
+from ..constraints import Constraint
 from ..data.rows import Factor, Rows
 from ..data.source import Data
 from ..data.units import Units
-from ..geometries import Stepped, Terms, multiplicative_step
-from ..penalty import Block, Zeros
+from ..geometries import SMALLEST, Terms, Zeros
 
 # Smaller problems gain nothing from float32, and are solved in float64 whatever the input.
 SMALL = 1 << 15
@@ -21,10 +20,9 @@ SMALL = 1 << 15
 _TIGHT = 1e-5
 _INERTIA = Adaptive(Weights(0.8, 0.2, 0.0, 0.0), start=0.7, growth=1.1, shrink=1.2)
 _NOISY_INERTIA = Adaptive(Weights(0.4, 0.1, 0.0, 0.0))
-# See `Zeros`. The lift is a share of what an average component explains of the item.
-_LIFT = 0.01
+# See `Zeros`. The regrowth is a share of what an average component explains of the item.
+_REGROWTH = 0.01
 _NEGLIGIBLE = {np.float32: 1e-8, np.float64: 1e-12}
-SMALLEST = {np.float32: 1e-19, np.float64: 1e-140}
 
 
 class Summary(NamedTuple):
@@ -75,7 +73,7 @@ class Loss(ABC):
         """The terms of H, and the loss. `codes` may spare a product if it is at hand."""
 
     @abstractmethod
-    def solve_codes(self, rows: Rows, H: Factor, block: Block, tol: float) -> Coded:
+    def solve_codes(self, rows: Rows, H: Factor, on_W: Constraint, tol: float) -> Coded:
         """The best codes for H. Each depends on its own row alone."""
 
     def value(self, rows: Rows, W: Factor, H: Factor, codes: Terms | None) -> float:
@@ -100,37 +98,19 @@ class Loss(ABC):
             gradient *= scale
         return gradient
 
-    def step(
-        self, block: Block, x: Iterate, terms: Terms, move: Move, order: np.ndarray
-    ) -> Stepped:
-        """One update of a factor whose exact terms are known."""
-        return Stepped(multiplicative_step(block, x, terms, move))
-
-    def estimated_step(
-        self,
-        block: Block,
-        x: Iterate,
-        curvature: np.ndarray,
-        gradient_at: Callable[[np.ndarray], np.ndarray],
-        move: Move,
-        order: np.ndarray,
-    ) -> Iterate:
-        """One update of a factor whose gradient comes from an estimator."""
-        plus = self.product(curvature, x.now)
-        return multiplicative_step(block, x, Terms(plus, plus - gradient_at(x.now)), move)
-
     def inertia(self, bregman: str, estimator: str) -> Adaptive | None:
         """What inertia="auto" stands for. None leaves it to the solver."""
         return _INERTIA if estimator == "full" else _NOISY_INERTIA
 
-    def power(self, classic: bool) -> float:
+    @property
+    def power(self) -> float:
         """Of the ratio in a multiplicative step. From 0 to 2, beta allows 1 in practice."""
         if self.beta > 2:
             return 1 / (self.beta - 1)
-        return 1 / (2 - self.beta) if self.beta < (1 if classic else 0) else 1.0
+        return 1 / (2 - self.beta) if self.beta < 0 else 1.0
 
     def zeros(self, rank: int, dtype: Precision) -> Zeros:
-        return Zeros(_LIFT / rank, _NEGLIGIBLE[dtype], SMALLEST[dtype])
+        return Zeros(_REGROWTH / rank, _NEGLIGIBLE[dtype], SMALLEST[dtype])
 
     def exact_norms(self, bregman: str, masked: bool, squares: bool) -> tuple[int, ...]:
         """The norms that a step can keep at 1 exactly. `squares` says that H has an l2 penalty."""
@@ -141,10 +121,6 @@ class Loss(ABC):
 
     def bound_to(self, data: Data, units: Units) -> "Loss":
         """The form of this loss that serves `data`."""
-        return self
-
-    def as_scikit_learn(self, epsilon: float) -> "Loss":
-        """The form of this loss that has scikit-learn's epsilon, given in working units."""
         return self
 
     def reported(self, units: Units) -> "Loss":
@@ -192,13 +168,12 @@ class Loss(ABC):
         """The loss and the two terms in one form, for a stream that may have had holes."""
         return self, past, new
 
-    def moved(self, terms: Terms, H: np.ndarray, block: Block) -> Terms:
+    def moved(self, terms: Terms, H: np.ndarray, on_H: Constraint) -> Terms:
         """A stream's averaged terms, after H has stepped on them.
 
         They hold at one point only, so they move to the new H, where they are at rest.
         """
-        penalty = block.penalty
-        return terms._replace(target=terms.curvature + penalty.l1 + penalty.l2 * H)
+        return terms._replace(target=terms.curvature + on_H.fused.l1 + on_H.fused.l2 * H)
 
     def rescaled(self, terms: Terms, lengths: np.ndarray) -> Terms:
         """The terms of H, once its rows have been divided by `lengths`."""

@@ -7,16 +7,16 @@ import numpy as np
 
 from ..._solver import Iterate, Move, Weights
 from ..._types import Chunk, Precision
+from ..constraints import Constraint, ElasticNet, NonNegative
 from ..data.rows import DenseRows, Factor, Rows, SparseRows, stored_only, unread
 from ..data.source import Data
 from ..data.units import Units
-from ..geometries import multiplicative_step
+from ..geometries import SMALLEST, Multiplicative, Zeros
 from ..loops import newton
 from ..loops.entries import differentiate_all, entropy
 from ..loops.products import inner
 from ..loops.tiles import divergence_terms
-from ..penalty import Block, Penalty, Zeros
-from .base import SMALL, SMALLEST, Coded, Loss, Summary, Terms
+from .base import SMALL, Coded, Loss, Summary, Terms
 
 # A fitted value counts as at least this share of its entry of X, and at least the floor.
 _SHARE = 1e-9
@@ -24,7 +24,7 @@ _FLOORS = {np.float32: 1e-30, np.float64: 1e-150}
 # The least value, as a share of the largest, that float32 can weigh as much as the largest.
 _FLOAT32_RANGE = 1e-19
 # The same for the largest value of a row that is to get its own best code.
-_FAINT = 1e-10
+_TINY_ROW = 1e-10
 # The inertia of the multiplicative steps that bring a code within reach of Newton's method.
 _APPROACH = [Move(Weights(a)) for a in (0.5, 0.5, 0.6, 0.7, 0.7, 0.7, 0.7, 0.0)]
 # After them, a component that shrinks and explains under this share of a row is dropped.
@@ -61,18 +61,15 @@ class Beta(Loss):
         return super().precision(data, tol, small) if ample else np.float64
 
     def coding_units(self, data: Data, tol: float, H: np.ndarray) -> Units:
-        dtype, bar = self.precision(data, tol), _FAINT * data.survey.most
+        dtype, bar = self.precision(data, tol), _TINY_ROW * data.survey.most
         if dtype == np.float32 and data.survey.least < bar:
-            faint = data.shard(unread, len(H)).total(lambda chunk: _faint_rows(chunk, bar))
-            dtype = np.float64 if faint else dtype
+            tiny = data.shard(unread, len(H)).total(lambda chunk: _tiny_rows(chunk, bar))
+            dtype = np.float64 if tiny else dtype
         return Units.choose(data, dtype, False, H)
 
     def bound_to(self, data: Data, units: Units) -> Loss:
         # The floor's most negative power must leave room for sums.
         return replace(self, floor=_FLOORS[units.dtype] ** (1 / max(1 - self.beta, 1)))
-
-    def as_scikit_learn(self, epsilon: float) -> Loss:
-        return replace(self, floor=max(epsilon, self.floor), share=0.0, cut=epsilon)
 
     def reported(self, units: Units) -> Loss:
         """With scikit-learn's floor, for data of its scale."""
@@ -119,23 +116,11 @@ class Beta(Loss):
         own, other = (W.array, H) if for_codes else (H.array, W)
         minus, constant = np.empty_like(own), self.beta == 1 and rows.mask is None
         plus = minus[:0] if constant else np.empty_like(own)
-        (X, step), tiles = rows.flat, rows.row_tiles if for_codes else rows.column_tiles
-        value = divergence_terms(
-            X,
-            step,
-            rows.flat_mask,
-            tiles,
-            for_codes,
-            own,
-            other.array,
-            self._form,
-            measure,
-            plus,
-            minus,
-        )
-        return Summary(
-            other.sums if constant else plus, minus, value if value > 0 or self.cut else value * 0
-        )
+        tiles, factors = rows.row_tiles if for_codes else rows.column_tiles, (own, other.array)
+        terms = factors, self._form, measure, (plus, minus)
+        value = divergence_terms(rows.arrays, tiles, for_codes, *terms)
+        value = value if value > 0 or self.cut else value * 0
+        return Summary(other.sums if constant else plus, minus, value)
 
     def _sparse_kullback_leibler(
         self, rows: SparseRows, W: Factor, H: Factor, for_codes: bool, measure: bool
@@ -151,35 +136,32 @@ class Beta(Loss):
         fitted = inner(plus, own.sums if rows.mask is None else own.array)
         return Summary(plus, minus, max(entropy(rows.values, ratios) + fitted, 0.0))
 
-    def solve_codes(self, rows: Rows, H: Factor, block: Block, tol: float) -> Coded:
+    def solve_codes(self, rows: Rows, H: Factor, on_W: Constraint, tol: float) -> Coded:
         """A fixed series of multiplicative steps, and then Newton's method on each row."""
         if isinstance(rows, SparseRows) and self.beta != 1 and not stored_only(rows):
-            pieces = [self.solve_codes(piece, H, block, tol).W for _, piece in rows.pieces()]
+            pieces = [self.solve_codes(piece, H, on_W, tol).W for _, piece in rows.pieces()]
             return Coded(np.hstack(pieces), None)
-        penalty, rank = block.penalty, block.rank
-        zeros = Zeros(least=SMALLEST[rows.dtype.type])
-        free = Block(
-            Penalty(penalty.l1, penalty.l2), self.bregman, rank, 1, zeros, self.power(False)
-        )
+        (l1, l2, limit), rank = on_W.fused[:3], len(H.array)
+        free, zeros = ElasticNet(NonNegative(), l1, l2), Zeros(least=SMALLEST[rows.dtype.type])
         iterate = Iterate.at(_even_codes(rows, H))
         for move in _APPROACH:
             terms = self.code_terms(rows, iterate.now, H)
             if move is _APPROACH[-1]:
-                free = replace(free, zeros=zeros._replace(share=_SLIGHT / rank))
-            iterate = multiplicative_step(free, iterate, terms, move)
-        W, l1 = iterate.now, penalty.l1
-        numbers = penalty.l2, min(10 * tol, 1.0), float(np.finfo(W.dtype).eps)
-        shared = terms.curvature, self._form, l1, numbers, penalty.limit or rank, W
+                zeros = zeros._replace(share=_SLIGHT / rank)
+            iterate = Multiplicative(zeros, self.power).advance(free, iterate, terms, move)
+        W = iterate.now
+        numbers = l1, l2, min(10 * tol, 1.0), float(np.finfo(W.dtype).eps)
+        problem = terms.curvature, self._form, numbers, limit or rank
         if isinstance(rows, DenseRows):
             spaces = newton.spaces_for(rank, rows.shape[1], W.dtype)
-            newton.solve_dense(*rows.flat, rows.flat_mask, H.array, *shared, *spaces)
+            newton.solve_dense(rows.arrays, H.array, problem, W, *spaces)
         else:
             spaces = newton.spaces_for(rank, int(np.diff(rows.indptr).max(initial=0)), W.dtype)
-            newton.solve_sparse(rows.indptr, rows.indices, rows.values, H.packed, *shared, *spaces)
+            newton.solve_sparse(rows.csr, H.packed, problem, W, *spaces)
         return Coded(W, None)
 
 
-def _faint_rows(chunk: Chunk, bar: float) -> int:
+def _tiny_rows(chunk: Chunk, bar: float) -> int:
     """How many rows have a positive value, but none above `bar`."""
     if isinstance(chunk, np.ndarray):
         largest = np.fmax.reduce(chunk, axis=1)

@@ -1,17 +1,16 @@
 """Half the squared error, with and without unobserved entries."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
-from ..._solver import Adaptive, Geometry, Iterate, Move, Weights, plain_geometry
+from ..._solver import Adaptive, Weights
+from ..constraints import Constraint
 from ..data.rows import DenseRows, Factor, Rows, pair_product, pair_table, stored_only
 from ..data.source import Data
 from ..data.units import Units
-from ..geometries import ColumnGram, Gram, Stepped, multiplicative_step
+from ..geometries import ColumnGram, Gram, sweep_order
 from ..loops.products import affine, inner
-from ..penalty import Block, sweep_order
 from .base import SMALL, Coded, Loss, Patience, Summary, Terms
 
 # Where the loss is under this share of |X|², its expansion has cancelled too many digits.
@@ -41,7 +40,7 @@ class Frobenius(Loss):
     patience = Patience(0.25, 4.0)
     forgetting = 8
     small = SMALL
-    _gram = Gram
+    gram = Gram
 
     def code_terms(self, rows: Rows, W: np.ndarray | None, H: Factor) -> Terms:
         return Terms(H.gram, rows.project(H))
@@ -79,46 +78,15 @@ class Frobenius(Loss):
     def lipschitz(self, curvature: np.ndarray) -> float:
         return float(np.linalg.eigvalsh(curvature)[-1]) if np.isfinite(curvature).all() else np.nan
 
-    def step(
-        self, block: Block, x: Iterate, terms: Terms, move: Move, order: np.ndarray
-    ) -> Stepped:
-        if block.bregman == "gram":
-            return self._gram(terms.curvature, block.penalty, order).advance(x, terms.target, move)
-        if block.bregman == "multiplicative":
-            plus = self.product(terms.curvature, x.now)
-            return Stepped(multiplicative_step(block, x, Terms(plus, terms.target), move))
-        geometry = self._geometry(block, terms.curvature, order)
-        return Stepped(move.apply(x, lambda point: self.gradient(terms, point), geometry))
-
-    def estimated_step(
-        self,
-        block: Block,
-        x: Iterate,
-        curvature: np.ndarray,
-        gradient_at: Callable[[np.ndarray], np.ndarray],
-        move: Move,
-        order: np.ndarray,
-    ) -> Iterate:
-        if block.bregman == "multiplicative":
-            return super().estimated_step(block, x, curvature, gradient_at, move, order)
-        return move.apply(x, gradient_at, self._geometry(block, curvature, order))
-
-    def _geometry(self, block: Block, curvature: np.ndarray, order: np.ndarray) -> Geometry:
-        penalty = block.penalty
-        if block.bregman == "gram":
-            return self._gram(curvature, penalty, order)
-        lipschitz = self.lipschitz(curvature)
-        return plain_geometry(block.bregman, int(penalty.per_sample), lipschitz, penalty.prox)
-
-    def solve_codes(self, rows: Rows, H: Factor, block: Block, tol: float) -> Coded:
+    def solve_codes(self, rows: Rows, H: Factor, on_W: Constraint, tol: float) -> Coded:
         terms = self.code_terms(rows, None, H)
         target, exact = terms.target, H.exact_gram
-        shared = self._gram is Gram
-        order = sweep_order(block.rank, _FIRST_SWEEPS, 0, 0)
-        geometry = self._gram(exact if shared else terms.curvature, block.penalty, order)
+        shared = self.gram is Gram
+        order = sweep_order(len(target), _FIRST_SWEEPS, 0, 0)
+        geometry = self.gram(exact if shared else terms.curvature, on_W, order, of_codes=True)
         # The sweeps only supply a guess, for which float32 is enough and twice as quick.
         slope = np.negative(target, dtype=np.float32 if shared and target.size > 1 << 13 else None)
-        guess = geometry.sweep(np.zeros_like(slope), slope, 1.0, None)
+        guess = geometry.sweep(np.zeros_like(slope), slope, 1.0)
         # Each component is judged whole, not by what this row happens to show of it.
         ridge = exact.diagonal() * (_RIDGE if shared else _MASKED_RIDGE[target.dtype])
         return Coded(geometry.solve(target, guess, ridge).T.astype(target.dtype, order="C"), terms)
@@ -155,17 +123,17 @@ class Frobenius(Loss):
             triangle = terms.curvature[np.triu_indices(len(terms.target))]
             return terms._replace(curvature=np.repeat(triangle[:, None], new.target.shape[1], 1))
 
-        holes = self._gram is ColumnGram
+        holes = self.gram is ColumnGram
         if not (masked or holes):
             return self, past, new
         return MaskedFrobenius(), by_column(past, masked), by_column(new, holes)
 
-    def moved(self, terms: Terms, H: np.ndarray, block: Block) -> Terms:
+    def moved(self, terms: Terms, H: np.ndarray, on_H: Constraint) -> Terms:
         return terms
 
     def rescaled(self, terms: Terms, lengths: np.ndarray) -> Terms:
         pairs = np.outer(lengths, lengths)
-        if self._gram is ColumnGram:
+        if self.gram is ColumnGram:
             pairs = pairs[np.triu_indices(len(lengths))][:, None]
         return Terms(terms.curvature * pairs, terms.target * lengths[:, None])
 
@@ -177,7 +145,7 @@ class MaskedFrobenius(Frobenius):
     the curvature.
     """
 
-    _gram = ColumnGram
+    gram = ColumnGram
 
     def curvature_size(self, rank: int) -> int:
         return 2 * rank * rank

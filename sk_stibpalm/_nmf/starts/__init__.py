@@ -3,19 +3,18 @@
 from numpy.random import RandomState
 
 from ..._types import Seed
-from ..seeds import generator
 from .base import Setting, Start, given_codes, with_fixed, without_zeros
-from .nndsvd import nndsvd_start
+from .nndsvd import nndsvd_start, singular_triplets
 from .random import random_start
 from .rotated import rotated_start
-
-__all__ = ["Setting", "Start", "given_codes", "make_start", "with_fixed", "without_zeros"]
+from .seeds import generator
 
 
 def make_start(init: str, setting: Setting, rng: RandomState, seed: Seed) -> Start:
-    """`rng` was made from `seed`. scikit-learn makes it anew for the fill of "nndsvdar"."""
+    """`rng` was made from `seed`, and is made anew for the fill of "nndsvdar"."""
     if init == "random":
-        return random_start(setting, rng)
+        return random_start(setting, rng, in_place=setting.data.remote)
     if init == "rotated":
         return rotated_start(setting, rng)
-    return nndsvd_start(init, setting, rng, generator(seed) if init == "nndsvdar" else rng)
+    triplets, most = singular_triplets(setting, rng), setting.data.survey.most or 1.0
+    return nndsvd_start(init, setting, triplets, most, generator(seed))

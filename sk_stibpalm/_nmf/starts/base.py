@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._solver import Iterate
+from ..._types import Precision
 from ..data.rows import Factor, Rows
 from ..data.source import Data, Source
 from ..data.units import Units
@@ -25,21 +26,19 @@ class Setting(NamedTuple):
     source: Source
     units: Units
     rank: int
-    faithful: bool  # It must be scikit-learn's own, draw for draw.
+    sample: Sequence[int]  # The shards from which it is estimated.
 
-    def sample(self) -> Sequence[int]:
-        """Enough shards, evenly spread, to find the leading singular vectors."""
-        data, source = self.data, self.source
-        if self.faithful:
-            return source.shards
-        wanted, count = 200 * self.rank * data.shape[1], len(source.sizes)
+    @classmethod
+    def sampled(cls, data: Data, source: Source, units: Units, rank: int) -> "Setting":
+        """With enough shards, evenly spread, to find the leading singular vectors."""
+        wanted, count = 200 * rank * data.shape[1], len(source.sizes)
         enough = min(count, 2 * -(-count * wanted // max(2 * data.survey.n_stored, 1)))
         enough = max(enough, min(count, source.places))
-        return [i * count // enough for i in range(enough)]
+        return cls(data, source, units, rank, [i * count // enough for i in range(enough)])
 
     def mean(self) -> float:
         """Of the observed entries in the sample."""
-        _, (total, count) = self.source.map(_mean_task, self.source.blank, self.sample())
+        _, (total, count) = self.source.map(_mean_task, self.source.blank, self.sample)
         return float(total) / max(count, 1)
 
 
@@ -50,13 +49,13 @@ def _mean_task(rows: Rows, _: None) -> tuple[None, np.ndarray]:
     return None, np.array([rows.row_sums().sum(dtype=np.float64), count])
 
 
-def given_codes(source: Source, W: np.ndarray, factor: float) -> list:
+def given_codes(source: Source, W: np.ndarray, factor: float, dtype: Precision) -> list:
     """Each shard's codes, from ``factor * W``."""
-    return source.map(given_task, source.split(W), source.shards, factor)[0]
+    return source.apply(as_codes, source.split(W), factor, dtype)
 
 
-def given_task(rows: Rows, W: np.ndarray, factor: float) -> tuple[Iterate, float]:
-    return Iterate.at(np.multiply(W.T, factor, dtype=np.float64).astype(rows.dtype, order="C")), 0.0
+def as_codes(W: np.ndarray, factor: float, dtype: Precision) -> Iterate:
+    return Iterate.at(np.multiply(W.T, factor, dtype=np.float64).astype(dtype, order="C"))
 
 
 def with_fixed(H: np.ndarray, fixed: np.ndarray) -> np.ndarray:

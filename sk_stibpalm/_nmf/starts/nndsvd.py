@@ -9,13 +9,17 @@ from numpy.random import RandomState
 from ..._solver import Iterate
 from ..data.rows import Factor, Rows
 from .base import Setting, Start, given_codes
-from .subspace import right_singular_vectors, scikit_learns_svd
+from .subspace import right_singular_vectors
 
 # Entries under this become zeros.
 _TINY = 1e-6
-# Outside this range of the largest value in X, scikit-learn's threshold would take everything,
-# or its fill would overflow.
-_NATIVE = 1e-6, 1e24
+
+
+class Triplets(NamedTuple):
+    """The right singular vectors, and each shard's left ones times the singular values."""
+
+    V: np.ndarray
+    scores: list
 
 
 class _Fill(NamedTuple):
@@ -32,31 +36,28 @@ class _Fill(NamedTuple):
         return factor
 
 
-def nndsvd_start(init: str, setting: Setting, rng: RandomState, fill_rng: RandomState) -> Start:
-    """The threshold and the fill are scikit-learn's as if the largest value in X were 1.
+def singular_triplets(setting: Setting, rng: RandomState) -> Triplets:
+    source, V = setting.source, right_singular_vectors(setting, rng)[1]
+    return Triplets(V, source.map(_project_task, source.blank, source.shards, Factor(V))[0])
 
-    A faithful start takes them in the user's units, as scikit-learn does.
-    """
-    data, source, units = setting[:3]
-    if setting.faithful:
-        V, scores = scikit_learns_svd(setting, rng)
-    else:
-        V = right_singular_vectors(setting, rng)[1]
-        scores, _ = source.map(_project_task, source.blank, source.shards, Factor(V))
+
+def nndsvd_start(
+    init: str, setting: Setting, triplets: Triplets, scale: float, fill_rng: RandomState
+) -> Start:
+    """The threshold and the fill are those for X / `scale`."""
+    (data, source, units), (V, scores) = setting[:3], triplets
     _, score_norms = source.map(_norms_task, scores, source.shards)
     H, weights = _dominant_parts(V, score_norms, data.observed)
-    most = data.survey.most or 1.0
-    native = setting.faithful and _NATIVE[0] < most < _NATIVE[1]
-    unit = math.sqrt((1.0 if native else most) / units.of_X)
+    unit = math.sqrt(scale / units.of_X)
     level = 0.0 if init == "nndsvd" else setting.mean() / unit
     fill = _Fill(_TINY * unit, level / 100 if init == "nndsvdar" else level)
     if init != "nndsvdar":
-        return Start(fill(H), source.map(_codes_task, scores, source.shards, weights, fill)[0])
+        return Start(fill(H), source.apply(_filled, scores, weights, fill))
     # The draws go to W row by row, and then to H.
-    pieces, _ = source.map(_weigh_task, scores, source.shards, weights)
+    pieces = source.apply(_weighed, scores, weights)
     W = np.asarray(source.join(pieces, setting.rank, units.dtype))
     W, H = (fill(A, fill_rng.standard_normal(np.count_nonzero(fill.tiny > A))) for A in (W, H))
-    return Start(H, given_codes(source, W, 1.0))
+    return Start(H, given_codes(source, W, 1.0, units.dtype))
 
 
 def _project_task(rows: Rows, _: None, V: Factor) -> tuple[np.ndarray, float]:
@@ -91,9 +92,9 @@ def _dominant_parts(
     return H, (sign / balance).astype(V.dtype)[:, None]
 
 
-def _codes_task(rows: Rows, scores: np.ndarray, weights: np.ndarray, fill: _Fill) -> tuple:
-    return Iterate.at(fill(scores * weights)), 0.0
+def _filled(scores: np.ndarray, weights: np.ndarray, fill: _Fill) -> Iterate:
+    return Iterate.at(fill(scores * weights))
 
 
-def _weigh_task(rows: Rows, scores: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, float]:
-    return (scores * weights).T, 0.0
+def _weighed(scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return (scores * weights).T

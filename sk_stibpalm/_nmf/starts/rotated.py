@@ -5,8 +5,8 @@ from scipy.linalg import lapack
 
 from ..._solver import Iterate
 from ..data.rows import Factor, Rows
-from ..loops.hals import sweep
-from ..penalty import sweep_order
+from ..geometries import sweep_order
+from ..loops.hals import Sweeps
 from .base import Setting, Start
 from .subspace import right_singular_vectors
 
@@ -15,7 +15,7 @@ _COLUMNS, _MOST_TURNS, _TURN_GAIN = 60, 30, 1e-3
 
 
 def rotated_start(setting: Setting, rng: np.random.RandomState) -> Start:
-    data, source, sample = setting.data, setting.source, setting.sample()
+    data, source, sample = setting.data, setting.source, setting.sample
     # Missing values count as zeros, and the sample as the whole: both shrink the singular values.
     growth = data.shape[0] / max(sum(source.sizes[shard] for shard in sample), 1)
     energies, V = right_singular_vectors(setting, rng)
@@ -35,7 +35,7 @@ def _rough_codes_task(rows: Rows, _: None, H: Factor, observed: float) -> tuple[
     slope = rows.project(H)
     slope *= -1 / observed
     order = sweep_order(len(slope), 2, None, 0)
-    return Iterate.at(sweep(H.gram, np.zeros(slope.shape, slope.dtype), slope, order)), 0.0
+    return Iterate.at(Sweeps(H.gram, order).plain(np.zeros(slope.shape, slope.dtype), slope)), 0.0
 
 
 def _some_columns(V: np.ndarray) -> np.ndarray:

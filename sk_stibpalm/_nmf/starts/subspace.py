@@ -12,7 +12,7 @@ from ..data.rows import Factor, Rows
 from ..loops.products import gram
 from .base import Setting
 
-_OVERSAMPLING = 10
+OVERSAMPLING = 10
 _MOST_PASSES = 5
 # Features for each sample, from which the iteration works on the side of the samples.
 _WIDE = 2
@@ -30,14 +30,12 @@ def right_singular_vectors(
     This follows Halko, Martinsson and Tropp (2011), with one pass over the data a round.
     """
     shape, rank = setting.data.shape, setting.rank
-    size = rank + _OVERSAMPLING if 2 * (rank + _OVERSAMPLING) < min(shape) else min(shape)
+    size = rank + OVERSAMPLING if 2 * (rank + OVERSAMPLING) < min(shape) else min(shape)
     # With as many vectors as the smaller side, the first pass finds the whole range.
     exact = size == min(shape) and setting.units.dtype == np.float64
     if exact and size == shape[1]:
         source = setting.source
-        values, vectors, _ = lapack.dsyevd(
-            source.map(_gram_task, source.blank, setting.sample())[1]
-        )
+        values, vectors, _ = lapack.dsyevd(source.map(_gram_task, source.blank, setting.sample)[1])
         return values[::-1][:rank], vectors.T[::-1][:rank].copy()
     passes = _by_rows if shape[1] > _WIDE * shape[0] else _by_columns
     before = 0.0
@@ -68,7 +66,7 @@ def _probes(size: int, length: int, dtype: Precision, rng: np.random.RandomState
 
 
 def _by_columns(setting: Setting, size: int, rng: np.random.RandomState) -> Iterator[_Estimate]:
-    source, sample, dtype = setting.source, setting.sample(), setting.units.dtype
+    source, sample, dtype = setting.source, setting.sample, setting.units.dtype
     V = _probes(size, setting.data.shape[1], dtype, rng)
     while True:
         _, (inner, outer, whole) = source.map(_power_task, source.blank, sample, Factor(V))
@@ -125,68 +123,3 @@ def _whitening(inner: np.ndarray, dtype: Precision) -> tuple[np.ndarray, np.ndar
     values, vectors = values[::-1], vectors[:, ::-1]
     least = max(values[0] * np.finfo(dtype).eps / 4, 1e-60)
     return values, (vectors / np.sqrt(np.maximum(values, least))).T.astype(dtype)
-
-
-def scikit_learns_svd(setting: Setting, rng: np.random.RandomState) -> tuple[np.ndarray, list]:
-    """The right vectors, and each shard's left ones times the singular values.
-
-    These are what `sklearn.utils.extmath.randomized_svd` finds: the same draws, the same number
-    of rounds, and the same side first. Only the bases in between differ.
-    """
-    data, source, units, rank, _ = setting
-    smaller, wide = min(data.shape), data.shape[0] < data.shape[1]
-    draws = rng.normal(size=(smaller, rank + _OVERSAMPLING))[:, :smaller]
-    rounds = 1 if draws.shape[1] == smaller else 7 if rank < 0.1 * smaller else 4
-
-    def left(V: np.ndarray) -> tuple[list, np.ndarray]:
-        return source.map(_left_task, source.blank, source.shards, Factor(V))
-
-    def right(Y: list, inner: np.ndarray) -> np.ndarray:
-        return source.map(_right_task, Y, source.shards, _basis(inner, units.dtype))[1]
-
-    def turned(Y: list, turn: np.ndarray) -> tuple[list, np.ndarray]:
-        return source.map(_turn_task, Y, source.shards, turn.astype(units.dtype))
-
-    def orthonormal(V: np.ndarray) -> np.ndarray:
-        return _basis(Factor(V).exact_gram, units.dtype) @ V
-
-    V = draws.T.astype(units.dtype, order="C")
-    if wide:
-        V = right([np.ascontiguousarray(Y.T) for Y in source.split(V.T)], np.eye(len(V)))
-    for _ in range(rounds):
-        V = right(*left(orthonormal(V)))
-    V = orthonormal(orthonormal(V))
-    Y, inner = left(V)
-    if wide:
-        turn = np.linalg.eigh(inner)[1].T[::-1][:rank]
-        return turn.astype(V.dtype) @ V, turned(Y, turn)[0]
-    Y, inner = turned(Y, _basis(inner, np.float64))
-    B = right(Y, inner)
-    turn = np.linalg.eigh(Factor(B).exact_gram)[1].T[::-1][:rank]
-    V = turn @ B
-    values = np.linalg.norm(V, axis=1, keepdims=True)
-    Y, _ = turned(Y, (values * turn) @ _basis(inner, np.float64))
-    return (V / np.maximum(values, 1e-300)).astype(units.dtype), Y
-
-
-def _basis(inner: np.ndarray, dtype: Precision) -> np.ndarray:
-    """The triangular map that makes rows with this Gram matrix orthonormal, if independent."""
-    lengths = np.sqrt(inner.diagonal())
-    lengths[lengths <= 1e-30 * lengths.max()] = np.inf
-    cosines = inner / lengths / lengths[:, None]
-    cosines.flat[:: len(inner) + 1] = 1 + 1e-13
-    return (lapack.dtrtri(lapack.dpotrf(cosines, lower=1)[0], lower=1)[0] / lengths).astype(dtype)
-
-
-def _left_task(rows: Rows, _: None, V: Factor) -> tuple[np.ndarray, np.ndarray]:
-    Y = rows.project(V)
-    return Y, Factor(Y).exact_gram
-
-
-def _right_task(rows: Rows, Y: np.ndarray, basis: np.ndarray) -> tuple[None, np.ndarray]:
-    return None, rows.gather(Factor(basis @ Y))
-
-
-def _turn_task(rows: Rows, Y: np.ndarray, turn: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    Y = turn @ Y
-    return Y, Factor(Y).exact_gram

@@ -1,0 +1,1 @@
+"""The components that many random starts agree on."""

@@ -1,0 +1,273 @@
+"""The consensus of many factorisations."""
+
+import time
+import warnings
+from contextlib import closing
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from joblib import effective_n_jobs
+from numpy.typing import ArrayLike
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin, clone
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags, get_tags
+from sklearn.utils.validation import check_is_fitted
+
+from ... import _checks as rules
+from ..._base import StoredEstimator
+from ..._callbacks import Task, fit_task
+from ..._checks import NONE, Rule, check
+from ..._solver import History, Status
+from ..._threads import cores
+from ..._types import Matrix, Result, Seed
+from ..advice import warn_if_one_sided, warn_of_result
+from ..encode import encode
+from ..estimator import SparseNMF
+from ..fitting.fit import Fit, finished, reordered, share_order
+from ..fitting.recipe import Recipe
+from ..fitting.restarts import random_restarts, run_all
+from ..given import check_start
+from ..starts import generator
+
+_MODEL = Rule("a SparseNMF", lambda v: isinstance(v, SparseNMF))
+_SEVERAL = Rule("an integer >= 2", lambda v: rules.is_integer(v) and v >= 2)
+_JOBS = Rule("an integer other than 0", lambda v: rules.is_integer(v) and v != 0)
+
+
+class _Outcome(NamedTuple):
+    """What is kept of a run."""
+
+    objective: float
+    place: int
+    H: np.ndarray
+    status: Status
+    history: History
+
+
+class ConsensusNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredEstimator):
+    """Components that many random starts agree on, and how well they agree.
+
+    Runs a :class:`SparseNMF` from `n_runs` random starts, drops stray components, clusters the
+    rest and keeps each cluster's median. See :ref:`consensus`.
+
+    Parameters
+    ----------
+    estimator : SparseNMF, default=None
+        Its rank, loss, limits, penalties and fixed components hold for every run and for the
+        result. The starts are random whatever its `init`, and with `n_init` each run is the best
+        of so many. None is ``SparseNMF()``.
+    n_runs : int, default=20
+        The number of runs.
+    outlier_distance : float, default=0.5
+        A component of unit length is dropped if its mean distance to its ``0.3 * n_runs``
+        nearest neighbours is larger. 1.42 keeps all.
+    n_jobs : int, default=None
+        The most runs at once, on threads; -1 is one for each core. None chooses, within the
+        cores that a single fit would use. The result does not depend on it.
+    random_state : int, RandomState or None, default=None
+        Seeds the starts and the clustering. None takes that of `estimator`.
+    verbose : int, default=0
+        Print a line after each run.
+
+    Attributes
+    ----------
+    components_ : ndarray of shape (n_components, n_features)
+        The fixed components, and then the medians in order of falling share.
+    stability_ : ndarray of shape (n_components,)
+        The mean silhouette width of each component's cluster: near 1 if the runs agree on it.
+        It is 1 for fixed components.
+    component_shares_ : ndarray of shape (n_components,)
+        Each component's part of the sum of W H over the training data.
+    n_components_ : int
+        The rank.
+    reconstruction_err_ : float
+        That of the consensus, as :class:`SparseNMF` defines it.
+    estimator_ : SparseNMF
+        The model with these components, which does `transform`, `inverse_transform` and
+        `score`. Its `n_iter_` and `history_` are those of the best run.
+    n_features_in_ : int
+        The number of features seen in `fit`.
+    feature_names_in_ : ndarray of shape (n_features,)
+        Their names, if they were all strings.
+
+    References
+    ----------
+    Kotliar et al. (2019), "Identifying gene expression programs of cell-type identity and
+    cellular activity with single-cell RNA-Seq", eLife 8.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sk_stibpalm import ConsensusNMF, SparseNMF
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.poisson(rng.gamma(0.5, 20, (200, 3)) @ rng.gamma(0.3, 1, (3, 50)))
+    >>> model = ConsensusNMF(SparseNMF(3, beta_loss="kullback-leibler"), random_state=0).fit(X)
+    >>> bool(model.stability_.min() > 0.9)
+    True
+    """
+
+    def __init__(
+        self,
+        estimator: SparseNMF | None = None,
+        *,
+        n_runs: int = 20,
+        outlier_distance: float = 0.5,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: int = 0,
+    ) -> None:
+        self.estimator = estimator
+        self.n_runs = n_runs
+        self.outlier_distance = outlier_distance
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, X: Matrix, y: ArrayLike | None = None) -> "ConsensusNMF":
+        """Find the consensus. The arguments are those of `fit_transform`.
+
+        Returns
+        -------
+        ConsensusNMF
+            The fitted estimator.
+        """
+        self._fit(X, y)
+        return self
+
+    def fit_transform(self, X: Matrix, y: ArrayLike | None = None) -> Result:
+        """Find the consensus, and return the codes that `transform` would.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or chunked array of shape (n_samples, n_features)
+            Non-negative data.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        ndarray or Dask array of shape (n_samples, n_components)
+            W.
+        """
+        return self._fit(X, y)
+
+    def _fit(self, X: Matrix, y: ArrayLike | None) -> Result:
+        from .medians import consensus_of  # sklearn.cluster would slow every import.
+
+        model = self._checked_model()
+        with self._atomic(), cores():
+            request, data = model._open(X, reset=True)
+            request = replace(request, init="random")
+            recipe = model._recipe(request, data, check_start(request, data, None, None))
+            warn_if_one_sided(request, recipe.given)
+            seed = request.random_state if self.random_state is None else self.random_state
+            rng, steps = generator(seed), self.n_runs * request.n_init
+            with fit_task(self, X, y, steps=steps, step_name="run") as report:
+                outcomes = self._runs(recipe, rng, report)
+                n_fixed, best = recipe.given.n_fixed, outcomes[0]
+                learned = np.array([outcome.H[n_fixed:] for outcome in outcomes])
+                medians, widths = consensus_of(learned, self.outlier_distance, rng.randint(2**31))
+                H = np.vstack([best.H[:n_fixed], medians])
+                H = finished(recipe, data.result_dtype, H)[0]
+                encoding = encode(request, data, H, measure=True)
+                order = share_order(H, encoding.sums, n_fixed)
+                result = Fit(*reordered(H, encoding, order), best.status, best.history)
+                model._keep_fit(result, data)
+                self._keep(model, np.append(np.ones(n_fixed), widths)[order])
+            _warn_unless_converged(outcomes, model)
+            warn_of_result(request, data, result.encoding)
+            return result.encoding.W
+
+    def _checked_model(self) -> SparseNMF:
+        check("estimator", self.estimator, _MODEL, NONE)
+        check("n_runs", self.n_runs, _SEVERAL)
+        check("outlier_distance", self.outlier_distance, rules.POSITIVE)
+        check("n_jobs", self.n_jobs, _JOBS, NONE)
+        check("random_state", self.random_state, rules.SEED, NONE)
+        check("verbose", self.verbose, rules.NATURAL, rules.BOOLEAN)
+        model = SparseNMF() if self.estimator is None else clone(self.estimator)
+        if isinstance(model.init, str) and model.init == "custom":
+            raise ValueError(
+                "ConsensusNMF draws its own starts, so its estimator cannot have init='custom'. "
+                "Leave init at None, and pass known components as fixed_components."
+            )
+        return model
+
+    def _runs(self, recipe: Recipe, rng: np.random.RandomState, report: Task) -> list[_Outcome]:
+        """The best of each `n_init` runs, the best first."""
+        n_init, began = recipe.request.n_init, time.perf_counter()
+        restarts = random_restarts(rng, self.n_runs * n_init)
+        most = None if self.n_jobs is None else effective_n_jobs(self.n_jobs)
+        best: dict[int, _Outcome] = {}
+        done = 0
+        with closing(run_all(recipe, restarts, most)) as runs:
+            for index, run in runs:
+                outcome = _Outcome(run.objective, index, run.H, run.status, run.history)
+                del run  # It holds a W.
+                rival = best.setdefault(index // n_init, outcome)
+                if outcome[:2] < rival[:2]:
+                    best[index // n_init] = outcome
+                done += 1
+                if self.verbose:
+                    print(
+                        f"run {done:3d} of {len(restarts)}  objective {outcome.objective:.6e}  "
+                        f"epochs {outcome.history.epochs:4d}  "
+                        f"time {time.perf_counter() - began:.1f} s",
+                        flush=True,
+                    )
+                if report() and len(best) > 1:
+                    break
+        return sorted(best.values())
+
+    def _keep(self, model: SparseNMF, stability: np.ndarray) -> None:
+        self.estimator_, self.stability_ = model, stability
+        self.components_, self.n_components_ = model.components_, model.n_components_
+        self.component_shares_ = model.component_shares_
+        self.reconstruction_err_ = model.reconstruction_err_
+        self.n_features_in_ = model.n_features_in_
+        if hasattr(model, "feature_names_in_"):
+            self.feature_names_in_ = model.feature_names_in_
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
+
+    def transform(self, X: Matrix) -> Result:
+        """Find each row's best code, as :meth:`SparseNMF.transform` does."""
+        check_is_fitted(self)
+        return self.estimator_.transform(X)
+
+    def inverse_transform(self, X: Matrix) -> Result:
+        """Rebuild data from codes, as :meth:`SparseNMF.inverse_transform` does."""
+        check_is_fitted(self)
+        return self.estimator_.inverse_transform(X)
+
+    def score(self, X: Matrix, y: ArrayLike | None = None) -> float:
+        """Measure the prediction of hidden entries, as :meth:`SparseNMF.score` does."""
+        check_is_fitted(self)
+        return self.estimator_.score(X)
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.n_components_
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        inner = get_tags(self.estimator if isinstance(self.estimator, SparseNMF) else SparseNMF())
+        tags.input_tags, tags.transformer_tags = inner.input_tags, inner.transformer_tags
+        return tags
+
+
+def _warn_unless_converged(outcomes: list[_Outcome], model: SparseNMF) -> None:
+    """Runs that stop early differ for that reason alone, which lowers the stability."""
+    unfinished = [outcome.status for outcome in outcomes if outcome.status is not Status.CONVERGED]
+    if 2 * len(unfinished) > len(outcomes) and model.tol > 0:
+        warnings.warn(
+            f"{len(unfinished)} of {len(outcomes)} runs did not converge within "
+            f"max_iter={model.max_iter}, so stability_ may be too low. Increase the estimator's "
+            "max_iter.",
+            ConvergenceWarning,
+            stacklevel=4,
+        )
+
+
+ConsensusNMF.__module__ = "sk_stibpalm"  # Pickles name the public path, so this file can move.

@@ -1,0 +1,93 @@
+"""What a fit needs to know about a constraint or penalty on a factor.
+
+Each one wraps those `within` it, down to `NonNegative`. So its step can say how it combines with
+theirs, and the step of the outermost is that of them all.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from ..geometries import Gram
+
+
+class Fused(NamedTuple):
+    """The part of a constraint that compiled loops apply, in the same pass as their step."""
+
+    l1: float = 0.0
+    l2: float = 0.0
+    limit: int | None = None  # On the non-zeros of each component, or of each code.
+    n_fixed: int = 0
+    complete: bool = True  # A compiled HALS sweep leaves nothing more to do.
+
+
+@dataclass(frozen=True)
+class Constraint(ABC):
+    """`prox` is all that a constraint needs. A penalty needs `value` too."""
+
+    within: Constraint
+
+    def value(self, x: np.ndarray) -> float:
+        """The penalty at a feasible x, which has the shape (rank, items)."""
+        return self.within.value(x)
+
+    @abstractmethod
+    def prox(self, x: np.ndarray, length: float) -> np.ndarray:
+        """The feasible v that minimises ``value(v) + |v - x|² / (2 length)``."""
+
+    def impose(self, x: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
+        """A feasible point near a start, or near the result of a multiplicative step.
+
+        x is non-negative, and `weights` say how much each of its entries matters.
+        """
+        return self.prox(self.within.impose(x, weights), 0.0)
+
+    def gram_step(self, gram: Gram, *step: np.ndarray, size: float) -> np.ndarray:
+        """`Gram.step`. Only a constraint that ties the rows together needs its own."""
+        return self.within.gram_step(gram, *step, size=size)
+
+    @property
+    def fused(self) -> Fused:
+        return self.within.fused._replace(complete=False)
+
+    @property
+    def of_free_rows(self) -> Constraint:
+        """What holds for a row that moves."""
+        return replace(self, within=self.within.of_free_rows)
+
+    def limited(self, limit: int | None) -> Constraint:
+        """The same, with another limit in place of its limit on non-zeros."""
+        return replace(self, within=self.within.limited(limit))
+
+
+class NonNegative(Constraint):
+    """The innermost constraint."""
+
+    fused = Fused()
+
+    def __init__(self) -> None:
+        super().__init__(None)  # type: ignore[arg-type]
+
+    def value(self, x: np.ndarray) -> float:
+        return 0.0
+
+    def prox(self, x: np.ndarray, length: float) -> np.ndarray:
+        return np.maximum(x, 0)
+
+    def impose(self, x: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
+        return x
+
+    def gram_step(self, gram: Gram, *step: np.ndarray, size: float) -> np.ndarray:
+        return gram.row_by_row(*step, size=size)
+
+    @property
+    def of_free_rows(self) -> Constraint:
+        return self
+
+    def limited(self, limit: int | None) -> Constraint:
+        return self

@@ -1,0 +1,32 @@
+"""Components that are known beforehand."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .base import Constraint, Fused
+
+
+@dataclass(frozen=True)
+class FixedRows(Constraint):
+    """The first rows are `rows`, whatever is asked of the others. Sweeps pass them over."""
+
+    rows: np.ndarray
+
+    def prox(self, x: np.ndarray, length: float) -> np.ndarray:
+        return self._restored(self.within.prox(x, length))
+
+    def impose(self, x: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
+        return self._restored(self.within.impose(x, weights))
+
+    def _restored(self, x: np.ndarray) -> np.ndarray:
+        x[: len(self.rows)] = self.rows
+        return x
+
+    @property
+    def fused(self) -> Fused:
+        return self.within.fused._replace(n_fixed=len(self.rows))
+
+    @property
+    def of_free_rows(self) -> Constraint:
+        return self.within

@@ -1,0 +1,93 @@
+"""scikit-learn's order of updates, and its two stopping rules."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ...._solver import Iterate, Move, Plateau
+from ...data.rows import Factor, Rows
+from ...geometries import Orders, Stepped
+from ...problems.by_rows import ByRows, Codes
+from ...problems.codes import Sums, Update, update_codes
+
+
+class DrawnOrders(Orders):
+    """A new draw for every sweep."""
+
+    def __init__(self, rng: np.random.RandomState) -> None:
+        super().__init__(None)
+        self.rng = rng
+
+    def __call__(self, rank: int, sweeps: int, n_fixed: int) -> np.ndarray:
+        return self.rng.permutation(rank).astype(np.intp)
+
+
+def _update_ahead(rows: Rows, W: Iterate, update: Update) -> tuple[Iterate, Sums]:
+    block, order, H, move, solve = update[:5]
+    if move is None or solve is not None:
+        return update_codes(rows, W, update)
+    old, before = W.now, block.loss.measure_codes(rows, Factor(W.now), H)
+    W, violation = block.step(W, before.terms, move, order)
+    terms = block.loss.component_terms(rows, Factor(W.now), H)
+    sums = Sums(*terms, before.value, block.constraint.value(old), violation)
+    return Iterate(W.now, old, old), sums
+
+
+def _previous(W: Iterate) -> Iterate:
+    return Iterate.at(W.before)
+
+
+class CodesAhead(ByRows):
+    """scikit-learn moves W and then H. So here the codes run half an epoch ahead.
+
+    They are measured before they move, and the result is their previous iterate.
+    """
+
+    _task = staticmethod(_update_ahead)
+
+    def leave(self, W: Codes) -> list:
+        return self.work.source.apply(_previous, W.shards)
+
+    def stopping_rule(self, tol: float) -> Plateau:
+        return _Rule(tol, self.progress_scale, self._stalled)
+
+    def _stalled(self, epoch: int, W: Codes) -> bool:
+        raise NotImplementedError
+
+
+class _Rule(Plateau[np.ndarray, Codes]):
+    def __init__(self, tol: float, scale: Callable, test: Callable[[int, Codes], bool]) -> None:
+        super().__init__(tol, scale)
+        self.test, self.epoch = test, 0
+
+    def observe(self, H: np.ndarray, W: Codes, objective: float, pace: float) -> None:
+        self.stalled, self.epoch = self.test(self.epoch, W), self.epoch + 1
+
+
+class ProjectedGradient(CodesAhead):
+    """Coordinate descent stops by the violation of an epoch's sweeps, against the first's."""
+
+    violation = first = math.nan
+
+    def _step_components(self, H: Iterate, W: Codes, move: Move) -> Stepped:
+        stepped, units = super()._step_components(H, W, move), self.work.units
+        self.violation = stepped.violation + W.sums.violation * (units.of_H / units.of_W)
+        return stepped
+
+    def _stalled(self, epoch: int, W: Codes) -> bool:
+        self.first = self.violation if epoch == 1 else self.first
+        return self.violation <= self.tol * self.first
+
+
+class TenEpochs(CodesAhead):
+    """Multiplicative updates stop by ten epochs' gain in error, against the error at the start."""
+
+    first = previous = math.nan
+
+    def _stalled(self, epoch: int, W: Codes) -> bool:
+        if epoch % 10 or not self.tol:
+            return False
+        error, previous = math.sqrt(max(W.sums.loss, 0.0)), self.previous
+        self.first, self.previous = self.first if epoch else error, error
+        return epoch > 0 and (previous - error < self.tol * self.first or error == 0)

@@ -1,0 +1,1 @@
+"""The two factors as the solver sees them."""

@@ -1,0 +1,98 @@
+"""How one factor is stepped: its constraint, and one class for each kind of geometry."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._solver import Geometry, Iterate, Move, plain_geometry
+from ..constraints import Constraint
+from ..geometries import Gram, Multiplicative, Orders, Stepped, Terms
+from ..losses import Frobenius, Loss
+
+# The solver's numbers for the two blocks.
+COMPONENTS, CODES = 0, 1
+Estimate = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Block(ABC):
+    """Small, as that of W travels to every shard."""
+
+    index: int
+    rank: int
+    sweeps: int  # Of HALS, in each step.
+    constraint: Constraint
+    loss: Loss
+
+    def limited(self, limit: int | None) -> "Block":
+        return replace(self, constraint=self.constraint.limited(limit))
+
+    def order(self, orders: Orders) -> np.ndarray:
+        return orders(self.rank, self.sweeps, self.constraint.fused.n_fixed)
+
+    @abstractmethod
+    def step(self, x: Iterate, terms: Terms, move: Move, order: np.ndarray) -> Stepped:
+        """One update of a factor whose exact terms are known."""
+
+    @abstractmethod
+    def estimated_step(
+        self, x: Iterate, curvature: np.ndarray, estimate: Estimate, move: Move, order: np.ndarray
+    ) -> Iterate:
+        """One update of a factor whose gradient comes from an estimator."""
+
+
+@dataclass(frozen=True)
+class QuadraticBlock(Block):
+    loss: Frobenius
+
+    @abstractmethod
+    def geometry(self, curvature: np.ndarray, order: np.ndarray) -> Geometry: ...
+
+    def estimated_step(
+        self, x: Iterate, curvature: np.ndarray, estimate: Estimate, move: Move, order: np.ndarray
+    ) -> Iterate:
+        return move.apply(x, estimate, self.geometry(curvature, order))
+
+
+@dataclass(frozen=True)
+class GramBlock(QuadraticBlock):
+    clears_unused: bool = True
+
+    def geometry(self, curvature: np.ndarray, order: np.ndarray) -> Gram:
+        of_codes = self.index == CODES
+        return self.loss.gram(curvature, self.constraint, order, of_codes, self.clears_unused)
+
+    def step(self, x: Iterate, terms: Terms, move: Move, order: np.ndarray) -> Stepped:
+        return self.geometry(terms.curvature, order).advance(x, terms.target, move)
+
+
+@dataclass(frozen=True)
+class PlainBlock(QuadraticBlock):
+    """The paper's geometries, "euclidean" and "quartic"."""
+
+    bregman: str
+
+    def geometry(self, curvature: np.ndarray, order: np.ndarray) -> Geometry:
+        lipschitz = self.loss.lipschitz(curvature)
+        return plain_geometry(self.bregman, self.index, lipschitz, self.constraint.prox)
+
+    def step(self, x: Iterate, terms: Terms, move: Move, order: np.ndarray) -> Stepped:
+        geometry = self.geometry(terms.curvature, order)
+        return Stepped(move.apply(x, lambda point: self.loss.gradient(terms, point), geometry))
+
+
+@dataclass(frozen=True)
+class MultiplicativeBlock(Block):
+    geometry: Multiplicative
+
+    def step(self, x: Iterate, terms: Terms, move: Move, order: np.ndarray) -> Stepped:
+        parts = Terms(self.loss.product(terms.curvature, x.now), terms.target)
+        return Stepped(self.geometry.advance(self.constraint, x, parts, move))
+
+    def estimated_step(
+        self, x: Iterate, curvature: np.ndarray, estimate: Estimate, move: Move, order: np.ndarray
+    ) -> Iterate:
+        plus = self.loss.product(curvature, x.now)
+        return self.geometry.advance(self.constraint, x, Terms(plus, plus - estimate(x.now)), move)

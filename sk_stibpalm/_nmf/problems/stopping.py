@@ -1,0 +1,44 @@
+"""When a factorisation has converged."""
+
+import math
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._solver import WINDOW, Plateau
+from ..loops.products import squared_sines
+
+# At tol = 1e-4, the components are at rest when they turn by less than this in an epoch: in
+# radians, as the root of the mean square. A close fit defines them sharply, and they then creep
+# far along valleys that the objective hardly shows. So the angle follows the share of the
+# baseline that is left.
+_TURN_PER_SHARE, _LEAST_TURN, _MOST_TURN = 0.7, 8e-4, 7e-3
+
+
+class Settled(Plateau[np.ndarray, object]):
+    """The objective has flattened, and the components have stopped turning.
+
+    The objective flattens long before they do, and it is the components that people read.
+    """
+
+    def __init__(self, tol: float, scale: Callable[[float], float], baseline: float) -> None:
+        super().__init__(tol, scale)
+        self.components: deque[np.ndarray] = deque(maxlen=WINDOW + 1)
+        self.baseline, self.pace = baseline, 1.0
+
+    def observe(self, H: np.ndarray, W: object, objective: float, pace: float) -> None:
+        super().observe(H, W, objective, pace)
+        self.components.append(H)
+        self.pace = pace
+
+    @property
+    def met(self) -> bool:
+        if not self.stalled:
+            return False
+        left = self.recent[-1] / (self.baseline or 1.0)
+        angle = min(max(_TURN_PER_SHARE * left, _LEAST_TURN), _MOST_TURN)
+        # Near a minimum the objective is quadratic in the angle.
+        allowed = WINDOW * self.pace * angle * math.sqrt(self.tol / 1e-4)
+        first, last = self.components[0], self.components[-1]
+        return math.sqrt(squared_sines(first, last) / len(last)) <= allowed

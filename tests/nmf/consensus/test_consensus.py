@@ -1,0 +1,168 @@
+"""ConsensusNMF, and the runs that share their data."""
+
+import _thread
+import pickle
+import threading
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.metrics import silhouette_samples
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import normalize
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from sk_stibpalm import ConsensusNMF, Inertia, SparseNMF
+from sk_stibpalm._nmf.consensus.medians import consensus_of
+
+RNG = np.random.default_rng(0)
+SIGNATURES = RNG.dirichlet(np.full(48, 0.3), 4)
+COUNTS = RNG.poisson(RNG.gamma(0.7, 300, (150, 4)) @ SIGNATURES)
+
+
+def consensus(rank=4, n_runs=6, n_jobs=None, **options):
+    return ConsensusNMF(SparseNMF(rank, **options), n_runs=n_runs, n_jobs=n_jobs, random_state=0)
+
+
+@parametrize_with_checks([ConsensusNMF(), ConsensusNMF(SparseNMF(2, max_iter=30), n_runs=3)])
+def test_scikit_learns_checks(estimator, check):
+    check(estimator)
+
+
+def test_stability_is_high_at_the_planted_rank_and_lower_above():
+    right, high = (consensus(rank, 12, beta_loss=1).fit(COUNTS) for rank in (4, 6))
+    assert right.stability_.min() > 0.9 and high.stability_.min() < 0.7
+    assert (normalize(right.components_) @ normalize(SIGNATURES).T).max(axis=0).min() > 0.99
+    assert (np.diff(right.component_shares_) <= 0).all()
+
+
+def test_medians_and_widths_against_their_definitions():
+    rng = np.random.default_rng(0)
+    runs = normalize(SIGNATURES) + 0.03 * rng.random((10, 4, 48))
+    points, labels = normalize(runs.reshape(40, 48))[1:], np.tile(range(4), 10)[1:]
+    runs[0, 0] = np.eye(48)[SIGNATURES.sum(axis=0).argmin()]  # A stray.
+    found = consensus_of(runs, 0.5, 0)
+    order = (normalize(found.components) @ normalize(SIGNATURES).T).argmax(axis=0)
+    medians = [np.median(points[labels == k], axis=0) for k in range(4)]
+    widths = [silhouette_samples(points, labels)[labels == k].mean() for k in range(4)]
+    assert_allclose(normalize(found.components[order]), normalize(medians))
+    assert_allclose(found.stability[order], widths)
+
+
+@pytest.mark.parametrize("beta", [1, 2])
+@pytest.mark.parametrize("form", [np.float32, sp.csr_array, pd.DataFrame])
+def test_the_estimators_constraints_hold_for_the_result(beta, form):
+    limits = {"max_nonzero_H": 20, "max_nonzero_W": 3, "fixed_components": SIGNATURES[:1]}
+    X, model = (
+        form(COUNTS),
+        consensus(n_runs=3, beta_loss=beta, normalize="l1", max_iter=40, **limits),
+    )
+    W, H = model.fit_transform(X), model.components_
+    assert_array_equal(H[:1], SIGNATURES[:1].astype(H.dtype))
+    assert_allclose(H.sum(axis=1), 1, rtol=1e-6)
+    assert np.count_nonzero(H[1:], axis=1).max() <= 20 and np.count_nonzero(W, axis=1).max() <= 3
+    assert_allclose(model.transform(X), W, atol=1e-3 * W.max())
+    assert model.stability_[0] == 1 and model.score(X) == model.estimator_.score(X) > 0.5
+
+
+def test_missing_values_and_penalties():
+    X = np.where(COUNTS % 7 == 3, np.nan, COUNTS)
+    single = SparseNMF(4, alpha_W=0.01, random_state=0).fit(X)
+    model = consensus(alpha_W=0.01)
+    error = np.nansum((model.inverse_transform(model.fit_transform(X)) - X) ** 2) ** 0.5
+    assert model.reconstruction_err_ == pytest.approx(error)
+    assert error < 1.02 * single.reconstruction_err_
+
+
+def test_the_number_of_jobs_changes_nothing(planted):
+    X = planted(1500, 300, noise=0.1)[0]
+    expected, *others = (consensus(n_jobs=n, max_iter=15).fit(X) for n in (1, None, 3, -1))
+    for model in others:
+        assert_array_equal(model.components_, expected.components_)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"gradient_estimator": "sgd", "batch_size": 0.25}], ids=str
+)
+def test_runs_share_the_reads_of_a_file(tmp_path, monkeypatch, options):
+    h5py = pytest.importorskip("h5py")
+    reads, original, results = [], h5py.Dataset.__getitem__, []
+    monkeypatch.setattr(h5py.Dataset, "__getitem__", lambda *a: reads.append(1) or original(*a))
+    with h5py.File(tmp_path / "X.h5", "w") as file:
+        file["X"] = COUNTS
+        for n_jobs in 1, None:
+            reads.clear()
+            model = consensus(n_jobs=n_jobs, max_iter=20, tol=0, **options).fit(file["X"])
+            results.append((len(reads), model.components_))
+    assert results[1][0] < (0.8 if options else 0.3) * results[0][0]
+    assert_array_equal(results[0][1], results[1][1])
+
+
+def test_a_dask_array_gives_dask_codes():
+    da = pytest.importorskip("dask.array")
+    model = consensus(n_runs=2, max_iter=25).set_params(outlier_distance=2)
+    W = model.fit_transform(da.from_array(COUNTS, (80, 48)))
+    assert isinstance(W, da.Array)
+    assert_allclose(W.compute(), model.transform(COUNTS), atol=1e-8)
+
+
+def test_no_codes_are_kept_for_each_run(planted):
+    X, peaks = planted(60_000, 12, noise=0.05)[0], []
+    consensus(n_runs=2, max_iter=2).set_params(outlier_distance=2).fit(X)
+    for model in SparseNMF(4, init="random", max_iter=5), consensus(n_runs=12, max_iter=5):
+        tracemalloc.start()
+        model.fit(X)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 1.2 * peaks[0]
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_ctrl_c_leaves_the_previous_model_and_no_thread(n_jobs):
+    model, once = consensus(n_jobs=n_jobs).fit(COUNTS), threading.Lock()
+    before, threads = pickle.dumps(model.estimator_), threading.active_count()
+
+    def press_ctrl_c(k):
+        if k == 3 and once.acquire(blocking=False):
+            threading.Event().wait(0.2)  # By now the caller's thread is waiting.
+            _thread.interrupt_main()
+        return 0.1
+
+    endless = {"inertia": Inertia(alpha1=press_ctrl_c), "tol": 0, "max_iter": 10**8}
+    with pytest.raises(KeyboardInterrupt):
+        model.set_params(estimator=SparseNMF(3, **endless)).fit(COUNTS[:, :20])
+    assert pickle.dumps(model.estimator_) == before and model.n_features_in_ == 48
+    assert threading.active_count() == threads
+
+
+def test_progress(capsys):
+    consensus(n_runs=3, n_init=2).set_params(verbose=1).fit(COUNTS)
+    assert capsys.readouterr().out.count("of 6") == 6
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"outlier_distance": 1e-9}, "Only 0 of .* Raise outlier_distance"),
+        ({"estimator__alpha_W": 1e6, "estimator__l1_ratio": 1}, "The others are zero"),
+        ({"estimator__init": "custom"}, "cannot have init='custom'"),
+        ({"estimator": "nmf"}, "must be a SparseNMF"),
+        ({"n_runs": 1}, "'n_runs' parameter"),
+        ({"n_jobs": 0}, "'n_jobs' parameter"),
+    ],
+)
+def test_refusals(options, message):
+    with pytest.raises(ValueError, match=message):
+        consensus().set_params(**options).fit(COUNTS)
+
+
+def test_a_search_over_the_rank_in_a_pipeline():
+    grid = {"consensusnmf__estimator__n_components": [2, 4]}
+    search = GridSearchCV(make_pipeline(consensus(n_runs=3)), grid, cv=2).fit(COUNTS)
+    assert list(search.best_estimator_.get_feature_names_out()) == [
+        f"consensusnmf{k}" for k in range(4)
+    ]

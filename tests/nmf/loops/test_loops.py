@@ -1,0 +1,113 @@
+"""The compiled loops against NumPy, SciPy and brute force."""
+
+from itertools import combinations
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import nnls
+
+from sk_stibpalm._nmf.data.rows import Factor, Reader
+from sk_stibpalm._nmf.loops import products
+from sk_stibpalm._nmf.loops.hals import Sweeps, project
+from sk_stibpalm._nmf.loops.nnls import solve_codes
+
+DTYPES = pytest.mark.parametrize("dtype", [np.float32, np.float64])
+# Around the widths of the vectors and tiles.
+SHAPES = pytest.mark.parametrize("rank, length", [(1, 1), (3, 65), (9, 31), (33, 300), (97, 130)])
+
+
+def close(found, expected, dtype):
+    assert_allclose(found, expected, atol=300 * np.finfo(dtype).eps * np.abs(expected).max())
+
+
+@DTYPES
+def test_projection_is_the_nearest_of_all_supports(dtype):
+    rng = np.random.default_rng(0)
+    for trial in range(150):
+        length = rng.integers(1, 8)
+        limit = int(rng.integers(1, length + 1))
+        v = rng.integers(-2, 4, length) if trial % 2 else rng.standard_normal(length)
+        v = (v * 10.0 ** rng.integers(-15, 15)).astype(dtype)
+        best = min(
+            ((v - np.where(np.isin(range(length), kept), v.clip(0), 0)).astype(float) ** 2).sum()
+            for kept in combinations(range(length), limit)
+        )
+        found = project(v[None], limit)[0]
+        assert found.min() >= 0 and np.count_nonzero(found) <= limit
+        assert ((v - found).astype(float) ** 2).sum() == pytest.approx(best, rel=1e-12, abs=0)
+
+
+@DTYPES
+@pytest.mark.parametrize("limit", [1, 50, 199])
+def test_projection_of_long_rows_keeps_the_first_of_ties(dtype, limit):
+    values = np.random.default_rng(0).integers(-3, 9, (4, 200)).astype(dtype)
+    ranks = np.argsort(-values, kind="stable").argsort()
+    assert_array_equal(project(values, limit), np.where(ranks < limit, values.clip(0), 0))
+
+
+@DTYPES
+@SHAPES
+@pytest.mark.parametrize("limit", [None, 20])
+def test_sweep(dtype, rank, length, limit):
+    rng = np.random.default_rng(0)
+    other = rng.standard_normal((rank, 3 * rank))
+    gram, order = other @ other.T / rank, rng.integers(rank, size=2 * rank)
+    center, gradient = rng.random((2, rank, length)).astype(dtype)
+    size, l1, l2 = 0.7, 0.1, 0.2
+    v = center.astype(float)
+    for k in order:
+        slope = size * (gradient[k] + l1 + l2 * v[k]) + gram[k] @ (v - center)
+        v[k] = np.maximum(v[k] - slope / (gram[k, k] + size * l2), 0)
+        v[k, np.argsort(-v[k])[limit or length :]] = 0
+    close(Sweeps(gram, order, size, l1, l2, limit).plain(center, gradient), v, dtype)
+
+
+@DTYPES
+@SHAPES
+def test_dense_products(dtype, rank, length):
+    rng = np.random.default_rng(0)
+    x, target = rng.random((2, rank, length)).astype(dtype)
+    matrix = rng.random((rank, rank))
+    close(products.gram(x), x.astype(float) @ x.T, dtype)
+    close(products.affine(matrix, x, target, 3.0), 3 * (matrix @ x - target), dtype)
+
+
+@DTYPES
+@SHAPES
+def test_sparse_products(dtype, rank, length):
+    rng = np.random.default_rng(0)
+    X = rng.random((37, length)) * (rng.random((37, length)) < 0.3)
+    X[0] = 1
+    W, H = (rng.random((rank, n)).astype(dtype) for n in X.shape)
+    rows, ratios = Reader(dtype, 1.0)(sp.csr_array(X)), X / (W.T @ H)
+    factors = Factor(W), Factor(H)
+    close(rows.project(Factor(H)), H @ X.T, dtype)
+    close(rows.gather(Factor(W)), W @ X, dtype)
+    close(rows.fitted(*factors), (W.T @ H)[X > 0], dtype)
+    close(rows.ratio_product(*factors, (0.0, 0.0), True)[0], H @ ratios.T, dtype)
+    close(rows.ratio_product(*factors, (0.0, 0.0), False)[0], W @ ratios, dtype)
+
+
+def residuals(H, X, limit=None):
+    codes = np.zeros((len(X), len(H)))
+    solve_codes((H @ H.T)[None], X @ H.T, codes, 1e-12 * (H * H).sum(axis=1), limit)
+    assert codes.min() >= 0 and np.count_nonzero(codes, axis=1).max() <= (limit or len(H))
+    return np.linalg.norm(codes @ H - X, axis=1)
+
+
+@pytest.mark.parametrize("rank, n_features", [(1, 3), (6, 20), (12, 5), (30, 30)])
+def test_codes_match_scipy_even_with_repeated_and_zero_components(rank, n_features):
+    rng = np.random.default_rng(0)
+    H, X = rng.random((rank, n_features)), rng.random((20, n_features))
+    H = np.vstack([H, H[:1], 0 * H[:1]])
+    assert_allclose(residuals(H, X), [nnls(H.T, x)[1] for x in X], atol=1e-6)
+
+
+@pytest.mark.parametrize("limit", [1, 2, 3])
+def test_limited_codes_are_nearly_those_of_the_best_support(limit):
+    rng = np.random.default_rng(0)
+    H, X = rng.random((7, 15)), rng.random((40, 15))
+    best = [min(nnls(H[list(s)].T, x)[1] for s in combinations(range(7), limit)) for x in X]
+    assert (residuals(H, X, limit) / best).mean() < (1.005 if limit > 1 else 1 + 1e-12)
