@@ -13,21 +13,13 @@ The function is called only if a callback wants a model. That model is a shallow
 estimator with those attributes set, so they must be all that `transform` and `score` need, and
 later steps must not change them. Without callbacks, `report.heard` is False and `report` does
 nothing.
-
-A meta-estimator names the estimator that it clones, and makes each fit a step::
-
-    with fit_task(self, X, y, steps=n_runs, step_name="run", inner=self.estimator) as report:
-        runs = [report.sub_fit() for _ in range(n_runs)]  # These can be sent to workers.
-        for run in runs:
-            with run.around(model := clone(self.estimator)):
-                model.fit(X)
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from sklearn.base import BaseEstimator
@@ -63,12 +55,11 @@ class CallbackSupport(_Mixin, BaseEstimator):
 
 @dataclass(frozen=True)
 class Task:
-    """A fit or one of its steps. It has no context if nobody listens."""
+    """A fit in progress. It has no context if nobody listens."""
 
     context: CallbackContext | None = None
-    estimator: BaseEstimator | None = None
-    X: Matrix | None = None
-    y: ArrayLike | None = None
+    # What every hook is given: the estimator, X and y.
+    arguments: Mapping[str, BaseEstimator | Matrix] = field(default_factory=dict)
     step_name: str = ""
 
     @property
@@ -84,28 +75,8 @@ class Task:
         if self.context is None:
             return False
         step = self.context.subcontext(task_name=self.step_name)
-        step.call_on_fit_task_begin(**self._arguments())
-        return step.call_on_fit_task_end(**self._arguments(), reconstruction_attributes=attributes)
-
-    def sub_fit(self) -> Task:
-        """The next step, which is the fit of another estimator: see `around`."""
-        if self.context is None:
-            return self
-        return replace(self, context=self.context.subcontext(task_name=self.step_name))
-
-    @contextmanager
-    def around(self, model: BaseEstimator) -> Iterator[None]:
-        """Make the fit of `model` within the block this step, and lend it the progress bars."""
-        if self.context is None:
-            yield
-            return
-        with self.context.propagate_callback_context(model):
-            self.context.call_on_fit_task_begin(**self._arguments())
-            yield
-            self.context.call_on_fit_task_end(**self._arguments())
-
-    def _arguments(self) -> dict[str, BaseEstimator | Matrix | None]:
-        return {"estimator": self.estimator, "X": self.X, "y": self.y}
+        step.call_on_fit_task_begin(**self.arguments)
+        return step.call_on_fit_task_end(**self.arguments, reconstruction_attributes=attributes)
 
 
 @contextmanager
@@ -116,23 +87,21 @@ def fit_task(
     *,
     steps: int | None,
     step_name: str = "iteration",
-    inner: BaseEstimator | None = None,
 ) -> Iterator[Task]:
     """Tell the callbacks of `estimator` that a fit begins, and that it ends with the block.
 
     X and y are what the user passed. `steps` is the most steps that will be reported, or None
-    if that is unknown. The callbacks of `inner` see its fits as parts of this one.
+    if that is unknown.
     """
-    listening = hasattr(estimator, "_skl_callbacks") or hasattr(inner, "_skl_callbacks")
-    if not (listening and hasattr(estimator, "set_callbacks")):
+    if not (hasattr(estimator, "_skl_callbacks") and hasattr(estimator, "set_callbacks")):
         yield Task()
         return
     try:
         context = estimator._init_callback_context(max_subtasks=steps)
-        task = Task(context, estimator, X, _NO_TARGETS if y is None else y, step_name)
-        context.call_on_fit_task_begin(**task._arguments())
-        yield task
-        context.call_on_fit_task_end(**task._arguments(), reconstruction_attributes={})
+        arguments = {"estimator": estimator, "X": X, "y": _NO_TARGETS if y is None else y}
+        context.call_on_fit_task_begin(**arguments)
+        yield Task(context, arguments, step_name)
+        context.call_on_fit_task_end(**arguments, reconstruction_attributes={})
     finally:
         # The public way to tear callbacks down is to leave a function with this decorator.
         with_callbacks(lambda _: None)(estimator)

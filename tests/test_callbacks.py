@@ -1,4 +1,4 @@
-"""The interface to scikit-learn's callbacks, tried on two small estimators."""
+"""The interface to scikit-learn's callbacks, tried on a small estimator."""
 
 import pickle
 
@@ -9,11 +9,10 @@ from sklearn.base import TransformerMixin, clone
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
-from sklearn.utils.parallel import Parallel, delayed
 
 from sk_stibpalm import SparseNMF
 from sk_stibpalm._base import SolverEstimator
-from sk_stibpalm._callbacks import CallbackSupport, fit_task
+from sk_stibpalm._callbacks import fit_task
 
 X = np.full((8, 2), 16.0)
 
@@ -39,22 +38,6 @@ class Halver(TransformerMixin, SolverEstimator):
 
     def score(self, X, y=None):
         return -abs(self.transform(X).mean())
-
-
-class Repeater(CallbackSupport):
-    def __init__(self, estimator):
-        self.estimator = estimator
-
-    def fit(self, X, y=None):
-        def one(run):
-            with run.around(model := clone(self.estimator)):
-                model.fit(X)
-            return model
-
-        with fit_task(self, X, y, steps=2, step_name="run", inner=self.estimator) as report:
-            runs = [report.sub_fit() for _ in range(2)]
-            self.models_ = Parallel(2, prefer="threads")(delayed(one)(run) for run in runs)
-        return self
 
 
 class Recorder:
@@ -100,7 +83,6 @@ def test_without_callbacks_nothing_is_computed_or_left():
     with fit_task(Halver(), X, steps=1) as report:
         assert report(lambda: 1 / 0) is False
     assert vars(Halver().fit(X)) == {"max_iter": 3, "heard_": False, "centre_": 14}
-    assert [model.centre_ for model in Repeater(Halver()).fit(X).models_] == [14, 14]
 
 
 def test_set_callbacks_exists_where_scikit_learn_has_it():
@@ -156,11 +138,3 @@ def test_in_a_search(monitor, bar, capsys, n_jobs):
         search.set_callbacks(bar).fit(X)
     assert sorted(scores(monitor)) == [-8] * 5 + [-4] * 3
     assert capsys.readouterr().out.count("100%") >= 5
-
-
-def test_sub_fits_are_parts_of_one_run(monitor, bar, capsys):
-    Repeater(Halver(2).set_callbacks(monitor)).fit(X)
-    assert scores(monitor) == [-8, -4, -8, -4]
-    models = Repeater(Halver()).set_callbacks(bar).fit(X).models_
-    assert capsys.readouterr().out.count("Halver - fit") == 2
-    assert all(vars(model).keys() == {"max_iter", "heard_", "centre_"} for model in models)
