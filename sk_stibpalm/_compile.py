@@ -17,7 +17,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import lru_cache, wraps
 from pathlib import Path
-from typing import NoReturn, ParamSpec, Protocol, TypeVar, runtime_checkable
+from typing import NoReturn, ParamSpec, TypeVar
 
 import llvmlite
 import numba
@@ -42,20 +42,11 @@ _RELATIVE_IMPORT = re.compile(rb"from (\.+)([\w.]*) import (\([^)]*\)|.*)")
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
-@runtime_checkable
-class _Loader(Protocol):
-    """What imported a module. It can read the files beside it, even within a zip file."""
-
-    def get_data(self, path: str) -> bytes: ...
-
-
 def compiled(function: Callable[P, R]) -> Dispatcher | Callable[..., NoReturn]:
     """Compile `function` at its first call, without the GIL, and cache it on disk."""
-    if numba.config.DISABLE_JIT:
-        return _refused(function)
-    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
+    dispatcher = _jit(function, nogil=True)
     # Read the sources now: by the first call, an upgrade may have replaced them.
-    if sources := _sources_digest(function):
+    if hasattr(dispatcher, "_cache") and (sources := _sources_digest(function)):
         dispatcher._cache = _Cache(function, sources)
     return dispatcher
 
@@ -65,19 +56,15 @@ def inner_loop(function: Callable[P, R]) -> Dispatcher | Callable[..., NoReturn]
 
     The wrapper that Python would need takes as long to compile as a short function does.
     """
-    if numba.config.DISABLE_JIT:
-        return _refused(function)
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return _jit(function, no_cpython_wrapper=True)
 
 
 def inlined(function: Callable[P, R]) -> Dispatcher | Callable[..., NoReturn]:
     """For a function called from one place. LLVM optimises a callee again in every caller."""
-    if numba.config.DISABLE_JIT:
-        return _refused(function)
-    return numba.njit(inline="always", **_OPTIONS)(function)
+    return _jit(function, inline="always")
 
 
-def _refused(function: Callable[P, R]) -> Callable[P, NoReturn]:
+def _jit(function: Callable[P, R], **options: bool | str) -> Dispatcher | Callable[..., NoReturn]:
     @wraps(function)
     def refuse(*args: P.args, **kwargs: P.kwargs) -> NoReturn:
         raise RuntimeError(
@@ -85,7 +72,7 @@ def _refused(function: Callable[P, R]) -> Callable[P, NoReturn]:
             "instructions that exist only in compiled code. Unset it and start Python again."
         )
 
-    return refuse
+    return refuse if numba.config.DISABLE_JIT else numba.njit(**options, **_OPTIONS)(function)
 
 
 def _digest(*parts: str | bytes) -> str:
@@ -94,15 +81,19 @@ def _digest(*parts: str | bytes) -> str:
 
 def _sources_digest(function: Callable[P, R]) -> str | None:
     """A digest of the file of `function` and of those it imports; None if there is no source."""
-    loader, path = function.__globals__.get("__loader__"), function.__globals__.get("__file__", "")
-    if not isinstance(loader, _Loader) or not path.endswith(".py"):
+    path = function.__globals__.get("__file__", "")
+    # What imported the module can read the files beside it, even within a zip file.
+    read = getattr(function.__globals__.get("__loader__"), "get_data", None)
+    if read is None or not path.endswith(".py"):
         return None
     found: dict[str, str] = {}
     waiting = [path]
     while waiting:
         if (name := waiting.pop()) not in found:
-            found[name], imported = _read_source(loader, name)
-            waiting += imported
+            found[name] = ""
+            with suppress(OSError):  # Not every file that an import could mean exists.
+                found[name], imported = _scan(read(name), name)
+                waiting += imported
     return _digest(*sorted(found.values())) if found[path] else None
 
 
@@ -121,13 +112,6 @@ def _scan(source: bytes, path: str) -> tuple[str, tuple[str, ...]]:
             modules += [base, *members]
     files = [file for stem in modules for file in (f"{stem}.py", str(stem / "__init__.py"))]
     return hashlib.sha256(source).hexdigest(), tuple(files)
-
-
-def _read_source(loader: _Loader, path: str) -> tuple[str, tuple[str, ...]]:
-    try:
-        return _scan(loader.get_data(path), path)
-    except OSError:
-        return "", ()
 
 
 class _Cache(NullCache):
