@@ -61,10 +61,8 @@ def panels_of(
         cells = figure.add_gridspec(*grid, width_ratios=widths)
     elif np.ndim(given := np.asarray(ax)) == 0:
         whole = given.item()
-        figure, cells = (
-            whole.figure,
-            whole.get_subplotspec().subgridspec(*grid, width_ratios=widths),
-        )
+        figure = whole.figure
+        cells = whole.get_subplotspec().subgridspec(*grid, width_ratios=widths)
         whole.set_axis_off()
     elif given.size == count:
         return given.ravel()

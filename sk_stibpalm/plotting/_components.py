@@ -15,21 +15,10 @@ from .._checks import COUNT, check
 from ._axes import bare, grid_of, one_axes, panels_of, pyplot
 
 if TYPE_CHECKING:
-    from typing import TypedDict
-
     from matplotlib.axes import Axes
     from matplotlib.colors import Colormap
-    from typing_extensions import Unpack
 
     from ._axes import Panels
-
-    class _MosaicOptions(TypedDict, total=False):
-        n_cols: int | None
-        cmap: str | Colormap
-
-    class _WordOptions(TypedDict, total=False):
-        n_words: int
-        n_cols: int | None
 
 
 class ComponentsDisplay:
@@ -77,12 +66,13 @@ class ComponentsDisplay:
         image_shape: Sequence[int],
         *,
         ax: Axes | None = None,
-        **kwargs: Unpack[_MosaicOptions],
+        n_cols: int | None = None,
+        cmap: str | Colormap = "gray_r",
     ) -> ComponentsDisplay:
         """Draw a fitted estimator's ``components_``. Further arguments go to `plot`."""
         check_is_fitted(estimator)
         shares = getattr(estimator, "component_shares_", None)
-        return cls(estimator.components_, image_shape, shares).plot(ax, **kwargs)
+        return cls(estimator.components_, image_shape, shares).plot(ax, n_cols=n_cols, cmap=cmap)
 
     def plot(
         self, ax: Axes | None = None, *, n_cols: int | None = None, cmap: str | Colormap = "gray_r"
@@ -158,7 +148,8 @@ class TopWordsDisplay:
         feature_names: ArrayLike | None = None,
         *,
         ax: Panels = None,
-        **kwargs: Unpack[_WordOptions],
+        n_words: int = 10,
+        n_cols: int | None = None,
     ) -> TopWordsDisplay:
         """Draw a fitted estimator's ``components_``. Further arguments go to `plot`.
 
@@ -168,7 +159,8 @@ class TopWordsDisplay:
         if feature_names is None:
             feature_names = getattr(estimator, "feature_names_in_", ())
         shares = getattr(estimator, "component_shares_", None)
-        return cls(estimator.components_, feature_names, shares).plot(ax, **kwargs)
+        display = cls(estimator.components_, feature_names, shares)
+        return display.plot(ax, n_words=n_words, n_cols=n_cols)
 
     def plot(
         self, ax: Panels = None, *, n_words: int = 10, n_cols: int | None = None

@@ -14,16 +14,8 @@ from .._checks import BOOLEAN, check, one_of
 from ._axes import one_axes
 
 if TYPE_CHECKING:
-    from typing import TypedDict
-
     from matplotlib.axes import Axes
     from matplotlib.lines import Line2D
-    from typing_extensions import Unpack
-
-    class _CurveOptions(TypedDict, total=False):
-        x: str
-        log: bool
-
 
 _ABSCISSAS = {"passes": "passes over the data", "seconds": "seconds", "epochs": "epochs"}
 
@@ -56,14 +48,16 @@ class ConvergenceDisplay:
         estimators: Mapping[str, BaseEstimator],
         *,
         ax: Axes | None = None,
-        **kwargs: Unpack[_CurveOptions],
+        x: str = "passes",
+        log: bool = True,
     ) -> ConvergenceDisplay:
         """Draw a dict of labels and fitted estimators. Further arguments go to `plot`."""
         if not isinstance(estimators, Mapping):
             raise TypeError("Pass a dict of labels and fitted estimators: {'default': model}.")
         for estimator in estimators.values():
             check_is_fitted(estimator)
-        return cls({label: fit.history_ for label, fit in estimators.items()}).plot(ax, **kwargs)
+        histories = {label: fit.history_ for label, fit in estimators.items()}
+        return cls(histories).plot(ax, x=x, log=log)
 
     def plot(
         self, ax: Axes | None = None, *, x: str = "passes", log: bool = True
@@ -140,9 +134,8 @@ class StabilityDisplay:
             *self.ax_.plot(ranks, least, "v--", color="C0", label="least stability"),
             *self.error_ax_.plot(ranks, errors, "s-", color="C1", label="error"),
         ]
-        self.ax_.set(
-            xlabel="n_components", ylabel="stability", ylim=(min(least.min(), 0) - 0.03, 1.03)
-        )
+        self.ax_.set(xlabel="n_components", ylabel="stability")
+        self.ax_.set_ylim(min(least.min(), 0) - 0.03, 1.03)
         self.ax_.locator_params(axis="x", integer=True)
         self.error_ax_.set_ylabel("reconstruction error")
         self.ax_.legend(handles=self.lines_, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
