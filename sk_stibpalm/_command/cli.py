@@ -33,8 +33,11 @@ def run(arguments: Sequence[str] | None) -> int:
     paths = list(dict.fromkeys(options.files))
     batch, failures = _Batch(options, kernel), 0
     for number, path in enumerate(paths, 1):
+        label = f"[{number}/{len(paths)}] {path.name}"
         try:
-            with _progress(f"[{number}/{len(paths)}] {path.name}") as stage, _heard() as remarks:
+            # Warnings are collected, to be printed under the name of their file.
+            with _progress(label) as stage, warnings.catch_warnings(record=True) as remarks:
+                warnings.simplefilter("always", UserWarning)
                 summary = batch.deblur(path, stage)
         except Exception as error:  # Whatever one file does, the others are still done.
             failures += 1
@@ -96,9 +99,8 @@ class _Batch:
 
         stage("writing")
         # Compressing an unchanged picture again could only harm it.
-        contents = [
-            files.encode(after) if after is not before or after.turned else path.read_bytes()
-        ]
+        unchanged = after is before and not after.turned
+        contents = [path.read_bytes() if unchanged else files.encode(after)]
         if self.options.compare:
             contents.append(figure.comparison(before, after, model.kernel_))
         for target, content in zip(targets, contents, strict=True):
@@ -154,14 +156,6 @@ def cause(error: Exception) -> str:
     if isinstance(error, OSError) and error.strerror:
         return error.strerror
     return str(error) or type(error).__name__
-
-
-@contextmanager
-def _heard() -> Iterator[list[warnings.WarningMessage]]:
-    """Collect warnings, to print them under the name of their file."""
-    with warnings.catch_warnings(record=True) as remarks:
-        warnings.simplefilter("always", UserWarning)
-        yield remarks
 
 
 @contextmanager

@@ -66,11 +66,8 @@ def _from_pillow(image: Image.Image, path: Path) -> Picture:
     n_frames = 1 if kind == "JPEG" else getattr(image, "n_frames", 1)
     image.load()
     content = path.read_bytes() if kind in ("PNG", "WEBP") else b""
-    if (
-        kind == "PNG"
-        and content[24] == 16
-        and (image.mode != "I;16" or image.has_transparency_data)
-    ):
+    is_deep_png = kind == "PNG" and content[24] == 16
+    if is_deep_png and (image.mode != "I;16" or image.has_transparency_data):
         import imagecodecs  # Pillow keeps 16 bits of plain grey only.
 
         pixels = imagecodecs.png_decode(content)

@@ -100,9 +100,8 @@ class TiffDetails:
     compression: int = 1
     extrasamples: tuple[int, ...] = ()
     resolution_unit: int = 2  # That of `Picture.dpi`: 1 none, 2 inch, 3 centimetre.
-    tags: tuple[
-        tuple[int | str, int | str, int | None, bytes, bool], ...
-    ] = ()  # As tifffile takes them.
+    # As tifffile takes them.
+    tags: tuple[tuple[int | str, int | str, int | None, bytes, bool], ...] = ()
 
 
 def check_size(width: int, height: int, channels: int) -> None:

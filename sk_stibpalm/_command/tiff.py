@@ -117,11 +117,9 @@ def encode(picture: Picture) -> bytes:
     exif.load(b"" if big else picture.exif or b"")
     directories = {code: _directory(exif, code) for code in _DIRECTORIES if code in exif}
     tags = [*details.tags]
-    tags += [
-        (code, 7 if code == _PROFILE else 1, len(data), data, True)
-        for code, data in [(_XMP, picture.xmp), (_PROFILE, picture.profile)]
-        if data
-    ]
+    for code, data in [(_XMP, picture.xmp), (_PROFILE, picture.profile)]:
+        if data:
+            tags.append((code, 7 if code == _PROFILE else 1, len(data), data, True))
     # tifffile writes no pointers to directories. The unused numbers just below hold their places.
     tags += [(code - 1, 4, 1, bytes(4), True) for code in directories]
     several = picture.pixels.shape[2] > 1
@@ -150,9 +148,8 @@ def _append_directory(stream: io.BytesIO, code: int, entries: dict) -> None:
     stream.seek(0)
     with tifffile.TiffFile(stream) as file:
         place, order = file.pages.first.tags[code - 1].offset, file.byteorder
-    directory = TiffImagePlugin.ImageFileDirectory_v2(
-        prefix=b"II" if order == "<" else b"MM", group=code
-    )
+    prefix = b"II" if order == "<" else b"MM"
+    directory = TiffImagePlugin.ImageFileDirectory_v2(prefix=prefix, group=code)
     directory.update(entries)
     stream.write(bytes(stream.seek(0, io.SEEK_END) % 2))  # Directories start at even offsets.
     start = stream.tell()

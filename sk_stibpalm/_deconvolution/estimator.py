@@ -313,9 +313,8 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
             if sharp is None:
                 errors = [prediction_error(image, self._request()) for image in images.stack]
             else:
-                squares = (
-                    (images.view(self._restore(images)) - sharp) / statistics.white(sharp)
-                ) ** 2
+                difference = images.view(self._restore(images)) - sharp
+                squares = (difference / statistics.white(sharp)) ** 2
                 errors = np.nanmean(squares, axis=(1, 2, 3)).tolist()
         return float(-10 * np.log10(np.maximum(errors, 1e-30)).mean())
 

@@ -133,12 +133,11 @@ def best_tiles(
     step = max(1, max(rows, columns) // 64) if height > 1 else 1
     merit = np.sqrt(slopes(shrink(planes, 1 / step)))
     corners = list(product(_starts(height, rows, overlap), _starts(width, columns, overlap)))
-    totals = np.array(
-        [
-            merit[:, i // step : (i + rows) // step, j // step : (j + columns) // step].sum((1, 2))
-            for i, j in corners
-        ]
+    patches = (
+        merit[:, i // step : (i + rows) // step, j // step : (j + columns) // step]
+        for i, j in corners
     )
+    totals = np.array([patch.sum(axis=(1, 2)) for patch in patches])
     best = np.argsort(-totals, axis=None, kind="stable")[: max(1, pixels // (rows * columns))]
     corner, plane = np.unravel_index(best, totals.shape)
     top, left = np.array(corners)[corner].T[:, :, None, None]

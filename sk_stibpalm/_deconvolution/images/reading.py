@@ -69,10 +69,8 @@ class Images:
         """The stack of sharp images `y`, or None if `y` is a label for each row, or ``()``."""
         if isinstance(y, tuple) and not y:  # What callbacks get from a fit without y.
             return None
-        if (
-            not _pictures(y)
-            and np.asarray(_unmasked(y)).shape == self.array.shape[:1] != self.array.shape
-        ):
+        labels = not _pictures(y) and np.asarray(_unmasked(y)).shape == self.array.shape[:1]
+        if labels and self.array.ndim > 1:
             return None
         sharp, bands = as_array(y)
         if self.converted and not bands:  # A plain array is in the colour space of X.

@@ -204,11 +204,10 @@ def _patch_row(
 @compiled
 def _patch_buffers(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     planes, _, width = x.shape
-    return (
-        np.empty((3, width), x.dtype),
-        np.empty((planes, 9, width - 2), x.dtype),
-        np.empty((9, width - 2), x.dtype),
-    )
+    lines = np.empty((3, width), x.dtype)
+    cosines = np.empty((planes, 9, width - 2), x.dtype)
+    factors = np.empty((9, width - 2), x.dtype)
+    return lines, cosines, factors
 
 
 @compiled

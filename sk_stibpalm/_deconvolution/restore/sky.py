@@ -44,15 +44,13 @@ class SkyProblem(ImageProblem):
         return filtered(x, self.gain)
 
     def gradient(self, block: int, x: np.ndarray, y: None, batch: int | None) -> np.ndarray:
-        return filtered(self.in_batch(self.residual(x), batch), self.adjoint) + self.prior.gradient(
-            x
-        )
+        residual = self.in_batch(self.residual(x), batch)
+        return filtered(residual, self.adjoint) + self.prior.gradient(x)
 
     def geometry(self, block: int, x: np.ndarray, y: None, batch: int | None) -> Geometry:
         if self.bregman != "fourier":
-            return plain_geometry(
-                self.bregman, 0, self.n_batches + self.prior_curvature, self.bounded
-            )
+            largest = self.n_batches + self.prior_curvature
+            return plain_geometry(self.bregman, 0, largest, self.bounded)
         # The bound on the Hessian behind multiplicative updates: bright pixels take long steps.
         height = x - self.sky + _LEAST_HEIGHT
         curvature = np.abs(filtered(height, self.power)) / height

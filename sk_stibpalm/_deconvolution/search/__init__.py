@@ -1,1 +1,1 @@
-"""Candidate the kernel."""
+"""Finding the kernel."""

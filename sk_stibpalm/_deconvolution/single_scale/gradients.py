@@ -17,10 +17,8 @@ def cut(shape: Shape) -> np.ndarray:
     """The tiles that cover planes of this shape."""
     planes, height, width = shape
     corners = product(range(planes), range(0, height, TILE[0]), range(0, width, TILE[1]))
-    return np.array(
-        [(p, i, min(i + TILE[0], height), j, min(j + TILE[1], width)) for p, i, j in corners],
-        dtype=np.intp,
-    )
+    tiles = [(p, i, min(i + TILE[0], height), j, min(j + TILE[1], width)) for p, i, j in corners]
+    return np.array(tiles, dtype=np.intp)
 
 
 @compiled
@@ -124,10 +122,9 @@ def image_gradient(
 @compiled
 def _owned(start: int, stop: int, length: int, blur: int) -> tuple[int, int]:
     """The pixels of x whose prior belongs to a tile: those under it, and any margin beside."""
-    return (
-        start + blur // 2 if start > 0 else 0,
-        stop + blur // 2 if stop < length else length + blur - 1,
-    )
+    first = start + blur // 2 if start > 0 else 0
+    end = stop + blur // 2 if stop < length else length + blur - 1
+    return first, end
 
 
 @compiled

@@ -49,9 +49,8 @@ class PaperProblem(Problem):
 
     def objective(self, x: np.ndarray, y: np.ndarray) -> float:
         prior = sum(np.log1p(self.sigma * np.diff(x, axis=axis) ** 2).sum() for axis in (1, 2))
-        misfit = sum(
-            gradients.misfit(self.blurred, x, y, part) for part in _parts(self.all_tiles, y)
-        )
+        parts = _parts(self.all_tiles, y)
+        misfit = sum(gradients.misfit(self.blurred, x, y, part) for part in parts)
         return misfit + self.alpha * prior
 
     def gradient(self, block: int, x: np.ndarray, y: np.ndarray, batch: int | None) -> np.ndarray:
