@@ -100,14 +100,9 @@ def check_fixed(request: Request, rank: int, n_features: int) -> np.ndarray | No
     return fixed
 
 
-def check_components(H: ArrayLike, n_features: int) -> np.ndarray:
-    plain = type(H) is np.ndarray and H.dtype.kind == "f" and H.ndim == 2 and H.size > 0
-    if (
-        plain
-        and isinstance(H, np.ndarray)
-        and H.shape[1] == n_features
-        and 0 <= H.min() <= H.max() < np.inf
-    ):
+def check_components(H: np.ndarray, n_features: int) -> np.ndarray:
+    plain = type(H) is np.ndarray and H.dtype.kind == "f" and H.size
+    if plain and H.shape[1:] == (n_features,) and 0 <= H.min() <= H.max() < np.inf:
         return H
     checked = check_factor(H, "components_", (None, n_features), None)
     return checked if checked.dtype.kind == "f" else checked.astype(np.float64)

@@ -14,6 +14,7 @@ from .stopping import Plateau
 # The values of the two blocks: arrays, unless a problem stores one in pieces or has only one.
 X = TypeVar("X")
 Y = TypeVar("Y")
+Estimate = Callable[[Point], np.ndarray]
 
 
 class Problem(ABC, Generic[X, Y]):
@@ -67,12 +68,7 @@ class Problem(ABC, Generic[X, Y]):
         return Iterate.at(value)
 
     def update(
-        self,
-        block: int,
-        states: list[Any],
-        batch: int | None,
-        move: Move,
-        estimate: Callable[[Point], np.ndarray],
+        self, block: int, states: list, batch: int | None, move: Move, estimate: Estimate
     ) -> Any:
         """The block's next state.
 

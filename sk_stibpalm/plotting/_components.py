@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -66,13 +66,12 @@ class ComponentsDisplay:
         image_shape: Sequence[int],
         *,
         ax: Axes | None = None,
-        n_cols: int | None = None,
-        cmap: str | Colormap = "gray_r",
+        **kwargs: Any,
     ) -> ComponentsDisplay:
         """Draw a fitted estimator's ``components_``. Further arguments go to `plot`."""
         check_is_fitted(estimator)
         shares = getattr(estimator, "component_shares_", None)
-        return cls(estimator.components_, image_shape, shares).plot(ax, n_cols=n_cols, cmap=cmap)
+        return cls(estimator.components_, image_shape, shares).plot(ax, **kwargs)
 
     def plot(
         self, ax: Axes | None = None, *, n_cols: int | None = None, cmap: str | Colormap = "gray_r"
@@ -148,8 +147,7 @@ class TopWordsDisplay:
         feature_names: ArrayLike | None = None,
         *,
         ax: Panels = None,
-        n_words: int = 10,
-        n_cols: int | None = None,
+        **kwargs: Any,
     ) -> TopWordsDisplay:
         """Draw a fitted estimator's ``components_``. Further arguments go to `plot`.
 
@@ -159,8 +157,7 @@ class TopWordsDisplay:
         if feature_names is None:
             feature_names = getattr(estimator, "feature_names_in_", ())
         shares = getattr(estimator, "component_shares_", None)
-        display = cls(estimator.components_, feature_names, shares)
-        return display.plot(ax, n_words=n_words, n_cols=n_cols)
+        return cls(estimator.components_, feature_names, shares).plot(ax, **kwargs)
 
     def plot(
         self, ax: Panels = None, *, n_words: int = 10, n_cols: int | None = None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -44,20 +44,14 @@ class ConvergenceDisplay:
 
     @classmethod
     def from_estimators(
-        cls,
-        estimators: Mapping[str, BaseEstimator],
-        *,
-        ax: Axes | None = None,
-        x: str = "passes",
-        log: bool = True,
+        cls, estimators: Mapping[str, BaseEstimator], *, ax: Axes | None = None, **kwargs: Any
     ) -> ConvergenceDisplay:
         """Draw a dict of labels and fitted estimators. Further arguments go to `plot`."""
         if not isinstance(estimators, Mapping):
             raise TypeError("Pass a dict of labels and fitted estimators: {'default': model}.")
         for estimator in estimators.values():
             check_is_fitted(estimator)
-        histories = {label: fit.history_ for label, fit in estimators.items()}
-        return cls(histories).plot(ax, x=x, log=log)
+        return cls({label: fit.history_ for label, fit in estimators.items()}).plot(ax, **kwargs)
 
     def plot(
         self, ax: Axes | None = None, *, x: str = "passes", log: bool = True

@@ -113,8 +113,7 @@ class DaskData(Data):
         # Dask's local schedulers serve data that does not fit in memory, so they read X anew
         # in every pass. A cluster holds on to it.
         client = _client()
-        self.resident = client is not None
-        self.memory = _MEMORY if self.resident else None
+        self.memory = None if client is None else _MEMORY
         blocks = [_call(_whole_rows, X.shape[1], *row) for row in X.to_delayed()]
         if self.resident:
             blocks = list(dask.persist(*blocks, optimize_graph=False))
@@ -126,6 +125,10 @@ class DaskData(Data):
         self.blocks = [block for block, n in zip(blocks, self.lengths, strict=True) if n]
         stored = [part.n_stored for part in parts if part.n_rows]
         self.bundles = _bundles(client, self.blocks, stored)
+
+    @property
+    def resident(self) -> bool:
+        return self.memory is not None
 
     def most_batches(self) -> int:
         return max(self.lengths) if self.resident else len(self.blocks)

@@ -36,9 +36,10 @@ def _is_mapped(X: np.ndarray) -> bool:
 class MappedData(LocalData):
     """A memmap that is cut as an ndarray is, since joblib turns the one into the other unasked."""
 
+    most_kept = _LARGEST_READ
+
     def __init__(self, X: np.memmap, missing: float | None) -> None:
         super().__init__(np.asarray(X), missing)
-        self.keeps_shards = X.size <= _LARGEST_READ
         # Batches of columns need two working copies.
         self.in_memory = X.nbytes + 2 * X.size * max(X.itemsize, 4) <= memory_limit()
 
@@ -46,7 +47,7 @@ class MappedData(LocalData):
 class DenseFile(LocalData):
     """Anything that yields ndarrays when sliced. Shards are consecutive rows."""
 
-    in_memory = keeps_shards = False
+    in_memory, most_kept = False, 0
 
     def block(self, rows: slice) -> Chunk:
         block = canonical(self.X[rows])
@@ -98,7 +99,7 @@ class SparseFile(LocalData):
     The three arrays are read directly, as anndata's slicing hands unchecked indices to SciPy.
     """
 
-    in_memory = keeps_shards = False
+    in_memory, most_kept = False, 0
 
     def __init__(self, X: Chunked, missing: float | None) -> None:
         if X.format != "csr":  # type: ignore[attr-defined]

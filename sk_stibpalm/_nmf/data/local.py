@@ -1,5 +1,6 @@
 """Data that this process reads itself."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -19,7 +20,7 @@ class LocalData(Data):
     """An ndarray or a canonical CSR array. Subclasses read their blocks from a file."""
 
     in_memory = True
-    keeps_shards = True  # A converted copy of all of X may be held between passes.
+    most_kept = math.inf  # The entries of which a converted copy may be held between passes.
 
     def __init__(self, X: Chunk, missing: float | None) -> None:
         self.X, self.missing = X, missing
@@ -39,7 +40,8 @@ class LocalData(Data):
         return csr_of(X.data[stored], X.indices[stored], indptr, X.shape[1])
 
     def shard(self, read: Callable, rank: int, n_batches: int = 1, reuse: bool = False) -> Source:
-        slices, keep = self._slices(rank, n_batches), reuse and self.keeps_shards
+        slices = self._slices(rank, n_batches)
+        keep = reuse and math.prod(self.shape) <= self.most_kept
         return LocalSource(self, slices, lambda rows: read(self.block(rows)), keep, rank)
 
     def _slices(self, rank: int, n_batches: int) -> list[slice]:

@@ -197,8 +197,8 @@ class SparseRows:
         if not for_codes:
             out.fill(0)
         ratios = np.empty_like(self.values)
-        matrices = self.csr, W.packed, H.packed
-        sparse.csr_kullback_leibler(*matrices, sparse.width_of(out), floors, for_codes, ratios, out)
+        factors, wide = (W.packed, H.packed), sparse.width_of(out)
+        sparse.csr_kullback_leibler(self.csr, factors, wide, floors, for_codes, (out, ratios))
         return sparse.unpack(out, len(W.array)), ratios
 
     def row_sums(self) -> np.ndarray:

@@ -8,7 +8,6 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..._types import Precision, Result
-from .rows import Rows
 from .survey import Survey
 
 # What a task reports: a number, a fresh array, or a named tuple of them. It does not grow with
@@ -41,11 +40,11 @@ class Source(ABC):
 
     def apply(self, function: Callable, states: Sequence, *shared: Any) -> list:
         """``function(state, *shared)`` for every shard's state. It needs no rows."""
-        return self.map(_apply_task, states, self.shards, function, *shared)[0]
+        return self.map(lambda _, state: (function(state, *shared), 0.0), states, self.shards)[0]
 
     def total(self, measure: Callable[..., Report]) -> Report:
         """The sum of `measure` over all shards."""
-        return self.map(_measure_task, self.blank, self.shards, measure)[1]
+        return self.map(lambda rows, _: (None, measure(rows)), self.blank, self.shards)[1]
 
     @abstractmethod
     def split(self, W: np.ndarray) -> list:
@@ -97,14 +96,6 @@ class Peak:
 
     def __add__(self, other: "Peak") -> "Peak":
         return Peak(max(self.value, other.value))
-
-
-def _apply_task(rows: Rows, state: Any, function: Callable, *shared: Any) -> tuple[Any, float]:
-    return function(state, *shared), 0.0
-
-
-def _measure_task(rows: Rows, _: None, measure: Callable[[Rows], Report]) -> tuple[None, Report]:
-    return None, measure(rows)
 
 
 def add_up(total: Any, report: Any) -> Any:

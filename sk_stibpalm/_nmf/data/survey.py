@@ -7,7 +7,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._types import Chunk, Matrix
-from .extremes import extremes
 from .indices import check_indices
 from .rows import unobserved
 
@@ -45,13 +44,21 @@ def survey_block(block: Chunk, missing: float | None) -> Survey:
     """`block` is canonical. `missing` marks unobserved entries, beside NaN; None allows none."""
     sparse = not isinstance(block, np.ndarray)
     stored = block if isinstance(block, np.ndarray) else block.data
-    least, most, n_values = extremes(stored, missing)
+    least, most, n_values = _extremes(stored, missing)
     n_omitted = block.shape[0] * block.shape[1] - stored.size
     n_observed = n_values if missing == 0 else n_values + n_omitted
     fault = None if least >= 0 and most < np.inf else _first_fault(block, missing)
     if n_observed > n_values:  # Some zeros are observed without being stored.
         least = 0.0
     return Survey(block.shape[0], stored.size, n_observed, least, most, sparse, fault)
+
+
+def _extremes(values: np.ndarray, missing: float | None) -> tuple[float, float, int]:
+    """Of the observed values: the least, the most and their number. A forbidden NaN gives NaN."""
+    least = values.min() if values.size else np.inf
+    if missing is not None and (missing == missing or least != least):
+        return _extremes(values[~unobserved(values, missing)], None)
+    return float(least), float(values.max(initial=0)), values.size
 
 
 def _first_fault(block: Chunk, missing: float | None) -> tuple[int, int, float]:

@@ -8,7 +8,7 @@ the result if it is better.
 
 import numpy as np
 
-from ..._solver import History, Iterate, Status
+from ..._solver import History, Status
 from ..data.rows import DenseRows, Rows
 from ..geometries import Orders
 from ..problems.working import WorkingData
@@ -58,7 +58,7 @@ def _values_task(rows: Rows, _: None) -> tuple[np.ndarray, float]:
 
 def _proposal(run: Run, X: np.ndarray, attempt: int) -> np.ndarray:
     """H after the merge and the split, in working units."""
-    work, pieces = run.work, run.work.source.apply(_by_row, run.codes)
+    work, pieces = run.work, run.work.source.apply(lambda W: W.now.T, run.codes)
     W = np.asarray(work.source.join(pieces, work.rank, work.units.dtype), float)
     H, slight, power = run.H / work.units.of_H, X.mean(dtype=float) / 100, work.loss.beta - 2
     fitted = W @ H
@@ -72,10 +72,6 @@ def _proposal(run: Run, X: np.ndarray, attempt: int) -> np.ndarray:
     seed = (missed if attempt % 2 else X)[worst]
     H[second] = seed * (H.sum() / len(H) / (seed.sum() or 1))
     return H.astype(work.units.dtype)
-
-
-def _by_row(W: Iterate) -> np.ndarray:
-    return W.now.T
 
 
 def _cheapest_merge(A: np.ndarray, B: np.ndarray, place: int) -> tuple[int, int]:

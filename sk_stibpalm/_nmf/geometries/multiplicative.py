@@ -49,9 +49,9 @@ class Multiplicative(NamedTuple):
         # A step from rest has no inertia and no regrowth, and so it cannot raise the objective.
         resting = now is x.before
         inertia = (0.0, 0.0) if resting else (first, second)
-        small = (0.0, *self.zeros[1:]) if resting else (*self.zeros,)
-        step, implicit = (move.size, self.power, l1, l2), self.implicit and l2 > 0
-        arguments = *x, plus, minus, step, implicit, inertia, small, new, ahead
+        small = (0.0, *self.zeros[1:]) if resting else self.zeros
+        numbers = move.size, self.power, l1, l2, *inertia, *small
+        arguments = (*x,), (plus, minus), numbers, self.implicit and l2 > 0, (new, ahead)
         split_range(multiply_factor, now.shape[1], 64 * len(now), *arguments)
         if not inertial:
             return Iterate(constraint.impose(new, plus), now, x.before)

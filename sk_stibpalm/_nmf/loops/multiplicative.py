@@ -1,7 +1,5 @@
 """The multiplicative step, with its inertia."""
 
-import numpy as np
-
 from ..._compile import compiled
 from .simd import BAND_BYTES, load_band, part_band, store, store_part, workspace
 from .vectors import above, at_least, at_most, exp, fma, if_above, log, sqrt, zero_like
@@ -12,19 +10,7 @@ _REACH = 10.0
 
 @compiled
 def multiply_factor(
-    x: np.ndarray,
-    last: np.ndarray,
-    earlier: np.ndarray,
-    plus: np.ndarray,
-    minus: np.ndarray,
-    step: tuple[float, float, float, float],
-    implicit: bool,
-    inertia: tuple[float, float],
-    small: tuple[float, float, float, float],
-    out: np.ndarray,
-    ahead: np.ndarray,
-    start: int,
-    stop: int,
+    past: tuple, terms: tuple, numbers: tuple, implicit: bool, results: tuple, start: int, stop: int
 ) -> None:
     """``out = x * (minus / (plus + penalty)) ** power``. `plus` may be a single column.
 
@@ -37,8 +23,8 @@ def multiply_factor(
     Unless it is empty, ``ahead = out * (out / last) ** inertia[0] * (last / earlier) **
     inertia[1]``. These powers are taken by Padé's first approximant, exact at 0 and 1.
     """
-    (size, power, l1, l2), (first, second) = step, inertia
-    regrowth, share, least, kept = small
+    (x, last, earlier), (plus, minus), (out, ahead) = past, terms, results
+    size, power, l1, l2, first, second, regrowth, share, least, kept = numbers
     (rank, length), lanes = x.shape, BAND_BYTES // x.itemsize
     work, full = workspace(x.dtype.type(0), 3 * rank * lanes), plus.shape[1] > 1
     for at in range(start, stop, lanes):

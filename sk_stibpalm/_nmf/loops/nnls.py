@@ -23,14 +23,14 @@ def solve_codes(
     spaces = _spaces(ridge)
     _solve_all(grams, b, x, spaces)
     if limit is not None and limit < x.shape[1]:
-        _limit_all(grams, b, x, limit, 2 * x.shape[1] + 1, x[:0], spaces)
+        _limit_all((grams, b, x), limit, 2 * x.shape[1] + 1, x[:0], spaces)
 
 
 def limit_codes(
     grams: np.ndarray, b: np.ndarray, x: np.ndarray, ridge: np.ndarray, limit: int, old: np.ndarray
 ) -> None:
     """A quicker search, for the epochs of a fit: from a rough `x` and the `old` codes."""
-    _limit_all(grams, b, x, limit, _EFFORT // limit**2, old, _spaces(ridge))
+    _limit_all((grams, b, x), limit, _EFFORT // limit**2, old, _spaces(ridge))
 
 
 def _spaces(ridge: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -114,16 +114,9 @@ def active_set(A: np.ndarray, b: np.ndarray, x: np.ndarray, count: int, spaces: 
 
 
 @compiled
-def _limit_all(
-    grams: np.ndarray,
-    b: np.ndarray,
-    x: np.ndarray,
-    limit: int,
-    tries: int,
-    old: np.ndarray,
-    spaces: tuple,
-) -> None:
+def _limit_all(systems: tuple, limit: int, tries: int, old: np.ndarray, spaces: tuple) -> None:
     """Prune each code, grow another from nothing, and swap entries of the better."""
+    grams, b, x = systems
     rank, trial = x.shape[1], np.empty(x.shape[1])
     for i in range(x.shape[0]):
         A, target, best = grams[i % grams.shape[0]], b[i], x[i]

@@ -117,21 +117,14 @@ def csr_fitted(X: CSR, W: np.ndarray, H: np.ndarray, wide: tuple, out: np.ndarra
 
 @compiled
 def csr_kullback_leibler(
-    X: CSR,
-    W: np.ndarray,
-    H: np.ndarray,
-    wide: tuple,
-    floors: tuple[float, float],
-    for_codes: bool,
-    ratios: np.ndarray,
-    out: np.ndarray,
+    X: CSR, factors: tuple, wide: tuple, floors: tuple, for_codes: bool, results: tuple
 ) -> None:
     """With ``R = X / (W @ H.T)``, set ``out = R @ H`` or ``out += R.T @ W``, in one pass.
 
     `ratios` receives the stored entries of R. `floors` are those of `differentiate`.
     """
-    (indptr, indices, data), width = X, W.shape[1]
-    floor, share = data.dtype.type(floors[0]), data.dtype.type(floors[1])
+    (indptr, indices, data), (W, H), (out, ratios) = X, factors, results
+    floor, share, width = data.dtype.type(floors[0]), data.dtype.type(floors[1]), W.shape[1]
     for i in range(W.shape[0]):
         # Short loops over one row, whose part of H stays in cache, overlap their entries better
         # than one long chain of dependent operations would.

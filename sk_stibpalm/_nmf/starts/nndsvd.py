@@ -52,9 +52,9 @@ def nndsvd_start(
     level = 0.0 if init == "nndsvd" else setting.mean() / unit
     fill = _Fill(_TINY * unit, level / 100 if init == "nndsvdar" else level)
     if init != "nndsvdar":
-        return Start(fill(H), source.apply(_filled, scores, weights, fill))
+        return Start(fill(H), source.apply(lambda own: Iterate.at(fill(own * weights)), scores))
     # The draws go to W row by row, and then to H.
-    pieces = source.apply(_weighed, scores, weights)
+    pieces = source.apply(lambda own: (own * weights).T, scores)
     W = np.asarray(source.join(pieces, setting.rank, units.dtype))
     W, H = (fill(A, fill_rng.standard_normal(np.count_nonzero(fill.tiny > A))) for A in (W, H))
     return Start(H, given_codes(source, W, 1.0, units.dtype))
@@ -90,11 +90,3 @@ def _dominant_parts(
     sign = np.where(side[0], -1, 1) * alive / np.sqrt(observed)
     H = np.maximum(V * (sign * balance).astype(V.dtype)[:, None], 0)
     return H, (sign / balance).astype(V.dtype)[:, None]
-
-
-def _filled(scores: np.ndarray, weights: np.ndarray, fill: _Fill) -> Iterate:
-    return Iterate.at(fill(scores * weights))
-
-
-def _weighed(scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    return (scores * weights).T

@@ -34,10 +34,6 @@ def _update_ahead(rows: Rows, W: Iterate, update: Update) -> tuple[Iterate, Sums
     return Iterate(W.now, old, old), sums
 
 
-def _previous(W: Iterate) -> Iterate:
-    return Iterate.at(W.before)
-
-
 class CodesAhead(ByRows):
     """scikit-learn moves W and then H. So here the codes run half an epoch ahead.
 
@@ -47,7 +43,7 @@ class CodesAhead(ByRows):
     _task = staticmethod(_update_ahead)
 
     def leave(self, W: Codes) -> list:
-        return self.work.source.apply(_previous, W.shards)
+        return self.work.source.apply(lambda own: Iterate.at(own.before), W.shards)
 
     def stopping_rule(self, tol: float) -> Plateau:
         return _Rule(tol, self.progress_scale, self._stalled)

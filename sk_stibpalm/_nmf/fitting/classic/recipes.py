@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.random import RandomState
 
+from ...._checks import is_integer
 from ...._solver import History, Inertia, Move, Settings, Status
 from ...._types import Precision, Seed
 from ...constraints import Constraint
@@ -124,7 +125,8 @@ class _Exact(_Classic):
         self, work: WorkingData, init: str | None, seed: Seed, listener: Listener | None
     ) -> Run:
         """Its stopping rule looks back, so a run that float32 cannot finish starts again."""
-        again = copy.deepcopy(generator(seed)) if self.floor(work) > 0 and _shared(seed) else seed
+        spent = self.floor(work) > 0 and not is_integer(seed)  # Its draws would not come again.
+        again = copy.deepcopy(generator(seed)) if spent else seed
         run = super().run(work, init, seed, listener)
         if run.status is not Status.BELOW_FLOOR:
             return run
@@ -179,8 +181,3 @@ class _ExactUpdates(_Exact, MultiplicativeUpdates):
 
 
 _EXACT = {CoordinateDescent: _ExactDescent, MultiplicativeUpdates: _ExactUpdates}
-
-
-def _shared(seed: Seed) -> bool:
-    """Whether drawing from `seed` changes what it gives next."""
-    return not isinstance(seed, int | np.integer)
