@@ -5,11 +5,13 @@ threading layer, and a ThreadPoolExecutor refuses work once the interpreter star
 Plain daemon threads survive all of that, and wake sooner.
 """
 
+import math
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
+from itertools import pairwise
 from queue import SimpleQueue
 from typing import Any, Generic, TypeVar
 
@@ -19,8 +21,8 @@ from threadpoolctl import ThreadpoolController
 T = TypeVar("T")
 R = TypeVar("R")
 
-# Below about this many multiply-adds, waking a thread costs more than it saves.
-_WORTH_A_THREAD = 2_000_000
+# Handing a task to a thread takes as long as about this many multiply-adds.
+_HAND_OVER = 1_000_000
 # The caller's thread waits for at most these seconds at a time. A wait without a timeout is deaf
 # to Ctrl-C on Windows, and everywhere to `_thread.interrupt_main`, which notebooks use.
 NAP = 0.05
@@ -218,15 +220,17 @@ def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     return [job.results[index] for index in range(len(items))]
 
 
-def split_range(function: Callable[..., R], length: int, cost: int, *args: Any) -> list[R]:
+def split_range(
+    function: Callable[..., R], length: int, cost: int, *args: Any, multiple: int = 64
+) -> list[R]:
     """``function(*args, start, stop)`` on pieces that cover ``range(length)``.
 
-    `cost` is the number of multiply-adds for each index. Pieces start at multiples of 64.
+    `cost` is the number of multiply-adds for each index. Pieces start at a `multiple`.
     """
-    pieces = length * cost // _WORTH_A_THREAD
-    if pieces < 2 or (pieces := min(_share.size, pieces)) < 2:
+    # Handing out n pieces takes n hand-overs, so the best n is a square root.
+    pieces = _share.size > 1 and min(_share.size, math.isqrt(length * cost // _HAND_OVER))
+    if pieces < 2:
         return [function(*args, 0, length)]
-    size = -(-length // (64 * pieces)) * 64
-    return parallel_map(
-        lambda at: function(*args, at, min(at + size, length)), range(0, length, size)
-    )
+    count = -(-length // multiple)
+    edges = sorted({min(at * count // pieces * multiple, length) for at in range(pieces + 1)})
+    return parallel_map(lambda ends: function(*args, *ends), list(pairwise(edges)))

@@ -4,6 +4,7 @@ A run is a choice of four independent parts: a `Problem`, a gradient estimator, 
 and a `Geometry`. Nothing here knows about matrices, images or scikit-learn.
 """
 
+from .estimators import SKETCH
 from .geometry import Euclidean, Geometry, Prox, Quartic, plain_geometry
 from .history import History
 from .inertia import Adaptive, Inertia, Weights, symmetric

@@ -11,10 +11,14 @@ import numpy as np
 # A point (x, y), and the gradient there of one batch or, for None, of all terms.
 Point = tuple[Any, Any]
 Oracle = Callable[[Point, int | None], np.ndarray]
+# In place of a batch: the problem's sketch of all terms, made at the last exact gradient.
+SKETCH = -1
 
 
 class Full:
     """The exact gradient, and the interface of every estimator."""
+
+    sketched = 0  # The most steps that the next epoch takes on a sketch, before any others.
 
     def __init__(self, gradient: Oracle, n_batches: int) -> None:
         self.gradient = gradient
@@ -25,6 +29,9 @@ class Full:
 
     def restart(self) -> None:
         """Forget what was learned at points that the guard has rejected."""
+
+    def confirm(self) -> None:
+        """The guard has kept an epoch."""
 
 
 class SGD(Full):
@@ -90,6 +97,24 @@ class SARAH(SVRG):
     def __call__(self, point: Point, batch: int | None, refresh: bool) -> np.ndarray:
         self.anchor = point, super().__call__(point, batch, refresh)
         return self.anchor[1]
+
+
+class Sketched(SGD):
+    """SVRG with a sketch in place of a sample. Each exact gradient follows some on the sketch.
+
+    The exact objective shows how far the sketch can be trusted. The most steps on it are halved
+    when that rises, and doubled up to `n_batches` when it falls.
+    """
+
+    def __init__(self, gradient: Oracle, n_batches: int) -> None:
+        super().__init__(gradient, n_batches)
+        self.sketched = n_batches
+
+    def restart(self) -> None:
+        self.sketched //= 2
+
+    def confirm(self) -> None:
+        self.sketched = min(2 * self.sketched or 1, self.n_batches)
 
 
 ESTIMATORS: dict[str, type[Full]] = {

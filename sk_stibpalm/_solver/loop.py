@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .estimators import ESTIMATORS, Point
+from .estimators import ESTIMATORS, SKETCH, Point, Sketched
 from .history import History
 from .inertia import Momentum
 from .problem import Problem, X, Y
@@ -19,6 +19,11 @@ from .step import Move
 _PATIENCE = 12
 # If it still raises the objective by this share of its scale, that is more than rounding.
 _ROUNDING = 1e-2
+# For the stopping rule, the best step on a sketch counts as this many plain epochs, and the others
+# by their gain. Fits then end at about the same objective with a sketch as without.
+_SKETCHED_WORTH = 2.0
+# A step's gain must be this share of the average. It is under 1, as momentum is worth keeping.
+_WORTHWHILE = 0.75
 # An epoch of full gradients: one batch of everything.
 _WHOLE = [(None, False)]
 
@@ -92,10 +97,10 @@ class Solver:
         self.problem, self.settings, self.rng = problem, settings, rng
         self.stochastic = settings.gradient_estimator != "full"
         self.n_batches = problem.n_batches if self.stochastic else 1
-        kind = ESTIMATORS[settings.gradient_estimator]
+        kind = Sketched if settings.pass_cost else ESTIMATORS[settings.gradient_estimator]
+        count = 4 * settings.pass_cost or self.n_batches
         self.estimators = [
-            kind(partial(_counted_gradient, problem, history, block), self.n_batches)
-            for block in (0, 1)
+            kind(partial(_counted_gradient, problem, history, block), count) for block in (0, 1)
         ]
         self.momentum = Momentum(settings.inertia)
         self.step_size = settings.step_size
@@ -104,7 +109,7 @@ class Solver:
         self.objective = math.nan
         self.rule = problem.stopping_rule(settings.tol)
         self.comparable = settings.monitor  # The objective is that of the problem as it stands.
-        self.rise = 0.0
+        self.rise, self.span = 0.0, 1.0
         self.k = self.epoch = self.rises = 0
         self.first_epoch = history.epochs
         if settings.monitor or record_start:
@@ -166,8 +171,31 @@ class Solver:
         if self.problem.revise(self.epoch):
             self._forget()
         self.epoch += 1
+        if self.settings.pass_cost:
+            self._follow_sketch(self.estimators[0].sketched)
         for batch, refresh in self._draw() if self.stochastic else _WHOLE:
             self._iterate(self.trial, batch, refresh)
+
+    def _follow_sketch(self, most: int) -> None:
+        """Step while a step gains about as much for its cost as the epoch does on average.
+
+        The guard watches these steps too, by the objective that the sketch gives.
+        """
+        objective, rounding, best, self.span = self.objective, self.problem.rounding, 0.0, 1.0
+        for step in range(most):
+            trial = list(self.trial)
+            self._iterate(trial, SKETCH, False)
+            gain = objective - self.problem.objective(trial[0].now, trial[1].now)
+            if not gain > -rounding:
+                self.trial = [state.at_rest() for state in self.trial]
+                self.momentum.rose(again=False)
+                return
+            self.trial, objective, best = trial, objective - gain, max(best, gain)
+            self.span += _SKETCHED_WORTH * (gain / best if gain > rounding else 1)
+            self.momentum.fell()
+            average = (self.objective - objective) / (self.settings.pass_cost + step)
+            if gain <= max(rounding, _WORTHWHILE * average):
+                return
 
     def _judge(self) -> bool:
         """Keep or undo the epochs on trial. False if the run has diverged."""
@@ -203,7 +231,11 @@ class Solver:
     def _accept(self, objective: float) -> None:
         self.states, self.objective, self.rises = list(self.trial), objective, 0
         self.comparable = True
-        self.rule.observe(*self.point, objective, self.step_size / self.settings.step_size)
+        self.rule.observe(
+            *self.point, objective, self.step_size / self.settings.step_size, self.span
+        )
+        for estimator in self.estimators:
+            estimator.confirm()
         self.momentum.fell()
         if not self.stochastic:  # With noisy gradients, shorter steps are the way to converge.
             self.step_size = min(self.step_size * 1.1, self.settings.step_size)
@@ -227,6 +259,6 @@ def _counted_gradient(
     problem: Problem, history: History, block: int, point: Point, batch: int | None
 ) -> np.ndarray:
     """A pass over the data is one full gradient of every block that moves."""
-    share = 1.0 if batch is None else 1 / problem.n_batches
+    share = 1.0 if batch is None else (batch != SKETCH) / problem.n_batches
     history.passes += share / len(problem.blocks)
     return problem.gradient(block, *point, batch)

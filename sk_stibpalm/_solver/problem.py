@@ -29,6 +29,8 @@ class Problem(ABC, Generic[X, Y]):
     blocks: tuple[int, ...] = (0, 1)
     # False while `revise` has stages to come, which keeps the solver from stopping.
     final: bool = True
+    # The changes in the objective that a sketch cannot resolve.
+    rounding: float = 0.0
 
     @abstractmethod
     def objective(self, x: X, y: Y) -> float:

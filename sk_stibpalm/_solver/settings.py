@@ -52,6 +52,8 @@ class Settings:
     # False for a short run of fixed length: only its last epoch is evaluated and recorded,
     # so there is no guard and no stopping rule.
     monitor: bool = True
+    # What a full gradient costs, in steps on the problem's sketch. 0 takes no such steps.
+    pass_cost: int = 0
 
 
 @dataclass(frozen=True)

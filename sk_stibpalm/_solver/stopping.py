@@ -19,7 +19,8 @@ class Plateau(Generic[X, Y]):
 
     def __init__(self, tol: float, scale: Callable[[float], float]) -> None:
         self.tol, self.scale = tol, scale
-        self.recent: deque[float] = deque(maxlen=WINDOW + 1)
+        self.recent: deque[float] = deque()
+        self.times: deque[float] = deque()
         self.stalled = False
 
     @property
@@ -27,17 +28,26 @@ class Plateau(Generic[X, Y]):
         """Whether to stop. `stalled` speaks of the objective alone."""
         return self.stalled
 
-    def observe(self, x: X, y: Y, objective: float, pace: float) -> None:
-        """Take note of the start, or of an epoch that was kept.
+    @property
+    def span(self) -> float:
+        """The plain epochs that the `recent` ones are worth."""
+        return self.times[-1] - self.times[0]
+
+    def observe(self, x: X, y: Y, objective: float, pace: float, span: float = 1) -> None:
+        """Take note of the start, or of an epoch that was kept and is worth `span` plain ones.
 
         `pace` is the share of the step size that the guard has left.
         """
-        recent = self.recent
+        recent, times = self.recent, self.times
         recent.append(objective)
-        if self.tol > 0 and len(recent) > WINDOW:
-            self.stalled = max(recent) - min(recent) <= WINDOW * self.tol * self.scale(objective)
+        times.append(times[-1] + span if times else 0)
+        while len(times) > 2 and times[-1] - times[1] >= WINDOW:
+            del recent[0], times[0]
+        if self.tol > 0 and (span := self.span) >= WINDOW:
+            self.stalled = max(recent) - min(recent) <= span * self.tol * self.scale(objective)
 
     def clear(self) -> None:
         """Forget the epochs so far: the problem has changed."""
         self.recent.clear()
+        self.times.clear()
         self.stalled = False

@@ -180,13 +180,13 @@ def _read(job: _Box, *blocks: Chunk) -> dict[int, Rows]:
     }
 
 
-def _run(rows: dict[int, Rows], job: _Box, given: _Box, *held: tuple) -> tuple:
+def _run(rows: dict[int, Rows] | None, job: _Box, given: _Box, *held: tuple) -> tuple:
     """A task on the shards in `given`, whose states are there or are indices into `held`."""
     task, shared = job.value
     states, total = {}, None
     for shard, (state, place) in given.value:
         state = state if place is None else held[place][0][shard]
-        states[shard], report = task(rows[shard], state, *shared)
+        states[shard], report = task(rows and rows[shard], state, *shared)
         total = report if total is None else add_up(total, report)
     return states, total
 
@@ -226,11 +226,17 @@ class DaskSource(Source):
     def map(
         self, task: Task[Report], states: Sequence, shards: Sequence[int], *shared: object
     ) -> tuple[list, Report]:
-        job, groups = _Box((task, shared)), defaultdict(list)
+        return self._map(self.rows, _Box((task, shared)), states, shards)
+
+    def map_states(self, task: Task[Report], states: Sequence, *shared: object) -> tuple:
+        return self._map([None] * len(self.rows), _Box((task, shared)), states, self.shards)
+
+    def _map(self, rows: Sequence, job: _Box, states: Sequence, shards: Sequence[int]) -> tuple:
+        groups = defaultdict(list)
         for shard in shards:
             groups[self.bundle_of[shard // self.pieces]].append(shard)
         outcomes = [
-            _call(_run, self.rows[bundle], job, *_arguments(states, own))
+            _call(_run, rows[bundle], job, *_arguments(states, own))
             for bundle, own in groups.items()
         ]
         # Each report is taken out where its shards lie, so that their states do not travel.

@@ -1,6 +1,7 @@
 """How local rows are cut into shards, and how tasks run on them."""
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -91,6 +92,10 @@ class LocalSource(Source):
             total = report if total is None else add_up(total, report)
         assert total is not None
         return updated, total
+
+    def map_states(self, task: Task[Report], states: Sequence, *shared: Any) -> tuple[list, Report]:
+        found = parallel_map(lambda state: task(None, state, *shared), states)
+        return [state for state, _ in found], reduce(add_up, (report for _, report in found))
 
     def apply(self, function: Callable, states: Sequence, *shared: Any) -> list:
         return [function(state, *shared) for state in states]

@@ -38,9 +38,13 @@ class Source(ABC):
     ) -> tuple[list, Report]:
         """Run `task` on `shards`. Returns every shard's state, and the sum of the reports."""
 
+    @abstractmethod
+    def map_states(self, task: Task[Report], states: Sequence, *shared: Any) -> tuple[list, Report]:
+        """`map` on all shards without reading X: the task gets None for its rows."""
+
     def apply(self, function: Callable, states: Sequence, *shared: Any) -> list:
-        """``function(state, *shared)`` for every shard's state. It needs no rows."""
-        return self.map(lambda _, state: (function(state, *shared), 0.0), states, self.shards)[0]
+        """``function(state, *shared)`` for every shard's state."""
+        return self.map_states(lambda _, state: (function(state, *shared), 0.0), states)[0]
 
     def total(self, measure: Callable[..., Report]) -> Report:
         """The sum of `measure` over all shards."""

@@ -1,8 +1,16 @@
 """Choices that follow from the size of the data. Each buys the most progress for its arithmetic."""
 
 from ..data.source import Data
+from ..loops.sparse import padded_rank
 
 _MOST_BATCHES = 32
+# In multiply-adds: fetching an entry from the cache and from a file, the Python of a step, and a
+# round trip through Dask's scheduler.
+_CACHE_BOUND, _READ, _CALL, _ROUND_TRIP = 12, 100, 7e6, 1e9
+# Moving an entry of a factor through a step costs like a rank higher by this.
+_MOVING = 10
+# A sketch pays from this cost of a pass. At the second it is used until it has no more to tell.
+_CHEAPEST, _DEAREST = 2.5, 16
 # On data of fewer entries, an epoch costs next to nothing.
 FEW_ENTRIES = 1 << 16
 
@@ -32,3 +40,18 @@ def sweep_count(data: Data, rank: int, length: int) -> int:
     """Over a factor of this `length`: as many as cost about a sixth of the products with X."""
     work = data.survey.n_stored * (8 if data.survey.sparse else 2) + 1e5
     return int(min(max(work / (6 * rank * length), 2), 5))
+
+
+def pass_cost(data: Data, rank: int) -> int:
+    """That of a pass over X, in steps on a sketch; or 0 if a sketch would not pay."""
+    product = 2 * padded_rank(rank) if data.survey.sparse else max(rank, _CACHE_BOUND)
+    products = data.survey.n_stored * (2 * product + _READ * (not data.in_memory))
+    step = 8 * rank * (rank + _MOVING) * sum(data.shape)
+    call = _ROUND_TRIP if data.remote else _CALL
+    cost = (products + step / 2 + call) / (step + call)
+    return min(round(cost), _DEAREST) if cost >= _CHEAPEST else 0
+
+
+def sketched_sweeps(rank: int) -> int:
+    """At a low rank a step's time goes into moving the factor, and more sweeps are nearly free."""
+    return min(2 + 50 // rank, 8)

@@ -16,6 +16,7 @@ from ..losses import Frobenius, Loss
 from ..problems.base import Factorization
 from ..problems.blocks import CODES, COMPONENTS, Block, GramBlock, MultiplicativeBlock, PlainBlock
 from ..problems.by_rows import ByRows, Minibatches
+from ..problems.sketched import Sketched
 from ..problems.two_way import TwoWay
 from ..problems.working import WorkingData
 from ..request import Request
@@ -180,7 +181,10 @@ class Recipe:
         )
         # Minibatches that hand over: their progress turns into noise long before it is under tol.
         tol = request.tol if estimator == self.estimators[-1] else max(10 * request.tol, 1e-3)
-        return replace(settings, max_iter=epochs, tol=tol)
+        return self.adapted(replace(settings, max_iter=epochs, tol=tol), work)
+
+    def adapted(self, settings: Settings, work: WorkingData) -> Settings:
+        return settings
 
     def inertia(self, work: WorkingData, estimator: str) -> Inertia | Adaptive | None:
         return work.loss.inertia(self.geometry, estimator)
@@ -189,7 +193,7 @@ class Recipe:
         self, work: WorkingData, settings: Settings, history: History, orders: Orders
     ) -> Factorization:
         request, units, stochastic = self.request, work.units, settings.gradient_estimator != "full"
-        for_H, for_W = self.sweeps(stochastic)
+        for_H, for_W = self.sweeps(stochastic, bool(settings.pass_cost))
         H = self.components_block(work.loss, units, self.data.shape[0], for_H)
         on_W = request.on_codes(units, work.rank, self.data.shape[1])
         W = self.block(CODES, for_W, on_W, work.loss, units)
@@ -201,16 +205,20 @@ class Recipe:
         if stochastic:
             # A batch's last move is an epoch old, and says little about where H has gone since.
             inertial = self._plain or isinstance(request.inertia, Inertia)
-            return Minibatches(*parts, first_move, inertial, self.data.memory)
+            return Minibatches(*parts, first_move, self.data.memory, inertial)
+        if settings.pass_cost:
+            return Sketched(*parts, first_move, self.data.memory)
         # The few epochs after minibatches gain nothing from two more copies of a tall W.
-        return ByRows(*parts, first_move, not later, self.data.memory)
+        return ByRows(*parts, first_move, self.data.memory, not later)
 
     def codes_first(self) -> bool:
         return False
 
-    def sweeps(self, stochastic: bool) -> tuple[int, int]:
+    def sweeps(self, stochastic: bool, sketched: bool) -> tuple[int, int]:
         """Over H and over W."""
         data, rank = self.data, self.given.rank
+        if sketched:
+            return costs.sketched_sweeps(rank), costs.sketched_sweeps(rank)
         for_W, for_H = (costs.sweep_count(data, rank, length) for length in data.shape)
         if stochastic:  # H moves often, and codes that lag behind would hold it back.
             return 3, for_W + 1

@@ -1,14 +1,20 @@
 """What each solver's name means for NMF. No other file reads it."""
 
-from ..._solver import SOLVERS, Inertia
+from dataclasses import replace
+
+from ..._solver import SOLVERS, Adaptive, Inertia, Settings
 from ..data.source import Data
 from ..given import Given
+from ..problems.working import WorkingData
 from ..request import Request
 from . import costs
 from .classic import CoordinateDescent, MultiplicativeUpdates
 from .recipe import Recipe
 from .split_merge import split_and_merge
 from .stages import Listener, Run
+
+# On a sketch the inertia grows with every step, and more than this would overshoot in each epoch.
+_MOST_INERTIA = 0.9
 
 
 class Stibpalm(Recipe):
@@ -21,6 +27,25 @@ class Stibpalm(Recipe):
         named = super().gradient_estimators()
         free = self.request.gradient_estimator == "auto" and self.geometry == "gram"
         return ["sgd", "full"] if free and (named != ["full"] or self._tall) else named
+
+    def adapted(self, settings: Settings, work: WorkingData) -> Settings:
+        """With steps on a sketch, where nothing else was asked for and a pass is dear enough."""
+        cost = costs.pass_cost(self.data, work.rank)
+        if not (cost and self.estimators == ["full"] and self._can_sketch(work)):
+            return settings
+        assert isinstance(settings.inertia, Adaptive)
+        return replace(
+            settings, inertia=replace(settings.inertia, most=_MOST_INERTIA), pass_cost=cost
+        )
+
+    def _can_sketch(self, work: WorkingData) -> bool:
+        request, (n_samples, n_features) = self.request, self.data.shape
+        asked = request.gradient_estimator, request.inertia, request.step_size
+        free = all(isinstance(part, str) and part == "auto" for part in asked)
+        on_H = request.on_components(work.units, n_samples, n_features, self.given.fixed).fused
+        on_W = request.on_codes(work.units, work.rank, n_features).fused
+        separable = on_H.complete and on_W.complete and on_H.limit is None
+        return free and separable and self.geometry == "gram" and not self.data.masked
 
     def codes_first(self) -> bool:
         """From scikit-learn's starts, its order of updates most often leads to its minimum."""

@@ -42,19 +42,20 @@ class Gram:
     constraint: Constraint
     order: np.ndarray
     of_codes: bool = False
-    clears_unused: bool = True  # An l1 penalty clears a row that has no partner.
 
     def advance(self, x: Iterate, target: np.ndarray, move: Move) -> Stepped:
         """`move` with the exact gradient, in one compiled pass where that can be."""
         if not (move.scaled and self.constraint.fused.complete):
             return self._apply(x, target, move)
-        new, violation = self._sweeps(move.size).inertial(x, move.weights, target)
+        new, violation = self.sweeps(move.size).inertial(x, move.weights, target)
         return Stepped(Iterate(new, x.now, x.before), violation)
 
-    def _sweeps(self, size: float) -> Sweeps:
+    def sweeps(self, size: float) -> Sweeps:
         l1, l2, limit, _, complete = self.constraint.fused
-        idle = 0.0 if l1 and self.clears_unused else 1.0
-        return Sweeps(self.curvature, self.order, size, l1, l2, limit if complete else None, idle)
+        # An l1 penalty clears a row that has no partner.
+        return Sweeps(
+            self.curvature, self.order, size, l1, l2, limit if complete else None, float(not l1)
+        )
 
     def _apply(self, x: Iterate, target: np.ndarray, move: Move) -> Stepped:
         return Stepped(move.apply(x, lambda point: self.product(point) - target, self))
@@ -79,7 +80,7 @@ class Gram:
 
     def sweep(self, center: np.ndarray, gradient: np.ndarray, size: float) -> np.ndarray:
         """Sweeps that apply only the fused part of the constraint."""
-        return self._sweeps(size).plain(center, gradient)
+        return self.sweeps(size).plain(center, gradient)
 
     def product(self, x: np.ndarray) -> np.ndarray:
         return self.curvature.astype(x.dtype) @ x

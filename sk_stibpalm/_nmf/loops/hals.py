@@ -1,10 +1,10 @@
 """HALS sweeps (Cichocki and Phan, 2009) and the sparse non-negative projection."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._compile import compiled, inner_loop
+from ..._compile import compiled, inlined, inner_loop
 from ..._threads import split_range
 from .simd import (
     STRIP_BYTES,
@@ -17,7 +17,7 @@ from .simd import (
     store_part,
     workspace,
 )
-from .vectors import above, at_least, count_above, fma, if_above, total, zero_like
+from .vectors import above, at_least, count_above, fma, if_above, total
 
 # A component with less curvature than this has no partner in the other factor.
 DEAD = 1e-30
@@ -39,9 +39,13 @@ class Sweeps(NamedTuple):
     l2: float = 0.0
     limit: int | None = None
     idle: float = 1.0
+    measures: bool = False
 
     def plain(self, center: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         return self.inertial((center,) * 3, (0.0,) * 4, gradient, exact=False)[0]
+
+    def numbers(self, weights: tuple, exact: bool = True) -> tuple:
+        return *weights, float(self.size), float(self.l1), float(self.l2), self.idle, float(exact)
 
     def inertial(
         self, past: tuple, weights: tuple, target: np.ndarray, exact: bool = True
@@ -49,39 +53,54 @@ class Sweeps(NamedTuple):
         """With the inertia and the gradient ``gram @ u - target`` in the same pass.
 
         The first two `weights` extrapolate the `past` three iterates to the centre, and the
-        others to u. Unless `exact`, `target` is the gradient itself. Also returns the violation:
-        the sum of the projected gradient's sizes, as the sweeps met them.
+        others to u. Unless `exact`, `target` is the gradient itself. Also returns the violation,
+        if it `measures` that: the sum of the projected gradient's sizes, as the sweeps met them.
         """
-        (rank, length), (gram, order, size, l1, l2, limit, idle) = target.shape, self
+        (rank, length), order, limit = target.shape, self.order, self.limit
         out, strip = np.empty_like(target), STRIP_BYTES // target.itemsize
-        numbers = (*weights, float(size), float(l1), float(l2), idle)
-        problem = (gram, *past, target, order), numbers, exact, out
+        sizes = np.zeros(-(-length // strip)) if self.measures else None
+        problem = (self.gram, *past, target, order), self.numbers(weights, exact), out, sizes
         if limit is not None and limit < length:
             # The projection ties all columns into one tile. An odd width spreads it over the cache.
-            return out, _sweep(*problem, (round_up(length, 2 * strip) + strip, limit), 0, length)
-        cost = (rank + 16) * (len(order) + 2 * rank)  # Moving a number costs several products.
-        return out, sum(split_range(_sweep, length, cost, *problem, (strip, 0)))
+            sweep_range(*problem, round_up(length, 2 * strip) + strip, limit, 0, length)
+        else:
+            cost = (rank + 16) * (len(order) + 2 * rank)  # Moving a number costs several products.
+            split_range(sweep_range, length, cost, *problem, strip, None)
+        return out, 0.0 if sizes is None else float(sizes.sum())
 
 
 @compiled
-def _sweep(
-    arrays: tuple, numbers: tuple, exact: bool, out: np.ndarray, tile: tuple, start: int, stop: int
-) -> float:
-    (gram, now, before, earlier, slope, order), (width, keep) = arrays, tile
-    alpha1, alpha2, gamma1, gamma2, size, l1, l2, idle = numbers
-    (rank, length), strip, violation = now.shape, STRIP_BYTES // now.itemsize, 0.0
+def sweep_range(
+    arrays: tuple,
+    numbers: tuple,
+    out: np.ndarray,
+    sizes: np.ndarray | None,
+    width: int,
+    keep: int | None,
+    start: int,
+    stop: int,
+) -> None:
+    """The work for `sizes` and for `keep` is compiled only where they are not None.
+
+    With z = v - offset, the gradient is ``gram @ z`` plus a constant. The rows of both are
+    scaled so that a row's minimum is just the larger of their sum and of its bound, -offset.
+    """
+    gram, now, before, earlier, slope, order = arrays
+    alpha1, alpha2, gamma1, gamma2, size, l1, l2, idle, exact = numbers
+    (rank, length), strip = now.shape, STRIP_BYTES // now.itemsize
     l1, l2, moving = size * l1, size * l2, alpha1 + alpha2 + gamma1 + gamma2 > 0
-    # The tiles hold v, then z = v - offset, which the Gram matrix multiplies, the offset and the
-    # constant part of the gradient. The Gram matrix follows, in the working precision.
-    shifted = rank * width
-    offset, constant, matrix = 2 * shifted, 3 * shifted, 4 * shifted
-    tiles = workspace(now.dtype.type(0), matrix + rank * rank)
+    bound, constant, matrix = rank * width, 2 * rank * width, 3 * rank * width
+    tiles, scales = workspace(now.dtype.type(0), matrix + rank * (rank + 1)), matrix + rank * rank
     for k in range(rank):
+        inverse = 1 / (gram[k, k] + l2) if gram[k, k] + l2 > DEAD else 0.0
+        tiles[scales + k] = inverse
         for j in range(rank):
-            tiles[matrix + k * rank + j] = gram[k, j]
-    zero = zero_like(load_strip(tiles, 0))
+            tiles[matrix + k * rank + j] = -inverse * gram[k, j]
+        tiles[matrix + k * rank + k] = 0 if inverse else idle
     for at in range(start, stop, width):
         for k in range(rank):
+            inverse = tiles[scales + k]
+            shrink = l2 * inverse if inverse else 1 - idle
             for i in range(0, width, strip):
                 source, here, count = k * length + at + i, k * width + i, stop - at - i
                 count = count if count > 0 else 0
@@ -91,13 +110,13 @@ def _sweep(
                     first, second = center - last, last - part_strip(earlier, source, count)
                     u = fma(second, gamma2, fma(first, gamma1, center))
                     center = fma(second, alpha2, fma(first, alpha1, center))
-                z = u * size if exact else zero
-                store(tiles, here, center)
-                store(tiles, shifted + here, z)
-                store(tiles, offset + here, center - z)
+                z = u * (size * exact)
+                store(tiles, here, z)
+                store(tiles, bound + here, z - center)
                 pull = fma(part_strip(slope, source, count), -size if exact else size, l1)
-                store(tiles, constant + here, pull)
-        sizes = zero
+                store(tiles, constant + here, fma(z - center, shrink, pull * -inverse))
+                if sizes is not None and not inverse:
+                    sizes[at // strip] += total(_violation(center, pull * -1.0))
         for turn in range(order.size):
             k = order[turn]
             if turn < rank:
@@ -107,29 +126,38 @@ def _sweep(
                 if moving:
                     prefetch(before, k * length + at + width, 4)
                     prefetch(earlier, k * length + at + width, 4)
-            own, inverse = idle, 0.0
-            if gram[k, k] + l2 > DEAD:
-                inverse = 1 / (gram[k, k] + l2)
-                own = gram[k, k] * inverse
             for i in range(0, width, strip):
-                pull = load_strip(tiles, constant + k * width + i)
-                value = load_strip(tiles, k * width + i)
+                here, z = k * width + i, load_strip(tiles, constant + k * width + i)
                 for j in range(rank):
                     weight = tiles[np.uint64(matrix + k * rank + j)]
-                    pull = fma(load_strip(tiles, shifted + j * width + i), weight, pull)
-                store(tiles, k * width + i, above(fma(value, own, pull * -inverse), 0.0))
-                pull = fma(value, l2, pull)
-                sizes = sizes + at_least(pull * -1.0, if_above(value, 0.0, pull, 0.0))
-            if keep:
-                _keep_largest(tiles, k * width, width, keep)
-            for i in range(k * width, (k + 1) * width, strip):
-                store(tiles, shifted + i, load_strip(tiles, i) - load_strip(tiles, offset + i))
-        violation += total(sizes)
+                    z = fma(load_strip(tiles, j * width + i), weight, z)
+                if sizes is not None and tiles[scales + k]:
+                    old = load_strip(tiles, here)
+                    steps = _violation(old - load_strip(tiles, bound + here), z - old)
+                    sizes[at // strip] += total(steps) / tiles[scales + k]
+                store(tiles, here, at_least(z, load_strip(tiles, bound + here)))
+            if keep is not None:
+                _limit_row(tiles, k * width, bound, width, keep)
         for k in range(rank):
             for i in range(0, stop - at if stop - at < width else width, strip):
-                value = load_strip(tiles, k * width + i)
-                store_part(out, k * length + at + i, value, stop - at - i)
-    return violation
+                v = load_strip(tiles, k * width + i) - load_strip(tiles, bound + k * width + i)
+                store_part(out, k * length + at + i, v, stop - at - i)
+
+
+@inlined
+def _violation(v: Any, descent: Any) -> Any:
+    """The size of the projected gradient."""
+    return at_least(descent, if_above(v, 0.0, descent * -1.0, 0.0))
+
+
+@inner_loop
+def _limit_row(tiles: np.ndarray, row: int, bound: int, width: int, keep: int) -> None:
+    """Take a row of z to v, project it, and take it back."""
+    for sign in -1.0, 1.0:
+        for i in range(row, row + width, STRIP_BYTES // tiles.itemsize):
+            store(tiles, i, fma(load_strip(tiles, bound + i), sign, load_strip(tiles, i)))
+        if sign < 0:
+            _keep_largest(tiles, row, width, keep)
 
 
 def project(values: np.ndarray, limit: int | None) -> np.ndarray:

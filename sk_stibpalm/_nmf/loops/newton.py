@@ -9,7 +9,7 @@ import numpy as np
 from ..._compile import compiled, inlined, inner_loop
 from .entries import BETA, FLOOR, SHARE, differentiate
 from .nnls import active_set
-from .products import RUN, add_dots
+from .products import PITCH, RUN, add_dots
 from .simd import BAND_BYTES, load_band, part_band, store, workspace
 from .sparse import CSR
 from .vectors import at_least, count_above, fma, if_above, sqrt, total, zero_like
@@ -73,8 +73,8 @@ def _hessian(row: Row, form: np.ndarray, chosen: np.ndarray, size: int, A: np.nd
             bend = fma(load_band(work, _PLUS * n + i), beta - 1, minus * (2 - beta))
             root = sqrt(at_least(bend, minus * 0.25)) / sqrt(y)
             for p in range(size):
-                store(work, tile + p * RUN + i - at, load_band(B, chosen[p] * n + i) * root)
-        add_dots(work, tile, size, count, A)
+                store(work, tile + p * PITCH + i - at, load_band(B, chosen[p] * n + i) * root)
+        add_dots(work, (tile, size), (tile, size), count, A)
 
 
 @inlined
@@ -156,7 +156,7 @@ def _solve_row(row: Row, form: np.ndarray, numbers: Numbers, limit: int, spaces:
 
 def spaces_for(rank: int, length: int, dtype: np.dtype) -> tuple[np.ndarray, tuple]:
     """The arrays in which one thread solves rows of up to `length` entries."""
-    work = workspace(dtype.type(0), _RUNS * (length + 32) + (rank + 3) * RUN)
+    work = workspace(dtype.type(0), _RUNS * (length + 32) + (rank + 3) * PITCH)
     work.fill(0)
     squares = np.zeros((rank, rank + 4)), np.empty((rank + 3, rank))
     indices = np.empty((2, rank), np.intp), np.empty(rank, np.intp)

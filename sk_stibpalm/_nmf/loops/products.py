@@ -3,17 +3,33 @@
 import numpy as np
 
 from ..._compile import compiled, inner_loop
-from ..._threads import parallel_map, split_range
+from ..._threads import split_range
 from .multiply import multiply
-from .simd import BAND_BYTES, load8, load_band, part_band, store, store_part, workspace
+from .simd import (
+    BAND_BYTES,
+    STRIP_BYTES,
+    load8,
+    load_band,
+    part_band,
+    part_strip,
+    prefetch,
+    store,
+    store_part,
+    workspace,
+)
 from .vectors import fma, total, total64, zero_like
 
 # Above this rank a tile outgrows the cache, and BLAS does better.
 _SMALL_RANK = 96
 # Sums in float32 go on in float64 after this many items.
 RUN = 256
-# A Gram matrix of more multiply-adds than this is summed in two halves, for two threads.
-_HALVED = 1 << 22
+# The rows of a tile are this far apart, which spreads them over the cache.
+PITCH = RUN + 64
+
+
+def runs_in_part(rank: int) -> int:
+    """A sum over the items is made of parts of so many runs, whichever threads make them."""
+    return max(32 // rank, 1) * 2
 
 
 def gram(factor: np.ndarray) -> np.ndarray:
@@ -23,27 +39,38 @@ def gram(factor: np.ndarray) -> np.ndarray:
         return factor.dot(factor.T)
     if rank > _SMALL_RANK:
         return gram(factor.astype(np.float64))
-    if rank * rank * length < _HALVED:
-        return _gram(factor, 0, length)
-    halves = (0, length // 2), (length // 2, length)
-    return np.add(*parallel_map(lambda half: _gram(factor, *half), halves))
+    part = 4 * RUN * runs_in_part(rank)
+    sums = np.zeros((-(-length // part), rank, rank + 3))
+    split_range(_gram, length, rank * (rank + 16), factor, sums, part, multiple=part)
+    return sums[:, :, :rank].sum(axis=0)
 
 
 @inner_loop
-def add_dots(work: np.ndarray, tile: int, rank: int, count: int, sums: np.ndarray) -> None:
-    """Add the dot products of rows, `RUN` apart from `tile` on, to the lower triangle of `sums`.
+def take(work: np.ndarray, to: int, factor: np.ndarray, first: int, count: int) -> None:
+    """Copy `count` items of a factor into a tile, and fill their last strip with zeros."""
+    for k in range(factor.shape[0]):
+        for i in range(0, count, STRIP_BYTES // factor.itemsize):
+            at = k * factor.shape[1] + first + i
+            prefetch(factor, at + RUN, 4)
+            store(work, to + k * PITCH + i, part_strip(factor, at, count - i))
 
-    Four are taken at a time, so there must be three spare rows, and three spare columns.
+
+@inner_loop
+def add_dots(work: np.ndarray, left: tuple, right: tuple, count: int, sums: np.ndarray) -> None:
+    """Add the dot products between the rows of two tiles, each given by its offset and height.
+
+    Of a tile with itself, only the lower triangle is sure. Four are taken at a time, so `work`
+    needs three spare rows, and `sums` three spare columns.
     """
-    for k in range(rank):
-        for j in range(0, k + 1, 4):
+    for j in range(0, right[1], 4):
+        for k in range(j if left[0] == right[0] else 0, left[1]):
             a = b = c = d = zero_like(load_band(work, 0))
-            for i in range(tile, tile + count, BAND_BYTES // work.itemsize):
-                own = load_band(work, k * RUN + i)
-                a = fma(own, load_band(work, j * RUN + i), a)
-                b = fma(own, load_band(work, (j + 1) * RUN + i), b)
-                c = fma(own, load_band(work, (j + 2) * RUN + i), c)
-                d = fma(own, load_band(work, (j + 3) * RUN + i), d)
+            for i in range(0, count, BAND_BYTES // work.itemsize):
+                own, at = load_band(work, left[0] + k * PITCH + i), right[0] + j * PITCH + i
+                a = fma(own, load_band(work, at), a)
+                b = fma(own, load_band(work, at + PITCH), b)
+                c = fma(own, load_band(work, at + 2 * PITCH), c)
+                d = fma(own, load_band(work, at + 3 * PITCH), d)
             sums[k, j] += total(a)
             sums[k, j + 1] += total(b)
             sums[k, j + 2] += total(c)
@@ -51,23 +78,18 @@ def add_dots(work: np.ndarray, tile: int, rank: int, count: int, sums: np.ndarra
 
 
 @compiled
-def _gram(factor: np.ndarray, start: int, stop: int) -> np.ndarray:
-    (rank, length), lanes = factor.shape, BAND_BYTES // factor.itemsize
-    tile, sums = workspace(factor.dtype.type(0), (rank + 3) * RUN), np.zeros((rank, rank + 3))
-    zero = zero_like(load8(tile, 0))
-    for i in range(rank * RUN, tile.size, 8):
-        store(tile, i, zero)
+def _gram(factor: np.ndarray, sums: np.ndarray, part: int, start: int, stop: int) -> None:
+    rank, first = len(factor), start * 0
+    tile = workspace(factor.dtype.type(0), (rank + 3) * PITCH)
+    for i in range(rank * PITCH, tile.size, 8):
+        store(tile, i, zero_like(load8(tile, 0)))
     for at in range(start, stop, RUN):
-        count = stop - at if stop - at < RUN else RUN
+        count, own = stop - at if stop - at < RUN else RUN, sums[at // part]
+        take(tile, first, factor, at, count)
+        add_dots(tile, (first, rank), (first, rank), count, own)
         for k in range(rank):
-            for i in range(0, count, lanes):
-                store(tile, k * RUN + i, part_band(factor, k * length + at + i, count - i))
-        add_dots(tile, np.intp(0), rank, count, sums)
-    out = np.empty((rank, rank))
-    for k in range(rank):
-        for j in range(k + 1):
-            out[j, k] = out[k, j] = sums[k, j]
-    return out
+            for j in range(k):
+                own[j, k] = own[k, j]
 
 
 @compiled

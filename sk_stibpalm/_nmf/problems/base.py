@@ -6,11 +6,12 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ..._solver import History, Iterate, Problem
+from ..._solver import History, Iterate, Move, Plateau, Problem
 from ..constraints import Constraint
 from ..geometries import Orders
 from ..starts import Start
 from .blocks import Block
+from .stopping import Settled
 from .working import WorkingData
 
 Y = TypeVar("Y")
@@ -64,3 +65,24 @@ class Factorization(Problem[np.ndarray, Y]):
 
 def _imposed(W: Iterate, constraint: Constraint, lengths: np.ndarray) -> Iterate:
     return Iterate.at(constraint.impose(W.now * lengths[:, None].astype(W.now.dtype), 1.0))
+
+
+@dataclass
+class Sharded(Factorization[Y]):
+    """Each shard keeps its own codes, which move once in a pass."""
+
+    first_move: Move | None = None  # Of the codes, before H has moved.
+    solve_every: int | None = None  # The codes are solved afresh in every so many epochs.
+    _solve = None  # The tol to which they are solved in this epoch, if they are.
+
+    def gradient(self, block: int, H: np.ndarray, W: Y, batch: int | None) -> np.ndarray:
+        raise NotImplementedError("An exact gradient is formed within the step that uses it.")
+
+    def revise(self, epoch: int) -> bool:
+        self.orders.advance()
+        due = self.solve_every is not None and (epoch + 1) % self.solve_every == 0
+        self._solve = self.code_tol if due else None
+        return due
+
+    def stopping_rule(self, tol: float) -> Plateau:
+        return Settled(tol, self.progress_scale, self.work.baseline)

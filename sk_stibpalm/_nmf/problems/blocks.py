@@ -58,11 +58,8 @@ class QuadraticBlock(Block):
 
 @dataclass(frozen=True)
 class GramBlock(QuadraticBlock):
-    clears_unused: bool = True
-
     def geometry(self, curvature: np.ndarray, order: np.ndarray) -> Gram:
-        of_codes = self.index == CODES
-        return self.loss.gram(curvature, self.constraint, order, of_codes, self.clears_unused)
+        return self.loss.gram(curvature, self.constraint, order, self.index == CODES)
 
     def step(self, x: Iterate, terms: Terms, move: Move, order: np.ndarray) -> Stepped:
         return self.geometry(terms.curvature, order).advance(x, terms.target, move)

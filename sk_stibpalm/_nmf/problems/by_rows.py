@@ -10,14 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._solver import Iterate, Move, Plateau
+from ..._solver import Iterate, Move
 from ..data.rows import Factor
 from ..geometries import Stepped, Terms
 from ..starts import Start
-from .base import Factorization
+from .base import Sharded
 from .blocks import CODES, COMPONENTS, GramBlock
 from .codes import Sums, Update, update_codes
-from .stopping import Settled
 
 
 class Codes(NamedTuple):
@@ -40,15 +39,12 @@ class Codes(NamedTuple):
 
 
 @dataclass
-class ByRows(Factorization[Codes]):
+class ByRows(Sharded[Codes]):
     """With full gradients."""
 
-    first_move: Move | None = None  # Of the codes, before H has moved.
     code_inertia: bool = True
-    solve_every: int | None = None  # The codes are solved afresh in every so many epochs.
 
     _task = staticmethod(update_codes)
-    _solve = None  # The tol to which the codes are solved in this epoch, if they are.
 
     def enter(self, start: Start) -> tuple[np.ndarray, Codes]:
         H, codes = self._feasible(start)
@@ -76,14 +72,6 @@ class ByRows(Factorization[Codes]):
 
     def objective(self, H: np.ndarray, W: Codes) -> float:
         return sum(W.values.values()) + self.H.constraint.value(H)
-
-    def gradient(self, block: int, H: np.ndarray, W: Codes, batch: int | None) -> np.ndarray:
-        sums = W.sums
-        if batch != W.batch:
-            # Other batches' codes are stale. Bring them level with this batch's, on trial.
-            sums = self._pass(W.shards, W.update._replace(forget=True), batch)[1]
-        weight = 1 if batch is None else self.n_batches
-        return self.work.loss.gradient(Terms(sums.curvature, sums.target), H, weight)
 
     def update(
         self, block: int, states: list, batch: int | None, move: Move, estimate: Callable
@@ -122,15 +110,6 @@ class ByRows(Factorization[Codes]):
         revived[unused[-1]] = on_H.of_free_rows.prox(twin, 0.0)
         return Iterate.at(revived)
 
-    def revise(self, epoch: int) -> bool:
-        self.orders.advance()
-        due = self.solve_every is not None and (epoch + 1) % self.solve_every == 0
-        self._solve = self.code_tol if due else None
-        return due
-
-    def stopping_rule(self, tol: float) -> Plateau:
-        return Settled(tol, self.progress_scale, self.work.baseline)
-
 
 @dataclass
 class Minibatches(ByRows):
@@ -155,6 +134,14 @@ class Minibatches(ByRows):
         metric = (1 - share) * W.metric + share * self.n_batches * new.metric
         values = {key: old for key, old in W.values.items() if key is not None} | new.values
         return new._replace(metric=metric, values=values)
+
+    def gradient(self, block: int, H: np.ndarray, W: Codes, batch: int | None) -> np.ndarray:
+        sums = W.sums
+        if batch != W.batch:
+            # Other batches' codes are stale. Bring them level with this batch's, on trial.
+            sums = self._pass(W.shards, W.update._replace(forget=True), batch)[1]
+        weight = 1 if batch is None else self.n_batches
+        return self.work.loss.gradient(Terms(sums.curvature, sums.target), H, weight)
 
     def reassess(self, H: np.ndarray, W: Codes) -> Codes | None:
         if W.batch is None:

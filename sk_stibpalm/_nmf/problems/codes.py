@@ -1,11 +1,12 @@
 """One shard's part of an epoch: update its codes, and sum what H needs while it is in cache."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._solver import Iterate, Move
 from ..data.rows import Factor, Rows
+from ..geometries import Terms
 from .blocks import Block
 
 
@@ -31,14 +32,21 @@ class Sums(NamedTuple):
     violation: float
 
 
-def update_codes(rows: Rows, W: Iterate, update: Update) -> tuple[Iterate, Sums]:
-    block, order, H, move, solve, forget, inertial = update
-    loss, terms, violation = block.loss, None, 0.0
+def stepped_codes(rows: Rows, W: Any, update: Update) -> tuple[Iterate, Terms | None, float]:
+    """The new codes, their terms if those were formed, and the violation. A solve needs no W."""
+    block, order, H, move, solve, forget, _ = update
     if solve is not None:
-        codes, terms = loss.solve_codes(rows, H, block.constraint, solve)
-        W = Iterate.at(codes)
-    elif move is not None:
-        terms = loss.code_terms(rows, W.now, H)
-        W, violation = block.step(W.at_rest() if forget else W, terms, move, order)
-    summary = loss.summarize(rows, Factor(W.now), H, terms)
-    return W if inertial else W.at_rest(), Sums(*summary, block.constraint.value(W.now), violation)
+        codes, solved = block.loss.solve_codes(rows, H, block.constraint, solve)
+        return Iterate.at(codes), solved, 0.0
+    if move is None:
+        return W, None, 0.0
+    terms = block.loss.code_terms(rows, W.now, H)
+    W, violation = block.step(W.at_rest() if forget else W, terms, move, order)
+    return W, terms, violation
+
+
+def update_codes(rows: Rows, W: Iterate, update: Update) -> tuple[Iterate, Sums]:
+    W, terms, violation = stepped_codes(rows, W, update)
+    summary = update.block.loss.summarize(rows, Factor(W.now), update.H, terms)
+    sums = Sums(*summary, update.block.constraint.value(W.now), violation)
+    return W if update.inertial else W.at_rest(), sums

@@ -27,8 +27,10 @@ class Settled(Plateau[np.ndarray, object]):
         self.components: deque[np.ndarray] = deque(maxlen=WINDOW + 1)
         self.baseline, self.pace = baseline, 1.0
 
-    def observe(self, H: np.ndarray, W: object, objective: float, pace: float) -> None:
-        super().observe(H, W, objective, pace)
+    def observe(
+        self, H: np.ndarray, W: object, objective: float, pace: float, span: float = 1
+    ) -> None:
+        super().observe(H, W, objective, pace, span)
         self.components.append(H)
         self.pace = pace
 
@@ -39,6 +41,6 @@ class Settled(Plateau[np.ndarray, object]):
         left = self.recent[-1] / (self.baseline or 1.0)
         angle = min(max(_TURN_PER_SHARE * left, _LEAST_TURN), _MOST_TURN)
         # Near a minimum the objective is quadratic in the angle.
-        allowed = WINDOW * self.pace * angle * math.sqrt(self.tol / 1e-4)
-        first, last = self.components[0], self.components[-1]
+        allowed = self.span * self.pace * angle * math.sqrt(self.tol / 1e-4)
+        first, last = self.components[-len(self.recent)], self.components[-1]
         return math.sqrt(squared_sines(first, last) / len(last)) <= allowed

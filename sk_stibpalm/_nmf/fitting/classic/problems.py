@@ -7,7 +7,9 @@ import numpy as np
 
 from ...._solver import Iterate, Move, Plateau
 from ...data.rows import Factor, Rows
-from ...geometries import Orders, Stepped
+from ...geometries import Gram, Orders, Stepped
+from ...loops.hals import Sweeps
+from ...problems.blocks import GramBlock
 from ...problems.by_rows import ByRows, Codes
 from ...problems.codes import Sums, Update, update_codes
 
@@ -21,6 +23,18 @@ class DrawnOrders(Orders):
 
     def __call__(self, rank: int, sweeps: int, n_fixed: int) -> np.ndarray:
         return self.rng.permutation(rank).astype(np.intp)
+
+
+class _ClassicGram(Gram):
+    def sweeps(self, size: float) -> Sweeps:
+        """They measure the violation, and a row that has no partner stays as it is."""
+        return super().sweeps(size)._replace(idle=1.0, measures=True)
+
+
+class ClassicGramBlock(GramBlock):
+    def geometry(self, curvature: np.ndarray, order: np.ndarray) -> Gram:
+        usual = super().geometry(curvature, order)
+        return _ClassicGram(**vars(usual)) if type(usual) is Gram else usual
 
 
 def _update_ahead(rows: Rows, W: Iterate, update: Update) -> tuple[Iterate, Sums]:
@@ -57,7 +71,9 @@ class _Rule(Plateau[np.ndarray, Codes]):
         super().__init__(tol, scale)
         self.test, self.epoch = test, 0
 
-    def observe(self, H: np.ndarray, W: Codes, objective: float, pace: float) -> None:
+    def observe(
+        self, H: np.ndarray, W: Codes, objective: float, pace: float, span: float = 1
+    ) -> None:
         self.stalled, self.epoch = self.test(self.epoch, W), self.epoch + 1
 
 

@@ -24,7 +24,7 @@ from ...request import Request
 from ...starts import Setting, Start, generator
 from ..recipe import Recipe
 from ..stages import Listener, Run, Stage
-from .problems import CodesAhead, DrawnOrders, ProjectedGradient, TenEpochs
+from .problems import ClassicGramBlock, CodesAhead, DrawnOrders, ProjectedGradient, TenEpochs
 from .starts import scikit_learns_start
 
 # scikit-learn's absolute epsilons: the least fitted value, and the least entry of a factor.
@@ -54,7 +54,7 @@ class _Classic(Recipe):
     def codes_first(self) -> bool:
         return True
 
-    def sweeps(self, stochastic: bool) -> tuple[int, int]:
+    def sweeps(self, stochastic: bool, sketched: bool) -> tuple[int, int]:
         return 1, 1
 
     def inertia(self, work: WorkingData, estimator: str) -> Inertia:
@@ -66,7 +66,7 @@ class _Classic(Recipe):
     def block(self, index: int, sweeps: int, on: Constraint, loss: Loss, units: Units) -> Block:
         block, beta = super().block(index, sweeps, on, loss, units), loss.beta
         if not isinstance(block, MultiplicativeBlock):
-            return replace(block, clears_unused=False) if isinstance(block, GramBlock) else block
+            return ClassicGramBlock(**vars(block)) if isinstance(block, GramBlock) else block
         # Zeros stay, and only scikit-learn's own rule makes new ones.
         zeros = Zeros(least=SMALLEST[units.dtype], kept=SMALLEST[units.dtype])
         if beta < 1 or (beta == 1 and index == COMPONENTS):

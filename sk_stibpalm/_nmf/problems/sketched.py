@@ -1,0 +1,138 @@
+"""NMF under the Frobenius loss, with steps on a `sketch` between the passes over X."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._solver import SKETCH, Iterate, Move
+from ..data.rows import Factor, Rows
+from ..loops.sketch import sketched_step
+from ..starts import Start
+from .base import Sharded
+from .blocks import CODES, COMPONENTS, GramBlock
+from .codes import Update, stepped_codes
+from .sketch import Basis, Sketch
+
+
+class Moments(NamedTuple):
+    """What the other factor needs to know of one that has stepped. They add up over shards."""
+
+    gram: np.ndarray
+    probe: np.ndarray
+    value: float
+
+
+class Components(NamedTuple):
+    x: Iterate
+    moments: Moments | None = None
+
+    @property
+    def now(self) -> np.ndarray:
+        return self.x.now
+
+    def at_rest(self) -> "Components":
+        return Components(self.x.at_rest())
+
+
+class Codes(NamedTuple):
+    shards: list  # An Iterate and a Basis with each.
+    moments: Moments  # Its value is the objective, without the penalty on H.
+    sketch: Sketch
+    resting: bool = False
+
+    @property
+    def now(self) -> "Codes":
+        return self
+
+    def at_rest(self) -> "Codes":
+        return self._replace(resting=True)
+
+
+class _Step(NamedTuple):
+    """It treats both factors alike."""
+
+    block: GramBlock
+    curvature: np.ndarray
+    shift: np.ndarray
+    move: Move
+    order: np.ndarray
+
+    def __call__(self, x: Iterate, basis: Basis) -> tuple[Iterate, Moments]:
+        sweeps = self.block.geometry(self.curvature, self.order).sweeps(self.move.size)
+        new, gram, probe, along = sketched_step(sweeps, x, self.move.weights, self.shift, basis)
+        return Iterate(new, x.now, x.before), Moments(gram, probe, -along)
+
+
+def _step_task(_: None, shard: tuple, step: _Step, forget: bool) -> tuple[tuple, Moments]:
+    W, (gram, probe, value) = step(shard[0].at_rest() if forget else shard[0], shard[1])
+    return (W, shard[1]), Moments(gram, probe, value + step.block.constraint.value(W.now))
+
+
+class _PassSums(NamedTuple):
+    moments: Moments  # With the probe of the last move.
+    target: np.ndarray
+
+
+def _pass_task(rows: Rows, shard: tuple | None, update: Update) -> tuple[tuple, _PassSums]:
+    loss, (W, previous) = update.block.loss, shard or (None, None)
+    W, terms, _ = stepped_codes(rows, W, update)
+    terms = terms or loss.code_terms(rows, W.now, update.H)
+    gram, target, value = loss.summarize(rows, Factor(W.now), update.H, terms)
+    basis, penalty = Basis.at(W.now, terms.target, previous), update.block.constraint.value(W.now)
+    return (W, basis), _PassSums(Moments(gram, basis.last_probe(), value + penalty), target)
+
+
+class Sketched(Sharded[Codes]):
+    """For constraints that a compiled sweep applies to each item alone."""
+
+    H: GramBlock
+    W: GramBlock
+
+    def enter(self, start: Start) -> tuple[np.ndarray, Codes]:
+        self.rounding = float(np.finfo(start.H.dtype).eps) / 2 * self.work.baseline
+        H, codes = self._feasible(start)
+        shards = codes and self.work.source.apply(lambda W: (W, None), codes)
+        return H, self._pass(Factor(H), shards, None, self.first_move)
+
+    def leave(self, W: Codes) -> list:
+        return self.work.source.apply(lambda shard: shard[0].at_rest(), W.shards)
+
+    def start(self, block: int, value: np.ndarray | Codes) -> Components | Codes:
+        return value if isinstance(value, Codes) else Components(Iterate.at(value))
+
+    def objective(self, H: np.ndarray, W: Codes) -> float:
+        return W.moments.value + self.H.constraint.value(H)
+
+    def update(
+        self, block: int, states: list, batch: int | None, move: Move, estimate: Callable
+    ) -> Components | Codes:
+        H, W = states
+        if block == COMPONENTS:
+            self.orders.advance()
+            return Components(*self._step(self.H, W.moments, W.sketch, move)(H.x, W.sketch.basis))
+        if batch == SKETCH:
+            step = self._step(self.W, H.moments, W.sketch, move)
+            shards, sums = self.work.source.map_states(_step_task, W.shards, step, W.resting)
+            value = self.work.baseline + sums.value + np.vdot(sums.gram, H.moments.gram) / 2
+            return Codes(shards, sums._replace(value=value), W.sketch)
+        self.history.passes += 1
+        atoms = Factor(H.now)
+        atoms.gram = H.moments.gram
+        return self._pass(atoms, W.shards if self._solve is None else None, W, move)
+
+    def _step(self, block: GramBlock, other: Moments, sketch: Sketch, move: Move) -> _Step:
+        response = sketch.to_components if block.index == CODES else sketch.to_codes
+        shift = (other.probe @ response).astype(self.work.units.dtype)
+        return _Step(block, other.gram, shift, move, block.order(self.orders))
+
+    def _pass(self, H: Factor, shards: list | None, W: Codes | None, move: Move | None) -> Codes:
+        """Step the codes on X itself, or solve them if there are none, and sketch X there."""
+        source, solve = self.work.source, self.code_tol if shards is None else None
+        update = Update(self.W, self.W.order(self.orders), H, move, solve, W is None or W.resting)
+        previous = W.sketch.basis if W and shards else None
+        shards, (sums, target) = source.map(
+            _pass_task, shards or source.blank, source.shards, update
+        )
+        sketch = Sketch.of(Basis.at(H.array, target, previous), H.gram, sums.gram, sums.probe)
+        return Codes(shards, sums._replace(probe=np.zeros_like(sums.probe)), sketch)
