@@ -15,6 +15,7 @@ from itertools import pairwise
 from queue import SimpleQueue
 from typing import Any, Generic, TypeVar
 
+import joblib
 import numba
 from threadpoolctl import ThreadpoolController
 
@@ -109,14 +110,14 @@ class _Hold:
         self.context = ExitStack()
 
     def take(self) -> int:
-        """Returns the threads that BLAS had: 1 if another fit holds it."""
+        """Returns the threads that BLAS had, within the quota: 1 if another fit holds it."""
         blas = _blas()
         counts = [library.num_threads or 1 for library in blas.lib_controllers]
         if max(counts, default=1) > 1:
             self.counts = counts
             _pool.holds.add(self)
             self.context.enter_context(blas.limit(limits=1))
-        return min(counts or [_limit_without_blas()])
+        return min(*counts or [_limit_without_blas()], _quota())
 
     def release(self) -> None:
         """This may be interrupted, and called again.
@@ -138,12 +139,19 @@ _pool, _share = _Pool(), _Share()
 def _forget_threads() -> None:
     global _pool
     holds, _pool = _pool.holds, _Pool()
+    _quota.cache_clear()
     for hold in holds:
         hold.release()
 
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_forget_threads)
+
+
+@cache
+def _quota() -> int:
+    """A container's share of the processors, which BLAS does not know of."""
+    return joblib.cpu_count()
 
 
 @cache
@@ -228,8 +236,8 @@ def split_range(
     `cost` is the number of multiply-adds for each index. Pieces start at a `multiple`.
     """
     # Handing out n pieces takes n hand-overs, so the best n is a square root.
-    pieces = _share.size > 1 and min(_share.size, math.isqrt(length * cost // _HAND_OVER))
-    if pieces < 2:
+    most = length * cost // _HAND_OVER
+    if most < 4 or (pieces := min(_share.size, math.isqrt(most))) < 2:
         return [function(*args, 0, length)]
     count = -(-length // multiple)
     edges = sorted({min(at * count // pieces * multiple, length) for at in range(pieces + 1)})

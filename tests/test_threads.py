@@ -118,12 +118,20 @@ def test_limits_hold_with_and_without_a_known_blas(monkeypatch):
     monkeypatch.setattr(_threads, "_blas", lambda: ThreadpoolController().select(user_api="none"))
     monkeypatch.setattr(_threads, "_openmp", _threads._blas)
     monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", 8)
+    monkeypatch.setattr(_threads, "_quota", lambda: 8)
     for name in _threads._LIMITS:
         monkeypatch.delenv(name, raising=False)
     for value, expected in ("3", 3), ("2,1", 2), ("", 8):
         monkeypatch.setenv("OMP_NUM_THREADS", value)
         with cores() as count:
             assert count == expected
+
+
+def test_a_quota_of_processors_holds(two_threads, monkeypatch):
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")  # joblib reads this beside a container's quota.
+    monkeypatch.setattr(_threads, "_quota", _threads._quota.__wrapped__)
+    with cores() as count:
+        assert count == 1
 
 
 def test_fits_while_the_interpreter_exits():

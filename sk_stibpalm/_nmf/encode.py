@@ -14,6 +14,9 @@ from .losses import Loss
 from .problems.working import WorkingData
 from .request import Request
 
+# Solving the codes costs at least as much as this many epochs.
+_SOLVE = 3
+
 
 class Encoding(NamedTuple):
     """Codes and, if they were measured, what a fit reports of them."""
@@ -48,7 +51,7 @@ def encode(request: Request, data: Data, H: np.ndarray, measure: bool) -> Encodi
     """Solve the codes."""
     units = request.loss.coding_units(data, request.tol, H)
     loss, on_W = request.loss.bound_to(data, units), request.on_codes(units, *H.shape)
-    source = data.shard(units.reader(data), len(H))
+    source = data.shard(units.reader(data), _SOLVE * loss.expense * len(H))
     judge, atoms = loss.reported(units) if measure else None, Factor(units.working(H))
     task = _Task(
         loss, on_W, atoms, request.tol, judge, np.ones(len(H)), units.of_W, data.result_dtype
@@ -87,11 +90,10 @@ def _encode_task(rows: Rows, given: Iterate | None, task: _Task) -> tuple[np.nda
     H = task.H
     W, terms = (given.now, None) if given else task.loss.solve_codes(rows, H, task.on_W, task.tol)
     loss = penalty = largest = 0.0
-    factor = Factor(W)
     if task.judge is not None:
-        loss, penalty = task.judge.value(rows, factor, H, terms), task.on_W.value(W)
+        loss, penalty = task.judge.value(rows, Factor(W), H, terms), task.on_W.value(W)
         largest = float((W.max(axis=1, initial=0) * H.array.max(axis=1)).max())
     with np.errstate(over="ignore"):
         codes = np.multiply(W.T, task.lengths * task.unit, order="C").astype(task.dtype, copy=False)
     overflows = int(not codes.max(initial=0) < np.inf)
-    return codes, _Sums(loss, penalty, factor.sums[:, 0].astype(float), Peak(largest), overflows)
+    return codes, _Sums(loss, penalty, W.sum(axis=1, dtype=float), Peak(largest), overflows)

@@ -6,7 +6,8 @@ import numpy as np
 
 from .._types import Chunk
 from .constraints import Constraint
-from .data.rows import Factor, Reader, Rows, unread
+from .data.reader import Reader, unread
+from .data.rows import Factor, Rows
 from .data.source import Data
 from .losses import Frobenius, Loss, MaskedFrobenius
 from .request import Request

@@ -234,8 +234,7 @@ class Solver:
         self.rule.observe(
             *self.point, objective, self.step_size / self.settings.step_size, self.span
         )
-        for estimator in self.estimators:
-            estimator.confirm()
+        self.estimators[0].confirm()  # The first one counts the steps on a sketch.
         self.momentum.fell()
         if not self.stochastic:  # With noisy gradients, shorter steps are the way to converge.
             self.step_size = min(self.step_size * 1.1, self.settings.step_size)

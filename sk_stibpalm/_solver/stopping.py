@@ -21,17 +21,12 @@ class Plateau(Generic[X, Y]):
         self.tol, self.scale = tol, scale
         self.recent: deque[float] = deque()
         self.times: deque[float] = deque()
-        self.stalled = False
+        self.stalled, self.span = False, 0.0  # The plain epochs that the recent ones are worth.
 
     @property
     def met(self) -> bool:
         """Whether to stop. `stalled` speaks of the objective alone."""
         return self.stalled
-
-    @property
-    def span(self) -> float:
-        """The plain epochs that the `recent` ones are worth."""
-        return self.times[-1] - self.times[0]
 
     def observe(self, x: X, y: Y, objective: float, pace: float, span: float = 1) -> None:
         """Take note of the start, or of an epoch that was kept and is worth `span` plain ones.
@@ -40,10 +35,11 @@ class Plateau(Generic[X, Y]):
         """
         recent, times = self.recent, self.times
         recent.append(objective)
-        times.append(times[-1] + span if times else 0)
-        while len(times) > 2 and times[-1] - times[1] >= WINDOW:
+        times.append(now := times[-1] + span if times else 0)
+        while now - times[0] > WINDOW <= now - times[1]:
             del recent[0], times[0]
-        if self.tol > 0 and (span := self.span) >= WINDOW:
+        self.span = span = now - times[0]
+        if self.tol > 0 and span >= WINDOW:
             self.stalled = max(recent) - min(recent) <= span * self.tol * self.scale(objective)
 
     def clear(self) -> None:

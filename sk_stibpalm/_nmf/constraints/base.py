@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -51,7 +52,7 @@ class Constraint(ABC):
         """`Gram.step`. Only a constraint that ties the rows together needs its own."""
         return self.within.gram_step(gram, *step, size=size)
 
-    @property
+    @cached_property
     def fused(self) -> Fused:
         return self.within.fused._replace(complete=False)
 

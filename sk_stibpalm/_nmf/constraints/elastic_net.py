@@ -1,6 +1,7 @@
 """The penalty of scikit-learn's NMF (Zou and Hastie, 2005)."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -26,6 +27,6 @@ class ElasticNet(Constraint):
     def impose(self, x: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
         return self.within.impose(x, weights)
 
-    @property
+    @cached_property
     def fused(self) -> Fused:
         return Fused(self.l1, self.l2, *self.within.fused[2:])

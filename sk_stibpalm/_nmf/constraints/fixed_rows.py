@@ -1,6 +1,7 @@
 """Components that are known beforehand."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -23,7 +24,7 @@ class FixedRows(Constraint):
         x[: len(self.rows)] = self.rows
         return x
 
-    @property
+    @cached_property
     def fused(self) -> Fused:
         return self.within.fused._replace(n_fixed=len(self.rows))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -27,7 +28,7 @@ class SparseComponents(Constraint):
     def impose(self, x: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
         return np.where(self.prox(x * weights, 0.0) > 0, x, 0)
 
-    @property
+    @cached_property
     def fused(self) -> Fused:
         return Fused(limit=self.limit)
 
@@ -49,6 +50,6 @@ class SparseCodes(SparseComponents):
         limit_codes(grams, b, codes, gram.ridge(x.dtype), self.limit, x.T.astype(float, order="C"))
         return codes.T.astype(x.dtype, order="C")
 
-    @property
+    @cached_property
     def fused(self) -> Fused:
         return Fused(limit=self.limit, complete=False)

@@ -6,7 +6,6 @@ import uuid
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
-from functools import reduce
 from operator import getitem
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -192,7 +191,7 @@ def _run(rows: dict[int, Rows] | None, job: _Box, given: _Box, *held: tuple) -> 
 
 
 def _add(first: Report, *others: Report) -> Report:
-    return reduce(add_up, others, copy.deepcopy(first))
+    return add_up(copy.deepcopy(first), *others)
 
 
 def _interleave(first: int, *outcomes: tuple) -> np.ndarray:

@@ -1,7 +1,6 @@
 """How local rows are cut into shards, and how tasks run on them."""
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -14,21 +13,26 @@ from .source import Data, Report, Source, Task, add_up
 # A dense shard has once or twice this many entries, so that it stays in the last-level cache
 # between its two products.
 SHARD = 1 << 20
-# Less work than this is not worth a second shard.
-_TWO_SHARDS = 1 << 22
+# A shard's own Python takes as long as a twentieth of this many multiply-adds.
+_LEAST_WORK = 1 << 22
+# Only the cache asks for more shards than these: in all, and in a batch.
+_ENOUGH, _MOST_IN_BATCH = 8, 16
 
 
 def _n_shards(data: Data, rank: int) -> int:
     """This depends on the data alone, so that results do not depend on the cores."""
-    n_rows, n_features = data.shape
-    stored = data.survey.n_stored
+    (n_rows, n_features), stored = data.shape, data.survey.n_stored
     # Each shard returns a (rank, features) matrix, which must be cheap beside its products.
-    if data.survey.sparse:
-        wanted = min(stored // (24 * n_features), (stored + 8 * n_rows) // (SHARD // 4))
-        work = 4 * stored + rank * n_rows
+    if data.survey.sparse:  # Here the codes weigh as much as X, in the cache too.
+        held, work = stored + rank * n_rows, 4 * stored + rank * n_rows
+        cheap, cached = held / (96 * n_features), stored / SHARD + rank * n_rows / (SHARD // 8)
     else:
-        wanted, work = min(stored // (2 * SHARD), n_rows // 256), stored
-    if work * max(rank, 16) < _TWO_SHARDS:
+        cheap, cached, work = n_rows / 256, stored // (2 * SHARD), stored
+    busy = work * max(rank, 12) / _LEAST_WORK
+    if busy < 1:
+        return 1
+    wanted = min(cheap, max(cached, min(busy / 3, _ENOUGH)))
+    if data.survey.sparse and cheap < 1:  # Threads share the products of one shard instead.
         return 1
     return min(2 ** max(round(np.log2(max(wanted, 1))), 1), n_rows)
 
@@ -38,9 +42,14 @@ def in_memory_slices(data: Data, rank: int, n_batches: int) -> list[slice]:
     if n_batches == 1:
         return even_slices(n_rows, count)
     # Every k-th row, so that sorted data still gives representative batches.
-    pieces = max(count // n_batches, 1)
-    if pieces == 1 and data.survey.n_stored // n_batches >= SHARD // 4:
-        pieces = 2
+    batch = data.survey.n_stored // n_batches
+    pieces = max(
+        count // n_batches,
+        min(
+            2 ** int(np.log2(max(batch / (SHARD // 8), 1))),
+            _MOST_IN_BATCH,
+        ),
+    )
     count = min(pieces, n_rows // n_batches) * n_batches
     return [slice(at, n_rows, count) for at in range(count)]
 
@@ -55,6 +64,12 @@ def in_waves(function: Callable, items: Sequence, size: int) -> Iterable:
         yield from parallel_map(function, items[at : at + size])
 
 
+def on_shards(function: Callable, items: Sequence) -> list:
+    """Far fewer shards than threads take turns, and the threads share the products of each."""
+    turns = len(items) ** 2 <= pool_size()
+    return list(map(function, items)) if turns else parallel_map(function, items)
+
+
 class LocalSource(Source):
     def __init__(
         self,
@@ -67,7 +82,7 @@ class LocalSource(Source):
         self.data, self.slices, self.load = data, slices, load
         self.sizes = [len(range(data.shape[0])[rows]) for rows in slices]
         self.places = self.places if slices[0].step is None else 1
-        self.kept = parallel_map(self._load, range(len(slices))) if keep else None
+        self.kept = on_shards(self._load, self.shards) if keep else None
         self.rereads = not keep
         report = data.shape[1] * (rank * rank if data.masked else rank)
         self.wave = max(min((1 << 22) // report, 32), pool_size())
@@ -86,16 +101,18 @@ class LocalSource(Source):
             rows = self._load(shard) if self.kept is None else self.kept[shard]
             return task(rows, states[shard], *shared)
 
-        updated, total = list(states), None
-        for shard, (state, report) in zip(shards, in_waves(run, shards, self.wave), strict=True):
-            updated[shard] = state
-            total = report if total is None else add_up(total, report)
-        assert total is not None
-        return updated, total
+        updated, total = list(states), list[Report]()
+        for at in range(0, len(shards), self.wave):  # Only one wave's reports are held at a time.
+            wave = shards[at : at + self.wave]
+            for shard, (state, report) in zip(wave, on_shards(run, wave), strict=True):
+                updated[shard] = state
+                total.append(report)
+            total = [add_up(*total)]
+        return updated, total[0]
 
     def map_states(self, task: Task[Report], states: Sequence, *shared: Any) -> tuple[list, Report]:
-        found = parallel_map(lambda state: task(None, state, *shared), states)
-        return [state for state, _ in found], reduce(add_up, (report for _, report in found))
+        found = on_shards(lambda state: task(None, state, *shared), states)
+        return [state for state, _ in found], add_up(*(report for _, report in found))
 
     def apply(self, function: Callable, states: Sequence, *shared: Any) -> list:
         return [function(state, *shared) for state in states]

@@ -3,10 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import iadd
 from typing import Any, TypeVar
 
 import numpy as np
 
+from ..._threads import split_range
 from ..._types import Precision, Result
 from .survey import Survey
 
@@ -15,6 +18,9 @@ from .survey import Survey
 Report = TypeVar("Report", bound=float | np.ndarray | tuple)
 # A pure function (rows, state, *shared) -> (new state, report). A state stays with its shard.
 Task = Callable[..., tuple[Any, Report]]
+
+# Threads share the sum of arrays of more entries than this.
+_SHARED_SUM = 1 << 16
 
 
 class Source(ABC):
@@ -89,7 +95,10 @@ class Data(ABC):
 
     @abstractmethod
     def shard(self, read: Callable, rank: int, n_batches: int = 1, reuse: bool = False) -> Source:
-        """Shards whose blocks go through `read`. `reuse` says that many passes will follow."""
+        """Shards whose blocks go through `read`.
+
+        A pass costs as much as products at this `rank`. `reuse` says that many will follow.
+        """
 
 
 @dataclass(frozen=True)
@@ -102,9 +111,15 @@ class Peak:
         return Peak(max(self.value, other.value))
 
 
-def add_up(total: Any, report: Any) -> Any:
-    """Add `report` to `total`, whose arrays are overwritten."""
+def add_up(total: Any, *reports: Any) -> Any:
+    """Add `reports` to `total`, in order. Its arrays are overwritten."""
     if isinstance(total, tuple):
-        return type(total)(*map(add_up, total, report))
-    total += report
+        return type(total)(*map(add_up, total, *reports))
+    if not (isinstance(total, np.ndarray) and total.size > _SHARED_SUM):
+        return reduce(iadd, reports, total)
+
+    def add(start: int, stop: int) -> None:
+        reduce(iadd, (report[start:stop] for report in reports), total[start:stop])
+
+    split_range(add, len(total), 16 * len(reports) * total[0].size, multiple=1)
     return total

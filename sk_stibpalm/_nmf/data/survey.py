@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from ..._types import Chunk, Matrix
 from .indices import check_indices
-from .rows import unobserved
+from .reader import unobserved
 
 
 class Survey(NamedTuple):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._types import Precision
-from .rows import Reader
+from .reader import Reader
 from .source import Data
 
 # Data whose largest value is in this range can be used as it is, even in float32.
@@ -53,7 +53,8 @@ class Units:
 
     def reader(self, data: Data, reuse: bool = False) -> Reader:
         """`reuse` says that many passes will follow."""
-        tiled = reuse and data.in_memory and data.survey.n_stored <= _TILED
+        affordable = data.survey.sparse or data.survey.n_stored <= _TILED
+        tiled = reuse and data.in_memory and affordable
         return Reader(self.dtype, self.of_X, data.missing if data.masked else None, tiled)
 
     def working(self, H: np.ndarray) -> np.ndarray:

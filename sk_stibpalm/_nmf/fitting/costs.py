@@ -3,7 +3,7 @@
 from ..data.source import Data
 from ..loops.sparse import padded_rank
 
-_MOST_BATCHES = 32
+_MOST_BATCHES = 16
 # In multiply-adds: fetching an entry from the cache and from a file, the Python of a step, and a
 # round trip through Dask's scheduler.
 _CACHE_BOUND, _READ, _CALL, _ROUND_TRIP = 12, 100, 7e6, 1e9

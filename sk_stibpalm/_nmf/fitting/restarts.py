@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._threads import NAP, pool_size
+from ..._threads import NAP, lent, pool_size
 from ..._types import Seed
 from ..data.shared import SharedReads
 from ..problems.working import WorkingData
@@ -23,6 +23,8 @@ _COPIES = 6
 # The codes of the runs beyond the first may always take this many numbers, or this share of X.
 _SPARE, _SPARE_SHARE = 1 << 20, 1 / 16
 _MOST_READERS = 10
+# Runs on fewer entries would only take turns at the GIL.
+_SIDE_BY_SIDE = 1 << 17
 
 
 class Restart(NamedTuple):
@@ -64,8 +66,13 @@ def _group_size(work: WorkingData, count: int, most: int | None) -> int:
     if data.remote or not threading.main_thread().is_alive():
         return 1
     if most is None:
-        # Runs on data too small to share among threads would only take turns at the GIL.
-        most = _MOST_READERS if source.rereads else pool_size() if len(source.sizes) > 1 else 1
+        most = (
+            _MOST_READERS
+            if source.rereads
+            else pool_size()
+            if data.survey.n_stored >= _SIDE_BY_SIDE
+            else 1
+        )
     spare = max(count * work.rank * data.shape[1], _SPARE, _SPARE_SHARE * data.survey.n_stored)
     return min(most, count, 1 + int(spare // (_COPIES * work.rank * data.shape[0])))
 
@@ -84,7 +91,8 @@ def _side_by_side(
         try:
             if unwanted.is_set():
                 raise CancelledError
-            run = recipe.run(shared, *restart, lambda _: unwanted.is_set())
+            with lent(max(reads.cores // size, 1)):
+                run = recipe.run(shared, *restart, lambda _: unwanted.is_set())
         finally:
             reads.leave()
         return run._replace(work=work) if run.work is shared else run

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._solver import Iterate, Move
 from ..constraints import Constraint
-from ..data.rows import pair_product, pair_table
+from ..data.factor import pair_product, pair_table
 from ..loops.hals import DEAD, Sweeps
 from ..loops.nnls import solve_codes
 

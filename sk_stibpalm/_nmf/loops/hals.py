@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._compile import compiled, inlined, inner_loop
+from ..._compile import compiled, inner_loop
 from ..._threads import split_range
 from .simd import (
     STRIP_BYTES,
@@ -17,7 +17,7 @@ from .simd import (
     store_part,
     workspace,
 )
-from .vectors import above, at_least, count_above, fma, if_above, total
+from .vectors import above, at_least, count_above, fma, if_above, total, zero_like
 
 # A component with less curvature than this has no partner in the other factor.
 DEAD = 1e-30
@@ -89,7 +89,8 @@ def sweep_range(
     alpha1, alpha2, gamma1, gamma2, size, l1, l2, idle, exact = numbers
     (rank, length), strip = now.shape, STRIP_BYTES // now.itemsize
     l1, l2, moving = size * l1, size * l2, alpha1 + alpha2 + gamma1 + gamma2 > 0
-    bound, constant, matrix = rank * width, 2 * rank * width, 3 * rank * width
+    bound, constant, sums = rank * width, 2 * rank * width, 3 * rank * width
+    matrix = sums + strip
     tiles, scales = workspace(now.dtype.type(0), matrix + rank * (rank + 1)), matrix + rank * rank
     for k in range(rank):
         inverse = 1 / (gram[k, k] + l2) if gram[k, k] + l2 > DEAD else 0.0
@@ -98,6 +99,8 @@ def sweep_range(
             tiles[matrix + k * rank + j] = -inverse * gram[k, j]
         tiles[matrix + k * rank + k] = 0 if inverse else idle
     for at in range(start, stop, width):
+        if sizes is not None:
+            store(tiles, sums, zero_like(load_strip(tiles, 0)))
         for k in range(rank):
             inverse = tiles[scales + k]
             shrink = l2 * inverse if inverse else 1 - idle
@@ -116,7 +119,7 @@ def sweep_range(
                 pull = fma(part_strip(slope, source, count), -size if exact else size, l1)
                 store(tiles, constant + here, fma(z - center, shrink, pull * -inverse))
                 if sizes is not None and not inverse:
-                    sizes[at // strip] += total(_violation(center, pull * -1.0))
+                    store(tiles, sums, load_strip(tiles, sums) + _violation(center, pull * -1.0))
         for turn in range(order.size):
             k = order[turn]
             if turn < rank:
@@ -134,17 +137,19 @@ def sweep_range(
                 if sizes is not None and tiles[scales + k]:
                     old = load_strip(tiles, here)
                     steps = _violation(old - load_strip(tiles, bound + here), z - old)
-                    sizes[at // strip] += total(steps) / tiles[scales + k]
+                    store(tiles, sums, fma(steps, gram[k, k] + l2, load_strip(tiles, sums)))
                 store(tiles, here, at_least(z, load_strip(tiles, bound + here)))
             if keep is not None:
                 _limit_row(tiles, k * width, bound, width, keep)
+        if sizes is not None:
+            sizes[at // strip] = total(load_strip(tiles, sums))
         for k in range(rank):
             for i in range(0, stop - at if stop - at < width else width, strip):
                 v = load_strip(tiles, k * width + i) - load_strip(tiles, bound + k * width + i)
                 store_part(out, k * length + at + i, v, stop - at - i)
 
 
-@inlined
+@inner_loop
 def _violation(v: Any, descent: Any) -> Any:
     """The size of the projected gradient."""
     return at_least(descent, if_above(v, 0.0, descent * -1.0, 0.0))

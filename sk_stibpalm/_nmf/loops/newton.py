@@ -134,7 +134,7 @@ def _descend(row: Row, form: np.ndarray, numbers: Numbers, grows: bool, spaces: 
         value = trial
 
 
-@inlined
+@inner_loop
 def _solve_row(row: Row, form: np.ndarray, numbers: Numbers, limit: int, spaces: tuple) -> None:
     """Under a `limit`, drop the entries that explain least, half the excess at a time."""
     vectors, grows = spaces[0], row[1] >= 0
@@ -165,17 +165,17 @@ def spaces_for(rank: int, length: int, dtype: np.dtype) -> tuple[np.ndarray, tup
 
 @compiled
 def solve_dense(
-    rows: tuple, H: np.ndarray, problem: Problem, W: np.ndarray, work: np.ndarray, spaces: tuple
+    rows: tuple, H: np.ndarray, problem: Problem, W: np.ndarray, arrays: tuple, part: tuple
 ) -> None:
-    """Improve W in place. `rows` are the memory of X, its step, and its mask."""
-    (X, step, mask), (sums, form, numbers, limit) = rows, problem
+    """Improve a `part` of the codes W in place. `rows` are the memory of X, its step and mask."""
+    (X, step, mask), (sums, form, numbers, limit), (work, spaces) = rows, problem, arrays
     (rank, length), lanes, vectors, l1 = H.shape, BAND_BYTES // H.itemsize, spaces[0], numbers[0]
     n = -(-length // lanes) * lanes
     B = workspace(work[0], rank * n)
     for k in range(rank):
         for i in range(0, n, lanes):
             store(B, k * n + i, part_band(H, k * length + i, length - i))
-    for row in range(W.shape[1]):
+    for row in range(*part):
         for i in range(0, n, lanes):
             x = part_band(X, row * step + i, length - i)
             ones = zero_like(x) + 1.0
@@ -192,13 +192,13 @@ def solve_dense(
 
 @compiled
 def solve_sparse(
-    X: CSR, packed: np.ndarray, problem: Problem, W: np.ndarray, work: np.ndarray, spaces: tuple
+    X: CSR, packed: np.ndarray, problem: Problem, W: np.ndarray, arrays: tuple, part: tuple
 ) -> None:
     """The same on the stored entries. Under Kullback-Leibler the others add a linear term."""
-    (indptr, indices, data), (sums, form, numbers, limit) = X, problem
+    (indptr, indices, data), (sums, form, numbers, limit), (work, spaces) = X, problem, arrays
     rank, lanes, vectors, l1 = W.shape[0], BAND_BYTES // data.itemsize, spaces[0], numbers[0]
     B = workspace(work[0], rank * (work.size // _RUNS))
-    for row in range(W.shape[1]):
+    for row in range(*part):
         first, length = np.intp(indptr[row]), np.intp(indptr[row + 1] - indptr[row])
         n = (length // lanes + 1) * lanes
         for i in range(0, n, lanes):

@@ -6,6 +6,7 @@ Samples are rows here, everything is float64, and `grams` holds one A or one for
 import numpy as np
 
 from ..._compile import compiled, inner_loop
+from ..._threads import split_range
 
 # Slopes under this share of their terms are rounding.
 _SLOPE = 1e-13
@@ -20,10 +21,14 @@ def solve_codes(
     grams: np.ndarray, b: np.ndarray, x: np.ndarray, ridge: np.ndarray, limit: int | None
 ) -> None:
     """Improve the feasible `x` in place. Under a `limit` on its non-zeros, search greedily."""
-    spaces = _spaces(ridge)
-    _solve_all(grams, b, x, spaces)
-    if limit is not None and limit < x.shape[1]:
-        _limit_all((grams, b, x), limit, 2 * x.shape[1] + 1, x[:0], spaces)
+
+    def some_codes(start: int, stop: int) -> None:
+        own = grams if len(grams) == 1 else grams[start:stop], b[start:stop], x[start:stop]
+        _solve_all(*own, spaces := _spaces(ridge))
+        if limit is not None and limit < x.shape[1]:
+            _limit_all(own, limit, 2 * x.shape[1] + 1, x[:0], spaces)
+
+    split_range(some_codes, len(x), 60 * x.shape[1] ** 2, multiple=1)
 
 
 def limit_codes(

@@ -1,9 +1,11 @@
 """Gram matrices, inner products and the Frobenius gradient."""
 
+import math
+
 import numpy as np
 
 from ..._compile import compiled, inner_loop
-from ..._threads import split_range
+from ..._threads import parallel_map, split_range
 from .multiply import multiply
 from .simd import (
     BAND_BYTES,
@@ -23,13 +25,15 @@ from .vectors import fma, total, total64, zero_like
 _SMALL_RANK = 96
 # Sums in float32 go on in float64 after this many items.
 RUN = 256
+# A long sum has up to this many parts for threads to share, each of so many multiply-adds.
+_PARTS, _LEAST_WORK = 16, 1 << 22
 # The rows of a tile are this far apart, which spreads them over the cache.
 PITCH = RUN + 64
 
 
-def runs_in_part(rank: int) -> int:
-    """A sum over the items is made of parts of so many runs, whichever threads make them."""
-    return max(32 // rank, 1) * 2
+def part_of(length: int) -> int:
+    """A sum over the items is made of parts of this length, whichever threads make them."""
+    return RUN * math.ceil(max(length, 1) / (RUN * _PARTS))
 
 
 def gram(factor: np.ndarray) -> np.ndarray:
@@ -39,10 +43,12 @@ def gram(factor: np.ndarray) -> np.ndarray:
         return factor.dot(factor.T)
     if rank > _SMALL_RANK:
         return gram(factor.astype(np.float64))
-    part = 4 * RUN * runs_in_part(rank)
-    sums = np.zeros((-(-length // part), rank, rank + 3))
-    split_range(_gram, length, rank * (rank + 16), factor, sums, part, multiple=part)
-    return sums[:, :, :rank].sum(axis=0)
+    if rank * rank * length <= _LEAST_WORK:
+        return _gram(factor, 0, length)
+    part = max(part_of(length), _LEAST_WORK // (rank * rank))
+    starts = range(0, length, math.ceil(length / math.ceil(length / part)))
+    parts = parallel_map(lambda at: _gram(factor, at, min(at + starts.step, length)), starts)
+    return sum(parts[1:], parts[0])
 
 
 @inner_loop
@@ -78,18 +84,20 @@ def add_dots(work: np.ndarray, left: tuple, right: tuple, count: int, sums: np.n
 
 
 @compiled
-def _gram(factor: np.ndarray, sums: np.ndarray, part: int, start: int, stop: int) -> None:
-    rank, first = len(factor), start * 0
-    tile = workspace(factor.dtype.type(0), (rank + 3) * PITCH)
+def _gram(factor: np.ndarray, start: int, stop: int) -> np.ndarray:
+    rank, first = len(factor), start * 0  # A plain 0 would compile the callees once more.
+    tile, sums = workspace(factor.dtype.type(0), (rank + 3) * PITCH), np.zeros((rank, rank + 3))
     for i in range(rank * PITCH, tile.size, 8):
         store(tile, i, zero_like(load8(tile, 0)))
     for at in range(start, stop, RUN):
-        count, own = stop - at if stop - at < RUN else RUN, sums[at // part]
+        count = stop - at if stop - at < RUN else RUN
         take(tile, first, factor, at, count)
-        add_dots(tile, (first, rank), (first, rank), count, own)
-        for k in range(rank):
-            for j in range(k):
-                own[j, k] = own[k, j]
+        add_dots(tile, (first, rank), (first, rank), count, sums)
+    out = np.empty((rank, rank))
+    for k in range(rank):
+        for j in range(k + 1):
+            out[j, k] = out[k, j] = sums[k, j]
+    return out
 
 
 @compiled

@@ -5,7 +5,7 @@ import numpy as np
 from ..._compile import compiled
 from ..._threads import split_range
 from .hals import Sweeps, sweep_range
-from .products import PITCH, RUN, add_dots, runs_in_part, take
+from .products import PITCH, RUN, add_dots, part_of, take
 from .simd import STRIP_BYTES, load_strip, part_strip, store, store_part, workspace
 from .vectors import fma, total64, zero_like
 
@@ -19,7 +19,7 @@ def sketched_step(
     ``(x - anchor) @ stack[r:].T`` and the inner product of x with the target.
     """
     (rank, length), out = past[0].shape, np.empty_like(past[0])
-    part = RUN * runs_in_part(rank)
+    part = part_of(length)
     sums = np.zeros((-(-length // part), 2, rank, 2 * rank + 4))
     problem = (sweeps.gram, *past, out, sweeps.order), sweeps.numbers(weights), shift, (*basis,)
     cost = (rank + 16) * (len(sweeps.order) + 6 * rank)

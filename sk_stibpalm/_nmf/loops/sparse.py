@@ -13,6 +13,8 @@ from .vectors import fma, total, zero_like
 
 # indptr, indices and data.
 CSR = tuple[np.ndarray, np.ndarray, np.ndarray]
+# Transposing a number takes as long as this many multiply-adds.
+_MOVE = 16
 
 
 def padded_rank(rank: int) -> int:
@@ -31,20 +33,18 @@ def packed_like(rank: int, length: int, dtype: np.dtype) -> np.ndarray:
 
 def pack(factor: np.ndarray) -> np.ndarray:
     out = packed_like(len(factor), factor.shape[1], factor.dtype)
-    split_range(_transpose, len(out), 16 * out.shape[1], factor, out, True)
+    split_range(transpose, len(out), _MOVE * out.shape[1], factor, out, True)
     return out
 
 
 def unpack(packed: np.ndarray, rank: int) -> np.ndarray:
     out = np.empty((rank, len(packed)), packed.dtype)
-    split_range(_transpose, len(packed), 16 * rank, out, packed, False)
+    split_range(transpose, len(packed), _MOVE * rank, out, packed, False)
     return out
 
 
 @compiled
-def _transpose(
-    factor: np.ndarray, packed: np.ndarray, packing: bool, start: int, stop: int
-) -> None:
+def transpose(factor: np.ndarray, packed: np.ndarray, packing: bool, start: int, stop: int) -> None:
     rank, length = factor.shape
     width = packed.shape[1]
     whole = stop - (stop - start) % 8
@@ -72,11 +72,23 @@ def _transpose(
 
 
 @compiled
-def csr_product(X: CSR, H: np.ndarray, wide: tuple, out: np.ndarray) -> None:
-    """``out = X @ H``."""
+def cut_rows(X: CSR, edges: np.ndarray, cuts: np.ndarray, start: int, stop: int) -> None:
+    """Find where each row, whose indices must be sorted, reaches each of the columns `edges`."""
+    indptr, indices, _ = X
+    for i in range(start, stop):
+        p = indptr[i]
+        for block in range(len(edges)):
+            while p < indptr[i + 1] and indices[p] < edges[block]:
+                p += np.uint64(1)
+            cuts[block, i] = p
+
+
+@compiled
+def csr_product(X: CSR, H: np.ndarray, wide: tuple, out: np.ndarray, start: int, stop: int) -> None:
+    """Some rows of ``out = X @ H``."""
     (indptr, indices, data), width = X, H.shape[1]
     for k in range(0, width, 32):
-        for i in range(out.shape[0]):
+        for i in range(start, stop):
             # Two sums, since one would wait on itself.
             even = odd = zero_like(load(out, 0, wide))
             last = indptr[i + 1]
@@ -91,13 +103,17 @@ def csr_product(X: CSR, H: np.ndarray, wide: tuple, out: np.ndarray) -> None:
 
 
 @compiled
-def csr_transposed_product(X: CSR, W: np.ndarray, wide: tuple, out: np.ndarray) -> None:
-    """``out += X.T @ W``."""
-    (indptr, indices, data), width = X, W.shape[1]
+def csr_transposed_product(
+    X: tuple, W: np.ndarray, wide: tuple, out: np.ndarray, columns: tuple
+) -> None:
+    """Some rows of ``out = X.T @ W``. `X` begins with where each row enters and leaves them."""
+    (first, last, indices, data), width = X, W.shape[1]
+    for at in range(columns[0] * width, columns[1] * width, 16 * len(wide)):
+        store(out, at, zero_like(load(out, at, wide)))
     for k in range(0, width, 32):
         for i in range(W.shape[0]):
             code = load(W, i * width + k, wide)
-            for p in range(indptr[i], indptr[i + 1]):
+            for p in range(first[i], last[i]):
                 at = indices[p] * width + k
                 store(out, at, fma(code, data[p], load(out, at, wide)))
 
@@ -116,16 +132,16 @@ def csr_fitted(X: CSR, W: np.ndarray, H: np.ndarray, wide: tuple, out: np.ndarra
 
 
 @compiled
-def csr_kullback_leibler(
-    X: CSR, factors: tuple, wide: tuple, floors: tuple, for_codes: bool, results: tuple
+def csr_ratios(
+    X: CSR, factors: tuple, wide: tuple, floors: tuple, results: tuple, start: int, stop: int
 ) -> None:
-    """With ``R = X / (W @ H.T)``, set ``out = R @ H`` or ``out += R.T @ W``, in one pass.
+    """Some rows of ``R = X / (W @ H.T)``, and of ``out = R @ H`` unless that is empty.
 
     `ratios` receives the stored entries of R. `floors` are those of `differentiate`.
     """
     (indptr, indices, data), (W, H), (out, ratios) = X, factors, results
     floor, share, width = data.dtype.type(floors[0]), data.dtype.type(floors[1]), W.shape[1]
-    for i in range(W.shape[0]):
+    for i in range(start, stop):
         # Short loops over one row, whose part of H stays in cache, overlap their entries better
         # than one long chain of dependent operations would.
         first, last = indptr[i], indptr[i + 1]
@@ -138,14 +154,8 @@ def csr_kullback_leibler(
         for p in range(first, last):
             least = share * data[p] if share * data[p] > floor else floor
             ratios[p] = data[p] / (ratios[p] if ratios[p] > least else least)
-        for k in range(0, width, 32):
-            if for_codes:
-                value = zero_like(load(W, 0, wide))
-                for p in range(first, last):
-                    value = fma(load(H, indices[p] * width + k, wide), ratios[p], value)
-                store(out, i * width + k, value)
-            else:
-                code = load(W, i * width + k, wide)
-                for p in range(first, last):
-                    at = indices[p] * width + k
-                    store(out, at, fma(code, ratios[p], load(out, at, wide)))
+        for k in range(0, width if out.size else 0, 32):
+            value = zero_like(load(W, 0, wide))
+            for p in range(first, last):
+                value = fma(load(H, indices[p] * width + k, wide), ratios[p], value)
+            store(out, i * width + k, value)

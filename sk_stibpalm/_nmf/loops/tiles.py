@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._compile import compiled, inner_loop
+from ..._threads import split_range
 from .entries import differentiate
 from .multiply import DEPTH, multiply
 from .simd import (
@@ -108,27 +109,33 @@ def _tile(index: int, by_row: bool, lanes: int, n_own: int, n_other: int) -> tup
 def lay_out(X: Flat, by_row: bool, n_own: int, n_other: int) -> np.ndarray:
     dtype = X.memory.dtype
     out = aligned(round_up(n_own, BAND_BYTES // dtype.itemsize) * n_other, dtype)
-    _lay_out(*X, by_row, n_own, n_other, out)
+    split_range(_lay_out, n_own, 32 * n_other, *X, by_row, n_other, out)
     return out
 
 
 @compiled
 def _lay_out(
-    X: np.ndarray, step: int, by_row: bool, n_own: int, n_other: int, out: np.ndarray
+    X: np.ndarray, step: int, by_row: bool, n_other: int, out: np.ndarray, start: int, stop: int
 ) -> None:
     lanes = BAND_BYTES // X.itemsize
-    bands = -(-n_own // lanes)
-    for index in range(bands * -(-n_other // DEPTH)):
-        own, other = _tile(index, by_row, lanes, n_own, n_other)
-        _fetch(out, own[0] * n_other + other[0] * lanes, X, step, by_row, own, other)
+    for index in range(-(-(stop - start) // lanes) * -(-n_other // DEPTH)):
+        (first, width), other = _tile(index, by_row, lanes, stop - start, n_other)
+        to = (start + first) * n_other + other[0] * lanes
+        _fetch(out, to, X, step, by_row, (start + first, width), other)
+
+
+def product(tiles: np.ndarray, other: np.ndarray, n_own: int) -> np.ndarray:
+    """``other @ X`` or ``other @ X.T``, according to how the `tiles` were laid out."""
+    out = np.empty((len(other), n_own), other.dtype)
+    split_range(_product, n_own, other.size, tiles, other, out)
+    return out
 
 
 @compiled
-def product(tiles: np.ndarray, other: np.ndarray, n_own: int) -> np.ndarray:
-    """``other @ X`` or ``other @ X.T``, according to how the `tiles` were laid out."""
-    (rank, n_other), lanes = other.shape, BAND_BYTES // tiles.itemsize
-    out, sums = np.empty((rank, n_own), other.dtype), workspace(other.dtype.type(0), rank * lanes)
-    for first in range(0, n_own, lanes):
+def _product(tiles: np.ndarray, other: np.ndarray, out: np.ndarray, start: int, stop: int) -> None:
+    (rank, n_other), n_own, lanes = other.shape, out.shape[1], BAND_BYTES // tiles.itemsize
+    sums = workspace(other.dtype.type(0), rank * lanes)
+    for first in range(start, stop, lanes):
         for top in range(0, n_other, DEPTH):
             at = first * n_other + top * lanes
             depth = n_other - top if n_other - top < DEPTH else DEPTH
@@ -136,7 +143,6 @@ def product(tiles: np.ndarray, other: np.ndarray, n_own: int) -> np.ndarray:
             multiply(sums, other, tiles, tiles, offsets, (n_other, 1), (rank, depth), top > 0)
         for k in range(rank):
             store_part(out, k * n_own + first, load_band(sums, k * lanes), n_own - first)
-    return out
 
 
 @compiled

@@ -63,6 +63,7 @@ class Loss(ABC):
     forgetting = 2
     # Its epochs cost enough to gain from float32 from this many entries.
     small = SMALL // 8
+    expense = 3  # Of its terms, in products with X.
 
     @abstractmethod
     def code_terms(self, rows: Rows, W: np.ndarray, H: Factor) -> Terms:

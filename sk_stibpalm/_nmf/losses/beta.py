@@ -1,14 +1,16 @@
 """The beta-divergences other than Frobenius (Févotte and Idier, 2011)."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from ..._solver import Iterate, Move, Weights
+from ..._threads import split_range
 from ..._types import Chunk, Precision
 from ..constraints import Constraint, ElasticNet, NonNegative
-from ..data.rows import DenseRows, Factor, Rows, SparseRows, stored_only, unread
+from ..data.reader import unread
+from ..data.rows import DenseRows, Factor, Rows, SparseRows, stored_only
 from ..data.source import Data
 from ..data.units import Units
 from ..geometries import SMALLEST, Multiplicative, Zeros
@@ -151,13 +153,18 @@ class Beta(Loss):
             iterate = Multiplicative(zeros, self.power).advance(free, iterate, terms, move)
         W = iterate.now
         numbers = l1, l2, min(10 * tol, 1.0), float(np.finfo(W.dtype).eps)
-        problem = terms.curvature, self._form, numbers, limit or rank
+        problem = (terms.curvature, self._form, numbers, limit or rank)
         if isinstance(rows, DenseRows):
-            spaces = newton.spaces_for(rank, rows.shape[1], W.dtype)
-            newton.solve_dense(rows.arrays, H.array, problem, W, *spaces)
+            solve, longest = partial(newton.solve_dense, rows.arrays, H.array), rows.shape[1]
         else:
-            spaces = newton.spaces_for(rank, int(np.diff(rows.indptr).max(initial=0)), W.dtype)
-            newton.solve_sparse(rows.csr, H.packed, problem, W, *spaces)
+            solve = partial(newton.solve_sparse, rows.csr, H.packed)
+            longest = int(np.diff(rows.indptr).max(initial=0))
+
+        def some_codes(*part: int) -> None:
+            solve(problem, W, newton.spaces_for(rank, longest, W.dtype), part)
+
+        entries = rows.n_stored // max(W.shape[1], 1)
+        split_range(some_codes, W.shape[1], 20 * rank * (entries + 8 * rank))
         return Coded(W, None)
 
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..._solver import Adaptive, Weights
 from ..constraints import Constraint
-from ..data.rows import DenseRows, Factor, Rows, pair_product, pair_table, stored_only
+from ..data.factor import pair_product, pair_table
+from ..data.rows import DenseRows, Factor, Rows, stored_only
 from ..data.source import Data
 from ..data.units import Units
 from ..geometries import ColumnGram, Gram, sweep_order
@@ -39,7 +40,7 @@ class Frobenius(Loss):
     quadratic = True
     patience = Patience(0.25, 4.0)
     forgetting = 8
-    small = SMALL
+    small, expense = SMALL, 1
     gram = Gram
 
     def code_terms(self, rows: Rows, W: np.ndarray | None, H: Factor) -> Terms:

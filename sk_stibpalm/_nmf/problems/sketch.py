@@ -14,10 +14,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from ..._threads import parallel_map
+from ..loops.products import part_of
+
 # Directions in which W0 P' is under this share of its size are rounding, or beyond the rank of X.
 _SINGULAR = 1e-6
 # The secant is shortened by about this share, as the moves of the components are not independent.
 _DAMPING = 0.05
+# Fewer entries of a factor are not worth a thread.
+_LEAST_PART = 1 << 16
 
 
 class Basis(NamedTuple):
@@ -27,21 +32,24 @@ class Basis(NamedTuple):
     stack: np.ndarray  # The previous target, the target, and the move between the two anchors.
 
     @classmethod
-    def at(cls, x: np.ndarray, target: np.ndarray, previous: "Basis | None") -> "Basis":
-        rank = len(x)
-        stack = np.empty((3 * rank, x.shape[1]), x.dtype)
-        stack[:rank] = target if previous is None else previous.target
-        stack[rank : 2 * rank] = target
-        np.subtract(x, x if previous is None else previous.anchor, out=stack[2 * rank :])
-        return cls(x, stack)
+    def at(
+        cls, x: np.ndarray, target: np.ndarray, previous: "Basis | None"
+    ) -> tuple["Basis", np.ndarray]:
+        """And the last move's *probe*: its products with the target and with the last move."""
+        old, old_target = (previous.anchor, previous.target) if previous else (x, target)
+        (rank, length), stack = x.shape, np.empty((3 * len(x), x.shape[1]), x.dtype)
+        step = max(part_of(length), _LEAST_PART // rank)
+
+        def fill(start: int) -> np.ndarray:
+            part, own = slice(start, start + step), stack[:, start : start + step]
+            own[:rank], own[rank : 2 * rank] = old_target[:, part], target[:, part]
+            return np.subtract(x[:, part], old[:, part], out=own[2 * rank :]) @ own[rank:].T
+
+        return cls(x, stack), np.sum(parallel_map(fill, range(0, length or 1, step)), axis=0)
 
     @property
     def target(self) -> np.ndarray:
         return self.stack[len(self.anchor) : 2 * len(self.anchor)]
-
-    def last_probe(self) -> np.ndarray:
-        """A move's *probe* is its products with the target and with the last move."""
-        return self.stack[2 * len(self.anchor) :] @ self.stack[len(self.anchor) :].T
 
 
 class Sketch(NamedTuple):
@@ -52,16 +60,14 @@ class Sketch(NamedTuple):
     to_codes: np.ndarray
 
     @classmethod
-    def of(
-        cls, basis: Basis, gram_H: np.ndarray, gram_W: np.ndarray, probe: np.ndarray
-    ) -> "Sketch":
-        """`probe` is that of the last move of W."""
+    def of(cls, basis: Basis, core: np.ndarray, grams: tuple, probes: tuple) -> "Sketch":
+        """`core` is W0 X H0'. The Gram matrices and the last moves' probes are of H and of W."""
         # A damped inverse of W0 X H0', whatever the scales of the components.
-        rows, columns = _reciprocal_lengths(gram_W), _reciprocal_lengths(gram_H)
-        core = basis.target @ basis.anchor.T * rows[:, None] * columns
+        rows, columns = _reciprocal_lengths(grams[1]), _reciprocal_lengths(grams[0])
+        core = core * rows[:, None] * columns
         square = core.T @ core
         inverse = _solve(square, _SINGULAR**2 * square.trace(), core.T) * columns[:, None] * rows
-        return cls(basis, _response(inverse.T, basis.last_probe()), _response(inverse, probe))
+        return cls(basis, _response(inverse.T, probes[0]), _response(inverse, probes[1]))
 
 
 def _response(inverse: np.ndarray, last: np.ndarray) -> np.ndarray:

@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._solver import SKETCH, Iterate, Move
+from ..._solver import SKETCH, Iterate, Move, Weights
+from ..constraints import Constraint
 from ..data.rows import Factor, Rows
+from ..loops.hals import Sweeps
 from ..loops.sketch import sketched_step
 from ..starts import Start
 from .base import Sharded
@@ -52,26 +54,26 @@ class Codes(NamedTuple):
 class _Step(NamedTuple):
     """It treats both factors alike."""
 
-    block: GramBlock
-    curvature: np.ndarray
+    sweeps: Sweeps
+    weights: Weights
     shift: np.ndarray
-    move: Move
-    order: np.ndarray
 
     def __call__(self, x: Iterate, basis: Basis) -> tuple[Iterate, Moments]:
-        sweeps = self.block.geometry(self.curvature, self.order).sweeps(self.move.size)
-        new, gram, probe, along = sketched_step(sweeps, x, self.move.weights, self.shift, basis)
+        new, gram, probe, along = sketched_step(self.sweeps, x, self.weights, self.shift, basis)
         return Iterate(new, x.now, x.before), Moments(gram, probe, -along)
 
 
-def _step_task(_: None, shard: tuple, step: _Step, forget: bool) -> tuple[tuple, Moments]:
+def _step_task(
+    _: None, shard: tuple, step: _Step, on_W: Constraint, forget: bool
+) -> tuple[tuple, Moments]:
     W, (gram, probe, value) = step(shard[0].at_rest() if forget else shard[0], shard[1])
-    return (W, shard[1]), Moments(gram, probe, value + step.block.constraint.value(W.now))
+    return (W, shard[1]), Moments(gram, probe, value + on_W.value(W.now))
 
 
 class _PassSums(NamedTuple):
     moments: Moments  # With the probe of the last move.
     target: np.ndarray
+    core: np.ndarray
 
 
 def _pass_task(rows: Rows, shard: tuple | None, update: Update) -> tuple[tuple, _PassSums]:
@@ -79,8 +81,9 @@ def _pass_task(rows: Rows, shard: tuple | None, update: Update) -> tuple[tuple, 
     W, terms, _ = stepped_codes(rows, W, update)
     terms = terms or loss.code_terms(rows, W.now, update.H)
     gram, target, value = loss.summarize(rows, Factor(W.now), update.H, terms)
-    basis, penalty = Basis.at(W.now, terms.target, previous), update.block.constraint.value(W.now)
-    return (W, basis), _PassSums(Moments(gram, basis.last_probe(), value + penalty), target)
+    basis, probe = Basis.at(W.now, terms.target, previous)
+    moments = Moments(gram, probe, value + update.block.constraint.value(W.now))
+    return (W, basis), _PassSums(moments, target, W.now @ terms.target.T)
 
 
 class Sketched(Sharded[Codes]):
@@ -112,8 +115,8 @@ class Sketched(Sharded[Codes]):
             self.orders.advance()
             return Components(*self._step(self.H, W.moments, W.sketch, move)(H.x, W.sketch.basis))
         if batch == SKETCH:
-            step = self._step(self.W, H.moments, W.sketch, move)
-            shards, sums = self.work.source.map_states(_step_task, W.shards, step, W.resting)
+            step = self._step(self.W, H.moments, W.sketch, move), self.W.constraint, W.resting
+            shards, sums = self.work.source.map_states(_step_task, W.shards, *step)
             value = self.work.baseline + sums.value + np.vdot(sums.gram, H.moments.gram) / 2
             return Codes(shards, sums._replace(value=value), W.sketch)
         self.history.passes += 1
@@ -124,15 +127,17 @@ class Sketched(Sharded[Codes]):
     def _step(self, block: GramBlock, other: Moments, sketch: Sketch, move: Move) -> _Step:
         response = sketch.to_components if block.index == CODES else sketch.to_codes
         shift = (other.probe @ response).astype(self.work.units.dtype)
-        return _Step(block, other.gram, shift, move, block.order(self.orders))
+        sweeps = block.geometry(other.gram, block.order(self.orders)).sweeps(move.size)
+        return _Step(sweeps, move.weights, shift)
 
     def _pass(self, H: Factor, shards: list | None, W: Codes | None, move: Move | None) -> Codes:
         """Step the codes on X itself, or solve them if there are none, and sketch X there."""
         source, solve = self.work.source, self.code_tol if shards is None else None
         update = Update(self.W, self.W.order(self.orders), H, move, solve, W is None or W.resting)
         previous = W.sketch.basis if W and shards else None
-        shards, (sums, target) = source.map(
-            _pass_task, shards or source.blank, source.shards, update
-        )
-        sketch = Sketch.of(Basis.at(H.array, target, previous), H.gram, sums.gram, sums.probe)
+        found: _PassSums
+        shards, found = source.map(_pass_task, shards or source.blank, source.shards, update)
+        basis, probe = Basis.at(H.array, found.target, previous)
+        sums = found.moments
+        sketch = Sketch.of(basis, found.core, (H.gram, sums.gram), (probe, sums.probe))
         return Codes(shards, sums._replace(probe=np.zeros_like(sums.probe)), sketch)

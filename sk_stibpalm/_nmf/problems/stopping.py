@@ -31,6 +31,8 @@ class Settled(Plateau[np.ndarray, object]):
         self, H: np.ndarray, W: object, objective: float, pace: float, span: float = 1
     ) -> None:
         super().observe(H, W, objective, pace, span)
+        if not self.components:
+            squared_sines(H[:1], H[:1])  # It compiles now, and not late in some later fit.
         self.components.append(H)
         self.pace = pace
 

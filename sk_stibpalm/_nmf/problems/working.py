@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._memory import memory_limit
-from ..data.rows import once
+from ..data.factor import once
 from ..data.source import Data, Source
 from ..data.units import Units
 from ..loops.sparse import padded_rank
@@ -26,7 +26,8 @@ class WorkingData:
     @once
     def source(self) -> Source:
         self.check_memory()
-        return self.data.shard(self.units.reader(self.data, True), self.rank, self.n_batches, True)
+        read = self.units.reader(self.data, True)
+        return self.data.shard(read, self.loss.expense * self.rank, self.n_batches, True)
 
     @once
     def baseline(self) -> float:

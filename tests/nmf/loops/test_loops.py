@@ -8,7 +8,8 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import nnls
 
-from sk_stibpalm._nmf.data.rows import Factor, Reader
+from sk_stibpalm._nmf.data.reader import Reader
+from sk_stibpalm._nmf.data.rows import Factor
 from sk_stibpalm._nmf.loops import products
 from sk_stibpalm._nmf.loops.hals import Sweeps, project
 from sk_stibpalm._nmf.loops.nnls import solve_codes

@@ -38,8 +38,9 @@ def estimates(X, old, anchors, new):
     """The sketch's H X' and W X at the `new` (W, H)."""
     bases = None, None
     for W, H in old, anchors:
-        bases = Basis.at(W, H @ X.T, bases[0]), Basis.at(H, W @ X, bases[1])
-    made = Sketch.of(bases[1], H @ H.T, W @ W.T, bases[0].last_probe())
+        both = Basis.at(W, H @ X.T, bases[0]), Basis.at(H, W @ X, bases[1])
+        bases, last = zip(*both, strict=True)
+    made = Sketch.of(bases[1], W @ X @ H.T, (H @ H.T, W @ W.T), last[::-1])
     probes = [(x - b.anchor) @ b.stack[len(x) :].T for x, b in zip(new, bases, strict=True)]
     shifts = probes[1] @ made.to_components, probes[0] @ made.to_codes
     return [b.target + s @ b.stack[: 2 * len(s)] for b, s in zip(bases, shifts, strict=True)]

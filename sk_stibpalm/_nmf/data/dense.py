@@ -1,0 +1,111 @@
+"""A shard of dense rows, ready for arithmetic."""
+
+import sys
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._threads import parallel_map
+from ..loops import sparse, tiles
+from ..loops.products import inner
+from ..loops.simd import FUSES
+from ..loops.tiles import Flat
+from .factor import Factor, once
+
+# The entries of W H that are formed at a time.
+_PIECE = 1 << 17
+# Above this rank, BLAS makes up for its own copying of X.
+_TILED_RANK = 128
+# A wide shard goes to BLAS in blocks of columns of about this many entries, for threads to share.
+_BLOCK = 1 << 19
+
+
+class DenseRows:
+    """Unobserved entries hold 0, and `mask` is 0 there and 1 elsewhere."""
+
+    def __init__(
+        self, values: np.ndarray, mask: "DenseRows | None" = None, tiled: bool = False
+    ) -> None:
+        self.values, self.mask, self.tiled = values, mask, tiled
+        self.shape, self.dtype, self.n_stored = values.shape, values.dtype, values.size
+
+    def __reduce__(self) -> tuple:
+        return DenseRows, (self.values, self.mask, self.tiled)
+
+    def __sizeof__(self) -> int:  # Dask sends a task to where its largest input lies.
+        return self.values.nbytes + sys.getsizeof(self.mask)
+
+    @once
+    def blocks(self) -> list[slice]:
+        """Empty but for a large, wide shard. BLAS rounds by the shape, so the cores have no say."""
+        step = max(_BLOCK // max(self.shape[0], 1), 1024)
+        starts = range(0, self.shape[1], step)
+        return [slice(at, at + step) for at in starts] if len(starts) > 3 else []
+
+    @once
+    def flat(self) -> Flat:
+        return Flat.of(self.values)
+
+    @once
+    def row_tiles(self) -> np.ndarray:
+        """Empty unless `tiled`, as is `column_tiles`."""
+        empty = np.empty(0, self.dtype)
+        return tiles.lay_out(self.flat, True, *self.shape) if self.tiled else empty
+
+    @once
+    def column_tiles(self) -> np.ndarray:
+        return tiles.lay_out(self.flat, False, *self.shape[::-1]) if self.tiled else self.row_tiles
+
+    @once
+    def arrays(self) -> tuple[np.ndarray, int, np.ndarray]:
+        """The memory, its step, and the mask's memory, which is empty if there is none."""
+        return *self.flat, self.flat.memory[:0] if self.mask is None else self.mask.flat.memory
+
+    @once
+    def squared_norm(self) -> float:
+        memory, step = self.flat
+        if step == self.shape[1]:
+            return inner(memory, memory)
+        return float(np.einsum("ij,ij->i", self.values, self.values).sum(dtype=np.float64))
+
+    def project(self, H: Factor) -> np.ndarray:
+        """``H @ X.T``."""
+        if self.tiled and FUSES and len(H.array) <= _TILED_RANK:
+            return tiles.product(self.row_tiles, H.array, self.shape[0])
+        if self.shape[1] < 192 or (self.dtype == np.float64 and not self.blocks):
+            return H.array @ self.values.T
+        # In float32, BLAS is quicker this way round, by more than the copy costs.
+        parts = parallel_map(
+            lambda at: self.values[:, at] @ H.array[:, at].T, self.blocks or [slice(None)]
+        )
+        return np.ascontiguousarray(sum(parts[1:], parts[0]).T)
+
+    def gather(self, W: Factor) -> np.ndarray:
+        """``W @ X``."""
+        if self.tiled and FUSES and len(W.array) <= _TILED_RANK:
+            return tiles.product(self.column_tiles, W.array, self.shape[1])
+        if not self.blocks:
+            return W.array @ self.values
+        out = np.empty((len(W.array), self.shape[1]), self.dtype)
+        parallel_map(lambda at: np.matmul(W.array, self.values[:, at], out=out[:, at]), self.blocks)
+        return out
+
+    def project_packed(self, H: np.ndarray, rank: int) -> np.ndarray:
+        """With `gather_packed`, for a dense block among sparse ones."""
+        return self.project(Factor(sparse.unpack(H, rank)))
+
+    def gather_packed(self, W: Factor) -> np.ndarray:
+        return sparse.pack(self.gather(W))
+
+    def row_sums(self) -> np.ndarray:
+        return np.einsum("ij->i", self.values)
+
+    def pieces(self) -> Iterator[tuple[slice, "DenseRows"]]:
+        for rows in row_slices(self.shape):
+            mask = self.mask and DenseRows(self.mask.values[rows])
+            yield rows, DenseRows(self.values[rows], mask)
+
+
+def row_slices(shape: tuple[int, ...]) -> Iterator[slice]:
+    step = max(_PIECE // shape[1], 1)
+    return (slice(at, min(at + step, shape[0])) for at in range(0, shape[0], step))

@@ -1,0 +1,155 @@
+"""A shard of sparse rows, ready for arithmetic."""
+
+import sys
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._threads import pool_size, split_range
+from ..loops import sparse
+from ..loops.products import inner
+from .dense import DenseRows, row_slices
+from .factor import Factor, once
+
+# Columns are cut into blocks of at least this many, for threads to share.
+_BLOCK, _MOST_BLOCKS = 1024, 16
+
+
+class SparseRows:
+    """CSR rows. `mask` is None, the stored places, or `AllBut` some places."""
+
+    def __init__(
+        self, indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, n_features: int
+    ) -> None:
+        self.indptr, self.indices, self.values = indptr, indices, values
+        self.csr, self.shape = (indptr, indices, values), (len(indptr) - 1, n_features)
+        self.dtype, self.n_stored = values.dtype, len(values)
+        self.mask: SparseRows | AllBut | None = None
+        # The edges of the blocks of columns, and where each row reaches each of them.
+        self.edges: Sequence[int] = (0, n_features)
+        self.cuts: Sequence[np.ndarray] = (indptr[:-1], indptr[1:])
+
+    def cut(self) -> None:
+        """Let threads share `gather`, if the rows are wide. Their indices must be sorted."""
+        (n_rows, n_features), count = self.shape, min(self.shape[1] // _BLOCK, _MOST_BLOCKS)
+        if count > 1 and pool_size() > 1:
+            edges = np.linspace(0, n_features, count + 1).astype(np.intp)
+            cuts = np.empty((count + 1, n_rows), np.uint64)
+            split_range(sparse.cut_rows, n_rows, self._cost(1), self.csr, edges, cuts)
+            self.edges, self.cuts = edges.tolist(), list(cuts)
+
+    def _cost(self, rank: int) -> int:
+        """Of a row's product, in multiply-adds."""
+        return (2 * self.n_stored // max(self.shape[0], 1) + 16) * sparse.padded_rank(rank)
+
+    @once
+    def squared_norm(self) -> float:
+        return inner(self.values, self.values)
+
+    def __sizeof__(self) -> int:
+        return self.values.nbytes + self.indices.nbytes + sys.getsizeof(self.mask)
+
+    def holding(self, values: np.ndarray) -> "SparseRows":
+        rows = SparseRows(self.indptr, self.indices, values, self.shape[1])
+        rows.edges, rows.cuts = self.edges, self.cuts
+        return rows
+
+    def select(self, keep: np.ndarray) -> "SparseRows":
+        """Only the stored entries where `keep` is true."""
+        indptr = np.concatenate([[0], np.cumsum(keep)])[self.indptr].astype(np.uint64)
+        return SparseRows(indptr, self.indices[keep], self.values[keep], self.shape[1])
+
+    def project(self, H: Factor) -> np.ndarray:
+        return self.project_packed(H.packed, len(H.array))
+
+    def project_packed(self, H: np.ndarray, rank: int) -> np.ndarray:
+        n_rows = self.shape[0]
+        packed, out = (
+            sparse.packed_like(rank, n_rows, self.dtype),
+            np.empty((rank, n_rows), self.dtype),
+        )
+
+        def some_rows(*rows: int) -> None:
+            sparse.csr_product(self.csr, H, sparse.width_of(H), packed, *rows)
+            sparse.transpose(out, packed, False, *rows)
+
+        split_range(some_rows, n_rows, self._cost(rank))
+        return out
+
+    def gather(self, W: Factor) -> np.ndarray:
+        out = np.empty((len(W.array), self.shape[1]), self.dtype)
+        self.gather_packed(W, out)
+        return out
+
+    def gather_packed(self, W: Factor, unpacked: np.ndarray | None = None) -> np.ndarray:
+        """Each task owns some blocks of columns, so their number changes no sum."""
+        rank, codes, count = len(W.array), W.packed, len(self.edges) - 1
+        out = sparse.packed_like(rank, self.shape[1], self.dtype)
+
+        def some_blocks(start: int, stop: int) -> None:
+            X = self.cuts[start], self.cuts[stop], self.indices, self.values
+            columns = self.edges[start], self.edges[stop]
+            sparse.csr_transposed_product(X, codes, sparse.width_of(out), out, columns)
+            if unpacked is not None:
+                sparse.transpose(unpacked, out, False, *columns)
+
+        work = self._cost(rank) * self.shape[0] + 32 * out.size
+        split_range(some_blocks, count, work // count, multiple=1)
+        return out
+
+    def fitted(self, W: Factor, H: Factor) -> np.ndarray:
+        out = np.empty_like(self.values)
+        sparse.csr_fitted(self.csr, W.packed, H.packed, sparse.width_of(H.packed), out)
+        return out
+
+    def ratio_product(
+        self, W: Factor, H: Factor, floors: tuple[float, float], for_codes: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`project` or `gather` of X / (W H), and the stored entries of that quotient."""
+        (n_rows, _), rank, ratios = self.shape, len(W.array), np.empty_like(self.values)
+        out = sparse.packed_like(rank, n_rows if for_codes else 0, self.dtype)
+        problem = self.csr, (W.packed, H.packed), sparse.width_of(out), floors, (out, ratios)
+        split_range(sparse.csr_ratios, n_rows, 2 * self._cost(rank), *problem)
+        return sparse.unpack(out, rank) if for_codes else self.holding(ratios).gather(W), ratios
+
+    def row_sums(self) -> np.ndarray:
+        sums, filled = np.zeros(self.shape[0], self.dtype), self.indptr[:-1] < self.indptr[1:]
+        sums[filled] = np.add.reduceat(self.values, self.indptr[:-1][filled].astype(np.intp))
+        return sums
+
+    def pieces(self) -> Iterator[tuple[slice, DenseRows]]:
+        """A few dense rows at a time, for the losses that depend on every entry of W H."""
+        for rows in row_slices(self.shape):
+            mask = None if self.mask is None else DenseRows(self.mask.dense(rows))
+            yield rows, DenseRows(self.dense(rows), mask)
+
+    def dense(self, rows: slice) -> np.ndarray:
+        indptr = self.indptr[rows.start : rows.stop + 1].astype(np.intp)
+        stored = slice(indptr[0], indptr[-1])
+        out = np.zeros((len(indptr) - 1, self.shape[1]), self.dtype)
+        places = np.repeat(np.arange(len(out)), np.diff(indptr)), self.indices[stored]
+        out[places] = self.values[stored]
+        return out
+
+
+@dataclass(frozen=True)
+class AllBut:
+    """A matrix of ones, with zeros at the stored places of `holes`."""
+
+    holes: SparseRows
+
+    def project(self, H: Factor) -> np.ndarray:
+        return _remainder(H.sums, self.holes.project(H))
+
+    def gather(self, W: Factor) -> np.ndarray:
+        return _remainder(W.sums, self.holes.gather(W))
+
+    def dense(self, rows: slice) -> np.ndarray:
+        return 1 - self.holes.dense(rows)
+
+
+def _remainder(whole: np.ndarray, part: np.ndarray) -> np.ndarray:
+    rest = whole - part
+    rest[rest < 100 * np.finfo(part.dtype).eps * whole] = 0  # Only rounding is left there.
+    return rest
