@@ -54,9 +54,10 @@ def compiled(function: Callable[P, R]) -> Dispatcher | Callable[..., NoReturn]:
 def inner_loop(function: Callable[P, R]) -> Dispatcher | Callable[..., NoReturn]:
     """For a function that only compiled code calls. It is cached with its callers.
 
-    The wrapper that Python would need takes as long to compile as a short function does.
+    The wrapper that Python would need takes as long to compile as a short function does. It
+    cannot allocate, and so has no counts of references to compile either.
     """
-    return _jit(function, no_cpython_wrapper=True)
+    return _jit(function, no_cpython_wrapper=True, _nrt=False)
 
 
 def inlined(function: Callable[P, R]) -> Dispatcher | Callable[..., NoReturn]:
@@ -155,12 +156,7 @@ class _Cache(NullCache):
                 return
 
     def _folders(self) -> list[Path]:
-        """Where Numba would cache, best first. One that is read-only can still be read."""
-        home = self._source.parent
-        own = f"{home.name}_{_digest(str(home))}"
-        if numba.config.CACHE_DIR:
-            return [Path(numba.config.CACHE_DIR, own)]
-        return [home / "__pycache__", Path(AppDirs("numba", appauthor=False).user_cache_dir, own)]
+        return _folders(self._source.parent)
 
     def _name(self, sig: Signature, codegen: Codegen) -> str:
         function = self._function
@@ -183,6 +179,25 @@ class _Cache(NullCache):
                     yield file
             elif self._source.exists() and not self._source.with_stem(parts[0]).exists():
                 yield file
+
+
+def _folders(home: Path) -> list[Path]:
+    """Where Numba would cache the files in `home`, best first. A read-only one is still read."""
+    own = f"{home.name}_{_digest(str(home))}"
+    if numba.config.CACHE_DIR:
+        return [Path(numba.config.CACHE_DIR, own)]
+    return [home / "__pycache__", Path(AppDirs("numba", appauthor=False).user_cache_dir, own)]
+
+
+def cache_folder() -> Path | None:
+    """The folder under which compiled code is kept, or None if it cannot be."""
+    for folder in [] if numba.config.DISABLE_JIT else _folders(Path(__file__).absolute().parent):
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            _write_whole(probe := folder / f"probe.{uuid.uuid4().hex}", b"")
+            probe.unlink()
+            return folder.parent
+    return None
 
 
 def _write_whole(path: Path, content: bytes) -> None:
