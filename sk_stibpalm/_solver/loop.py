@@ -24,6 +24,8 @@ _ROUNDING = 1e-2
 _SKETCHED_WORTH = 2.0
 # A step's gain must be this share of the average. It is under 1, as momentum is worth keeping.
 _WORTHWHILE = 0.75
+# The steps on a sketch in one epoch cost at most as much as this many passes.
+_MOST_SKETCHED = 4
 # An epoch of full gradients: one batch of everything.
 _WHOLE = [(None, False)]
 
@@ -98,7 +100,7 @@ class Solver:
         self.stochastic = settings.gradient_estimator != "full"
         self.n_batches = problem.n_batches if self.stochastic else 1
         kind = Sketched if settings.pass_cost else ESTIMATORS[settings.gradient_estimator]
-        count = 4 * settings.pass_cost or self.n_batches
+        count = _MOST_SKETCHED * settings.pass_cost or self.n_batches
         self.estimators = [
             kind(partial(_counted_gradient, problem, history, block), count) for block in (0, 1)
         ]
@@ -172,7 +174,8 @@ class Solver:
             self._forget()
         self.epoch += 1
         if self.settings.pass_cost:
-            self._follow_sketch(self.estimators[0].sketched)
+            # An epoch that the guard cannot judge takes no step on trust.
+            self._follow_sketch(self.estimators[0].sketched * self.comparable)
         for batch, refresh in self._draw() if self.stochastic else _WHOLE:
             self._iterate(self.trial, batch, refresh)
 
@@ -231,9 +234,8 @@ class Solver:
     def _accept(self, objective: float) -> None:
         self.states, self.objective, self.rises = list(self.trial), objective, 0
         self.comparable = True
-        self.rule.observe(
-            *self.point, objective, self.step_size / self.settings.step_size, self.span
-        )
+        pace = self.step_size / self.settings.step_size
+        self.rule.observe(*self.point, objective, pace, self.span)
         self.estimators[0].confirm()  # The first one counts the steps on a sketch.
         self.momentum.fell()
         if not self.stochastic:  # With noisy gradients, shorter steps are the way to converge.

@@ -29,11 +29,9 @@ def _n_shards(data: Data, rank: int) -> int:
     else:
         cheap, cached, work = n_rows / 256, stored // (2 * SHARD), stored
     busy = work * max(rank, 12) / _LEAST_WORK
-    if busy < 1:
+    if busy < 1 or (data.survey.sparse and cheap < 1):  # Threads can share one shard's products.
         return 1
     wanted = min(cheap, max(cached, min(busy / 3, _ENOUGH)))
-    if data.survey.sparse and cheap < 1:  # Threads share the products of one shard instead.
-        return 1
     return min(2 ** max(round(np.log2(max(wanted, 1))), 1), n_rows)
 
 
@@ -42,14 +40,9 @@ def in_memory_slices(data: Data, rank: int, n_batches: int) -> list[slice]:
     if n_batches == 1:
         return even_slices(n_rows, count)
     # Every k-th row, so that sorted data still gives representative batches.
-    batch = data.survey.n_stored // n_batches
-    pieces = max(
-        count // n_batches,
-        min(
-            2 ** int(np.log2(max(batch / (SHARD // 8), 1))),
-            _MOST_IN_BATCH,
-        ),
-    )
+    batch = data.survey.n_stored / n_batches
+    wanted = min(batch / (SHARD // 8), max(batch / (128 * data.shape[1]), 2), _MOST_IN_BATCH)
+    pieces = max(count // n_batches, 2 ** int(np.log2(max(wanted, 1))))
     count = min(pieces, n_rows // n_batches) * n_batches
     return [slice(at, n_rows, count) for at in range(count)]
 

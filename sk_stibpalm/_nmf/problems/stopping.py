@@ -30,6 +30,11 @@ class Settled(Plateau[np.ndarray, object]):
     def observe(
         self, H: np.ndarray, W: object, objective: float, pace: float, span: float = 1
     ) -> None:
+        if span > 1:
+            # A sketch holds only what the fit explains. In a loose fit its steps say little about
+            # the end, and counted in full they would stop it on a plateau.
+            left = min(max(objective, 0) / (self.baseline or 1.0), 1)
+            span = 1 + (span - 1) * (1 - math.sqrt(left)) ** 2
         super().observe(H, W, objective, pace, span)
         if not self.components:
             squared_sines(H[:1], H[:1])  # It compiles now, and not late in some later fit.
