@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._threads import parallel_map
-from ..loops import sparse, tiles
+from ..loops import sparse
 from ..loops.products import inner
 from ..loops.simd import FUSES
-from ..loops.tiles import Flat
+from ..loops.tiles import Flat, lay_out, product
 from .factor import Factor, once
 
 # The entries of W H that are formed at a time.
@@ -47,14 +47,10 @@ class DenseRows:
         return Flat.of(self.values)
 
     @once
-    def row_tiles(self) -> np.ndarray:
-        """Empty unless `tiled`, as is `column_tiles`."""
+    def tiles(self) -> tuple[np.ndarray, np.ndarray]:
+        """By row and by column. They are empty unless `tiled`."""
         empty = np.empty(0, self.dtype)
-        return tiles.lay_out(self.flat, True, *self.shape) if self.tiled else empty
-
-    @once
-    def column_tiles(self) -> np.ndarray:
-        return tiles.lay_out(self.flat, False, *self.shape[::-1]) if self.tiled else self.row_tiles
+        return lay_out(self.flat, *self.shape) if self.tiled else (empty, empty)
 
     @once
     def arrays(self) -> tuple[np.ndarray, int, np.ndarray]:
@@ -71,7 +67,7 @@ class DenseRows:
     def project(self, H: Factor) -> np.ndarray:
         """``H @ X.T``."""
         if self.tiled and FUSES and len(H.array) <= _TILED_RANK:
-            return tiles.product(self.row_tiles, H.array, self.shape[0])
+            return product(self.tiles[0], H.array, self.shape[0])
         if self.shape[1] < 192 or (self.dtype == np.float64 and not self.blocks):
             return H.array @ self.values.T
         # In float32, BLAS is quicker this way round, by more than the copy costs.
@@ -83,7 +79,7 @@ class DenseRows:
     def gather(self, W: Factor) -> np.ndarray:
         """``W @ X``."""
         if self.tiled and FUSES and len(W.array) <= _TILED_RANK:
-            return tiles.product(self.column_tiles, W.array, self.shape[1])
+            return product(self.tiles[1], W.array, self.shape[1])
         if not self.blocks:
             return W.array @ self.values
         out = np.empty((len(W.array), self.shape[1]), self.dtype)

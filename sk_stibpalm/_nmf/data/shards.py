@@ -1,6 +1,7 @@
 """How local rows are cut into shards, and how tasks run on them."""
 
 from collections.abc import Callable, Iterable, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -48,7 +49,9 @@ def in_memory_slices(data: Data, rank: int, n_batches: int) -> list[slice]:
 
 
 def even_slices(n_rows: int, count: int) -> list[slice]:
-    return [slice(i * n_rows // count, (i + 1) * n_rows // count) for i in range(count)]
+    whole = 16 if n_rows >= 128 * count else 1  # Whole vectors, where that leaves them even.
+    edges = [(i * n_rows // count + whole // 2) // whole * whole for i in range(count)]
+    return [slice(*ends) for ends in pairwise([*edges, n_rows])]
 
 
 def in_waves(function: Callable, items: Sequence, size: int) -> Iterable:

@@ -107,11 +107,17 @@ class SparseRows:
         self, W: Factor, H: Factor, floors: tuple[float, float], for_codes: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """`project` or `gather` of X / (W H), and the stored entries of that quotient."""
-        (n_rows, _), rank, ratios = self.shape, len(W.array), np.empty_like(self.values)
-        out = sparse.packed_like(rank, n_rows if for_codes else 0, self.dtype)
-        problem = self.csr, (W.packed, H.packed), sparse.width_of(out), floors, (out, ratios)
-        split_range(sparse.csr_ratios, n_rows, 2 * self._cost(rank), *problem)
-        return sparse.unpack(out, rank) if for_codes else self.holding(ratios).gather(W), ratios
+        (n_rows, n_features), rank, ratios = self.shape, len(W.array), np.empty_like(self.values)
+        # Threads that share the rows cannot share the sums of the columns.
+        at_once = not for_codes and (pool_size() == 1 or len(self.edges) == 2)
+        out = sparse.packed_like(rank, n_rows * for_codes, self.dtype)
+        sums = sparse.packed_like(rank, n_features, self.dtype) if at_once else out[:0]
+        sums.fill(0)
+        problem = self.csr, (W.packed, H.packed), sparse.width_of(out), floors, (out, sums, ratios)
+        split_range(sparse.csr_ratios, n_rows, 0 if at_once else 2 * self._cost(rank), *problem)
+        if for_codes or at_once:
+            return sparse.unpack(out if for_codes else sums, rank), ratios
+        return self.holding(ratios).gather(W), ratios
 
     def row_sums(self) -> np.ndarray:
         sums, filled = np.zeros(self.shape[0], self.dtype), self.indptr[:-1] < self.indptr[1:]

@@ -106,11 +106,14 @@ def _tile(index: int, by_row: bool, lanes: int, n_own: int, n_other: int) -> tup
     return (first, width if width < lanes else lanes), (top, depth if depth < DEPTH else DEPTH)
 
 
-def lay_out(X: Flat, by_row: bool, n_own: int, n_other: int) -> np.ndarray:
-    dtype = X.memory.dtype
-    out = aligned(round_up(n_own, BAND_BYTES // dtype.itemsize) * n_other, dtype)
-    split_range(_lay_out, n_own, 32 * n_other, *X, by_row, n_other, out)
-    return out
+def lay_out(X: Flat, n_rows: int, n_columns: int) -> tuple[np.ndarray, np.ndarray]:
+    """The tiles by row and by column. As one array they more often get the system's large pages."""
+    lanes = BAND_BYTES // X.memory.itemsize
+    first = round_up(n_rows, lanes) * n_columns
+    both = aligned(first + round_up(n_columns, lanes) * n_rows, X.memory.dtype)
+    split_range(_lay_out, n_rows, 32 * n_columns, *X, True, n_columns, both[:first])
+    split_range(_lay_out, n_columns, 32 * n_rows, *X, False, n_rows, both[first:])
+    return both[:first], both[first:]
 
 
 @compiled

@@ -118,7 +118,7 @@ class Beta(Loss):
         own, other = (W.array, H) if for_codes else (H.array, W)
         minus, constant = np.empty_like(own), self.beta == 1 and rows.mask is None
         plus = minus[:0] if constant else np.empty_like(own)
-        tiles, factors = rows.row_tiles if for_codes else rows.column_tiles, (own, other.array)
+        tiles, factors = rows.tiles[not for_codes], (own, other.array)
         terms = factors, self._form, measure, (plus, minus)
         value = divergence_terms(rows.arrays, tiles, for_codes, *terms)
         value = value if value > 0 or self.cut else value * 0
