@@ -29,4 +29,4 @@ class ElasticNet(Constraint):
 
     @cached_property
     def fused(self) -> Fused:
-        return Fused(self.l1, self.l2, *self.within.fused[2:])
+        return Fused(float(self.l1), float(self.l2), *self.within.fused[2:])

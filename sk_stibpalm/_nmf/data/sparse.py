@@ -64,11 +64,8 @@ class SparseRows:
         return self.project_packed(H.packed, len(H.array))
 
     def project_packed(self, H: np.ndarray, rank: int) -> np.ndarray:
-        n_rows = self.shape[0]
-        packed, out = (
-            sparse.packed_like(rank, n_rows, self.dtype),
-            np.empty((rank, n_rows), self.dtype),
-        )
+        n_rows, out = self.shape[0], np.empty((rank, self.shape[0]), self.dtype)
+        packed = sparse.packed_like(rank, n_rows, self.dtype)
 
         def some_rows(*rows: int) -> None:
             sparse.csr_product(self.csr, H, sparse.width_of(H), packed, *rows)

@@ -45,7 +45,7 @@ class Sweeps(NamedTuple):
         return self.inertial((center,) * 3, (0.0,) * 4, gradient, exact=False)[0]
 
     def numbers(self, weights: tuple, exact: bool = True) -> tuple:
-        return *weights, float(self.size), float(self.l1), float(self.l2), self.idle, float(exact)
+        return (*weights, self.size, self.l1, self.l2, self.idle, 1.0 * exact)
 
     def inertial(
         self, past: tuple, weights: tuple, target: np.ndarray, exact: bool = True

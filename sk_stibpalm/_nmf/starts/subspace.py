@@ -14,8 +14,6 @@ from .base import Setting
 
 OVERSAMPLING = 10
 _MOST_PASSES = 5
-# Up to this many features, the eigenvectors of their Gram matrix cost less than the iteration.
-_NARROW = 80
 # Features for each sample, from which the iteration works on the side of the samples.
 _WIDE = 2
 # Subspace iteration ends when a pass gains less than these shares of the explained energy and
@@ -35,11 +33,10 @@ def right_singular_vectors(
     size = rank + OVERSAMPLING if 2 * (rank + OVERSAMPLING) < min(shape) else min(shape)
     # With as many vectors as the smaller side, the first pass finds the whole range.
     exact = size == min(shape) and setting.units.dtype == np.float64
-    if shape[1] <= max(size, _NARROW) and setting.units.dtype == np.float64:
-        source, first = setting.source, shape[1] - rank + 1
-        square = source.map(_gram_task, source.blank, setting.sample)[1]
-        values, vectors = lapack.dsyevr(square, range="I", il=first, iu=shape[1])[:2]
-        return values[:rank][::-1], vectors.T[::-1].copy()
+    if exact and size == shape[1]:
+        source = setting.source
+        values, vectors, _ = lapack.dsyevd(source.map(_gram_task, source.blank, setting.sample)[1])
+        return values[::-1][:rank], vectors.T[::-1][:rank].copy()
     passes = _by_rows if shape[1] > _WIDE * shape[0] else _by_columns
     before = 0.0
     for found in islice(passes(setting, size, rng), _MOST_PASSES):
