@@ -9,7 +9,7 @@ import math
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from functools import cache
 from itertools import pairwise
 from queue import SimpleQueue
@@ -17,7 +17,7 @@ from typing import Any, Generic, TypeVar
 
 import joblib
 import numba
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -77,6 +77,7 @@ class _Pool:
         self.jobs: SimpleQueue[_Job] = SimpleQueue()
         self.threads = 0
         self.holds: set[_Hold] = set()
+        self.owed: dict[LibController, int] = {}  # The threads that BLAS is to get back.
 
     def grow(self, count: int) -> int:
         """Have `count` threads if they can be started, and return how many there are."""
@@ -87,12 +88,7 @@ class _Pool:
         return self.threads
 
     def _serve(self) -> None:
-        # MKL, and OpenBLAS on OpenMP, keep a limit for each thread.
-        own = [
-            library
-            for library in _blas().lib_controllers
-            if library.internal_api == "mkl" or getattr(library, "threading_layer", "") == "openmp"
-        ]
+        own = list(filter(_is_per_thread, _blas().lib_controllers))
         while True:
             job = self.jobs.get()
             while own and job.waiting:
@@ -103,34 +99,49 @@ class _Pool:
 
 
 class _Hold:
-    """BLAS at one thread. Only the thread that set a limit can be sure to lift it."""
+    """BLAS at one thread, until the last of any overlapping fits has ended."""
 
     def __init__(self) -> None:
-        self.counts: list[int] = []
-        self.context = ExitStack()
+        self.counts: dict[LibController, int] = {}
 
     def take(self) -> int:
         """Returns the threads that BLAS had, within the quota: 1 if another fit holds it."""
-        blas = _blas()
-        counts = [library.num_threads or 1 for library in blas.lib_controllers]
-        if max(counts, default=1) > 1:
-            self.counts = counts
-            _pool.holds.add(self)
-            self.context.enter_context(blas.limit(limits=1))
-        return min(*counts or [_limit_without_blas()], _quota())
+        _pool.holds.add(self)
+        counts = {library: library.num_threads or 1 for library in _blas().lib_controllers}
+        self.counts = {library: count for library, count in counts.items() if count > 1}
+        for library in self.counts:
+            library.set_num_threads(1)
+        return min(*counts.values() or [_limit_without_blas()], _quota())
 
     def release(self) -> None:
-        """This may be interrupted, and called again.
-
-        There is no lock for Ctrl-C to leave behind. If two holds began at once, the second may
-        have saved the first one's limit, and so the counts are checked.
-        """
-        self.context.close()
-        for library, count in zip(_blas().lib_controllers, self.counts, strict=False):
-            if library.num_threads == 1 and count != 1:
+        """This may be interrupted, and called again. It has no lock for Ctrl-C to leave behind."""
+        pool = _pool
+        for library, count in self.counts.items():
+            if _is_per_thread(library):
                 library.set_num_threads(count)
-        self.counts = []
-        _pool.holds.discard(self)
+            else:
+                pool.owed[library] = count
+        if self.counts and len(pool.holds) > 1:
+            _let_go()  # So that the last fit can lift the limit.
+        pool.holds.discard(self)
+        if pool.owed and not pool.holds:
+            for library, count in list(pool.owed.items()):
+                if library.num_threads == 1:
+                    library.set_num_threads(count)
+            _let_go()
+            pool.owed.clear()
+        self.counts = {}
+
+
+def _is_per_thread(library: LibController) -> bool:
+    """MKL, and OpenBLAS on OpenMP, keep a limit for each thread."""
+    return library.internal_api == "mkl" or getattr(library, "threading_layer", "") == "openmp"
+
+
+def _let_go() -> None:
+    """threadpoolctl lets only the thread that set a limit change it, until that leaves a block."""
+    with _blas().limit(limits=None):
+        pass
 
 
 _pool, _share = _Pool(), _Share()
@@ -138,9 +149,10 @@ _pool, _share = _Pool(), _Share()
 
 def _forget_threads() -> None:
     global _pool
-    holds, _pool = _pool.holds, _Pool()
+    old, _pool = _pool, _Pool()
+    _pool.owed = old.owed
     _quota.cache_clear()
-    for hold in holds:
+    for hold in old.holds:
         hold.release()
 
 

@@ -50,6 +50,7 @@ def test_overlapping_fits_give_blas_its_threads_back(two_threads, first_out):
             futures.append(pool.submit(hold, turn))
             entered[turn].wait(60)
         for turn in first_out, 1 - first_out:
+            assert set(blas_threads()) == {1}  # Or the rounding of a fit would change midway.
             leave[turn].set()
             futures[turn].result()
         assert blas_threads() == two_threads
