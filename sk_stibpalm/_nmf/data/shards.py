@@ -16,8 +16,8 @@ from .source import Data, Report, Source, Task, add_up
 SHARD = 1 << 20
 # A shard's own Python takes as long as a twentieth of this many multiply-adds.
 _LEAST_WORK = 1 << 22
-# Only the cache asks for more shards than these: in all, and in a batch.
-_ENOUGH, _MOST_IN_BATCH = 8, 16
+# Only the cache asks for more shards than this, in all or in a batch.
+_ENOUGH = 8
 
 
 def _n_shards(data: Data, rank: int) -> int:
@@ -42,7 +42,7 @@ def in_memory_slices(data: Data, rank: int, n_batches: int) -> list[slice]:
         return even_slices(n_rows, count)
     # Every k-th row, so that sorted data still gives representative batches.
     batch = data.survey.n_stored / n_batches
-    wanted = min(batch / (SHARD // 8), max(batch / (128 * data.shape[1]), 2), _MOST_IN_BATCH)
+    wanted = min(batch / (SHARD // 8), max(batch / (128 * data.shape[1]), 2), _ENOUGH)
     pieces = max(count // n_batches, 2 ** int(np.log2(max(wanted, 1))))
     count = min(pieces, n_rows // n_batches) * n_batches
     return [slice(at, n_rows, count) for at in range(count)]

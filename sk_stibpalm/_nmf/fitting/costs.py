@@ -3,7 +3,7 @@
 from ..data.source import Data
 from ..loops.sparse import padded_rank
 
-_MOST_BATCHES = 16
+_MOST_BATCHES = 32
 # In multiply-adds: fetching an entry from the cache and from a file, the Python of a step, and a
 # round trip through Dask's scheduler.
 _CACHE_BOUND, _READ, _CALL, _ROUND_TRIP = 12, 100, 7e6, 1e9
@@ -11,6 +11,8 @@ _CACHE_BOUND, _READ, _CALL, _ROUND_TRIP = 12, 100, 7e6, 1e9
 _MOVING = 10
 # A sketch pays from this cost of a pass. At the second it is used until it has no more to tell.
 _CHEAPEST, _DEAREST = 2.5, 16
+# Sparse data is fitted loosely, which makes a step worth less. Its pass must cost so many calls.
+_LOOSE = 20
 # On data of fewer entries, an epoch costs next to nothing.
 FEW_ENTRIES = 1 << 16
 
@@ -48,6 +50,8 @@ def pass_cost(data: Data, rank: int) -> int:
     products = data.survey.n_stored * (2 * product + _READ * (not data.in_memory))
     step = 8 * rank * (rank + _MOVING) * sum(data.shape)
     call = _ROUND_TRIP if data.remote else _CALL
+    if data.survey.sparse and data.in_memory and products < _LOOSE * call:
+        return 0
     cost = (products + step / 2 + call) / (step + call)
     return min(round(cost), _DEAREST) if cost >= _CHEAPEST else 0
 
