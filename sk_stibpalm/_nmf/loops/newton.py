@@ -6,7 +6,7 @@ minimises the quadratic model over codes >= 0, as in Hien and Gillis (2021).
 
 import numpy as np
 
-from ..._compile import compiled, inlined, inner_loop
+from ..._compile import compiled, inner_loop
 from .entries import BETA, FLOOR, SHARE, differentiate
 from .nnls import active_set
 from .products import PITCH, RUN, add_dots
@@ -77,7 +77,7 @@ def _hessian(row: Row, form: np.ndarray, chosen: np.ndarray, size: int, A: np.nd
         add_dots(work, (tile, size), (tile, size), count, A)
 
 
-@inlined
+@inner_loop
 def _descend(row: Row, form: np.ndarray, numbers: Numbers, grows: bool, spaces: tuple) -> None:
     """Improve the code. Its zeros stay unless it `grows`."""
     (B, n, work, _), (_, l2, tol, eps), (vectors, A, factor, marks, chosen) = row, numbers, spaces

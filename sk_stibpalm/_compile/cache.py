@@ -1,4 +1,4 @@
-"""The one way in which this package compiles a function, and the cache of the results.
+"""The cache of compiled code.
 
 Numba's own cache watches only the file of a function, although the machine code holds helpers
 and constants from other files, and it lets a damaged or unwritable file stop the program. Here
@@ -15,9 +15,8 @@ import sys
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import lru_cache, wraps
+from functools import lru_cache
 from pathlib import Path
-from typing import NoReturn, ParamSpec, TypeVar
 
 import llvmlite
 import numba
@@ -26,61 +25,22 @@ from numba.core.base import BaseContext
 from numba.core.caching import NullCache
 from numba.core.codegen import Codegen
 from numba.core.compiler import CompileResult
-from numba.core.dispatcher import Dispatcher
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 from numba.misc.appdirs import AppDirs
 
-P = ParamSpec("P")
-R = TypeVar("R")
 Signature = tuple[numba.types.Type, ...]
 
-# Not "nnan" or "ninf": the solver's guard relies on overflow staying visible.
-_FASTMATH = {"reassoc", "contract", "nsz"}
-_OPTIONS = {"fastmath": _FASTMATH, "error_model": "numpy", "no_cfunc_wrapper": True}
 # The modules of this package import one another in this form only. Parsing would slow the import.
 _RELATIVE_IMPORT = re.compile(rb"from (\.+)([\w.]*) import (\([^)]*\)|.*)")
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
-
-
-def compiled(function: Callable[P, R]) -> Dispatcher | Callable[..., NoReturn]:
-    """Compile `function` at its first call, without the GIL, and cache it on disk."""
-    dispatcher = _jit(function, nogil=True)
-    # Read the sources now: by the first call, an upgrade may have replaced them.
-    if hasattr(dispatcher, "_cache") and (sources := _sources_digest(function)):
-        dispatcher._cache = _Cache(function, sources)
-    return dispatcher
-
-
-def inner_loop(function: Callable[P, R]) -> Dispatcher | Callable[..., NoReturn]:
-    """For a function that only compiled code calls. It is cached with its callers.
-
-    The wrapper that Python would need takes as long to compile as a short function does. It
-    cannot allocate, and so has no counts of references to compile either.
-    """
-    return _jit(function, no_cpython_wrapper=True, _nrt=False)
-
-
-def inlined(function: Callable[P, R]) -> Dispatcher | Callable[..., NoReturn]:
-    """For a function called from one place. LLVM optimises a callee again in every caller."""
-    return _jit(function, inline="always")
-
-
-def _jit(function: Callable[P, R], **options: bool | str) -> Dispatcher | Callable[..., NoReturn]:
-    @wraps(function)
-    def refuse(*args: P.args, **kwargs: P.kwargs) -> NoReturn:
-        raise RuntimeError(
-            "sk_stibpalm cannot run with NUMBA_DISABLE_JIT set, as its loops use vector "
-            "instructions that exist only in compiled code. Unset it and start Python again."
-        )
-
-    return refuse if numba.config.DISABLE_JIT else numba.njit(**options, **_OPTIONS)(function)
 
 
 def _digest(*parts: str | bytes) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 
-def _sources_digest(function: Callable[P, R]) -> str | None:
+def sources_digest(function: Callable) -> str | None:
     """A digest of the file of `function` and of those it imports; None if there is no source."""
     path = function.__globals__.get("__file__", "")
     # What imported the module can read the files beside it, even within a zip file.
@@ -115,13 +75,13 @@ def _scan(source: bytes, path: str) -> tuple[str, tuple[str, ...]]:
     return hashlib.sha256(source).hexdigest(), tuple(files)
 
 
-class _Cache(NullCache):
+class Cache(NullCache):
     """One checksummed file for each signature, named MODULE.FUNCTION.PYTHON.BUILD.KEY.nbc.
 
     There is no index, so processes that compile at the same time cannot mix up their entries.
     """
 
-    def __init__(self, function: Callable[P, R], sources: str) -> None:
+    def __init__(self, function: Callable, sources: str) -> None:
         self._function = function
         self._source = Path(function.__globals__["__file__"]).absolute()
         versions = numba.__version__, llvmlite.__version__, np.__version__, sys.version
@@ -132,7 +92,7 @@ class _Cache(NullCache):
         return str(self._folders()[0])
 
     def load_overload(self, sig: Signature, target_context: BaseContext) -> CompileResult | None:
-        target_context.refresh()
+        rtsys.initialize(target_context)  # Numba's own cache also imports the whole compiler.
         for folder in self._folders():
             with suppress(OSError):
                 stored = (folder / self._name(sig, target_context.codegen())).read_bytes()
@@ -191,7 +151,9 @@ def _folders(home: Path) -> list[Path]:
 
 def cache_folder() -> Path | None:
     """The folder under which compiled code is kept, or None if it cannot be."""
-    for folder in [] if numba.config.DISABLE_JIT else _folders(Path(__file__).absolute().parent):
+    for folder in (
+        [] if numba.config.DISABLE_JIT else _folders(Path(__file__).absolute().parents[1])
+    ):
         with suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
             _write_whole(probe := folder / f"probe.{uuid.uuid4().hex}", b"")
