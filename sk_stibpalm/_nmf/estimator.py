@@ -66,8 +66,8 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
         The rank. None is the number of features, and so is "auto" without a custom H.
     init : {"random", "nndsvd", "nndsvda", "nndsvdar", "custom"} or None, default=None
         The start. "custom" uses the W and H passed to `fit`. None is "random" if the rank
-        exceeds a dimension of X; "nndsvda" for "cd", "mu" and small data under other losses
-        than Frobenius; and otherwise NNDSVD of rotated singular vectors, which saves many epochs.
+        exceeds a dimension of X; "nndsvda" for "cd", "mu" and small data; and otherwise
+        NNDSVD of rotated singular vectors, which saves many epochs.
     solver : str, default="stibpalm"
         "stibpalm"; the paper's baselines "palm", "ipalm", "tipalm", "spring" and "sipalm";
         or "cd" and "mu", which give scikit-learn's own numbers. It only

@@ -49,7 +49,8 @@ class Factor:
 
     @once
     def sums(self) -> np.ndarray:
-        return products.row_sums(self.array)
+        products.row_sums(self.array, out := np.empty((len(self.array), 1), self.array.dtype))
+        return out
 
     @once
     def pairs(self) -> "Factor":

@@ -13,10 +13,10 @@ from ..encode import Encoding, encode, own_codes
 from ..geometries import Multiplicative, Orders
 from ..given import Given
 from ..losses import Frobenius, Loss
-from ..problems.base import Factorization
+from ..losses.base import SMALL
+from ..problems.base import Factorization, Sharded
 from ..problems.blocks import CODES, COMPONENTS, Block, GramBlock, MultiplicativeBlock, PlainBlock
 from ..problems.by_rows import ByRows, Minibatches
-from ..problems.sketched import Sketched
 from ..problems.two_way import TwoWay
 from ..problems.working import WorkingData
 from ..request import Request
@@ -49,6 +49,11 @@ class Recipe:
     @classmethod
     def bregman(cls, request: Request) -> str:
         return request.geometry(request.loss.bregman)
+
+    @staticmethod
+    def beyond_nmf(request: Request, data: Data, given: Given) -> bool:
+        """Whether the problem is one that scikit-learn's NMF cannot pose."""
+        return bool(request.limited or request.kept_norm or data.masked or given.n_fixed)
 
     def __post_init__(self) -> None:
         self.geometry = self.bregman(self.request)
@@ -122,7 +127,12 @@ class Recipe:
         count = min(request.n_batches(estimator, n_samples, best), data.most_batches())
         count = min(count, n_features) if self._two_way else count
         table = count * (n_features + n_samples * self._two_way) * (estimator == "saga")
-        return WorkingData(data, units, self.loss(units), given.rank, count, table)
+        sketched = self.pass_cost(units) > 0
+        return WorkingData(data, units, self.loss(units), given.rank, count, table, sketched)
+
+    def pass_cost(self, units: Units) -> int:
+        """In steps on a sketch, or 0 if none are taken."""
+        return 0
 
     def precision(self) -> Precision:
         return self.request.loss.precision(self.data, self.request.tol, self.request.loss.small)
@@ -140,11 +150,13 @@ class Recipe:
     def usual_init(self) -> str:
         """The rotated start saves most of the epochs.
 
-        Under a divergence it may lead to another minimum than NNDSVDA, which is not worth
-        risking where epochs cost little.
+        It may lead to another minimum than scikit-learn's start does, which is not worth risking
+        where epochs cost little.
         """
-        cheap = self.data.survey.n_stored < costs.FEW_ENTRIES
-        return "nndsvda" if cheap and not self.request.loss.quadratic else "rotated"
+        few = costs.FEW_ENTRIES
+        if self.request.loss.quadratic:
+            few = 0 if self.beyond_nmf(self.request, self.data, self.given) else SMALL
+        return "nndsvda" if self.data.survey.n_stored < few else "rotated"
 
     def start(self, work: WorkingData, init: str, rng: np.random.RandomState, seed: Seed) -> Start:
         setting = Setting.sampled(self.data, work.source, work.units, work.rank)
@@ -193,7 +205,7 @@ class Recipe:
         self, work: WorkingData, settings: Settings, history: History, orders: Orders
     ) -> Factorization:
         request, units, stochastic = self.request, work.units, settings.gradient_estimator != "full"
-        for_H, for_W = self.sweeps(stochastic, bool(settings.pass_cost))
+        for_H, for_W = self.sweeps(settings)
         H = self.components_block(work.loss, units, self.data.shape[0], for_H)
         on_W = request.on_codes(units, work.rank, self.data.shape[1])
         W = self.block(CODES, for_W, on_W, work.loss, units)
@@ -206,21 +218,24 @@ class Recipe:
             # A batch's last move is an epoch old, and says little about where H has gone since.
             inertial = self._plain or isinstance(request.inertia, Inertia)
             return Minibatches(*parts, first_move, self.data.memory, inertial)
-        if settings.pass_cost:
-            return Sketched(*parts, first_move, self.data.memory)
-        # The few epochs after minibatches gain nothing from two more copies of a tall W.
-        return ByRows(*parts, first_move, self.data.memory, not later)
+        if later:  # The few epochs after minibatches gain nothing from two more copies of a tall W.
+            return ByRows(*parts, first_move, self.data.memory, False)
+        return self.exact_form(work, settings, H, W)(*parts, first_move, self.data.memory)
+
+    def exact_form(
+        self, work: WorkingData, settings: Settings, H: Block, W: Block
+    ) -> type[Sharded]:
+        """The problem for a run with full gradients throughout."""
+        return ByRows
 
     def codes_first(self) -> bool:
         return False
 
-    def sweeps(self, stochastic: bool, sketched: bool) -> tuple[int, int]:
+    def sweeps(self, settings: Settings) -> tuple[int, int]:
         """Over H and over W."""
         data, rank = self.data, self.given.rank
-        if sketched:
-            return costs.sketched_sweeps(rank), costs.sketched_sweeps(rank)
         for_W, for_H = (costs.sweep_count(data, rank, length) for length in data.shape)
-        if stochastic:  # H moves often, and codes that lag behind would hold it back.
+        if settings.gradient_estimator != "full":  # H moves often, and the codes must keep up.
             return 3, for_W + 1
         # Under a limit, the sweeps of H select, and run on one thread.
         return for_H if self.request.max_nonzero_H is None else min(for_H, 3), for_W

@@ -18,8 +18,6 @@ from ..problems.working import WorkingData
 from .recipe import Recipe
 from .stages import Listener, Run
 
-# A run holds about this many copies of W.
-_COPIES = 6
 # The codes of the runs beyond the first may always take this many numbers, or this share of X.
 _SPARE, _SPARE_SHARE = 1 << 20, 1 / 16
 _MOST_READERS = 10
@@ -74,7 +72,7 @@ def _group_size(work: WorkingData, count: int, most: int | None) -> int:
             else 1
         )
     spare = max(count * work.rank * data.shape[1], _SPARE, _SPARE_SHARE * data.survey.n_stored)
-    return min(most, count, 1 + int(spare // (_COPIES * work.rank * data.shape[0])))
+    return min(most, count, 1 + int(spare // (work.copies * work.rank * data.shape[0])))
 
 
 def _side_by_side(

@@ -4,7 +4,14 @@ from dataclasses import replace
 
 from ..._solver import SOLVERS, Adaptive, Inertia, Settings
 from ..data.source import Data
+from ..data.units import Units
 from ..given import Given
+from ..losses.base import SMALL
+from ..problems.base import Sharded
+from ..problems.blocks import Block
+from ..problems.by_rows import ByRows
+from ..problems.sketched import Sketched
+from ..problems.small import small_form
 from ..problems.working import WorkingData
 from ..request import Request
 from . import costs
@@ -28,24 +35,35 @@ class Stibpalm(Recipe):
         free = self.request.gradient_estimator == "auto" and self.geometry == "gram"
         return ["sgd", "full"] if free and (named != ["full"] or self._tall) else named
 
-    def adapted(self, settings: Settings, work: WorkingData) -> Settings:
-        """With steps on a sketch, where nothing else was asked for and a pass is dear enough."""
-        cost = costs.pass_cost(self.data, work.rank)
-        if not (cost and self.estimators == ["full"] and self._can_sketch(work)):
-            return settings
-        assert isinstance(settings.inertia, Adaptive)
-        return replace(
-            settings, inertia=replace(settings.inertia, most=_MOST_INERTIA), pass_cost=cost
-        )
-
-    def _can_sketch(self, work: WorkingData) -> bool:
-        request, (n_samples, n_features) = self.request, self.data.shape
+    def pass_cost(self, units: Units) -> int:
+        """A sketch serves where nothing else was asked for, and a pass is dear enough."""
+        request, data, rank = self.request, self.data, self.given.rank
+        if not (cost := costs.pass_cost(data, rank)) or self.estimators != ["full"]:
+            return 0
         asked = request.gradient_estimator, request.inertia, request.step_size
         free = all(isinstance(part, str) and part == "auto" for part in asked)
-        on_H = request.on_components(work.units, n_samples, n_features, self.given.fixed).fused
-        on_W = request.on_codes(work.units, work.rank, n_features).fused
+        on_H = request.on_components(units, data.shape[0], data.shape[1], self.given.fixed).fused
+        on_W = request.on_codes(units, rank, data.shape[1]).fused
         separable = on_H.complete and on_W.complete and on_H.limit is None
-        return free and separable and self.geometry == "gram" and not self.data.masked
+        return cost if free and separable and self.geometry == "gram" and not data.masked else 0
+
+    def adapted(self, settings: Settings, work: WorkingData) -> Settings:
+        if not work.sketched:
+            return settings
+        assert isinstance(settings.inertia, Adaptive)
+        inertia = replace(settings.inertia, most=_MOST_INERTIA)
+        return replace(settings, inertia=inertia, pass_cost=self.pass_cost(work.units))
+
+    def exact_form(
+        self, work: WorkingData, settings: Settings, H: Block, W: Block
+    ) -> type[Sharded]:
+        if settings.pass_cost:
+            return Sketched
+        return small_form(work, H, W) if self.data.survey.n_stored < SMALL else ByRows
+
+    def sweeps(self, settings: Settings) -> tuple[int, int]:
+        count = costs.sketched_sweeps(self.given.rank)
+        return (count, count) if settings.pass_cost else super().sweeps(settings)
 
     def codes_first(self) -> bool:
         """From scikit-learn's starts, its order of updates most often leads to its minimum."""

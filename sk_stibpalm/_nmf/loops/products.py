@@ -43,11 +43,16 @@ def gram(factor: np.ndarray) -> np.ndarray:
         return factor.dot(factor.T)
     if rank > _SMALL_RANK:
         return gram(factor.astype(np.float64))
+
+    def part_sum(start: int, stop: int) -> np.ndarray:
+        gram_range(factor, out := np.empty((rank, rank)), start, min(stop, length))
+        return out
+
     if rank * rank * length <= _LEAST_WORK:
-        return _gram(factor, 0, length)
+        return part_sum(0, length)
     part = max(part_of(length), _LEAST_WORK // (rank * rank))
     starts = range(0, length, math.ceil(length / math.ceil(length / part)))
-    parts = parallel_map(lambda at: _gram(factor, at, min(at + starts.step, length)), starts)
+    parts = parallel_map(lambda at: part_sum(at, at + starts.step), starts)
     return sum(parts[1:], parts[0])
 
 
@@ -66,7 +71,7 @@ def add_dots(work: np.ndarray, left: tuple, right: tuple, count: int, sums: np.n
     """Add the dot products between the rows of two tiles, each given by its offset and height.
 
     Of a tile with itself, only the lower triangle is sure. Four are taken at a time, so `work`
-    needs three spare rows, and `sums` three spare columns.
+    needs three spare rows.
     """
     for j in range(0, right[1], 4):
         for k in range(j if left[0] == right[0] else 0, left[1]):
@@ -78,31 +83,43 @@ def add_dots(work: np.ndarray, left: tuple, right: tuple, count: int, sums: np.n
                 c = fma(own, load_band(work, at + 2 * PITCH), c)
                 d = fma(own, load_band(work, at + 3 * PITCH), d)
             sums[k, j] += total(a)
-            sums[k, j + 1] += total(b)
-            sums[k, j + 2] += total(c)
-            sums[k, j + 3] += total(d)
+            if j + 1 < right[1]:
+                sums[k, j + 1] += total(b)
+            if j + 2 < right[1]:
+                sums[k, j + 2] += total(c)
+            if j + 3 < right[1]:
+                sums[k, j + 3] += total(d)
 
 
 @compiled
-def _gram(factor: np.ndarray, start: int, stop: int) -> np.ndarray:
+def gram_range(factor: np.ndarray, out: np.ndarray, start: int, stop: int) -> None:
     rank, first = len(factor), start * 0  # A plain 0 would compile the callees once more.
-    tile, sums = workspace(factor.dtype.type(0), (rank + 3) * PITCH), np.zeros((rank, rank + 3))
+    tile = workspace(factor.dtype.type(0), (rank + 3) * PITCH)
     for i in range(rank * PITCH, tile.size, 8):
         store(tile, i, zero_like(load8(tile, 0)))
+    for k in range(rank):
+        for j in range(rank):
+            out[k, j] = 0
     for at in range(start, stop, RUN):
         count = stop - at if stop - at < RUN else RUN
         take(tile, first, factor, at, count)
-        add_dots(tile, (first, rank), (first, rank), count, sums)
-    out = np.empty((rank, rank))
+        add_dots(tile, (first, rank), (first, rank), count, out)
     for k in range(rank):
-        for j in range(k + 1):
-            out[j, k] = out[k, j] = sums[k, j]
-    return out
+        for j in range(k):
+            out[j, k] = out[k, j]
+
+
+def inner(a: np.ndarray, b: np.ndarray) -> float:
+    """The inner product of two C-contiguous arrays of one size and dtype, added in float64."""
+    if a.itemsize == 8:
+        return float(np.vdot(a, b))
+    a, b = a.reshape(-1), b.reshape(-1)
+    a.flags.writeable = b.flags.writeable = False  # One form of the loop serves all arrays.
+    return _inner(a, b)
 
 
 @compiled
-def inner(a: np.ndarray, b: np.ndarray) -> float:
-    """The inner product of two C-contiguous arrays of one size and dtype, added in float64."""
+def _inner(a: np.ndarray, b: np.ndarray) -> float:
     value, lanes = 0.0, BAND_BYTES // a.itemsize
     for at in range(0, a.size, 8 * lanes):
         sums = zero_like(part_band(a, 0, 0))
@@ -129,16 +146,14 @@ def squared_sines(A: np.ndarray, B: np.ndarray) -> float:
 
 
 @compiled
-def row_sums(factor: np.ndarray) -> np.ndarray:
-    """As a column, in the factor's own precision."""
+def row_sums(factor: np.ndarray, out: np.ndarray) -> None:
+    """`out` is a column."""
     (rank, length), lanes = factor.shape, BAND_BYTES // factor.itemsize
-    out = np.empty((rank, 1), factor.dtype)
     for k in range(rank):
         sums = zero_like(part_band(factor, 0, 0))
         for i in range(0, length, lanes):
             sums = sums + part_band(factor, k * length + i, length - i)
         out[k, 0] = total64(sums)
-    return out
 
 
 def affine(matrix: np.ndarray, x: np.ndarray, target: np.ndarray, scale: float = 1.0) -> np.ndarray:

@@ -130,12 +130,14 @@ def _lay_out(
 def product(tiles: np.ndarray, other: np.ndarray, n_own: int) -> np.ndarray:
     """``other @ X`` or ``other @ X.T``, according to how the `tiles` were laid out."""
     out = np.empty((len(other), n_own), other.dtype)
-    split_range(_product, n_own, other.size, tiles, other, out)
+    split_range(product_range, n_own, other.size, tiles, other, out)
     return out
 
 
 @compiled
-def _product(tiles: np.ndarray, other: np.ndarray, out: np.ndarray, start: int, stop: int) -> None:
+def product_range(
+    tiles: np.ndarray, other: np.ndarray, out: np.ndarray, start: int, stop: int
+) -> None:
     (rank, n_other), n_own, lanes = other.shape, out.shape[1], BAND_BYTES // tiles.itemsize
     sums = workspace(other.dtype.type(0), rank * lanes)
     for first in range(start, stop, lanes):

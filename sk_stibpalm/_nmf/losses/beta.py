@@ -43,7 +43,7 @@ class Beta(Loss):
     cut: float = 0.0  # Entries of X up to this count as zeros in the value.
 
     @cached_property
-    def _form(self) -> np.ndarray:
+    def form(self) -> np.ndarray:
         return np.array([self.beta, self.floor, self.share, self.cut])
 
     def check(self, data: Data) -> None:
@@ -99,7 +99,7 @@ class Beta(Loss):
             return self._sparse_kullback_leibler(rows, W, H, for_codes, measure)
         if stored_only(rows):
             minus, plus = rows.fitted(W, H), np.empty_like(rows.values)
-            value = differentiate_all(rows.values, minus, plus, self._form)
+            value = differentiate_all(rows.values, minus, plus, self.form)
             first, second = (rows.holding(p) for p in (plus, minus))
             if for_codes:
                 return Summary(first.project(H), second.project(H), max(value, 0.0))
@@ -119,7 +119,7 @@ class Beta(Loss):
         minus, constant = np.empty_like(own), self.beta == 1 and rows.mask is None
         plus = minus[:0] if constant else np.empty_like(own)
         tiles, factors = rows.tiles[not for_codes], (own, other.array)
-        terms = factors, self._form, measure, (plus, minus)
+        terms = factors, self.form, measure, (plus, minus)
         value = divergence_terms(rows.arrays, tiles, for_codes, *terms)
         value = value if value > 0 or self.cut else value * 0
         return Summary(other.sums if constant else plus, minus, value)
@@ -153,7 +153,7 @@ class Beta(Loss):
             iterate = Multiplicative(zeros, self.power).advance(free, iterate, terms, move)
         W = iterate.now
         numbers = l1, l2, min(10 * tol, 1.0), float(np.finfo(W.dtype).eps)
-        problem = (terms.curvature, self._form, numbers, limit or rank)
+        problem = (terms.curvature, self.form, numbers, limit or rank)
         if isinstance(rows, DenseRows):
             solve, longest = partial(newton.solve_dense, rows.arrays, H.array), rows.shape[1]
         else:

@@ -61,14 +61,17 @@ class Frobenius(Loss):
 
     def value(self, rows: Rows, W: Factor, H: Factor, codes: Terms | None) -> float:
         codes = codes or self.code_terms(rows, None, H)
-        total = rows.squared_norm
-        square = total - 2 * inner(codes.target, W.array) + self._model_norm(W, codes)
-        if square < _NEARLY_EXACT[rows.dtype] * total:
+        square = rows.squared_norm - 2 * inner(codes.target, W.array) + self._model_norm(W, codes)
+        if square < 2 * self.nearly_exact(rows):
             if stored_only(rows):
                 square = float(np.square(rows.values - rows.fitted(W, H)).sum(dtype=np.float64))
             elif math.prod(rows.shape) <= max(1000 * rows.n_stored, 1 << 20):
                 square = sum(_squared_residual(*piece, W, H) for piece in rows.pieces())
         return max(square, 0.0) / 2
+
+    def nearly_exact(self, rows: Rows) -> float:
+        """The loss under which it must be summed entry by entry."""
+        return _NEARLY_EXACT[rows.dtype] * rows.squared_norm / 2
 
     def product(self, curvature: np.ndarray, x: np.ndarray) -> np.ndarray:
         return curvature.astype(x.dtype) @ x

@@ -22,6 +22,7 @@ class WorkingData:
     rank: int
     n_batches: int
     table: int  # The numbers, for each component, in SAGA's table of gradients.
+    sketched: bool  # The runs keep a sketch of X.
 
     @once
     def source(self) -> Source:
@@ -34,6 +35,11 @@ class WorkingData:
         """The loss of a fit that has learned nothing."""
         return self.source.total(self.loss.baseline)
 
+    @property
+    def copies(self) -> int:
+        """About as many copies of W as a run holds."""
+        return 10 if self.sketched else 6
+
     def in_users_units(self, H: np.ndarray) -> np.ndarray:
         return np.multiply(H, self.units.of_H, dtype=np.float64)
 
@@ -41,7 +47,8 @@ class WorkingData:
         """Refuse a rank whose working arrays exceed the machine's memory."""
         data, rank = self.data, self.rank
         n_samples, n_features = 0 if data.remote else data.shape[0], data.shape[1]
-        numbers = rank * (4 * n_samples + 10 * n_features + 8 * rank + self.table)
+        numbers = self.copies * (n_samples + 2 * n_features) + 8 * rank + self.table
+        numbers *= rank
         if data.survey.sparse:  # The packed copies, with their padding: H, and each shard's sum.
             numbers += padded_rank(rank) * (3 * n_features + 2 * n_samples)
         numbers += self.loss.curvature_size(rank) * n_features

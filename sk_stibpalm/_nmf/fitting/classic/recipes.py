@@ -42,7 +42,7 @@ class _Classic(Recipe):
     def of(cls, request: Request, data: Data, given: Given) -> Recipe:
         names = "gradient_estimator", "inertia", "bregman", "step_size", "batch_size"
         chosen = any(not isinstance(v, str) or v != "auto" for v in map(vars(request).get, names))
-        beyond = request.limited or request.kept_norm or data.masked or given.fixed is not None
+        beyond = cls.beyond_nmf(request, data, given)
         return (cls if chosen or beyond else _EXACT[cls])(request, data, given)
 
     def usual_init(self) -> str:
@@ -54,7 +54,7 @@ class _Classic(Recipe):
     def codes_first(self) -> bool:
         return True
 
-    def sweeps(self, stochastic: bool, sketched: bool) -> tuple[int, int]:
+    def sweeps(self, settings: Settings) -> tuple[int, int]:
         return 1, 1
 
     def inertia(self, work: WorkingData, estimator: str) -> Inertia:
