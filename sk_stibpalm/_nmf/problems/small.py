@@ -19,7 +19,6 @@ from .by_rows import ByRows, Codes
 from .codes import Sums
 from .working import WorkingData
 
-
 _MOVING = frozenset([None])
 
 
