@@ -13,7 +13,7 @@ from ._checks import BOOLEAN, check
 from ._solver import Options, Status
 
 # Raise this, and migrate in `_migrated`, whenever stored attributes change.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class StoredEstimator(CallbackSupport):

@@ -17,11 +17,13 @@ nothing.
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import sklearn
 from sklearn.base import BaseEstimator
 
 if TYPE_CHECKING:
@@ -36,8 +38,9 @@ try:
 except ImportError:  # Before scikit-learn 1.9, estimators have no `set_callbacks`.
     _Mixin = type("NoCallbacks", (), {})
 
-# ScoringMonitor scores nothing while y is None, so a fit without targets hands it this.
-_NO_TARGETS = ()
+_ROUTES_VALIDATION = tuple(map(int, sklearn.__version__.split(".")[:2])) >= (1, 10)
+# Before that, ScoringMonitor scores nothing while y is None, so without targets it gets this.
+_NO_TARGETS = None if _ROUTES_VALIDATION else ()
 # What scikit-learn keeps on an estimator only while it is being fitted.
 _DURING_FIT = ("_callback_fit_ctx", "_skl_callbacks_to_teardown", "_parent_callback_ctx")
 
@@ -53,6 +56,28 @@ class CallbackSupport(_Mixin, BaseEstimator):
         return {name: value for name, value in state.items() if name not in _DURING_FIT}
 
 
+class Validation(NamedTuple):
+    """Data that callbacks may score the model on."""
+
+    X_val: Matrix | None = None
+    y_val: ArrayLike | None = None
+
+    def metadata(self, heard: bool) -> dict[str, Any] | None:
+        if self.X_val is None:
+            if self.y_val is not None:
+                raise ValueError("y_val was passed without X_val. Pass X_val too, or neither.")
+            return None
+        if not (heard and _ROUTES_VALIDATION):
+            warnings.warn(
+                "X_val is not used. It serves the scoring_val of a ScoringMonitor, which needs "
+                "scikit-learn 1.10 and set_callbacks.",
+                UserWarning,
+                stacklevel=6,
+            )
+            return None
+        return {name: data for name, data in self._asdict().items() if data is not None}
+
+
 @dataclass(frozen=True)
 class Task:
     """A fit in progress. It has no context if nobody listens."""
@@ -61,6 +86,7 @@ class Task:
     # What every hook is given: the estimator, X and y.
     arguments: Mapping[str, BaseEstimator | Matrix] = field(default_factory=dict)
     step_name: str = ""
+    metadata: Mapping[str, Any] | None = None  # For the hooks that end a task.
 
     @property
     def heard(self) -> bool:
@@ -76,7 +102,9 @@ class Task:
             return False
         step = self.context.subcontext(task_name=self.step_name)
         step.call_on_fit_task_begin(**self.arguments)
-        return step.call_on_fit_task_end(**self.arguments, reconstruction_attributes=attributes)
+        return step.call_on_fit_task_end(
+            **self.arguments, metadata=self.metadata, reconstruction_attributes=attributes
+        )
 
 
 @contextmanager
@@ -87,21 +115,24 @@ def fit_task(
     *,
     steps: int | None,
     step_name: str = "iteration",
+    validation: Validation | None = None,
 ) -> Iterator[Task]:
     """Tell the callbacks of `estimator` that a fit begins, and that it ends with the block.
 
     X and y are what the user passed. `steps` is the most steps that will be reported, or None
     if that is unknown.
     """
-    if not (hasattr(estimator, "_skl_callbacks") and hasattr(estimator, "set_callbacks")):
+    heard = hasattr(estimator, "_skl_callbacks") and hasattr(estimator, "set_callbacks")
+    metadata = validation and validation.metadata(heard)
+    if not heard:
         yield Task()
         return
     try:
         context = estimator._init_callback_context(max_subtasks=steps)
         arguments = {"estimator": estimator, "X": X, "y": _NO_TARGETS if y is None else y}
         context.call_on_fit_task_begin(**arguments)
-        yield Task(context, arguments, step_name)
-        context.call_on_fit_task_end(**arguments, reconstruction_attributes={})
+        yield Task(context, arguments, step_name, metadata)
+        context.call_on_fit_task_end(**arguments, metadata=metadata, reconstruction_attributes={})
     finally:
         # The public way to tear callbacks down is to leave a function with this decorator.
         with_callbacks(lambda _: None)(estimator)

@@ -1,3 +1,5 @@
+import inspect
+
 import numpy as np
 import pytest
 
@@ -27,3 +29,29 @@ def relative_error():
         return np.linalg.norm(X - np.asarray(W, float) @ H) / np.linalg.norm(X)
 
     return measure
+
+
+@pytest.fixture
+def best_codes(monkeypatch):
+    """Rows with holes get the codes that fit their entries best, which the prior starts from."""
+    monkeypatch.setattr("sk_stibpalm._nmf.encode.shrunk", lambda rows, W, *_: W)
+
+
+@pytest.fixture
+def monitor_of():
+    """Makes a ScoringMonitor of the estimator's own score, and the function that reads it."""
+    callback = pytest.importorskip("sklearn.callback")
+    scoring = {"score": lambda model, X, y=None: model.score(X, None if np.size(y) < 2 else y)}
+    new = "scoring_train" in inspect.signature(callback.ScoringMonitor).parameters
+
+    def make():
+        monitor = callback.ScoringMonitor(**{"scoring_train" if new else "scoring": scoring})
+
+        def scores(task=None):
+            logs = monitor.get_logs()
+            rows = logs.train_scores if new else logs.data
+            return [row["score"] for row in rows if task in (None, row["task_name"])]
+
+        return monitor, scores
+
+    return make

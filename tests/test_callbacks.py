@@ -14,6 +14,11 @@ from sk_stibpalm import SparseNMF
 from sk_stibpalm._base import SolverEstimator
 from sk_stibpalm._callbacks import fit_task
 
+try:
+    from sklearn.callback import FitCallback
+except ImportError:
+    FitCallback = object
+
 X = np.full((8, 2), 16.0)
 
 
@@ -40,7 +45,7 @@ class Halver(TransformerMixin, SolverEstimator):
         return -abs(self.transform(X).mean())
 
 
-class Recorder:
+class Recorder(FitCallback):
     def __init__(self, at_end=lambda context: False):
         self.events, self.models, self.at_end = [], [], at_end
 
@@ -65,18 +70,9 @@ def callback():
 
 
 @pytest.fixture
-def monitor(callback):
-    return callback.ScoringMonitor(scoring={"score": lambda model, X, y: model.score(X, y)})
-
-
-@pytest.fixture
 def bar(callback):
     pytest.importorskip("rich")
     return callback.ProgressBar(max_propagation_depth=None)
-
-
-def scores(monitor):
-    return [row["score"] for row in monitor.get_logs().data if row["task_name"] == "iteration"]
 
 
 def test_without_callbacks_nothing_is_computed_or_left():
@@ -113,28 +109,36 @@ def test_an_interrupted_fit_tears_down_and_changes_nothing(callback):
     assert vars(model) == before and recorder.events[-1] == "teardown"
 
 
-def test_scores_are_logged_without_targets_and_by_clones(monitor):
+def test_scores_are_logged_without_targets_and_by_clones(monitor_of):
+    monitor, scores = monitor_of()
     clone(Halver().set_callbacks(monitor)).fit(X)
-    assert scores(monitor) == [-8, -4, -2]
+    assert scores("iteration") == [-8, -4, -2]
 
 
 def test_a_model_with_callbacks_pickles(callback, bar):
-    monitor = callback.ScoringMonitor(scoring="r2")
+    name = (
+        "scoring_train"
+        if hasattr(callback.ScoringMonitorLog, "train_scores_as_pandas")
+        else "scoring"
+    )
+    monitor = callback.ScoringMonitor(**{name: "r2"})
     model = pickle.loads(pickle.dumps(SparseNMF(2).set_callbacks(monitor, bar)))
     assert model.n_components == 2 and len(model._skl_callbacks) == 2
 
 
-def test_in_a_pipeline(monitor, bar, capsys):
+def test_in_a_pipeline(monitor_of, bar, capsys):
+    monitor, scores = monitor_of()
     make_pipeline(FunctionTransformer(np.sqrt), Halver().set_callbacks(monitor)).fit(X)
-    assert scores(monitor) == [-2, -1, -0.5]
+    assert scores("iteration") == [-2, -1, -0.5]
     make_pipeline(Halver(), Halver()).set_callbacks(bar).fit(X)
     assert capsys.readouterr().out.count("Halver - fit") == 2
 
 
 @pytest.mark.parametrize("n_jobs", [1, 2])
-def test_in_a_search(monitor, bar, capsys, n_jobs):
+def test_in_a_search(monitor_of, bar, capsys, n_jobs):
+    monitor, scores = monitor_of()
     search = GridSearchCV(Halver().set_callbacks(monitor), {"max_iter": [1, 2]}, cv=2)
     with parallel_config("threading", n_jobs=n_jobs):
         search.set_callbacks(bar).fit(X)
-    assert sorted(scores(monitor)) == [-8] * 5 + [-4] * 3
+    assert sorted(scores("iteration")) == [-8] * 5 + [-4] * 3
     assert capsys.readouterr().out.count("100%") >= 5

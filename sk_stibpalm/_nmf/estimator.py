@@ -12,21 +12,25 @@ from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import SolverEstimator
-from .._callbacks import fit_task
+from .._callbacks import Validation, fit_task
 from .._solver import EstimatorName, InertiaChoice
 from .._threads import cores
 from .._types import Amount, Auto, Matrix, Result, Seed
 from . import stream
-from .advice import warn_if_one_sided, warn_of_result
+from .advice import warn_of_penalties, warn_of_result
+from .data.given_weights import NO_WEIGHTS, GivenWeights
 from .data.indices import check_indices
+from .data.labels import Labels, order_of
 from .data.opening import is_dask, open_data
 from .data.source import Data
-from .encode import encode
+from .encode import transform
 from .fitting.fit import Fit, finished, fit, shares
 from .fitting.recipe import Recipe
 from .fitting.solvers import check_request, recipe_for
 from .given import Given, check_components, check_fixed, check_start
-from .request import Bregman, Init, Norm, Request
+from .holes import Prior
+from .request import Bregman, Init, Norm, Request, Signs
+from .routing import RoutesWeights
 from .score import predicted_share
 
 _PARAMETERS = [field.name for field in fields(Request)]
@@ -42,12 +46,12 @@ class _UnknownShares:
         )
 
 
-def _attributes(H: np.ndarray) -> dict[str, np.ndarray | int]:
+def _attributes(H: np.ndarray) -> dict[str, np.ndarray | int | None]:
     """All that `transform` and `score` need."""
-    return {"components_": H, "n_components_": len(H)}
+    return {"components_": H, "n_components_": len(H), "_prior": None}
 
 
-class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimator):
+class SparseNMF(RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimator):
     """Non-negative matrix factorisation, with optional exact sparsity.
 
     Finds non-negative W and H such that X is close to W H. It takes the place of
@@ -123,6 +127,14 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
         Give each learned component unit norm, and order them by falling share. Fixed
         components keep their values and places, and a custom or warm start keeps its order.
         Without penalties this is a rescaling; with them it is a constraint of the fit.
+    nonnegative : {"all", "factors", "codes"}, default="all"
+        What must be non-negative. With "factors" X may be negative, and with "codes" the
+        components may be too (semi-NMF). Both need the Frobenius loss.
+    outlier_threshold : float or None, default=None
+        Huber's loss: a residual, times the root of its `entry_weight`, counts by its square up to
+        this size and in proportion beyond. It needs the Frobenius loss.
+    sum_to_one : bool, default=False
+        Make each row of W add up to 1. It needs the Frobenius loss.
 
     Attributes
     ----------
@@ -184,6 +196,9 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
         refresh_probability: Auto | float = "auto",
         warm_start: bool = False,
         normalize: Norm | None = None,
+        nonnegative: Signs = "all",
+        outlier_threshold: float | None = None,
+        sum_to_one: bool = False,
     ) -> None:
         self.n_components = n_components
         self.init = init
@@ -210,6 +225,9 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
         self.refresh_probability = refresh_probability
         self.warm_start = warm_start
         self.normalize = normalize
+        self.nonnegative = nonnegative
+        self.outlier_threshold = outlier_threshold
+        self.sum_to_one = sum_to_one
 
     def fit(
         self,
@@ -217,6 +235,11 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
         y: ArrayLike | None = None,
         W: ArrayLike | None = None,
         H: ArrayLike | None = None,
+        *,
+        sample_weight: ArrayLike | None = None,
+        entry_weight: Matrix | None = None,
+        X_val: Matrix | None = None,
+        y_val: ArrayLike | None = None,
     ) -> "SparseNMF":
         """Learn the components. The arguments are those of `fit_transform`.
 
@@ -225,7 +248,7 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
         SparseNMF
             The fitted estimator.
         """
-        self._fit(X, y, W, H)
+        self._fit(X, y, W, H, GivenWeights(sample_weight, entry_weight), Validation(X_val, y_val))
         return self
 
     def fit_transform(
@@ -234,6 +257,11 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
         y: ArrayLike | None = None,
         W: ArrayLike | None = None,
         H: ArrayLike | None = None,
+        *,
+        sample_weight: ArrayLike | None = None,
+        entry_weight: Matrix | None = None,
+        X_val: Matrix | None = None,
+        y_val: ArrayLike | None = None,
     ) -> Result:
         """Learn the components, and return the codes of X.
 
@@ -243,53 +271,71 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
         Parameters
         ----------
         X : array-like, sparse matrix or chunked array of shape (n_samples, n_features)
-            Non-negative data.
+            The data, which is non-negative unless `nonnegative` says otherwise.
         y : None
             Ignored.
         W : array-like of shape (n_samples, n_components), default=None
             The starting codes, for ``init="custom"``. It is not changed.
         H : array-like of shape (n_components, n_features), default=None
             The starting components, for ``init="custom"``. It is not changed.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How often each row counts: 2 repeats it, and 0 drops it.
+        entry_weight : array-like, sparse matrix or chunked array, default=None
+            A weight for each entry, in any shape that broadcasts to X. For standard deviations s
+            it is ``1 / s**2``, and 0 marks an entry as missing. See :ref:`measured`.
+        X_val, y_val : array-like, default=None
+            Data for the ``scoring_val`` of a ``ScoringMonitor``, from scikit-learn 1.10.
 
         Returns
         -------
         ndarray or Dask array of shape (n_samples, n_components)
             W: float32 if X is, and otherwise float64.
         """
-        return self._fit(X, y, W, H)
+        return self._fit(
+            X, y, W, H, GivenWeights(sample_weight, entry_weight), Validation(X_val, y_val)
+        )
 
     def _fit(
-        self, X: Matrix, y: ArrayLike | None, W: ArrayLike | None, H: ArrayLike | None
+        self,
+        X: Matrix,
+        y: ArrayLike | None,
+        W: ArrayLike | None,
+        H: ArrayLike | None,
+        weights: GivenWeights,
+        validation: Validation,
     ) -> Result:
         with self._atomic(), cores():
             resume = self.warm_start and hasattr(self, "components_") and W is None and H is None
-            request, data = self._open(X, reset=not resume)
+            request, data = self._open(X, not resume, weights)
             given = None if resume else check_start(request, data, W, H)
             recipe = self._recipe(request, data, given)
-            warn_if_one_sided(request, recipe.given)
+            warn_of_penalties(request, recipe.given)
             steps = request.max_iter * request.n_init
-            with fit_task(self, X, y, steps=steps, step_name="epoch") as report:
+            with fit_task(
+                self, X, y, steps=steps, step_name="epoch", validation=validation
+            ) as report:
 
                 def listen(current: Callable[[], np.ndarray]) -> bool:
                     dtype = data.result_dtype
                     return report(lambda: _attributes(finished(recipe, dtype, current())[0]))
 
                 result = fit(recipe, listen if report.heard else None)
-                self._keep_fit(result, data)
+                self._keep_fit(result, request, data)
             self._warn_unless_converged(result.status)
             warn_of_result(request, data, result.encoding)
             return result.encoding.W
 
-    def _keep_fit(self, result: Fit, data: Data) -> None:
+    def _keep_fit(self, result: Fit, request: Request, data: Data) -> None:
         H, encoding, _, history = result
         parts = shares(H, encoding.sums)
-        memory = {"rows": data.shape[0], "shares": parts.copy()}
-        self._keep(stream.Step(H, parts, encoding.error, history, memory))
+        memory = stream.after_fit(data, encoding, parts)
+        self._keep(stream.Step(H, parts, encoding.error, history, memory, encoding.prior), request)
         self.n_iter_ = history.epochs
 
-    def _keep(self, step: stream.Step) -> None:
+    def _keep(self, step: stream.Step, request: Request) -> None:
         self.components_, self.n_components_, self._stream = step.H, len(step.H), step.memory
         self.component_shares_ = step.shares
+        self._prior = step.prior and step.prior.stored(step.H, request.loss.beta)
         self.reconstruction_err_, self.history_ = step.error, step.history.as_dict()
 
     def partial_fit(
@@ -298,6 +344,9 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
         y: ArrayLike | None = None,
         W: ArrayLike | None = None,
         H: ArrayLike | None = None,
+        *,
+        sample_weight: ArrayLike | None = None,
+        entry_weight: Matrix | None = None,
     ) -> "SparseNMF":
         """Learn from one more batch of rows, of any size, in constant memory.
 
@@ -307,13 +356,15 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
         Parameters
         ----------
         X : array-like or sparse matrix of shape (n_samples, n_features)
-            Non-negative data.
+            The data, which is non-negative unless `nonnegative` says otherwise.
         y : None
             Ignored.
         W : array-like, default=None
             Not needed: a batch's codes are always solved.
         H : array-like of shape (n_components, n_features), default=None
             The starting components, for ``init="custom"``, in the first call.
+        sample_weight, entry_weight : array-like, default=None
+            As in `fit_transform`.
 
         Returns
         -------
@@ -321,41 +372,52 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
             The updated estimator.
         """
         with self._atomic(), cores():
-            first = not hasattr(self, "components_")
-            request, data = self._open(X, reset=first)
+            fitted = hasattr(self, "components_")
+            request, data = self._open(X, not fitted, GivenWeights(sample_weight, entry_weight))
+            memory = getattr(self, "_stream", {"rows": 0}) if fitted else {"rows": 0}
+            first = not fitted or "blank" in memory
             stream.check_streaming(request)
             given = check_start(request, data, W, H, streaming=True) if first else None
             recipe = self._recipe(request, data, given)
             if first:
-                warn_if_one_sided(request, recipe.given)
+                warn_of_penalties(request, recipe.given)
             with fit_task(self, X, y, steps=0):
-                if recipe.given.H is None:
+                if drawn := recipe.given.H is None:
                     recipe.given = recipe.given._replace(H=stream.first_components(recipe))
-                dtype = data.result_dtype if first else self._components(data).dtype
-                memory = {"rows": 0} if first else getattr(self, "_stream", {"rows": 0})
-                self._keep(stream.step(recipe, memory, dtype))
+                known = None if first else self._model(request, data)
+                dtype = data.result_dtype if known is None else known[0].dtype
+                step = stream.step(recipe, memory, known and known[1], dtype)
+                if drawn and "target" not in step.memory:  # The next batch can start afresh.
+                    step.memory["blank"] = True
+                self._keep(step, request)
                 self.n_iter_ = 1
             return self
 
-    def transform(self, X: Matrix) -> Result:
+    def transform(self, X: Matrix, *, entry_weight: Matrix | None = None) -> Result:
         """Find each row's best code for the learned components.
 
-        The result is deterministic, and a row's code does not depend on the other rows.
+        The result is deterministic, and a row's code does not depend on the other rows. Where
+        a row has holes, what its entries leave open is filled in from the training codes.
 
         Parameters
         ----------
         X : array-like, sparse matrix or chunked array of shape (n_samples, n_features)
-            Non-negative data.
+            The data.
+        entry_weight : array-like, sparse matrix or chunked array, default=None
+            As in `fit_transform`.
 
         Returns
         -------
         ndarray or Dask array of shape (n_samples, n_components)
             W: float32 if X is, and otherwise float64.
         """
+        return self._transform(X, entry_weight)
+
+    def _transform(self, X: Matrix, entry_weight: Matrix | None) -> Result:
         check_is_fitted(self)
         with cores():
-            request, data = self._open(X, reset=False)
-            return encode(request, data, self._components(data), measure=False).W
+            request, data = self._open(X, False, GivenWeights(None, entry_weight))
+            return transform(request, data, *self._model(request, data))
 
     def inverse_transform(self, X: Matrix) -> Result:
         """Rebuild data from codes, which also fills in the unobserved entries.
@@ -371,6 +433,9 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
             ``X @ components_``.
         """
         check_is_fitted(self)
+        return self._rebuilt(X, self.get_feature_names_out())
+
+    def _rebuilt(self, X: Matrix, names: np.ndarray) -> Result:
         if isinstance(X, sp.sparray | sp.spmatrix) and X.ndim == 2:
             check_indices(X)
         form = {"accept_sparse": True, "ensure_2d": False, "input_name": "X"}
@@ -380,21 +445,33 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
                 f"X has {W.shape[-1]} columns, but codes have {self._n_features_out}. "
                 "Pass the result of transform."
             )
+        own = Labels.of(X).columns
+        if own is not None and set(own) == set(names):  # Other labels are the user's own names.
+            W = W[:, order_of(own, names, "columns of X", "codes") or slice(None)]
         return W @ np.asarray(self.components_)
 
-    def score(self, X: Matrix, y: ArrayLike | None = None) -> float:
+    def score(
+        self,
+        X: Matrix,
+        y: ArrayLike | None = None,
+        *,
+        sample_weight: ArrayLike | None = None,
+        entry_weight: Matrix | None = None,
+    ) -> float:
         """Measure how well the model predicts entries of X that it is not shown.
 
-        The features are dealt into five folds, the same for every model. Each fold is
-        predicted from the codes of the other four. Unlike the reconstruction error, this
-        falls again when the rank is too high.
+        The features are dealt into five folds, the same for every model. Each fold is hidden
+        in turn, and filled in as `transform` and `inverse_transform` would. Unlike the
+        reconstruction error, this falls again when the rank is too high.
 
         Parameters
         ----------
         X : array-like, sparse matrix or chunked array of shape (n_samples, n_features)
-            Non-negative data, best not seen in `fit`.
+            Data, best not seen in `fit`.
         y : None
             Ignored.
+        sample_weight, entry_weight : array-like, default=None
+            As in `fit_transform`. They weigh the codes' loss, and both sums of squares.
 
         Returns
         -------
@@ -404,13 +481,17 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
         """
         check_is_fitted(self)
         with cores():
-            request, data = self._open(X, reset=False)
-            return predicted_share(request, data, self._components(data))
+            request, data = self._open(X, False, GivenWeights(sample_weight, entry_weight))
+            return predicted_share(request, data, *self._model(request, data))
 
-    def _open(self, X: Matrix, reset: bool) -> tuple[Request, Data]:
+    def _open(
+        self, X: Matrix, reset: bool, weights: GivenWeights = NO_WEIGHTS
+    ) -> tuple[Request, Data]:
         request = Request(*(getattr(self, name) for name in _PARAMETERS))
         check_request(request)
-        data = open_data(self, X, request.missing, reset)
+        if request.outlier_threshold is not None and weights.of_entries is None:
+            weights = weights._replace(of_entries=1.0)  # Outliers get less.
+        data = open_data(self, X, request.meaning, reset, weights)
         request.loss.check(data)
         return request, data
 
@@ -421,22 +502,24 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
             recipe.check_start()
         return recipe
 
-    def _components(self, data: Data) -> np.ndarray:
-        """`components_`, checked, since other tools assign it."""
-        return check_components(self.components_, data.shape[1])
+    def _model(self, request: Request, data: Data) -> tuple[np.ndarray, Prior | None]:
+        """All that gives codes."""
+        H = check_components(request, data, self.components_)
+        return H, Prior.restored(getattr(self, "_prior", None), H, request.loss.beta)
 
     def _resumed(self, request: Request, data: Data) -> Given:
         """The factors with which a fitted model goes on."""
-        H = self._components(data)
+        H = check_components(request, data, self.components_)
         if self.n_components not in ("auto", None, len(H)):
             raise ValueError(
                 f"n_components={self.n_components}, but the model to continue from has "
                 f"{len(H)}. Set it back, or call fit with warm_start=False."
             )
-        return Given(len(H), check_fixed(request, *H.shape), H)
+        return Given(len(H), check_fixed(request, data, len(H)), H)
 
     def _migrated(self, state: dict, version: int) -> dict:
-        return {"normalize": None} | state
+        added = {"nonnegative": "all", "outlier_threshold": None, "sum_to_one": False}
+        return {"normalize": None, **added} | state
 
     component_shares_ = _UnknownShares()
 
@@ -448,7 +531,7 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimat
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.positive_only = True
+        tags.input_tags.positive_only = self.nonnegative not in ("factors", "codes")
         tags.input_tags.sparse = True
         tags.input_tags.allow_nan = self.missing_values is not None
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]

@@ -11,12 +11,13 @@ from .._checks import BOOLEAN, check
 from .._solver import EstimatorName, InertiaChoice
 from .._threads import cores
 from .._types import Amount, Auto, Matrix, Result, Seed
-from .encode import encode
+from .data.given_weights import GivenWeights
+from .encode import transform
 from .estimator import SparseNMF
-from .given import check_factor
-from .request import Bregman, Init, Norm
+from .given import check_atoms
+from .request import Bregman, Init, Norm, Signs
 
-_NOT_PARAMETERS = "X", "W", "H", "update_H"
+_NOT_PARAMETERS = "X", "W", "H", "update_H", "sample_weight", "entry_weight"
 
 
 def non_negative_factorization(
@@ -49,6 +50,11 @@ def non_negative_factorization(
     step_size: Auto | float = "auto",
     refresh_probability: Auto | float = "auto",
     normalize: Norm | None = None,
+    nonnegative: Signs = "all",
+    outlier_threshold: float | None = None,
+    sum_to_one: bool = False,
+    sample_weight: ArrayLike | None = None,
+    entry_weight: Matrix | None = None,
 ) -> tuple[Result, np.ndarray, int]:
     """Factorise X as W H, or find W for a given H.
 
@@ -58,13 +64,15 @@ def non_negative_factorization(
     Parameters
     ----------
     X : array-like, sparse matrix or chunked array of shape (n_samples, n_features)
-        Non-negative data.
+        The data.
     W : array-like of shape (n_samples, n_components), default=None
         The starting codes, for ``init="custom"``. It is not changed.
     H : array-like of shape (n_components, n_features), default=None
         The starting components for ``init="custom"``, or the known ones. It is not changed.
     update_H : bool, default=True
         False keeps H, and solves W as :meth:`SparseNMF.transform` does.
+    sample_weight, entry_weight : array-like, default=None
+        As in :meth:`SparseNMF.fit_transform`.
 
     Returns
     -------
@@ -89,7 +97,10 @@ def non_negative_factorization(
     model = SparseNMF(**{k: v for k, v in arguments.items() if k not in _NOT_PARAMETERS})
     if update_H:
         with config_context(transform_output="default"):
-            return model.fit_transform(X, W=W, H=H), model.components_, model.n_iter_
+            W = model.fit_transform(
+                X, W=W, H=H, sample_weight=sample_weight, entry_weight=entry_weight
+            )
+        return W, model.components_, model.n_iter_
     for name in ("fixed_components", "max_nonzero_H", "normalize"):
         if getattr(model, name) is not None:
             raise ValueError(f"update_H=False keeps all of H as given, so {name} must be None.")
@@ -97,7 +108,7 @@ def non_negative_factorization(
         message = "When update_H=False, the provided initial W is not used."
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     with cores():
-        request, data = model._open(X, reset=True)
+        request, data = model._open(X, True, GivenWeights(sample_weight, entry_weight))
         rank = None if n_components == "auto" else n_components or data.shape[1]
-        known = check_factor(H, "H", (rank, data.shape[1]), data.result_dtype)
-        return encode(request, data, known, measure=False).W, known, 1
+        known = check_atoms(request, data, H, "H", rank, data.result_dtype)
+        return transform(request, data, known, None), known, 1

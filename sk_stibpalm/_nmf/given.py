@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from sklearn.utils import check_array
 
 from .._types import Precision
+from .data.labels import Labels, aligned
 from .data.source import Data
-from .data.units import Units
 from .request import Request
 
 
@@ -25,15 +25,15 @@ class Given(NamedTuple):
     def n_fixed(self) -> int:
         return 0 if self.fixed is None else len(self.fixed)
 
-    def components(self, units: Units) -> np.ndarray:
-        """H with the fixed rows in it, in working units."""
+    @property
+    def whole(self) -> np.ndarray:
+        """H with the fixed rows in it."""
         assert self.H is not None
-        rows = [self.H] if self.fixed is None else [self.fixed, self.H[self.n_fixed :]]
-        return units.working(np.vstack(rows))
+        return self.H if self.fixed is None else np.vstack([self.fixed, self.H[self.n_fixed :]])
 
 
-def check_factor(
-    A: ArrayLike | None, name: str, shape: tuple[int | None, int | None], dtype: Precision | None
+def _check_factor(
+    A: ArrayLike | None, name: str, shape: tuple, dtype: Precision | None, signed: bool
 ) -> np.ndarray:
     """A factor given by the user. None in `shape`, or as `dtype`, allows any."""
     whom = f"NMF (input {name})"
@@ -48,9 +48,10 @@ def check_factor(
                 f"Array with wrong {ordinal} dimension passed to {whom}. "
                 f"Expected {wanted}, but got {found}."
             )
-    if factor.min() < 0:
+    if factor.min() < 0 and not signed:
         raise ValueError(
-            f"Negative values in data passed to {whom}: {factor.min()}. All must be >= 0."
+            f"Negative values in data passed to {whom}: {factor.min()}. All must be >= 0"
+            + ("." if name == "W" else ", unless nonnegative='codes'.")
         )
     if dtype is not None and factor.dtype != dtype:
         raise TypeError(
@@ -60,18 +61,37 @@ def check_factor(
     return factor
 
 
+def check_atoms(
+    request: Request,
+    data: Data,
+    H: ArrayLike | None,
+    name: str,
+    rank: int | None = None,
+    dtype: Precision | None = None,
+) -> np.ndarray:
+    """Some components, with their features in the order of those of X."""
+    atoms = _check_factor(H, name, (rank, data.shape[1]), dtype, request.semi)
+    return aligned(H, atoms, name, 1, data.labels.columns, "columns of X")
+
+
+def _check_codes(data: Data, W: ArrayLike | None, H: ArrayLike | None, rank: int) -> np.ndarray:
+    codes = _check_factor(W, "W", (data.shape[0], rank), data.result_dtype, False)
+    codes = aligned(W, codes, "W", 0, data.labels.rows, "rows of X")
+    return aligned(W, codes, "W", 1, Labels.of(H).rows, "rows of H")
+
+
 def check_start(
     request: Request, data: Data, W: ArrayLike | None, H: ArrayLike | None, streaming: bool = False
 ) -> Given:
     """The rank, and the custom H and W."""
-    n_samples, n_features = data.shape
+    n_features = data.shape[1]
     asked = n_features if request.n_components is None else request.n_components
     rank = None if asked == "auto" else int(asked)
     start_H = start_W = None
     if request.init == "custom":
-        start_H = check_factor(H, "H", (rank, n_features), data.result_dtype)
+        start_H = check_atoms(request, data, H, "H", rank, data.result_dtype)
         if not (streaming and W is None):
-            start_W = check_factor(W, "W", (n_samples, len(start_H)), data.result_dtype)
+            start_W = _check_codes(data, W, H, len(start_H))
         for name, factor in ("H", start_H), ("W", start_W):
             if factor is not None and not factor.any():
                 raise ValueError(f"Array passed to NMF (input {name}) is full of zeros.")
@@ -85,13 +105,13 @@ def check_start(
             f"init = {request.init!r} can only be used when n_components <= min(n_samples, "
             f"n_features). Got n_components={rank} for shape {data.shape}; use init='random'."
         )
-    return Given(rank, check_fixed(request, rank, n_features), start_H, start_W)
+    return Given(rank, check_fixed(request, data, rank), start_H, start_W)
 
 
-def check_fixed(request: Request, rank: int, n_features: int) -> np.ndarray | None:
+def check_fixed(request: Request, data: Data, rank: int) -> np.ndarray | None:
     if request.fixed_components is None:
         return None
-    fixed = check_factor(request.fixed_components, "fixed_components", (None, n_features), None)
+    fixed = check_atoms(request, data, request.fixed_components, "fixed_components")
     if len(fixed) > rank:
         raise ValueError(
             f"fixed_components has {len(fixed)} rows, and n_components={rank} counts them too. "
@@ -100,9 +120,10 @@ def check_fixed(request: Request, rank: int, n_features: int) -> np.ndarray | No
     return fixed
 
 
-def check_components(H: np.ndarray, n_features: int) -> np.ndarray:
+def check_components(request: Request, data: Data, H: np.ndarray) -> np.ndarray:
+    """`components_`, which other tools may have assigned."""
     plain = type(H) is np.ndarray and H.dtype.kind == "f" and H.size
-    if plain and H.shape[1:] == (n_features,) and 0 <= H.min() <= H.max() < np.inf:
+    if plain and H.shape[1:] == data.shape[1:] and 0 <= H.min() <= H.max() < np.inf:
         return H
-    checked = check_factor(H, "components_", (None, n_features), None)
+    checked = check_atoms(request, data, H, "components_")
     return checked if checked.dtype.kind == "f" else checked.astype(np.float64)

@@ -17,20 +17,29 @@ from .constraints import (
     ElasticNet,
     FixedRows,
     NonNegative,
+    Signed,
+    Simplex,
     SparseCodes,
     SparseComponents,
     UnitNorm,
 )
 from .data.units import Units
-from .losses import LOSSES, Loss, loss_for
+from .data.weights import Meaning
+from .losses import LOSSES, Huber, Loss, loss_for
 
 Init: TypeAlias = Literal["random", "nndsvd", "nndsvda", "nndsvdar", "custom"]
 Bregman: TypeAlias = Literal["auto", "gram", "euclidean", "quartic"]
+Signs: TypeAlias = Literal["all", "factors", "codes"]
 Norm: TypeAlias = Literal["l1", "l2"]
 
 _INITS = one_of(*get_args(Init))
 _SHARE = Rule("a number in [0, 1]", lambda v: rules.is_number(v) and 0 <= v <= 1)
 _NAN = Rule("np.nan", lambda v: isinstance(v, float | np.floating) and v != v)
+_WHY_FROBENIUS = {
+    "nonnegative": "no other divergence is defined for negative values",
+    "outlier_threshold": "Huber's loss is a squared error with straight ends",
+    "sum_to_one": "the multiplicative steps of the others cannot keep a sum",
+}
 
 
 @dataclass(frozen=True)
@@ -51,9 +60,14 @@ class Request(Options):
     n_init: int
     warm_start: bool
     normalize: Norm | None
+    nonnegative: Signs
+    outlier_threshold: float | None
+    sum_to_one: bool
 
     @cached_property
     def loss(self) -> Loss:
+        if self.outlier_threshold is not None:
+            return Huber(threshold=float(self.outlier_threshold))
         return loss_for(self.beta_loss)
 
     @property
@@ -61,8 +75,21 @@ class Request(Options):
         return float(self.alpha_W if self.alpha_H == "same" else self.alpha_H)
 
     @property
-    def missing(self) -> float | None:
-        return None if self.missing_values is None else float(self.missing_values)
+    def meaning(self) -> Meaning:
+        missing = None if self.missing_values is None else float(self.missing_values)
+        return Meaning(missing, self.nonnegative != "all")
+
+    @property
+    def semi(self) -> bool:
+        """Whether the components may be negative."""
+        return self.nonnegative == "codes"
+
+    @property
+    def measured(self) -> dict[str, object]:
+        """Those of the parameters for measurements that are set."""
+        defaults = {"nonnegative": "all", "outlier_threshold": None, "sum_to_one": False}
+        own = {name: getattr(self, name) for name in defaults}
+        return {name: value for name, value in own.items() if value != defaults[name]}
 
     @property
     def limited(self) -> bool:
@@ -78,8 +105,8 @@ class Request(Options):
 
     @property
     def kept_norm(self) -> int | None:
-        """The norm that the fit must keep. Without penalties, rescaling afterwards is the same."""
-        return self.norm if self.penalised else None
+        """The norm that the fit must keep. Otherwise rescaling afterwards is the same."""
+        return self.norm if self.penalised or self.sum_to_one else None
 
     def check_all(self, solvers: Sequence[str]) -> None:
         """Refuse impossible parameters, singly and together."""
@@ -97,6 +124,15 @@ class Request(Options):
         check("missing_values", self.missing_values, _NAN, rules.NUMBER, NONE)
         check("n_init", self.n_init, COUNT)
         check("normalize", self.normalize, one_of(*get_args(Norm)), NONE)
+        check("nonnegative", self.nonnegative, one_of(*get_args(Signs)))
+        check("outlier_threshold", self.outlier_threshold, rules.POSITIVE, NONE)
+        check("sum_to_one", self.sum_to_one, rules.BOOLEAN)
+        if not loss_for(self.beta_loss).quadratic:
+            for name, value in self.measured.items():
+                raise ValueError(
+                    f"{name}={value!r} needs the Frobenius loss, since {_WHY_FROBENIUS[name]}. "
+                    f"Set beta_loss='frobenius' in place of {self.beta_loss!r}."
+                )
         if not self.loss.quadratic and self.bregman != "auto":
             raise ValueError(
                 f"bregman={self.bregman!r} needs the Frobenius loss, and cannot be combined "
@@ -109,12 +145,13 @@ class Request(Options):
         squares = self.weight_H > 0 and self.l1_ratio < 1
         if self.kept_norm not in (None, *self.loss.exact_norms(bregman, masked, squares)):
             raise ValueError(
-                f"With a penalty, normalize={self.normalize!r} is a constraint, and it has no "
-                f"exact step under beta_loss={self.beta_loss!r}, solver={self.solver!r}, "
+                f"With a penalty or sum_to_one, normalize={self.normalize!r} is a constraint, and "
+                f"it has no exact step under beta_loss={self.beta_loss!r}, solver={self.solver!r}, "
                 f"alpha_H={self.alpha_H!r}, l1_ratio={self.l1_ratio}"
-                f"{' and missing values' if masked else ''}. It needs data without missing "
-                "values, and either the Frobenius loss with a solver other than 'mu', or "
-                "Kullback-Leibler with normalize='l1' and alpha_H=0. Otherwise drop the penalties."
+                f"{' and missing values or weights' if masked else ''}. It needs data without "
+                "missing values, entry_weight or outlier_threshold, and either the Frobenius loss "
+                "with a solver other than 'mu', or Kullback-Leibler with normalize='l1' and "
+                "alpha_H=0. Otherwise drop the penalties, or normalize."
             )
 
     def on_components(
@@ -127,6 +164,7 @@ class Request(Options):
         if self.kept_norm:
             on_H = UnitNorm(on_H, self.kept_norm)
         on_H = self._penalised(on_H, units, n_rows * self.weight_H, units.of_H)
+        on_H = Signed(on_H) if self.semi else on_H
         return on_H if fixed is None else FixedRows(on_H, units.working(fixed))
 
     def on_codes(self, units: Units, rank: int, n_features: int) -> Constraint:
@@ -134,6 +172,8 @@ class Request(Options):
         on_W: Constraint = NonNegative()
         if limit := limit_of(self.max_nonzero_W, rank):
             on_W = SparseCodes(on_W, limit)
+        if self.sum_to_one:
+            on_W = Simplex(on_W, 1 / units.of_W)
         return self._penalised(on_W, units, n_features * float(self.alpha_W), units.of_W)
 
     def _penalised(self, on: Constraint, units: Units, weight: float, unit: float) -> Constraint:

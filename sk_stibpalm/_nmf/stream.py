@@ -7,32 +7,31 @@ codes, blend its terms into the averages, and let the solver step H on those.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from .._solver import History, Iterate, Move, Problem, Settings, Status, solve
-from .constraints import Constraint
-from .data.rows import DenseRows, Factor, Rows
+from .averages import Batch, Memory, blended
+from .data.rows import Factor, Rows
+from .data.source import Data
 from .data.units import Units
+from .encode import Coder, Encoding, learn_prior
 from .fitting.fit import finished, fit, shares
 from .fitting.recipe import Recipe
 from .fitting.solvers import RECIPES, recipe_for
 from .geometries import sweep_order
+from .holes import Frame, Prior, complete_prior
 from .loops.products import inner
-from .losses import Loss, Terms
+from .losses import Terms
 from .problems.blocks import COMPONENTS, Block
 from .request import Request
 from .starts import generator
 
-# H as it stands counts as this many rows for each component, so that one row cannot undo it.
-_PRIOR_ROWS = 8
 _FIRST_EPOCHS = 15
-
-
-# Plain arrays and numbers, as they are stored with the estimator.
-Memory = dict[str, Any]
+# The noise in a first H from as many rows as components, over its mean.
+_DOUBT = 0.4
 
 
 class Step(NamedTuple):
@@ -41,6 +40,7 @@ class Step(NamedTuple):
     error: float
     history: History
     memory: Memory
+    prior: Prior | None
 
 
 def check_streaming(request: Request) -> None:
@@ -65,85 +65,91 @@ def first_components(recipe: Recipe) -> np.ndarray:
     """A short fit of the first batch, or random components if it cannot support one."""
     request, data, rank = recipe.request, recipe.data, recipe.given.rank
     recipe.working_data().check_memory()
-    if data.survey.most > 0 and (request.init or data.shape[0] >= 2 * rank):
+    if data.survey.most > 0 and (request.init or data.shape[0] >= rank):
         short = replace(request, max_iter=_FIRST_EPOCHS, verbose=0)
         H = fit(recipe_for(short, data, recipe.given)).H.astype(float)
     else:
         H = np.zeros((rank, data.shape[1]))
-    # Features and components that this batch does not use must be able to grow later.
-    level = H.mean() / 100 or math.sqrt((data.survey.most or 1.0) / rank)
-    return H + level * generator(request.random_state).exponential(size=H.shape) ** 2
+    # Features and components that this batch does not use must be able to grow later, and the
+    # fewer its rows, the less it says.
+    doubt = max(_DOUBT * rank / data.shape[0], 0.01) if request.loss.haste else 0.01
+    level = np.abs(H).mean() * doubt or math.sqrt((data.survey.most or 1.0) / rank)
+    return H + level * generator(request.random_state).exponential(size=H.shape)
 
 
-def step(recipe: Recipe, memory: Memory, dtype: DTypeLike) -> Step:
+def after_fit(data: Data, encoding: Encoding, parts: np.ndarray) -> Memory:
+    """What a stream needs in order to go on from a fit."""
+    return {"rows": data.total_count, "level": encoding.level, "shares": parts.copy()}
+
+
+def step(recipe: Recipe, memory: Memory, prior: Prior | None, dtype: DTypeLike) -> Step:
     """Learn from one batch. `memory` holds at least "rows", the number seen so far."""
     request, data, given = recipe.request, recipe.data, recipe.given
     assert given.H is not None
-    history, beta, n_rows = History(request.verbose), request.loss.beta, data.shape[0]
-    # The averages are of no use for another loss, for assigned components, or in other units.
-    usable = memory.get("beta") == beta and memory["target"].shape == given.H.shape
-    if not usable or (request.kept_norm and memory["of_H"] != 1):
-        units = Units.choose(data, np.float64, False, given.H)
-        known = {name: memory[name] for name in ("rows", "shares") if name in memory}
-        memory = known | {"of_X": units.of_X, "of_H": 1.0 if request.kept_norm else units.of_H}
-    units = Units(np.float64, memory["of_X"], memory["of_H"])
-    loss = request.loss.bound_to(data, units)
+    history, beta = History(request.verbose), request.loss.beta
+    memory = _usable(memory, recipe)
+    scales = memory["of_X"], memory["of_H"], memory.get("of_weights", 1.0)
+    units = Units(np.float64, *scales, data.meaning.weights.mean_count)
     H = finished(recipe, np.float64, given.H)[0] if request.norm else given.H
-    H = given._replace(H=H).components(units)
-    source = data.shard(units.reader(data), len(H))
-    on_W = request.on_codes(units, *H.shape)
-    _, new = source.map(_task, source.blank, source.shards, loss, on_W, Factor(H))
-
-    if "target" in memory:
-        past, masked = Terms(memory["curvature"], memory["target"]), memory["masked"]
-    else:
-        past, masked = _prior(loss.unmasked(), H, new.squared_norm / n_rows), False
-    loss, past, terms = loss.averaged(past, Terms(new.curvature, new.target), masked)
-    before = memory["rows"] + _PRIOR_ROWS * len(H)
-    keep = (before / (before + n_rows)) ** loss.forgetting
-    share = (1 - keep) / n_rows
-    terms = Terms._make(keep * a + share * b for a, b in zip(past, terms, strict=True))
-    block = recipe.components_block(loss, units, 1, 3)
-    order = sweep_order(len(H), block.sweeps, memory["rows"] % 61, given.n_fixed)
-    problem = _Averaged(block, terms, order)
-    result = solve(problem, H, H, Settings(max_iter=1, monitor=False))
-    if result.status is Status.DIVERGED:
-        raise ValueError("This batch overflowed. Bring it to the scale of the earlier batches.")
-
+    coder = Coder.of(request, data, units, given._replace(H=H).whole)
+    H, (new, found) = coder.H.array, _summary(data, units, coder, prior)
     history.unit, history.passes = units.of_loss(beta), 1.0
     history.record(new.value)
-    kept, lengths = finished(recipe, dtype, result.x * units.of_H)
-    terms = loss.rescaled(loss.moved(terms, result.x, block.constraint), lengths)
-    parts = shares(H, new.code_sums)
-    if len(old := memory.get("shares", ())) == len(H):
-        parts = keep * old + (1 - keep) * parts if new.code_sums.any() else old
-    memory = {**memory, **terms._asdict(), "beta": beta, "shares": parts}
-    memory |= {"masked": masked or data.masked, "rows": memory["rows"] + n_rows}
-    return Step(kept, parts.copy(), units.error(new.value, beta), history, memory)
+
+    loss, terms, keep, memory = blended(memory, new, data, units, coder.loss, H)
+    parts, old = shares(H, new.code_sums), memory.get("shares", ())
+    parts = keep * old + (1 - keep) * parts if len(old) == len(H) else parts
+    if terms is None:  # Nothing is known yet but H itself.
+        kept = finished(recipe, dtype, H * units.of_H)[0]
+    else:
+        block = recipe.components_block(loss, units, 1, 3)
+        order = sweep_order(len(H), block.sweeps, int(memory["rows"]) % 61, given.n_fixed)
+        result = solve(_Averaged(block, terms, order), H, H, Settings(max_iter=1, monitor=False))
+        if result.status is Status.DIVERGED:
+            raise ValueError("This batch overflowed. Bring it to the scale of the earlier batches.")
+        kept, lengths = finished(recipe, dtype, result.x * units.of_H)
+        terms = loss.rescaled(loss.moved(terms, result.x, block.constraint), lengths)
+        memory |= {**terms._asdict(), "beta": beta, "shares": parts.copy()}
+    prior = found.after(prior, keep) if found else prior
+    return Step(kept, parts, units.error(new.value, beta), history, memory, prior)
 
 
-class _Batch(NamedTuple):
-    curvature: np.ndarray
-    target: np.ndarray
-    value: float
-    squared_norm: float
-    code_sums: np.ndarray
+def _usable(memory: Memory, recipe: Recipe) -> Memory:
+    """The averages are of no use for another loss, for another rank, or in other units."""
+    request, H = recipe.request, recipe.given.H
+    assert H is not None
+    usable = memory.get("beta") == request.loss.beta and memory["target"].shape == H.shape
+    if usable and not (request.kept_norm and memory["of_H"] != 1):
+        return dict(memory)
+    known = {name: memory[name] for name in ("rows", "shares", "level") if name in memory}
+    units = Units.choose(recipe.data, np.float64, False, H)
+    of_X = max(recipe.data.survey.most, known.get("level", 0) / units.of_weights**0.5) or 1.0
+    of_H = 1.0 if request.kept_norm else units.of_H
+    return known | {"of_X": of_X, "of_H": of_H, "of_weights": units.of_weights}
 
 
-def _task(rows: Rows, _: None, loss: Loss, on_W: Constraint, H: Factor) -> tuple[None, _Batch]:
-    W, terms = loss.solve_codes(rows, H, on_W, math.inf)
-    return None, _Batch(
-        *loss.summarize(rows, Factor(W), H, terms), rows.squared_norm, W.sum(axis=1)
-    )
+def _summary(data: Data, units: Units, coder: Coder, prior: Prior | None) -> tuple:
+    """The batch, and the prior that it gives alone."""
+    source = data.shard(units.reader(data), len(coder.H.array))
+    # Codes need not be exact for a step, but Huber's weights must be near theirs.
+    codes, coder = source.blank, coder._replace(tol=1.0)
+    if data.holed:
+        codes, found, _ = learn_prior(source, coder, codes)
+        coder = coder.with_prior(found and found.after(prior, 0.9))
+    new: Batch = source.map(_task, codes, source.shards, coder)[1]
+    if not data.holed:
+        frame = Frame(coder.H.array, coder.loss.beta)
+        found = complete_prior(frame, new.gram, new.value, new.weights.sum(), data.shape)
+    return new, found
 
 
-def _prior(loss: Loss, H: np.ndarray, squared_norm: float) -> Terms:
-    """The mean terms of one made-up row for each component, which H fits exactly."""
-    lengths = np.linalg.norm(H, axis=1)
-    W = np.diag(np.divide(math.sqrt(squared_norm), lengths, out=0 * lengths, where=lengths > 0))
-    with np.errstate(divide="ignore", invalid="ignore"):  # In the loss, which is not used.
-        summary = loss.summarize(DenseRows(W @ H), Factor(W), Factor(H), None)
-    return Terms(summary.curvature / len(H), summary.target / len(H))
+def _task(rows: Rows, given: Iterate | None, coder: Coder) -> tuple[None, Batch]:
+    codes, terms = coder.likeliest(rows, given)
+    W, ones = Factor(codes, rows.counts), Factor(np.ones((1, rows.shape[0])), rows.counts)
+    weights = np.full(rows.shape[1], ones.counted.array.sum())
+    weights = weights if rows.mask is None else rows.mask.gather(ones.counted)[0]
+    moments = W.counted.array.sum(axis=1), W.gram, weights, np.count_nonzero(rows.values)
+    return None, Batch(*coder.loss.summarize(rows, W, coder.H, terms), rows.squared_norm, *moments)
 
 
 @dataclass

@@ -27,12 +27,22 @@ from sk_stibpalm import ConsensusNMF, Inertia, SparseNMF, non_negative_factoriza
 LARGE = np.random.default_rng(0).random((1500, 300))
 
 
+def _not_repeatable(estimator):
+    reason = "As for KMeans, the start depends on the number and order of the rows."
+    kinds = "dense", "sparse"
+    return {f"check_sample_weight_equivalence_on_{kind}_data": reason for kind in kinds}
+
+
 @parametrize_with_checks(
     [
         SparseNMF(),
         SparseNMF(2, max_nonzero_H=0.7, max_nonzero_W=1, missing_values=None, max_iter=20),
         SparseNMF(2, beta_loss="kullback-leibler", max_iter=20),
-    ]
+        SparseNMF(2, nonnegative="codes", outlier_threshold=1.0, sum_to_one=True, max_iter=20),
+        ConsensusNMF(),
+        ConsensusNMF(SparseNMF(2, max_iter=30), n_runs=3),
+    ],
+    expected_failed_checks=_not_repeatable,
 )
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
@@ -147,6 +157,8 @@ def test_the_function_passes_every_parameter_on_under_a_tracer(X, monkeypatch):
         "W",
         "H",
         "update_H",
+        "sample_weight",
+        "entry_weight",
     }
     assert names == set(SparseNMF().get_params()) - {"warm_start"}
     given, seen = {name: f"the {name}" for name in names}, []
@@ -168,18 +180,34 @@ def test_the_function_passes_every_parameter_on_under_a_tracer(X, monkeypatch):
     assert seen[0].get_params() == given | {"warm_start": False}
 
 
-def test_callbacks(X):
+def test_callbacks(X, monitor_of):
     callback = pytest.importorskip("sklearn.callback")
     pytest.importorskip("rich")
-    scoring = {"score": lambda model, X, y: model.score(X)}
-    plain = SparseNMF(4, random_state=0).fit(X)
-    monitor = callback.ScoringMonitor(scoring=scoring)
+    plain, (monitor, scores) = SparseNMF(4, random_state=0).fit(X), monitor_of()
     model = SparseNMF(4, random_state=0).set_callbacks(monitor, callback.ProgressBar()).fit(X)
     assert_array_equal(model.components_, plain.components_)
-    scores = [row["score"] for row in monitor.get_logs().data]
-    assert len(scores) == model.n_iter_ + 1 and max(scores) >= plain.score(X) > min(scores)
+    assert len(scores()) == model.n_iter_ + 1 and max(scores()) >= plain.score(X) > min(scores())
     for inner in SparseNMF(4), ConsensusNMF(SparseNMF(4), n_runs=2):
-        monitor = callback.ScoringMonitor(scoring=scoring)
+        monitor, scores = monitor_of()
         search = GridSearchCV(make_pipeline(inner.set_callbacks(monitor)), {}, cv=2)
         search.set_callbacks(callback.ProgressBar()).fit(X)
-        assert monitor.get_logs().data[-1]["score"] > 0.5
+        assert scores()[-1] > 0.5
+
+
+@pytest.mark.parametrize("model", [SparseNMF(4), ConsensusNMF(SparseNMF(4), n_runs=2)], ids=repr)
+def test_a_monitor_scores_validation_data(X, model):
+    sklearn = pytest.importorskip("sklearn", minversion="1.10")
+    from sklearn.callback import ScoringMonitor
+
+    with sklearn.config_context(enable_metadata_routing=True):
+        monitor = ScoringMonitor(scoring_val=lambda model, X, y=None: model.score(X))
+        monitor.set_on_fit_task_end_request(X_val=True)
+        model = sklearn.clone(model).set_callbacks(monitor).fit(X[:40], X_val=X[40:])
+    assert monitor.get_logs().val_scores[-1]["score"] == model.score(X[40:]) != model.score(X[:40])
+
+
+def test_validation_data_that_nobody_scores_is_announced(X):
+    with pytest.warns(UserWarning, match="X_val is not used"):
+        SparseNMF(4).fit(X, X_val=X)
+    with pytest.raises(ValueError, match="y_val was passed without X_val"):
+        SparseNMF(4).fit(X, y_val=X)

@@ -102,7 +102,7 @@ def test_hidden_entries_are_filled_in_to_the_noise(planted, how, beta):
         assert model.reconstruction_err_ == pytest.approx(np.linalg.norm(residual[~hidden]))
 
 
-def test_transform_uses_the_observed_entries_only(X):
+def test_transform_uses_the_observed_entries_only(X, best_codes):
     model = SparseNMF(4, random_state=0).fit(X)
     holed, hidden = hide(X)
     holed[0], H = np.nan, model.components_
@@ -132,7 +132,7 @@ def test_sparse_input_is_never_densified(options):
     assert peak < 150e6  # Dense, even as booleans, it would take 900 MB.
 
 
-def test_score_is_the_share_predicted_across_folds(X):
+def test_score_is_the_share_predicted_across_folds(X, best_codes):
     model = SparseNMF(4, random_state=0).fit(X)
     H, folds = model.components_, np.random.RandomState(0).permutation(40) % 5
     missed = sum(

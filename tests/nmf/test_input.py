@@ -226,7 +226,7 @@ def test_unusable_data(X, message):
 @pytest.mark.parametrize("name", sorted(set(SparseNMF().get_params()) - {"fixed_components"}))
 def test_impossible_parameters_are_named(X, name):
     allowed = {"missing_values": "nan -1", "beta_loss": "-1"}
-    allowed |= dict.fromkeys(["shuffle", "verbose", "warm_start"], "True")
+    allowed |= dict.fromkeys(["shuffle", "verbose", "warm_start", "sum_to_one"], "True")
     for value in np.nan, np.inf, True, -1, "wrong", [1, 2, 3]:
         if str(value) not in allowed.get(name, "").split():
             with pytest.raises(ValueError, match=f"'{name}' parameter must be .* Got"):

@@ -1,9 +1,10 @@
 """Add fitted estimators in the current stored format, with their inputs and outputs.
 
-Run this once for each new format. It replaces no file.
+Run this for each new format, with the names of the cases or for all. It replaces no file.
 """
 
 import pickle
+import sys
 from pathlib import Path
 
 import joblib
@@ -21,6 +22,9 @@ def cases():
     yield "nmf", SparseNMF(3, max_nonzero_H=8, inertia=inertia, random_state=0).fit(X), X
     yield "nmf_stream", SparseNMF(3, beta_loss=1, random_state=0).partial_fit(X), X
     yield "nmf_unit", SparseNMF(3, alpha_W=0.01, normalize="l2", random_state=0).fit(X), X
+    measured = SparseNMF(3, nonnegative="factors", outlier_threshold=2.0, sum_to_one=True)
+    holed = np.where(np.arange(X.size).reshape(X.shape) % 7, X - 0.2, np.nan)
+    yield "nmf_measured", measured.set_params(random_state=0).fit(holed, entry_weight=400), holed
     yield "consensus", ConsensusNMF(SparseNMF(3), n_runs=4, random_state=0).fit(X), X
 
     blurred = convolve(np.kron(rng.random((6, 6)), np.ones((8, 8))), np.eye(5) / 5)
@@ -32,10 +36,13 @@ def cases():
 
 if __name__ == "__main__":
     folder = Path(__file__).parent / f"format_{FORMAT_VERSION}"
-    folder.mkdir()
+    folder.mkdir(exist_ok=True)
     for name, model, X in cases():
+        if (folder / f"{name}.npz").exists() or name not in (sys.argv[1:] or [name]):
+            continue
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(model, protocol=4))
         joblib.dump(model, folder / f"{name}.joblib", compress=3)
         names = [k for k in vars(model) if k.endswith("_") and k not in ("history_", "estimator_")]
+        names += ["components_"] * isinstance(model, ConsensusNMF)
         fitted = {name: getattr(model, name) for name in names}
         np.savez_compressed(folder / f"{name}.npz", X=X, transformed=model.transform(X), **fitted)

@@ -4,7 +4,6 @@ import time
 import warnings
 from contextlib import closing
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from joblib import effective_n_jobs
@@ -16,40 +15,35 @@ from sklearn.utils.validation import check_is_fitted
 
 from ... import _checks as rules
 from ..._base import StoredEstimator
-from ..._callbacks import Task, fit_task
+from ..._callbacks import Task, Validation, fit_task
 from ..._checks import NONE, Rule, check
-from ..._solver import History, Status
+from ..._solver import Status
 from ..._threads import cores
 from ..._types import Matrix, Result, Seed
-from ..advice import warn_if_one_sided, warn_of_result
-from ..encode import encode
+from ..advice import warn_of_penalties, warn_of_result
+from ..data.given_weights import GivenWeights
 from ..estimator import SparseNMF
-from ..fitting.fit import Fit, finished, reordered, share_order
 from ..fitting.recipe import Recipe
-from ..fitting.restarts import random_restarts, run_all
+from ..fitting.restarts import Outcome, random_restarts, run_all
 from ..given import check_start
+from ..routing import RoutesWeights
 from ..starts import generator
 
+# Under this silhouette width a cluster is weak (Kaufman and Rousseeuw, 1990).
+_AGREED = 0.5
 _MODEL = Rule("a SparseNMF", lambda v: isinstance(v, SparseNMF))
 _SEVERAL = Rule("an integer >= 2", lambda v: rules.is_integer(v) and v >= 2)
 _JOBS = Rule("an integer other than 0", lambda v: rules.is_integer(v) and v != 0)
 
 
-class _Outcome(NamedTuple):
-    """What is kept of a run."""
-
-    objective: float
-    place: int
-    H: np.ndarray
-    status: Status
-    history: History
-
-
-class ConsensusNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredEstimator):
+class ConsensusNMF(
+    RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredEstimator
+):
     """Components that many random starts agree on, and how well they agree.
 
     Runs a :class:`SparseNMF` from `n_runs` random starts, drops stray components, clusters the
-    rest and keeps each cluster's median. See :ref:`consensus`.
+    rest and keeps each cluster's median, which is refined if it fits worse than a single run.
+    It warns if the runs do not agree. See :ref:`consensus`.
 
     Parameters
     ----------
@@ -76,7 +70,7 @@ class ConsensusNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredEsti
         The fixed components, and then the medians in order of falling share.
     stability_ : ndarray of shape (n_components,)
         The mean silhouette width of each component's cluster: near 1 if the runs agree on it.
-        It is 1 for fixed components.
+        It is 1 for fixed components, and a run that has nothing in the cluster counts as 0.
     component_shares_ : ndarray of shape (n_components,)
         Each component's part of the sum of W H over the training data.
     n_components_ : int
@@ -124,7 +118,16 @@ class ConsensusNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredEsti
         self.random_state = random_state
         self.verbose = verbose
 
-    def fit(self, X: Matrix, y: ArrayLike | None = None) -> "ConsensusNMF":
+    def fit(
+        self,
+        X: Matrix,
+        y: ArrayLike | None = None,
+        *,
+        sample_weight: ArrayLike | None = None,
+        entry_weight: Matrix | None = None,
+        X_val: Matrix | None = None,
+        y_val: ArrayLike | None = None,
+    ) -> "ConsensusNMF":
         """Find the consensus. The arguments are those of `fit_transform`.
 
         Returns
@@ -132,50 +135,59 @@ class ConsensusNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredEsti
         ConsensusNMF
             The fitted estimator.
         """
-        self._fit(X, y)
+        self._fit(X, y, GivenWeights(sample_weight, entry_weight), Validation(X_val, y_val))
         return self
 
-    def fit_transform(self, X: Matrix, y: ArrayLike | None = None) -> Result:
+    def fit_transform(
+        self,
+        X: Matrix,
+        y: ArrayLike | None = None,
+        *,
+        sample_weight: ArrayLike | None = None,
+        entry_weight: Matrix | None = None,
+        X_val: Matrix | None = None,
+        y_val: ArrayLike | None = None,
+    ) -> Result:
         """Find the consensus, and return the codes that `transform` would.
 
         Parameters
         ----------
         X : array-like, sparse matrix or chunked array of shape (n_samples, n_features)
-            Non-negative data.
+            The data.
         y : None
             Ignored.
+        sample_weight, entry_weight, X_val, y_val : array-like, default=None
+            As in :meth:`SparseNMF.fit_transform`.
 
         Returns
         -------
         ndarray or Dask array of shape (n_samples, n_components)
             W.
         """
-        return self._fit(X, y)
+        return self._fit(X, y, GivenWeights(sample_weight, entry_weight), Validation(X_val, y_val))
 
-    def _fit(self, X: Matrix, y: ArrayLike | None) -> Result:
-        from .medians import consensus_of  # sklearn.cluster would slow every import.
+    def _fit(
+        self, X: Matrix, y: ArrayLike | None, weights: GivenWeights, validation: Validation
+    ) -> Result:
+        from .agreement import agreed  # sklearn.cluster would slow every import.
 
         model = self._checked_model()
         with self._atomic(), cores():
-            request, data = model._open(X, reset=True)
+            request, data = model._open(X, True, weights)
             request = replace(request, init="random")
             recipe = model._recipe(request, data, check_start(request, data, None, None))
-            warn_if_one_sided(request, recipe.given)
+            warn_of_penalties(request, recipe.given)
             seed = request.random_state if self.random_state is None else self.random_state
             rng, steps = generator(seed), self.n_runs * request.n_init
-            with fit_task(self, X, y, steps=steps, step_name="run") as report:
+            with fit_task(
+                self, X, y, steps=steps, step_name="run", validation=validation
+            ) as report:
                 outcomes = self._runs(recipe, rng, report)
-                n_fixed, best = recipe.given.n_fixed, outcomes[0]
-                learned = np.array([outcome.H[n_fixed:] for outcome in outcomes])
-                medians, widths = consensus_of(learned, self.outlier_distance, rng.randint(2**31))
-                H = np.vstack([best.H[:n_fixed], medians])
-                H = finished(recipe, data.result_dtype, H)[0]
-                encoding = encode(request, data, H, measure=True)
-                order = share_order(H, encoding.sums, n_fixed)
-                result = Fit(*reordered(H, encoding, order), best.status, best.history)
-                model._keep_fit(result, data)
-                self._keep(model, np.append(np.ones(n_fixed), widths)[order])
+                result, stability = agreed(recipe, outcomes, self.outlier_distance, rng)
+                model._keep_fit(result, request, data)
+                self._keep(model, stability)
             _warn_unless_converged(outcomes, model)
+            _warn_unless_stable(stability)
             warn_of_result(request, data, result.encoding)
             return result.encoding.W
 
@@ -194,16 +206,16 @@ class ConsensusNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredEsti
             )
         return model
 
-    def _runs(self, recipe: Recipe, rng: np.random.RandomState, report: Task) -> list[_Outcome]:
+    def _runs(self, recipe: Recipe, rng: np.random.RandomState, report: Task) -> list[Outcome]:
         """The best of each `n_init` runs, the best first."""
         n_init, began = recipe.request.n_init, time.perf_counter()
         restarts = random_restarts(rng, self.n_runs * n_init)
         most = None if self.n_jobs is None else effective_n_jobs(self.n_jobs)
-        best: dict[int, _Outcome] = {}
+        best: dict[int, Outcome] = {}
         done = 0
         with closing(run_all(recipe, restarts, most)) as runs:
             for index, run in runs:
-                outcome = _Outcome(run.objective, index, run.H, run.status, run.history)
+                outcome = Outcome(run.objective, index, run.H, run.status, run.history)
                 del run  # It holds a W.
                 rival = best.setdefault(index // n_init, outcome)
                 if outcome[:2] < rival[:2]:
@@ -222,8 +234,7 @@ class ConsensusNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredEsti
 
     def _keep(self, model: SparseNMF, stability: np.ndarray) -> None:
         self.estimator_, self.stability_ = model, stability
-        self.components_, self.n_components_ = model.components_, model.n_components_
-        self.component_shares_ = model.component_shares_
+        self.n_components_, self.component_shares_ = model.n_components_, model.component_shares_
         self.reconstruction_err_ = model.reconstruction_err_
         self.n_features_in_ = model.n_features_in_
         if hasattr(model, "feature_names_in_"):
@@ -231,24 +242,56 @@ class ConsensusNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredEsti
         elif hasattr(self, "feature_names_in_"):
             del self.feature_names_in_
 
-    def transform(self, X: Matrix) -> Result:
+    def transform(self, X: Matrix, *, entry_weight: Matrix | None = None) -> Result:
         """Find each row's best code, as :meth:`SparseNMF.transform` does."""
         check_is_fitted(self)
-        return self.estimator_.transform(X)
+        return self.estimator_._transform(X, entry_weight)
 
     def inverse_transform(self, X: Matrix) -> Result:
         """Rebuild data from codes, as :meth:`SparseNMF.inverse_transform` does."""
         check_is_fitted(self)
-        return self.estimator_.inverse_transform(X)
+        return self.estimator_._rebuilt(X, self.get_feature_names_out())
 
-    def score(self, X: Matrix, y: ArrayLike | None = None) -> float:
+    def score(
+        self,
+        X: Matrix,
+        y: ArrayLike | None = None,
+        *,
+        sample_weight: ArrayLike | None = None,
+        entry_weight: Matrix | None = None,
+    ) -> float:
         """Measure the prediction of hidden entries, as :meth:`SparseNMF.score` does."""
         check_is_fitted(self)
-        return self.estimator_.score(X)
+        return self.estimator_.score(X, sample_weight=sample_weight, entry_weight=entry_weight)
+
+    def set_params(self, **params: object) -> "ConsensusNMF":
+        """Set parameters. Those of an `estimator` that is None are set on a new SparseNMF.
+
+        Returns
+        -------
+        ConsensusNMF
+            The estimator itself.
+        """
+        nested = any(name.startswith("estimator__") for name in params)
+        if nested and params.get("estimator", self.estimator) is None:
+            params["estimator"] = SparseNMF()
+        return super().set_params(**params)
+
+    @property
+    def components_(self) -> np.ndarray:
+        return self.estimator_.components_
+
+    @components_.setter
+    def components_(self, H: np.ndarray) -> None:
+        check_is_fitted(self)
+        self.estimator_.components_ = H
 
     @property
     def _n_features_out(self) -> int:
-        return self.n_components_
+        return len(self.components_)
+
+    def _migrated(self, state: dict, version: int) -> dict:
+        return {name: value for name, value in state.items() if name != "components_"}
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -257,7 +300,7 @@ class ConsensusNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredEsti
         return tags
 
 
-def _warn_unless_converged(outcomes: list[_Outcome], model: SparseNMF) -> None:
+def _warn_unless_converged(outcomes: list[Outcome], model: SparseNMF) -> None:
     """Runs that stop early differ for that reason alone, which lowers the stability."""
     unfinished = [outcome.status for outcome in outcomes if outcome.status is not Status.CONVERGED]
     if 2 * len(unfinished) > len(outcomes) and model.tol > 0:
@@ -266,6 +309,17 @@ def _warn_unless_converged(outcomes: list[_Outcome], model: SparseNMF) -> None:
             f"max_iter={model.max_iter}, so stability_ may be too low. Increase the estimator's "
             "max_iter.",
             ConvergenceWarning,
+            stacklevel=4,
+        )
+
+
+def _warn_unless_stable(stability: np.ndarray) -> None:
+    if shaky := np.flatnonzero(stability < _AGREED).tolist():
+        warnings.warn(
+            f"The runs do not agree on the components {shaky}, whose stability_ is under "
+            f"{_AGREED}. Other seeds would give others, so do not interpret them. Try another "
+            "n_components, a lower tol, or n_init above 1.",
+            UserWarning,
             stacklevel=4,
         )
 

@@ -1,7 +1,6 @@
 """From the components of many runs to their consensus, as in cNMF (Kotliar et al., 2019)."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from sklearn.cluster import KMeans
@@ -14,44 +13,46 @@ _NEIGHBOURS = 0.3
 _ORTHOGONAL = math.sqrt(2)
 
 
-class Consensus(NamedTuple):
-    components: np.ndarray
-    stability: np.ndarray
+class Clusters:
+    """The components of `runs`, which has the shape (runs, components, features), without strays.
 
-
-def consensus_of(runs: np.ndarray, outlier_distance: float, seed: int) -> Consensus:
-    """`runs` has the shape (runs, components, features), with the best run first.
-
-    Where the runs offer more components than the rank has room for, the choice among them would
-    be a matter of chance. So in the clustering, better runs weigh more.
+    The best run comes first. Where the runs offer more components than the rank has room for, the
+    choice among them would be a matter of chance. So in the clustering, better runs weigh more.
     """
-    n_runs, rank, n_features = runs.shape
-    if rank == 0:
-        return Consensus(runs[0], np.empty(0))
-    units, lengths = unit_rows(runs.reshape(-1, n_features), 2, None)
-    weights = np.exp(-np.arange(n_runs) / (_NEIGHBOURS * n_runs)).repeat(rank)
-    units, weights, lengths = (values[lengths > 0] for values in (units, weights, lengths))
-    cosines = units @ units.T
-    distances = np.sqrt(np.maximum(2 - 2 * cosines, 0))
-    np.fill_diagonal(distances, 0)
-    nearest = np.sort(distances, axis=1)[:, 1 : 1 + max(int(_NEIGHBOURS * n_runs), 1)]
-    kept = np.flatnonzero(nearest.sum(axis=1) <= outlier_distance * nearest.shape[1])
-    if len(kept) < rank:
-        raise ValueError(
-            f"Only {len(kept)} of the {n_runs * rank} components of the runs lie within "
-            f"outlier_distance={outlier_distance} of their neighbours, and {rank} are needed. "
-            + (
-                "Raise outlier_distance, or lower the estimator's n_components."
-                if len(units) >= rank
-                else "The others are zero: lower the estimator's n_components, alpha_W or alpha_H."
-            )
-        )
-    labels = _clusters(cosines[np.ix_(kept, kept)], weights[kept], rank, seed)
-    members = [kept[labels == label] for label in range(rank)]
-    medians = np.array([_median(units[own]) for own in members])
-    # Penalties depend on the scale, so each keeps the length that is typical of its cluster.
-    scales = np.array([np.median(lengths[own]) for own in members])
-    return Consensus(unit_rows(medians, 2, None)[0] * scales[:, None], _widths(distances, members))
+
+    def __init__(self, runs: np.ndarray, outlier_distance: float) -> None:
+        self.n_runs, self.rank, n_features = runs.shape
+        units, lengths = unit_rows(runs.reshape(-1, n_features), 2, None)
+        run = np.arange(self.n_runs).repeat(self.rank)
+        units, run, lengths = (values[lengths > 0] for values in (units, run, lengths))
+        cosines, count = units @ units.T, max(int(_NEIGHBOURS * self.n_runs), 1)
+        distances = np.sqrt(np.maximum(2 - 2 * cosines, 0))
+        np.fill_diagonal(distances, 0)
+        nearest = np.sort(distances, axis=1)[:, 1 : 1 + count]
+        kept = np.flatnonzero(nearest.sum(axis=1) <= outlier_distance * nearest.shape[1])
+        self.units, self.run, self.lengths = units[kept], run[kept], lengths[kept]
+        self.cosines, self.distances = (pairs[np.ix_(kept, kept)] for pairs in (cosines, distances))
+
+    def medians(self, seed: int) -> np.ndarray | None:
+        """None if too few components are left."""
+        if not 0 < self.rank <= len(self.units):
+            return None
+        weights = np.exp(-self.run / (_NEIGHBOURS * self.n_runs))
+        labels = _clusters(self.cosines, weights, self.rank, seed)
+        members = [labels == label for label in range(self.rank)]
+        medians = np.array([_median(self.units[own]) for own in members])
+        # Penalties depend on the scale, so each keeps the length that is typical of its cluster.
+        scales = np.array([np.median(self.lengths[own]) for own in members])
+        return unit_rows(medians, 2, None)[0] * scales[:, None]
+
+    def widths(self, H: np.ndarray) -> np.ndarray:
+        """The stability of each row of H: that of the components to which it is the nearest."""
+        if not len(self.units):
+            return np.zeros(len(H))
+        labels = (self.units @ unit_rows(H, 2, None)[0].T).argmax(axis=1)
+        members = [np.flatnonzero(labels == label) for label in range(len(H))]
+        present = np.array([len(set(self.run[own])) for own in members]) / self.n_runs
+        return _widths(self.distances, members) * present
 
 
 def _clusters(cosines: np.ndarray, weights: np.ndarray, count: int, seed: int) -> np.ndarray:
@@ -76,7 +77,11 @@ def _widths(distances: np.ndarray, members: list[np.ndarray]) -> np.ndarray:
     for label, own in enumerate(members):
         if len(own) > 1:
             within = distances[np.ix_(own, own)].sum(axis=1) / (len(own) - 1)
-            others = [distances[np.ix_(own, far)].mean(axis=1) for far in members if far is not own]
+            others = [
+                distances[np.ix_(own, far)].mean(axis=1)
+                for far in members
+                if len(far) and far is not own
+            ]
             between = np.min(others, axis=0) if others else _ORTHOGONAL
             widths[label] = np.mean(
                 (between - within) / np.maximum(np.maximum(between, within), 1e-6)

@@ -3,5 +3,7 @@
 from .base import Constraint, Fused, NonNegative
 from .elastic_net import ElasticNet
 from .fixed_rows import FixedRows
+from .signed import Signed
+from .simplex import Simplex
 from .sparsity import SparseCodes, SparseComponents
 from .unit_norm import UnitNorm, unit_rows

@@ -13,6 +13,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ..data.factor import Factor
+from ..loops.nnls import solve_codes
+
 if TYPE_CHECKING:
     from ..geometries import Gram
 
@@ -25,6 +28,11 @@ class Fused(NamedTuple):
     limit: int | None = None  # On the non-zeros of each component, or of each code.
     n_fixed: int = 0
     complete: bool = True  # A compiled HALS sweep leaves nothing more to do.
+    signed: bool = False
+
+    def penalties(self, x: np.ndarray) -> np.ndarray | float:
+        """That of each item of a non-negative x."""
+        return (x * (self.l1 + self.l2 / 2 * x)).sum(axis=0) if self.l1 or self.l2 else 0.0
 
 
 @dataclass(frozen=True)
@@ -51,6 +59,16 @@ class Constraint(ABC):
     def gram_step(self, gram: Gram, *step: np.ndarray, size: float) -> np.ndarray:
         """`Gram.step`. Only a constraint that ties the rows together needs its own."""
         return self.within.gram_step(gram, *step, size=size)
+
+    def solve(self, grams: np.ndarray, b: np.ndarray, x: np.ndarray, ridge: np.ndarray) -> None:
+        """Make each row of x minimise ``x'Ax / 2 - b'x``. Any penalty is in those already."""
+        self.within.solve(grams, b, x, ridge)
+
+    def on_codes(self, W: Factor) -> float:
+        """`value`, with each code counted as often as its row."""
+        if W.counts is None:
+            return self.value(W.array)
+        return float(np.sum(self.fused.penalties(W.array) * W.counts, dtype=np.float64))
 
     @cached_property
     def fused(self) -> Fused:
@@ -85,6 +103,9 @@ class NonNegative(Constraint):
 
     def gram_step(self, gram: Gram, *step: np.ndarray, size: float) -> np.ndarray:
         return gram.row_by_row(*step, size=size)
+
+    def solve(self, grams: np.ndarray, b: np.ndarray, x: np.ndarray, ridge: np.ndarray) -> None:
+        solve_codes(grams, b, x, ridge, None)
 
     @property
     def of_free_rows(self) -> Constraint:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..loops.hals import project
-from ..loops.nnls import limit_codes
+from ..loops.nnls import limit_codes, solve_codes
 from .base import Constraint, Fused
 
 if TYPE_CHECKING:
@@ -49,6 +49,9 @@ class SparseCodes(SparseComponents):
         grams, b, codes = gram.systems(target, gram.sweep(center, gradient, size), size)
         limit_codes(grams, b, codes, gram.ridge(x.dtype), self.limit, x.T.astype(float, order="C"))
         return codes.T.astype(x.dtype, order="C")
+
+    def solve(self, grams: np.ndarray, b: np.ndarray, x: np.ndarray, ridge: np.ndarray) -> None:
+        solve_codes(grams, b, x, ridge, self.limit)
 
     @cached_property
     def fused(self) -> Fused:

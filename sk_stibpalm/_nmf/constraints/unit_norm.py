@@ -35,7 +35,7 @@ class UnitNorm(Constraint):
 
 def unit_rows(H: np.ndarray, norm: int, limit: int | None) -> tuple[np.ndarray, np.ndarray]:
     """H with its rows scaled to length 1, and their lengths. A row of zeros becomes even."""
-    top = H.max(axis=1, keepdims=True).astype(np.float64)
+    top = np.abs(H).max(axis=1, keepdims=True).astype(np.float64)
     unit = H / np.where(top > 0, top, 1)  # Squares of the rows as they are could overflow.
     unit[top[:, 0] == 0, :limit] = 1
     lengths = np.linalg.norm(unit, norm, axis=1, keepdims=True)

@@ -6,6 +6,7 @@ import uuid
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
+from itertools import pairwise
 from operator import getitem
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -17,9 +18,11 @@ from dask.delayed import Delayed
 
 from ..._threads import NAP
 from ..._types import Chunk, Precision, Result
+from .indices import canonical
 from .rows import Rows
 from .source import Data, Report, Source, Task, add_up
-from .survey import canonical, combine, survey_block
+from .survey import Survey, combine, survey_block
+from .weights import Block, Meaning, Weights
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -104,19 +107,48 @@ def _whole_rows(n_features: int, *blocks: Chunk) -> Chunk:
     return canonical(sp.hstack([sp.csr_array(part) for part in parts]))
 
 
+def _survey(block: Block, meaning: _Box) -> Survey:
+    return survey_block(block, Meaning(*meaning.value))
+
+
+def _attach(X: Chunk, entries: Chunk | None, counts: np.ndarray | None) -> Block:
+    return Weights(entries, counts).attach(X, slice(None))
+
+
+def _blocks(X: da.Array, weights: Weights) -> list[Delayed]:
+    """A `Block` for each row of chunks."""
+
+    def whole_rows(array: da.Array) -> list[Delayed]:
+        return [_call(_whole_rows, array.shape[1], *row) for row in array.to_delayed()]
+
+    entries, counts, _ = weights
+    if entries is None and counts is None:
+        return [_call(_attach, block, None, None) for block in whole_rows(X)]
+    slices = [slice(*ends) for ends in pairwise(np.cumsum([0, *X.chunks[0]]).tolist())]
+    if entries is None or entries.shape[0] == 1:
+        each = [entries] * len(slices)
+    elif isinstance(entries, np.ndarray) or sp.issparse(entries):
+        each = [entries[rows] for rows in slices]
+    else:
+        each = whole_rows(da.asarray(entries).rechunk({0: X.chunks[0]}))
+    parts = zip(whole_rows(X), each, slices, strict=True)
+    return [_call(_attach, x, V, None if counts is None else counts[rows]) for x, V, rows in parts]
+
+
 class DaskData(Data):
     remote = True
 
-    def __init__(self, X: da.Array, missing: float | None) -> None:
-        self.dtype, self.missing = X.dtype, missing
+    def __init__(self, X: da.Array, meaning: Meaning) -> None:
+        self.dtype, self.meaning = X.dtype, meaning
         # Dask's local schedulers serve data that does not fit in memory, so they read X anew
         # in every pass. A cluster holds on to it.
         client = _client()
         self.memory = None if client is None else _MEMORY
-        blocks = [_call(_whole_rows, X.shape[1], *row) for row in X.to_delayed()]
+        blocks = _blocks(X, meaning.weights)
         if self.resident:
             blocks = list(dask.persist(*blocks, optimize_graph=False))
-        surveys = (_call(survey_block, block, missing) for block in blocks)
+        rules = _Box(meaning._replace(weights=Weights()))
+        surveys = (_call(_survey, block, rules) for block in blocks)
         parts = _fetch(dask.persist(*surveys, optimize_graph=False))
         self.survey = combine(parts)
         self.shape = self.survey.n_rows, X.shape[1]
@@ -163,17 +195,17 @@ class _Held(NamedTuple):
     outcome: Delayed
 
 
-def _read(job: _Box, *blocks: Chunk) -> dict[int, Rows]:
+def _read(job: _Box, *blocks: Block) -> dict[int, Rows]:
     """The rows of each shard of a bundle."""
     read, numbers, lengths, pieces = job.value
     for length, block in zip(lengths, blocks, strict=True):
-        if block.shape[0] != length:  # The codes of these rows have the length first seen.
+        if block.X.shape[0] != length:  # The codes of these rows have the length first seen.
             raise ValueError(
-                f"A block of the Dask array X had {length} rows, and has {block.shape[0]} when "
+                f"A block of the Dask array X had {length} rows, and has {block.X.shape[0]} when "
                 "computed again. Make its computation repeatable, or store X first."
             )
     return {
-        number * pieces + at: read(block if pieces == 1 else block[at::pieces])
+        number * pieces + at: read(block if pieces == 1 else block.rows(slice(at, None, pieces)))
         for number, block in zip(numbers, blocks, strict=True)
         for at in range(pieces)
     }

@@ -21,7 +21,10 @@ _BLOCK = 1 << 19
 
 
 class DenseRows:
-    """Unobserved entries hold 0, and `mask` is 0 there and 1 elsewhere."""
+    """`mask` holds the entries' weights, 0 for the unobserved, and `values` X times those."""
+
+    counts: np.ndarray | None = None  # How often each row counts.
+    uneven = False  # The mask has other weights than 0 and 1.
 
     def __init__(
         self, values: np.ndarray, mask: "DenseRows | None" = None, tiled: bool = False
@@ -30,7 +33,8 @@ class DenseRows:
         self.shape, self.dtype, self.n_stored = values.shape, values.dtype, values.size
 
     def __reduce__(self) -> tuple:
-        return DenseRows, (self.values, self.mask, self.tiled)
+        weights = {"counts": self.counts, "uneven": self.uneven}
+        return DenseRows, (self.values, self.mask, self.tiled), weights
 
     def __sizeof__(self) -> int:  # Dask sends a task to where its largest input lies.
         return self.values.nbytes + sys.getsizeof(self.mask)
@@ -59,10 +63,29 @@ class DenseRows:
 
     @once
     def squared_norm(self) -> float:
+        """With the weights of the entries and of the rows."""
         memory, step = self.flat
-        if step == self.shape[1]:
+        if step == self.shape[1] and self.counts is None and not self.uneven:
             return inner(memory, memory)
-        return float(np.einsum("ij,ij->i", self.values, self.values).sum(dtype=np.float64))
+        squares = [np.einsum("ij,ij->i", piece.values, piece.X) for _, piece in self.pieces()]
+        return counted_sum(np.concatenate(squares), self.counts)
+
+    @property
+    def X(self) -> np.ndarray:
+        """Without the weights."""
+        return (
+            unweighted(self.values, self.mask.values) if self.mask and self.uneven else self.values
+        )
+
+    def n_observed(self) -> np.ndarray:
+        """In each row, if these rows are a mask."""
+        return np.count_nonzero(self.values, axis=1)
+
+    def chosen(self, keep: np.ndarray | slice) -> "DenseRows":
+        """Some of the rows."""
+        rows = DenseRows(self.values[keep], self.mask and DenseRows(self.mask.values[keep]))
+        rows.uneven = self.uneven
+        return rows
 
     def project(self, H: Factor) -> np.ndarray:
         """``H @ X.T``."""
@@ -97,9 +120,15 @@ class DenseRows:
         return np.einsum("ij->i", self.values)
 
     def pieces(self) -> Iterator[tuple[slice, "DenseRows"]]:
-        for rows in row_slices(self.shape):
-            mask = self.mask and DenseRows(self.mask.values[rows])
-            yield rows, DenseRows(self.values[rows], mask)
+        return ((rows, self.chosen(rows)) for rows in row_slices(self.shape))
+
+
+def unweighted(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return values / np.maximum(weights, np.finfo(weights.dtype).tiny)
+
+
+def counted_sum(each: np.ndarray, counts: np.ndarray | None) -> float:
+    return float((each if counts is None else each * counts).sum(dtype=np.float64))
 
 
 def row_slices(shape: tuple[int, ...]) -> Iterator[slice]:

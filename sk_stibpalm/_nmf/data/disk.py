@@ -7,10 +7,11 @@ import scipy.sparse as sp
 
 from ..._memory import memory_limit
 from ..._types import Chunk, Chunked
-from .indices import csr_of, index_fault, pointer_fault, refuse
+from .indices import canonical, csr_of, index_fault, pointer_fault, refuse
 from .local import LocalData, steps
 from .shards import SHARD, even_slices
-from .survey import Survey, canonical
+from .survey import Survey
+from .weights import Meaning
 
 # The most entries of a file that are held for the sake of not reading them twice.
 _LARGEST_READ = 1 << 23
@@ -20,11 +21,11 @@ _ENTRIES_PER_FEATURE = 24
 _PLACES = 8
 
 
-def open_memmap(X: np.memmap, missing: float | None) -> LocalData:
+def open_memmap(X: np.memmap, meaning: Meaning) -> LocalData:
     if not _is_mapped(X):  # A copy of a memmap keeps its class.
-        return LocalData(np.asarray(X), missing)
+        return LocalData(np.asarray(X), meaning)
     # Shards of every k-th row would each fetch all of a file that the system cannot cache.
-    return MappedData(X, missing) if 2 * X.nbytes <= memory_limit() else DenseFile(X, missing)
+    return MappedData(X, meaning) if 2 * X.nbytes <= memory_limit() else DenseFile(X, meaning)
 
 
 def _is_mapped(X: np.ndarray) -> bool:
@@ -38,8 +39,8 @@ class MappedData(LocalData):
 
     most_kept = _LARGEST_READ
 
-    def __init__(self, X: np.memmap, missing: float | None) -> None:
-        super().__init__(np.asarray(X), missing)
+    def __init__(self, X: np.memmap, meaning: Meaning) -> None:
+        super().__init__(np.asarray(X), meaning)
         # Batches of columns need two working copies.
         self.in_memory = X.nbytes + 2 * X.size * max(X.itemsize, 4) <= memory_limit()
 
@@ -101,7 +102,7 @@ class SparseFile(LocalData):
 
     in_memory, most_kept = False, 0
 
-    def __init__(self, X: Chunked, missing: float | None) -> None:
+    def __init__(self, X: Chunked, meaning: Meaning) -> None:
         if X.format != "csr":  # type: ignore[attr-defined]
             raise ValueError(
                 "X is a sparse matrix on disk in column-major (CSC) order, and SparseNMF reads "
@@ -116,7 +117,7 @@ class SparseFile(LocalData):
         refuse(pointer_fault(indptr, X.shape[0], lengths[0][0]))
         self._indptr = indptr.astype(np.int64)
         self._repeats: bool | None = None  # Whether any entry is stored twice, once that is known.
-        super().__init__(X, missing)
+        super().__init__(X, meaning)
 
     def block(self, rows: slice) -> Chunk:
         assert rows.step is None

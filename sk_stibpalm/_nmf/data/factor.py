@@ -6,7 +6,9 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from ..._threads import split_range
 from ..loops import products, sparse
+from ..loops.columns import multiply_columns
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -26,17 +28,33 @@ class once(Generic[S, T]):
 
 
 class Factor:
-    """A C-contiguous (rank, items) array, and what has been derived from it so far."""
+    """A C-contiguous (rank, items) array, and what has been derived from it so far.
 
-    def __init__(self, array: np.ndarray) -> None:
-        self.array = array
+    Sums over the items count each as often as `counts` says.
+    """
+
+    def __init__(self, array: np.ndarray, counts: np.ndarray | None = None) -> None:
+        self.array, self.counts = array, counts
 
     def __reduce__(self) -> tuple:
-        return Factor, (self.array,)  # Only the factor travels between processes.
+        return Factor, (self.array, self.counts)  # Only the factor travels between processes.
+
+    @property
+    def counted(self) -> "Factor":
+        """Each item times its count."""
+        return self if self.counts is None else self._counted
+
+    @once
+    def _counted(self) -> "Factor":
+        return Factor(self.array * self.counts)
+
+    def part(self, items: slice) -> "Factor":
+        counts = None if self.counts is None else self.counts[items]
+        return Factor(np.ascontiguousarray(self.array[:, items]), counts)
 
     @once
     def gram(self) -> np.ndarray:
-        return products.gram(self.array)
+        return products.gram(self.array if self.counts is None else self.array * self.counts**0.5)
 
     @once
     def exact_gram(self) -> np.ndarray:
@@ -49,13 +67,18 @@ class Factor:
 
     @once
     def sums(self) -> np.ndarray:
-        products.row_sums(self.array, out := np.empty((len(self.array), 1), self.array.dtype))
+        out = np.empty((len(self.array), 1), self.array.dtype)
+        products.row_sums(self.counted.array, out)
         return out
 
     @once
     def pairs(self) -> "Factor":
         """The product of every two components, in the order of `numpy.triu_indices`."""
-        return Factor(np.concatenate([row * self.array[k:] for k, row in enumerate(self.array)]))
+        rank, table = len(self.array), pair_table(len(self.array))
+        out = np.empty((rank * (rank + 1) // 2, self.array.shape[1]), self.array.dtype)
+        for k, row in enumerate(self.counted.array):
+            np.multiply(row, self.array[k:], out=out[table[k, k] : table[k, -1] + 1])
+        return Factor(out)
 
 
 @cache
@@ -69,4 +92,7 @@ def pair_table(rank: int) -> np.ndarray:
 
 def pair_product(triangles: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Each column of x, times the symmetric matrix packed in that column of `triangles`."""
-    return np.stack([np.einsum("ji,ji->i", triangles[row], x) for row in pair_table(len(x))])
+    x, out = np.ascontiguousarray(x), np.empty(x.shape, x.dtype)
+    matrices = np.ascontiguousarray(triangles, x.dtype), pair_table(len(x))
+    split_range(multiply_columns, x.shape[1], 8 * len(x) ** 2, *matrices, x, out)
+    return out

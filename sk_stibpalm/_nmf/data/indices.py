@@ -7,7 +7,7 @@ Its compiled code trusts the indices as ours does, so this comes before any conv
 import numpy as np
 import scipy.sparse as sp
 
-from ..._types import Sparse
+from ..._types import Chunk, Matrix, Sparse
 
 
 def check_indices(matrix: Sparse, name: str = "X") -> None:
@@ -103,3 +103,25 @@ def csr_of(data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, width: int
     matrix = sp.csr_array((len(indptr) - 1, width), dtype=data.dtype)
     matrix.data, matrix.indices, matrix.indptr = data, indices, indptr
     return matrix
+
+
+def canonical(block: Matrix) -> Chunk:
+    """An ndarray with NaN for what was masked, or CSR with checked indices and no duplicates.
+
+    The caller's arrays are never changed.
+    """
+    if isinstance(block, np.ma.MaskedArray) and block.dtype.kind in "biuf":
+        block = np.ma.filled(block.astype(np.result_type(block.dtype, np.float32)), np.nan)
+    if type(block).__module__.partition(".")[0] == "sparse":
+        raise ValueError(
+            f"Arrays of the package sparse, such as this {type(block).__name__}, are not read. "
+            "Make them SciPy's with X.tocsr(), or for Dask with X.map_blocks(lambda b: b.tocsr())."
+        )
+    if not sp.issparse(block):
+        return np.asarray(block)
+    check_indices(block)
+    rows = sp.csr_array(block)  # A new object, which does not trust the flags of the old one.
+    if not rows.has_canonical_format:
+        rows = rows.copy()
+        rows.sum_duplicates()
+    return rows

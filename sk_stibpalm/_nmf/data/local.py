@@ -11,6 +11,7 @@ from .indices import csr_of
 from .shards import SHARD, LocalSource, in_memory_slices, in_waves
 from .source import Data, Source
 from .survey import Survey, combine, survey_block
+from .weights import Block, Meaning
 
 # The blocks whose surveys are held at a time.
 _WAVE = 64
@@ -22,8 +23,8 @@ class LocalData(Data):
     in_memory = True
     most_kept = math.inf  # The entries of which a converted copy may be held between passes.
 
-    def __init__(self, X: Chunk, missing: float | None) -> None:
-        self.X, self.missing = X, missing
+    def __init__(self, X: Chunk, meaning: Meaning) -> None:
+        self.X, self.meaning = X, meaning
         self.dtype, self.shape = X.dtype, tuple(X.shape)
         self.survey = self._survey()
 
@@ -39,30 +40,36 @@ class LocalData(Data):
         indptr = X.indptr[rows.start : rows.stop + 1] - stored.start
         return csr_of(X.data[stored], X.indices[stored], indptr, X.shape[1])
 
+    def weighted_block(self, rows: slice) -> Block:
+        return self.meaning.weights.attach(self.block(rows), rows)
+
     def shard(self, read: Callable, rank: int, n_batches: int = 1, reuse: bool = False) -> Source:
         slices = self._slices(rank, n_batches)
         keep = reuse and math.prod(self.shape) <= self.most_kept
-        return LocalSource(self, slices, lambda rows: read(self.block(rows)), keep, rank)
+        return LocalSource(self, slices, lambda rows: read(self.weighted_block(rows)), keep, rank)
 
     def _slices(self, rank: int, n_batches: int) -> list[slice]:
         return in_memory_slices(self, rank, n_batches)
 
     def _survey(self) -> Survey:
         X, (n_rows, n_features) = self.X, self.shape
-        if sp.issparse(X) or X.size <= SHARD:
-            return combine([survey_block(X, self.missing)])
-        if X.flags.f_contiguous and n_rows <= 16 * SHARD:
+        weights = self.meaning.weights.entries
+        full = weights is not None and min(weights.shape) > 1 and not sp.issparse(weights)
+        if (sp.issparse(X) and not full) or n_rows * n_features <= SHARD // (1 + 3 * full):
+            return combine([survey_block(self.weighted_block(slice(0, n_rows)), self.meaning)])
+        if weights is None and X.flags.f_contiguous and n_rows <= 16 * SHARD:
             # Rows are scattered, as in a DataFrame. Only the place of a fault needs them.
-            columns = steps(n_features, max(SHARD // n_rows, 1))
-            parts = list(in_waves(lambda at: survey_block(X.T[at], self.missing), columns, _WAVE))
+            columns = [Block(X.T[at]) for at in steps(n_features, max(SHARD // n_rows, 1))]
+            parts = list(in_waves(lambda part: survey_block(part, self.meaning), columns, _WAVE))
             if all(part.fault is None for part in parts):
                 return combine(parts)._replace(n_rows=n_rows)
-        return self._survey_rows(steps(n_rows, max(SHARD // n_features, 1)))
+        return self._survey_rows(steps(n_rows, max(SHARD // (1 + 3 * full) // n_features, 1)))
 
     def _survey_rows(self, slices: list[slice]) -> Survey:
-        return combine(
-            in_waves(lambda rows: survey_block(self.block(rows), self.missing), slices, _WAVE)
-        )
+        def survey(rows: slice) -> Survey:
+            return survey_block(self.weighted_block(rows), self.meaning)
+
+        return combine(in_waves(survey, slices, _WAVE))
 
 
 def steps(length: int, step: int) -> list[slice]:

@@ -12,29 +12,45 @@ from sklearn.utils.validation import validate_data
 from ..._types import Chunk, Chunked, Matrix
 from .disk import DenseFile, SparseFile, open_memmap
 from .frames import numeric_frame
-from .indices import check_indices
+from .given_weights import NO_WEIGHTS, GivenWeights, check_weights
+from .indices import canonical, check_indices
+from .labels import Labels
 from .local import LocalData
 from .source import Data
-from .survey import canonical
+from .weights import Meaning
 
 
-def open_data(model: BaseEstimator, X: Any, missing: float | None, reset: bool) -> Data:
+def open_data(
+    model: BaseEstimator, X: Any, meaning: Meaning, reset: bool, given: GivenWeights = NO_WEIGHTS
+) -> Data:
     """Check X, record or compare its features on `model`, and survey its values."""
+    labels, chunked = Labels(), False
     if type(X) is np.ndarray and _is_plain(X):
         _note_width(model, X.shape[1], reset)
-        return LocalData(X, missing)
-    if is_dask(X) or _is_dense_file(X) or _is_sparse_file(X):
+    elif chunked := _is_chunked(X):
         _check_form(X)
         _note_width(model, X.shape[1], reset)
-        return _open_chunked(X, missing)
-    if _is_instance(X, "dask.dataframe", "DataFrame"):
-        X = X.compute()
-    checked = _in_memory(X, missing)
-    if hasattr(X, "columns"):
-        validate_data(model, X, reset=reset, skip_check_array=True)
     else:
-        _note_width(model, checked.shape[1], reset)
-    return LocalData(checked, missing)
+        X = X.compute() if _is_instance(X, "dask.dataframe", "DataFrame") else X
+        frame, labels, X = X, Labels.of(X), _in_memory(X, meaning.missing)
+        if labels.columns is None:
+            _note_width(model, X.shape[1], reset)
+        else:
+            validate_data(model, frame, reset=reset, skip_check_array=True)
+    if labels.columns is None and hasattr(model, "feature_names_in_"):
+        labels = Labels(None, model.feature_names_in_)
+    if given.of_rows is not None or given.of_entries is not None:
+        entries = given.of_entries
+        # Weights in Dask stay there only beside an X that is.
+        lazy = _is_chunked(entries) and (is_dask(X) or not is_dask(entries))
+        meaning = meaning._replace(weights=check_weights(given, X.shape, labels, lazy))
+    data = _open_chunked(X, meaning) if chunked else LocalData(X, meaning)
+    data.labels = labels
+    return data
+
+
+def _is_chunked(X: Matrix) -> bool:
+    return is_dask(X) or _is_dense_file(X) or _is_sparse_file(X)
 
 
 def is_dask(X: Matrix) -> bool:
@@ -70,14 +86,14 @@ def _note_width(model: BaseEstimator, n_features: int, reset: bool) -> None:
         model.n_features_in_ = n_features
 
 
-def _open_chunked(X: Chunked, missing: float | None) -> Data:
+def _open_chunked(X: Chunked, meaning: Meaning) -> Data:
     if isinstance(X, np.memmap):
-        return open_memmap(X, missing)
+        return open_memmap(X, meaning)
     if not is_dask(X):
-        return SparseFile(X, missing) if _is_sparse_file(X) else DenseFile(X, missing)
+        return SparseFile(X, meaning) if _is_sparse_file(X) else DenseFile(X, meaning)
     from .cluster import DaskData  # Dask is optional.
 
-    data = DaskData(X, missing)
+    data = DaskData(X, meaning)
     if data.shape[0] == 0:
         raise ValueError(f"Found array with 0 sample(s) (shape={data.shape}); 1 is required.")
     return data
@@ -85,6 +101,12 @@ def _open_chunked(X: Chunked, missing: float | None) -> Data:
 
 def _in_memory(X: Any, missing: float | None) -> Chunk:
     """X as an ndarray or as canonical CSR, without converting its values if possible."""
+    if _is_instance(X, "anndata", "AnnData"):
+        raise ValueError(
+            "X is a whole AnnData. Pass the matrix to factorise: adata.X, or one of adata.layers."
+        )
+    if _is_instance(X, "sparse", "SparseArray"):
+        canonical(X)  # It refuses them.
     if hasattr(X, "columns") and hasattr(X, "iloc"):
         X = numeric_frame(X, missing)
     elif isinstance(X, list | tuple) and any(isinstance(row, np.ma.MaskedArray) for row in X):

@@ -3,27 +3,22 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..._threads import split_range
-from ..._types import Chunk, Precision
+from ..._types import Precision
+from ..loops.weights import weigh
 from .rows import AllBut, DenseRows, Rows, SparseRows
+from .weights import Block, Entries
 
 
-def unread(chunk: Chunk) -> Chunk:
+def unread(block: Block) -> Block:
     """In place of a `Reader`, for tasks that want the rows as they are stored."""
-    return chunk
+    return block
 
 
 def _in_rising_runs(values: np.ndarray) -> bool:
     first, last = values.strides[0], values.strides[-1]
     return values.flags.aligned and last == values.itemsize and first >= last * values[:1].size
-
-
-def unobserved(values: np.ndarray, missing: float | None) -> np.ndarray:
-    """Where `values` are NaN or the marker `missing`."""
-    holes = values != values
-    return holes if missing is None or missing != missing else holes | (values == missing)
 
 
 @dataclass(frozen=True)
@@ -32,11 +27,17 @@ class Reader:
 
     dtype: Precision
     scale: float
-    missing: float | None = None  # None if everything is observed.
+    missing: float | None = None
     tiled: bool = False  # The rows may be laid out for many products, which copies dense ones.
+    masked: bool = False  # Entries have weights: 0 and 1, unless the block brings others.
+    heaviest: float = 1.0  # Those are divided by this.
 
-    def __call__(self, block: Chunk) -> Rows:
-        return self._sparse(block) if sp.issparse(block) else self._dense(block)
+    def __call__(self, block: Block) -> Rows:
+        entries = block.spelled_out(self.missing) if self.masked else Entries(block.X, None, None)
+        rows = self._dense(entries) if isinstance(entries.X, np.ndarray) else self._sparse(entries)
+        rows.counts = None if block.counts is None else block.counts.astype(self.dtype)
+        rows.uneven = block.entries is not None
+        return rows
 
     def _convert(self, values: np.ndarray) -> np.ndarray:
         if self.scale == 1 and values.dtype == self.dtype and _in_rising_runs(values):
@@ -53,29 +54,50 @@ class Reader:
         split_range(convert, len(values), 32 * values[:1].size, multiple=1)
         return out
 
-    def _dense(self, block: np.ndarray) -> DenseRows:
-        if self.missing is None:
-            return DenseRows(self._convert(block), None, self.tiled)
-        seen = ~unobserved(block, self.missing)
-        mask = DenseRows(seen.astype(self.dtype, order="C"))
-        return DenseRows(self._convert(np.where(seen, block, 0)), mask, self.tiled)
+    def _weighed(self, X: np.ndarray, V: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """The values times their weights, and the weights."""
+        missing = np.nan if self.missing is None else self.missing
+        with np.errstate(over="ignore"):  # The marker is rounded as the values are.
+            missing = float(X.dtype.type(missing) if X.dtype.kind == "f" else missing)
+        values, mask = np.empty(X.shape, self.dtype), np.empty(X.shape, self.dtype)
+        given = _native(X, X.shape), _native(np.ones(1) if V is None else V, X.shape)
+        numbers = missing, float(self.scale), float(self.heaviest)
+        weigh(*given, numbers, np.atleast_2d(values), np.atleast_2d(mask))
+        return values, mask
 
-    def _sparse(self, block: sp.csr_array) -> SparseRows:
+    def _dense(self, entries: Entries) -> DenseRows:
+        if not self.masked:
+            return DenseRows(self._convert(entries.X), None, self.tiled)
+        values, mask = self._weighed(entries.X, entries.stored)
+        return DenseRows(values, DenseRows(mask), self.tiled)
+
+    def _sparse(self, entries: Entries) -> SparseRows:
+        X, stored, omitted = entries
+        values, mask = (
+            self._weighed(X.data, stored) if self.masked else (self._convert(X.data), None)
+        )
         # Unsigned indices spare the compiled loops their tests for negative ones.
-        indices = np.require(block.indices, np.int32, ["C", "W"]).view(np.uint32)
-        holes = None if self.missing is None else unobserved(block.data, self.missing)
-        values = block.data if holes is None else np.where(holes, 0, block.data)
-        values = np.require(self._convert(values), requirements=["C", "W"])
-        rows = SparseRows(block.indptr.astype(np.uint64), indices, values, block.shape[1])
+        indices = np.require(X.indices, np.int32, ["C", "W"]).view(np.uint32)
+        values = np.require(values, requirements=["C", "W"])
+        rows = SparseRows(X.indptr.astype(np.uint64), indices, values, X.shape[1])
+        if mask is not None and omitted is None:
+            rows, mask = rows.select(mask > 0), mask[mask > 0]
         if self.tiled:
             rows.cut()
-        if holes is None:
+        if mask is None:
             return rows
-        if self.missing != 0:
-            rows.mask = AllBut(rows.holding(np.ones_like(values)).select(holes))
-            return rows
-        rows = rows.select(~holes)
-        if self.tiled:
-            rows.cut()
-        rows.mask = rows.holding(np.ones_like(rows.values))
+        rows.weights = mask
+        if omitted is None:
+            rows.mask = rows.holding(mask)
+        else:
+            top = float(omitted[0].max(initial=0)) or 1.0
+            sides = omitted[0] / top, omitted[1] * (top / self.heaviest)
+            sides = sides[0].astype(self.dtype), sides[1].astype(self.dtype)
+            rows.mask = AllBut(rows.holding(np.ones_like(values)).select(mask == 0), *sides)
         return rows
+
+
+def _native(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Read-only, in two dimensions and in floats that compiled code can read."""
+    plain = array.dtype in (np.float32, np.float64) and array.flags.aligned
+    return np.atleast_2d(np.broadcast_to(array if plain else array.astype(np.float64), shape))

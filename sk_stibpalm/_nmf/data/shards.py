@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..._threads import parallel_map, pool_size
-from ..._types import Chunk, Precision
+from ..._types import Precision
 from .rows import Rows
 from .source import Data, Report, Source, Task, add_up
+from .weights import Block
 
 # A dense shard has once or twice this many entries, so that it stays in the last-level cache
 # between its two products.
@@ -30,6 +31,11 @@ def _n_shards(data: Data, rank: int) -> int:
     else:
         cheap, cached, work = n_rows / 256, stored // (2 * SHARD), stored
     busy = work * max(rank, 12) / _LEAST_WORK
+    if data.uneven:  # Reading makes two arrays, so only a small part of X may be in hand at a time.
+        cached, busy = (
+            max(cached, min(stored / (SHARD // 8), 4 * _ENOUGH)),
+            max(busy, stored / SHARD),
+        )
     if busy < 1 or (data.survey.sparse and cheap < 1):  # Threads can share one shard's products.
         return 1
     wanted = min(cheap, max(cached, min(busy / 3, _ENOUGH)))
@@ -71,7 +77,7 @@ class LocalSource(Source):
         self,
         data: Data,
         slices: list[slice],
-        load: Callable[[slice], Rows | Chunk],
+        load: Callable[[slice], Rows | Block],
         keep: bool,
         rank: int,
     ) -> None:
@@ -83,7 +89,7 @@ class LocalSource(Source):
         report = data.shape[1] * (rank * rank if data.masked else rank)
         self.wave = max(min((1 << 22) // report, 32), pool_size())
 
-    def _load(self, shard: int) -> Rows | Chunk:
+    def _load(self, shard: int) -> Rows | Block:
         return self.load(self.slices[shard])
 
     def map(

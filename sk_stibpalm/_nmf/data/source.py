@@ -11,7 +11,9 @@ import numpy as np
 
 from ..._threads import split_range
 from ..._types import Precision, Result
+from .labels import Labels
 from .survey import Survey
+from .weights import Meaning
 
 # What a task reports: a number, a fresh array, or a named tuple of them. It does not grow with
 # the rows, and it adds up over shards.
@@ -71,19 +73,45 @@ class Data(ABC):
     shape: tuple[int, ...]
     dtype: np.dtype
     survey: Survey
-    missing: float | None
+    meaning: Meaning
+    labels = Labels()
     in_memory = False
     remote = False
     # If set, no shard's state may depend on more epochs than this.
     memory: int | None = None
 
     @property
-    def masked(self) -> bool:
+    def holed(self) -> bool:
         return self.survey.n_observed < self.shape[0] * self.shape[1]
 
     @property
+    def uneven(self) -> bool:
+        """Whether the entries have weights of their own."""
+        return self.meaning.weights.entries is not None
+
+    @property
+    def masked(self) -> bool:
+        """Whether each row and each column has its own Gram matrix."""
+        return self.holed or self.uneven
+
+    @property
+    def counts(self) -> np.ndarray | None:
+        return self.meaning.weights.counts
+
+    @property
+    def weighted(self) -> bool:
+        return self.uneven or self.counts is not None
+
+    @property
+    def total_count(self) -> float:
+        """The number of rows, if each were repeated as its weight says."""
+        return self.shape[0] * self.meaning.weights.mean_count
+
+    @property
     def observed(self) -> float:
-        """The share of the entries that is."""
+        """The share of the entries that is, or 1 where their weights tell more."""
+        if self.uneven:
+            return 1.0
         return max(self.survey.n_observed, 1) / (self.shape[0] * self.shape[1])
 
     @property
@@ -105,10 +133,10 @@ class Data(ABC):
 class Peak:
     """A part of a report that adds up to the largest."""
 
-    value: float
+    value: Any  # A number or an array.
 
     def __add__(self, other: "Peak") -> "Peak":
-        return Peak(max(self.value, other.value))
+        return Peak(np.maximum(self.value, other.value))
 
 
 def add_up(total: Any, *reports: Any) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 from ..._threads import pool_size, split_range
 from ..loops import sparse
 from ..loops.products import inner
-from .dense import DenseRows, row_slices
+from .dense import DenseRows, row_slices, unweighted
 from .factor import Factor, once
 
 # Columns are cut into blocks of at least this many, for threads to share.
@@ -17,7 +17,14 @@ _BLOCK, _MOST_BLOCKS = 1024, 16
 
 
 class SparseRows:
-    """CSR rows. `mask` is None, the stored places, or `AllBut` some places."""
+    """CSR rows, which are weighted as `DenseRows` are.
+
+    `mask` is None, the stored places, or `AllBut` some places.
+    """
+
+    counts: np.ndarray | None = None
+    uneven = False
+    weights: np.ndarray | None = None  # The mask at the stored places.
 
     def __init__(
         self, indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, n_features: int
@@ -45,7 +52,39 @@ class SparseRows:
 
     @once
     def squared_norm(self) -> float:
-        return inner(self.values, self.values)
+        return inner(self.counted(self.values), self.X)
+
+    @property
+    def X(self) -> np.ndarray:
+        """The stored values without their weights."""
+        return self.values if self.weights is None else unweighted(self.values, self.weights)
+
+    @once
+    def _entry_counts(self) -> np.ndarray:
+        assert self.counts is not None
+        return np.repeat(self.counts, self.n_observed())
+
+    def counted(self, stored: np.ndarray) -> np.ndarray:
+        """A number for each stored entry, times the count of its row."""
+        return stored if self.counts is None else stored * self._entry_counts
+
+    def n_observed(self) -> np.ndarray:
+        """In each row, if these rows are a mask."""
+        return np.diff(self.indptr.astype(np.intp))
+
+    def chosen(self, keep: np.ndarray) -> "SparseRows":
+        """The rows where `keep` is true. Only stored entries may be observed."""
+        assert self.weights is not None
+        stored = np.repeat(keep, lengths := self.n_observed())
+        indptr = np.append(0, lengths[keep].cumsum()).astype(np.uint64)
+        rows = SparseRows(indptr, self.indices[stored], self.values[stored], self.shape[1])
+        return rows.weighted(rows.values, self.weights[stored])
+
+    def weighted(self, values: np.ndarray, weights: np.ndarray) -> "SparseRows":
+        """Rows that observe just these places."""
+        rows = self.holding(values)
+        rows.weights, rows.mask, rows.uneven = weights, self.holding(weights), True
+        return rows
 
     def __sizeof__(self) -> int:
         return self.values.nbytes + self.indices.nbytes + sys.getsizeof(self.mask)
@@ -110,11 +149,12 @@ class SparseRows:
         out = sparse.packed_like(rank, n_rows * for_codes, self.dtype)
         sums = sparse.packed_like(rank, n_features, self.dtype) if at_once else out[:0]
         sums.fill(0)
-        problem = self.csr, (W.packed, H.packed), sparse.width_of(out), floors, (out, sums, ratios)
+        factors = W.packed, H.packed, W.counted.packed
+        problem = self.csr, factors, sparse.width_of(out), floors, (out, sums, ratios)
         split_range(sparse.csr_ratios, n_rows, 0 if at_once else 2 * self._cost(rank), *problem)
         if for_codes or at_once:
             return sparse.unpack(out if for_codes else sums, rank), ratios
-        return self.holding(ratios).gather(W), ratios
+        return self.holding(ratios).gather(W.counted), ratios
 
     def row_sums(self) -> np.ndarray:
         sums, filled = np.zeros(self.shape[0], self.dtype), self.indptr[:-1] < self.indptr[1:]
@@ -125,7 +165,9 @@ class SparseRows:
         """A few dense rows at a time, for the losses that depend on every entry of W H."""
         for rows in row_slices(self.shape):
             mask = None if self.mask is None else DenseRows(self.mask.dense(rows))
-            yield rows, DenseRows(self.dense(rows), mask)
+            piece = DenseRows(self.dense(rows), mask)
+            piece.uneven = self.uneven
+            yield rows, piece
 
     def dense(self, rows: slice) -> np.ndarray:
         indptr = self.indptr[rows.start : rows.stop + 1].astype(np.intp)
@@ -138,21 +180,29 @@ class SparseRows:
 
 @dataclass(frozen=True)
 class AllBut:
-    """A matrix of ones, with zeros at the stored places of `holes`."""
+    """The outer product of `rows` and `columns`, with zeros at the stored places of `holes`."""
 
     holes: SparseRows
+    rows: np.ndarray
+    columns: np.ndarray
 
     def project(self, H: Factor) -> np.ndarray:
-        return _remainder(H.sums, self.holes.project(H))
+        H = Factor(H.array * self.columns)
+        return _remainder(H.sums, self.holes.project(H)) * self.rows
 
     def gather(self, W: Factor) -> np.ndarray:
-        return _remainder(W.sums, self.holes.gather(W))
+        W = Factor(W.array * self.rows)
+        return _remainder(W.sums, self.holes.gather(W)) * self.columns
 
     def dense(self, rows: slice) -> np.ndarray:
-        return 1 - self.holes.dense(rows)
+        return (1 - self.holes.dense(rows)) * np.outer(self.rows[rows], self.columns)
+
+    def n_observed(self) -> np.ndarray:
+        counted = Factor((self.columns > 0)[None].astype(self.holes.dtype))
+        return (np.count_nonzero(self.columns) - self.holes.project(counted)[0]) * (self.rows > 0)
 
 
 def _remainder(whole: np.ndarray, part: np.ndarray) -> np.ndarray:
     rest = whole - part
-    rest[rest < 100 * np.finfo(part.dtype).eps * whole] = 0  # Only rounding is left there.
+    rest[abs(rest) < 100 * np.finfo(part.dtype).eps * abs(whole)] = 0  # That is only rounding.
     return rest

@@ -1,86 +1,113 @@
 """The one pass that checks the values of X and measures what the fit needs to know."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from ..._types import Chunk, Matrix
-from .indices import check_indices
-from .reader import unobserved
+from ..._types import Chunk
+from .weights import Block, Meaning
+
+
+class Fault(NamedTuple):
+    """A value that is not allowed, in X or among its weights."""
+
+    row: int
+    column: int
+    value: float
+    of_weight: bool
 
 
 class Survey(NamedTuple):
     """Facts about some consecutive rows."""
 
-    n_rows: int
-    n_stored: int
-    n_observed: int
-    least: float  # Of the observed values, as is `most`.
-    most: float
-    sparse: bool
-    fault: tuple[int, int, float] | None  # The first value that is not allowed, and its place.
+    n_rows: int = 0
+    n_stored: int = 0
+    n_observed: int = 0
+    least: float = np.inf  # Of the observed values.
+    most: float = 0.0  # The largest of their sizes.
+    sparse: bool = False
+    lightest: float = np.inf  # Of their weights, as is `heaviest`, if they have any.
+    heaviest: float = 0.0
+    fault: Fault | None = None
 
 
-def canonical(block: Matrix) -> Chunk:
-    """An ndarray with NaN for what was masked, or CSR with checked indices and no duplicates.
-
-    The caller's arrays are never changed.
-    """
-    if isinstance(block, np.ma.MaskedArray) and block.dtype.kind in "biuf":
-        block = np.ma.filled(block.astype(np.result_type(block.dtype, np.float32)), np.nan)
-    if not sp.issparse(block):
-        return np.asarray(block)
-    check_indices(block)
-    rows = sp.csr_array(block)  # A new object, which does not trust the flags of the old one.
-    if not rows.has_canonical_format:
-        rows = rows.copy()
-        rows.sum_duplicates()
-    return rows
+def survey_block(block: Block, meaning: Meaning) -> Survey:
+    if block.entries is None:
+        return _survey(block.X, None, 0 if meaning.missing == 0 else _omitted(block.X), meaning)
+    X, weights, omitted = block.spelled_out(meaning.missing)
+    assert weights is not None
+    if omitted is None:
+        return _survey(X, weights, 0, meaning)
+    rows, columns = (side[side > 0] for side in omitted)
+    found = _survey(X, weights, rows.size * columns.size - np.count_nonzero(weights), meaning)
+    if not (rows.size and columns.size):
+        return found
+    return found._replace(lightest=rows.min() * columns.min(), heaviest=rows.max() * columns.max())
 
 
-def survey_block(block: Chunk, missing: float | None) -> Survey:
-    """`block` is canonical. `missing` marks unobserved entries, beside NaN; None allows none."""
-    sparse = not isinstance(block, np.ndarray)
-    stored = block if isinstance(block, np.ndarray) else block.data
-    least, most, n_values = _extremes(stored, missing)
-    n_omitted = block.shape[0] * block.shape[1] - stored.size
-    n_observed = n_values if missing == 0 else n_values + n_omitted
-    fault = None if least >= 0 and most < np.inf else _first_fault(block, missing)
-    if n_observed > n_values:  # Some zeros are observed without being stored.
-        least = 0.0
-    return Survey(block.shape[0], stored.size, n_observed, least, most, sparse, fault)
+def _omitted(X: Chunk) -> int:
+    return 0 if isinstance(X, np.ndarray) else X.shape[0] * X.shape[1] - X.nnz
+
+
+def _survey(X: Chunk, weights: np.ndarray | None, n_zeros: int, meaning: Meaning) -> Survey:
+    """`n_zeros` are observed without being stored."""
+    values = stored = X if isinstance(X, np.ndarray) else X.data
+    lightest, heaviest, fault = np.inf, 0.0, None
+    if weights is not None and weights.size:
+        lightest, heaviest = float(weights.min()), float(weights.max())
+        if not 0 < lightest <= heaviest < np.inf:
+            unknown = (weights != weights) & _unobserved(stored, meaning.missing)
+            fault = _first(X, ~((weights >= 0) & (weights < np.inf) | unknown), weights, True)
+            values, counted = stored[weights > 0], weights[weights > 0].astype(float)
+            lightest, heaviest = counted.min(initial=np.inf), counted.max(initial=0)
+    least, most, n_values = _extremes(values, meaning.missing)
+    if not (least > -np.inf if meaning.signed else least >= 0) or not most < np.inf:
+        fault = fault or _first(X, _forbidden(stored, weights, meaning), stored, False)
+    facts = min(least, 0.0) if n_zeros else least, max(most, -least), stored is not X
+    return Survey(X.shape[0], stored.size, n_values + n_zeros, *facts, lightest, heaviest, fault)
+
+
+def _unobserved(values: np.ndarray, missing: float | None) -> np.ndarray:
+    holes = values != values
+    return holes if missing is None or missing != missing else holes | (values == missing)
 
 
 def _extremes(values: np.ndarray, missing: float | None) -> tuple[float, float, int]:
     """Of the observed values: the least, the most and their number. A forbidden NaN gives NaN."""
     least = values.min() if values.size else np.inf
     if missing is not None and (missing == missing or least != least):
-        return _extremes(values[~unobserved(values, missing)], None)
+        return _extremes(values[~_unobserved(values, missing)], None)
     return float(least), float(values.max(initial=0)), values.size
 
 
-def _first_fault(block: Chunk, missing: float | None) -> tuple[int, int, float]:
-    values = block.ravel() if isinstance(block, np.ndarray) else block.data
-    bad = ~((values >= 0) & (values <= np.finfo(np.float64).max))
-    if missing is not None:
-        bad &= ~unobserved(values, missing)
+def _forbidden(values: np.ndarray, weights: np.ndarray | None, meaning: Meaning) -> np.ndarray:
+    largest = np.finfo(np.float64).max
+    bad = ~((values >= -largest * meaning.signed) & (values <= largest))
+    if meaning.missing is not None:
+        bad &= ~_unobserved(values, meaning.missing)
+    return bad if weights is None else bad & (weights > 0)
+
+
+def _first(X: Chunk, bad: np.ndarray, values: np.ndarray, of_weight: bool) -> Fault | None:
+    if not bad.any():
+        return None
     at = int(bad.argmax())
-    if not isinstance(block, np.ndarray):
-        row, column = np.searchsorted(block.indptr, at, side="right") - 1, block.indices[at]
+    if isinstance(X, np.ndarray):
+        row, column = divmod(at, X.shape[1])
     else:
-        row, column = divmod(at, block.shape[1])
-    return int(row), int(column), float(values[at])
+        row, column = np.searchsorted(X.indptr, at, side="right") - 1, X.indices[at]
+    return Fault(int(row), int(column), float(values.flat[at]), of_weight)
 
 
 def combine(parts: Iterable[Survey]) -> Survey:
     """The survey of consecutive blocks. Raises at the first fault."""
-    whole = Survey(0, 0, 0, np.inf, 0.0, False, None)
+    whole = Survey()
     for part in parts:
         if part.fault is not None:
-            row, column, value = part.fault
-            raise ValueError(_explain(whole.n_rows + row, column, value))
+            raise ValueError(_explain(part.fault._replace(row=whole.n_rows + part.fault.row)))
         whole = Survey(
             whole.n_rows + part.n_rows,
             whole.n_stored + part.n_stored,
@@ -88,13 +115,19 @@ def combine(parts: Iterable[Survey]) -> Survey:
             min(whole.least, part.least),
             max(whole.most, part.most),
             whole.sparse or part.sparse,
-            None,
+            min(whole.lightest, part.lightest),
+            max(whole.heaviest, part.heaviest),
         )
     return whole
 
 
-def _explain(row: int, column: int, value: float) -> str:
-    place = f"at row {row}, column {column}"
+def _explain(fault: Fault) -> str:
+    place, value = f"at row {fault.row}, column {fault.column}", fault.value
+    if fault.of_weight:
+        return (
+            f"entry_weight is {value} {place}. Weights must be finite and >= 0, and may be NaN "
+            "only where X is. Use 0 for an entry that is not to count."
+        )
     if value != value:
         return (
             f"Input X contains NaN {place}, and missing_values=None allows none. "
@@ -102,10 +135,10 @@ def _explain(row: int, column: int, value: float) -> str:
         )
     if np.isinf(value):
         return (
-            f"Input X contains infinity ({value}) {place}. Values must be finite and >= 0; "
+            f"Input X contains infinity ({value}) {place}. Values must be finite; "
             "mark unknown ones with NaN."
         )
     return (
-        f"Negative values in data passed to NMF (input X): {value} {place}. "
-        "Values must be >= 0; clip or shift the data."
+        f"Negative values in data passed to NMF (input X): {value} {place}. Set "
+        "nonnegative='factors' if they are noise, or 'codes' if the components may be negative too."
     )

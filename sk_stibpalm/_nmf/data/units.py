@@ -17,11 +17,13 @@ _TILED = 1 << 23
 
 @dataclass(frozen=True)
 class Units:
-    """The solver sees X / `of_X` and H / `of_H`, in `dtype`."""
+    """The solver sees X / `of_X` and H / `of_H`, in `dtype`, and the weights over theirs."""
 
     dtype: Precision
     of_X: float
     of_H: float
+    of_weights: float = 1.0  # Of the entries.
+    of_counts: float = 1.0  # Of the rows.
 
     @classmethod
     def choose(
@@ -31,31 +33,35 @@ class Units:
         most = data.survey.most or 1.0
         as_is = as_is and dtype == data.result_dtype and _MODERATE[0] < most < _MODERATE[1]
         of_X = 1.0 if as_is else most
-        known = 0.0 if H is None else float(H.max())
-        return cls(dtype, of_X, known / math.sqrt(most / of_X) if known else math.sqrt(of_X))
+        known = 0.0 if H is None else float(max(H.max(), -H.min()))
+        of_H = known / math.sqrt(most / of_X) if known else math.sqrt(of_X)
+        return cls(dtype, of_X, of_H, data.survey.heaviest or 1.0, data.meaning.weights.mean_count)
 
     @property
     def of_W(self) -> float:
         return self.of_X / self.of_H
 
     def of_loss(self, beta: float) -> float:
-        return _power_product((self.of_X, beta))
+        return _power_product((self.of_X, beta), (self.of_weights, 1), (self.of_counts, 1))
 
     def error(self, loss: float, beta: float) -> float:
         """scikit-learn's reconstruction error: the root of twice the loss, in the user's units."""
-        return math.sqrt(2 * loss) * self.of_loss(beta / 2) if loss > 0 else 0.0
+        unit = _power_product((self.of_X, beta / 2), (self.of_weights * self.of_counts, 0.5))
+        return math.sqrt(2 * loss) * unit if loss > 0 else 0.0
 
     def weight(self, weight: float, unit: float, power: int, beta: float) -> float:
         """The working weight of a penalty on the `power` of a factor whose unit is `unit`."""
         if not weight:
             return 0.0
-        return min(weight * _power_product((unit, power), (self.of_X, -beta)), 1e30)
+        factors = (unit, power), (self.of_X, -beta), (self.of_weights, -1)
+        return min(weight * _power_product(*factors), 1e30)
 
     def reader(self, data: Data, reuse: bool = False) -> Reader:
         """`reuse` says that many passes will follow."""
-        affordable = data.survey.sparse or data.survey.n_stored <= _TILED
+        affordable = data.survey.sparse or (data.survey.n_stored <= _TILED and not data.uneven)
         tiled = reuse and data.in_memory and affordable
-        return Reader(self.dtype, self.of_X, data.missing if data.masked else None, tiled)
+        missing = data.meaning.missing
+        return Reader(self.dtype, self.of_X, missing, tiled, data.masked, self.of_weights)
 
     def working(self, H: np.ndarray) -> np.ndarray:
         out = np.empty(H.shape, self.dtype)

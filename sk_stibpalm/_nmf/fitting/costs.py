@@ -1,5 +1,7 @@
 """Choices that follow from the size of the data. Each buys the most progress for its arithmetic."""
 
+import numpy as np
+
 from ..data.source import Data
 from ..loops.sparse import padded_rank
 
@@ -20,6 +22,8 @@ FEW_ENTRIES = 1 << 16
 def is_tall(data: Data, rank: int) -> bool:
     """Whether a batch says nearly as much about H as all of X, at a fraction of the cost."""
     observations = data.survey.n_stored / (data.shape[1] * rank)  # For each entry of H.
+    if data.counts is not None:  # Kish's effective share of the rows.
+        observations /= float(np.mean(data.counts**2))
     large = data.survey.n_stored >= 1 << 23 and data.most_batches() >= 8
     return observations >= 500 and large and not data.masked
 
@@ -41,6 +45,8 @@ def noisy_step(estimator: str, n_batches: int, tall: bool) -> float:
 def sweep_count(data: Data, rank: int, length: int) -> int:
     """Over a factor of this `length`: as many as cost about a sixth of the products with X."""
     work = data.survey.n_stored * (8 if data.survey.sparse else 2) + 1e5
+    if data.masked:  # Each item's matrix costs a product for each pair of components.
+        work *= (rank + 3) / 2
     return int(min(max(work / (6 * rank * length), 2), 5))
 
 

@@ -25,7 +25,7 @@ class Fit(NamedTuple):
 
 
 def fit(recipe: Recipe, listener: Listener | None = None) -> Fit:
-    run, given = _best_run(recipe, listener), recipe.given
+    run, given = best_run(recipe, listener), recipe.given
     H, lengths = finished(recipe, recipe.data.result_dtype, run.H)
     encoding = recipe.codes(run, H, lengths)
     if recipe.request.norm is not None and given.H is None:
@@ -33,7 +33,7 @@ def fit(recipe: Recipe, listener: Listener | None = None) -> Fit:
     return Fit(H, encoding, run.status, run.history)
 
 
-def _best_run(recipe: Recipe, listener: Listener | None) -> Run:
+def best_run(recipe: Recipe, listener: Listener | None) -> Run:
     request = recipe.request
     restarts = [Restart(recipe.init if recipe.given.H is None else None, request.random_state)]
     if request.n_init > 1:  # NNDSVD would find the same start again.
@@ -54,7 +54,7 @@ def finished(recipe: Recipe, dtype: DTypeLike, H: np.ndarray) -> tuple[np.ndarra
     request, given = recipe.request, recipe.given
     limit, lengths = limit_of(request.max_nonzero_H, H.shape[1]), np.ones(len(H))
     if limit is not None:  # A callback may stop a run before its limits are in force.
-        H = project(H, limit)
+        H = np.copysign(project(np.abs(H), limit), H)
     if request.norm is not None:
         H, lengths = unit_rows(H, request.norm, limit)
     H = H.astype(dtype)
@@ -65,6 +65,7 @@ def finished(recipe: Recipe, dtype: DTypeLike, H: np.ndarray) -> tuple[np.ndarra
 
 def shares(H: np.ndarray, code_sums: np.ndarray) -> np.ndarray:
     """Each component's part of the sum of W H. `code_sums` may have any common factor."""
+    H = np.abs(H)
     parts = code_sums * (H / (H.max() or 1)).sum(axis=1, dtype=np.float64)
     return parts / parts.sum() if parts.any() else np.full(len(H), 1 / len(H))
 
@@ -76,4 +77,7 @@ def share_order(H: np.ndarray, code_sums: np.ndarray, n_fixed: int) -> np.ndarra
 
 
 def reordered(H: np.ndarray, encoding: Encoding, order: np.ndarray) -> tuple[np.ndarray, Encoding]:
-    return H[order], encoding._replace(W=encoding.W[:, order], sums=encoding.sums[order])
+    prior = encoding.prior and encoding.prior.reordered(order)
+    return H[order], encoding._replace(
+        W=encoding.W[:, order], sums=encoding.sums[order], prior=prior
+    )

@@ -7,7 +7,7 @@ import numpy as np
 from ..._solver import Adaptive, Ending, History, Inertia, Move, Settings, Status
 from ..._types import Precision, Seed
 from ..constraints import Constraint
-from ..data.source import Data
+from ..data.source import Data, Source
 from ..data.units import Units
 from ..encode import Encoding, encode, own_codes
 from ..geometries import Multiplicative, Orders
@@ -20,7 +20,18 @@ from ..problems.by_rows import ByRows, Minibatches
 from ..problems.two_way import TwoWay
 from ..problems.working import WorkingData
 from ..request import Request
-from ..starts import Setting, Start, generator, given_codes, make_start, with_fixed, without_zeros
+from ..starts import (
+    Evened,
+    Setting,
+    Start,
+    as_corners,
+    generator,
+    given_codes,
+    make_start,
+    semi_start,
+    with_fixed,
+    without_zeros,
+)
 from . import costs
 from .stages import Listener, Run, Stage, run_stages
 from .tightening import loose_stages
@@ -53,7 +64,8 @@ class Recipe:
     @staticmethod
     def beyond_nmf(request: Request, data: Data, given: Given) -> bool:
         """Whether the problem is one that scikit-learn's NMF cannot pose."""
-        return bool(request.limited or request.kept_norm or data.masked or given.n_fixed)
+        asked = request.limited or request.kept_norm or request.measured or given.n_fixed
+        return bool(asked or data.masked or data.weighted)
 
     def __post_init__(self) -> None:
         self.geometry = self.bregman(self.request)
@@ -105,7 +117,7 @@ class Recipe:
 
     def codes(self, run: Run, H: np.ndarray, lengths: np.ndarray) -> Encoding:
         """The codes for H, which is that of the `run` divided by `lengths`."""
-        solved = encode(self.request, self.data, H, measure=True)
+        solved = encode(self.request, self.data, H)
         # Where a code has several minima, the solve may miss the one that the run was in.
         convex = run.work.loss.quadratic and self.request.max_nonzero_W is None
         if convex or run.status is Status.STOPPED:
@@ -153,19 +165,27 @@ class Recipe:
         It may lead to another minimum than scikit-learn's start does, which is not worth risking
         where epochs cost little.
         """
-        few = costs.FEW_ENTRIES
-        if self.request.loss.quadratic:
-            few = 0 if self.beyond_nmf(self.request, self.data, self.given) else SMALL
+        few = SMALL if self.request.loss.quadratic else costs.FEW_ENTRIES
+        if self.request.limited and self.request.loss.quadratic:  # Its parts are compact.
+            return "rotated"
         return "nndsvda" if self.data.survey.n_stored < few else "rotated"
 
     def start(self, work: WorkingData, init: str, rng: np.random.RandomState, seed: Seed) -> Start:
-        setting = Setting.sampled(self.data, work.source, work.units, work.rank)
-        start = make_start(init, setting, rng, seed)
-        return self.without_zeros(work, start, 0.5) if init in ("rotated", "nndsvd") else start
+        data, source = self.data, work.source
+        if data.weighted:
+            source = Evened(source, data.shape[1], data.uneven)
+        setting = Setting.sampled(data, source, work.units, work.rank)
+        if self.request.semi and work.rank <= min(data.shape):
+            start = semi_start(setting, rng, turned=init == "random")
+        else:
+            start = make_start(init, setting, rng, seed)
+        start = self.without_zeros(source, start, 0.5) if init in ("rotated", "nndsvd") else start
+        start = source.restored(start) if isinstance(source, Evened) else start
+        return as_corners(start, work.source, work.units) if self.request.sum_to_one else start
 
-    def without_zeros(self, work: WorkingData, start: Start, blend: float) -> Start:
+    def without_zeros(self, source: Source, start: Start, blend: float) -> Start:
         multiplicative = self.geometry == "multiplicative"
-        return without_zeros(start, work.source, blend) if multiplicative else start
+        return without_zeros(start, source, blend) if multiplicative else start
 
     def _drawn(self, work: WorkingData, init: str, rng: np.random.RandomState, seed: Seed) -> Start:
         start, fixed = self.start(work, init, rng, seed), self.given.fixed
@@ -176,7 +196,7 @@ class Recipe:
     def _given_start(self, work: WorkingData) -> Start:
         W, units = self.given.W, work.units
         codes = None if W is None else given_codes(work.source, W, 1 / units.of_W, units.dtype)
-        return Start(self.given.components(units), codes)
+        return Start(units.working(self.given.whole), codes)
 
     def orders(self, rng: np.random.RandomState, seed: Seed) -> Orders:
         return Orders(int(rng.randint(2**31)) if self.request.shuffle else 0)
@@ -260,7 +280,7 @@ class Recipe:
 
     @property
     def _two_way(self) -> bool:
-        whole = self.data.in_memory and not self.data.masked
+        whole = self.data.in_memory and not (self.data.masked or self.data.weighted)
         return self._plain and whole and self.estimators != ["full"]
 
     @property

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._solver import History, Status
 from ..._threads import NAP, lent, pool_size
 from ..._types import Seed
 from ..data.shared import SharedReads
@@ -32,6 +33,16 @@ class Restart(NamedTuple):
     seed: Seed
 
 
+class Outcome(NamedTuple):
+    """What is kept of a run."""
+
+    objective: float
+    place: int
+    H: np.ndarray
+    status: Status
+    history: History
+
+
 def random_restarts(rng: np.random.RandomState, count: int) -> list[Restart]:
     return [Restart("random", seed) for seed in rng.randint(2**31, size=count).tolist()]
 
@@ -45,8 +56,8 @@ def run_all(
     """
     if recipe.data.survey.n_observed == 0:
         raise ValueError(
-            f"X has no observed entry: all are NaN or missing_values={recipe.request.missing}. "
-            "Check the data, or change missing_values."
+            "X has no observed entry: all are NaN, have the weight 0, or equal missing_values="
+            f"{recipe.data.meaning.missing}. Check the data and the weights, or change that."
         )
     work = recipe.working_data()
     alone = len(restarts) == 1 or listener or recipe.request.verbose

@@ -72,8 +72,8 @@ class Stibpalm(Recipe):
     def improved(self, run: Run, listener: Listener | None) -> Run:
         request, data, given = self.request, self.data, self.given
         small = given.rank > 1 and data.shape[0] * data.shape[1] <= costs.FEW_ENTRIES
-        free = given.H is given.fixed is None and not (request.limited or request.kept_norm)
-        if small and free and self.estimators == ["full"] and not (self._plain or data.masked):
+        free = given.H is None and not self.beyond_nmf(request, data, given)
+        if small and free and self.estimators == ["full"] and not self._plain:
             return split_and_merge(self, run, listener)
         return run
 
@@ -100,6 +100,12 @@ def check_request(request: Request) -> None:
             f"Invalid beta_loss parameter: solver {request.solver!r} does not handle "
             f"beta_loss = {beta_loss!r}. Use solver='stibpalm' or solver='mu'."
         )
+    if recipe.bregman(request) == "multiplicative":
+        for name in request.measured.keys() - {"outlier_threshold"}:
+            raise ValueError(
+                f"solver={request.solver!r} only multiplies positive numbers, so it cannot serve "
+                f"{name}={getattr(request, name)!r}. Use the default solver."
+            )
     ahead = isinstance(inertia, Inertia) and any(
         (inertia.gamma1, inertia.gamma2, inertia.mu1, inertia.mu2)
     )

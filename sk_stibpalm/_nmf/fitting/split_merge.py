@@ -28,7 +28,9 @@ def split_and_merge(recipe: Recipe, run: Run, listener: Listener | None) -> Run:
     while run.status is Status.CONVERGED and failures < _FAILURES and history.epochs < budget:
         if X is None and (X := _if_mostly_empty(run.work)) is None:
             break
-        start = recipe.without_zeros(run.work, Start(_proposal(run, X, failures), None), 0.01)
+        start = recipe.without_zeros(
+            run.work.source, Start(_proposal(run, X, failures), None), 0.01
+        )
         stages = recipe.stages(run.work, start, Orders(0), budget - history.epochs)
         trial = run_stages(stages, start, generator(0), listener)
         better = trial.objective < (1 - _GAIN) * run.objective

@@ -7,14 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._solver import Iterate, Move
+from ..._threads import split_range
 from ..constraints import Constraint
 from ..data.factor import pair_product, pair_table
+from ..loops.columns import sweep_columns
 from ..loops.hals import DEAD, Sweeps
-from ..loops.nnls import solve_codes
-
-# A row that shows under this share of a component is not fitted as if it showed even less, or
-# its code could grow without bound.
-_BARELY_SHOWN = 1e-5
 
 
 class Terms(NamedTuple):
@@ -41,7 +38,6 @@ class Gram:
     curvature: np.ndarray
     constraint: Constraint
     order: np.ndarray
-    of_codes: bool = False
 
     def advance(self, x: Iterate, target: np.ndarray, move: Move) -> Stepped:
         """`move` with the exact gradient, in one compiled pass where that can be."""
@@ -51,11 +47,10 @@ class Gram:
         return Stepped(Iterate(new, x.now, x.before), violation)
 
     def sweeps(self, size: float) -> Sweeps:
-        l1, l2, limit, _, complete = self.constraint.fused
+        l1, l2, limit, _, complete, signed = self.constraint.fused
         # An l1 penalty clears a row that has no partner.
-        return Sweeps(
-            self.curvature, self.order, size, l1, l2, limit if complete else None, float(not l1)
-        )
+        numbers = size, l1, l2, limit if complete else None, float(not l1)
+        return Sweeps(self.curvature, self.order, *numbers, signed=signed)
 
     def _apply(self, x: Iterate, target: np.ndarray, move: Move) -> Stepped:
         return Stepped(move.apply(x, lambda point: self.product(point) - target, self))
@@ -95,7 +90,7 @@ class Gram:
     def solve(self, target: np.ndarray, start: np.ndarray, ridge: np.ndarray) -> np.ndarray:
         """The minimiser of ``φ(x) - <target, x> + penalty``, item-major, in float64."""
         grams, b, x = self.systems(target, start, 1.0)
-        solve_codes(grams, b, x, ridge, self.constraint.fused.limit)
+        self.constraint.solve(grams, b, x, ridge)
         return x
 
     def systems(self, target: np.ndarray, start: np.ndarray, size: float) -> tuple[np.ndarray, ...]:
@@ -106,36 +101,46 @@ class Gram:
         return grams, b, start.T.astype(np.float64, order="C")
 
 
+@dataclass
 class ColumnGram(Gram):
-    """The Gram geometry with missing values, where each column has its own matrix."""
+    """The Gram geometry with weights or missing values, where each column has its own matrix."""
+
+    damping: float = 0.0  # A row's least curvature, as a share of its largest in any column.
 
     def advance(self, x: Iterate, target: np.ndarray, move: Move) -> Stepped:
         return self._apply(x, target, move)
 
     def ridge(self, dtype: np.dtype) -> np.ndarray:
+        return self._floors() * (1e-4 if dtype == np.float64 else 0.1)
+
+    def _floors(self) -> np.ndarray:
         diagonal = pair_table(math.isqrt(2 * len(self.curvature))).diagonal()
-        largest = self.curvature[diagonal].max(axis=1).astype(np.float64)
-        return largest * (1e-9 if dtype == np.float64 else 1e-6)
+        if not self.damping:
+            return np.zeros(len(diagonal))
+        return self.damping * self.curvature[diagonal].max(axis=1, initial=0).astype(np.float64)
 
     def row_by_row(self, *step: np.ndarray, size: float) -> np.ndarray:
-        return self.sweep(step[1], step[2], size, self.constraint.of_free_rows)
-
-    def sweep(
-        self, center: np.ndarray, gradient: np.ndarray, size: float, rest: Constraint | None = None
-    ) -> np.ndarray:
-        table = pair_table(len(center))
-        l1, l2 = (min(size * weight, 1e30) for weight in self.constraint.fused[:2])
-        damping = _BARELY_SHOWN * self.of_codes
-        x, change = center.copy(), np.zeros_like(center)
-        for k in self.order:
-            row = self.curvature[table[k]]
-            pull = size * gradient[k] + l1 + np.einsum("ji,ji->i", row, change)
-            bend = np.maximum(row[k], damping * row[k].max()) + l2
-            # Where nothing was observed, nothing is predicted.
-            new = np.maximum(row[k] * x[k] - pull, 0) / np.where(bend > DEAD, bend, np.inf)
-            x[k] = new if rest is None else rest.impose(new[None], np.sqrt(bend))[0]
-            change[k] = x[k] - center[k]
+        center, gradient = step[1:]
+        if self.constraint.fused.complete:
+            return self.sweep(center, gradient, size)
+        x, rest, floors = center.copy(), self.constraint.of_free_rows, self._floors()
+        for turn, k in enumerate(self.order):
+            self._sweep((x, center, gradient), self.order[turn : turn + 1], size, floors)
+            bend = self.curvature[pair_table(len(x))[k, k]] + min(size * rest.fused.l2, 1e30)
+            x[k] = rest.impose(x[k : k + 1], np.sqrt(bend))[0]
         return x
+
+    def sweep(self, center: np.ndarray, gradient: np.ndarray, size: float) -> np.ndarray:
+        self._sweep((x := center.copy(), center, gradient), self.order, size, self._floors())
+        return x
+
+    def _sweep(self, step: tuple, order: np.ndarray, size: float, floors: np.ndarray) -> None:
+        (rank, length), dtype, fused = step[0].shape, step[0].dtype, self.constraint.fused
+        matrices = np.ascontiguousarray(self.curvature, dtype), pair_table(rank), floors
+        step = tuple(np.ascontiguousarray(array, dtype) for array in step)
+        numbers = float(size), min(size * fused.l1, 1e30), min(size * fused.l2, 1e30), fused.signed
+        cost = 4 * rank * (len(order) + rank)
+        split_range(sweep_columns, length, cost, matrices, step, order, numbers)
 
     def product(self, x: np.ndarray) -> np.ndarray:
         return pair_product(self.curvature, x)

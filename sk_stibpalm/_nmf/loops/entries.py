@@ -22,46 +22,50 @@ def differentiate(
     places: tuple[int, int, int],
     count: int,
     form: np.ndarray,
-    masked: bool,
-    measure: bool,
+    flags: tuple[bool, bool],
+    counts: np.ndarray | None,
 ) -> float:
     """Split the derivative in y as plus - minus, and return the divergence if `measure`.
 
     `places` has the offset of x in X, and those in `work` of y, which becomes x y^(beta - 2), and
-    of what becomes y^(beta - 1). If `masked`, that last holds 1 or 0 for observed or not;
-    otherwise it is left alone when beta is 1. Wherever y divides, it counts as at least
-    ``max(form[FLOOR], form[SHARE] * x)``.
+    of what becomes y^(beta - 1). If `masked`, that last holds the weights, and X holds x times
+    them; otherwise it is left alone when beta is 1. `counts` has a further weight for each band.
+    Wherever y divides, it counts as at least ``max(form[FLOOR], form[SHARE] * x)``.
     """
-    data, fitted, plus = places
+    (data, fitted, plus), (masked, measure), lanes = places, flags, BAND_BYTES // work.itemsize
     beta, floor, share, cut = form[BETA], form[FLOOR], form[SHARE], form[CUT]
     sums = zero_like(load_band(X, data))
-    for i in range(0, count, BAND_BYTES // work.itemsize):
+    for i in range(0, count, lanes):
         x, y = load_band(X, data + i), load_band(work, fitted + i)
+        weight = zero_like(x) + 1.0
         if masked:
-            y = y * load_band(work, plus + i)
+            weight = load_band(work, plus + i)
+            x, y = if_above(weight, 0.0, x / weight, 0.0), y * if_above(weight, 0.0, 1.0, 0.0)
+        if counts is not None:
+            weight = weight * counts[i // lanes]
         safe = at_least(y, at_least(x * share, floor))
         if beta == 1:
             ratio = x / safe
-            store(work, fitted + i, ratio)
+            store(work, fitted + i, ratio * weight)
+            if masked:
+                store(work, plus + i, weight)
             if measure:  # In this form a close fit cancels no digits.
-                sums = fma(safe, fma(ratio, log(ratio), 1.0 - ratio), sums + (y - safe))
+                sums = fma(fma(safe, fma(ratio, log(ratio), 1.0 - ratio), y - safe), weight, sums)
         elif beta == 0:  # Zeros are never observed.
             inverse = if_above(x, 0.0, 1.0 / safe, 0.0)
-            ratio = x * inverse
+            ratio, inverse = x * inverse, inverse * weight
             store(work, plus + i, inverse)
             store(work, fitted + i, ratio * inverse)
             if measure:  # scikit-learn counts an entry under its epsilon as -1.
                 value = if_above(x, cut, ratio - 1.0 - log(ratio), if_above(x, 0.0, -1.0, 0.0))
-                sums = sums + fma(y, 0.0, value)
+                sums = fma(fma(y, 0.0, value), weight, sums)
         else:
-            power = exp(log(safe) * (beta - 1))
-            if masked:
-                power = power * load_band(work, plus + i)
+            power = exp(log(safe) * (beta - 1)) * weight
             store(work, plus + i, power)
             store(work, fitted + i, x / safe * power)
             if measure:
                 rest = if_above(x, cut, safe, y) * (beta - 1) - if_above(x, cut, x, 0.0) * beta
-                sums = sums + (if_above(x, cut, exp(log(x) * beta), 0.0) + rest * power)
+                sums = sums + fma(if_above(x, cut, exp(log(x) * beta), 0.0), weight, rest * power)
     return total64(sums) / (1.0 if beta in (0.0, 1.0) else beta * (beta - 1))
 
 
@@ -69,7 +73,7 @@ def differentiate(
 def differentiate_all(
     values: np.ndarray, fitted: np.ndarray, plus: np.ndarray, form: np.ndarray
 ) -> float:
-    """`differentiate` on whole arrays of observed entries."""
+    """`differentiate` on whole arrays of entries, whose weights are in `plus`."""
     work = workspace(fitted.dtype.type(0), 3 * _RUN)
     lanes, value = BAND_BYTES // values.itemsize, 0.0
     for at in range(0, values.size, _RUN):
@@ -78,8 +82,8 @@ def differentiate_all(
         for i in range(0, count, lanes):
             store(work, i, part_band(values, at + i, left - i))
             store(work, _RUN + i, part_band(fitted, at + i, left - i))
-            store(work, 2 * _RUN + i, zero_like(load_band(work, i)) + 1.0)
-        value += differentiate(work, work, (0, _RUN, 2 * _RUN), count, form, count < 0, count > 0)
+            store(work, 2 * _RUN + i, part_band(plus, at + i, left - i))
+        value += differentiate(work, work, (0, _RUN, 2 * _RUN), count, form, (True, True), None)
         for i in range(0, count, lanes):
             store_part(fitted, at + i, load_band(work, _RUN + i), left - i)
             store_part(plus, at + i, load_band(work, 2 * _RUN + i), left - i)

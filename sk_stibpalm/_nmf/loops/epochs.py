@@ -27,10 +27,10 @@ def gram_epochs(
     for t in range(len(inertia)):
         for side in range(2):
             x, own, other, scale = factors[side], t + side, 1 - side, inertia[t]
-            a, b, c, d, size, l1, l2, idle, exact = numbers[side]
+            a, b, c, d, size, l1, l2, idle, exact, floor = numbers[side]
             new, target, first = x[t + 3], targets[other][t + 1], t * 0
             past = curvatures[side][own], x[t + 2], x[t + 1], x[t], targets[side][own]
-            weighed = a * scale, b * scale, c * scale, d * scale, size, l1, l2, idle, exact
+            weighed = a * scale, b * scale, c * scale, d * scale, size, l1, l2, idle, exact, floor
             strip, problem = STRIP_BYTES // x.itemsize, (*past, orders[side][t])
             sweep_range(problem, weighed, new, None, strip, None, first, new.shape[1])
             gram_range(new, curvatures[other][t + 1], first, new.shape[1])
@@ -70,7 +70,8 @@ def multiplicative_epochs(
                 row_sums(x[t + 1], positive)
                 positive = positive[:0]
             parts = positive, minus[other][t + 1]
-            loss = divergence_terms(rows, tiles[side], side == 0, both, form, side == 1, parts)
+            own_tiles, measure = tiles[side], side == 1
+            loss = divergence_terms(rows, own_tiles, side == 0, both, form, measure, parts, None)
         losses[t + 1] = loss
         if not loss <= losses[t]:
             return t + 1

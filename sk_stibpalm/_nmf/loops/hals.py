@@ -40,12 +40,14 @@ class Sweeps(NamedTuple):
     limit: int | None = None
     idle: float = 1.0
     measures: bool = False
+    signed: bool = False  # v may be negative. That allows neither l1 nor a limit.
 
     def plain(self, center: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         return self.inertial((center,) * 3, (0.0,) * 4, gradient, exact=False)[0]
 
     def numbers(self, weights: tuple, exact: bool = True) -> tuple:
-        return (*weights, self.size, self.l1, self.l2, self.idle, 1.0 * exact)
+        floor = -np.inf if self.signed else 0.0
+        return (*weights, self.size, self.l1, self.l2, self.idle, 1.0 * exact, floor)
 
     def inertial(
         self, past: tuple, weights: tuple, target: np.ndarray, exact: bool = True
@@ -86,7 +88,7 @@ def sweep_range(
     scaled so that a row's minimum is just the larger of their sum and of its bound, -offset.
     """
     gram, now, before, earlier, slope, order = arrays
-    alpha1, alpha2, gamma1, gamma2, size, l1, l2, idle, exact = numbers
+    alpha1, alpha2, gamma1, gamma2, size, l1, l2, idle, exact, floor = numbers
     (rank, length), strip = now.shape, STRIP_BYTES // now.itemsize
     l1, l2, moving = size * l1, size * l2, alpha1 + alpha2 + gamma1 + gamma2 > 0
     bound, constant, sums = rank * width, 2 * rank * width, 3 * rank * width
@@ -138,7 +140,7 @@ def sweep_range(
                     old = load_strip(tiles, here)
                     steps = _violation(old - load_strip(tiles, bound + here), z - old)
                     store(tiles, sums, fma(steps, gram[k, k] + l2, load_strip(tiles, sums)))
-                store(tiles, here, at_least(z, load_strip(tiles, bound + here)))
+                store(tiles, here, at_least(z, load_strip(tiles, bound + here) + floor))
             if keep is not None:
                 _limit_row(tiles, k * width, bound, width, keep)
         if sizes is not None:

@@ -11,7 +11,6 @@ from .entries import BETA, FLOOR, SHARE, differentiate
 from .nnls import active_set
 from .products import PITCH, RUN, add_dots
 from .simd import BAND_BYTES, load_band, part_band, store, workspace
-from .sparse import CSR
 from .vectors import at_least, count_above, fma, if_above, sqrt, total, zero_like
 
 _MOST_STEPS, _MOST_TRIALS = 60, 14
@@ -53,7 +52,8 @@ def _evaluate(row: Row, vectors: np.ndarray, form: np.ndarray, l2: float) -> tup
         store(work, _MINUS * n + i, y)
         store(work, _PLUS * n + i, load_band(work, _SEEN * n + i))
         emptied += count_above(if_above(x, 0.0, load_band(work, _FITTED * n + i), 0.0) * 0.02, y)
-    value += differentiate(work, work, (_DATA * n, _MINUS * n, _PLUS * n), n, form, masked, n >= 0)
+    places = _DATA * n, _MINUS * n, _PLUS * n
+    value += differentiate(work, work, places, n, form, (masked, n >= 0), None)
     return value, emptied > 0
 
 
@@ -192,10 +192,14 @@ def solve_dense(
 
 @compiled
 def solve_sparse(
-    X: CSR, packed: np.ndarray, problem: Problem, W: np.ndarray, arrays: tuple, part: tuple
+    X: tuple, packed: np.ndarray, problem: Problem, W: np.ndarray, arrays: tuple, part: tuple
 ) -> None:
-    """The same on the stored entries. Under Kullback-Leibler the others add a linear term."""
-    (indptr, indices, data), (sums, form, numbers, limit), (work, spaces) = X, problem, arrays
+    """The same on the stored entries. Under Kullback-Leibler the others add a linear term.
+
+    X is CSR, and then the weights of its entries, which may be empty.
+    """
+    (indptr, indices, data, weights), (sums, form, numbers, limit) = X, problem
+    work, spaces = arrays
     rank, lanes, vectors, l1 = W.shape[0], BAND_BYTES // data.itemsize, spaces[0], numbers[0]
     B = workspace(work[0], rank * (work.size // _RUNS))
     for row in range(*part):
@@ -203,7 +207,9 @@ def solve_sparse(
         n = (length // lanes + 1) * lanes
         for i in range(0, n, lanes):
             store(work, _DATA * n + i, part_band(data, first + i, length - i))
-            store(work, _SEEN * n + i, zero_like(load_band(work, 0)) + 1.0)
+            ones = zero_like(load_band(work, 0)) + 1.0
+            seen = part_band(weights, first + i, length - i) if weights.size else ones
+            store(work, _SEEN * n + i, seen)
         for k in range(rank):
             store(B, (k + 1) * n - lanes, zero_like(load_band(work, 0)))
         for i in range(length):
@@ -214,6 +220,6 @@ def solve_sparse(
             rest = whole - _dot(B, k * n, work, _SEEN * n, n) if form[BETA] == 1 else 0.0
             vectors[_CODE, k], vectors[_POSITIVE, k] = W[k, row], l1 + whole
             vectors[_REST, k] = l1 + (rest if rest > 0 else 0.0)
-        _solve_row((B, n, work, length < 0), form, numbers, limit, spaces)
+        _solve_row((B, n, work, weights.size > 0), form, numbers, limit, spaces)
         for k in range(rank):
             W[k, row] = vectors[_CODE, k]

@@ -10,11 +10,12 @@ from ..._threads import split_range
 
 # Slopes under this share of their terms are rounding.
 _SLOPE = 1e-13
+_ROUNDING = 1e-14
 # A system is singular if a Cholesky pivot is under this many times the ridge.
 _SINGULAR = 100
 # In a fit, a code is searched for in this many tries, over the square of its limit.
 _EFFORT = 150
-_BARRED, _ZERO, _FREE = -1, 0, 1
+BARRED, ZERO, FREE = -1, 0, 1
 
 
 def solve_codes(
@@ -24,9 +25,9 @@ def solve_codes(
 
     def some_codes(start: int, stop: int) -> None:
         own = grams if len(grams) == 1 else grams[start:stop], b[start:stop], x[start:stop]
-        _solve_all(*own, spaces := _spaces(ridge))
+        _solve_all(own, ridge, spaces := spaces_for(x.shape[1]))
         if limit is not None and limit < x.shape[1]:
-            _limit_all(own, limit, 2 * x.shape[1] + 1, x[:0], spaces)
+            _limit_all(own, ridge, limit, 2 * x.shape[1] + 1, x[:0], spaces)
 
     split_range(some_codes, len(x), 60 * x.shape[1] ** 2, multiple=1)
 
@@ -35,19 +36,27 @@ def limit_codes(
     grams: np.ndarray, b: np.ndarray, x: np.ndarray, ridge: np.ndarray, limit: int, old: np.ndarray
 ) -> None:
     """A quicker search, for the epochs of a fit: from a rough `x` and the `old` codes."""
-    _limit_all((grams, b, x), limit, _EFFORT // limit**2, old, _spaces(ridge))
+    _limit_all((grams, b, x), ridge, limit, _EFFORT // limit**2, old, spaces_for(x.shape[1]))
 
 
-def _spaces(ridge: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    return ridge, np.empty((len(ridge) + 3, len(ridge))), np.empty((2, len(ridge)), np.intp)
+def spaces_for(rank: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    return np.empty(rank), np.empty((rank + 3, rank)), np.empty((2, rank), np.intp)
+
+
+@inner_loop
+def _set_ridge(A: np.ndarray, ridge: np.ndarray, spaces: tuple) -> None:
+    """However heavy a sample's weights, the ridge must show beside its own rounding."""
+    for j in range(len(ridge)):
+        spaces[0][j] = ridge[j] if ridge[j] > _ROUNDING * A[j, j] else _ROUNDING * A[j, j]
 
 
 @compiled
-def _solve_all(grams: np.ndarray, b: np.ndarray, x: np.ndarray, spaces: tuple) -> None:
-    marks = spaces[2]
+def _solve_all(systems: tuple, ridge: np.ndarray, spaces: tuple) -> None:
+    (grams, b, x), marks = systems, spaces[2]
     for i in range(x.shape[0]):
         for j in range(x.shape[1]):
-            marks[0, j] = _FREE if x[i, j] > 0 else _ZERO
+            marks[0, j] = FREE if x[i, j] > 0 else ZERO
+        _set_ridge(grams[i % grams.shape[0]], ridge, spaces)
         active_set(grams[i % grams.shape[0]], b[i], x[i], x.shape[1], spaces)
 
 
@@ -77,9 +86,9 @@ def active_set(A: np.ndarray, b: np.ndarray, x: np.ndarray, count: int, spaces: 
                     slope[j] -= A[k, j] * weight
         size, done = 0, settled
         for j in range(rank):
-            if settled and status[j] == _ZERO and slope[j] > _SLOPE * abs(b[j]) and A[j, j] > 0:
-                status[j], done = _FREE, False
-            if status[j] == _FREE and A[j, j] > 0:
+            if settled and status[j] == ZERO and slope[j] > _SLOPE * abs(b[j]) and A[j, j] > 0:
+                status[j], done = FREE, False
+            if status[j] == FREE and A[j, j] > 0:
                 free[size] = j
                 size += 1
         if done:
@@ -113,21 +122,24 @@ def active_set(A: np.ndarray, b: np.ndarray, x: np.ndarray, count: int, spaces: 
         for r in range(size):
             x[free[r]] += (length if landed else 1.0) * step[r]
             if r == blocking or (x[free[r]] <= 0 and step[r] < 0):
-                x[free[r]], status[free[r]] = 0, _ZERO
+                x[free[r]], status[free[r]] = 0, ZERO
         settled = blocking < 0
         landed = landed or settled
 
 
 @compiled
-def _limit_all(systems: tuple, limit: int, tries: int, old: np.ndarray, spaces: tuple) -> None:
+def _limit_all(
+    systems: tuple, ridge: np.ndarray, limit: int, tries: int, old: np.ndarray, spaces: tuple
+) -> None:
     """Prune each code, grow another from nothing, and swap entries of the better."""
     grams, b, x = systems
     rank, trial = x.shape[1], np.empty(x.shape[1])
     for i in range(x.shape[0]):
         A, target, best = grams[i % grams.shape[0]], b[i], x[i]
-        count, gain = _count(best), 0.0
+        count, gain = count_of(best), 0.0
         if count <= limit:
             continue
+        _set_ridge(A, ridge, spaces)
         while count > limit:
             keep = count - 1
             if old.size:  # Larger strides.
@@ -135,13 +147,13 @@ def _limit_all(systems: tuple, limit: int, tries: int, old: np.ndarray, spaces: 
             for _ in range(count - keep):
                 best[_weakest(A, best)] = 0
             gain = _refit(A, target, best, -1, spaces)
-            count = _count(best)
+            count = count_of(best)
         left = tries
         for dropped in range(-2 if old.size else -1, 2 * rank):
             if dropped == -2:  # So that no epoch makes a code worse.
                 for j in range(rank):
                     trial[j] = old[i, j]
-                value = _refit(A, target, trial, -1, spaces) if _count(trial) <= limit else 0.0
+                value = _refit(A, target, trial, -1, spaces) if count_of(trial) <= limit else 0.0
             elif left > 0 and (dropped < 0 or best[dropped % rank] > 0):
                 for j in range(rank):
                     trial[j] = 0 if dropped < 0 or j == dropped % rank else best[j]
@@ -155,7 +167,7 @@ def _limit_all(systems: tuple, limit: int, tries: int, old: np.ndarray, spaces: 
 
 
 @inner_loop
-def _count(x: np.ndarray) -> int:
+def count_of(x: np.ndarray) -> int:
     count = 0
     for value in x:
         count += value > 0
@@ -176,7 +188,7 @@ def _refit(A: np.ndarray, b: np.ndarray, x: np.ndarray, extra: int, spaces: tupl
     """Solve on the support of x and the entry `extra`. Twice the objective's fall from 0."""
     _, work, marks = spaces
     for j in range(x.size):
-        marks[0, j] = _FREE if x[j] > 0 or j == extra else _BARRED
+        marks[0, j] = FREE if x[j] > 0 or j == extra else BARRED
     active_set(A, b, x, x.size, spaces)
     gain = 0.0
     for j in range(x.size):
@@ -197,7 +209,7 @@ def _grow(
             allowed = x[j] == 0 and (dropped < 0 or j != dropped % x.size)
             if allowed and slope > 0 and slope * slope > most * A[j, j] and A[j, j] > 0:
                 choice, most = j, slope * slope / A[j, j]
-        if choice < 0 or _count(x) >= limit:
+        if choice < 0 or count_of(x) >= limit:
             break
         gain = _refit(A, b, x, choice, spaces)
     return gain

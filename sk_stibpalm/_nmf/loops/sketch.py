@@ -15,15 +15,16 @@ def sketched_step(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
     """`Sweeps.inertial` on the target ``stack[r:2r] + shift @ stack[:2r]``, where r is the rank.
 
-    `basis` is (anchor, stack). Returns the new x, its Gram matrix, the probe
-    ``(x - anchor) @ stack[r:].T`` and the inner product of x with the target.
+    `basis` is (anchor, stack, counts). Returns the new x, its Gram matrix, the probe
+    ``(x - anchor) @ stack[r:].T`` and the inner product of x with the target. In these three,
+    each item has the weight `counts`.
     """
     (rank, length), out = past[0].shape, np.empty_like(past[0])
     part = part_of(length)
     sums = np.zeros((-(-length // part), 2, rank, 2 * rank + 4))
-    problem = (sweeps.gram, *past, out, sweeps.order), sweeps.numbers(weights), shift, (*basis,)
+    problem = (sweeps.gram, *past, out, sweeps.order), sweeps.numbers(weights), shift, basis[:2]
     cost = (rank + 16) * (len(sweeps.order) + 6 * rank)
-    split_range(_step, length, cost, *problem, sums, part, multiple=part)
+    split_range(_step, length, cost, *problem, basis[2], sums, part, multiple=part)
     probe, rest = sums.sum(axis=0)
     return out, rest[:, :rank].copy(), probe[:, : 2 * rank], rest[0, -1]
 
@@ -34,6 +35,7 @@ def _step(
     numbers: tuple,
     shift: np.ndarray,
     basis: tuple,
+    counts: np.ndarray | None,
     sums: np.ndarray,
     part: int,
     start: int,
@@ -64,11 +66,16 @@ def _step(
             along = zero_like(load_strip(work, 0))
             for i in range(0, count, strip):
                 x, here = load_strip(work, new + k * PITCH + i), move + k * PITCH + i
+                moved = x - part_strip(anchor, k * length + at + i, count - i)
+                if counts is not None:  # The first rows of the stack have served.
+                    weight = part_strip(counts, at + i, count - i)
+                    x, moved = x * weight, moved * weight
+                    store(work, k * PITCH + i, x)
                 along = fma(x, load_strip(work, here), along)
-                store(work, here, x - part_strip(anchor, k * length + at + i, count - i))
+                store(work, here, moved)
             gram[0, -1] += total64(along)
         add_dots(work, (move, rank), (rank * PITCH, 2 * rank), count, probe)
-        add_dots(work, (new, rank), (new, rank), count, gram)
+        add_dots(work, (new if counts is None else 0, rank), (new, rank), count, gram)
         for k in range(rank):
             for j in range(k):
                 gram[j, k] = gram[k, j]

@@ -137,10 +137,10 @@ def csr_ratios(
 ) -> None:
     """Some rows of ``R = X / (W @ H.T)``, and in the same pass of its products.
 
-    `ratios` receives the stored entries of R. ``out = R @ H`` and ``sums += R.T @ W`` may be empty.
-    `floors` are those of `differentiate`.
+    `ratios` receives the stored entries of R. ``out = R @ H`` and ``sums += R.T @ counted`` may be
+    empty. `floors` are those of `differentiate`.
     """
-    (indptr, indices, data), (W, H), (out, sums, ratios) = X, factors, results
+    (indptr, indices, data), (W, H, counted), (out, sums, ratios) = X, factors, results
     floor, share, width = data.dtype.type(floors[0]), data.dtype.type(floors[1]), W.shape[1]
     for i in range(start, stop):
         # Short loops over one row, whose part of H stays in cache, overlap their entries better
@@ -161,7 +161,7 @@ def csr_ratios(
                 value = fma(load(H, indices[p] * width + k, wide), ratios[p], value)
             store(out, i * width + k, value)
         for k in range(0, width if sums.size else 0, 32):
-            code = load(W, i * width + k, wide)
+            code = load(counted, i * width + k, wide)
             for p in range(first, last):
                 at = indices[p] * width + k
                 store(sums, at, fma(code, ratios[p], load(sums, at, wide)))

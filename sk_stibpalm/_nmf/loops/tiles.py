@@ -159,10 +159,12 @@ def divergence_terms(
     form: np.ndarray,
     measure: bool,
     out: tuple[np.ndarray, np.ndarray],
+    counts: np.ndarray | None,
 ) -> float:
     """The two parts of a beta-divergence's gradient in `own`, and the divergence if `measure`.
 
-    `mask` has the shape of X and no gaps. It, the `tiles` of X and `plus` may be empty.
+    `mask` has the shape of X and no gaps. It, the `tiles` of X and `plus` may be empty. `counts`
+    weigh the other items.
     """
     (X, step, mask), (own, other), (plus, minus) = rows, factors, out
     (rank, n_own), n_other, lanes = own.shape, other.shape[1], BAND_BYTES // X.itemsize
@@ -171,6 +173,7 @@ def divergence_terms(
     owns = others + rank * DEPTH
     sums = owns + rank * lanes
     work = workspace(own.dtype.type(0), sums + rank * lanes)
+    flags = masked, measure
     source, banded = tiles if tiles.size else work, by_row or tiles.size > 0
     for index in range(-(-n_own // lanes) * -(-n_other // DEPTH)):
         (first, width), (top, depth) = _tile(index, banded, lanes, n_own, n_other)
@@ -187,7 +190,8 @@ def divergence_terms(
         offsets = fitted, others, owns, at + depth * lanes
         multiply(work, work, work, source, offsets, (1, DEPTH), (depth, rank), False)
         places, steps, shape = (at, fitted, seen), (DEPTH, 1), (rank, depth)
-        value += differentiate(source, work, places, depth * lanes, form, masked, measure)
+        own_counts = None if counts is None else counts[top:]
+        value += differentiate(source, work, places, depth * lanes, form, flags, own_counts)
         multiply(work, work, work, work, (sums, others, fitted, 0), steps, shape, False)
         _add(minus, first, width, work, sums, top == 0)
         if plus.size:

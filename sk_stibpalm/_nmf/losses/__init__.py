@@ -2,7 +2,9 @@
 
 from .base import Coded, Loss, Summary, Terms
 from .beta import Beta
-from .frobenius import Frobenius, MaskedFrobenius
+from .frobenius import Frobenius
+from .huber import Huber
+from .weighted import WeightedFrobenius
 
 # The names that `beta_loss` accepts.
 LOSSES: dict[str, Loss] = {

@@ -61,6 +61,9 @@ class Loss(ABC):
     # In a stream, a row's weight grows with this power of its place, less one. Early rows were
     # coded with a poor H and must fade, but a divergence punishes a rare feature forgotten.
     forgetting = 2
+    # A multiplicative step takes H only a little way, so a young stream forgets this much faster
+    # still, in powers of e for each step.
+    haste = 1.5
     # Its epochs cost enough to gain from float32 from this many entries.
     small = SMALL // 8
     expense = 3  # Of its terms, in products with X.
@@ -132,19 +135,20 @@ class Loss(ABC):
         """The precision in which to work: float64 for data of under `small` entries."""
         if data.survey.n_stored < small:
             return np.float64
-        if data.result_dtype == np.float64 and (tol < _TIGHT or data.masked):
+        if data.result_dtype == np.float64 and (tol < _TIGHT or (data.holed and not data.uneven)):
             return np.float64
         return np.float32
 
     def coding_units(self, data: Data, tol: float, H: np.ndarray) -> Units:
         """The units and precision in which to solve the codes."""
-        return Units.choose(data, self.precision(data, tol), False, H)
+        return Units.choose(
+            data, np.float64 if data.masked else self.precision(data, tol), False, H
+        )
 
     def baseline(self, rows: Rows) -> float:
         """The loss of a fit that has learned nothing: here, each row's mean."""
         ones = Factor(np.ones((1, rows.shape[1]), rows.dtype))
-        counts = rows.shape[1] if rows.mask is None else np.maximum(rows.mask.project(ones)[0], 1)
-        return self.value(rows, Factor((rows.row_sums() / counts)[None]), ones, None)
+        return self.value(rows, Factor(row_means(rows)[None], rows.counts), ones, None)
 
     def float32_noise(self, baseline: float) -> float:
         """The objective under which float32 can no longer tell progress."""
@@ -180,6 +184,10 @@ class Loss(ABC):
         """The terms of H, once its rows have been divided by `lengths`."""
         return Terms(terms.curvature * lengths[:, None], terms.target * lengths[:, None])
 
-    def unmasked(self) -> "Loss":
-        """The form of this loss for rows that are wholly observed."""
-        return self
+
+def row_means(rows: Rows) -> np.ndarray:
+    """With the weights of the entries."""
+    if rows.mask is None:
+        return rows.row_sums() / rows.shape[1]
+    weights = rows.mask.project(Factor(np.ones((1, rows.shape[1]), rows.dtype)))[0]
+    return rows.row_sums() / np.where(weights > 0, weights, 1)

@@ -9,6 +9,7 @@ from ..._solver import Iterate, Move, Weights
 from ..._threads import split_range
 from ..._types import Chunk, Precision
 from ..constraints import Constraint, ElasticNet, NonNegative
+from ..data.dense import unweighted
 from ..data.reader import unread
 from ..data.rows import DenseRows, Factor, Rows, SparseRows, stored_only
 from ..data.source import Data
@@ -18,7 +19,7 @@ from ..loops import newton
 from ..loops.entries import differentiate_all, entropy
 from ..loops.products import inner
 from ..loops.tiles import divergence_terms
-from .base import SMALL, Coded, Loss, Summary, Terms
+from .base import SMALL, Coded, Loss, Summary, Terms, row_means
 
 # A fitted value counts as at least this share of its entry of X, and at least the floor.
 _SHARE = 1e-9
@@ -63,9 +64,9 @@ class Beta(Loss):
         return super().precision(data, tol, small) if ample else np.float64
 
     def coding_units(self, data: Data, tol: float, H: np.ndarray) -> Units:
-        dtype, bar = self.precision(data, tol), _TINY_ROW * data.survey.most
+        dtype, bar = super().coding_units(data, tol, H).dtype, _TINY_ROW * data.survey.most
         if dtype == np.float32 and data.survey.least < bar:
-            tiny = data.shard(unread, len(H)).total(lambda chunk: _tiny_rows(chunk, bar))
+            tiny = data.shard(unread, len(H)).total(lambda block: _tiny_rows(block.X, bar))
             dtype = np.float64 if tiny else dtype
         return Units.choose(data, dtype, False, H)
 
@@ -98,8 +99,11 @@ class Beta(Loss):
         if self.beta == 1:
             return self._sparse_kullback_leibler(rows, W, H, for_codes, measure)
         if stored_only(rows):
-            minus, plus = rows.fitted(W, H), np.empty_like(rows.values)
-            value = differentiate_all(rows.values, minus, plus, self.form)
+            assert rows.weights is not None
+            minus, values, plus = rows.fitted(W, H), rows.values, rows.weights.copy()
+            if W.counts is not None:
+                values, plus = rows.counted(values), rows.counted(plus)
+            value = differentiate_all(values, minus, plus, self.form)
             first, second = (rows.holding(p) for p in (plus, minus))
             if for_codes:
                 return Summary(first.project(H), second.project(H), max(value, 0.0))
@@ -107,7 +111,7 @@ class Beta(Loss):
         # This loss depends on every entry of W H.
         terms, value = np.zeros((2, *(W if for_codes else H).array.shape), rows.dtype), 0.0
         for part, piece in rows.pieces():
-            found = self._dense(piece, Factor(W.array[:, part].copy()), H, for_codes, measure)
+            found = self._dense(piece, W.part(part), H, for_codes, measure)
             terms[:, :, part if for_codes else slice(None)] += found.terms
             value += found.value
         return Summary(terms[0], terms[1], value)
@@ -119,7 +123,7 @@ class Beta(Loss):
         minus, constant = np.empty_like(own), self.beta == 1 and rows.mask is None
         plus = minus[:0] if constant else np.empty_like(own)
         tiles, factors = rows.tiles[not for_codes], (own, other.array)
-        terms = factors, self.form, measure, (plus, minus)
+        terms = factors, self.form, measure, (plus, minus), other.counts
         value = divergence_terms(rows.arrays, tiles, for_codes, *terms)
         value = value if value > 0 or self.cut else value * 0
         return Summary(other.sums if constant else plus, minus, value)
@@ -132,11 +136,13 @@ class Beta(Loss):
         if rows.mask is None:
             plus = other.sums
         else:
-            plus = rows.mask.project(H) if for_codes else rows.mask.gather(W)
+            plus = rows.mask.project(H) if for_codes else rows.mask.gather(W.counted)
         if not measure:
             return Summary(plus, minus, 0.0)
         fitted = inner(plus, own.sums if rows.mask is None else own.array)
-        return Summary(plus, minus, max(entropy(rows.values, ratios) + fitted, 0.0))
+        if rows.uneven and rows.weights is not None:
+            ratios = unweighted(ratios, rows.weights)
+        return Summary(plus, minus, max(entropy(rows.counted(rows.values), ratios) + fitted, 0.0))
 
     def solve_codes(self, rows: Rows, H: Factor, on_W: Constraint, tol: float) -> Coded:
         """A fixed series of multiplicative steps, and then Newton's method on each row."""
@@ -157,7 +163,8 @@ class Beta(Loss):
         if isinstance(rows, DenseRows):
             solve, longest = partial(newton.solve_dense, rows.arrays, H.array), rows.shape[1]
         else:
-            solve = partial(newton.solve_sparse, rows.csr, H.packed)
+            weights = rows.weights if rows.uneven else rows.values[:0]
+            solve = partial(newton.solve_sparse, (*rows.csr, weights), H.packed)
             longest = int(np.diff(rows.indptr).max(initial=0))
 
         def some_codes(*part: int) -> None:
@@ -181,4 +188,4 @@ def _tiny_rows(chunk: Chunk, bar: float) -> int:
 def _even_codes(rows: Rows, H: Factor) -> np.ndarray:
     """Codes with which every component explains as much, and about the row's own sum."""
     scales = np.divide(1 / H.array.shape[0], H.sums, out=0 * H.sums, where=H.sums > 0)
-    return scales * rows.row_sums()
+    return scales * (row_means(rows) * rows.shape[1])

@@ -1,4 +1,4 @@
-"""Half the squared error, with and without unobserved entries."""
+"""Half the squared error."""
 
 import math
 
@@ -6,11 +6,11 @@ import numpy as np
 
 from ..._solver import Adaptive, Weights
 from ..constraints import Constraint
-from ..data.factor import pair_product, pair_table
+from ..data.dense import counted_sum
 from ..data.rows import DenseRows, Factor, Rows, stored_only
 from ..data.source import Data
 from ..data.units import Units
-from ..geometries import ColumnGram, Gram, sweep_order
+from ..geometries import Gram, sweep_order
 from ..loops.products import affine, inner
 from .base import SMALL, Coded, Loss, Patience, Summary, Terms
 
@@ -18,11 +18,8 @@ from .base import SMALL, Coded, Loss, Patience, Summary, Terms
 _NEARLY_EXACT = {np.dtype(np.float32): 1e-4, np.dtype(np.float64): 1e-7}
 # Sweeps that find most of a code's support before it is solved exactly.
 _FIRST_SWEEPS = 12
-# What a singular system gets on its diagonal, as a share of each component's squared norm. With
-# holes it is larger, since a component that a row barely shows could get any code.
+# What a singular system gets on its diagonal, as a share of each component's squared norm.
 _RIDGE = 1e-12
-_MASKED_RIDGE = {np.dtype(np.float32): 1e-6, np.dtype(np.float64): 1e-8}
-
 # In the Gram geometry only alpha - gamma moves the exact minimiser, and gamma alone moves the
 # point from which the sweeps start.
 _EXACT_INERTIA = Adaptive(Weights(1.0, 0.1, 0.4, 0.0))
@@ -39,19 +36,19 @@ class Frobenius(Loss):
     bregman = "gram"
     quadratic = True
     patience = Patience(0.25, 4.0)
-    forgetting = 8
+    forgetting, haste = 8, 0.0
     small, expense = SMALL, 1
-    gram = Gram
+    shared = True  # All items have the same Gram matrix.
 
     def code_terms(self, rows: Rows, W: np.ndarray | None, H: Factor) -> Terms:
         return Terms(H.gram, rows.project(H))
 
     def summarize(self, rows: Rows, W: Factor, H: Factor, codes: Terms | None) -> Summary:
         value = self.value(rows, W, H, codes)
-        return Summary(self._curvature(rows, W), rows.gather(W), value)
+        return Summary(self._curvature(rows, W), rows.gather(W.counted), value)
 
     def component_terms(self, rows: Rows, W: Factor, H: Factor) -> Terms:
-        return Terms(self._curvature(rows, W), rows.gather(W))
+        return Terms(self._curvature(rows, W), rows.gather(W.counted))
 
     def _curvature(self, rows: Rows, W: Factor) -> np.ndarray:
         return W.gram
@@ -61,12 +58,18 @@ class Frobenius(Loss):
 
     def value(self, rows: Rows, W: Factor, H: Factor, codes: Terms | None) -> float:
         codes = codes or self.code_terms(rows, None, H)
-        square = rows.squared_norm - 2 * inner(codes.target, W.array) + self._model_norm(W, codes)
+        square = (
+            rows.squared_norm
+            - 2 * inner(codes.target, W.counted.array)
+            + self._model_norm(W, codes)
+        )
         if square < 2 * self.nearly_exact(rows):
             if stored_only(rows):
-                square = float(np.square(rows.values - rows.fitted(W, H)).sum(dtype=np.float64))
+                squares = np.square(rows.X - rows.fitted(W, H)) * rows.weights
+                square = counted_sum(rows.counted(squares), None)
             elif math.prod(rows.shape) <= max(1000 * rows.n_stored, 1 << 20):
-                square = sum(_squared_residual(*piece, W, H) for piece in rows.pieces())
+                each = [_squared_residuals(piece, W.part(at), H) for at, piece in rows.pieces()]
+                square = counted_sum(np.concatenate(each), W.counts)
         return max(square, 0.0) / 2
 
     def nearly_exact(self, rows: Rows) -> float:
@@ -82,18 +85,29 @@ class Frobenius(Loss):
     def lipschitz(self, curvature: np.ndarray) -> float:
         return float(np.linalg.eigvalsh(curvature)[-1]) if np.isfinite(curvature).all() else np.nan
 
-    def solve_codes(self, rows: Rows, H: Factor, on_W: Constraint, tol: float) -> Coded:
+    def geometry(
+        self, curvature: np.ndarray, constraint: Constraint, order: np.ndarray, of_codes: bool
+    ) -> Gram:
+        return Gram(curvature, constraint, order)
+
+    def ridge(self, H: Factor) -> np.ndarray:
+        """Each component is judged whole, not by what a row happens to show of it."""
+        return H.exact_gram.diagonal() * _RIDGE
+
+    def solve_codes(
+        self, rows: Rows, H: Factor, on_W: Constraint, tol: float, guess: np.ndarray | None = None
+    ) -> Coded:
         terms = self.code_terms(rows, None, H)
-        target, exact = terms.target, H.exact_gram
-        shared = self.gram is Gram
-        order = sweep_order(len(target), _FIRST_SWEEPS, 0, 0)
-        geometry = self.gram(exact if shared else terms.curvature, on_W, order, of_codes=True)
-        # The sweeps only supply a guess, for which float32 is enough and twice as quick.
-        slope = np.negative(target, dtype=np.float32 if shared and target.size > 1 << 13 else None)
-        guess = geometry.sweep(np.zeros_like(slope), slope, 1.0)
-        # Each component is judged whole, not by what this row happens to show of it.
-        ridge = exact.diagonal() * (_RIDGE if shared else _MASKED_RIDGE[target.dtype])
-        return Coded(geometry.solve(target, guess, ridge).T.astype(target.dtype, order="C"), terms)
+        target, order = terms.target, sweep_order(len(H.array), _FIRST_SWEEPS, 0, 0)
+        geometry = self.geometry(
+            H.exact_gram if self.shared else terms.curvature, on_W, order, True
+        )
+        if guess is None:  # For that float32 is enough, and twice as quick.
+            quick = self.shared and target.size > 1 << 13
+            slope = np.negative(target, dtype=np.float32 if quick else None)
+            guess = geometry.sweep(np.zeros_like(slope), slope, 1.0)
+        codes = geometry.solve(target, guess, self.ridge(H))
+        return Coded(codes.T.astype(target.dtype, order="C"), terms)
 
     def inertia(self, bregman: str, estimator: str) -> Adaptive | None:
         if bregman == "gram":
@@ -104,10 +118,9 @@ class Frobenius(Loss):
         return () if bregman == "multiplicative" or (masked and bregman == "gram") else (1, 2)
 
     def bound_to(self, data: Data, units: Units) -> Loss:
-        return MaskedFrobenius() if data.masked else Frobenius()
+        from .weighted import WeightedFrobenius  # It extends this class.
 
-    def unmasked(self) -> Loss:
-        return Frobenius()
+        return WeightedFrobenius(*WeightedFrobenius.facts(data)) if data.masked else Frobenius()
 
     def coding_units(self, data: Data, tol: float, H: np.ndarray) -> Units:
         # An exact solve would magnify the rounding of a float32 product.
@@ -121,64 +134,30 @@ class Frobenius(Loss):
         return _NEARLY_EXACT[np.dtype(np.float32)] * baseline
 
     def averaged(self, past: Terms, new: Terms, masked: bool) -> tuple[Loss, Terms, Terms]:
+        from .weighted import WeightedFrobenius
+
         def by_column(terms: Terms, packed: bool) -> Terms:
             if packed:
                 return terms
             triangle = terms.curvature[np.triu_indices(len(terms.target))]
             return terms._replace(curvature=np.repeat(triangle[:, None], new.target.shape[1], 1))
 
-        holes = self.gram is ColumnGram
-        if not (masked or holes):
+        if self.shared and not masked:
             return self, past, new
-        return MaskedFrobenius(), by_column(past, masked), by_column(new, holes)
+        return WeightedFrobenius(), by_column(past, masked), by_column(new, not self.shared)
 
     def moved(self, terms: Terms, H: np.ndarray, on_H: Constraint) -> Terms:
         return terms
 
     def rescaled(self, terms: Terms, lengths: np.ndarray) -> Terms:
         pairs = np.outer(lengths, lengths)
-        if self.gram is ColumnGram:
+        if not self.shared:
             pairs = pairs[np.triu_indices(len(lengths))][:, None]
         return Terms(terms.curvature * pairs, terms.target * lengths[:, None])
 
 
-class MaskedFrobenius(Frobenius):
-    """Half the squared error on the observed entries.
-
-    Every column of a factor has its own Gram matrix, whose upper triangle is that column of
-    the curvature.
-    """
-
-    gram = ColumnGram
-
-    def curvature_size(self, rank: int) -> int:
-        return 2 * rank * rank
-
-    def code_terms(self, rows: Rows, W: np.ndarray | None, H: Factor) -> Terms:
-        assert rows.mask is not None
-        return Terms(rows.mask.project(H.pairs), rows.project(H))
-
-    def _curvature(self, rows: Rows, W: Factor) -> np.ndarray:
-        assert rows.mask is not None
-        return rows.mask.gather(W.pairs)
-
-    def _model_norm(self, W: Factor, codes: Terms) -> float:
-        return inner(self.product(codes.curvature, W.array), W.array)
-
-    def product(self, curvature: np.ndarray, x: np.ndarray) -> np.ndarray:
-        return pair_product(curvature, x)
-
-    def gradient(self, terms: Terms, x: np.ndarray, scale: float = 1.0) -> np.ndarray:
-        return scale * (self.product(terms.curvature, x) - terms.target)
-
-    def lipschitz(self, curvature: np.ndarray) -> float:
-        """The largest trace, which bounds every eigenvalue."""
-        diagonal = pair_table(math.isqrt(2 * len(curvature))).diagonal()
-        return float(curvature[diagonal].sum(axis=0).max(initial=0.0))
-
-
-def _squared_residual(part: slice, piece: DenseRows, W: Factor, H: Factor) -> float:
-    residual = W.array[:, part].T @ H.array - piece.values
-    if piece.mask is not None:
-        residual *= piece.mask.values
-    return inner(residual, residual)
+def _squared_residuals(piece: DenseRows, W: Factor, H: Factor) -> np.ndarray:
+    """Their sum in each row."""
+    residual = W.array.T @ H.array - piece.X
+    weighted = residual if piece.mask is None else residual * piece.mask.values
+    return np.einsum("ij,ij->i", residual, weighted)

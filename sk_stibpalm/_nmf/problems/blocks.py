@@ -59,7 +59,7 @@ class QuadraticBlock(Block):
 @dataclass(frozen=True)
 class GramBlock(QuadraticBlock):
     def geometry(self, curvature: np.ndarray, order: np.ndarray) -> Gram:
-        return self.loss.gram(curvature, self.constraint, order, self.index == CODES)
+        return self.loss.geometry(curvature, self.constraint, order, self.index == CODES)
 
     def step(self, x: Iterate, terms: Terms, move: Move, order: np.ndarray) -> Stepped:
         return self.geometry(terms.curvature, order).advance(x, terms.target, move)

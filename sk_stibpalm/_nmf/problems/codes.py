@@ -47,7 +47,7 @@ def stepped_codes(rows: Rows, W: Any, update: Update) -> tuple[Iterate, Terms | 
 
 def update_codes(rows: Rows, W: Iterate, update: Update) -> tuple[Iterate, Sums]:
     W, terms, violation = stepped_codes(rows, W, update)
-    block, now = update.block, W.now
-    summary = block.loss.summarize(rows, Factor(now), update.H, terms)
-    sums = Sums(*summary, block.constraint.value(now), violation)
+    block, now = update.block, Factor(W.now, rows.counts)
+    summary = block.loss.summarize(rows, now, update.H, terms)
+    sums = Sums(*summary, block.constraint.on_codes(now), violation)
     return W if update.inertial else W.at_rest(), sums

@@ -15,6 +15,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..._threads import parallel_map
+from ..data.factor import Factor
 from ..loops.products import part_of
 
 # Directions in which W0 P' is under this share of its size are rounding, or beyond the rank of X.
@@ -30,12 +31,14 @@ class Basis(NamedTuple):
 
     anchor: np.ndarray
     stack: np.ndarray  # The previous target, the target, and the move between the two anchors.
+    counts: np.ndarray | None  # Of its items, in every sum.
 
     @classmethod
     def at(
-        cls, x: np.ndarray, target: np.ndarray, previous: "Basis | None"
+        cls, factor: Factor, target: np.ndarray, previous: "Basis | None"
     ) -> tuple["Basis", np.ndarray]:
         """And the last move's *probe*: its products with the target and with the last move."""
+        x, counts = factor.array, factor.counts
         old, old_target = (previous.anchor, previous.target) if previous else (x, target)
         (rank, length), stack = x.shape, np.empty((3 * len(x), x.shape[1]), x.dtype)
         step = max(part_of(length), _LEAST_PART // rank)
@@ -43,9 +46,11 @@ class Basis(NamedTuple):
         def fill(start: int) -> np.ndarray:
             part, own = slice(start, start + step), stack[:, start : start + step]
             own[:rank], own[rank : 2 * rank] = old_target[:, part], target[:, part]
-            return np.subtract(x[:, part], old[:, part], out=own[2 * rank :]) @ own[rank:].T
+            move = np.subtract(x[:, part], old[:, part], out=own[2 * rank :])
+            return (move if counts is None else move * counts[part]) @ own[rank:].T
 
-        return cls(x, stack), np.sum(parallel_map(fill, range(0, length or 1, step)), axis=0)
+        probe = np.sum(parallel_map(fill, range(0, length or 1, step)), axis=0)
+        return cls(x, stack, counts), probe
 
     @property
     def target(self) -> np.ndarray:

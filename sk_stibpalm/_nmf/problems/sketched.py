@@ -67,7 +67,9 @@ def _step_task(
     _: None, shard: tuple, step: _Step, on_W: Constraint, forget: bool
 ) -> tuple[tuple, Moments]:
     W, (gram, probe, value) = step(shard[0].at_rest() if forget else shard[0], shard[1])
-    return (W, shard[1]), Moments(gram, probe, value + on_W.value(W.now))
+    return (W, shard[1]), Moments(
+        gram, probe, value + on_W.on_codes(Factor(W.now, shard[1].counts))
+    )
 
 
 class _PassSums(NamedTuple):
@@ -80,10 +82,10 @@ def _pass_task(rows: Rows, shard: tuple | None, update: Update) -> tuple[tuple, 
     loss, (W, previous) = update.block.loss, shard or (None, None)
     W, terms, _ = stepped_codes(rows, W, update)
     terms = terms or loss.code_terms(rows, W.now, update.H)
-    gram, target, value = loss.summarize(rows, Factor(W.now), update.H, terms)
-    basis, probe = Basis.at(W.now, terms.target, previous)
-    moments = Moments(gram, probe, value + update.block.constraint.value(W.now))
-    return (W, basis), _PassSums(moments, target, W.now @ terms.target.T)
+    gram, target, value = loss.summarize(rows, now := Factor(W.now, rows.counts), update.H, terms)
+    basis, probe = Basis.at(now, terms.target, previous)
+    moments = Moments(gram, probe, value + update.block.constraint.on_codes(now))
+    return (W, basis), _PassSums(moments, target, now.counted.array @ terms.target.T)
 
 
 class Sketched(Sharded[Codes]):
@@ -137,7 +139,7 @@ class Sketched(Sharded[Codes]):
         previous = W.sketch.basis if W and shards else None
         found: _PassSums
         shards, found = source.map(_pass_task, shards or source.blank, source.shards, update)
-        basis, probe = Basis.at(H.array, found.target, previous)
+        basis, probe = Basis.at(H, found.target, previous)
         sums = found.moments
         sketch = Sketch.of(basis, found.core, (H.gram, sums.gram), (probe, sums.probe))
         return Codes(shards, sums._replace(probe=np.zeros_like(sums.probe)), sketch)

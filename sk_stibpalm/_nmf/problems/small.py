@@ -31,7 +31,11 @@ def small_form(work: WorkingData, H: Block, W: Block) -> type[ByRows]:
     if not (kept and len(kept) == 1 and isinstance(rows := kept[0], DenseRows) and rows.tiled):
         return ByRows
     forms = {(GramBlock, Frobenius): _Gram, (MultiplicativeBlock, Beta): _Multiplicative}
-    return forms.get((type(H), type(work.loss)), ByRows) if rows.mask is None else ByRows
+    return (
+        forms.get((type(H), type(work.loss)), ByRows)
+        if rows.mask is rows.counts is None
+        else ByRows
+    )
 
 
 def _series(first: Sequence[np.ndarray], more: int) -> np.ndarray:

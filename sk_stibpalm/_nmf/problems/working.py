@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._memory import memory_limit
 from ..data.factor import once
+from ..data.shards import SHARD
 from ..data.source import Data, Source
 from ..data.units import Units
 from ..loops.sparse import padded_rank
@@ -27,8 +28,11 @@ class WorkingData:
     @once
     def source(self) -> Source:
         self.check_memory()
-        read = self.units.reader(self.data, True)
-        return self.data.shard(read, self.loss.expense * self.rank, self.n_batches, True)
+        data, read = self.data, self.units.reader(self.data, True)
+        # Entries with weights are held as two arrays, which together may take the room of X.
+        large = data.uneven and not data.survey.sparse and data.survey.n_stored > SHARD // 4
+        bulky = large and 2 * np.dtype(self.units.dtype).itemsize > data.dtype.itemsize
+        return data.shard(read, self.loss.expense * self.rank, self.n_batches, not bulky)
 
     @once
     def baseline(self) -> float:

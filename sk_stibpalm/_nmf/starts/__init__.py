@@ -3,11 +3,13 @@
 from numpy.random import RandomState
 
 from ..._types import Seed
-from .base import Setting, Start, given_codes, with_fixed, without_zeros
+from .base import Setting, Start, as_corners, given_codes, with_fixed, without_zeros
+from .evened import Evened
 from .nndsvd import nndsvd_start, singular_triplets
 from .random import random_start
 from .rotated import rotated_start
 from .seeds import generator
+from .semi import semi_start
 
 
 def make_start(init: str, setting: Setting, rng: RandomState, seed: Seed) -> Start:

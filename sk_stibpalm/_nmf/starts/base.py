@@ -1,5 +1,6 @@
 """A start, and what every kind of start needs."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 from ..._solver import Iterate
 from ..._types import Precision
 from ..data.rows import Factor, Rows
-from ..data.source import Data, Source
+from ..data.source import Data, Peak, Source
 from ..data.units import Units
 
 
@@ -37,7 +38,10 @@ class Setting(NamedTuple):
         return cls(data, source, units, rank, [i * count // enough for i in range(enough)])
 
     def mean(self) -> float:
-        """Of the observed entries in the sample."""
+        """Of the observed entries in the sample; of their sizes, roughly, if some are negative."""
+        if self.data.survey.least < 0:
+            squares = self.source.total(lambda rows: rows.squared_norm)
+            return math.sqrt(squares / max(self.data.survey.n_observed, 1))
         _, (total, count) = self.source.map(_mean_task, self.source.blank, self.sample)
         return float(total) / max(count, 1)
 
@@ -56,6 +60,17 @@ def given_codes(source: Source, W: np.ndarray, factor: float, dtype: Precision) 
 
 def as_codes(W: np.ndarray, factor: float, dtype: Precision) -> Iterate:
     return Iterate.at(np.multiply(W.T, factor, dtype=np.float64).astype(dtype, order="C"))
+
+
+def as_corners(start: Start, source: Source, units: Units) -> Start:
+    """For codes that are shares: each component becomes the purest sample that it explains."""
+    assert start.codes is not None
+    peaks = source.map_states(_peaks_task, start.codes)[1].value
+    return Start(start.H * (peaks * units.of_W).astype(units.dtype)[:, None], None)
+
+
+def _peaks_task(_: None, W: Iterate) -> tuple[None, Peak]:
+    return None, Peak(W.now.max(axis=1, initial=0).astype(np.float64))
 
 
 def with_fixed(H: np.ndarray, fixed: np.ndarray) -> np.ndarray:

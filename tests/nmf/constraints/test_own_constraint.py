@@ -37,7 +37,7 @@ def registered(monkeypatch):
 
 
 @pytest.mark.parametrize("holes", [False, True])
-def test_it_reaches_the_bounded_minimum(X, holes):
+def test_it_reaches_the_bounded_minimum(X, best_codes, holes):
     seen = np.random.default_rng(0).random(X.shape) > 0.2 * holes
     model = SparseNMF(4, alpha_W=0.01, alpha_H=0, tol=1e-12, max_iter=3000, random_state=0)
     W = model.fit_transform(np.where(seen, X, np.nan))

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from sk_stibpalm import SparseNMF
 from sk_stibpalm._nmf.data import local
 from sk_stibpalm._nmf.data.opening import open_data
+from sk_stibpalm._nmf.data.weights import Meaning
 
 COUNTS = np.random.default_rng(0).poisson(1.0, (30, 12)).astype(float)
 HOLED = np.where(COUNTS == 2, np.nan, COUNTS)
@@ -54,7 +55,7 @@ def test_sparse_columns_of_other_types(dtype, fill):
 def test_a_sparse_frame_stays_sparse(fill, missing):
     frame = sparse_frame(np.where(COUNTS, COUNTS, fill).astype(np.float32), [fill])
     model = SparseNMF()
-    data = open_data(model, frame.add_prefix("gene"), missing, True)
+    data = open_data(model, frame.add_prefix("gene"), Meaning(missing), True)
     assert data.survey.n_stored == np.count_nonzero(COUNTS) and data.dtype == np.float32
     assert model.feature_names_in_[3] == "gene3"
 
@@ -154,10 +155,10 @@ def test_the_survey_of_a_large_array(monkeypatch, dtype, order, missing):
         X[400, 150] = X[401, 3] = value
         if value < 0 or value == np.inf or (missing is None and np.isnan(value)):
             with pytest.raises(ValueError, match="row 400, column 150"):
-                open_data(SparseNMF(), X, missing, True)
+                open_data(SparseNMF(), X, Meaning(missing), True)
             continue
         seen = X[~np.isnan(X) & np.not_equal(X, np.nan if missing is None else missing)]
-        survey = open_data(SparseNMF(), X, missing, True).survey
+        survey = open_data(SparseNMF(), X, Meaning(missing), True).survey
         assert (survey.n_rows, survey.n_stored, survey.n_observed) == (700, X.size, seen.size)
         assert (survey.least, survey.most) == (seen.min(), seen.max())
         assert X.flags.writeable

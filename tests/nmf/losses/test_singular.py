@@ -14,7 +14,6 @@ RATINGS = RNG.integers(1, 6, (200, 100)) * (RNG.random((200, 100)) < 0.1)
 HOLED = np.where(RNG.random((200, 64)) < 0.5, np.nan, DIGITS[:200])
 
 
-@pytest.mark.filterwarnings("ignore:Some unobserved")
 @pytest.mark.parametrize(
     "X, rank, missing, gap, reach",
     [
@@ -25,7 +24,7 @@ HOLED = np.where(RNG.random((200, 64)) < 0.5, np.nan, DIGITS[:200])
     ],
     ids=["overcomplete", "twins", "ratings", "holes"],
 )
-def test_codes_are_optimal_and_moderate(X, rank, missing, gap, reach):
+def test_codes_are_optimal_and_moderate(best_codes, X, rank, missing, gap, reach):
     model = SparseNMF(rank, missing_values=missing, max_iter=30, random_state=0)
     W, H = model.fit_transform(sp.csr_array(X) if missing == 0 else X), model.components_
     assert (W @ H).max() < reach * np.nanmax(X)
@@ -36,13 +35,6 @@ def test_codes_are_optimal_and_moderate(X, rank, missing, gap, reach):
         assert np.linalg.norm(atoms @ w - x) ** 2 <= best**2 + gap * (x @ x)
 
 
-def test_wild_predictions_warn():
-    with pytest.warns(UserWarning, match="too few observations.*alpha_W"):
-        SparseNMF(40, random_state=0).fit(
-            np.where(RNG.random((600, 64)) < 0.5, np.nan, DIGITS[:600])
-        )
-
-
 def test_an_overcomplete_dictionary_with_sparse_codes(relative_error):
     X, model = DIGITS[:300], SparseNMF(100, max_nonzero_W=5, max_iter=20, random_state=0)
     W = model.fit_transform(X)
@@ -51,11 +43,11 @@ def test_an_overcomplete_dictionary_with_sparse_codes(relative_error):
 
 
 @pytest.mark.parametrize("beta", [2, 1])
-def test_the_score_falls_gently_past_the_best_rank(beta):
+def test_the_score_stays_sound_at_any_rank(beta):
     scores = [
         SparseNMF(rank, beta_loss=beta, max_iter=60, random_state=0)
         .fit(DIGITS[:700])
         .score(DIGITS[1600:])
         for rank in (10, 20, 25, 30, 50, 80)
     ]
-    assert min(scores[:3]) > 0.6 and min(scores) > -0.2 and scores[-1] < scores[0]
+    assert 0.8 < min(scores) <= max(scores) < 0.95

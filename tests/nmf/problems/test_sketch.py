@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sk_stibpalm import SparseNMF
+from sk_stibpalm._nmf.data.rows import Factor
 from sk_stibpalm._nmf.fitting import costs
 from sk_stibpalm._nmf.loops.hals import Sweeps
 from sk_stibpalm._nmf.loops.sketch import sketched_step
@@ -29,7 +30,7 @@ def test_the_compiled_step(dtype, rank, length):
     target, weights = stack[rank : 2 * rank] + shift @ stack[: 2 * rank], (0.6, 0.1, 0.3, 0.0)
     x = sweeps.inertial(past, weights, target)[0].astype(float)
     expected = x, x @ x.T, (x - anchor) @ stack[rank:].T, np.vdot(x, target)
-    found = sketched_step(sweeps, tuple(past), weights, shift, (anchor, stack))
+    found = sketched_step(sweeps, tuple(past), weights, shift, (anchor, stack, None))
     for a, b in zip(found, expected, strict=True):
         assert_allclose(a, b, atol=500 * np.finfo(dtype).eps * np.abs(b).max())
 
@@ -38,7 +39,7 @@ def estimates(X, old, anchors, new):
     """The sketch's H X' and W X at the `new` (W, H)."""
     bases = None, None
     for W, H in old, anchors:
-        both = Basis.at(W, H @ X.T, bases[0]), Basis.at(H, W @ X, bases[1])
+        both = Basis.at(Factor(W), H @ X.T, bases[0]), Basis.at(Factor(H), W @ X, bases[1])
         bases, last = zip(*both, strict=True)
     made = Sketch.of(bases[1], W @ X @ H.T, (H @ H.T, W @ W.T), last[::-1])
     probes = [(x - b.anchor) @ b.stack[len(x) :].T for x, b in zip(new, bases, strict=True)]

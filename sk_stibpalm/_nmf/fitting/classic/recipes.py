@@ -11,7 +11,7 @@ from ...._checks import is_integer
 from ...._solver import History, Inertia, Move, Settings, Status
 from ...._types import Precision, Seed
 from ...constraints import Constraint
-from ...data.source import Data
+from ...data.source import Data, Source
 from ...data.units import Units
 from ...encode import Encoding, own_codes
 from ...geometries import SMALLEST, Multiplicative, Orders, Zeros
@@ -48,7 +48,7 @@ class _Classic(Recipe):
     def usual_init(self) -> str:
         return "nndsvda"
 
-    def without_zeros(self, work: WorkingData, start: Start, blend: float) -> Start:
+    def without_zeros(self, source: Source, start: Start, blend: float) -> Start:
         return start
 
     def codes_first(self) -> bool:

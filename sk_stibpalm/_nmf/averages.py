@@ -1,0 +1,92 @@
+"""What a stream keeps of its past: the mean terms of H, in which early rows fade."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .data.rows import DenseRows, Factor
+from .data.source import Data
+from .data.units import Units
+from .losses import Loss, Terms
+
+# H as it stands counts as this many rows for each component, so that one row cannot undo it.
+_PRIOR_ROWS = 8
+# A stream is young for about this many steps, each of as many non-zero entries as H has entries.
+_YOUTH = 60
+
+# Plain arrays and numbers, as they are stored with the estimator.
+Memory = dict[str, Any]
+
+
+class Batch(NamedTuple):
+    """Sums over its rows."""
+
+    curvature: np.ndarray
+    target: np.ndarray
+    value: float
+    squared_norm: float
+    code_sums: np.ndarray
+    gram: np.ndarray
+    weights: np.ndarray  # Of each feature.
+    n_nonzero: int
+
+
+class Averages(NamedTuple):
+    loss: Loss  # The form that these terms have.
+    terms: Terms | None  # None while only empty rows have come.
+    keep: float  # The share of the past in them.
+    memory: Memory
+
+
+def blended(
+    memory: Memory, new: Batch, data: Data, units: Units, loss: Loss, H: np.ndarray
+) -> Averages:
+    """Rows age the past by their *mass*, which is what the model makes of them.
+
+    So empty rows do not, and faint ones hardly do.
+    """
+    n_rows, count, rows = data.shape[0], data.total_count, memory["rows"]
+    unit, energy = units.of_X * units.of_weights**0.5, new.squared_norm / n_rows
+    # Without a record of their level, earlier rows are taken to be like the brightest batch.
+    doubtful = memory.get("doubtful", 0 if "level" in memory or "target" in memory else 2 * rows)
+    before = (memory.get("level", 0) / unit) ** 2
+    growth = max(energy / before, 1) if before and rows < doubtful else 1.0
+    before = before * growth or energy
+    if "target" in memory:
+        masked, scale = memory["masked"], growth ** (loss.beta / 2)
+        past = Terms(memory["curvature"] * scale, memory["target"] * scale)
+    elif energy:
+        weights = new.weights / n_rows if data.masked else None
+        past, masked = _made_up(loss, H, before, weights), data.masked
+    else:
+        return Averages(loss, None, 1.0, memory)
+    mean = Terms(new.curvature / n_rows, new.target / n_rows)
+    loss, past, mean = loss.averaged(past, mean, masked)
+    old, own = (float(np.sum(loss.product(terms.curvature, H) * H)) for terms in (past, mean))
+    age, more = rows + _PRIOR_ROWS * len(H), count * own / old if old else math.inf
+    steps = memory.get("steps", math.inf if rows else 0.0)
+    stride = min(more, count) * new.n_nonzero / (n_rows * H.size)
+    haste = loss.haste * min(stride, 1) / (1 + (steps + stride) / _YOUTH) ** 2
+    keep = min((age / (age + more)) ** loss.forgetting, math.exp(-haste))
+    mass = (age * old + count * own) / (age + count)
+    shares = keep * mass / (old or 1.0), (1 - keep) * mass / (own or 1.0)
+    terms = Terms._make(shares[0] * a + shares[1] * b for a, b in zip(past, mean, strict=True))
+    level = unit * math.sqrt((rows * before + count * energy) / (rows + count))
+    facts = {"rows": rows + count, "steps": steps + stride, "level": level, "doubtful": doubtful}
+    return Averages(loss, terms, keep, memory | facts | {"masked": masked or data.masked})
+
+
+def _made_up(loss: Loss, H: np.ndarray, squared_norm: float, weights: np.ndarray | None) -> Terms:
+    """The mean terms of one row for each component, which H fits exactly."""
+    V = np.ones_like(H)
+    if weights is not None:
+        V *= np.where(weights > 0, weights, np.median(weights[weights > 0]))
+    lengths = np.sqrt((V * H * H).sum(axis=1))
+    W = np.diag(np.divide(math.sqrt(squared_norm), lengths, out=0 * lengths, where=lengths > 0))
+    rows = DenseRows(V * (W @ H), None if weights is None else DenseRows(V))
+    with np.errstate(divide="ignore", invalid="ignore"):  # In the loss, which is not used.
+        terms = loss.component_terms(rows, Factor(W), Factor(H))
+    return Terms(terms.curvature / len(H), terms.target / len(H))

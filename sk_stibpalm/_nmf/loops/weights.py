@@ -1,0 +1,37 @@
+"""Entries and their weights. A shard holds the weights, and the values times the weights."""
+
+import numpy as np
+
+from ..._compile import compiled
+from .simd import BAND_BYTES, part_band, store_part
+from .vectors import at_least, at_most, fma, if_above, sqrt
+
+
+@compiled
+def weigh(
+    X: np.ndarray, V: np.ndarray, numbers: tuple, values: np.ndarray, mask: np.ndarray
+) -> None:
+    """Both in working units, and zero where nothing was observed."""
+    missing, of_X, of_V = numbers
+    for i in range(X.shape[0]):
+        for j in range(X.shape[1]):
+            x, weight = np.float64(X[i, j]), np.float64(V[i, j]) / of_V
+            seen = (x == x) & (x != missing) & (weight > 0)
+            mask[i, j], values[i, j] = weight if seen else 0.0, x / of_X * weight if seen else 0.0
+
+
+@compiled
+def huber(values: np.ndarray, mask: np.ndarray, fitted: np.ndarray, out: tuple, t: float) -> None:
+    """The weighted squares that touch Huber's loss at the `fitted` values from above.
+
+    `out` gets their weighted values and their weights, and `fitted` becomes each entry's loss.
+    """
+    for at in range(0, values.size, BAND_BYTES // values.itemsize):
+        count = values.size - at
+        value, weight = part_band(values, at, count), part_band(mask, at, count)
+        residual = fma(part_band(fitted, at, count) * -1.0, weight, value)
+        size = if_above(weight, 0.0, at_least(residual, residual * -1.0) / sqrt(weight), 0.0)
+        share, inner = if_above(size, t, t / size, 1.0), at_most(size, t)
+        store_part(out[0], at, value * share, count)
+        store_part(out[1], at, weight * share, count)
+        store_part(fitted, at, inner * (size - inner * 0.5), count)
