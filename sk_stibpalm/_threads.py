@@ -5,11 +5,14 @@ threading layer, and a ThreadPoolExecutor refuses work once the interpreter star
 Plain daemon threads survive all of that, and wake sooner.
 """
 
+import ctypes
 import math
 import os
+import sys
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
 from itertools import pairwise
 from queue import SimpleQueue
@@ -17,6 +20,7 @@ from typing import Any, Generic, TypeVar
 
 import joblib
 import numba
+import numpy as np
 from threadpoolctl import LibController, ThreadpoolController
 
 T = TypeVar("T")
@@ -29,6 +33,7 @@ _HAND_OVER = 1_000_000
 NAP = 0.05
 # What joblib sets in its workers, and users in their shells.
 _LIMITS = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"
+_ACCELERATE = "/System/Library/Frameworks/Accelerate.framework/Accelerate"
 
 
 class _Share(threading.local):
@@ -45,6 +50,7 @@ class _Job(Generic[T, R]):
         self.results: dict[int, R] = {}
         self.errors: list[BaseException] = []
         self.helpers: list[threading.Lock] = []
+        self.errstate = _errstate()
 
     def work(self) -> None:
         while True:
@@ -58,7 +64,10 @@ class _Job(Generic[T, R]):
         with (busy := threading.Lock()):
             self.helpers.append(busy)
             try:
-                self.work()
+                # NumPy 1 forgets other threads' states when one is set to what it already is.
+                same = self.errstate == _errstate()
+                with nullcontext() if same else np.errstate(**self.errstate):
+                    self.work()
             except BaseException as error:
                 self.waiting.clear()
                 self.errors.append(error)
@@ -72,12 +81,18 @@ class _Job(Generic[T, R]):
             busy.release()
 
 
+def _errstate() -> dict[str, Any]:
+    """This thread's arguments for `np.errstate`."""
+    return {**np.geterr(), "call": np.geterrcall()}
+
+
 class _Pool:
     def __init__(self) -> None:
         self.jobs: SimpleQueue[_Job] = SimpleQueue()
         self.threads = 0
         self.holds: set[_Hold] = set()
         self.owed: dict[LibController, int] = {}  # The threads that BLAS is to get back.
+        self.leaving: set[_Hold] = set()  # Holds that may be giving them back right now.
 
     def grow(self, count: int) -> int:
         """Have `count` threads if they can be started, and return how many there are."""
@@ -88,7 +103,7 @@ class _Pool:
         return self.threads
 
     def _serve(self) -> None:
-        own = list(filter(_is_per_thread, _blas().lib_controllers))
+        own = list(filter(_is_per_thread, _libraries()))
         while True:
             job = self.jobs.get()
             while own and job.waiting:
@@ -107,11 +122,15 @@ class _Hold:
     def take(self) -> int:
         """Returns the threads that BLAS had, within the quota: 1 if another fit holds it."""
         _pool.holds.add(self)
-        counts = {library: library.num_threads or 1 for library in _blas().lib_controllers}
+        deadline = time.monotonic() + 1  # Ctrl-C, pressed twice, can leave a hold in `leaving`.
+        while _pool.leaving and time.monotonic() < deadline:
+            time.sleep(0.001)
+        counts = {library: library.num_threads or 1 for library in _libraries()}
         self.counts = {library: count for library, count in counts.items() if count > 1}
         for library in self.counts:
-            library.set_num_threads(1)
-        return min(*counts.values() or [_limit_without_blas()], _quota())
+            _set_threads(library, 1)
+        limits = [] if _blas().lib_controllers else [_limit_without_blas()]
+        return min(*counts.values(), *limits, _quota())
 
     def release(self) -> None:
         """This may be interrupted, and called again. It has no lock for Ctrl-C to leave behind."""
@@ -123,19 +142,45 @@ class _Hold:
                 pool.owed[library] = count
         if self.counts and len(pool.holds) > 1:
             _let_go()  # So that the last fit can lift the limit.
+        pool.leaving.add(self)
         pool.holds.discard(self)
         if pool.owed and not pool.holds:
             for library, count in list(pool.owed.items()):
                 if library.num_threads == 1:
-                    library.set_num_threads(count)
+                    _set_threads(library, count)
             _let_go()
             pool.owed.clear()
+        pool.leaving.discard(self)
         self.counts = {}
 
 
+class _Accelerate:
+    """Apple's BLAS, which threadpoolctl does not know. It takes one thread, or all it likes."""
+
+    internal_api = "accelerate"
+
+    def __init__(self, framework: ctypes.CDLL) -> None:
+        self.is_serial, self.set_serial = framework.BLASGetThreading, framework.BLASSetThreading
+
+    @property
+    def num_threads(self) -> int:
+        return 1 if self.is_serial() else sys.maxsize
+
+    def set_num_threads(self, count: int) -> None:
+        self.set_serial(int(count == 1))
+
+
 def _is_per_thread(library: LibController) -> bool:
-    """MKL, and OpenBLAS on OpenMP, keep a limit for each thread."""
-    return library.internal_api == "mkl" or getattr(library, "threading_layer", "") == "openmp"
+    """MKL, Accelerate, and OpenBLAS on OpenMP, keep a limit for each thread."""
+    on_openmp = getattr(library, "threading_layer", "") == "openmp"
+    return on_openmp or library.internal_api in ("mkl", "accelerate")
+
+
+def _set_threads(library: LibController, count: int) -> None:
+    library.set_num_threads(count)
+    # Newer threadpoolctl ignores that call while another thread is within `threadpool_limits`.
+    if library.num_threads != count and hasattr(library, "_real_set_num_threads"):
+        library._real_set_num_threads(count)
 
 
 def _let_go() -> None:
@@ -169,6 +214,18 @@ def _quota() -> int:
 @cache
 def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
+
+
+@cache
+def _accelerate() -> list[_Accelerate]:
+    if sys.platform == "darwin":
+        with suppress(OSError, AttributeError):  # Its switch came with macOS 15.
+            return [_Accelerate(ctypes.CDLL(_ACCELERATE))]
+    return []
+
+
+def _libraries() -> list[LibController]:
+    return [*_blas().lib_controllers, *_accelerate()]
 
 
 def _limit_without_blas() -> int:
@@ -208,12 +265,17 @@ def cores() -> Iterator[int]:
 
 @contextmanager
 def lent(count: int) -> Iterator[None]:
-    """Let this thread use `count` of the cores that another holds."""
+    """Let this thread use `count` of the cores that another holds, with BLAS held here too."""
+    own = {library: library.num_threads for library in filter(_is_per_thread, _libraries())}
     before, _share.size = _share.size, count
     try:
+        for library in own:
+            library.set_num_threads(1)
         yield
     finally:
         _share.size = before
+        for library, threads in own.items():
+            library.set_num_threads(threads)
 
 
 def pool_size() -> int:

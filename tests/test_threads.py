@@ -5,13 +5,15 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numba
+import numpy as np
 import pytest
 from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limits
 
 from sk_stibpalm import _threads
-from sk_stibpalm._threads import cores, parallel_map, pool_size
+from sk_stibpalm._threads import cores, lent, parallel_map, pool_size
 
 
 def blas_threads():
@@ -54,6 +56,74 @@ def test_overlapping_fits_give_blas_its_threads_back(two_threads, first_out):
             leave[turn].set()
             futures[turn].result()
         assert blas_threads() == two_threads
+
+
+def test_a_thread_holds_blas_under_the_limit_of_another(two_threads):
+    def within():
+        with cores():
+            return blas_threads()
+
+    with threadpool_limits(2), ThreadPoolExecutor(1) as pool:
+        assert set(pool.submit(within).result(60)) == {1}
+        assert blas_threads() == two_threads
+
+
+def test_a_fit_that_starts_as_another_ends_holds_blas(two_threads, monkeypatch):
+    ending, started, ended = (threading.Event() for _ in range(3))
+    usual = _threads._set_threads
+
+    def slowly(library, count):
+        if count > 1 and not ending.is_set():
+            ending.set()
+            started.wait(0.2)
+        usual(library, count)
+
+    def later():
+        ending.wait(60)
+        with cores():
+            started.set()
+            ended.wait(60)
+            return blas_threads()
+
+    monkeypatch.setattr(_threads, "_set_threads", slowly)
+    with ThreadPoolExecutor(1) as pool:
+        future = pool.submit(later)
+        with cores():
+            pass
+        ended.set()
+        assert set(future.result(60)) == {1}
+    assert blas_threads() == two_threads
+
+
+def in_two_threads(function):
+    """What `function` returns in the caller's thread and in one of the pool's."""
+    both = threading.Barrier(2)
+    with lent(2):
+        return parallel_map(lambda _: (both.wait(60), function())[1], [0, 1])
+
+
+def test_errstate_reaches_the_pool_and_does_not_stay_there():
+    heard = []
+    with np.errstate(divide="call", call=lambda kind, _: heard.append(kind)):
+        in_two_threads(lambda: np.ones(1) / 0)
+    assert heard == ["divide by zero"] * 2
+    assert in_two_threads(np.geterr) == [np.geterr()] * 2
+
+
+def test_accelerate_is_held_in_every_thread_that_works(monkeypatch):
+    state = threading.local()  # A stand-in for Apple's framework, with its two functions.
+    framework = SimpleNamespace(
+        BLASGetThreading=lambda: getattr(state, "serial", 0),
+        BLASSetThreading=lambda serial: setattr(state, "serial", serial),
+    )
+    library, serial = _threads._Accelerate(framework), framework.BLASGetThreading
+    monkeypatch.setattr(_threads, "_accelerate", lambda: [library])
+    monkeypatch.setattr(_threads, "_pool", _threads._Pool())
+    with cores():
+        assert serial() == 1
+    assert serial() == 0
+    assert in_two_threads(serial) == [1, 1]
+    assert serial() == 0
 
 
 def interrupted_at(moment):
