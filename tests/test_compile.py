@@ -137,6 +137,16 @@ def test_numba_cache_dir_is_obeyed(package, monkeypatch, tmp_path):
     assert all(tmp_path / "chosen" in file.parents for file in entries(package))
 
 
+def test_an_unusable_numba_cache_dir_gives_way_and_a_usable_one_does_not(
+    package, monkeypatch, tmp_path
+):
+    (tmp_path / "file").touch()
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "file" / "cache"))
+    assert [run(), run()] == [(2, False), (2, True)]
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "empty"))
+    assert run() == (2, False)
+
+
 def test_the_package_imports_itself_only_in_the_form_that_the_cache_follows():
     for file in Path(sk_stibpalm.__file__).parent.rglob("*.py"):
         for node in ast.walk(ast.parse(file.read_bytes())):

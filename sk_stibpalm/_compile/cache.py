@@ -89,7 +89,7 @@ class Cache(NullCache):
 
     @property
     def cache_path(self) -> str:
-        return str(self._folders()[0])
+        return str(next(self._folders()))
 
     def load_overload(self, sig: Signature, target_context: BaseContext) -> CompileResult | None:
         rtsys.initialize(target_context)  # Numba's own cache also imports the whole compiler.
@@ -115,7 +115,7 @@ class Cache(NullCache):
                 _write_whole(folder / self._name(sig, cres.codegen), checksum + payload)
                 return
 
-    def _folders(self) -> list[Path]:
+    def _folders(self) -> Iterator[Path]:
         return _folders(self._source.parent)
 
     def _name(self, sig: Signature, codegen: Codegen) -> str:
@@ -141,25 +141,34 @@ class Cache(NullCache):
                 yield file
 
 
-def _folders(home: Path) -> list[Path]:
+def _folders(home: Path) -> Iterator[Path]:
     """Where Numba would cache the files in `home`, best first. A read-only one is still read."""
     own = f"{home.name}_{_digest(str(home))}"
     if numba.config.CACHE_DIR:
-        return [Path(numba.config.CACHE_DIR, own)]
-    return [home / "__pycache__", Path(AppDirs("numba", appauthor=False).user_cache_dir, own)]
+        yield (chosen := Path(numba.config.CACHE_DIR, own))
+        if _is_writable(chosen):
+            return
+    yield home / "__pycache__"
+    yield Path(AppDirs("numba", appauthor=False).user_cache_dir, own)
 
 
 def cache_folder() -> Path | None:
     """The folder under which compiled code is kept, or None if it cannot be."""
-    for folder in (
-        [] if numba.config.DISABLE_JIT else _folders(Path(__file__).absolute().parents[1])
-    ):
-        with suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
-            _write_whole(probe := folder / f"probe.{uuid.uuid4().hex}", b"")
-            probe.unlink()
-            return folder.parent
-    return None
+    if numba.config.DISABLE_JIT:
+        return None
+    folders = _folders(Path(__file__).absolute().parents[1])
+    return next((folder.parent for folder in folders if _is_writable(folder)), None)
+
+
+def _is_writable(folder: Path) -> bool:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        # Not empty, since a full disk still takes an empty file.
+        _write_whole(probe := folder / f"probe.{uuid.uuid4().hex}", b"probe")
+        probe.unlink()
+    except OSError:
+        return False
+    return True
 
 
 def _write_whole(path: Path, content: bytes) -> None:
