@@ -1,5 +1,6 @@
 """The command ``stibpalm-deblur``. Each module imports only from those above it.
 
+paths      which files were meant, and where results can go
 picture    pixels with all that their file said about them
 tiff       TIFF files
 files      any file to a picture, and back

@@ -3,7 +3,6 @@
 import argparse
 import os
 import sys
-import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -14,7 +13,7 @@ import numpy as np
 
 from .. import __version__
 from .._deconvolution import BlindDeconvolution
-from . import ADVICE, figure, files, sharpen
+from . import ADVICE, figure, files, paths, sharpen
 from .picture import MAX_PIXELS
 
 
@@ -30,10 +29,12 @@ def run(arguments: Sequence[str] | None) -> int:
     if options.output and options.output.exists() and not options.output.is_dir():
         parser.error(f"--output {options.output} is a file. Name a folder.")
 
-    paths = list(dict.fromkeys(options.files))
+    options.files = list(
+        dict.fromkeys(one for name in options.files for one in paths.matches(name))
+    )
     batch, failures = _Batch(options, kernel), 0
-    for number, path in enumerate(paths, 1):
-        label = f"[{number}/{len(paths)}] {path.name}"
+    for number, path in enumerate(options.files, 1):
+        label = f"[{number}/{len(options.files)}] {path.name}"
         try:
             # Warnings are collected, to be printed under the name of their file.
             with _progress(label) as stage, warnings.catch_warnings(record=True) as remarks:
@@ -46,8 +47,8 @@ def run(arguments: Sequence[str] | None) -> int:
             _say(f"{path}: {summary}", sys.stdout)
             for remark in dict.fromkeys(str(remark.message) for remark in remarks):
                 _say(f"{path}: warning: {remark}", sys.stderr)
-    if failures and len(paths) > 1:
-        _say(f"{failures} of {len(paths)} files failed.", sys.stderr)
+    if failures and len(options.files) > 1:
+        _say(f"{failures} of {len(options.files)} files failed.", sys.stderr)
     return 1 if failures else 0
 
 
@@ -62,9 +63,14 @@ def _parser() -> argparse.ArgumentParser:
     )
     add, either = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
     add("files", nargs="+", type=Path, metavar="FILE", help="a JPEG, PNG, WebP or TIFF file")
-    add("-o", "--output", type=Path, metavar="FOLDER", help="default: beside each file")
+    add("-o", "--output", type=paths.expanded, metavar="FOLDER", help="default: beside each file")
     either("-k", "--kernel-size", type=int, metavar="N", help="the most pixels that the blur spans")
-    either("--kernel", type=Path, metavar="FILE", help="the known blur: a picture or a .npy file")
+    either(
+        "--kernel",
+        type=paths.expanded,
+        metavar="FILE",
+        help="the known blur: a picture or a .npy file",
+    )
     add("--same-blur", action="store_true", help="use the first blur that is found for all files")
     add("--compare", action="store_true", help="also write before, after and kernel in one PNG")
     add("--overwrite", action="store_true", help="replace earlier results, but never an input")
@@ -78,7 +84,7 @@ class _Batch:
     def __init__(self, options: argparse.Namespace, kernel: np.ndarray | None) -> None:
         self.options, self.kernel = options, kernel
         inputs = [*options.files, *filter(None, [options.kernel])]
-        self.taken = {_identity(path): "an input" for path in inputs}
+        self.taken = {paths.identity(path): "an input" for path in inputs}
 
     def deblur(self, path: Path, stage: Callable[[str], None]) -> str:
         """Write the results for one file, and return a line about them."""
@@ -105,7 +111,7 @@ class _Batch:
             contents.append(figure.comparison(before, after, model.kernel_))
         for target, content in zip(targets, contents, strict=True):
             files.write(target, content, self.options.overwrite)
-            self.taken[_identity(target)] = f"the result for {path}"
+            self.taken[paths.identity(target)] = f"the result for {path}"
         return f"{_finding(model)} -> {', '.join(map(str, targets))}"
 
     def _targets(self, path: Path) -> list[Path]:
@@ -115,29 +121,14 @@ class _Batch:
         if self.options.compare:
             targets.append(folder / f"{path.stem}_compare.png")
         for target in targets:
-            if owner := self.taken.get(_identity(target)):
+            if owner := self.taken.get(paths.identity(target)):
                 raise ValueError(f"{target} is {owner}. Choose another folder with --output.")
             if target.is_dir():
                 raise ValueError(f"{target} is a folder. Choose another place with --output.")
             if os.path.lexists(target) and not self.options.overwrite:
                 raise ValueError(f"{target} exists. Pass --overwrite to replace it.")
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-        except OSError as error:
-            raise ValueError(
-                f"Cannot write to {folder}: {error.strerror}. Choose another folder with --output."
-            ) from error
+        paths.make_folder(folder)
         return targets
-
-
-def _identity(path: Path) -> tuple[int, int] | str:
-    """The same for all names of one file: links, and other cases where case is ignored."""
-    try:
-        status = path.stat()
-    except OSError:
-        return os.path.realpath(path)
-    return (status.st_dev, status.st_ino) if status.st_ino else os.path.realpath(path)
 
 
 def _finding(model: BlindDeconvolution) -> str:

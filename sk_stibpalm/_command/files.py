@@ -2,7 +2,6 @@
 
 import io
 import os
-import uuid
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -12,6 +11,7 @@ import numpy as np
 from PIL import ExifTags, Image, PngImagePlugin, UnidentifiedImageError
 
 from .._deconvolution.images import colours
+from .paths import draft_in
 from .picture import Picture, Unsuitable, check_size
 
 FORMATS = ("JPEG", "PNG", "TIFF", "WEBP")
@@ -179,7 +179,7 @@ def _encode_png(picture: Picture) -> bytes:
 
 def write(path: Path, content: bytes, overwrite: bool) -> None:
     """Give `path` all of `content`, or leave it as it was."""
-    draft = path.with_name(f".{uuid.uuid4().hex[:12]}.part")
+    draft = draft_in(path.parent)
     try:
         with draft.open("xb") as stream:
             stream.write(content)

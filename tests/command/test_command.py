@@ -5,6 +5,7 @@ import os
 import re
 import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -113,6 +114,31 @@ def test_bad_files_are_named_and_the_others_are_done(quick, folder, capsys):
     for name, cause in causes.items():
         assert re.search(f"^{name}: error: .*{cause}", errors, re.M), name
     assert "7 of 8 files failed" in errors and os.listdir("out") == ["a_sharp.png"]
+
+
+def test_wildcards_and_the_home_folder_are_expanded(quick, folder, monkeypatch, capsys):
+    for variable in "HOME", "USERPROFILE":
+        monkeypatch.setenv(variable, str(folder))
+    (folder / "trip [1]").mkdir()
+    for name in "trip [1]/b.png", "trip [1]/c.png", "[a].png":
+        Image.fromarray(BLURRED).save(name)
+    assert main(["~/trip [1]/*.png", "[a].png", "*.jpg", "-o", "~/out"]) == 1
+    assert sorted(os.listdir("out")) == ["[a]_sharp.png", "b_sharp.png", "c_sharp.png"]
+    assert "*.jpg: error: No such file" in capsys.readouterr().err
+
+
+def test_a_closed_folder_is_tried_once_and_named(quick, monkeypatch, capsys):
+    tries, usual = [], Path.open
+
+    def open_unless_closed(path, *args, **kwargs):
+        if path.parent.name != "closed":
+            return usual(path, *args, **kwargs)
+        tries.append(path)
+        raise PermissionError(errno.EACCES, "Access is denied")
+
+    monkeypatch.setattr(Path, "open", open_unless_closed)
+    assert main(["a.png", "-o", "closed"]) == 1
+    assert len(tries) == 1 and "Cannot write to closed: Access is" in capsys.readouterr().err
 
 
 def test_an_earlier_result_is_replaced_only_on_request(quick, folder, capsys):

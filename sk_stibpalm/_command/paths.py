@@ -1,0 +1,46 @@
+"""Which files were meant, and where results can go."""
+
+import glob
+import os
+import uuid
+from pathlib import Path
+
+
+def matches(path: Path) -> list[Path]:
+    """`path` with ``~`` and wildcards expanded, which the shells of Windows leave to programs."""
+    if os.path.lexists(path):
+        return [path]
+    pattern = os.path.expanduser(path)
+    # Brackets are ordinary characters there, as in "Trip [2020]".
+    found = glob.glob(pattern.replace("[", "[[]")) or glob.glob(pattern)
+    return [Path(name) for name in sorted(found)] or [path]
+
+
+def expanded(name: str) -> Path:
+    return Path(name if os.path.lexists(name) else os.path.expanduser(name))
+
+
+def identity(path: Path) -> tuple[int, int] | str:
+    """The same for all names of one file: links, and other cases where case is ignored."""
+    try:
+        status = path.stat()
+    except OSError:
+        return os.path.realpath(path)
+    return (status.st_dev, status.st_ino) if status.st_ino else os.path.realpath(path)
+
+
+def make_folder(folder: Path) -> None:
+    """Have `folder` exist and take files, or say why it cannot."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        # On Windows, `tempfile` tries name after name in a folder that an access list closes.
+        (probe := draft_in(folder)).open("xb").close()
+        probe.unlink()
+    except OSError as error:
+        raise ValueError(
+            f"Cannot write to {folder}: {error.strerror}. Choose another folder with --output."
+        ) from error
+
+
+def draft_in(folder: Path) -> Path:
+    return folder / f".{uuid.uuid4().hex[:12]}.part"
