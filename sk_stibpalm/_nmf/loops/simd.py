@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 from llvmlite import ir
+from llvmlite.binding import get_process_triple
 from llvmlite.ir import IRBuilder, Value
 from numba import config, types
 from numba.core import cgutils
@@ -22,13 +23,19 @@ from numba.np.numpy_support import as_dtype
 
 from ..._compile import compiled
 
+
+def fuses(triple: str, features: str) -> bool:
+    """Whether a target has fused multiply-adds. Every 64-bit Arm has, though LLVM may list none."""
+    return triple.startswith(("aarch64", "arm64")) or "+fma" in features or "+neon" in features
+
+
 _FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 # A strip has enough independent sums to hide the latency of a multiply-add.
 STRIP_BYTES = 256
 # A band is two registers, so that six bands of sums fit beside their operands.
 BAND_BYTES = 128 if "+avx512f" in _FEATURES else 64
 # Without fused multiply-adds, BLAS, which picks its code as it runs, has the faster products.
-FUSES = "+fma" in _FEATURES or "+neon" in _FEATURES
+FUSES = fuses(get_process_triple(), _FEATURES)
 _INT = ir.IntType(32)
 
 # What an intrinsic returns: its signature and the function that writes its code.
