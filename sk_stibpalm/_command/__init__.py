@@ -1,12 +1,16 @@
 """The command ``stibpalm-deblur``. Each module imports only from those above it.
 
+messages   errors, warnings and progress, in the command's words
 paths      which files were meant, and where results can go
 picture    pixels with all that their file said about them
-tiff       TIFF files
+raster     what goes through Pillow; WebP, BMP and PGM files
+jpeg, png, heif, tiff
+           what is particular to each of these formats
 files      any file to a picture, and back
 sharpen    a picture through the estimator
 figure     before, after and kernel side by side
-cli        the options, the batch and its messages
+batch      the work on each file
+cli        the options, and the run over all files
 """
 
 import sys

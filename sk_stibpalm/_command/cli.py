@@ -1,176 +1,126 @@
-"""The options, the batch and its messages."""
+"""The options, and the run over all files."""
 
 import argparse
+import math
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TextIO
 
-import numpy as np
+from PIL import Image
 
 from .. import __version__
-from .._deconvolution import BlindDeconvolution
-from . import ADVICE, figure, files, paths, sharpen
+from . import files, paths, sharpen
+from .batch import Batch, Settings
+from .messages import cause, progress, reworded, say
 from .picture import MAX_PIXELS
 
 
 def run(arguments: Sequence[str] | None) -> int:
     parser = _parser()
     options = parser.parse_intermixed_args(arguments)
-    if options.kernel_size is not None and options.kernel_size < 1:
-        parser.error(f"--kernel-size is a number of pixels, from 1. Got {options.kernel_size}.")
     try:
         kernel = sharpen.read_kernel(options.kernel) if options.kernel else None
     except Exception as error:
         parser.error(f"--kernel {options.kernel}: {cause(error)}")
-    if options.output and options.output.exists() and not options.output.is_dir():
-        parser.error(f"--output {options.output} is a file. Name a folder.")
+    try:
+        inputs = _inputs(options.files, options.kernel)
+        settings = _settings(options, len(inputs))
+    except ValueError as error:
+        parser.error(str(error))
 
-    options.files = list(
-        dict.fromkeys(one for name in options.files for one in paths.matches(name))
-    )
-    batch, failures = _Batch(options, kernel), 0
-    for number, path in enumerate(options.files, 1):
-        label = f"[{number}/{len(options.files)}] {path.name}"
-        try:
-            # Warnings are collected, to be printed under the name of their file.
-            with _progress(label) as stage, warnings.catch_warnings(record=True) as remarks:
-                warnings.simplefilter("always", UserWarning)
-                summary = batch.deblur(path, stage)
-        except Exception as error:  # Whatever one file does, the others are still done.
-            failures += 1
-            _say(f"{path}: error: {cause(error)}", sys.stderr)
-        else:
-            _say(f"{path}: {summary}", sys.stdout)
-            for remark in dict.fromkeys(str(remark.message) for remark in remarks):
-                _say(f"{path}: warning: {remark}", sys.stderr)
-    if failures and len(options.files) > 1:
-        _say(f"{failures} of {len(options.files)} files failed.", sys.stderr)
+    batch, failures = Batch(settings, kernel, [*inputs, *filter(None, [options.kernel])]), 0
+    for number, path in enumerate(inputs, 1):
+        failures += not _report(batch, path, f"[{number}/{len(inputs)}] {path.name}")
+    if failures and len(inputs) > 1:
+        say(f"{failures} of {len(inputs)} files failed.", sys.stderr)
     return 1 if failures else 0
+
+
+def _report(batch: Batch, path: Path, label: str) -> bool:
+    """Do one file, and say how that went. Returns whether it was done."""
+    try:
+        if path.is_dir():
+            raise ValueError("It is a folder with no pictures. Folders within it are not searched.")
+        # Warnings are collected, to be printed under the name of their file.
+        with progress(label) as stage, warnings.catch_warnings(record=True) as remarks:
+            warnings.simplefilter("always", UserWarning)
+            summary, losses = batch.deblur(path, stage)
+    except Exception as error:  # Whatever one file does, the others are still done.
+        say(f"{path}: error: {cause(error)}", sys.stderr)
+        return False
+    say(f"{path}: {summary}", sys.stdout)
+    for remark in dict.fromkeys([*(reworded(str(one.message)) for one in remarks), *losses]):
+        say(f"{path}: warning: {remark}", sys.stderr)
+    return True
+
+
+def _inputs(names: Sequence[Path], kernel: Path | None) -> list[Path]:
+    """The files that were named, and the pictures in the folders that were."""
+    found: list[Path] = []
+    for path in (match for name in names for match in paths.matches(name)):
+        pictures, others = paths.pictures_in(path, files.SUFFIXES, kernel)
+        if pictures and others:
+            some = ", ".join(other.name for other in others[:3]) + ", ..." * (len(others) > 3)
+            say(f"{path}: passing over {len(others)} of its entries: {some}", sys.stderr)
+        found += pictures or [path]
+    return list(dict.fromkeys(found))
+
+
+def _settings(options: argparse.Namespace, n_inputs: int) -> Settings:
+    if options.kernel_size is not None and options.kernel_size < 1:
+        raise ValueError(f"--kernel-size is a number of pixels, from 1. Got {options.kernel_size}.")
+    if not 0 < options.smoothing < math.inf:
+        raise ValueError(f"--smoothing is a factor above 0, such as 3. Got {options.smoothing:g}.")
+    folder, result = _output(options.output, n_inputs) if options.output else (None, None)
+    return Settings(
+        folder,
+        result,
+        options.kernel_size,
+        options.smoothing,
+        options.same_blur,
+        options.float,
+        options.compare,
+        options.overwrite,
+    )
+
+
+def _output(name: str, n_inputs: int) -> tuple[Path | None, Path | None]:
+    """The folder for all results, or else the name of the only one."""
+    path = paths.expanded(name)
+    is_picture = path.suffix.lower() in {*files.SUFFIXES, *Image.registered_extensions()}
+    if is_picture and not (path.is_dir() or name.endswith(("/", os.sep))):
+        if n_inputs > 1:
+            raise ValueError(f"--output {name} is one file, for {n_inputs} inputs. Name a folder.")
+        return None, path
+    if path.exists() and not path.is_dir():
+        raise ValueError(f"--output {name} is a file, and no picture. Name a folder.")
+    return path, None
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="stibpalm-deblur",
         description="Sharpen shaken photographs. Each NAME.SUFFIX gives NAME_sharp.SUFFIX, in "
-        "the same format and with the same depth, alpha, colour profile and EXIF.",
+        "the same format and with its metadata. A warning names what cannot be kept.",
         epilog=f"Pictures over {MAX_PIXELS // 10**6} megapixels are refused. The exit status is "
         "0 if every file was done, 1 if any was not, and 2 for wrong options.",
         allow_abbrev=False,
     )
     add, either = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
-    add("files", nargs="+", type=Path, metavar="FILE", help="a JPEG, PNG, WebP or TIFF file")
-    add("-o", "--output", type=paths.expanded, metavar="FOLDER", help="default: beside each file")
+    kinds = "a JPEG, HEIC, AVIF, PNG, WebP, TIFF, BMP or PGM file, or a folder of them"
+    add("files", nargs="+", type=Path, metavar="FILE", help=kinds)
+    place = "a folder, or a name for the only result (default: beside each file)"
+    add("-o", "--output", metavar="PATH", help=place)
     either("-k", "--kernel-size", type=int, metavar="N", help="the most pixels that the blur spans")
-    either(
-        "--kernel",
-        type=paths.expanded,
-        metavar="FILE",
-        help="the known blur: a picture or a .npy file",
-    )
+    known = "the known blur: a picture or a .npy file"
+    either("--kernel", type=paths.expanded, metavar="FILE", help=known)
     add("--same-blur", action="store_true", help="use the first blur that is found for all files")
+    smoothing = "above 1 against noise and ringing, below 1 for more texture (default: 1)"
+    add("--smoothing", type=float, default=1.0, metavar="FACTOR", help=smoothing)
+    add("--float", action="store_true", help="write a TIFF of floats, with no highlight clipped")
     add("--compare", action="store_true", help="also write before, after and kernel in one PNG")
     add("--overwrite", action="store_true", help="replace earlier results, but never an input")
     add("--version", action="version", version=f"%(prog)s {__version__}")
     return parser
-
-
-class _Batch:
-    """What the files of one run share: the options, the known blur and the names in use."""
-
-    def __init__(self, options: argparse.Namespace, kernel: np.ndarray | None) -> None:
-        self.options, self.kernel = options, kernel
-        inputs = [*options.files, *filter(None, [options.kernel])]
-        self.taken = {paths.identity(path): "an input" for path in inputs}
-
-    def deblur(self, path: Path, stage: Callable[[str], None]) -> str:
-        """Write the results for one file, and return a line about them."""
-        stage("reading")
-        before = files.read(path)
-        if before.format not in files.FORMATS:
-            raise ValueError(f"It is in {before.format} format. Export it as PNG or TIFF.")
-        if before.n_frames > 1:
-            raise ValueError(f"It holds {before.n_frames} pictures. Save each in its own file.")
-        targets = self._targets(path)
-
-        stage("finding the blur" if self.kernel is None else "checking the blur")
-        model = sharpen.fit(before, self.options.kernel_size, self.kernel)
-        if self.options.same_blur and self.kernel is None and sharpen.is_blur(model.kernel_):
-            self.kernel = model.kernel_
-        stage("sharpening")
-        after = sharpen.restore(before, model)
-
-        stage("writing")
-        # Compressing an unchanged picture again could only harm it.
-        unchanged = after is before and not after.turned
-        contents = [path.read_bytes() if unchanged else files.encode(after)]
-        if self.options.compare:
-            contents.append(figure.comparison(before, after, model.kernel_))
-        for target, content in zip(targets, contents, strict=True):
-            files.write(target, content, self.options.overwrite)
-            self.taken[paths.identity(target)] = f"the result for {path}"
-        return f"{_finding(model)} -> {', '.join(map(str, targets))}"
-
-    def _targets(self, path: Path) -> list[Path]:
-        """The names of the results. They are checked now, before the long work."""
-        folder = self.options.output or path.parent
-        targets = [folder / f"{path.stem}_sharp{path.suffix}"]
-        if self.options.compare:
-            targets.append(folder / f"{path.stem}_compare.png")
-        for target in targets:
-            if owner := self.taken.get(paths.identity(target)):
-                raise ValueError(f"{target} is {owner}. Choose another folder with --output.")
-            if target.is_dir():
-                raise ValueError(f"{target} is a folder. Choose another place with --output.")
-            if os.path.lexists(target) and not self.options.overwrite:
-                raise ValueError(f"{target} exists. Pass --overwrite to replace it.")
-        paths.make_folder(folder)
-        return targets
-
-
-def _finding(model: BlindDeconvolution) -> str:
-    confidence = f"confidence {model.confidence_:.2f}"
-    if not sharpen.is_blur(model.kernel_):
-        return f"no blur found, {confidence}, unchanged"
-    return f"blur {sharpen.blur_length(model.kernel_)} pixels, {confidence}"
-
-
-def cause(error: Exception) -> str:
-    """An error in words for somebody who does not program."""
-    if isinstance(error, MemoryError):
-        return "There is not enough memory for it. Crop it or scale it down."
-    if isinstance(error, ImportError):
-        return f"{error}. {ADVICE}"
-    if isinstance(error, OSError) and error.strerror:
-        return error.strerror
-    return str(error) or type(error).__name__
-
-
-@contextmanager
-def _progress(label: str) -> Iterator[Callable[[str], None]]:
-    """On a terminal, a line that shows the stage and the time so far, and then vanishes."""
-    if not sys.stderr.isatty():
-        yield lambda stage: None
-        return
-    from rich.console import Console
-    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
-
-    text = TextColumn("{task.description}", markup=False)
-    columns = SpinnerColumn("line"), text, TimeElapsedColumn()
-    label = _printable(label, sys.stderr)
-    with Progress(*columns, console=Console(stderr=True), transient=True) as display:
-        task = display.add_task(label)
-        yield lambda stage: display.update(task, description=f"{label}: {stage}", refresh=True)
-
-
-def _printable(text: str, stream: TextIO) -> str:
-    """A file's name may hold characters that the stream's encoding lacks."""
-    encoding = stream.encoding or "utf-8"
-    return text.encode(encoding, "backslashreplace").decode(encoding)
-
-
-def _say(line: str, stream: TextIO) -> None:
-    print(_printable(line, stream), file=stream, flush=True)

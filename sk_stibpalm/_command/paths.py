@@ -3,6 +3,7 @@
 import glob
 import os
 import uuid
+from collections.abc import Collection
 from pathlib import Path
 
 
@@ -14,6 +15,26 @@ def matches(path: Path) -> list[Path]:
     # Brackets are ordinary characters there, as in "Trip [2020]".
     found = glob.glob(pattern.replace("[", "[[]")) or glob.glob(pattern)
     return [Path(name) for name in sorted(found)] or [path]
+
+
+def pictures_in(
+    folder: Path, suffixes: Collection[str], kernel: Path | None
+) -> tuple[list[Path], list[Path]]:
+    """The pictures to sharpen in `folder`, if it is one, and all else there that is not hidden."""
+    if not folder.is_dir():
+        return [], []
+    try:
+        entries = sorted(entry for entry in folder.iterdir() if not entry.name.startswith("."))
+    except OSError as error:
+        raise ValueError(f"Cannot list {folder}: {error.strerror}.") from error
+    results = {entry.stem + ending for entry in entries for ending in ("_sharp", "_compare")}
+    pictures: list[Path] = []
+    others: list[Path] = []
+    for entry in entries:
+        is_picture = entry.suffix.lower() in suffixes and not entry.is_dir()
+        is_ours = entry.stem in results or (kernel and identity(entry) == identity(kernel))
+        (pictures if is_picture and not is_ours else others).append(entry)
+    return pictures, others
 
 
 def expanded(name: str) -> Path:

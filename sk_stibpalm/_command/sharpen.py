@@ -1,29 +1,32 @@
 """A picture through the estimator."""
 
+from copy import copy
 from pathlib import Path
 
 import numpy as np
 
 from .._deconvolution import BlindDeconvolution
+from .._deconvolution.restore.calibration import Calibration
 from . import files
-from .picture import Picture
+from .messages import reworded
+from .picture import Picture, Unsuitable
 
 # The share of a kernel's weight, at each end, that is too faint to count towards its length.
 _FAINT = 0.01
 
 
 def observed(picture: Picture) -> np.ndarray:
-    """What the estimator is to see: the colours, with NaN where they are wholly transparent."""
-    light = picture.light()
-    if picture.has_alpha:
-        # Editors leave black or leftovers there, whose edge would pass for a sharp one.
-        clear = picture.pixels[..., picture.n_colours] == 0
-        if clear.any() and not clear.all():
-            light = light.astype(np.result_type(light.dtype, np.float32))
-            light[clear] = np.nan
-    if light.shape[2] == 4:  # The estimator would take the fourth channel for alpha.
-        return np.dstack([light, light[..., -1]])
-    return light
+    """What the estimator is to see: the colours, with NaN where nothing is known of them."""
+    light, hidden = picture.light(), picture.unobserved()
+    if hidden.any():
+        light = light.astype(np.result_type(light.dtype, np.float32))
+        np.copyto(light, np.nan, where=hidden)
+    return _without_alpha(light)
+
+
+def _without_alpha(channels: np.ndarray) -> np.ndarray:
+    """The estimator would take the last of four channels for alpha, so this adds a fifth."""
+    return np.dstack([channels, channels[..., -1]]) if channels.shape[2:] == (4,) else channels
 
 
 def fit(
@@ -33,17 +36,33 @@ def fit(
     model = BlindDeconvolution("auto" if kernel_size is None else kernel_size, channel_axis=-1)
     if kernel is not None:
         model.set_params(kernel_size="auto", init=kernel, update_kernel=False)
-    return model.fit(observed(picture))
+    light = observed(picture)
+    if light.dtype.kind == "f" and np.isnan(light).all(axis=(0, 1)).any():
+        raise Unsuitable("It has no data in one of its channels. Save it without that channel.")
+    try:
+        return model.fit(light)
+    except ValueError as error:
+        raise Unsuitable(reworded(str(error))) from error
 
 
-def restore(picture: Picture, model: BlindDeconvolution) -> Picture:
+def restore(
+    picture: Picture, model: BlindDeconvolution, smoothing: float = 1.0, as_float: bool = False
+) -> Picture:
+    result = picture.as_float_tiff() if as_float else picture
     if not is_blur(model.kernel_):
-        return picture
+        return result
     before = observed(picture)
+    if smoothing != 1:
+        model = copy(model).set_params(alpha=smoothing * automatic_alpha(model, before))
     after = model.transform(before)
     if before.dtype.kind == "f":
         after[np.isnan(before)] = np.nan
-    return picture.with_light(after[..., : picture.n_colours])
+    return result.with_light(after[..., : result.n_colours])
+
+
+def automatic_alpha(model: BlindDeconvolution, image: np.ndarray) -> float:
+    """The weight of the prior that ``model.transform(image)`` would choose."""
+    return Calibration(model._read(image).stack[0], model._request()).prior.alpha
 
 
 def is_blur(kernel: np.ndarray) -> bool:

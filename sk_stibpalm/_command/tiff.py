@@ -2,6 +2,7 @@
 
 import io
 import struct
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -17,66 +18,153 @@ _SPACES = {
     PHOTOMETRIC.SEPARATED: "CMYK",
     PHOTOMETRIC.CIELAB: "LAB",
 }
+_GREYS = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE)
+_PLAIN = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB)
+_BIG = 2**31  # Bytes of pixels that need BigTIFF: LZW can expand noise, and offsets end at 2**32.
 _LOSSLESS = ("NONE", "LZW", "ADOBE_DEFLATE", "PACKBITS", "LZMA", "ZSTD")
-_DESCRIPTION, _XMP, _PROFILE = 270, 700, 34675
-# Tags that stay true of a sharpened picture: names, dates, rights, IPTC, and GeoTIFF's.
-_KEPT = (269, _DESCRIPTION, 271, 272, 285, 305, 306, 315, 316, 18246, 33432, 33723)
-_KEPT_GEO = (33550, 33922, 34264, 34735, 34736, 34737, 42112, 42113)
+_DESCRIPTION, _COLOUR_MAP, _XMP, _PROFILE, _NODATA = 270, 320, 700, 34675, 42113
 _DIRECTORIES = (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo)
+# Tags that stay true of a sharpened picture.
+_TEXTS = (269, _DESCRIPTION, 271, 272, 285, 305, 306, 315, 316, 33432)  # Names, dates and rights.
+_KEPT = {
+    *_TEXTS,
+    *(286, 287, 297, 301, 318, 319, 18246, 18249, 33723),  # Position, colours, rating and IPTC.
+    *range(40091, 40096),  # The title, comment, author, keywords and subject of Windows.
+    *(33550, 33922, 34264, 34735, 34736, 34737, 42112, 50844),  # GeoTIFF.
+    *(50838, 50839),  # ImageJ's info, labels, look-up tables and overlays.
+}
+# Tags that are written anew, or that only tell how the old pixels were stored.
+_REPLACED = {
+    *(*range(254, 267), 273, 274, *range(277, 285), 292, 293, 296, 317, *range(320, 326), 332),
+    *(*range(338, 342), 347, *range(512, 533), 32997, 32998),
+    *(_XMP, _PROFILE, _NODATA, *_DIRECTORIES),
+}
+# A look-up table changes by less than this share of its range from one entry to the next, on
+# average. The palette of a picture that was reduced to 256 colours jumps about.
+_SMOOTH = 1 / 16
 
 
 def read(path: Path) -> Picture:
     with tifffile.TiffFile(path) as file:
-        if not file.pages:
-            raise Unsuitable("It holds no picture, and may have been cut short. Copy it again.")
-        page = file.pages.first
-        if page.is_reduced or page.is_dng or page.photometric == PHOTOMETRIC.CFA:
-            raise Unsuitable("It looks like a camera's raw file. Develop it to a 16-bit TIFF.")
-        check_size(page.imagewidth, page.imagelength * page.imagedepth, page.samplesperpixel)
-        pixels, space = _pixels(page)
-        extras = tuple(map(int, page.extrasamples))
-        if space == "L" and not any(extras):  # Further channels of a microscope, not alpha.
-            extras = ()
-        kept = [tag for tag in page.tags if tag.code in _KEPT + _KEPT_GEO]
-        if page.is_shaped:  # tifffile's note of the array's layout, which may change.
-            kept = [tag for tag in kept if tag.code != _DESCRIPTION]
-        lossless = getattr(page.compression, "name", "") in _LOSSLESS
-        xmp = page.tags.valueof(_XMP)
+        page = _first_page(file)
+        details, xmp = _details(file, page), page.tags.valueof(_XMP)
+        pixels, space = _pixels(page, details)
+        extras = details.extrasamples
         return Picture(
             pixels,
             "TIFF",
             space,
             n_extra=0 if space == "L" and not extras else pixels.shape[2] - len(space),
             has_alpha=bool(extras) and extras[0] != EXTRASAMPLE.UNSPECIFIED,
-            n_frames=page.imagedepth * sum(not other.aspage().is_reduced for other in file.pages),
+            n_frames=_count_planes(file, page),
             profile=page.tags.valueof(_PROFILE),
             exif=_exif(path, file),
             xmp=xmp.encode() if isinstance(xmp, str) else xmp and bytes(xmp),
             dpi=page.resolution,
-            tiff=TiffDetails(
-                file.byteorder,
-                page.compression if lossless else COMPRESSION.ADOBE_DEFLATE,
-                extras,
-                page.resolutionunit,
-                tuple(tag.astuple() for tag in kept),
-            ),
+            nodata=_nodata(page, pixels.dtype),
+            tiff=details,
+            lost=tuple(_losses(file, page, pixels)),
         ).upright(page.tags.valueof(ExifTags.Base.Orientation, 1))
 
 
-def _pixels(page: tifffile.TiffPage) -> tuple[np.ndarray, str]:
+def _first_page(file: tifffile.TiffFile) -> tifffile.TiffPage:
+    if not file.pages:
+        raise Unsuitable("It holds no picture, and may have been cut short. Copy it again.")
+    page = file.pages.first
+    if page.is_reduced or page.is_dng or page.photometric == PHOTOMETRIC.CFA:
+        raise Unsuitable("It looks like a camera's raw file. Develop it to a 16-bit TIFF.")
+    check_size(page.imagewidth, page.imagelength * page.imagedepth, page.samplesperpixel)
+    return page
+
+
+def _count_planes(file: tifffile.TiffFile, page: tifffile.TiffPage) -> int:
+    """ImageJ, MetaMorph and tifffile can store a whole stack under one directory."""
+    counts = [page.imagedepth * sum(not other.aspage().is_reduced for other in file.pages)]
+    if file.is_imagej:
+        counts.append(int((file.imagej_metadata or {}).get("images", 1)))
+    elif file.is_shaped or file.is_stk:
+        counts.append(file.series[0].size // page.size)
+    return max(counts)
+
+
+def _details(file: tifffile.TiffFile, page: tifffile.TiffPage) -> TiffDetails:
+    extras = tuple(map(int, page.extrasamples))
+    if page.photometric in _GREYS and not any(extras):  # A microscope's channels, and not alpha.
+        extras = ()
+    kept = set(_KEPT)
+    if page.is_shaped:  # tifffile's note of the array's layout, which may change.
+        kept.remove(_DESCRIPTION)
+    if page.photometric in _GREYS:  # It only colours the display.
+        kept.add(_COLOUR_MAP)
+    lossless = getattr(page.compression, "name", "") in _LOSSLESS
+    return TiffDetails(
+        file.byteorder,
+        page.compression if lossless else COMPRESSION.ADOBE_DEFLATE,
+        extras,
+        page.resolutionunit,
+        palette=page.colormap if file.is_imagej and _has_look_up_table(page) else None,
+        inverted=file.is_imagej and page.photometric == PHOTOMETRIC.MINISWHITE,
+        tags=tuple(tag.astuple() for tag in page.tags if tag.code in kept),
+    )
+
+
+def _has_look_up_table(page: tifffile.TiffPage) -> bool:
+    if page.photometric != PHOTOMETRIC.PALETTE or page.colormap is None:
+        return False
+    steps = np.abs(np.diff(page.colormap.astype(float)))
+    return page.bitspersample == 8 and bool(steps.mean() < _SMOOTH * page.colormap.max())
+
+
+def _losses(file: tifffile.TiffFile, page: tifffile.TiffPage, pixels: np.ndarray) -> Iterator[str]:
+    for tag in page.tags:
+        if tag.code not in _KEPT | _REPLACED:
+            yield f"its tag {tag.name}"
+    if len(file.pages) > 1:
+        yield "its smaller copies"
+    if _NODATA in page.tags and _nodata(page, pixels.dtype) is None:
+        yield "its nodata value"
+    if page.is_shaped and set((file.shaped_metadata or [{}])[0]) - {"shape", "axes"}:
+        yield "its description"
+    if pixels.nbytes > _BIG and any(code in page.tags for code in _DIRECTORIES):
+        yield "its EXIF"
+
+
+def _nodata(page: tifffile.TiffPage, dtype: np.dtype) -> float | None:
+    """GDAL's mark for a pixel without a measurement, as `_pixels` gives such a pixel."""
+    if _NODATA not in page.tags or page.photometric not in _PLAIN:
+        return None
+    try:
+        value = float(page.tags.valueof(_NODATA).replace(",", "."))
+    except ValueError:
+        return None
+    if dtype.kind != "f":
+        return float(np.round(value * _widening(page)))
+    # Programs round the lowest float in their own ways when they print it.
+    lowest = float(np.finfo(dtype).min)
+    return lowest if abs(value / lowest - 1) < 1e-5 else float(dtype.type(value))
+
+
+def _widening(page: tifffile.TiffPage) -> float:
+    """The factor that takes depths such as 1 or 12 bits to the whole of their type."""
+    dtype = np.dtype(page.dtype)
+    if dtype.kind not in "bu" or page.bitspersample not in range(1, 8 * dtype.itemsize):
+        return 1.0
+    return (256**dtype.itemsize - 1) / (2**page.bitspersample - 1)
+
+
+def _pixels(page: tifffile.TiffPage, details: TiffDetails) -> tuple[np.ndarray, str]:
     """(height, width, channels), with white at the top of the type, and the colour space."""
     planes = page.asarray(squeeze=False)[:, 0]  # Channels are either first or last.
     pixels = np.concatenate(list(planes), axis=-1)
-    kind = PHOTOMETRIC(page.photometric)
+    is_for_display = details.inverted or details.palette is not None
+    kind = PHOTOMETRIC.MINISBLACK if is_for_display else PHOTOMETRIC(page.photometric)
     if kind == PHOTOMETRIC.PALETTE and page.colormap is not None:
         # Entries have 16 bits, though some programs write 8.
         palette = page.colormap.T >> (8 if page.colormap.max() > 255 else 0)
         rgb = palette.astype(np.uint8)[pixels[..., 0].astype(np.uint16)]
         return np.dstack([rgb, pixels[..., 1:].astype(np.uint8)]), "RGB"
-    if pixels.dtype.kind in "bu" and page.bitspersample in range(1, 8 * pixels.itemsize):
-        dtype = np.dtype(f"u{pixels.itemsize}")
-        scale = np.iinfo(dtype).max / (2**page.bitspersample - 1)
-        pixels = (pixels * scale).round().astype(dtype)
+    if (factor := _widening(page)) != 1:
+        pixels = (pixels * factor).round().astype(f"u{pixels.itemsize}")
     if kind == PHOTOMETRIC.MINISWHITE:
         pixels[..., 0] = 1 - pixels[..., 0] if pixels.dtype.kind == "f" else ~pixels[..., 0]
         return pixels, "L"
@@ -112,14 +200,11 @@ def encode(picture: Picture) -> bytes:
     if picture.space == "YCbCr":
         picture = picture.as_rgb()
     details = picture.tiff or TiffDetails(extrasamples=(EXTRASAMPLE.UNASSALPHA,) * picture.n_extra)
-    big = picture.pixels.nbytes > 2**31  # LZW can expand noise, and offsets end at 2**32.
+    big = picture.pixels.nbytes > _BIG
     exif = Image.Exif()
     exif.load(b"" if big else picture.exif or b"")
     directories = {code: _directory(exif, code) for code in _DIRECTORIES if code in exif}
-    tags = [*details.tags]
-    for code, data in [(_XMP, picture.xmp), (_PROFILE, picture.profile)]:
-        if data:
-            tags.append((code, 7 if code == _PROFILE else 1, len(data), data, True))
+    tags = [*details.tags, *_tags_of(picture, exif)]
     # tifffile writes no pointers to directories. The unused numbers just below hold their places.
     tags += [(code - 1, 4, 1, bytes(4), True) for code in directories]
     several = picture.pixels.shape[2] > 1
@@ -129,7 +214,8 @@ def encode(picture: Picture) -> bytes:
         picture.pixels if several else picture.pixels[..., 0],
         bigtiff=big,
         byteorder=">" if details.byteorder == ">" else "<",
-        photometric={space: kind for kind, space in _SPACES.items()}[picture.space],
+        photometric=_photometric(picture, details),
+        colormap=details.palette if picture.pixels.dtype == np.uint8 else None,
         planarconfig="contig" if several else None,
         extrasamples=details.extrasamples or None,
         compression=details.compression,
@@ -142,6 +228,29 @@ def encode(picture: Picture) -> bytes:
     for code, entries in directories.items():
         _append_directory(stream, code, entries)
     return stream.getvalue()
+
+
+def _tags_of(picture: Picture, exif: Image.Exif) -> Iterator[tuple]:
+    """Those for the fields of `Picture`, as tifffile takes them."""
+    for code, data in [(_XMP, picture.xmp), (_PROFILE, picture.profile)]:
+        if data:
+            yield code, 7 if code == _PROFILE else 1, len(data), data, True
+    for code in _TEXTS:  # Other formats keep these in their EXIF, which Pillow reads as Latin-1.
+        if isinstance(text := exif.get(code), str):
+            yield code, 2, None, text.encode("latin-1", "replace"), True
+    if picture.nodata is not None:
+        yield _NODATA, 2, None, f"{picture.nodata:.17g}", True
+    palette = picture.tiff.palette if picture.tiff else None
+    if palette is not None and picture.pixels.dtype != np.uint8:
+        yield _COLOUR_MAP, 3, palette.size, palette.ravel(), True
+
+
+def _photometric(picture: Picture, details: TiffDetails) -> PHOTOMETRIC:
+    if details.inverted:
+        return PHOTOMETRIC.MINISWHITE
+    if details.palette is not None and picture.pixels.dtype == np.uint8:
+        return PHOTOMETRIC.PALETTE
+    return {space: kind for kind, space in _SPACES.items()}[picture.space]
 
 
 def _append_directory(stream: io.BytesIO, code: int, entries: dict) -> None:

@@ -10,14 +10,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
-from scipy.ndimage import convolve
+from scipy.ndimage import convolve, gaussian_filter
 
 pytest.importorskip("imagecodecs")
 tifffile = pytest.importorskip("tifffile")
 from PIL import Image  # noqa: E402
 
 from sk_stibpalm import BlindDeconvolution  # noqa: E402
-from sk_stibpalm._command import main, sharpen  # noqa: E402
+from sk_stibpalm._command import main, messages, sharpen  # noqa: E402
+from sk_stibpalm._deconvolution.judge.confidence import Candidate  # noqa: E402
 
 KERNEL = np.eye(7) / 7
 SHARP = np.kron(np.random.default_rng(0).integers(30, 225, (12, 13, 3)), np.ones((8, 8, 1)))
@@ -86,6 +87,82 @@ def test_what_lies_under_transparent_pixels_stays_and_does_not_ring():
     assert not result[:, :20].any() and error_left(result[..., :3], np.s_[:, 20:30]) < 0.8
 
 
+def test_smoothing_is_a_multiple_of_the_automatic_weight():
+    noisy = (BLURRED + np.random.default_rng(1).normal(0, 3, BLURRED.shape))[:48, :48]
+    tifffile.imwrite("noisy.tif", noisy, photometric="rgb")
+    results = {}
+    for factor in "1", "1.000001", "0.1":
+        assert main(["noisy.tif", *KNOWN, "--smoothing", factor, "-o", f"{factor}.tif"]) == 0
+        results[factor] = tifffile.imread(f"{factor}.tif")
+    assert np.std(results["1.000001"] - results["1"]) < 0.02
+    assert np.std(results["0.1"] - results["1"]) > 0.5
+    roughness = {name: np.median(np.abs(np.diff(one, axis=0))) for name, one in results.items()}
+    assert roughness["0.1"] > 1.5 * roughness["1"]
+
+
+def test_clipped_beads_are_announced_and_floats_keep_their_light(capsys):
+    beads = np.zeros((64, 64))
+    beads[[15, 30, 48], [40, 16, 45]] = 6e5, 7e5, 8e5
+    blurred = np.random.default_rng(0).poisson(gaussian_filter(beads, 1.5) + 100)
+    tifffile.imwrite("beads.tif", blurred.astype(np.uint16))
+    np.save("psf.npy", gaussian_filter(np.pad([[1.0]], 6), 1.5))
+    assert main(["beads.tif", "--kernel", "psf.npy"]) == 0
+    share = int(re.search(r"(\d+)% of the light.*--float", capsys.readouterr().err)[1])
+    assert main(["beads.tif", "--kernel", "psf.npy", "--float", "-o", "float.tif"]) == 0
+    assert "--float" not in capsys.readouterr().err
+    cut, whole = ((tifffile.imread(f"{n}.tif") - 100.0).sum() for n in ("beads_sharp", "float"))
+    assert whole == pytest.approx(beads.sum(), rel=0.03)
+    assert share == pytest.approx(100 * (1 - cut / whole), abs=3)
+
+
+@pytest.mark.parametrize(
+    ("options", "kernel", "advice"),
+    [
+        (["-k", "999"], None, "Make --kernel-size smaller"),
+        (KNOWN, np.ones((200, 200)), "--kernel smaller"),
+        (KNOWN, np.fft.ifftshift(np.pad(KERNEL, 7)), "middle of the --kernel file"),
+        (KNOWN, np.pad(KERNEL, 7) + 0.002, "Subtract that from the --kernel file"),
+    ],
+)
+def test_advice_names_options_and_not_arguments(monkeypatch, capsys, options, kernel, advice):
+    monkeypatch.setattr(BlindDeconvolution, "transform", lambda _, X: X * 1.0)
+    if kernel is not None:
+        np.save("kernel.npy", kernel)
+    main(["a.png", *options])
+    errors = capsys.readouterr().err
+    assert advice in errors and not re.search("[_=]|init", errors)
+
+
+def test_doubt_is_reworded_and_other_advice_on_arguments_is_dropped():
+    with pytest.warns(UserWarning) as caught:
+        Candidate(KERNEL, 1.0, 0.0).warn_if_doubtful()
+    text = messages.reworded(f"{caught[0].message} Or set max_iter=9.")
+    assert "--kernel-size" in text and not re.search("[_=]|init", text)
+
+
+def test_a_folder_stands_for_its_pictures_but_not_for_earlier_results(quick, folder, capsys):
+    Image.fromarray(BLURRED).save("B.JPG")
+    Image.fromarray(BLURRED[:5, :5, 0]).save("psf.png")
+    (folder / "._B.JPG").write_text("hidden")
+    before = set(contents(folder))
+    for _ in range(2):
+        assert main([".", "--kernel", "psf.png", "--compare", "--overwrite"]) == 0
+    made = {"a_sharp.png", "a_compare.png", "B_sharp.JPG", "B_compare.png"}
+    assert set(contents(folder)) - before == made
+    assert "passing over 2 of its entries: kernel.npy, psf.png" in capsys.readouterr().err
+
+
+def test_an_output_named_like_a_picture_is_that_picture(quick, folder, capsys):
+    assert main(["a.png", "-o", "new/out.png", "--compare"]) == 0
+    assert sorted(contents(folder / "new")) == ["out.png", "out_compare.png"]
+    assert main(["a.png", "-o", "out.jpg"]) == 1
+    assert "Pass --output out.png" in capsys.readouterr().err and not os.path.exists("out.jpg")
+    assert main(["a.png", "-o", "a.png", "--overwrite"]) == 1
+    assert_array_equal(Image.open("a.png"), BLURRED)
+    assert main(["a.png", "-o", "album.jpg/"]) == 0
+    assert os.listdir("album.jpg") == ["a_sharp.png"]
+
+
 def test_a_picture_without_blur_is_copied(folder, capsys):
     Image.new("RGB", (40, 30), "grey").save("flat.jpg")
     assert main(["flat.jpg"]) == 0
@@ -98,15 +175,15 @@ def test_bad_files_are_named_and_the_others_are_done(quick, folder, capsys):
     (folder / "cut.png").write_bytes((folder / "a.png").read_bytes()[:900])
     (folder / "cut.tif").write_bytes(b"II*\0\xff\0\0\0")
     (folder / "album").mkdir()
-    Image.fromarray(BLURRED).save("old.bmp")
+    Image.fromarray(BLURRED).save("old.gif")
     tifffile.imwrite("pages.tif", np.zeros((2, 9, 9), np.uint8))
     causes = {
         "text.jpg": "not an image",
         "cut.png": "damaged or cut short",
         "cut.tif": "cut short",
-        "album": "is a folder",
+        "album": "folder with no pictures",
         "gone.png": "No such file",
-        "old.bmp": "BMP format",
+        "old.gif": "GIF format",
         "pages.tif": "2 pictures",
     }
     assert main([*causes, "a.png", "-o", "out"]) == 1
@@ -206,7 +283,10 @@ def test_progress_shows_on_a_terminal_only(quick, monkeypatch, capsys):
         (["-k", "5", *KNOWN], "not allowed with"),
         (["--kernel", "gone.npy"], "No such file"),
         (["--kernel", "negative.npy"], "negative"),
-        (["-o", "a.png"], "Name a folder"),
+        (["-o", "kernel.npy"], "Name a folder"),
+        (["b.png", "-o", "out.png"], "one file, for 2 inputs"),
+        (["--smoothing", "0"], "factor above 0"),
+        (["--smoothing", "nan"], "factor above 0"),
     ],
 )
 def test_wrong_options_stop_before_any_work(capsys, options, message):
@@ -220,6 +300,13 @@ def test_a_missing_library_names_the_extra(monkeypatch, capsys):
     monkeypatch.delitem(sys.modules, "sk_stibpalm._command.cli", raising=False)
     monkeypatch.setitem(sys.modules, "sk_stibpalm._command.picture", None)
     assert main(["a.png"]) == 1
+    assert "sk_stibpalm[images]" in capsys.readouterr().err
+
+
+def test_heic_without_its_library_names_the_extra(folder, monkeypatch, capsys):
+    (folder / "a.heic").write_bytes(b"\0\0\0\x14ftypmif1\0\0\0\0heic")
+    monkeypatch.setitem(sys.modules, "pillow_heif", None)
+    assert main(["a.heic"]) == 1
     assert "sk_stibpalm[images]" in capsys.readouterr().err
 
 

@@ -34,7 +34,7 @@ def camera_exif(orientation):
 
 
 @pytest.mark.parametrize("orientation", range(1, 9))
-@pytest.mark.parametrize("kind", files.FORMATS)
+@pytest.mark.parametrize("kind", ["JPEG", "PNG", "TIFF", "WEBP", "AVIF"])
 def test_pixels_come_upright_with_their_metadata(tmp_path, kind, orientation):
     image, path = Image.fromarray(RAMPS[..., :3]), tmp_path / "misnamed.dat"
     image.save(path, kind, exif=camera_exif(orientation), icc_profile=PROFILE, lossless=True)
@@ -48,7 +48,7 @@ def test_pixels_come_upright_with_their_metadata(tmp_path, kind, orientation):
         assert (camera[33434], camera[36867]) == (0.125, "2020:01:02 03:04:05")
         assert (camera[40962], camera[40963]) == result.size
         assert exif.get_ifd(0x8825)[2] == (1, 2, 3)
-        assert np.abs(np.asarray(result) - expected).max() <= (8 if kind == "JPEG" else 0)
+        assert np.abs(np.asarray(result) - expected).max() <= (8 if kind in ("JPEG", "AVIF") else 0)
 
 
 @pytest.mark.parametrize(

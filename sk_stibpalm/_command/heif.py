@@ -1,0 +1,125 @@
+"""HEIC and AVIF, which are two codecs in one kind of container."""
+
+import io
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from PIL import Image, features
+
+from . import raster
+from .picture import Picture, check_size
+
+_HEVC_BRANDS = {b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx"}
+# What pillow-heif reads and takes back unchanged: depth, layout, colours and further notes.
+_HEIC_OPTIONS = (
+    "bit_depth",
+    "chroma",
+    "tiling",
+    "icc_profile_type",
+    "nclx_profile",
+    "metadata",
+    "pixel_aspect_ratio",
+    "content_light_level",
+    "mastering_display_colour_volume",
+    "ambient_viewing_environment",
+    "nominal_diffuse_white_luminance",
+)
+# The numbers of the primaries and of the tone curve, as ITU-T H.273 lists them.
+_COLOUR_CODES = re.compile(rb"(?<=colrnclx)....", re.DOTALL)
+_PLAIN_CODES = re.compile(rb"\0[\1\2]\0[\2\x0d]")  # sRGB, or not stated.
+# The type of any further picture but the alpha channel.
+_AUXILIARY = re.compile(rb"auxC\0{4}(?!urn:mpeg:hevc:2015:auxid:1\0|[\w:]*:alpha\0)")
+
+
+def is_heic(content: bytes) -> bool:
+    if content[4:8] != b"ftyp":
+        return False
+    _, brands = next(_boxes(content))
+    return any(brands[at : at + 4] in _HEVC_BRANDS for at in range(0, len(brands), 4))
+
+
+def check_avif_support(content: bytes) -> None:
+    if content[4:11] == b"ftypavi" and "avif" not in features.get_supported_modules():
+        raise ImportError("This Pillow cannot read AVIF")
+
+
+def read_heic(content: bytes) -> Picture:
+    import pillow_heif
+
+    file = pillow_heif.open_heif(io.BytesIO(content), convert_hdr_to_8bit=False)
+    width, height = file.size
+    check_size(width, height, 3)
+    pixels, info = np.atleast_3d(np.array(file)), file.info
+    picture = Picture(
+        pixels,
+        "HEIC",
+        "L" if pixels.shape[2] < 3 else "RGB",
+        n_extra=int(file.has_alpha),
+        has_alpha=file.has_alpha,
+        n_frames=len(file),
+        profile=info.get("icc_profile"),
+        exif=info.get("exif"),
+        xmp=info.get("xmp"),
+        options={"mode": file.mode} | {name: info[name] for name in _HEIC_OPTIONS if name in info},
+        native=("its further notes",) if info.get("metadata") else (),
+    )
+    # The decoder has turned the pixels already, as the container told it to.
+    is_marked = pillow_heif.set_orientation(dict(info)) is not None
+    return _with_losses(picture.marked_upright() if is_marked else picture, content)
+
+
+def encode_heic(picture: Picture) -> bytes:
+    import pillow_heif
+
+    options, (height, width, _) = dict(picture.options), picture.pixels.shape
+    file = pillow_heif.from_bytes(options.pop("mode"), (width, height), picture.pixels.tobytes())
+    file.info.update(options, icc_profile=picture.profile, exif=picture.exif, xmp=picture.xmp)
+    file.save(stream := io.BytesIO(), quality=raster.QUALITY)
+    return stream.getvalue()
+
+
+def read_avif(image: Image.Image, content: bytes) -> Picture:
+    picture, header = raster.picture_of(image), _header(content)
+    is_deep = any(flags[0] & 0x40 for flags in re.findall(rb"av1C..(.)", header, re.DOTALL))
+    codes = _COLOUR_CODES.search(header)
+    picture = replace(picture, colour_codes=codes[0] if codes else None)
+    return _with_losses(picture.lacking({"its depth beyond 8 bits": is_deep}), content)
+
+
+def encode_avif(picture: Picture) -> bytes:
+    subsampling = "4:0:0" if picture.space == "L" else "4:4:4"
+    content = raster.encode(picture, quality=raster.QUALITY, subsampling=subsampling)
+    if codes := picture.colour_codes:  # Pillow has no option for them, and writes sRGB's.
+        return _COLOUR_CODES.sub(lambda _: codes, content, count=1)
+    return content
+
+
+def _with_losses(picture: Picture, content: bytes) -> Picture:
+    """Neither library writes what phones store beside the picture."""
+    header, names = _header(content), {name for name, _ in _boxes(content)}
+    codes = _COLOUR_CODES.search(header)
+    if codes and not _PLAIN_CODES.match(codes[0]):
+        picture = replace(picture, native=(*picture.native, "its colour space"))
+    has_maps = bool(_AUXILIARY.search(header)) or b"tmap" in header
+    has_more = bool(names - {b"ftyp", b"meta", b"mdat", b"free", b"skip"})
+    return picture.lacking(
+        {"its depth or HDR gain maps": has_maps, "its video or other appended data": has_more}
+    )
+
+
+def _header(content: bytes) -> bytes:
+    return b"".join(data for name, data in _boxes(content) if name == b"meta")
+
+
+def _boxes(content: bytes) -> Iterator[tuple[bytes, bytes]]:
+    """The name and the data of each outermost box."""
+    at = 0
+    while at + 8 <= len(content):
+        size = int.from_bytes(content[at : at + 4], "big")
+        if size == 1:  # It has 64 bits, after the name.
+            size = int.from_bytes(content[at + 8 : at + 16], "big")
+        end = at + size if size >= 8 else len(content)
+        yield content[at + 4 : at + 8], content[at + 8 : end]
+        at = end

@@ -1,0 +1,125 @@
+"""JPEG files, with the segments that Pillow drops and with whatever follows the picture."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+from PIL import Image
+
+from . import raster
+from .picture import JpegDetails, Picture
+
+_START, _END = b"\xff\xd8", b"\xff\xd9"
+_EOI, _SCAN, _APP0, _APP15, _COMMENT = 0xD9, 0xDA, 0xE0, 0xEF, 0xFE
+# A marker with a length, or the end. Within a scan, 0xFF is followed by zero or by a restart.
+_MARKER = re.compile(rb"\xff[\xc0-\xcf\xd9-\xfe]")
+_PADDED_START = re.compile(rb"\0*(?=\xff\xd8\xff)")
+
+# Segments are known by how their data begins. These are written anew.
+_REPLACED = (b"JFIF", b"JFXX", b"Exif\0", b"http://ns.adobe.com/xap/", b"ICC_PROFILE\0", b"Adobe")
+_FURTHER_PICTURES = "its further pictures (previews, depth or HDR gain maps)"
+# These point into the old file, or sign the old pixels.
+_LOST = {
+    b"MPF\0": _FURTHER_PICTURES,
+    b"urn:iso:std:iso:ts:21496": _FURTHER_PICTURES,
+    b"JP": "its content credentials",
+}
+
+
+class _Segment(NamedTuple):
+    marker: int
+    data: bytes
+    end: int  # Its place in the file.
+
+    def label(self) -> str:
+        if self.marker == _COMMENT:
+            return "its comment"
+        is_iptc = self.data.startswith(b"Photoshop")
+        return "its IPTC caption and rights" if is_iptc else f"its APP{self.marker - _APP0} data"
+
+    def loss(self) -> str | None:
+        names = (name for start, name in _LOST.items() if self.data.startswith(start))
+        return None if self.marker == _COMMENT else next(names, None)
+
+    def is_note(self) -> bool:
+        """Whether it is about the picture, and `Picture` has no field for it."""
+        is_application = _APP0 <= self.marker <= _APP15
+        return self.marker == _COMMENT or (is_application and not self.data.startswith(_REPLACED))
+
+    def stored(self) -> bytes:
+        return bytes([0xFF, self.marker]) + (len(self.data) + 2).to_bytes(2, "big") + self.data
+
+
+def read(image: Image.Image, content: bytes) -> Picture:
+    segments = list(_segments(content, 0))
+    if segments[-1].marker == _EOI:
+        picture, trailer = raster.picture_of(image), content[segments[-1].end :]
+    else:
+        picture, trailer = _read_unended(content, segments), b""
+    notes = [segment for segment in segments if segment.is_note()]
+    kept = [note for note in notes if not note.loss()]
+    lost = tuple(filter(None, map(_Segment.loss, notes)))
+    if _FURTHER_PICTURES in lost:
+        trailer = _after_pictures(trailer)
+    # A motion photo's video is found from the file's end, so the picture's length may change.
+    appended = ["its video or other appended data"] if trailer.strip(b"\0\xff") else []
+    return replace(
+        picture,
+        format="JPEG",
+        n_frames=1,
+        jpeg=JpegDetails(b"".join(map(_Segment.stored, kept)), trailer),
+        native=(*map(_Segment.label, kept), *appended),
+        lost=lost,
+    )
+
+
+def _segments(content: bytes, at: int) -> Iterator[_Segment]:
+    """Those of the picture that starts `at`, up to its end marker if it has one."""
+    while found := _MARKER.search(content, at):
+        marker, start = found[0][1], found.end()
+        at = start if marker == _EOI else start + int.from_bytes(content[start : start + 2], "big")
+        yield _Segment(marker, content[start + 2 : at], at)
+        if marker == _EOI:
+            return
+
+
+def _after_pictures(trailer: bytes) -> bytes:
+    at = 0
+    while found := _PADDED_START.match(trailer, at):
+        at = max((segment.end for segment in _segments(trailer, found.end())), default=len(trailer))
+    return trailer[at:]
+
+
+def _read_unended(content: bytes, segments: list[_Segment]) -> Picture:
+    """A file without its end marker. Given one, the decoder would paint grey what is missing.
+
+    So it is whole only if its scans cover everything, and further bytes would change no pixel.
+    """
+    content = content.removesuffix(b"\xff")
+    scans = [segment.data for segment in segments if segment.marker == _SCAN]
+    # A single scan is decoded without the marker, and then fails if restarts are missing.
+    further = bytes(range(37, 250, 7)) + (_END if len(scans) > 1 else b"")
+    with raster.opened(content + _END) as ended, raster.opened(content + further) as continued:
+        covered = sum(map(_finished_coefficients, scans)) >= 64 * len(ended.getbands())
+        if not (covered and ended.tobytes() == continued.tobytes()):
+            raise EOFError("the picture ends early")
+        return raster.picture_of(ended)
+
+
+def _finished_coefficients(scan: bytes) -> int:
+    """How many of a block's 64, over all colours, get their last bit in this scan."""
+    colours, (first, last, bits) = scan[0], scan[-3:]
+    return 0 if bits & 15 else colours * (last - first + 1)
+
+
+def encode(picture: Picture) -> bytes:
+    details = picture.jpeg or JpegDetails()
+    # Without subsampling, the colours keep their full resolution.
+    content = raster.encode(picture, quality=raster.QUALITY, subsampling=0)
+    at = len(_START)
+    for segment in _segments(content, 0):  # Readers expect JFIF, EXIF and XMP to come first.
+        if not _APP0 <= segment.marker <= _APP15:
+            break
+        at = segment.end
+    return content[:at] + details.segments + content[at:] + details.trailer

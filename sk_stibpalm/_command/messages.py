@@ -1,0 +1,76 @@
+"""What the command says, in words for somebody who does not program."""
+
+import re
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TextIO
+
+from . import ADVICE
+
+# The estimator's advice, and the same for the command. They are applied in this order.
+_PHRASES = {
+    r"Pass init=np\.fft\.fftshift\(kernel\)": "Move its centre to the middle of the --kernel file",
+    r"pass init=kernel\[::-1, ::-1\]": "turn the --kernel file by 180 degrees",
+    r"(Subtract that) first: init=\S.*\.clip\(0\)": r"\1 from the --kernel file",
+    r"as init with update_kernel=False": "with --kernel",
+    r"Maximum number of iterations \d+ reached\. Increase it to improve convergence": (
+        "The sharpening stopped before it had settled. If it looks rough, raise --smoothing"
+    ),
+    r"The 'init' kernel": "The kernel",
+    r"the first kernel": "the --kernel",
+    r"\bkernel_size\b": "--kernel-size",
+    r"\balpha\b(?! channel|=)": "--smoothing",
+}
+_PYTHON = re.compile(r"\w=|[a-z]_[a-z]|\binit\b|\w\(")
+
+
+def reworded(text: str) -> str:
+    """A message of the estimator, with the command's options in place of Python's arguments."""
+    for phrase, replacement in _PHRASES.items():
+        text = re.sub(phrase, replacement, text)
+    finding, *advice = re.split(r"(?<=\.) (?=[A-Z])", text)
+    # Any other advice about arguments is of no use at a command line.
+    return " ".join([finding, *(sentence for sentence in advice if not _PYTHON.search(sentence))])
+
+
+def listed(names: Sequence[str]) -> str:
+    *others, last = dict.fromkeys(names)
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def cause(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "There is not enough memory for it. Crop it or scale it down."
+    if isinstance(error, ImportError):
+        return f"{error}. {ADVICE}"
+    if isinstance(error, OSError) and error.strerror:
+        return error.strerror
+    return str(error) or type(error).__name__
+
+
+@contextmanager
+def progress(label: str) -> Iterator[Callable[[str], None]]:
+    """On a terminal, a line that shows the stage and the time so far, and then vanishes."""
+    if not sys.stderr.isatty():
+        yield lambda stage: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+    text = TextColumn("{task.description}", markup=False)
+    columns = SpinnerColumn("line"), text, TimeElapsedColumn()
+    label = _printable(label, sys.stderr)
+    with Progress(*columns, console=Console(stderr=True), transient=True) as display:
+        task = display.add_task(label)
+        yield lambda stage: display.update(task, description=f"{label}: {stage}", refresh=True)
+
+
+def _printable(text: str, stream: TextIO) -> str:
+    """A file's name may hold characters that the stream's encoding lacks."""
+    encoding = stream.encoding or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def say(line: str, stream: TextIO) -> None:
+    print(_printable(line, stream), file=stream, flush=True)
