@@ -55,7 +55,7 @@ class Batch:
         unchanged = after is before and not after.turned
         contents = [path.read_bytes() if unchanged else files.encode(after)]
         if settings.compare:
-            contents.append(figure.comparison(before, after, model.kernel_))
+            contents.append(figure.comparison(before, after, sharpen.blur_of(model)))
         for target, content in zip(targets, contents, strict=True):
             files.write(target, content, settings.overwrite)
             self.taken[paths.identity(target)] = f"the result for {path}"
@@ -99,10 +99,10 @@ def _single_picture(path: Path) -> Picture:
 
 
 def _finding(model: BlindDeconvolution) -> str:
-    confidence = f"confidence {model.confidence_:.2f}"
-    if not sharpen.is_blur(model.kernel_):
+    blur, confidence = sharpen.blur_of(model), f"confidence {model.confidence_:.2f}"
+    if not sharpen.is_blur(blur):
         return f"no blur found, {confidence}, unchanged"
-    return f"blur {sharpen.blur_length(model.kernel_)} pixels, {confidence}"
+    return f"blur {sharpen.blur_length(blur)} pixels, {confidence}"
 
 
 def _losses(result: Picture) -> Iterator[str]:

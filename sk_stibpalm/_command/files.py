@@ -48,13 +48,15 @@ def read(path: Path) -> Picture:
         raise Unsuitable("It is a folder. Name a picture in it.")
     with path.open("rb") as stream:
         head = stream.read(_HEAD)
+    if not head:
+        raise Unsuitable("It is empty. Copy or export it again.")
     try:
         return _decode(path, head)
     except (Unsuitable, ImportError, MemoryError):
         raise
     except UnidentifiedImageError:
         raise Unsuitable(
-            "It is not an image in a known format. Export it as JPEG, PNG or TIFF."
+            "It is not an image in a known format, or is damaged. Export it as JPEG, PNG or TIFF."
         ) from None
     except Exception as error:  # Decoders have errors of every type, in their own jargon.
         if "'imagecodecs' package" in str(error):  # This is how tifffile misses it.

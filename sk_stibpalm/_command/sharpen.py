@@ -13,6 +13,8 @@ from .picture import Picture, Unsuitable
 
 # The share of a kernel's weight, at each end, that is too faint to count towards its length.
 _FAINT = 0.01
+# Negatives down to this share of a kernel's peak come from an FFT. The estimator clears them.
+_ROUND_OFF = 1e-6
 
 
 def observed(picture: Picture) -> np.ndarray:
@@ -35,7 +37,8 @@ def fit(
     """A model of the picture's blur, which is `kernel` if that is known."""
     model = BlindDeconvolution("auto" if kernel_size is None else kernel_size, channel_axis=-1)
     if kernel is not None:
-        model.set_params(kernel_size="auto", init=kernel, update_kernel=False)
+        _check_colours(kernel, picture)
+        model.set_params(kernel_size="auto", init=_without_alpha(kernel), update_kernel=False)
     light = observed(picture)
     if light.dtype.kind == "f" and np.isnan(light).all(axis=(0, 1)).any():
         raise Unsuitable("It has no data in one of its channels. Save it without that channel.")
@@ -45,11 +48,20 @@ def fit(
         raise Unsuitable(reworded(str(error))) from error
 
 
+def _check_colours(kernel: np.ndarray, picture: Picture) -> None:
+    channels = picture.n_colours if picture.space == "L" else 3
+    if kernel.ndim == 3 and kernel.shape[2] != channels:
+        raise Unsuitable(
+            f"The --kernel has {kernel.shape[2]} colours that differ, and this picture has "
+            f"{channels}. Save the kernel in grey, or with the picture's colours as its last axis."
+        )
+
+
 def restore(
     picture: Picture, model: BlindDeconvolution, smoothing: float = 1.0, as_float: bool = False
 ) -> Picture:
     result = picture.as_float_tiff() if as_float else picture
-    if not is_blur(model.kernel_):
+    if not is_blur(blur_of(model)):
         return result
     before = observed(picture)
     if smoothing != 1:
@@ -63,6 +75,11 @@ def restore(
 def automatic_alpha(model: BlindDeconvolution, image: np.ndarray) -> float:
     """The weight of the prior that ``model.transform(image)`` would choose."""
     return Calibration(model._read(image).stack[0], model._request()).prior.alpha
+
+
+def blur_of(model: BlindDeconvolution) -> np.ndarray:
+    """One kernel for all colours, to show and to measure."""
+    return np.atleast_3d(model.kernel_).mean(axis=2)
 
 
 def is_blur(kernel: np.ndarray) -> bool:
@@ -82,16 +99,29 @@ def blur_length(kernel: np.ndarray) -> int:
 
 
 def read_kernel(path: Path) -> np.ndarray:
-    """A known blur, from a NumPy file or from a picture of it in light on black."""
-    if path.suffix.lower() == ".npy":
-        kernel = np.lib.format.open_memmap(path, mode="r")
-    else:
-        picture = files.read(path)
-        kernel = picture.light().mean(axis=2, dtype=np.float64)
-        if picture.has_alpha:
-            kernel *= picture.pixels[..., picture.n_colours]
-    if kernel.ndim not in (1, 2) or kernel.dtype.kind not in "biuf":
+    """A known blur, from a NumPy file or from a picture of it in light on black.
+
+    It has a last axis of colours only if they differ.
+    """
+    is_array = path.suffix.lower() == ".npy"
+    kernel = np.lib.format.open_memmap(path, mode="r") if is_array else _pictured_kernel(path)
+    if kernel.ndim not in (1, 2, 3) or kernel.dtype.kind not in "biuf" or not kernel.size:
         raise ValueError(f"It must be a table of numbers. Got {kernel.shape} of {kernel.dtype}.")
-    if not (np.isfinite(kernel).all() and (kernel >= 0).all() and kernel.any()):
+    kernel = np.array(kernel, np.float64)
+    if not (
+        np.isfinite(kernel).all() and kernel.any() and -kernel.min() < _ROUND_OFF * kernel.max()
+    ):
         raise ValueError("A blur must be finite, nowhere negative, and not zero throughout.")
-    return np.array(kernel, np.float64)
+    if kernel.ndim < 3:
+        return kernel
+    if not kernel.any(axis=(0, 1)).all():
+        raise ValueError("One of its colours is zero throughout. Save it in grey.")
+    return kernel[..., 0] if (kernel == kernel[..., :1]).all() else kernel
+
+
+def _pictured_kernel(path: Path) -> np.ndarray:
+    picture = files.read(path)
+    if picture.n_frames > 1:
+        raise ValueError(f"It holds {picture.n_frames} pictures. Save the one in focus by itself.")
+    opacity = picture.pixels[..., picture.n_colours, None] if picture.has_alpha else 1
+    return np.where(picture.unobserved(), 0, picture.light().astype(np.float64) * opacity)

@@ -23,6 +23,9 @@ from sk_stibpalm._deconvolution.judge.confidence import Candidate  # noqa: E402
 KERNEL = np.eye(7) / 7
 SHARP = np.kron(np.random.default_rng(0).integers(30, 225, (12, 13, 3)), np.ones((8, 8, 1)))
 BLURRED = convolve(SHARP, KERNEL[..., None]).round().astype(np.uint8)
+COLOURED = 255 * np.dstack([np.eye(7), np.eye(7)[::-1], np.outer(np.eye(7)[3], [1] * 7)]).astype(
+    "u1"
+)
 KNOWN = ["--kernel", "kernel.npy"]
 
 
@@ -75,6 +78,16 @@ def test_a_known_kernel_as_a_picture_sharpens_cmyk():
     assert main(["ink.tif", "--kernel", "kernel.png"]) == 0
     with Image.open("ink_sharp.tif") as result:
         assert result.mode == "CMYK" and error_left(np.asarray(result.convert("RGB"))) < 0.6
+
+
+def test_a_kernel_keeps_its_colours_only_if_they_differ(capsys):
+    Image.fromarray(COLOURED).save("colour.png")
+    Image.fromarray(COLOURED[..., 0]).convert("RGB").save("grey.png")
+    assert_array_equal(sharpen.read_kernel(Path("colour.png")), COLOURED)
+    assert_array_equal(sharpen.read_kernel(Path("grey.png")), COLOURED[..., 0])
+    Image.fromarray(BLURRED[..., 0]).save("b.png")
+    assert main(["b.png", "--kernel", "colour.png"]) == 1
+    assert "3 colours that differ, and this picture has 1" in capsys.readouterr().err
 
 
 def test_what_lies_under_transparent_pixels_stays_and_does_not_ring():
@@ -283,6 +296,7 @@ def test_progress_shows_on_a_terminal_only(quick, monkeypatch, capsys):
         (["-k", "5", *KNOWN], "not allowed with"),
         (["--kernel", "gone.npy"], "No such file"),
         (["--kernel", "negative.npy"], "negative"),
+        (["--kernel", "stack.tif"], "2 pictures"),
         (["-o", "kernel.npy"], "Name a folder"),
         (["b.png", "-o", "out.png"], "one file, for 2 inputs"),
         (["--smoothing", "0"], "factor above 0"),
@@ -290,7 +304,8 @@ def test_progress_shows_on_a_terminal_only(quick, monkeypatch, capsys):
     ],
 )
 def test_wrong_options_stop_before_any_work(capsys, options, message):
-    np.save("negative.npy", -KERNEL)
+    np.save("negative.npy", KERNEL - 0.001)
+    tifffile.imwrite("stack.tif", np.ones((2, 5, 5)))
     with pytest.raises(SystemExit, match="2"):
         main(["a.png", *options])
     assert message in capsys.readouterr().err
