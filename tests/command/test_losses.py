@@ -112,7 +112,9 @@ def test_imagej_keeps_its_values_info_and_look_up_tables(run, dtype, options):
     table = np.outer([0, 1, 0], np.arange(256))
     notes = {"Info": "Objective 63x", "LUTs": [table.astype("u1")], "unit": "um"}
     pixels = NOISE[..., 0].astype(dtype)
-    tifffile.imwrite("a.tif", pixels, imagej=True, colormap=table * 257, metadata=notes)
+    tag = {"extratags": [(320, "H", 768, table.ravel().astype("u2") * 257, True)]}
+    colours = {"colormap": table * 257} if dtype == "u1" else tag
+    tifffile.imwrite("a.tif", pixels, imagej=True, metadata=notes, **colours)
     assert run("a.tif", *options) == ""
     with tifffile.TiffFile("a_sharp.tif") as result:
         assert_array_equal(result.asarray(), pixels)
@@ -155,7 +157,7 @@ def test_nodata_is_unobserved_stays_and_is_not_made(run, monkeypatch, dtype, tex
 
 @pytest.mark.parametrize(
     ("name", "pixels"),
-    [("a.bmp", NOISE), ("a.ppm", NOISE), ("a.pgm", NOISE[..., 0] * np.uint16(250))],
+    [("a.bmp", NOISE), ("a.ppm", NOISE), ("a.pgm", NOISE[..., 0].astype("u2") * 250)],
 )
 def test_bmp_and_netpbm_come_back_exactly(run, name, pixels):
     Image.fromarray(pixels).save(name)
@@ -177,10 +179,11 @@ def test_what_netpbm_loses_is_announced(run, tmp_path, content, status, message)
 
 
 def test_a_deep_avif_keeps_its_colour_space_and_announces_its_depth(run, tmp_path):
-    deep = imagecodecs.avif_encode(RAMP * np.uint16(4), bitspersample=10, primaries=12, transfer=18)
-    (tmp_path / "a.avif").write_bytes(deep)
+    deep = imagecodecs.avif_encode(RAMP.astype("u2") * 4, bitspersample=10)
+    codes = b"colrnclx\0\x0c\0\x12"  # Display P3, and the tone curve HLG.
+    (tmp_path / "a.avif").write_bytes(re.sub(rb"(?s)colrnclx....", codes, deep))
     assert "lacks its depth beyond 8 bits." in run("a.avif")
-    assert b"colrnclx\0\x0c\0\x12" in (tmp_path / "a_sharp.avif").read_bytes()
+    assert codes in (tmp_path / "a_sharp.avif").read_bytes()
     assert_allclose(np.asarray(Image.open("a_sharp.avif"), int), RAMP, atol=4)
 
 
