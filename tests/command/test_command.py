@@ -90,6 +90,15 @@ def test_a_kernel_keeps_its_colours_only_if_they_differ(capsys):
     assert "3 colours that differ, and this picture has 1" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize("kernel", [COLOURED / 255 / 7, KERNEL[..., None].repeat(3, 2) - 1e-17])
+def test_a_kernel_may_have_colours_and_round_off(kernel):
+    planes = [convolve(SHARP[..., colour], kernel[..., colour]) for colour in range(3)]
+    Image.fromarray(np.dstack(planes).round().astype(np.uint8)).save("b.png")
+    np.save("kernel.npy", kernel)
+    assert main(["b.png", *KNOWN, "--compare"]) == 0
+    assert error_left(np.asarray(Image.open("b_sharp.png"))) < 0.6
+
+
 def test_what_lies_under_transparent_pixels_stays_and_does_not_ring():
     pixels = np.dstack([BLURRED, np.full(BLURRED.shape[:2], 200, np.uint8)])
     pixels[:, :20] = 0
