@@ -12,7 +12,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import cache
 from itertools import pairwise
 from queue import SimpleQueue
@@ -50,7 +50,7 @@ class _Job(Generic[T, R]):
         self.results: dict[int, R] = {}
         self.errors: list[BaseException] = []
         self.helpers: list[threading.Lock] = []
-        self.errstate = _errstate()
+        self.errstate = errstate()
 
     def work(self) -> None:
         while True:
@@ -64,9 +64,7 @@ class _Job(Generic[T, R]):
         with (busy := threading.Lock()):
             self.helpers.append(busy)
             try:
-                # NumPy 1 forgets other threads' states when one is set to what it already is.
-                same = self.errstate == _errstate()
-                with nullcontext() if same else np.errstate(**self.errstate):
+                with under(self.errstate):
                     self.work()
             except BaseException as error:
                 self.waiting.clear()
@@ -81,9 +79,15 @@ class _Job(Generic[T, R]):
             busy.release()
 
 
-def _errstate() -> dict[str, Any]:
+def errstate() -> dict[str, Any]:
     """This thread's arguments for `np.errstate`."""
     return {**np.geterr(), "call": np.geterrcall()}
+
+
+def under(state: dict[str, Any]) -> AbstractContextManager:
+    """Give this thread the `errstate` of another."""
+    # NumPy 1 forgets other threads' states when one is set to what it already is.
+    return nullcontext() if state == errstate() else np.errstate(**state)
 
 
 class _Pool:

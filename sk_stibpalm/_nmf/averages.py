@@ -10,6 +10,7 @@ import numpy as np
 from .data.rows import DenseRows, Factor
 from .data.source import Data
 from .data.units import Units
+from .encode import Coder
 from .losses import Loss, Terms
 
 # H as it stands counts as this many rows for each component, so that one row cannot undo it.
@@ -41,19 +42,40 @@ class Averages(NamedTuple):
     memory: Memory
 
 
+def with_level(memory: Memory, error: float, beta: float, n_features: int) -> Memory:
+    """For a fit that was stored without the level of its rows. Its error is a lower bound.
+
+    Until the rows have doubled, they are taken to be like the brightest batch if that is more.
+    """
+    if "target" in memory or not (rows := memory["rows"]) or beta <= 0:
+        return memory
+    with np.errstate(over="ignore"):
+        typical = np.power(error / math.sqrt(rows * n_features), 2 / beta)
+    level = float(typical) * math.sqrt(n_features) if typical < np.inf else 0.0
+    return {**memory, "level": level, "doubtful": 2 * rows}
+
+
+def _steps(memory: Memory) -> float:
+    """A model that was fitted has done with its youth."""
+    return memory.get("steps", math.inf if memory["rows"] else 0.0)
+
+
+def youth_left(memory: Memory) -> float:
+    return max(2 * _YOUTH - _steps(memory), 0)
+
+
 def blended(
-    memory: Memory, new: Batch, data: Data, units: Units, loss: Loss, H: np.ndarray
+    memory: Memory, new: Batch, data: Data, units: Units, coder: Coder, part: float
 ) -> Averages:
     """Rows age the past by their *mass*, which is what the model makes of them.
 
     So empty rows do not, and faint ones hardly do.
     """
-    n_rows, count, rows = data.shape[0], data.total_count, memory["rows"]
+    loss, H = coder.loss, coder.H.array
+    n_rows, count, rows = data.shape[0], data.total_count * part, memory["rows"]
     unit, energy = units.of_X * units.of_weights**0.5, new.squared_norm / n_rows
-    # Without a record of their level, earlier rows are taken to be like the brightest batch.
-    doubtful = memory.get("doubtful", 0 if "level" in memory or "target" in memory else 2 * rows)
     before = (memory.get("level", 0) / unit) ** 2
-    growth = max(energy / before, 1) if before and rows < doubtful else 1.0
+    growth = max(energy / before, 1) if before and rows < memory.get("doubtful", 0) else 1.0
     before = before * growth or energy
     if "target" in memory:
         masked, scale = memory["masked"], growth ** (loss.beta / 2)
@@ -67,7 +89,7 @@ def blended(
     loss, past, mean = loss.averaged(past, mean, masked)
     old, own = (float(np.sum(loss.product(terms.curvature, H) * H)) for terms in (past, mean))
     age, more = rows + _PRIOR_ROWS * len(H), count * own / old if old else math.inf
-    steps = memory.get("steps", math.inf if rows else 0.0)
+    steps = _steps(memory)
     stride = min(more, count) * new.n_nonzero / (n_rows * H.size)
     haste = loss.haste * min(stride, 1) / (1 + (steps + stride) / _YOUTH) ** 2
     keep = min((age / (age + more)) ** loss.forgetting, math.exp(-haste))
@@ -75,8 +97,13 @@ def blended(
     shares = keep * mass / (old or 1.0), (1 - keep) * mass / (own or 1.0)
     terms = Terms._make(shares[0] * a + shares[1] * b for a, b in zip(past, mean, strict=True))
     level = unit * math.sqrt((rows * before + count * energy) / (rows + count))
-    facts = {"rows": rows + count, "steps": steps + stride, "level": level, "doubtful": doubtful}
-    return Averages(loss, terms, keep, memory | facts | {"masked": masked or data.masked})
+    facts = {
+        "rows": rows + count,
+        "steps": steps + stride,
+        "level": level,
+        "masked": masked or data.masked,
+    }
+    return Averages(loss, terms, keep, memory | facts)
 
 
 def _made_up(loss: Loss, H: np.ndarray, squared_norm: float, weights: np.ndarray | None) -> Terms:

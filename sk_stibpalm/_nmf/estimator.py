@@ -1,6 +1,7 @@
 """The scikit-learn estimator."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import fields
 from typing import Literal
 
@@ -18,9 +19,10 @@ from .._threads import cores
 from .._types import Amount, Auto, Matrix, Result, Seed
 from . import stream
 from .advice import warn_of_penalties, warn_of_result
+from .averages import with_level
 from .data.given_weights import NO_WEIGHTS, GivenWeights
 from .data.indices import check_indices
-from .data.labels import Labels, order_of
+from .data.labels import Labels, aligned, order_of
 from .data.opening import is_dask, open_data
 from .data.source import Data
 from .encode import transform
@@ -29,6 +31,7 @@ from .fitting.recipe import Recipe
 from .fitting.solvers import check_request, recipe_for
 from .given import Given, check_components, check_fixed, check_start
 from .holes import Prior
+from .losses import loss_for
 from .request import Bregman, Init, Norm, Request, Signs
 from .routing import RoutesWeights
 from .score import predicted_share
@@ -382,13 +385,11 @@ class SparseNMF(RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin
             if first:
                 warn_of_penalties(request, recipe.given)
             with fit_task(self, X, y, steps=0):
-                if drawn := recipe.given.H is None:
-                    recipe.given = recipe.given._replace(H=stream.first_components(recipe))
-                known = None if first else self._model(request, data)
-                dtype = data.result_dtype if known is None else known[0].dtype
-                step = stream.step(recipe, memory, known and known[1], dtype)
-                if drawn and "target" not in step.memory:  # The next batch can start afresh.
-                    step.memory["blank"] = True
+                if first:
+                    step = stream.first_step(recipe)
+                else:
+                    H, prior = self._model(request, data)
+                    step = stream.step(recipe, memory, prior, H.dtype)
                 self._keep(step, request)
                 self.n_iter_ = 1
             return self
@@ -448,7 +449,8 @@ class SparseNMF(RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin
         own = Labels.of(X).columns
         if own is not None and set(own) == set(names):  # Other labels are the user's own names.
             W = W[:, order_of(own, names, "columns of X", "codes") or slice(None)]
-        return W @ np.asarray(self.components_)
+        H, features = self.components_, getattr(self, "feature_names_in_", None)
+        return W @ aligned(H, np.asarray(H), "components_", 1, features, "features of the fit")
 
     def score(
         self,
@@ -519,6 +521,10 @@ class SparseNMF(RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
     def _migrated(self, state: dict, version: int) -> dict:
         added = {"nonnegative": "all", "outlier_threshold": None, "sum_to_one": False}
+        if version < 3:
+            with suppress(KeyError, TypeError):  # It is not fitted, or its loss is no loss.
+                facts = state["reconstruction_err_"], loss_for(state["beta_loss"]).beta
+                state["_stream"] = with_level(state["_stream"], *facts, state["n_features_in_"])
         return {"normalize": None, **added} | state
 
     component_shares_ = _UnknownShares()

@@ -47,8 +47,10 @@ class Prior(NamedTuple):
 
     def after(self, past: Prior | None, keep: float) -> Prior:
         """This prior of a batch, blended into that of the `past`."""
-        pairs = zip(past or (_independent(len(self.second)), self.noise), self, strict=True)
-        return Prior(*(keep * own + (1 - keep) * new for own, new in pairs))
+        second, noise = past or (_independent(len(self.second)), self.noise)
+        return Prior(
+            keep * second + (1 - keep) * self.second, keep * noise + (1 - keep) * self.noise
+        )
 
     def reordered(self, order: np.ndarray) -> Prior:
         return Prior(self.second[np.ix_(order, order)], self.noise)

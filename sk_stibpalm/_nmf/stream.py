@@ -13,15 +13,18 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .._solver import History, Iterate, Move, Problem, Settings, Status, solve
-from .averages import Batch, Memory, blended
+from .averages import Batch, Memory, blended, youth_left
+from .data.reader import unread
 from .data.rows import Factor, Rows
 from .data.source import Data
 from .data.units import Units
+from .data.weights import Block
 from .encode import Coder, Encoding, learn_prior
 from .fitting.fit import finished, fit, shares
 from .fitting.recipe import Recipe
 from .fitting.solvers import RECIPES, recipe_for
 from .geometries import sweep_order
+from .given import Given
 from .holes import Frame, Prior, complete_prior
 from .loops.products import inner
 from .losses import Terms
@@ -29,7 +32,11 @@ from .problems.blocks import COMPONENTS, Block
 from .request import Request
 from .starts import generator
 
-_FIRST_EPOCHS = 15
+_FIRST_EPOCHS, _MOST_STEPS = 15, 16
+# A first batch of so many rows for each component is fitted well enough to need no youth.
+_AMPLE = 16
+# Beside a batch of values this much larger, the averages are nothing.
+_OUTSHONE = 1e12
 # The noise in a first H from as many rows as components, over its mean.
 _DOUBT = 0.4
 
@@ -61,7 +68,19 @@ def check_streaming(request: Request) -> None:
         raise ValueError(f"partial_fit has one start, so n_init must be 1, not {request.n_init}.")
 
 
-def first_components(recipe: Recipe) -> np.ndarray:
+def first_step(recipe: Recipe) -> Step:
+    memory: Memory = {"rows": 0}
+    if recipe.given.H is not None:
+        return step(recipe, memory, None, recipe.data.result_dtype)
+    recipe.given = recipe.given._replace(H=_first_components(recipe))
+    if recipe.data.shape[0] >= _AMPLE * recipe.given.rank:
+        memory["steps"] = math.inf
+    found = step(recipe, memory, None, recipe.data.result_dtype)
+    # After empty rows alone, the next batch can start afresh.
+    return found if "target" in found.memory else found._replace(memory={"rows": 0, "blank": True})
+
+
+def _first_components(recipe: Recipe) -> np.ndarray:
     """A short fit of the first batch, or random components if it cannot support one."""
     request, data, rank = recipe.request, recipe.data, recipe.given.rank
     recipe.working_data().check_memory()
@@ -83,8 +102,30 @@ def after_fit(data: Data, encoding: Encoding, parts: np.ndarray) -> Memory:
 
 
 def step(recipe: Recipe, memory: Memory, prior: Prior | None, dtype: DTypeLike) -> Step:
-    """Learn from one batch. `memory` holds at least "rows", the number seen so far."""
-    request, data, given = recipe.request, recipe.data, recipe.given
+    """Learn from one batch. `memory` holds at least "rows", the number seen so far.
+
+    A young stream takes as many steps as it would if the batch had come in pieces.
+    """
+    data, given, count = recipe.data, recipe.given, 1
+    if recipe.request.loss.haste and (left := youth_left(memory)):
+        n_nonzero = data.shard(unread, given.rank).total(_count_nonzero)
+        stride = n_nonzero * data.meaning.weights.mean_count / (given.rank * data.shape[1])
+        count = max(int(min(stride, left, _MOST_STEPS)), 1)
+    first = last = _step(recipe, given, memory, prior, dtype, 1 / count)
+    for _ in range(count - 1):
+        last = _step(recipe, given._replace(H=last.H), last.memory, last.prior, dtype, 1 / count)
+    return last._replace(error=first.error, history=first.history)
+
+
+def _count_nonzero(block: Block) -> int:
+    return int(np.count_nonzero(block.X if isinstance(block.X, np.ndarray) else block.X.data))
+
+
+def _step(
+    recipe: Recipe, given: Given, memory: Memory, prior: Prior | None, dtype: DTypeLike, part: float
+) -> Step:
+    """The batch counts for this `part` of its rows."""
+    request, data = recipe.request, recipe.data
     assert given.H is not None
     history, beta = History(request.verbose), request.loss.beta
     memory = _usable(memory, recipe)
@@ -96,7 +137,7 @@ def step(recipe: Recipe, memory: Memory, prior: Prior | None, dtype: DTypeLike) 
     history.unit, history.passes = units.of_loss(beta), 1.0
     history.record(new.value)
 
-    loss, terms, keep, memory = blended(memory, new, data, units, coder.loss, H)
+    loss, terms, keep, memory = blended(memory, new, data, units, coder, part)
     parts, old = shares(H, new.code_sums), memory.get("shares", ())
     parts = keep * old + (1 - keep) * parts if len(old) == len(H) else parts
     if terms is None:  # Nothing is known yet but H itself.
@@ -119,9 +160,11 @@ def _usable(memory: Memory, recipe: Recipe) -> Memory:
     request, H = recipe.request, recipe.given.H
     assert H is not None
     usable = memory.get("beta") == request.loss.beta and memory["target"].shape == H.shape
-    if usable and not (request.kept_norm and memory["of_H"] != 1):
+    outshone = usable and recipe.data.survey.most > _OUTSHONE * memory["of_X"]
+    if usable and not outshone and not (request.kept_norm and memory["of_H"] != 1):
         return dict(memory)
-    known = {name: memory[name] for name in ("rows", "shares", "level") if name in memory}
+    names = "rows", "shares", "level", "doubtful", "steps"
+    known = {name: memory[name] for name in names if name in memory}
     units = Units.choose(recipe.data, np.float64, False, H)
     of_X = max(recipe.data.survey.most, known.get("level", 0) / units.of_weights**0.5) or 1.0
     of_H = 1.0 if request.kept_norm else units.of_H
@@ -148,7 +191,7 @@ def _task(rows: Rows, given: Iterate | None, coder: Coder) -> tuple[None, Batch]
     W, ones = Factor(codes, rows.counts), Factor(np.ones((1, rows.shape[0])), rows.counts)
     weights = np.full(rows.shape[1], ones.counted.array.sum())
     weights = weights if rows.mask is None else rows.mask.gather(ones.counted)[0]
-    moments = W.counted.array.sum(axis=1), W.gram, weights, np.count_nonzero(rows.values)
+    moments = W.counted.array.sum(axis=1), W.gram, weights, int(np.count_nonzero(rows.values))
     return None, Batch(*coder.loss.summarize(rows, W, coder.H, terms), rows.squared_norm, *moments)
 
 

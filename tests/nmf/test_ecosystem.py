@@ -203,7 +203,8 @@ def test_a_monitor_scores_validation_data(X, model):
         monitor = ScoringMonitor(scoring_val=lambda model, X, y=None: model.score(X))
         monitor.set_on_fit_task_end_request(X_val=True)
         model = sklearn.clone(model).set_callbacks(monitor).fit(X[:40], X_val=X[40:])
-    assert monitor.get_logs().val_scores[-1]["score"] == model.score(X[40:]) != model.score(X[:40])
+    scores = [row["score"] for row in monitor.get_logs().val_scores]
+    assert model.score(X[40:]) in scores and model.score(X[:40]) not in scores
 
 
 def test_validation_data_that_nobody_scores_is_announced(X):

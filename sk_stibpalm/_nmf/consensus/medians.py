@@ -41,6 +41,9 @@ class Clusters:
         labels = _clusters(self.cosines, weights, self.rank, seed)
         members = [labels == label for label in range(self.rank)]
         medians = np.array([_median(self.units[own]) for own in members])
+        # A feature that each run gives to another component must not be lost to all.
+        lost = ~medians.any(axis=0)
+        medians[:, lost] = [self.units[np.ix_(own, lost)].mean(axis=0) for own in members]
         # Penalties depend on the scale, so each keeps the length that is typical of its cluster.
         scales = np.array([np.median(self.lengths[own]) for own in members])
         return unit_rows(medians, 2, None)[0] * scales[:, None]

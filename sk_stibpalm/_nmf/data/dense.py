@@ -71,6 +71,16 @@ class DenseRows:
         return counted_sum(np.concatenate(squares), self.counts)
 
     @property
+    def weights(self) -> np.ndarray | None:
+        return None if self.mask is None else self.mask.values
+
+    def revalued(self, values: np.ndarray) -> "DenseRows":
+        """Other values under the same weights."""
+        rows = DenseRows(values, self.mask)
+        rows.counts, rows.uneven = self.counts, self.uneven
+        return rows
+
+    @property
     def X(self) -> np.ndarray:
         """Without the weights."""
         return (

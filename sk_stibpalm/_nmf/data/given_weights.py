@@ -58,7 +58,8 @@ def _entries(table: Any, shape: tuple, labels: Labels, lazy: bool) -> Any:
             raise ValueError(f"entry_weight must hold real numbers. Got dtype {table.dtype}.")
         return table
     if sp.issparse(table) and table.shape == tuple(shape) and min(shape) > 1:
-        _check_values((table := canonical(table)).data, "entry_weight")
+        table = canonical(table)
+        _check_values(np.asarray(table.data), "entry_weight")
         return table
     V = _numbers(table.toarray() if sp.issparse(table) else table, "entry_weight")
     if V.ndim > 2 or any(a not in (1, b) for a, b in zip(V.shape[::-1], shape[::-1], strict=False)):

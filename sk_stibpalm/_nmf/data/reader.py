@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..._threads import split_range
 from ..._types import Precision
@@ -72,7 +73,8 @@ class Reader:
         return DenseRows(values, DenseRows(mask), self.tiled)
 
     def _sparse(self, entries: Entries) -> SparseRows:
-        X, stored, omitted = entries
+        X: sp.csr_array = entries.X
+        stored, omitted = entries[1:]
         values, mask = (
             self._weighed(X.data, stored) if self.masked else (self._convert(X.data), None)
         )

@@ -17,7 +17,7 @@ from .weights import Meaning
 
 # What a task reports: a number, a fresh array, or a named tuple of them. It does not grow with
 # the rows, and it adds up over shards.
-Report = TypeVar("Report", bound=float | np.ndarray | tuple)
+Report = TypeVar("Report", bound="float | np.ndarray | tuple | Peak")
 # A pure function (rows, state, *shared) -> (new state, report). A state stays with its shard.
 Task = Callable[..., tuple[Any, Report]]
 

@@ -80,6 +80,13 @@ class SparseRows:
         rows = SparseRows(indptr, self.indices[stored], self.values[stored], self.shape[1])
         return rows.weighted(rows.values, self.weights[stored])
 
+    def revalued(self, values: np.ndarray) -> "SparseRows":
+        """Other values under the same weights."""
+        rows = self.holding(values)
+        rows.mask, rows.weights = self.mask, self.weights
+        rows.counts, rows.uneven = self.counts, self.uneven
+        return rows
+
     def weighted(self, values: np.ndarray, weights: np.ndarray) -> "SparseRows":
         """Rows that observe just these places."""
         rows = self.holding(values)

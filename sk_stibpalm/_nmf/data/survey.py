@@ -42,7 +42,7 @@ def survey_block(block: Block, meaning: Meaning) -> Survey:
     if omitted is None:
         return _survey(X, weights, 0, meaning)
     rows, columns = (side[side > 0] for side in omitted)
-    found = _survey(X, weights, rows.size * columns.size - np.count_nonzero(weights), meaning)
+    found = _survey(X, weights, rows.size * columns.size - int(np.count_nonzero(weights)), meaning)
     if not (rows.size and columns.size):
         return found
     return found._replace(lightest=rows.min() * columns.min(), heaviest=rows.max() * columns.max())

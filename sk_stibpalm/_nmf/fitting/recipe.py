@@ -120,7 +120,7 @@ class Recipe:
         solved = encode(self.request, self.data, H)
         # Where a code has several minima, the solve may miss the one that the run was in.
         convex = run.work.loss.quadratic and self.request.max_nonzero_W is None
-        if convex or run.status is Status.STOPPED:
+        if convex or self.data.holed or run.status is Status.STOPPED:
             return solved
         if not solved.objective > _SLACK * run.codes_objective:
             return solved
@@ -173,7 +173,7 @@ class Recipe:
     def start(self, work: WorkingData, init: str, rng: np.random.RandomState, seed: Seed) -> Start:
         data, source = self.data, work.source
         if data.weighted:
-            source = Evened(source, data.shape[1], data.uneven)
+            source = Evened(source, data, robust=self.request.outlier_threshold is not None)
         setting = Setting.sampled(data, source, work.units, work.rank)
         if self.request.semi and work.rank <= min(data.shape):
             start = semi_start(setting, rng, turned=init == "random")

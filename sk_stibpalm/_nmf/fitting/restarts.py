@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._solver import History, Status
-from ..._threads import NAP, lent, pool_size
+from ..._threads import NAP, errstate, lent, pool_size, under
 from ..._types import Seed
 from ..data.shared import SharedReads
 from ..problems.working import WorkingData
@@ -91,7 +91,7 @@ def _side_by_side(
 ) -> Generator[tuple[int, Run], None, None]:
     work.baseline  # noqa: B018 (One pass now, and none in each run.)
     reads = SharedReads(work.source, len(restarts), size)
-    shared, unwanted = copy.copy(work), threading.Event()
+    shared, unwanted, errors = copy.copy(work), threading.Event(), errstate()
     if work.source.rereads:
         shared.source = copy.copy(work.source)
         shared.source.map = reads.map  # type: ignore[method-assign]
@@ -100,7 +100,7 @@ def _side_by_side(
         try:
             if unwanted.is_set():
                 raise CancelledError
-            with lent(max(reads.cores // size, 1)):
+            with lent(max(reads.cores // size, 1)), under(errors):
                 run = recipe.run(shared, *restart, lambda _: unwanted.is_set())
         finally:
             reads.leave()

@@ -94,8 +94,11 @@ class Frobenius(Loss):
         """Each component is judged whole, not by what a row happens to show of it."""
         return H.exact_gram.diagonal() * _RIDGE
 
-    def solve_codes(
-        self, rows: Rows, H: Factor, on_W: Constraint, tol: float, guess: np.ndarray | None = None
+    def solve_codes(self, rows: Rows, H: Factor, on_W: Constraint, tol: float) -> Coded:
+        return self.least_squares(rows, H, on_W, None)
+
+    def least_squares(
+        self, rows: Rows, H: Factor, on_W: Constraint, guess: np.ndarray | None
     ) -> Coded:
         terms = self.code_terms(rows, None, H)
         target, order = terms.target, sweep_order(len(H.array), _FIRST_SWEEPS, 0, 0)

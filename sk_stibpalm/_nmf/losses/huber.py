@@ -64,7 +64,7 @@ class Huber(WeightedFrobenius):
 
     def _solved(self, rows: Rows, H: Factor, on_W: Constraint, gain: float) -> np.ndarray:
         """From the codes of least squares. Each row stops by itself."""
-        W = self._plain.solve_codes(rows, H, on_W, 0.0).W
+        W = self._plain.least_squares(rows, H, on_W, None).W
         going, last = np.arange(W.shape[1]), np.inf
         for _ in range(_MOST_ROUNDS):
             codes = W.take(going, axis=1)
@@ -73,7 +73,7 @@ class Huber(WeightedFrobenius):
             falling = last - losses > gain * losses
             if not falling.any():
                 break
-            new = self._plain.solve_codes(squares, H, on_W, 0.0, codes).W
+            new = self._plain.least_squares(squares, H, on_W, codes).W
             going, last, rows = going[falling], losses[falling], rows.chosen(falling)
             W[:, going] = new[:, falling]
         return W
@@ -84,13 +84,9 @@ class Huber(WeightedFrobenius):
 
     def _squares(self, rows: Rows, W: Factor, H: Factor) -> tuple[Rows, np.ndarray]:
         """The rows with the weights that hold at W H, and the loss of each."""
-        if stored_only(rows):
-            fitted, weights = rows.fitted(W, H), rows.weights
-        else:
-            assert isinstance(rows.mask, DenseRows)
-            fitted, weights = W.array.T @ H.array, rows.mask.values
+        fitted = rows.fitted(W, H) if stored_only(rows) else W.array.T @ H.array
         out = np.empty_like(fitted), np.empty_like(fitted)
-        huber(rows.values, weights, fitted, out, self.threshold)
+        huber(rows.values, rows.weights, fitted, out, self.threshold)
         if stored_only(rows):
             return rows.weighted(*out), rows.holding(fitted).row_sums()
         return DenseRows(out[0], DenseRows(out[1])), np.einsum("ij->i", fitted)

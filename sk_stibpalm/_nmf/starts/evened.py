@@ -8,34 +8,47 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._solver import Iterate
 from ..._types import Precision, Result
 from ..data.rows import Factor, Rows
-from ..data.source import Report, Source, Task
+from ..data.source import Data, Report, Source, Task
 from ..loops.sparse import pack, unpack
 from .base import Start
+
+# Outliers would take components of their own, so sizes are cut off at this many times their mean.
+_CEILING = 3.0
+
+
+class _Scales(NamedTuple):
+    columns: np.ndarray  # The roots of their mean weights.
+    gain: float
+    ceiling: float | None  # On a value times the root of its weight.
 
 
 class Evened(Source):
     """The shards of `source`, with the products that a start needs."""
 
-    def __init__(self, source: Source, n_features: int, uneven: bool) -> None:
+    def __init__(self, source: Source, data: Data, robust: bool) -> None:
         self.source, self.sizes, self.places = source, source.sizes, len(source.sizes)
-        self.columns, self.gain = np.ones(n_features), 1.0
-        if uneven:
-            sums = source.total(_column_weights) / sum(source.sizes)
-            self.columns = np.sqrt(np.where(sums > 0, sums, sums.max()))
-            # Its values get the mean square 1, whatever the weights made of them.
-            squares = source.total(lambda rows: rows.squared_norm)
-            self.gain = math.sqrt(sum(source.sizes) * n_features / squares) if squares else 1.0
+        columns, gain, ceiling = np.ones(data.shape[1]), 1.0, None
+        if robust:
+            total, count = source.total(_sizes)
+            ceiling = _CEILING * total / max(count, 1)
+        if data.uneven:
+            sums = source.total(_column_weights) / data.shape[0]
+            columns = np.sqrt(np.where(sums > 0, sums, sums.max()))
+            # The values get the mean square 1, whatever the weights made of them.
+            squares = source.total(lambda rows: _clipped(rows, ceiling).squared_norm)
+            gain = math.sqrt(math.prod(data.shape) / squares) if squares else 1.0
+        self.scales = _Scales(columns, gain, ceiling)
 
     def restored(self, start: Start) -> Start:
         """The start for the data as it is."""
-        H = start.H / self.columns
+        H = start.H / self.scales.columns
         unit = np.abs(H).max() / np.abs(start.H).max() if H.any() else 1.0
         codes = start.codes and self.map(_restore_task, start.codes, self.shards, unit)[0]
         return Start((H / unit).astype(start.H.dtype), codes)
@@ -43,7 +56,7 @@ class Evened(Source):
     def map(
         self, task: Task[Report], states: Sequence, shards: Sequence[int], *shared: Any
     ) -> tuple[list, Report]:
-        return self.source.map(_evened_task, states, shards, self.columns, self.gain, task, *shared)
+        return self.source.map(_evened_task, states, shards, self.scales, task, *shared)
 
     def map_states(self, task: Task[Report], states: Sequence, *shared: Any) -> tuple[list, Report]:
         return self.source.map_states(task, states, *shared)
@@ -60,7 +73,8 @@ class _EvenedRows:
 
     mask = None
 
-    def __init__(self, rows: Rows, columns: np.ndarray, gain: float) -> None:
+    def __init__(self, rows: Rows, scales: _Scales) -> None:
+        columns, gain, rows = *scales[:2], _clipped(rows, scales.ceiling)
         self.rows, self.shape, self.dtype = rows, rows.shape, rows.dtype
         self.squared_norm = rows.squared_norm * gain**2
         self.right, weights = (1 / columns).astype(rows.dtype), np.ones(rows.shape[0])
@@ -90,9 +104,22 @@ def _quotient(a: np.ndarray | float, b: np.ndarray) -> np.ndarray:
 
 
 def _evened_task(
-    rows: Rows, state: object, columns: np.ndarray, gain: float, task: Callable, *shared: object
+    rows: Rows, state: object, scales: _Scales, task: Callable, *shared: object
 ) -> tuple:
-    return task(_EvenedRows(rows, columns, gain), state, *shared)
+    return task(_EvenedRows(rows, scales), state, *shared)
+
+
+def _sizes(rows: Rows) -> np.ndarray:
+    """The sum of the weighted sizes of the values, and the number that are not zero."""
+    sizes = np.abs(rows.X) * np.sqrt(rows.weights)
+    return np.array([sizes.sum(dtype=np.float64), np.count_nonzero(sizes)])
+
+
+def _clipped(rows: Rows, ceiling: float | None) -> Rows:
+    if ceiling is None:
+        return rows
+    bound = np.sqrt(rows.weights) * rows.dtype.type(ceiling)
+    return rows.revalued(rows.values.clip(-bound, bound))
 
 
 def _column_weights(rows: Rows) -> np.ndarray:

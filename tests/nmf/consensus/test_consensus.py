@@ -159,3 +159,55 @@ def test_a_search_over_the_rank_in_a_pipeline():
     assert list(search.best_estimator_.get_feature_names_out()) == [
         f"consensusnmf{k}" for k in range(4)
     ]
+
+
+def hard_case(seed):
+    """Rare words, a few huge samples, pure noise, or a rank above that of the data."""
+    rng = np.random.default_rng(seed)
+    topics = rng.dirichlet(np.full(150, 0.05), 5)
+    sizes = [np.full(80, 12), np.r_[[1e6] * 3, [2000] * 77]][seed % 2]
+    X = rng.poisson(sizes[:, None] * rng.dirichlet(np.full(5, 0.4), 80) @ topics).astype(float)
+    X = rng.random((40, 30)) ** 8 if seed % 5 == 4 else X
+    return sp.csr_array(X) if seed % 3 else X, int(rng.integers(2, 10)), 1 + seed // 2 % 2
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_any_consensus_fits_like_a_single_fit_and_says_if_the_runs_disagree(recwarn, seed):
+    X, rank, beta = hard_case(seed)
+    model = consensus(rank, 8, beta_loss=beta).fit(X)
+    singles = [SparseNMF(rank, beta_loss=beta, random_state=s).fit(X) for s in range(3)]
+    assert model.reconstruction_err_ < 1.03 * np.median(
+        [one.reconstruction_err_ for one in singles]
+    )
+    assert beta == 2 or model.components_.sum(axis=0)[X.sum(axis=0) > 0].all()
+    warned = any("do not agree" in str(warning.message) for warning in recwarn)
+    assert warned == (model.stability_.min() < 0.5) and abs(model.stability_).max() <= 1
+
+
+@pytest.mark.parametrize("X, distance", [(COUNTS, 1e-9), (0 * COUNTS, 0.5)])
+def test_with_nothing_to_agree_on_it_warns_and_gives_the_best_run(X, distance):
+    with pytest.warns(UserWarning, match=r"do not agree on the components \[0, 1, 2, 3\]"):
+        model = consensus().set_params(outlier_distance=distance).fit(X)
+    assert not model.stability_.any()
+    assert model.reconstruction_err_ <= 1.001 * SparseNMF(4).fit(X).reconstruction_err_
+
+
+def test_assigned_components_are_used():
+    model = consensus().fit(COUNTS)
+    model.components_ = SIGNATURES[:3]
+    expected = SparseNMF(3, fixed_components=SIGNATURES[:3]).fit_transform(COUNTS)
+    assert_allclose(pickle.loads(pickle.dumps(model)).transform(COUNTS), expected)
+    assert len(model.get_feature_names_out()) == 3
+
+
+def test_only_its_own_set_output_decides_the_container():
+    model = ConsensusNMF(SparseNMF(4).set_output(transform="pandas"), n_runs=2)
+    assert type(model.fit_transform(COUNTS)) is type(model.transform(COUNTS)) is np.ndarray
+    for W in model.set_output(transform="pandas").fit_transform(COUNTS), model.transform(COUNTS):
+        assert list(W.columns) == [f"consensusnmf{k}" for k in range(4)]
+
+
+def test_the_default_estimators_parameters_can_be_searched():
+    search = GridSearchCV(ConsensusNMF(n_runs=2), {"estimator__n_components": [1, 4]}, cv=2)
+    assert search.fit(COUNTS).best_estimator_.n_components_ == 4
+    assert search.estimator.estimator is None
