@@ -74,11 +74,16 @@ class DenseRows:
     def weights(self) -> np.ndarray | None:
         return None if self.mask is None else self.mask.values
 
-    def revalued(self, values: np.ndarray) -> "DenseRows":
-        """Other values under the same weights."""
-        rows = DenseRows(values, self.mask)
-        rows.counts, rows.uneven = self.counts, self.uneven
-        return rows
+    def holding(self, values: np.ndarray) -> "DenseRows":
+        return DenseRows(values)
+
+    def by_rows(self, stored: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """A number for each entry, times that of its row."""
+        return np.multiply(stored, factors[:, None], order="C")
+
+    def by_columns(self, numbers: np.ndarray) -> np.ndarray:
+        """For each entry, the number of its column."""
+        return numbers
 
     @property
     def X(self) -> np.ndarray:

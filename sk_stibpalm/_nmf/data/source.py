@@ -109,9 +109,7 @@ class Data(ABC):
 
     @property
     def observed(self) -> float:
-        """The share of the entries that is, or 1 where their weights tell more."""
-        if self.uneven:
-            return 1.0
+        """The share of the entries that is."""
         return max(self.survey.n_observed, 1) / (self.shape[0] * self.shape[1])
 
     @property

@@ -80,12 +80,13 @@ class SparseRows:
         rows = SparseRows(indptr, self.indices[stored], self.values[stored], self.shape[1])
         return rows.weighted(rows.values, self.weights[stored])
 
-    def revalued(self, values: np.ndarray) -> "SparseRows":
-        """Other values under the same weights."""
-        rows = self.holding(values)
-        rows.mask, rows.weights = self.mask, self.weights
-        rows.counts, rows.uneven = self.counts, self.uneven
-        return rows
+    def by_rows(self, stored: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """A number for each stored entry, times that of its row."""
+        return stored * np.repeat(factors, self.n_observed())
+
+    def by_columns(self, numbers: np.ndarray) -> np.ndarray:
+        """For each stored entry, the number of its column."""
+        return numbers[self.indices]
 
     def weighted(self, values: np.ndarray, weights: np.ndarray) -> "SparseRows":
         """Rows that observe just these places."""

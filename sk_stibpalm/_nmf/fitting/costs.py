@@ -45,8 +45,8 @@ def noisy_step(estimator: str, n_batches: int, tall: bool) -> float:
 def sweep_count(data: Data, rank: int, length: int) -> int:
     """Over a factor of this `length`: as many as cost about a sixth of the products with X."""
     work = data.survey.n_stored * (8 if data.survey.sparse else 2) + 1e5
-    if data.masked:  # Each item's matrix costs a product for each pair of components.
-        work *= (rank + 3) / 2
+    if data.uneven:  # Each item's matrix costs a product for each pair of components.
+        return int(min(max(work / (20 * length), 2), 20))
     return int(min(max(work / (6 * rank * length), 2), 5))
 
 

@@ -72,7 +72,9 @@ class Stibpalm(Recipe):
     def improved(self, run: Run, listener: Listener | None) -> Run:
         request, data, given = self.request, self.data, self.given
         small = given.rank > 1 and data.shape[0] * data.shape[1] <= costs.FEW_ENTRIES
-        free = given.H is None and not self.beyond_nmf(request, data, given)
+        tied = request.limited or request.kept_norm or request.semi or request.sum_to_one
+        known = data.uneven or not (data.holed or data.weighted or data.survey.least < 0)
+        free = known and given.H is given.fixed is None and not tied
         if small and free and self.estimators == ["full"] and not self._plain:
             return split_and_merge(self, run, listener)
         return run

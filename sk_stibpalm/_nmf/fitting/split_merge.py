@@ -1,10 +1,14 @@
-"""A way out of the local minima of small, mostly empty data.
+"""A way out of the local minima of small data that is mostly empty, or has uneven weights.
 
 No step can carry a component across a region of zeros. So a fit may end with two components on
 one block of X and none on another. The cure is the split-and-merge move of mixture models (Ueda
 et al., 2000): merge the two most alike, start the spare one at the worst-fitted row, and keep
-the result if it is better.
+the result if it is better. Under weights a few features can hold much of the loss, and the spare
+component starts at the worst-fitted of those.
 """
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,13 +28,12 @@ _FAILURES, _GAIN = 2, 1e-3
 
 def split_and_merge(recipe: Recipe, run: Run, listener: Listener | None) -> Run:
     """The run after all moves that help. Each forms W H, and its epochs count towards max_iter."""
-    history, budget, failures, X = run.history, recipe.request.max_iter, 0, None
+    history, budget, failures, table = run.history, recipe.request.max_iter, 0, None
     while run.status is Status.CONVERGED and failures < _FAILURES and history.epochs < budget:
-        if X is None and (X := _if_mostly_empty(run.work)) is None:
+        if table is None and (table := _if_prone(run.work)) is None:
             break
-        start = recipe.without_zeros(
-            run.work.source, Start(_proposal(run, X, failures), None), 0.01
-        )
+        start = Start(_proposal(run, table, failures), None)
+        start = recipe.without_zeros(run.work.source, start, 0.01)
         stages = recipe.stages(run.work, start, Orders(0), budget - history.epochs)
         trial = run_stages(stages, start, generator(0), listener)
         better = trial.objective < (1 - _GAIN) * run.objective
@@ -44,34 +47,53 @@ def split_and_merge(recipe: Recipe, run: Run, listener: Listener | None) -> Run:
     return run
 
 
-def _if_mostly_empty(work: WorkingData) -> np.ndarray | None:
-    """X in working units."""
+class _Table(NamedTuple):
+    """In working units."""
+
+    X: np.ndarray
+    weights: np.ndarray | None
+
+
+def _if_prone(work: WorkingData) -> _Table | None:
     data, source = work.data, work.source
+
+    def whole(part: Callable[[DenseRows], np.ndarray | None]) -> np.ndarray:
+        def task(rows: Rows, _: None) -> tuple[np.ndarray, float]:
+            return np.vstack([part(piece) for _, piece in rows.pieces()]), 0.0
+
+        pieces, _ = source.map(task, source.blank, source.shards)
+        return np.asarray(source.join(pieces, data.shape[1], work.units.dtype))
+
+    if data.uneven:
+        counts = 1 if data.counts is None else data.counts[:, None]
+        return _Table(whole(lambda rows: rows.X), whole(lambda rows: rows.weights) * counts)
     if data.survey.least > data.survey.most / 100:
         return None
-    pieces, _ = source.map(_values_task, source.blank, source.shards)
-    X = np.asarray(source.join(pieces, data.shape[1], work.units.dtype))
-    return X if np.count_nonzero(X.sum() / (100 * X.size) > X) > _EMPTY * X.size else None
+    X = whole(lambda rows: rows.X)
+    empty = np.count_nonzero(X.sum() / (100 * X.size) > X) > _EMPTY * X.size
+    return _Table(X, None) if empty else None
 
 
-def _values_task(rows: Rows, _: None) -> tuple[np.ndarray, float]:
-    return rows.values if isinstance(rows, DenseRows) else rows.dense(slice(0, rows.shape[0])), 0.0
-
-
-def _proposal(run: Run, X: np.ndarray, attempt: int) -> np.ndarray:
+def _proposal(run: Run, table: _Table, attempt: int) -> np.ndarray:
     """H after the merge and the split, in working units."""
-    work, pieces = run.work, run.work.source.apply(lambda W: W.now.T, run.codes)
+    (X, weights), work = table, run.work
+    pieces = work.source.apply(lambda W: W.now.T, run.codes)
     W = np.asarray(work.source.join(pieces, work.rank, work.units.dtype), float)
-    H, slight, power = run.H / work.units.of_H, X.mean(dtype=float) / 100, work.loss.beta - 2
-    fitted = W @ H
+    H, power = run.H / work.units.of_H, work.loss.beta - 2
+    fitted, slight = W @ H, abs(X).mean(dtype=float) / 100
     # A divergence is a squared error with weights. Those of rows and of columns suffice here.
-    rows, columns = ((X.mean(axis=axis, dtype=float) + slight) ** power for axis in (1, 0))
+    rows, columns = ((abs(X).mean(axis=axis, dtype=float) + slight) ** power for axis in (1, 0))
+    if weights is not None:
+        columns *= weights.mean(axis=0)
     first, second = _cheapest_merge((W.T * rows) @ W, (H * columns) @ H.T, attempt)
     sums = W.sum(axis=0)[[first, second]]
     H[first] = sums @ H[[first, second]] / (sums.sum() or 1)
-    missed = np.maximum(X - fitted, 0)
-    worst = (missed**2 * (X + fitted + slight) ** power).sum(axis=1).argmax()
-    seed = (missed if attempt % 2 else X)[worst]
+    missed = np.maximum(X - fitted, 0) if weights is None else X - fitted
+    losses = missed**2 * (abs(X) + fitted + slight) ** power
+    if weights is None:
+        seed = (missed if attempt % 2 else X)[losses.sum(axis=1).argmax()]
+    else:
+        seed = 1.0 * (np.arange(X.shape[1]) == (losses * weights).sum(axis=0).argmax())
     H[second] = seed * (H.sum() / len(H) / (seed.sum() or 1))
     return H.astype(work.units.dtype)
 

@@ -21,6 +21,22 @@ def weigh(
 
 
 @compiled
+def even_out(
+    values: np.ndarray, mask: np.ndarray, typical: np.ndarray, doubtful: float, ceiling: float
+) -> None:
+    """`values` become X times `typical`, the roots of weights near those of the `mask`.
+
+    They are less where the mask is under `doubtful` of those weights, and within the `ceiling`.
+    """
+    for at in range(0, values.size, BAND_BYTES // values.itemsize):
+        count = values.size - at
+        root, weight = part_band(typical, at, count), part_band(mask, at, count)
+        value = part_band(values, at, count) * root / at_least(weight, root * root * doubtful)
+        value = at_most(at_least(value, -ceiling), ceiling)
+        store_part(values, at, if_above(weight, 0.0, value, 0.0), count)
+
+
+@compiled
 def huber(values: np.ndarray, mask: np.ndarray, fitted: np.ndarray, out: tuple, t: float) -> None:
     """The weighted squares that touch Huber's loss at the `fitted` values from above.
 

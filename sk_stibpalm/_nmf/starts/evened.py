@@ -16,41 +16,41 @@ from ..._solver import Iterate
 from ..._types import Precision, Result
 from ..data.rows import Factor, Rows
 from ..data.source import Data, Report, Source, Task
-from ..loops.sparse import pack, unpack
+from ..loops.weights import even_out
 from .base import Start
 
+# An entry with less than this share of its typical weight counts in proportion.
+_DOUBTFUL = 0.03
 # Outliers would take components of their own, so sizes are cut off at this many times their mean.
 _CEILING = 3.0
 
 
 class _Scales(NamedTuple):
     columns: np.ndarray  # The roots of their mean weights.
-    gain: float
-    ceiling: float | None  # On a value times the root of its weight.
+    gain: float = 1.0
+    ceiling: float = math.inf
 
 
 class Evened(Source):
-    """The shards of `source`, with the products that a start needs."""
+    """The shards of `source`, as rows without weights."""
 
     def __init__(self, source: Source, data: Data, robust: bool) -> None:
         self.source, self.sizes, self.places = source, source.sizes, len(source.sizes)
-        columns, gain, ceiling = np.ones(data.shape[1]), 1.0, None
-        if robust:
-            total, count = source.total(_sizes)
-            ceiling = _CEILING * total / max(count, 1)
+        self.scales = _Scales(np.ones(data.shape[1]))
         if data.uneven:
             sums = source.total(_column_weights) / data.shape[0]
-            columns = np.sqrt(np.where(sums > 0, sums, sums.max()))
-            # The values get the mean square 1, whatever the weights made of them.
-            squares = source.total(lambda rows: _clipped(rows, ceiling).squared_norm)
-            gain = math.sqrt(math.prod(data.shape) / squares) if squares else 1.0
-        self.scales = _Scales(columns, gain, ceiling)
+            self.scales = _Scales(np.sqrt(np.where(sums > 0, sums, sums.max() or 1)))
+            total, count = self.total(_sizes)
+            # The sizes get the mean 1, whatever the weights made of them.
+            gain, ceiling = count / total if total else 1.0, _CEILING if robust else math.inf
+            self.scales = self.scales._replace(gain=gain, ceiling=ceiling)
 
     def restored(self, start: Start) -> Start:
         """The start for the data as it is."""
         H = start.H / self.scales.columns
         unit = np.abs(H).max() / np.abs(start.H).max() if H.any() else 1.0
-        codes = start.codes and self.map(_restore_task, start.codes, self.shards, unit)[0]
+        shared = self.shards, self.scales, unit
+        codes = start.codes and self.source.map(_restore_task, start.codes, *shared)[0]
         return Start((H / unit).astype(start.H.dtype), codes)
 
     def map(
@@ -68,65 +68,37 @@ class Evened(Source):
         return self.source.join(pieces, rank, dtype)
 
 
-class _EvenedRows:
-    """The rows hold X times the weights. These are about X times the roots of the weights."""
-
-    mask = None
-
-    def __init__(self, rows: Rows, scales: _Scales) -> None:
-        columns, gain, rows = *scales[:2], _clipped(rows, scales.ceiling)
-        self.rows, self.shape, self.dtype = rows, rows.shape, rows.dtype
-        self.squared_norm = rows.squared_norm * gain**2
-        self.right, weights = (1 / columns).astype(rows.dtype), np.ones(rows.shape[0])
-        if rows.uneven and rows.mask is not None:
-            weights = rows.mask.project(Factor(self.right[None] ** 2))[0] / rows.shape[1]
-        self.roots = gain * np.sqrt(weights * (1 if rows.counts is None else rows.counts))
-        self.left = _quotient(self.roots, weights).astype(rows.dtype)
-
-    def project(self, H: Factor) -> np.ndarray:
-        return self.rows.project(Factor(H.array * self.right)) * self.left
-
-    def gather(self, W: Factor) -> np.ndarray:
-        return self.rows.gather(Factor(W.array * self.left)) * self.right
-
-    def project_packed(self, H: np.ndarray, rank: int) -> np.ndarray:
-        return self.project(Factor(unpack(H, rank)))
-
-    def gather_packed(self, W: Factor) -> np.ndarray:
-        return pack(self.gather(W))
-
-    def row_sums(self) -> np.ndarray:
-        return self.project(Factor(np.ones((1, self.shape[1]), self.dtype)))[0]
-
-
-def _quotient(a: np.ndarray | float, b: np.ndarray) -> np.ndarray:
-    return np.divide(a, b, out=np.zeros(len(b)), where=b > 0)
-
-
-def _evened_task(
-    rows: Rows, state: object, scales: _Scales, task: Callable, *shared: object
-) -> tuple:
-    return task(_EvenedRows(rows, scales), state, *shared)
-
-
-def _sizes(rows: Rows) -> np.ndarray:
-    """The sum of the weighted sizes of the values, and the number that are not zero."""
-    sizes = np.abs(rows.X) * np.sqrt(rows.weights)
-    return np.array([sizes.sum(dtype=np.float64), np.count_nonzero(sizes)])
-
-
-def _clipped(rows: Rows, ceiling: float | None) -> Rows:
-    if ceiling is None:
-        return rows
-    bound = np.sqrt(rows.weights) * rows.dtype.type(ceiling)
-    return rows.revalued(rows.values.clip(-bound, bound))
-
-
 def _column_weights(rows: Rows) -> np.ndarray:
     assert rows.mask is not None
     counts = np.ones(rows.shape[0], rows.dtype) if rows.counts is None else rows.counts
     return rows.mask.gather(Factor(counts[None]))[0].astype(np.float64)
 
 
-def _restore_task(rows: _EvenedRows, W: Iterate, unit: float) -> tuple[Iterate, float]:
-    return Iterate.at((W.now * _quotient(unit, rows.roots)).astype(W.now.dtype)), 0.0
+def _sizes(rows: Rows) -> np.ndarray:
+    """The sum of the sizes of the values, and the number that are not zero."""
+    return np.array([np.abs(rows.values).sum(), np.count_nonzero(rows.values != 0)], np.float64)
+
+
+def _row_scales(rows: Rows, scales: _Scales) -> tuple[np.ndarray, np.ndarray]:
+    """The roots of the rows' mean weights, and the factors that their counts and the gain add."""
+    roots = np.ones(rows.shape[0], rows.dtype)
+    if rows.uneven and rows.mask is not None:
+        relative = (scales.columns**-2 / rows.shape[1]).astype(rows.dtype)
+        roots = np.sqrt(rows.mask.project(Factor(relative[None]))[0])
+    counts = np.ones_like(roots) if rows.counts is None else rows.counts
+    return roots, np.sqrt(counts) * rows.dtype.type(scales.gain)
+
+
+def _evened_task(rows: Rows, state: object, scales: _Scales, task: Callable, *shared: Any) -> tuple:
+    roots, more = _row_scales(rows, scales)
+    values = rows.by_rows(rows.values, more)
+    if rows.uneven:
+        typical = rows.by_rows(rows.by_columns(scales.columns.astype(rows.dtype)), roots)
+        even_out(values, rows.weights, typical, _DOUBTFUL, min(scales.ceiling, 1e30))
+    return task(rows.holding(values), state, *shared)
+
+
+def _restore_task(rows: Rows, W: Iterate, scales: _Scales, unit: float) -> tuple[Iterate, float]:
+    whole = np.multiply(*_row_scales(rows, scales))
+    factors = np.divide(unit, whole, out=np.zeros(len(whole)), where=whole > 0)
+    return Iterate.at((W.now * factors).astype(W.now.dtype)), 0.0
