@@ -3,8 +3,10 @@ Components to trust
 ===================
 
 Counts of words are drawn from five planted topics. Runs from different random starts agree at
-the true rank, and disagree above it. The last rank before the stability falls is then read.
+the true rank, and disagree above it. The largest rank that is stable is then read.
 """
+
+import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -25,6 +27,7 @@ planted = np.array([[word in topic.split() for word in words] for topic in topic
 planted = planted * rng.uniform(0.5, 2, planted.shape) + 0.02
 X = rng.poisson(8 * rng.dirichlet([0.5, 0.4, 0.3, 0.2, 0.15], 400) @ planted)
 
+warnings.filterwarnings("ignore", "The runs do not agree")  # At the wrong ranks they should not.
 models = {
     rank: ConsensusNMF(
         SparseNMF(rank, beta_loss="kullback-leibler", normalize="l1", tol=1e-5, max_iter=1000),

@@ -3,8 +3,8 @@ Filling in missing values
 =========================
 
 NaN marks an unobserved entry, in ``fit`` and in ``transform``, and ``inverse_transform``
-fills it in. Here 40% of the pixels of every digit are lost. A small penalty keeps the model
-from fitting the remaining ones too closely.
+fills it in. Here 40% of the pixels of every digit are lost. What the remaining ones leave open
+is taken from the codes of all the others.
 """
 
 import matplotlib.pyplot as plt
@@ -18,7 +18,7 @@ digits = load_digits().data / 16
 lost = np.random.default_rng(0).random(digits.shape) < 0.4
 X = np.where(lost, np.nan, digits)
 
-model = SparseNMF(20, alpha_W=0.02, alpha_H=0.002, random_state=0)
+model = SparseNMF(20, random_state=0)
 filled = {
     "column means": SimpleImputer().fit_transform(X),
     "SparseNMF": np.where(lost, model.inverse_transform(model.fit_transform(X)), X),

@@ -29,6 +29,7 @@ _KINDS: dict[str, dict[str, Any]] = {
     "limits on non-zeros": {"max_nonzero_H": 0.5, "max_nonzero_W": 2},
     "minibatches": {"gradient_estimator": "sgd"},
     "missing values": {"missing_values": 0},
+    "weights and outliers": {"outlier_threshold": 1.0},
 }
 
 
@@ -37,7 +38,8 @@ def _factorise(size: str, sparse: bool, options: dict[str, Any]) -> None:
     counts = np.random.default_rng(0).poisson(1.0, shape)
     for dtype, rank in product((np.float64, np.float32), ranks if sparse else ranks[:1]):
         X = sp.csr_array(counts.astype(dtype)) if sparse else counts.astype(dtype)
-        model = SparseNMF(rank, max_iter=2, random_state=0, **options).fit(X)
+        weights = np.ones(shape, dtype) if "outlier_threshold" in options else None
+        model = SparseNMF(rank, max_iter=2, random_state=0, **options).fit(X, entry_weight=weights)
         model.score(X[:40])
         if "gradient_estimator" not in options:
             model.partial_fit(X[:40])

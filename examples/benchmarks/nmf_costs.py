@@ -65,6 +65,23 @@ def small_calls(X: np.ndarray) -> None:
     speed_up("a 100 x 20 fit", models, "fit_transform", np.random.default_rng(0).random((100, 20)))
 
 
+def weights(X: np.ndarray) -> None:
+    rng, model = np.random.default_rng(0), SparseNMF(8, random_state=0, max_iter=20, tol=0)
+
+    def seconds(X: np.ndarray, **given: np.ndarray) -> float:
+        return common.seconds(lambda: model.fit(X, **given), 5)
+
+    for loss in "frobenius", "kullback-leibler":
+        model.set_params(beta_loss=loss)
+        plain, V = seconds(X), rng.lognormal(0, 1, X.shape)
+        rows, entries = seconds(X, sample_weight=V[:, 0]), seconds(X, entry_weight=V)
+        print(f"With sample_weight / without, {loss}: {rows / plain:.2f}")
+        print(f"With entry_weight / without, {loss}: {entries / plain:.2f}")
+    model.set_params(beta_loss="frobenius")
+    few, many = (seconds(A, entry_weight=1 + A) for A in (X, np.tile(X, (10, 1))))
+    print(f"With entry_weight, ten times the rows: {many / few:.1f}")
+
+
 def streaming(X: np.ndarray) -> None:
     def one_pass(model: Any, rows: np.ndarray) -> None:
         for at in range(0, len(rows), 1024):
@@ -110,6 +127,7 @@ def main() -> None:
     print(common.describe_machine())
     epochs(tall, wide)
     small_calls(square)
+    weights(square)
     streaming(tall)
     start_up()
     grid_search(square)

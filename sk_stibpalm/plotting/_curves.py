@@ -76,7 +76,7 @@ class ConvergenceDisplay:
 
 
 class StabilityDisplay:
-    """Stability and error against the rank. A good rank is the last before stability falls.
+    """Stability and error against the rank. Take the largest rank that is stable.
 
     Parameters
     ----------

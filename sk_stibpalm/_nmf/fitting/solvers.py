@@ -74,6 +74,7 @@ class Stibpalm(Recipe):
         small = given.rank > 1 and data.shape[0] * data.shape[1] <= costs.FEW_ENTRIES
         tied = request.limited or request.kept_norm or request.semi or request.sum_to_one
         known = data.uneven or not (data.holed or data.weighted or data.survey.least < 0)
+        known &= request.outlier_threshold is None  # The worst fitted would be the outliers.
         free = known and given.H is given.fixed is None and not tied
         if small and free and self.estimators == ["full"] and not self._plain:
             return split_and_merge(self, run, listener)
