@@ -10,7 +10,7 @@ from .constraints import Constraint
 from .data.reader import Reader, unread
 from .data.rows import Factor
 from .data.source import Data
-from .data.weights import Block
+from .data.weights import RawRows
 from .encode import Coder, learn_prior
 from .holes import Frame, Prior
 from .losses import Frobenius, WeightedFrobenius
@@ -47,7 +47,7 @@ def predicted_share(request: Request, data: Data, H: np.ndarray, prior: Prior | 
 
 
 def _score_task(
-    block: Block, _: None, read: Reader, coder: Coder, on_W: list[Constraint], folds: np.ndarray
+    block: RawRows, _: None, read: Reader, coder: Coder, on_W: list[Constraint], folds: np.ndarray
 ) -> tuple[None, _Squares]:
     judge, H = WeightedFrobenius() if read.masked else Frobenius(), coder.H.array
     missed = whole = 0.0

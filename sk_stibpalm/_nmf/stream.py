@@ -18,7 +18,7 @@ from .data.reader import unread
 from .data.rows import Factor, Rows
 from .data.source import Data
 from .data.units import Units
-from .data.weights import Block
+from .data.weights import RawRows
 from .encode import Coder, Encoding, learn_prior
 from .fitting.fit import finished, fit, shares
 from .fitting.recipe import Recipe
@@ -117,7 +117,7 @@ def step(recipe: Recipe, memory: Memory, prior: Prior | None, dtype: DTypeLike) 
     return last._replace(error=first.error, history=first.history)
 
 
-def _count_nonzero(block: Block) -> int:
+def _count_nonzero(block: RawRows) -> int:
     return int(np.count_nonzero(block.X if isinstance(block.X, np.ndarray) else block.X.data))
 
 
@@ -191,8 +191,9 @@ def _task(rows: Rows, given: Iterate | None, coder: Coder) -> tuple[None, Batch]
     W, ones = Factor(codes, rows.counts), Factor(np.ones((1, rows.shape[0])), rows.counts)
     weights = np.full(rows.shape[1], ones.counted.array.sum())
     weights = weights if rows.mask is None else rows.mask.gather(ones.counted)[0]
-    moments = W.counted.array.sum(axis=1), W.gram, weights, int(np.count_nonzero(rows.values))
-    return None, Batch(*coder.loss.summarize(rows, W, coder.H, terms), rows.squared_norm, *moments)
+    summary = coder.loss.summarize(rows, W, coder.H, terms)
+    moments = rows.squared_norm, W.counted.array.sum(axis=1), W.gram
+    return None, Batch(*summary, *moments, weights, int(np.count_nonzero(rows.values)))
 
 
 @dataclass

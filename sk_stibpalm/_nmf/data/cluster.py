@@ -22,7 +22,7 @@ from .indices import canonical
 from .rows import Rows
 from .source import Data, Report, Source, Task, add_up
 from .survey import Survey, combine, survey_block
-from .weights import Block, Meaning, Weights
+from .weights import Meaning, RawRows, Weights
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -107,16 +107,16 @@ def _whole_rows(n_features: int, *blocks: Chunk) -> Chunk:
     return canonical(sp.hstack([sp.csr_array(part) for part in parts]))
 
 
-def _survey(block: Block, meaning: _Box) -> Survey:
+def _survey(block: RawRows, meaning: _Box) -> Survey:
     return survey_block(block, Meaning(*meaning.value))
 
 
-def _attach(X: Chunk, entries: Chunk | None, counts: np.ndarray | None) -> Block:
+def _attach(X: Chunk, entries: Chunk | None, counts: np.ndarray | None) -> RawRows:
     return Weights(entries, counts).attach(X, slice(None))
 
 
 def _blocks(X: da.Array, weights: Weights) -> list[Delayed]:
-    """A `Block` for each row of chunks."""
+    """A `RawRows` for each row of chunks."""
 
     def whole_rows(array: da.Array) -> list[Delayed]:
         return [_call(_whole_rows, array.shape[1], *row) for row in array.to_delayed()]
@@ -195,7 +195,7 @@ class _Held(NamedTuple):
     outcome: Delayed
 
 
-def _read(job: _Box, *blocks: Block) -> dict[int, Rows]:
+def _read(job: _Box, *blocks: RawRows) -> dict[int, Rows]:
     """The rows of each shard of a bundle."""
     read, numbers, lengths, pieces = job.value
     for length, block in zip(lengths, blocks, strict=True):

@@ -11,7 +11,7 @@ from .indices import csr_of
 from .shards import SHARD, LocalSource, in_memory_slices, in_waves
 from .source import Data, Source
 from .survey import Survey, combine, survey_block
-from .weights import Block, Meaning
+from .weights import Meaning, RawRows
 
 # The blocks whose surveys are held at a time.
 _WAVE = 64
@@ -40,7 +40,7 @@ class LocalData(Data):
         indptr = X.indptr[rows.start : rows.stop + 1] - stored.start
         return csr_of(X.data[stored], X.indices[stored], indptr, X.shape[1])
 
-    def weighted_block(self, rows: slice) -> Block:
+    def weighted_block(self, rows: slice) -> RawRows:
         return self.meaning.weights.attach(self.block(rows), rows)
 
     def shard(self, read: Callable, rank: int, n_batches: int = 1, reuse: bool = False) -> Source:
@@ -59,7 +59,7 @@ class LocalData(Data):
             return combine([survey_block(self.weighted_block(slice(0, n_rows)), self.meaning)])
         if weights is None and X.flags.f_contiguous and n_rows <= 16 * SHARD:
             # Rows are scattered, as in a DataFrame. Only the place of a fault needs them.
-            columns = [Block(X.T[at]) for at in steps(n_features, max(SHARD // n_rows, 1))]
+            columns = [RawRows(X.T[at]) for at in steps(n_features, max(SHARD // n_rows, 1))]
             parts = list(in_waves(lambda part: survey_block(part, self.meaning), columns, _WAVE))
             if all(part.fault is None for part in parts):
                 return combine(parts)._replace(n_rows=n_rows)

@@ -9,10 +9,10 @@ from ..._threads import split_range
 from ..._types import Precision
 from ..loops.weights import weigh
 from .rows import AllBut, DenseRows, Rows, SparseRows
-from .weights import Block, Entries
+from .weights import Entries, RawRows
 
 
-def unread(block: Block) -> Block:
+def unread(block: RawRows) -> RawRows:
     """In place of a `Reader`, for tasks that want the rows as they are stored."""
     return block
 
@@ -33,7 +33,7 @@ class Reader:
     masked: bool = False  # Entries have weights: 0 and 1, unless the block brings others.
     heaviest: float = 1.0  # Those are divided by this.
 
-    def __call__(self, block: Block) -> Rows:
+    def __call__(self, block: RawRows) -> Rows:
         entries = block.spelled_out(self.missing) if self.masked else Entries(block.X, None, None)
         rows = self._dense(entries) if isinstance(entries.X, np.ndarray) else self._sparse(entries)
         rows.counts = None if block.counts is None else block.counts.astype(self.dtype)

@@ -10,7 +10,7 @@ from ..._threads import parallel_map, pool_size
 from ..._types import Precision
 from .rows import Rows
 from .source import Data, Report, Source, Task, add_up
-from .weights import Block
+from .weights import RawRows
 
 # A dense shard has once or twice this many entries, so that it stays in the last-level cache
 # between its two products.
@@ -77,7 +77,7 @@ class LocalSource(Source):
         self,
         data: Data,
         slices: list[slice],
-        load: Callable[[slice], Rows | Block],
+        load: Callable[[slice], Rows | RawRows],
         keep: bool,
         rank: int,
     ) -> None:
@@ -89,7 +89,7 @@ class LocalSource(Source):
         report = data.shape[1] * (rank * rank if data.masked else rank)
         self.wave = max(min((1 << 22) // report, 32), pool_size())
 
-    def _load(self, shard: int) -> Rows | Block:
+    def _load(self, shard: int) -> Rows | RawRows:
         return self.load(self.slices[shard])
 
     def map(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._types import Chunk
-from .weights import Block, Meaning
+from .weights import Meaning, RawRows
 
 
 class Fault(NamedTuple):
@@ -34,7 +34,7 @@ class Survey(NamedTuple):
     fault: Fault | None = None
 
 
-def survey_block(block: Block, meaning: Meaning) -> Survey:
+def survey_block(block: RawRows, meaning: Meaning) -> Survey:
     if block.entries is None:
         return _survey(block.X, None, 0 if meaning.missing == 0 else _omitted(block.X), meaning)
     X, weights, omitted = block.spelled_out(meaning.missing)

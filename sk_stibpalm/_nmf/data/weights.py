@@ -20,13 +20,13 @@ class Weights(NamedTuple):
     counts: np.ndarray | None = None  # How often each row counts, over the mean of that.
     mean_count: float = 1.0
 
-    def attach(self, block: Chunk, rows: slice) -> Block:
+    def attach(self, block: Chunk, rows: slice) -> RawRows:
         if self.entries is None and self.counts is None:
-            return Block(block)
+            return RawRows(block)
         entries = self.entries
         if entries is not None and entries.shape[0] > 1:
             entries = entries[rows]
-        return Block(
+        return RawRows(
             block,
             None if entries is None else canonical(entries),
             None if self.counts is None else self.counts[rows],
@@ -52,17 +52,17 @@ class Entries(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Block:
+class RawRows:
     """Some rows of X as they are stored, and their weights."""
 
     X: Chunk
     entries: Chunk | None = None
     counts: np.ndarray | None = None
 
-    def rows(self, rows: slice) -> Block:
+    def rows(self, rows: slice) -> RawRows:
         return Weights(self.entries, self.counts).attach(self.X[rows], rows)
 
-    def columns(self, columns: np.ndarray) -> Block:
+    def columns(self, columns: np.ndarray) -> RawRows:
         entries = self.entries
         if entries is not None and entries.shape[1] > 1:
             entries = canonical(entries[:, columns])

@@ -57,6 +57,8 @@ def finished(recipe: Recipe, dtype: DTypeLike, H: np.ndarray) -> tuple[np.ndarra
         H = np.copysign(project(np.abs(H), limit), H)
     if request.norm is not None:
         H, lengths = unit_rows(H, request.norm, limit)
+    if np.abs(H).max() > np.finfo(dtype).max:
+        raise ValueError(f"The components overflow {np.dtype(dtype)}. Rescale X, or pass float64.")
     H = H.astype(dtype)
     if given.fixed is not None:  # Without the rounding of the units.
         H[: given.n_fixed], lengths[: given.n_fixed] = given.fixed, 1

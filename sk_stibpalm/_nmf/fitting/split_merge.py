@@ -8,7 +8,7 @@ component starts at the worst-fitted of those.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -57,14 +57,14 @@ class _Table(NamedTuple):
 def _if_prone(work: WorkingData) -> _Table | None:
     data, source = work.data, work.source
 
-    def whole(part: Callable[[DenseRows], np.ndarray | None]) -> np.ndarray:
+    def whole(part: Callable[[DenseRows], Any]) -> np.ndarray:
         def task(rows: Rows, _: None) -> tuple[np.ndarray, float]:
             return np.vstack([part(piece) for _, piece in rows.pieces()]), 0.0
 
         pieces, _ = source.map(task, source.blank, source.shards)
         return np.asarray(source.join(pieces, data.shape[1], work.units.dtype))
 
-    if data.uneven:
+    if data.uneven and data.survey.most > 0:
         counts = 1 if data.counts is None else data.counts[:, None]
         return _Table(whole(lambda rows: rows.X), whole(lambda rows: rows.weights) * counts)
     if data.survey.least > data.survey.most / 100:

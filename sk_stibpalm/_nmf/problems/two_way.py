@@ -11,7 +11,7 @@ from ..._solver import Geometry, plain_geometry
 from ..data.indices import canonical
 from ..data.local import LocalData
 from ..data.rows import Factor
-from ..data.weights import Block
+from ..data.weights import RawRows
 from ..geometries import Terms
 from ..losses import Frobenius
 from ..starts import Start, given_codes
@@ -35,7 +35,7 @@ class TwoWay(Factorization[np.ndarray]):
             codes, _ = source.map(update_codes, source.blank, source.shards, update)
         assert isinstance(work.data, LocalData)
         sides, self.n_batches = (work.data.X, canonical(work.data.X.T)), n
-        self.rows, self.columns = ([read(Block(A[at::n])) for at in range(n)] for A in sides)
+        self.rows, self.columns = ([read(RawRows(A[at::n])) for at in range(n)] for A in sides)
         return H, source.join([W.now.T for W in codes], work.rank, work.units.dtype).T.copy()
 
     def leave(self, W: np.ndarray) -> list:

@@ -10,7 +10,7 @@ from scipy.optimize import nnls
 
 from sk_stibpalm._nmf.data.reader import Reader
 from sk_stibpalm._nmf.data.rows import Factor
-from sk_stibpalm._nmf.data.weights import Block
+from sk_stibpalm._nmf.data.weights import RawRows
 from sk_stibpalm._nmf.loops import products
 from sk_stibpalm._nmf.loops.hals import Sweeps, project
 from sk_stibpalm._nmf.loops.nnls import solve_codes
@@ -83,7 +83,7 @@ def test_sparse_products(dtype, rank, length):
     X = rng.random((37, length)) * (rng.random((37, length)) < 0.3)
     X[0] = 1
     W, H = (rng.random((rank, n)).astype(dtype) for n in X.shape)
-    rows, ratios = Reader(dtype, 1.0)(Block(sp.csr_array(X))), X / (W.T @ H)
+    rows, ratios = Reader(dtype, 1.0)(RawRows(sp.csr_array(X))), X / (W.T @ H)
     factors = Factor(W), Factor(H)
     close(rows.project(Factor(H)), H @ X.T, dtype)
     close(rows.gather(Factor(W)), W @ X, dtype)

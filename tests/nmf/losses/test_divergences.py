@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from sk_stibpalm import SparseNMF
 from sk_stibpalm._nmf.data.reader import Reader
 from sk_stibpalm._nmf.data.rows import Factor
-from sk_stibpalm._nmf.data.weights import Block
+from sk_stibpalm._nmf.data.weights import RawRows
 from sk_stibpalm._nmf.losses import Beta
 
 DTYPES = pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -43,7 +43,7 @@ def test_terms_and_value(dtype, beta, form):
         given = sp.csr_array(given) if form[:2] in ("sp", "st") and form != "strided" else given
         given = np.repeat(given, 2, axis=0)[::2] if form == "strided" else given
         missing = 0 if form == "stored" else np.nan if "nan" in form else None
-        rows = Reader(dtype, 1.0, missing, form == "tiled", missing is not None)(Block(given))
+        rows = Reader(dtype, 1.0, missing, form == "tiled", missing is not None)(RawRows(given))
         loss, Y, rtol = Beta(beta, 1e-15), W.T.astype(float) @ H, 300 * float(np.finfo(dtype).eps)
         plus, minus = seen * Y ** (beta - 1), seen * X * Y ** (beta - 2)
         value = entrywise(X.astype(float), Y, beta)[seen].sum()
@@ -60,7 +60,7 @@ def test_tiled_products(dtype):
     rng = np.random.default_rng(0)
     for n, d, rank in SHAPES:
         X, W, H = (rng.random(shape).astype(dtype) for shape in ((n, d), (rank, n), (rank, d)))
-        rows = Reader(dtype, 1.0, tiled=True)(Block(X))
+        rows = Reader(dtype, 1.0, tiled=True)(RawRows(X))
         assert_allclose(rows.project(Factor(H)), H @ X.T, 30 * np.finfo(dtype).eps)
         assert_allclose(rows.gather(Factor(W)), W @ X, 30 * np.finfo(dtype).eps)
 
