@@ -18,6 +18,9 @@ _PRIOR_ROWS = 8
 # A stream is young for about this many steps, each of as many non-zero entries as H has entries.
 _YOUTH = 60
 
+# It is young again after a batch of this many times the mass of all before.
+_OUTWEIGHS = 100
+
 # Plain arrays and numbers, as they are stored with the estimator.
 Memory = dict[str, Any]
 
@@ -89,7 +92,7 @@ def blended(
     loss, past, mean = loss.averaged(past, mean, masked)
     old, own = (float(np.sum(loss.product(terms.curvature, H) * H)) for terms in (past, mean))
     age, more = rows + _PRIOR_ROWS * len(H), count * own / old if old else math.inf
-    steps = _steps(memory)
+    steps = _steps(memory) if more < _OUTWEIGHS * age else 0.0
     stride = min(more, count) * new.n_nonzero / (n_rows * H.size)
     haste = loss.haste * min(stride, 1) / (1 + (steps + stride) / _YOUTH) ** 2
     keep = min((age / (age + more)) ** loss.forgetting, math.exp(-haste))

@@ -78,3 +78,11 @@ def test_any_stream_ends_near_the_fit(seed):
         assert model.component_shares_.sum() == pytest.approx(1)
     best = SparseNMF(4, beta_loss=beta, random_state=0).fit(X).reconstruction_err_
     assert error(model, X, beta) < 1.1 * best
+
+
+def test_a_large_first_batch_of_faint_noise_does_not_age_a_stream():
+    X, model = counts(2)[0], SparseNMF(10, beta_loss=1, random_state=0)
+    model.partial_fit(1e-6 * np.random.default_rng(0).random((400, 100)))
+    for batch in np.array_split(X, 50):
+        model.partial_fit(batch)
+    assert error(model, X, 1) < 1.05 * SparseNMF(10, beta_loss=1).fit(X).reconstruction_err_
