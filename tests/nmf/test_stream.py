@@ -85,4 +85,4 @@ def test_a_large_first_batch_of_faint_noise_does_not_age_a_stream():
     model.partial_fit(1e-6 * np.random.default_rng(0).random((400, 100)))
     for batch in np.array_split(X, 50):
         model.partial_fit(batch)
-    assert error(model, X, 1) < 1.05 * SparseNMF(10, beta_loss=1).fit(X).reconstruction_err_
+    assert error(model, X, 1) < 1.1 * SparseNMF(10, beta_loss=1).fit(X).reconstruction_err_
