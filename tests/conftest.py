@@ -1,4 +1,6 @@
 import inspect
+import signal
+import threading
 
 import numpy as np
 import pytest
@@ -55,3 +57,10 @@ def monitor_of():
         return monitor, scores
 
     return make
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _ctrl_c_is_heard():
+    """A shell starts background jobs deaf to it, and the tests that press it would never end."""
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, signal.default_int_handler)
