@@ -37,11 +37,16 @@ class Batch(NamedTuple):
     weights: np.ndarray  # Of each feature.
     n_nonzero: int
 
+    def times(self, weight: float) -> Batch:
+        """As if each entry weighed so many times as much."""
+        names = "curvature", "target", "value", "squared_norm", "weights"
+        return self._replace(**{name: getattr(self, name) * weight for name in names})
+
 
 class Averages(NamedTuple):
     loss: Loss  # The form that these terms have.
     terms: Terms | None  # None while only empty rows have come.
-    keep: float  # The share of the past in them.
+    keep: float  # The share of the past, in averages that need no haste.
     memory: Memory
 
 
@@ -95,7 +100,8 @@ def blended(
     steps = _steps(memory) if more < _OUTWEIGHS * age else 0.0
     stride = min(more, count) * new.n_nonzero / (n_rows * H.size)
     haste = loss.haste * min(stride, 1) / (1 + (steps + stride) / _YOUTH) ** 2
-    keep = min((age / (age + more)) ** loss.forgetting, math.exp(-haste))
+    lasting = (age / (age + more)) ** loss.forgetting
+    keep = min(lasting, math.exp(-haste))
     mass = (age * old + count * own) / (age + count)
     shares = keep * mass / (old or 1.0), (1 - keep) * mass / (own or 1.0)
     terms = Terms._make(shares[0] * a + shares[1] * b for a, b in zip(past, mean, strict=True))
@@ -106,7 +112,7 @@ def blended(
         "level": level,
         "masked": masked or data.masked,
     }
-    return Averages(loss, terms, keep, memory | facts)
+    return Averages(loss, terms, lasting, memory | facts)
 
 
 def _made_up(loss: Loss, H: np.ndarray, squared_norm: float, weights: np.ndarray | None) -> Terms:

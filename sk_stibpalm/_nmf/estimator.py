@@ -491,8 +491,6 @@ class SparseNMF(RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin
     ) -> tuple[Request, Data]:
         request = Request(*(getattr(self, name) for name in _PARAMETERS))
         check_request(request)
-        if request.outlier_threshold is not None and weights.of_entries is None:
-            weights = weights._replace(of_entries=1.0)  # Outliers get less.
         data = open_data(self, X, request.meaning, reset, weights)
         request.loss.check(data)
         return request, data

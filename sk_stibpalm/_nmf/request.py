@@ -77,7 +77,7 @@ class Request(Options):
     @property
     def meaning(self) -> Meaning:
         missing = None if self.missing_values is None else float(self.missing_values)
-        return Meaning(missing, self.nonnegative != "all")
+        return Meaning(missing, self.nonnegative != "all", self.outlier_threshold is not None)
 
     @property
     def semi(self) -> bool:

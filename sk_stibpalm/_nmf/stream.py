@@ -129,15 +129,19 @@ def _step(
     assert given.H is not None
     history, beta = History(request.verbose), request.loss.beta
     memory = _usable(memory, recipe)
-    scales = memory["of_X"], memory["of_H"], memory.get("of_weights", 1.0)
-    units = Units(np.float64, *scales, data.meaning.weights.mean_count)
+    units = Units(np.float64, memory["of_X"], memory["of_H"], memory.get("of_weights", 1.0))
+    # The batch is read with its own unit of weight, and then brought to that of the past.
+    heaviest, mean_count = data.survey.heaviest or 1.0, data.meaning.weights.mean_count
+    own = replace(units, of_weights=heaviest, of_counts=mean_count)
     H = finished(recipe, np.float64, given.H)[0] if request.norm else given.H
-    coder = Coder.of(request, data, units, given._replace(H=H).whole)
-    H, (new, found) = coder.H.array, _summary(data, units, coder, prior)
-    history.unit, history.passes = units.of_loss(beta), 1.0
+    coder = Coder.of(request, data, own, given._replace(H=H).whole)
+    H, (new, found) = coder.H.array, _summary(data, own, coder, prior)
+    history.unit, history.passes = own.of_loss(beta), 1.0
     history.record(new.value)
 
-    loss, terms, keep, memory = blended(memory, new, data, units, coder, part)
+    loss, terms, keep, memory = blended(
+        memory, new.times(heaviest / units.of_weights), data, units, coder, part
+    )
     parts, old = shares(H, new.code_sums), memory.get("shares", ())
     parts = keep * old + (1 - keep) * parts if len(old) == len(H) else parts
     if terms is None:  # Nothing is known yet but H itself.
@@ -152,7 +156,7 @@ def _step(
         terms = loss.rescaled(loss.moved(terms, result.x, block.constraint), lengths)
         memory |= {**terms._asdict(), "beta": beta, "shares": parts.copy()}
     prior = found.after(prior, keep) if found else prior
-    return Step(kept, parts, units.error(new.value, beta), history, memory, prior)
+    return Step(kept, parts, own.error(new.value, beta), history, memory, prior)
 
 
 def _usable(memory: Memory, recipe: Recipe) -> Memory:

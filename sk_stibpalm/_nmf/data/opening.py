@@ -39,6 +39,8 @@ def open_data(
             validate_data(model, frame, reset=reset, skip_check_array=True)
     if labels.columns is None and hasattr(model, "feature_names_in_"):
         labels = Labels(None, model.feature_names_in_)
+    if meaning.reweighted and given.of_entries is None:
+        given = given._replace(of_entries=1.0)
     if given.of_rows is not None or given.of_entries is not None:
         entries = given.of_entries
         # Weights in Dask stay there only beside an X that is.

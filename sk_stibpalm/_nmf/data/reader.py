@@ -34,10 +34,11 @@ class Reader:
     heaviest: float = 1.0  # Those are divided by this.
 
     def __call__(self, block: RawRows) -> Rows:
-        entries = block.spelled_out(self.missing) if self.masked else Entries(block.X, None, None)
+        plain = block.entries is None and not self.masked
+        entries = Entries(block.X, None, None) if plain else block.spelled_out(self.missing)
         rows = self._dense(entries) if isinstance(entries.X, np.ndarray) else self._sparse(entries)
         rows.counts = None if block.counts is None else block.counts.astype(self.dtype)
-        rows.uneven = block.entries is not None
+        rows.uneven = self.masked and block.entries is not None
         return rows
 
     def _convert(self, values: np.ndarray) -> np.ndarray:

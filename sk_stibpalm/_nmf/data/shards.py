@@ -31,7 +31,7 @@ def _n_shards(data: Data, rank: int) -> int:
     else:
         cheap, cached, work = n_rows / 256, stored // (2 * SHARD), stored
     busy = work * max(rank, 12) / _LEAST_WORK
-    if data.uneven:  # Reading makes two arrays, so only a small part of X may be in hand at a time.
+    if data.bulky:  # Only a small part of X may be in hand at a time.
         cached, busy = (
             max(cached, min(stored / (SHARD // 8), 4 * _ENOUGH)),
             max(busy, stored / SHARD),

@@ -86,8 +86,13 @@ class Data(ABC):
 
     @property
     def uneven(self) -> bool:
-        """Whether the entries have weights of their own."""
-        return self.meaning.weights.entries is not None
+        """Whether observed entries differ in weight. Otherwise weights only mark the holes."""
+        return self.meaning.reweighted or self.survey.lightest < self.survey.heaviest
+
+    @property
+    def bulky(self) -> bool:
+        """Whether reading dense rows makes two arrays beside the two that the user holds."""
+        return self.masked and self.meaning.weights.entries is not None
 
     @property
     def masked(self) -> bool:

@@ -58,7 +58,7 @@ class Units:
 
     def reader(self, data: Data, reuse: bool = False) -> Reader:
         """`reuse` says that many passes will follow."""
-        affordable = data.survey.sparse or (data.survey.n_stored <= _TILED and not data.uneven)
+        affordable = data.survey.sparse or (data.survey.n_stored <= _TILED and not data.bulky)
         tiled = reuse and data.in_memory and affordable
         missing = data.meaning.missing
         return Reader(self.dtype, self.of_X, missing, tiled, data.masked, self.of_weights)

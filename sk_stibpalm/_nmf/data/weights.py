@@ -38,6 +38,7 @@ class Meaning(NamedTuple):
 
     missing: float | None  # It marks the unobserved, beside NaN. None allows neither.
     signed: bool = False  # Negative values are allowed.
+    reweighted: bool = False  # The loss gives outliers less weight.
     weights: Weights = Weights()
 
 

@@ -30,9 +30,9 @@ class WorkingData:
         self.check_memory()
         data, read = self.data, self.units.reader(self.data, True)
         # Entries with weights are held as two arrays, which together may take the room of X.
-        large = data.uneven and not data.survey.sparse and data.survey.n_stored > SHARD // 4
-        bulky = large and 2 * np.dtype(self.units.dtype).itemsize > data.dtype.itemsize
-        return data.shard(read, self.loss.expense * self.rank, self.n_batches, not bulky)
+        large = data.bulky and not data.survey.sparse and data.survey.n_stored > SHARD // 4
+        wasteful = large and 2 * np.dtype(self.units.dtype).itemsize > data.dtype.itemsize
+        return data.shard(read, self.loss.expense * self.rank, self.n_batches, not wasteful)
 
     @once
     def baseline(self) -> float:

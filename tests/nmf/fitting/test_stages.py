@@ -31,7 +31,7 @@ def test_a_stop_in_any_epoch_ends_every_stage(planted, options):
 
 def test_a_fit_that_is_cut_short_does_not_gather_x(X, monkeypatch):
     gathered = []
-    monkeypatch.setattr(split_merge, "_if_mostly_empty", gathered.append)
+    monkeypatch.setattr(split_merge, "_if_prone", gathered.append)
     SparseNMF(4, max_iter=2).fit(X)
     assert not gathered
     SparseNMF(4).fit(X)

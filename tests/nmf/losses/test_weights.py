@@ -163,6 +163,20 @@ def test_a_stream_ignores_what_weighs_nothing(planted, relative_error, beta):
     assert relative_error(X, model.transform(X), model.components_) < 0.06
 
 
+def test_a_stream_weighs_its_batches_against_each_other(X):
+    first, second = (SparseNMF(4, random_state=0).partial_fit(X[:30]) for _ in range(2))
+    first.partial_fit(X[30:], entry_weight=4)
+    assert_allclose(first.components_, second.partial_fit(2 * X[30:]).components_, atol=1e-9)
+    assert first.reconstruction_err_ == pytest.approx(second.reconstruction_err_)
+
+
+def test_weights_of_zero_and_one_fit_as_missing_values_do(X):
+    model = SparseNMF(4, random_state=0)
+    W = model.fit_transform(np.where(V > 0.5, X, np.nan))
+    assert_allclose(model.fit_transform(X, entry_weight=V > 0.5), W, atol=1e-9)
+    assert_array_equal(model.fit_transform(X, entry_weight=1 + 0 * V), model.fit_transform(X))
+
+
 def spiked(planted):
     X, W, H = planted(200, 40, noise=0.02)
     return X + 10 * (np.random.default_rng(3).random(X.shape) < 0.02), W @ H
