@@ -36,6 +36,7 @@ def counts(shape, density):
         ((2100, 500), 1, {"n_init": 3}),
         ((9000, 200), 1, {"gradient_estimator": "sgd", "batch_size": 0.5}),
         ((400, 9000), 1, {"solver": "cd"}),
+        ((2100, 500), 1, {"outlier_threshold": 1, "sum_to_one": True}),
         ((900, 9000), 0.02, {}),
         ((900, 9000), 0.3, {}),
         ((900, 9000), 0.02, {"beta_loss": 1}),

@@ -187,6 +187,14 @@ def test_random_choices_on_a_cluster(X, on_cluster, relative_error, options):
     assert relative_error(X, W, model.components_) < 1.1 * best
 
 
+def test_weights_and_holes_on_a_cluster(X, on_cluster):
+    V, counts = np.random.default_rng(0).integers(0, 5, X.shape), np.arange(len(X)) % 3
+    model, local = (SparseNMF(4, random_state=0) for _ in range(2))
+    model.fit(FORMS["uneven"](X), sample_weight=counts, entry_weight=da.from_array(V, 25))
+    local.fit(X, sample_weight=counts, entry_weight=V)
+    assert model.reconstruction_err_ == pytest.approx(local.reconstruction_err_, rel=0.01)
+
+
 def test_fits_within_tasks_that_take_every_thread(X, on_cluster):
     def fit(X):
         return SparseNMF(4, max_iter=2, tol=0, random_state=0).fit(X).components_
