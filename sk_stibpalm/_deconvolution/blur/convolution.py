@@ -71,7 +71,12 @@ class Canvas:
         missing = np.isnan(planes)
         np.copyto(self.low[self.window], planes, where=~missing)
         np.copyto(self.high[self.window], planes, where=~(missing | clipped))
-        self.start = to_spectrum(np.roll(_bridged(filled(planes), self.shape), before, (1, 2)))
+        self.guess = np.roll(_bridged(filled(planes), self.shape), before, (1, 2))
+
+    @property
+    def start(self) -> np.ndarray:
+        """The spectrum of `guess`, which is the planes with all that is unknown filled smoothly."""
+        return to_spectrum(self.guess)
 
     def excess(self, pixels: np.ndarray) -> np.ndarray:
         """How far each pixel is from what is known of it. The pixels are overwritten."""

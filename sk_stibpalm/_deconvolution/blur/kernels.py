@@ -86,6 +86,14 @@ def enlarged(kernel: np.ndarray, shape: Shape, zoom: float) -> np.ndarray:
     return finer / finer.sum() if finer.any() else identity(shape)
 
 
+def halved(kernel: np.ndarray) -> np.ndarray:
+    """The same blur between `planes.halved` images. Each entry is shared by its distance."""
+    kernel = odd(kernel)
+    kernel = np.pad(kernel, [(m // 2 % 2,) * 2 for m in kernel.shape])
+    tent = np.outer([0.5, 1, 0.5], [0.5, 1, 0.5])
+    return ndimage.convolve(kernel, tent, mode="constant")[::2, ::2]
+
+
 def isolation(kernel: np.ndarray) -> np.ndarray:
     """For each entry: 1 where its surroundings are empty, and near 0 where they are typical."""
     near = np.abs(ndimage.uniform_filter(kernel, 3, mode="constant"))

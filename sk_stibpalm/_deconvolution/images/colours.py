@@ -13,8 +13,8 @@ _XYZ = np.array([[0.4361, 0.3851, 0.1431], [0.2225, 0.7169, 0.0606], [0.0139, 0.
 _XYZ = _XYZ / _XYZ.sum(axis=1, keepdims=True)
 _LAB = np.array([[0, 116, 0], [500, -500, 0], [0, 200, -200]])
 _KNEE = 6 / 29  # Where Lab's cube root gives way to a straight line.
-_LUMA = np.array([0.299, 0.587, 0.114])  # ITU-R BT.601, as JPEG uses it.
-_YCC = np.array([_LUMA, ((0, 0, 1) - _LUMA) / 1.772, ((1, 0, 0) - _LUMA) / 1.402])
+LUMA = np.array([0.299, 0.587, 0.114])  # ITU-R BT.601, as JPEG uses it.
+_YCC = np.array([LUMA, ((0, 0, 1) - LUMA) / 1.772, ((1, 0, 0) - LUMA) / 1.402])
 _YCC_ZERO = np.array([0, 128, 128]) / 255
 
 SPACES = ("CMYK", "HSV", "LAB", "YCbCr")  # As Pillow names its modes.

@@ -1,6 +1,7 @@
 """Grey planes, (planes, height, width) with NaN where unobserved: their pyramid and their tiles."""
 
 import math
+from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import product
 from typing import NamedTuple
@@ -9,12 +10,16 @@ import numpy as np
 import scipy.sparse as sp
 from scipy import ndimage
 
+from ..._threads import parallel_map
+
 Shape = tuple[int, ...]
+Region = tuple[slice, ...]  # Rows and columns.
 
 # Width of the Gaussian that precedes subsampling, in pixels of the smaller image.
 _ANTIALIAS = 0.5
 ZOOM = math.sqrt(2)  # From one level of a pyramid to the next.
 SAMPLE = 260_000  # So many pixels, in the best tiles, represent a level.
+_STRIP = 130_000  # The pixels of a task that passes over a picture once. They fit a cache.
 
 
 class Range(NamedTuple):
@@ -41,14 +46,22 @@ class Range(NamedTuple):
         return unit.astype(np.float64) * self.span + self.low
 
 
-def grey(stack: np.ndarray, values: Range) -> np.ndarray:
-    """The mean colour of each image of a stack, in 0..1."""
-    channels = stack.shape[1]
-    total = values.to_unit(stack[:, 0])
-    for channel in range(1, channels):
-        total += values.to_unit(stack[:, channel])
-    total /= channels
-    return total
+def strips(height: int, width: int) -> list[slice]:
+    """Rows in runs that are each worth a task."""
+    step = max(1, _STRIP // width)
+    return [slice(top, min(top + step, height)) for top in range(0, height, step)]
+
+
+def grey(stack: np.ndarray, to_unit: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """The mean colour of each image of a stack, once that is in single precision by `to_unit`."""
+    count, channels, height, width = stack.shape
+    planes = np.empty((count, height, width), np.float32)
+
+    def convert(rows: slice) -> None:
+        planes[:, rows] = sum(to_unit(stack[:, c, rows]) for c in range(channels)) / channels
+
+    parallel_map(convert, strips(height, count * width))
+    return planes
 
 
 def filled(planes: np.ndarray) -> np.ndarray:
@@ -66,6 +79,16 @@ def filled(planes: np.ndarray) -> np.ndarray:
             )
             plane[:] = plane[tuple(nearest)]
     return planes
+
+
+def dilated(mask: np.ndarray, reach: int) -> np.ndarray:
+    """The mask with a square of this `reach` around each of its pixels, in the last two axes."""
+    mask = mask.copy()
+    for lines in (mask, mask.swapaxes(-1, -2)):
+        for _ in range(reach):
+            lines[..., 1:] |= lines[..., :-1].copy(order="K")
+            lines[..., :-1] |= lines[..., 1:].copy(order="K")
+    return mask
 
 
 class Pyramid:
@@ -107,6 +130,42 @@ def _subsampler(length: int, scale: float) -> sp.csr_array:
     rows = np.arange(count + 1) * taps.shape[1]
     columns = taps.clip(0, length - 1).ravel()
     return sp.csr_array((weights.ravel(), columns, rows), shape=(count, length))
+
+
+def halved(planes: np.ndarray) -> np.ndarray:
+    """The means of squares of four pixels. An odd side repeats its last line."""
+    planes = np.pad(planes, [(0, 0), *((0, n % 2) for n in planes.shape[1:])], "edge")
+    rows = planes[:, ::2] + planes[:, 1::2]
+    return (rows[:, :, ::2] + rows[:, :, 1::2]) / 4
+
+
+def doubled(planes: np.ndarray, region: Region) -> np.ndarray:
+    """Halved planes, interpolated in a region of the full size, which may reach beyond them."""
+    rows, columns = (np.arange(s.start // 2 - 1, (s.stop + 3) // 2) for s in region)
+    planes = planes[:, :, max(columns[0], 0) : columns[-1] + 1]
+    planes = planes[:, rows.clip(0, planes.shape[1] - 1)]
+    planes = planes.take(columns - max(columns[0], 0), axis=2, mode="clip")
+    for axis, s in zip((2, 1), region[::-1], strict=True):
+        lines = np.moveaxis(planes, axis, 0)
+        finer = np.empty_like(lines, shape=(2 * len(lines) - 4, *lines.shape[1:]))
+        near, far = 0.75 * lines[1:-1], 0.25 * lines
+        np.add(near, far[:-2], out=finer[::2])
+        np.add(near, far[2:], out=finer[1::2])
+        planes = np.moveaxis(finer[s.start % 2 :][: s.stop - s.start], 0, axis)
+    return planes
+
+
+def widened(region: Region, margins: Sequence[int]) -> Region:
+    return tuple(
+        slice(max(s.start - n, 0), s.stop + n) for s, n in zip(region, margins, strict=True)
+    )
+
+
+def within(region: Region, outer: Region) -> Region:
+    """The region as it lies in an array that holds the `outer` one."""
+    return tuple(
+        slice(s.start - o.start, s.stop - o.start) for s, o in zip(region, outer, strict=True)
+    )
 
 
 def slopes(planes: np.ndarray) -> np.ndarray:

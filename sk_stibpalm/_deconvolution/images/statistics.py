@@ -1,11 +1,14 @@
 """What blurred planes show without a kernel: clipping, contrast, noise, JPEG, sky and print."""
 
+import math
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
 
-from .planes import Range, filled, shrink, slopes
+from ..._threads import parallel_map
+from .planes import Range, dilated, filled, shrink, slopes, strips
 
 # Puts the contrast of a well-exposed photograph near its range from black to white.
 _CONTRAST = 8.0
@@ -19,15 +22,34 @@ def clipped(image: np.ndarray) -> np.ndarray:
 
     Noise and compression leave some a little lower, so their near equals beside them count too.
     """
-    values = Range.of(image)
-    for depth in (_WHITE * values.span, 0.0):
-        top = image >= values.high - depth
-        under = np.count_nonzero(image >= values.high - 2 * depth) - np.count_nonzero(top)
+    values, mask = Range.of(image), np.zeros(image.shape, bool)
+    pieces = strips(image.shape[-2], image.shape[-1])
+
+    def census(depth: float, rows: slice) -> tuple[int, int, int]:
+        strip = np.ascontiguousarray(image[..., rows, :])
+        top = _at_least(strip, values.high - depth)
         runs = np.count_nonzero(top[..., 2:] & top[..., 1:-1] & top[..., :-2])
-        if runs >= 8 and np.count_nonzero(top) > under:
-            near = ndimage.maximum_filter(top, (*[1] * (top.ndim - 2), _BLOCK + 1, _BLOCK + 1))
-            return near & (image >= values.high - _NEARLY_WHITE * values.span)
-    return np.zeros_like(top)
+        wider = _at_least(strip, values.high - 2 * depth)
+        return runs, np.count_nonzero(top), np.count_nonzero(wider)
+
+    def mark(depth: float, rows: slice) -> None:
+        first = max(rows.start - _BLOCK // 2, 0)
+        strip = np.ascontiguousarray(image[..., first : rows.stop + _BLOCK // 2, :])
+        near = dilated(_at_least(strip, values.high - depth), _BLOCK // 2)
+        near &= _at_least(strip, values.high - _NEARLY_WHITE * values.span)
+        mask[..., rows, :] = near[..., rows.start - first : rows.stop - first, :]
+
+    for depth in (_WHITE * values.span, 0.0):
+        runs, top, wider = np.sum(parallel_map(partial(census, depth), pieces), axis=0)
+        if runs >= 8 and top > wider - top:
+            parallel_map(partial(mark, depth), pieces)
+            break
+    return mask
+
+
+def _at_least(array: np.ndarray, level: float) -> np.ndarray:
+    """Integers are compared as they are, which is several times faster."""
+    return array >= (math.ceil(level) if array.dtype.kind in "iu" else level)
 
 
 def contrast(planes: np.ndarray, blur: float = 31) -> float:

@@ -1,12 +1,23 @@
 """The tone curve, between a camera's stored values and light."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._compile import compiled, inner_loop
+
 CAMERA_GAMMA = 2.2
 # Under this share of white the curve is straight, like sRGB's, which keeps its slope above zero.
 TOE = 0.1
+
+_ONE = np.float32(1)
+# The layout of single precision, and the largest power of two that it holds either way.
+_MANTISSA, _BIAS, _MOST = 23, 127, np.float32(126)
+_ROOT_HALF_BITS = int(np.float32(0.5**0.5).view(np.int32))
+# Taylor's coefficients of log2((1 + s) / (1 - s)) and of 2 ** r, for errors of a few millionths.
+_LOG = tuple(np.float32(2 / math.log(2) / n) for n in (1, 3, 5))
+_EXP = tuple(np.float32(math.log(2) ** n / math.factorial(n)) for n in range(1, 6))
 
 
 def power(values: np.ndarray, exponent: float) -> np.ndarray:
@@ -20,6 +31,13 @@ def to_light(values: np.ndarray, gamma: float) -> np.ndarray:
     return values if gamma == 1 else power(values.astype(np.float64), gamma)
 
 
+class Bend(NamedTuple):
+    """A power law, and under its knee the straight line that joins it to zero."""
+
+    knee: np.float32
+    exponent: np.float32
+
+
 class Curve(NamedTuple):
     """A tone curve in a canvas's units, with its black level and the height of its toe."""
 
@@ -27,28 +45,74 @@ class Curve(NamedTuple):
     black: float
     toe: float
 
+    @property
+    def decoding(self) -> Bend:
+        """From a value's height above black to light."""
+        return Bend(np.float32(self.toe), np.float32(self.gamma))
+
+    @property
+    def encoding(self) -> Bend:
+        return Bend(np.float32(self.toe**self.gamma), np.float32(1 / self.gamma))
+
     def light(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The light that these values stand for, and its derivative."""
-        return _bend(values - np.float32(self.black), self.toe, self.gamma)
+        return _bend(values, -self.black, self.decoding, 0.0)
 
-    def values(self, light: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The inverse of `light`, and its derivative."""
-        values, slope = _bend(light, self.toe**self.gamma, 1 / self.gamma)
-        values += np.float32(self.black)
-        return values, slope
+    def values(self, light: np.ndarray) -> np.ndarray:
+        """The inverse of `light`."""
+        return _bend(light, 0.0, self.encoding, self.black)[0]
 
     def not_negative(self, values: np.ndarray, length: float) -> np.ndarray:
         """The proximal map of the constraint on light."""
         return np.maximum(values, np.float32(self.black), out=values)
 
 
-def _bend(x: np.ndarray, knee: float, exponent: float) -> tuple[np.ndarray, np.ndarray]:
-    # NumPy vectorises exp and log on more processors than it does the power.
-    ratio = np.log(np.maximum(x, np.float32(knee)))
-    ratio *= np.float32(exponent - 1)
-    np.exp(ratio, out=ratio)
-    slope = (x > knee) * np.float32(exponent - 1)
-    slope += 1
-    slope *= ratio
-    ratio *= x
-    return ratio, slope
+def _bend(x: np.ndarray, before: float, bend: Bend, after: float) -> tuple[np.ndarray, np.ndarray]:
+    """With an offset before the bend, and one after it."""
+    out, slopes = np.empty(x.shape, np.float32), np.empty(x.shape, np.float32)
+    _bend_all(x.ravel(), np.float32(before), *bend, np.float32(after), out.ravel(), slopes.ravel())
+    return out, slopes
+
+
+@compiled
+def _bend_all(
+    x: np.ndarray,
+    before: float,
+    knee: float,
+    exponent: float,
+    after: float,
+    out: np.ndarray,
+    slopes: np.ndarray,
+) -> None:
+    for i in range(len(x)):
+        value, slopes[i] = bent(x[i] + before, knee, exponent)
+        out[i] = value + after
+
+
+@inner_loop
+def bent(x: float, knee: float, exponent: float) -> tuple[float, float]:
+    """A `Bend` at x, and its derivative."""
+    ratio = _exp2((exponent - _ONE) * _log2(x if x > knee else knee))
+    return ratio * x, ratio * (exponent if x > knee else _ONE)
+
+
+# The library's logarithm and exponential would be called for one number at a time. These two
+# vectorise: a float's own exponent gives the whole part, and a short series the rest.
+
+
+@inner_loop
+def _log2(x: float) -> float:
+    bits = np.float32(x).view(np.int32)
+    whole = np.int32(np.int32(bits - _ROOT_HALF_BITS) >> _MANTISSA)
+    rest = np.int32(bits - (whole << _MANTISSA)).view(np.float32)
+    s = (rest - _ONE) / (rest + _ONE)
+    return np.float32(whole) + s * (_LOG[0] + s * s * (_LOG[1] + s * s * _LOG[2]))
+
+
+@inner_loop
+def _exp2(x: float) -> float:
+    x = min(max(x, -_MOST), _MOST)
+    whole = np.rint(x)
+    r = x - whole
+    series = _ONE + r * (_EXP[0] + r * (_EXP[1] + r * (_EXP[2] + r * (_EXP[3] + r * _EXP[4]))))
+    return series * np.int32((np.int32(whole) + _BIAS) << _MANTISSA).view(np.float32)

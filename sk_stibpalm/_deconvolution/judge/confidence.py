@@ -7,13 +7,13 @@ Each charge below stands for one way in which a wrong kernel gains evidence.
 
 import warnings
 from collections.abc import Sequence
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 from sklearn.exceptions import ConvergenceWarning
 
+from ..._threads import parallel_map
 from ..blur import kernels
 from ..blur.convolution import Canvas, laplacian, times, to_pixels, transfer
 from ..images import statistics
@@ -81,7 +81,7 @@ class Judge:
 
     def __init__(self, stack: np.ndarray, gamma: float | None) -> None:
         values = Range.of(stack)
-        planes = grey(stack, values)
+        planes = grey(stack, values.to_unit)
         image, rows, columns = best_tiles(planes, _REGION, 3 * _REGION**2)
         self.stack = np.moveaxis(stack[image, :, rows, columns], -1, 1)
         self.planes = planes[image, rows, columns]
@@ -95,15 +95,7 @@ class Judge:
 
     def pyramid(self, gamma: float) -> Pyramid:
         if gamma not in self._pyramids:
-            planes = self.planes
-            if gamma != 1:
-                ends = np.array(Range.of(self.stack))
-                peak = np.abs(ends).max() or 1.0
-                values = Range(*power(ends / peak, gamma))
-                # One colour at a time, since light is in double precision.
-                colours = np.moveaxis(self.stack, 1, 0)
-                lights = (power(np.divide(c, peak, dtype=np.float64), gamma) for c in colours)
-                planes = reduce(np.add, map(values.to_unit, lights)) / len(colours)
+            planes = self.planes if gamma == 1 else _light(self.stack, gamma)
             # While one colour is not clipped, the others still help more than they mislead.
             self._pyramids[gamma] = Pyramid(planes, np.min(self.clipped, axis=1))
         return self._pyramids[gamma]
@@ -116,8 +108,11 @@ class Judge:
     def weigh(self, kernel: np.ndarray, gamma: float, level: int = 0) -> Evidence:
         """The mean evidence at a level and at half its size, where a long blur shows best."""
         halved = shrink(np.pad(kernel, [(4 * (m > 1),) for m in kernel.shape])[None], 0.5)
-        fine = self.spectrum(gamma, level).weigh(kernel)
-        coarse = self.spectrum(gamma, level + 2).weigh(halved[0] / halved.sum())
+        self.pyramid(gamma)  # Made here, for the two tasks to share.
+        tasks = [(level, kernel), (level + 2, halved[0] / halved.sum())]
+        fine, coarse = parallel_map(
+            lambda task: self.spectrum(gamma, task[0]).weigh(task[1]), tasks
+        )
         return Evidence(*(np.add(fine, coarse) / 2).tolist())
 
     def no_blur(self) -> Candidate:
@@ -158,6 +153,18 @@ class Judge:
     def optimism(self, kernel: np.ndarray) -> float:
         """The evidence that so many free entries would gain by chance, after Akaike."""
         return _PIXELS_A_FREQUENCY * kernels.entries(kernel) / self.planes.size
+
+
+def _light(stack: np.ndarray, gamma: float) -> np.ndarray:
+    """The grey planes of a stack's light, in 0..1."""
+    ends = np.array(Range.of(stack))
+    peak = np.abs(ends).max() or 1.0
+    values = Range(*power(ends / peak, gamma))
+
+    def to_unit(array: np.ndarray) -> np.ndarray:
+        return values.to_unit(power(np.divide(array, peak, dtype=np.float64), gamma))
+
+    return grey(stack, to_unit(np.arange(256)).take if stack.dtype == np.uint8 else to_unit)
 
 
 def haze_cost(kernel: np.ndarray) -> float:

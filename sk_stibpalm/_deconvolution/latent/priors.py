@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._compile import compiled
+from ..._compile import compiled, inner_loop
 from ..blur.convolution import frequencies, laplacian
 from ..images.planes import Shape
 
@@ -17,6 +17,10 @@ _ONE = np.float32(1)
 _TWO = np.float32(2)
 # The orthonormal cosine basis on three points is (1, 1, 1), (-1, 0, 1), (1, -2, 1) times these.
 _MEAN, _SLOPE, _BEND = (np.float32(n**-0.5) for n in (3, 2, 6))
+# Patches are taken in runs along a row. Each of their eight cosines has a line in one buffer, with
+# two zeros at either end. A pitch that is known when compiling lets the loops vectorise.
+_PITCH = 128
+_RUN = _PITCH - 4
 
 
 @lru_cache(maxsize=4)
@@ -102,8 +106,10 @@ class Patches(NamedTuple):
             total += len(image) * float(np.log(factors, out=factors).sum())
         return self.alpha * total
 
-    def gradient(self, x: np.ndarray) -> np.ndarray:
-        weight, out = np.float32(2 * self.alpha * self.sigma), np.zeros_like(x)
+    def gradient(self, x: np.ndarray, onto: np.ndarray | None = None) -> np.ndarray:
+        """The gradient, which is added in place to `onto` if that is given."""
+        weight = np.float32(2 * self.alpha * self.sigma)
+        out = np.zeros_like(x) if onto is None else onto
         for image, target in zip(self._images(x), self._images(out), strict=True):
             _patch_gradient(image, np.float32(self.sigma / len(image)), weight, target)
         return out
@@ -159,83 +165,97 @@ def _edge_gradient(x: np.ndarray, sigma: float, weight: float) -> np.ndarray:
     return out
 
 
-@compiled
-def _analyse(a: np.ndarray, b: np.ndarray, c: np.ndarray, out: np.ndarray) -> None:
-    """The three cosines of each triple (a[j], b[j], c[j])."""
-    mean, slope, bend = out[0], out[1], out[2]
-    for j in range(out.shape[1]):
-        left, middle, right = a[j], b[j], c[j]
-        mean[j] = (left + middle + right) * _MEAN
-        slope[j] = (right - left) * _SLOPE
-        bend[j] = (left + right - _TWO * middle) * _BEND
+@inner_loop
+def _cosines(a: float, b: float, c: float) -> tuple[float, float, float]:
+    """The mean, slope and bend of three values."""
+    return (a + b + c) * _MEAN, (c - a) * _SLOPE, (a + c - _TWO * b) * _BEND
 
 
-@compiled
-def _spread(cosines: np.ndarray, a: np.ndarray, b: np.ndarray, c: np.ndarray) -> None:
-    """Add the transpose of `_analyse` to a, b and c, which may overlap."""
-    mean, slope, bend = cosines[0], cosines[1], cosines[2]
-    for j in range(len(mean)):
-        a[j] += mean[j] * _MEAN - slope[j] * _SLOPE + bend[j] * _BEND
-    for j in range(len(mean)):
-        b[j] += mean[j] * _MEAN - _TWO * _BEND * bend[j]
-    for j in range(len(mean)):
-        c[j] += mean[j] * _MEAN + slope[j] * _SLOPE + bend[j] * _BEND
-
-
-@compiled
-def _patch_row(
-    x: np.ndarray, i: int, sigma: float, lines: np.ndarray, cosines: np.ndarray, factors: np.ndarray
-) -> None:
-    """The cosines of the patches around row i, and 1 + sigma * v**2 for each.
+@inner_loop
+def _analyse(plane: np.ndarray, i: int, first: int, count: int, out: np.ndarray) -> None:
+    """The cosines of a run of patches around row i.
 
     Rows wrap around, which lets a single row be a signal. Columns do not.
     """
-    factors[:] = _ONE
-    for p in range(len(x)):
-        _analyse(x[p, i - 1], x[p, i], x[p, (i + 1) % x.shape[1]], lines)
-        for q in range(3):
-            _analyse(lines[q], lines[q, 1:], lines[q, 2:], cosines[p, 3 * q : 3 * q + 3])
-        for q in range(1, 9):
-            cosine, factor = cosines[p, q], factors[q]
-            for j in range(len(factor)):
-                factor[j] += sigma * cosine[j] * cosine[j]
+    a, b, c = plane[i - 1, first:], plane[i, first:], plane[(i + 1) % len(plane), first:]
+    for j in range(count):
+        left = _cosines(a[j], b[j], c[j])
+        middle = _cosines(a[j + 1], b[j + 1], c[j + 1])
+        right = _cosines(a[j + 2], b[j + 2], c[j + 2])
+        at = j + 2
+        _, out[at], out[at + _PITCH] = _cosines(left[0], middle[0], right[0])
+        slopes = _cosines(left[1], middle[1], right[1])
+        out[at + 2 * _PITCH], out[at + 3 * _PITCH], out[at + 4 * _PITCH] = slopes
+        bends = _cosines(left[2], middle[2], right[2])
+        out[at + 5 * _PITCH], out[at + 6 * _PITCH], out[at + 7 * _PITCH] = bends
+    for line in range(8):
+        out[line * _PITCH + count + 2] = out[line * _PITCH + count + 3] = 0
 
 
-@compiled
-def _patch_buffers(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    planes, _, width = x.shape
-    lines = np.empty((3, width), x.dtype)
-    cosines = np.empty((planes, 9, width - 2), x.dtype)
-    factors = np.empty((9, width - 2), x.dtype)
-    return lines, cosines, factors
+@inner_loop
+def _mean_at(lines: np.ndarray, j: int) -> float:
+    return (lines[j] + lines[j + 1] + lines[j + 2]) * _MEAN
+
+
+@inner_loop
+def _detail_at(lines: np.ndarray, j: int) -> float:
+    """What a line of slopes, and the line of bends after it, add to one column."""
+    k = j + _PITCH
+    bend = lines[k] + lines[k + 2] - _TWO * lines[k + 1]
+    return (lines[j] - lines[j + 2]) * _SLOPE + bend * _BEND
+
+
+@inner_loop
+def _spread(cosines: np.ndarray, i: int, first: int, count: int, plane: np.ndarray) -> None:
+    """Add the transpose of `_analyse` to the plane."""
+    a, b, c = plane[i - 1, first:], plane[i, first:], plane[(i + 1) % len(plane), first:]
+    for j in range(count + 2):
+        mean = _detail_at(cosines, j) * _MEAN
+        slope = (_mean_at(cosines, j + 2 * _PITCH) + _detail_at(cosines, j + 3 * _PITCH)) * _SLOPE
+        bend = (_mean_at(cosines, j + 5 * _PITCH) + _detail_at(cosines, j + 6 * _PITCH)) * _BEND
+        a[j] += mean - slope + bend
+        b[j] += mean - _TWO * bend
+        c[j] += mean + slope + bend
+
+
+@inner_loop
+def _factors(cosines: np.ndarray, sigma: float, out: np.ndarray) -> None:
+    """1 + sigma * v**2, where v**2 is summed over the planes."""
+    for n in range(len(out)):
+        out[n] = _ONE + sigma * cosines[0, n] * cosines[0, n]
+    for p in range(1, len(cosines)):
+        for n in range(len(out)):
+            out[n] += sigma * cosines[p, n] * cosines[p, n]
 
 
 @compiled
 def _patch_factors(x: np.ndarray, sigma: float) -> np.ndarray:
     """Products of four factors each: a quarter of the logarithms, and still no overflow."""
-    lines, cosines, f = _patch_buffers(x)
+    cosines, f = np.zeros((len(x), 8 * _PITCH), x.dtype), np.empty(8 * _PITCH, x.dtype)
     out = np.empty((x.shape[1], 2, x.shape[2] - 2), x.dtype)
     for i in range(x.shape[1]):
-        _patch_row(x, i, sigma, lines, cosines, f)
-        for j in range(out.shape[2]):
-            out[i, 0, j] = f[1, j] * f[2, j] * f[5, j] * f[8, j]
-        for j in range(out.shape[2]):
-            out[i, 1, j] = f[3, j] * f[4, j] * f[6, j] * f[7, j]
+        for first in range(0, x.shape[2] - 2, _RUN):
+            count = min(_RUN, x.shape[2] - 2 - first)
+            for p in range(len(x)):
+                _analyse(x[p], i, first, count, cosines[p])
+            _factors(cosines, sigma, f)
+            for half in range(2):
+                g, row = f[half * _PITCH + 2 :], out[i, half, first:]
+                for j in range(count):
+                    row[j] = g[j] * g[j + 2 * _PITCH] * g[j + 4 * _PITCH] * g[j + 6 * _PITCH]
     return out
 
 
 @compiled
 def _patch_gradient(x: np.ndarray, sigma: float, weight: float, out: np.ndarray) -> None:
-    lines, cosines, factors = _patch_buffers(x)
+    cosines, factors = np.zeros((len(x), 8 * _PITCH), x.dtype), np.empty(8 * _PITCH, x.dtype)
     for i in range(x.shape[1]):
-        _patch_row(x, i, sigma, lines, cosines, factors)
-        for p in range(len(x)):
-            cosines[p, 0] = 0
-            for q in range(1, 9):
-                cosine, factor = cosines[p, q], factors[q]
-                for j in range(len(factor)):
-                    cosine[j] *= weight / factor[j]
-            lines[:] = 0
-            for q in range(3):
-                _spread(cosines[p, 3 * q : 3 * q + 3], lines[q], lines[q, 1:], lines[q, 2:])
-            _spread(lines, out[p, i - 1], out[p, i], out[p, (i + 1) % x.shape[1]])
+        for first in range(0, x.shape[2] - 2, _RUN):
+            count = min(_RUN, x.shape[2] - 2 - first)
+            for p in range(len(x)):
+                _analyse(x[p], i, first, count, cosines[p])
+            _factors(cosines, sigma, factors)
+            for p in range(len(x)):
+                for n in range(len(factors)):
+                    cosines[p, n] *= weight / factors[n]
+                _spread(cosines[p], i, first, count, out[p])

@@ -63,12 +63,17 @@ class ImageProblem(Problem[np.ndarray, None]):
     blocks = (0,)
     steps_factor = 1  # How many times more steps than usual it takes to fill a hole.
 
-    def __init__(self, canvas: Canvas, gain: np.ndarray, priors: Sequence[Prior]) -> None:
+    def __init__(
+        self,
+        canvas: Canvas,
+        gain: np.ndarray,
+        priors: Sequence[Prior],
+        start: np.ndarray | None = None,
+    ) -> None:
         self.canvas, self.gain, self.adjoint = canvas, gain, gain.conj()
         self.power = (gain * self.adjoint).real.copy()
         self.priors, self.prior = priors, priors[0]
-        self.initial = canvas.start
-        self.bregman = "fourier"
+        self.initial, self.bregman = canvas.start if start is None else start, "fourier"
         self.batch_of_pixel = np.zeros((), np.intp)
         self._geometry: Geometry | None = None
 
@@ -95,13 +100,19 @@ class ImageProblem(Problem[np.ndarray, None]):
     def solve(self, runner: Runner) -> Result:
         return self.run(runner, _INERTIA)
 
-    def run(self, runner: Runner, inertia: Inertia | Adaptive, steps: int | None = None) -> Result:
+    def run(
+        self,
+        runner: Runner,
+        inertia: Inertia | Adaptive,
+        steps: int | None = None,
+        stride: float = 1.0,
+    ) -> Result:
         """From `initial`, for so many `steps` or else to convergence."""
         options, rng, history = runner
         estimator, self.bregman = options.estimator("full"), options.geometry("fourier")
         if estimator != "full":
             self.split(lambda n: options.n_batches(estimator, n, _BATCHES), rng)
-        settings = runner.settings(estimator, inertia, steps)
+        settings = runner.settings(estimator, inertia, steps, stride)
         return solve(self, self.initial, None, settings, rng, history)
 
     def pixels(self, x: np.ndarray) -> np.ndarray:
@@ -154,8 +165,8 @@ class CompletedImageProblem(ImageProblem):
     def __init__(
         self, canvas: Canvas, gain: np.ndarray, priors: Sequence[Prior], x: np.ndarray
     ) -> None:
-        super().__init__(canvas, gain, priors)
-        self.initial, self.data = x, to_spectrum(canvas.nearest(self.blurred(x)))
+        super().__init__(canvas, gain, priors, x)
+        self.data = to_spectrum(canvas.nearest(self.blurred(x)))
         self.target = self.data.view(np.complex64) * self.adjoint
 
     def gradient(self, block: int, x: np.ndarray, y: None, batch: int | None) -> np.ndarray:

@@ -1,11 +1,17 @@
 """What the user asks for, as it is handed to the many runs of one deblurring."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from ..._solver import Adaptive, History, Inertia, Options, Settings
+from ..._threads import parallel_map
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 TILE = (16, 32)  # A term of a minibatch. Wide, because compiled loops vectorise along rows.
 
@@ -17,10 +23,17 @@ class Runner(NamedTuple):
     rng: np.random.RandomState
     history: History | None = None
 
-    def settings(self, estimator: str, inertia: Inertia | Adaptive, steps: int | None) -> Settings:
-        """With `steps`, a stage of that fixed length; without, a run to convergence."""
+    def settings(
+        self, estimator: str, inertia: Inertia | Adaptive, steps: int | None, stride: float = 1.0
+    ) -> Settings:
+        """With `steps`, a stage of that fixed length; without, a run to convergence.
+
+        Steps are `stride` times as long if this `inertia` is taken, and the user chose no length.
+        """
         best = inertia if estimator == "full" else None
         settings = self.options.settings(estimator, inertia=best)
+        if settings.inertia is inertia and self.options.step_size == "auto":
+            settings = replace(settings, step_size=stride)
         if steps is None:
             return settings
         return replace(settings, max_iter=min(steps, settings.max_iter), monitor=False, tol=0.0)
@@ -29,7 +42,24 @@ class Runner(NamedTuple):
         """One for each task, so that results do not depend on the threads' order."""
         if self.options.estimator("full") == "full":
             return [0] * count
-        return self.rng.randint(2**31 - 1, size=count).tolist()
+        return self.rng.randint(1, 2**31 - 1, size=count).tolist()
+
+    def side_by_side(self, run: Callable[[T, "Runner"], R], parts: Sequence[T]) -> list[R]:
+        """Runs of fixed length on the parts of one problem, which the history records as one."""
+        logs = [History() for _ in parts]
+        known = [] if self.history is None else self.history.rows[-1:]
+        for log in logs:
+            log.rows += known  # An empty history has the start evaluated too.
+        seeds = self.seeds(len(parts))
+        rngs = [np.random.RandomState(seed) if seed else self.rng for seed in seeds]
+        runners = map(partial(Runner, self.options), rngs, logs)
+        results = parallel_map(lambda task: run(*task), list(zip(parts, runners, strict=True)))
+        if self.history is not None:
+            before = self.history.passes
+            for rows in zip(*(log.rows[len(known) :] for log in logs), strict=False):
+                self.history.passes = before + rows[0][1]
+                self.history.record(sum(row[0] for row in rows))
+        return results
 
 
 class Request(NamedTuple):

@@ -4,6 +4,7 @@ The constants serve one principle: the prior is as strong as the data are wrong.
 blocks and the kernel's own error add up to one level, in units of the contrast, which it follows.
 """
 
+import copy
 import math
 
 import numpy as np
@@ -36,7 +37,7 @@ class Calibration:
 
     def __init__(self, image: np.ndarray, request: Request) -> None:
         values, self.kernel = Range.of(image), kernels.trimmed(request.kernel)
-        planes = grey(image[None], values)
+        planes = grey(image[None], values.to_unit)
         self.units = Range(values.low, values.low + statistics.contrast(planes) * values.span)
         _, rows, columns = best_tiles(planes, 256, 420_000)
         sample = self.units.to_unit(image[:, rows, columns])
@@ -49,14 +50,23 @@ class Calibration:
         error = max(error, _BLOCKS * statistics.blockiness(sample))
         self.prior = _prior(request, statistics.noise(sample), error)
 
-    def problem(self, planes: np.ndarray, clipped: np.ndarray) -> ImageProblem:
-        """That of restoring some planes, which are in `units`."""
+    def problem(
+        self, planes: np.ndarray, clipped: np.ndarray, steps: int | None = None
+    ) -> ImageProblem:
+        """That of restoring some planes, which are in `units`. Only a curve has fixed `steps`."""
         canvas = Canvas(planes, clipped, self.kernel.shape)
         if self.curve is not None:
-            return ToneProblem(canvas, self.kernel, self.prior, self.curve)
+            return ToneProblem(canvas, self.kernel, self.prior, self.curve, steps)
         if self.sky is not None:
             return SkyProblem(canvas, self.kernel, self.prior, self.sky)
         return ImageProblem(canvas, transfer(self.kernel, canvas.shape), [self.prior])
+
+    def halved(self) -> "Calibration":
+        """The model of the image at half its size, where the noise is halved too."""
+        model = copy.copy(self)
+        model.kernel = kernels.halved(self.kernel)
+        model.prior = self.prior._replace(alpha=self.prior.alpha / 2)
+        return model
 
     def _model_error(self, sample: np.ndarray) -> float:
         """It is in light that the kernel removes frequencies, so that is where to look."""

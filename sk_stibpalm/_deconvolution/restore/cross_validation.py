@@ -20,7 +20,7 @@ def prediction_error(image: np.ndarray, request: Request) -> float:
     """
     model = Calibration(image, request)
     model.prior, model.sky = model.prior._replace(joint=False), None  # The planes are grey tiles.
-    planes = grey(image[None], model.units)
+    planes = grey(image[None], model.units.to_unit)
     chosen = best_tiles(planes, 320, 4 * 320**2)
     planes, clipped = planes[chosen], statistics.clipped(image).max(axis=0, keepdims=True)[chosen]
     # Any model can fill a single pixel. Narrow holes test a kernel's core, and wide ones its trail.

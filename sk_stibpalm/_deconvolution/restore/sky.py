@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._solver import Adaptive, Geometry, Result, Weights, plain_geometry
-from ..blur.convolution import Canvas, filtered, to_pixels, transfer
+from ..blur.convolution import Canvas, filtered, transfer
 from ..latent.priors import Patches
 from ..latent.problem import ImageProblem
 from ..latent.request import Runner
@@ -22,9 +22,9 @@ class SkyProblem(ImageProblem):
     """Least squares plus a prior, over pixels that are at least at their plane's `sky`."""
 
     def __init__(self, canvas: Canvas, kernel: np.ndarray, prior: Patches, sky: np.ndarray) -> None:
-        super().__init__(canvas, transfer(kernel, canvas.shape), [prior])
+        super().__init__(canvas, transfer(kernel, canvas.shape), [prior], canvas.guess)
         self.sky = sky[:, None, None]
-        self.initial = self.bounded(to_pixels(canvas.start, canvas.shape), 0.0)
+        self.initial = np.maximum(canvas.guess, self.sky)
         self.prior_curvature = prior.curvature(canvas.shape).max()
 
     def solve(self, runner: Runner) -> Result:

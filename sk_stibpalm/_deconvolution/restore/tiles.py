@@ -1,61 +1,68 @@
 """The final image, in overlapping tiles that bound the memory."""
 
+import math
 from itertools import pairwise, product
 
 import numpy as np
 
 from ..._solver import Status
-from ..._threads import parallel_map
+from ..._threads import lent, parallel_map, pool_size
 from ..blur import kernels
-from ..images import statistics
-from ..images.planes import Range
-from ..latent.request import Request
-from .calibration import Calibration
+from ..images.planes import Range, Region, widened, within
+from ..latent.request import Request, Runner
+from .layers import Layer, layers
+from .picture import Picture
 
-_TILE = 512
+# A tile's side is about this, unless its margins would then cost more than it does.
+_TILE, _MARGINS_A_SIDE = 448, 3
 # Beyond this length of blur a tile takes so long that only the main thread may have it: no other
 # hears Ctrl-C.
 _LONG = 200
-
-Piece = tuple[slice, slice]
+_BYTES_A_VALUE = 72  # Of a canvas that is being solved: 18 arrays in single precision.
+# However many threads there are, the tiles in hand take at most so many bytes for each value of
+# the picture, or of one of 12 megapixels in colour if it is smaller.
+_BYTES_IN_HAND, _LEAST_VALUES = 3.2, 36e6
 
 
 def restore(image: np.ndarray, out: np.ndarray, request: Request) -> set[Status]:
     """Write the restoration into `out`, a copy of the image, and say how the runs ended."""
-    kernel, values, runner = kernels.trimmed(request.kernel), Range.of(image), request.runner
+    values = Range.of(image)
     if values.low == values.high:
         out[:] = values.low
         return set()
     # Without blur there is nothing to undo, but holes are still filled.
-    wanted = np.isnan(out) if kernel.size == 1 and request.alpha == "auto" else None
-    if wanted is not None and not wanted.any():
+    idle = kernels.trimmed(request.kernel).size == 1 and request.alpha == "auto"
+    if idle and not np.isnan(image).any():
         return set()
-    model, clipped = Calibration(image, request), statistics.clipped(image)
-    limits = (0.0 if values.low >= 0 else -np.inf, values.high if clipped.any() else np.inf)
+    picture = Picture(image, out, request, only_holes=idle)
+    memory = _BYTES_IN_HAND * max(image.size, _LEAST_VALUES)
+    return {end for layer in layers(picture) for end in _solve(layer, request.runner, memory)}
 
-    def restore_tile(task: tuple[tuple[Piece, ...], int]) -> Status:
-        ((rows, keep_rows), (columns, keep_columns)), seed = task
-        where, keep = np.s_[:, rows, columns], np.s_[:, keep_rows, keep_columns]
-        problem = model.problem(model.units.to_unit(image[where]), clipped[where])
+
+def _solve(layer: Layer, runner: Runner, memory: float) -> list[Status]:
+    def solve_tile(task: tuple[Region, int]) -> Status:
+        kept, seed = task
+        region = widened(kept, layer.margins)
+        problem = layer.problem(region)
         result = problem.solve(runner._replace(rng=np.random.RandomState(seed)))
-        sharp = model.units.from_unit(problem.pixels(result.x)[problem.canvas.window][keep])
-        changed = True if wanted is None else wanted[where][keep]
-        np.copyto(out[where][keep], sharp.clip(*limits), where=changed)
+        sharp = problem.pixels(result.x)[problem.canvas.window]
+        layer.write(kept, sharp[(..., *within(kept, region))])
         return result.status
 
-    tiles = list(product(*map(_pieces, image.shape[1:], kernel.shape)))
-    tasks = list(zip(tiles, runner.seeds(len(tiles)), strict=True))
-    if max(kernel.shape) > _LONG:
-        return set(map(restore_tile, tasks))
-    return set(parallel_map(restore_tile, tasks))
+    planes, *size = layer.shape
+    extras = [
+        m + 2 * margin for m, margin in zip(layer.model.kernel.shape, layer.margins, strict=True)
+    ]
+    tiles = list(product(*map(_pieces, size, extras)))
+    canvas = math.prod(s.stop - s.start + n for s, n in zip(tiles[-1], extras, strict=True))
+    at_once = max(2, int(memory / (_BYTES_A_VALUE * planes * canvas)))
+    with lent(1 if max(layer.model.kernel.shape) > _LONG else min(pool_size(), at_once)):
+        return parallel_map(solve_tile, list(zip(tiles, runner.seeds(len(tiles)), strict=True)))
 
 
-def _pieces(length: int, blur: int) -> list[Piece]:
-    """Overlapping pieces of an axis, each with the part of it that is kept."""
-    margin = blur + 16
-    count = max(1, round(length / max(_TILE, 6 * margin)))
-    pieces = []
-    for start, stop in pairwise(np.linspace(0, length, count + 1).astype(int).tolist()):
-        first = max(start - margin, 0)
-        pieces.append((slice(first, stop + margin), slice(start - first, stop - first)))
-    return pieces
+def _pieces(length: int, extra: int) -> list[slice]:
+    """Equal pieces of an axis, of which each is solved with so many `extra` pixels."""
+    count = max(1, round(length / max(_TILE, _MARGINS_A_SIDE * extra)))
+    return [
+        slice(*ends) for ends in pairwise(np.linspace(0, length, count + 1).astype(int).tolist())
+    ]

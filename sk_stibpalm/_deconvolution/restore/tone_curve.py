@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._compile import compiled
 from ..._solver import Geometry, Inertia, Result, Status, plain_geometry
-from ..blur.convolution import Canvas, filtered, to_pixels, transfer
-from ..images.tone import Curve
+from ..blur.convolution import Canvas, filtered, transfer
+from ..images.tone import Curve, bent
 from ..latent.priors import Patches
 from ..latent.problem import ImageProblem
 from ..latent.request import Runner
@@ -19,15 +20,26 @@ from ..latent.request import Runner
 _OUTLIER = np.float32(0.03)
 # Curvature added at all frequencies, since the curve moves power between them.
 _DAMPING = np.float32(0.08)
+_ONE = np.float32(1)
 # A run has this many steps, and one more for so many pixels of the blur's length.
 _STEPS, _PIXELS_A_STEP = 14, 4
+# Polyak's heavy ball does not look ahead, and so stays stable under steps of twice the length.
+_STRIDE = 2.0
+_MOST_INERTIA = 0.9
 
 
-def _ramp(step: int) -> float:
-    return min(0.9, (step + 1) / (step + 4))
+def _heavy_ball(steps: int) -> Inertia:
+    """Inertia that rises, and falls again so that the swing has died down when the run ends."""
+
+    def weight(step: int) -> float:
+        left = max(steps - step, 0)
+        return min(_MOST_INERTIA, (step + 3) / (step + 6), (left + 1) / (left + 2))
+
+    return Inertia(alpha1=weight)
 
 
-_INERTIA = Inertia(alpha1=_ramp, gamma1=_ramp)
+def step_count(kernel: np.ndarray) -> int:
+    return _STEPS + max(kernel.shape) // _PIXELS_A_STEP
 
 
 class ToneProblem(ImageProblem):
@@ -38,42 +50,47 @@ class ToneProblem(ImageProblem):
 
     steps_factor = 4
 
-    def __init__(self, canvas: Canvas, kernel: np.ndarray, prior: Patches, curve: Curve) -> None:
-        super().__init__(canvas, transfer(kernel, canvas.shape), [prior])
-        self.curve, self.initial = curve, to_pixels(canvas.start, canvas.shape)
+    def __init__(
+        self,
+        canvas: Canvas,
+        kernel: np.ndarray,
+        prior: Patches,
+        curve: Curve,
+        steps: int | None = None,
+    ) -> None:
+        super().__init__(canvas, transfer(kernel, canvas.shape), [prior], canvas.guess)
+        self.curve = curve
         # The misfit's curvature in one pixel's light, and what it would be without the curve.
-        weights = np.square(1 / curve.light(self.initial)[1]) * np.isfinite(canvas.low)
+        weights = np.square(1 / curve.light(canvas.guess)[1]) * np.isfinite(canvas.low)
         curved = filtered(weights, transfer(kernel**2, canvas.shape).conj())
         self.pixel_curvature = curved, np.float32(np.square(kernel).sum())
-        self.steps = _STEPS + max(kernel.shape) // _PIXELS_A_STEP
+        self.steps = steps or step_count(kernel)
 
     def solve(self, runner: Runner) -> Result:
         """A fixed number of steps. The guard costs half as much again, so it only sees reruns."""
         before = self.objective(self.initial, None)
-        result = self.run(runner, _INERTIA, self.steps)
+        result = self.run(runner, _heavy_ball(self.steps), self.steps, _STRIDE)
         if result.objective < before:
             return result._replace(status=Status.CONVERGED)
-        return self.run(runner, _INERTIA)
+        return self.run(runner, _heavy_ball(runner.options.max_iter))
 
     def pixels(self, x: np.ndarray) -> np.ndarray:
         return x
 
     def blurred(self, x: np.ndarray) -> np.ndarray:
-        return self.curve.values(filtered(self.curve.light(x)[0], self.gain))[0]
+        return self.curve.values(filtered(self.curve.light(x)[0], self.gain))
 
     def misfit(self, x: np.ndarray) -> float:
         squares = np.square(self.residual(x))
-        return float((squares / (1 + _softening(squares))).sum())
+        return float((squares / (1 + np.sqrt(1 + squares / _OUTLIER**2))).sum())
 
     def gradient(self, block: int, x: np.ndarray, y: None, batch: int | None) -> np.ndarray:
         light, rise = self.curve.light(x)
-        values, fall = self.curve.values(filtered(light, self.gain))
-        pull = self.canvas.excess(values)
-        pull /= _softening(np.square(pull))
-        pull *= fall
+        pull = filtered(light, self.gain)
+        bounds = self.canvas.low.ravel(), self.canvas.high.ravel()
+        _to_pull(pull.ravel(), *bounds, np.float32(self.curve.black), *self.curve.encoding)
         rise *= filtered(self.in_batch(pull, batch), self.adjoint)
-        rise += self.prior.gradient(x)
-        return rise
+        return self.prior.gradient(x, rise)
 
     def geometry(self, block: int, x: np.ndarray, y: None, batch: int | None) -> Geometry:
         if self._geometry is None:
@@ -86,8 +103,16 @@ class ToneProblem(ImageProblem):
         return self._geometry
 
 
-def _softening(squares: np.ndarray) -> np.ndarray:
-    return np.sqrt(1 + squares / _OUTLIER**2)
+@compiled
+def _to_pull(
+    light: np.ndarray, low: np.ndarray, high: np.ndarray, black: float, knee: float, exponent: float
+) -> None:
+    """Overwrite the blurred light with the misfit's derivative in it."""
+    for i in range(len(light)):
+        value, slope = bent(light[i], knee, exponent)
+        value += black
+        excess = value - min(max(value, low[i]), high[i])
+        light[i] = slope * excess / np.sqrt(_ONE + excess * excess * (_ONE / (_OUTLIER * _OUTLIER)))
 
 
 class _LocalFourier(NamedTuple):
@@ -101,11 +126,27 @@ class _LocalFourier(NamedTuple):
     def step(
         self, x: np.ndarray, center: np.ndarray, gradient: np.ndarray, size: float
     ) -> np.ndarray:
-        share = np.square(self.curve.light(center)[1])
-        share *= self.curved
-        share += _DAMPING - self.straight
-        np.sqrt(_DAMPING / np.maximum(share, _DAMPING, out=share), out=share)
-        move = filtered(gradient * share, self.inverse * np.float32(-size))
-        move *= share
-        move += center
-        return self.curve.not_negative(move, size)
+        share = self.curve.light(center)[1]
+        _to_share(share.ravel(), self.curved.ravel(), self.straight)
+        move = filtered(gradient * share, self.inverse)
+        black = np.float32(self.curve.black)
+        _arrive(move.ravel(), share.ravel(), center.ravel(), np.float32(size), black)
+        return move
+
+
+@compiled
+def _to_share(rise: np.ndarray, curved: np.ndarray, straight: float) -> None:
+    """Overwrite the curve's slope with the root of the share of a step that each pixel takes."""
+    for i in range(len(rise)):
+        surplus = rise[i] * rise[i] * curved[i] - straight
+        rise[i] = np.sqrt(_DAMPING / max(_DAMPING + surplus, _DAMPING))
+
+
+@compiled
+def _arrive(
+    move: np.ndarray, share: np.ndarray, center: np.ndarray, size: float, black: float
+) -> None:
+    """Overwrite the move with where it leads. NaN stays, for the guard to see."""
+    for i in range(len(move)):
+        value = center[i] - size * share[i] * move[i]
+        move[i] = black if value < black else value

@@ -18,6 +18,7 @@ from .rounds import Rounds
 
 _SMALLEST = 5.5  # The kernel's length at the coarsest level is at most this.
 _PIXELS = 400  # Those that represent a level, for each entry of the kernel.
+_TASK = 30_000  # Tiles are grouped into tasks of at least so many pixels.
 # After this many levels the window is some 20 pixels long, and its kernel can be judged.
 _UNJUDGED = 4
 _MARGIN = 0.15  # The room that a growing kernel keeps on each side, as a share of its length.
@@ -93,15 +94,17 @@ class Search:
         side = max(128, 6 * length)
         tiles = best_tiles(planes, side, max(min(SAMPLE, _PIXELS * length**2), 2 * side**2))
         contrast = np.float32(statistics.contrast(pyramid.planes(self.depth), _SMALLEST))
-        clipped = np.zeros((), bool) if clipped is None else clipped[tiles]
-        canvas = Canvas(planes[tiles] / contrast, clipped, kernel.shape)
+        planes = planes[tiles] / contrast
+        clipped = np.zeros(planes.shape, bool) if clipped is None else clipped[tiles]
+        parts = np.array_split(range(len(planes)), np.clip(planes.size // _TASK, 1, len(planes)))
+        canvases = [Canvas(planes[part], clipped[part], kernel.shape) for part in parts]
         noise = float(self.noise / contrast * ZOOM ** (-2 * self.level)) ** 2
         prior: Callable[[float, float], Prior] = Edges
         if strategy.ink:
             ground, sign = statistics.ground(pyramid.sample / contrast)
             prior = partial(Ink, ground=ground, side=sign)
         fineness, spread = 1 - self.level / self.depth, strategy.spread if self.level else (1, 1)
-        rounds = Rounds(canvas, fineness, noise, prior, spread, self.attempt.runner)
+        rounds = Rounds(canvases, fineness, noise, prior, spread, self.attempt.runner)
         # A shallow pyramid makes more rounds at each level.
         self.kernel = rounds.refine(kernel, max(1, 4 / (self.depth + 1)))
 

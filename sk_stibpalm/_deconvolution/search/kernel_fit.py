@@ -4,13 +4,16 @@ The constants serve one principle: least squares would copy the cartoon's faults
 so each pixel, frequency and entry counts only as far as the cartoon can be trusted there.
 """
 
+from collections.abc import Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, ndimage, signal
 
 from ..._compile import compiled
 from ..._solver import Euclidean, Geometry, Problem, Weights, solve, symmetric
+from ..._threads import parallel_map
 from ..blur import kernels
 from ..blur.convolution import Canvas, laplacian, offsets, times, to_pixels, to_spectrum, transfer
 from ..images.planes import Shape
@@ -26,30 +29,54 @@ _SECTORS, _BALANCE = 36, 1.15  # The directions, and the power by which strong o
 _DIRECT = 45 * 45
 
 
-class KernelFit:
-    """Fits kernels to the data on one canvas."""
+class _Moments(NamedTuple):
+    """The spectra of the edges' power and of their product with the misfit, and their weight."""
 
-    def __init__(self, canvas: Canvas, ridge: float, runner: Runner) -> None:
-        self.canvas, self.ridge, self.inside = canvas, ridge, _inside(canvas)
-        self.settings = runner.settings("full", _INERTIA, _STEPS)
+    power: np.ndarray
+    error: np.ndarray
+    trust: float
+
+
+class _Misfit(NamedTuple):
+    """The slopes of a residual, and their mean square within the kernel's reach of each pixel."""
+
+    down: np.ndarray
+    across: np.ndarray
+    local: np.ndarray
+
+    @classmethod
+    def of(cls, residual: np.ndarray, reach: int) -> "_Misfit":
+        down, across = (residual - np.roll(residual, 1, axis) for axis in (1, 2))
+        local = ndimage.uniform_filter(down**2 + across**2, (1, reach, reach))
+        return cls(down, across, np.abs(local))
+
+    def pull(self, trust: np.ndarray) -> np.ndarray:
+        """The derivative of the squared slopes under these weights."""
+        down, across = self.down * trust, self.across * trust
+        return down - np.roll(down, -1, 1) + across - np.roll(across, -1, 2)
+
+
+class KernelFit:
+    """Fits kernels to the data on some canvases of one shape."""
+
+    def __init__(self, canvases: Sequence[Canvas], ridge: float, runner: Runner) -> None:
+        self.canvases, self.insides = canvases, parallel_map(_inside, canvases)
+        self.ridge, self.settings = ridge, runner.settings("full", _INERTIA, _STEPS)
+        self.shape = canvases[0].shape
+        self.slope = np.maximum(laplacian(self.shape), np.float32(1e-9))
 
     def solve(
-        self, x: np.ndarray, variance: float, kernel: np.ndarray, gain: np.ndarray
+        self, xs: Sequence[np.ndarray], variance: float, kernel: np.ndarray, gain: np.ndarray
     ) -> np.ndarray:
-        """For a cartoon's spectrum `x` and its `variance`, from a kernel with this `gain`."""
-        shape = self.canvas.shape
-        slope = np.maximum(laplacian(shape), np.float32(1e-9))
-        residual = self.canvas.excess(to_pixels(times(x, gain), shape))
-        trust, pull = _robust_weights(residual, self.inside, max(kernel.shape))
-        edges = to_pixels(times(x, np.sqrt(slope)), shape) * np.sqrt(trust)
-        power = np.square(np.abs(to_spectrum(edges).view(np.complex64))).mean(axis=0)
-        error = to_spectrum(pull).view(np.complex64) * x.view(np.complex64).conj()
-        cross = power * gain - error.mean(axis=0)
+        """For the cartoons' spectra and their `variance`, from a kernel with this `gain`."""
+        shape, slope = self.shape, self.slope
+        power, error, trust = self._moments(xs, gain, max(kernel.shape))
+        cross = power * gain - error
         balance = _direction_weights(power, shape)
         # The cartoon is a guess where the kernel passes little. Adding its variance there, as
         # expectation-maximisation would, keeps the kernel from fitting noise or shrinking to a dot.
         response = (gain * gain.conj()).real
-        power += variance * trust.mean() * slope / (response + _VARIANCE_FLOOR * slope)
+        power += variance * trust * slope / (response + _VARIANCE_FLOOR * slope)
         power *= balance
         # A large window has room for speckle and for a haze, which texture and print would feed.
         # The first meets a ridge on the curvature, and the second a step of reweighted l1.
@@ -59,6 +86,31 @@ class KernelFit:
         problem = KernelProblem(power, balance * cross, shape, self.ridge, price)
         fit = solve(problem, None, kernel, self.settings).y
         return fit / fit.sum() if 0 < fit.sum() < np.inf else kernel
+
+    def _moments(self, xs: Sequence[np.ndarray], gain: np.ndarray, reach: int) -> _Moments:
+        """The means over all planes, with each pixel weighted as Student's t would have it.
+
+        The weight falls where the model fits worse than elsewhere, as around lamps, on fine
+        texture and on whatever moved.
+        """
+
+        def misfit(part: int) -> _Misfit:
+            residual = self.canvases[part].excess(to_pixels(times(xs[part], gain), self.shape))
+            return _Misfit.of(residual, reach)
+
+        def sums(part: int) -> _Moments:
+            x, trust = xs[part], self.insides[part] * typical / (typical + misfits[part].local)
+            edges = to_pixels(times(x, np.sqrt(self.slope)), self.shape) * np.sqrt(trust)
+            power = np.square(np.abs(to_spectrum(edges).view(np.complex64)))
+            error = to_spectrum(misfits[part].pull(trust)).view(np.complex64)
+            error *= x.view(np.complex64).conj()
+            return _Moments(power.sum(axis=0), error.sum(axis=0), len(x) * trust.mean())
+
+        misfits = parallel_map(misfit, range(len(xs)))
+        total = sum(map(np.vdot, (m.local for m in misfits), self.insides))
+        typical = np.float32(total / (sum(map(np.sum, self.insides)) + 1e-9) + 1e-12)
+        terms = zip(*parallel_map(sums, range(len(xs))), strict=True)
+        return _Moments(*(sum(term) / sum(map(len, xs)) for term in terms))
 
 
 def _inside(canvas: Canvas) -> np.ndarray:
@@ -70,23 +122,6 @@ def _inside(canvas: Canvas) -> np.ndarray:
     seen = np.isfinite(canvas.low).astype(np.float32)
     inside = ndimage.minimum_filter(ndimage.uniform_filter(seen, (1, 3, 3)), size) > 0.3
     return np.abs(ndimage.uniform_filter(inside.astype(np.float32), size)) ** _FADE_POWER * seen
-
-
-def _robust_weights(
-    residual: np.ndarray, inside: np.ndarray, reach: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The weight of each pixel, and the derivative of the residual's weighted squared slopes.
-
-    The weight is that of Student's t: it falls where the model fits worse than elsewhere, as
-    around lamps, on fine texture and on whatever moved.
-    """
-    down, across = (residual - np.roll(residual, 1, axis) for axis in (1, 2))
-    misfit = np.abs(ndimage.uniform_filter(down**2 + across**2, (1, reach, reach)))
-    typical = np.float32(np.vdot(misfit, inside) / (inside.sum() + 1e-9) + 1e-12)
-    trust = inside * typical / (typical + misfit)
-    down *= trust
-    across *= trust
-    return trust, down - np.roll(down, -1, 1) + across - np.roll(across, -1, 2)
 
 
 def _direction_weights(power: np.ndarray, shape: Shape) -> np.ndarray:

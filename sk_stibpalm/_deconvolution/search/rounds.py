@@ -6,7 +6,7 @@ is poor, and each round and level admits weaker ones. They were tuned together o
 defocus, for images of unit contrast. A pair holds the value at the coarsest level and the finest.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +34,7 @@ _FLOOR = (0.058, 0.04)  # At the end, regions under this share of the peak are c
 class Rounds(NamedTuple):
     """The data at one scale, in units of its contrast, and how it is to be treated."""
 
-    canvas: Canvas
+    canvases: Sequence[Canvas]  # Of one shape. Each is a task.
     fineness: float  # From 0 at a search's coarsest level to 1 at full size.
     noise: float  # A variance.
     prior: Callable[[float, float], Prior]  # Of alpha and sigma.
@@ -44,25 +44,30 @@ class Rounds(NamedTuple):
     def refine(self, kernel: np.ndarray, effort: float) -> np.ndarray:
         """The kernel after `effort` times the usual number of rounds."""
         more_variance, more_ridge = self.spread
-        fit = KernelFit(self.canvas, more_ridge * self._pick(_RIDGE), self.runner)
-        x, fits = self.canvas.start, Iterate.at(kernel.astype(np.float32))
+        fit = KernelFit(self.canvases, more_ridge * self._pick(_RIDGE), self.runner)
+        xs = [canvas.start for canvas in self.canvases]
+        fits = Iterate.at(kernel.astype(np.float32))
         count = round(self._pick(_ROUNDS) * effort) if kernel.size > 1 else 1
         falling = self._pick(_ALPHA) * _ALPHA_FALL ** np.linspace(0.5, -0.5, count)
         for alpha in (falling + _ALPHA_PER_NOISE * self.noise).tolist():
             kernel = kernels.dehazed(np.maximum(fits.ahead(_EXTRAPOLATION, 0.0), 0))
-            gain = transfer(kernel, self.canvas.shape)
-            x = self._cartoon(x, gain, alpha)
+            gain = transfer(kernel, self.canvases[0].shape)
+            xs = self._cartoons(xs, gain, alpha)
             variance = more_variance * self._pick(_VARIANCE) * alpha
             variance += _VARIANCE_PER_NOISE * self.noise
-            fits = Iterate(fit.solve(x, variance, kernel, gain), fits.now, fits.before)
+            fits = Iterate(fit.solve(xs, variance, kernel, gain), fits.now, fits.before)
         return kernels.cleaned(fits.now, self._pick(_FLOOR))
 
     def _pick(self, ends: tuple[float, float]) -> float:
         return ends[0] * (ends[1] / ends[0]) ** self.fineness
 
-    def _cartoon(self, x: np.ndarray, gain: np.ndarray, alpha: float) -> np.ndarray:
-        """The spectrum of an image with few and sharp edges that explains the data."""
+    def _cartoons(self, xs: list[np.ndarray], gain: np.ndarray, alpha: float) -> list[np.ndarray]:
+        """The spectra of images with few and sharp edges that explain the data."""
         sigmas = np.geomspace(self._pick(_FIRST_SIGMA), self._pick(_LAST_SIGMA), _STEPS)
         priors = [self.prior(alpha, sigma) for sigma in sigmas.tolist()]
-        problem = CompletedImageProblem(self.canvas, gain, priors, x)
-        return problem.run(self.runner, _INERTIA, _STEPS).x
+
+        def cartoon(part: int, runner: Runner) -> np.ndarray:
+            problem = CompletedImageProblem(self.canvases[part], gain, priors, xs[part])
+            return problem.run(runner, _INERTIA, _STEPS).x
+
+        return self.runner.side_by_side(cartoon, range(len(xs)))

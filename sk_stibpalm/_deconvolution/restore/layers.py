@@ -1,0 +1,111 @@
+"""What is solved for: all colours at full size, or a photograph's colour and then its brightness.
+
+A camera records colour at half of its resolution, and the eye needs no more. So a photograph is
+first restored at half size, which settles all but the finest detail. One plane at full size then
+adds that in a few steps. Its light is a sum of the colours' light, and so has the same blur.
+"""
+
+from typing import Protocol
+
+import numpy as np
+
+from ..images.colours import LUMA
+from ..images.planes import Region, Shape, doubled, halved, widened, within
+from ..images.tone import Curve
+from ..latent.problem import ImageProblem
+from .calibration import Calibration
+from .picture import Picture
+from .tone_curve import step_count
+
+_LEAST_PIXELS = 200_000  # Smaller pictures are soon done in any case.
+_LEAST_BLUR = 5  # In pixels. A shorter blur has left fine colour that is worth restoring.
+# The shares of the usual steps that the two layers take.
+_COLOUR_STEPS, _BRIGHTNESS_STEPS = 0.75, 0.36
+
+
+class Layer(Protocol):
+    """Planes of some `shape`, to be solved in regions that reach beyond those written."""
+
+    model: Calibration
+    shape: Shape
+    margins: list[int]
+
+    def problem(self, region: Region) -> ImageProblem: ...
+
+    def write(self, region: Region, sharp: np.ndarray) -> None: ...
+
+
+def layers(picture: Picture) -> list[Layer]:
+    """Those that restore the picture, in their order. Linear data may be measurements."""
+    model, (channels, height, width) = picture.model, picture.image.shape
+    worthwhile = height * width >= _LEAST_PIXELS and max(model.kernel.shape) >= _LEAST_BLUR
+    if model.curve is None or channels != 3 or not worthwhile or np.isnan(picture.image.min()):
+        return [Whole(picture)]
+    colour = Colour(picture)
+    return [colour, Brightness(picture, model.curve, colour.sharp)]
+
+
+class Whole:
+    """All channels at full size."""
+
+    def __init__(self, picture: Picture) -> None:
+        self.picture, self.model, self.shape = picture, picture.model, picture.image.shape
+        self.margins = [m // 2 + 16 for m in self.model.kernel.shape]
+
+    def problem(self, region: Region) -> ImageProblem:
+        return self.model.problem(*self.picture.read(region))
+
+    def write(self, region: Region, sharp: np.ndarray) -> None:
+        self.picture.write(region, sharp)
+
+
+class Colour:
+    """The three colours at half size, which are kept in `sharp`."""
+
+    def __init__(self, picture: Picture) -> None:
+        self.picture, self.model = picture, picture.model.halved()
+        self.shape: Shape = (3, *((n + 1) // 2 for n in picture.image.shape[1:]))
+        self.margins = [m // 2 + 8 for m in self.model.kernel.shape]
+        self.steps = round(_COLOUR_STEPS * step_count(picture.model.kernel))
+        self.sharp = np.empty(self.shape, np.float32)
+
+    def problem(self, region: Region) -> ImageProblem:
+        planes, clipped = self.picture.read(tuple(slice(2 * s.start, 2 * s.stop) for s in region))
+        return self.model.problem(halved(planes), halved(clipped.view(np.uint8)) >= 0.5, self.steps)
+
+    def write(self, region: Region, sharp: np.ndarray) -> None:
+        self.sharp[(..., *region)] = sharp
+
+
+class Brightness:
+    """One plane at full size. It starts from the restored `colour`, and is written with that."""
+
+    def __init__(self, picture: Picture, curve: Curve, colour: np.ndarray) -> None:
+        self.picture, self.model, self.curve, self.colour = picture, picture.model, curve, colour
+        self.shape: Shape = (1, *picture.image.shape[1:])
+        # The start knows what lies beyond a tile, so little of that is needed.
+        self.margins = [m // 4 + 8 for m in self.model.kernel.shape]
+        self.steps = round(_BRIGHTNESS_STEPS * step_count(self.model.kernel))
+
+    def problem(self, region: Region) -> ImageProblem:
+        planes, clipped = self.picture.read(region)
+        # Green is most of the brightness, which is only a bound where that is clipped.
+        problem = self.model.problem(self._of(planes), clipped[1:2], self.steps)
+        axes = zip(region, problem.canvas.window[1:], problem.canvas.shape, strict=True)
+        covered = tuple(slice(s.start - w.start, s.start - w.start + n) for s, w, n in axes)
+        problem.initial = self._of(doubled(self.colour, covered))
+        return problem
+
+    def write(self, region: Region, sharp: np.ndarray) -> None:
+        colour = doubled(self.colour, region) + self._fine_colour(region)
+        self.picture.write(region, colour + (sharp - self._of(colour)))
+
+    def _of(self, colours: np.ndarray) -> np.ndarray:
+        light = np.einsum("c,cij->ij", LUMA.astype(np.float32), self.curve.light(colours)[0])
+        return self.curve.values(light[None])
+
+    def _fine_colour(self, region: Region) -> np.ndarray:
+        """What halving takes from the picture. It is put back, so that nothing is lost."""
+        around = widened(region, [2 + s.start % 2 for s in region])
+        planes, inner = self.picture.read(around)[0], within(region, around)
+        return np.nan_to_num(planes[(..., *inner)] - doubled(halved(planes), inner), copy=False)
