@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,7 +23,6 @@ from . import parameters
 from .blur import kernels
 from .blur.convolution import blur
 from .images import statistics
-from .images.planes import Shape
 from .images.reading import Images, as_table, check_observed, read_images, read_table
 from .images.tone import power, to_light
 from .judge.confidence import Candidate, Judge
@@ -45,7 +45,8 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
     Images are grey, RGB or RGBA (the alpha channel is passed through), in any type and units,
     as arrays or Pillow images. NaN marks an unobserved pixel. Results are floats with the
     shape and units of the input. A sharp image is returned unchanged. If the blur cannot
-    be found, or the kernel is probably wrong, `fit` warns.
+    be found, or the kernel is probably wrong, `fit` warns. Borders, captions and hot pixels,
+    which were never blurred, are left out of the fit and passed through.
 
     Read more in the :doc:`user guide </deconvolution>`.
 
@@ -70,7 +71,8 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
     init : "auto", "uniform" or array-like, default="auto"
         The first kernel. "auto" is a small Gaussian, or uniform with ``multiscale=False``. An
         array is scaled to sum to 1, has its centre at index ``shape // 2``, and is refined at
-        full resolution only.
+        full resolution only. With ``update_kernel=False`` it may have a last axis of colours:
+        one known kernel for each.
     update_kernel : bool, default=True
         False keeps `init` as the kernel, which gives plain deconvolution.
     multiscale : bool, default=True
@@ -111,9 +113,9 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
 
     Attributes
     ----------
-    kernel_ : ndarray of shape (height, width)
+    kernel_ : ndarray of shape (height, width) or (height, width, channels)
         The blur, as :func:`scipy.ndimage.convolve` takes it. It is non-negative and sums to 1
-        (with ``multiscale=False``, to at most 1).
+        (with ``multiscale=False``, to at most 1). It has channels only if `init` has.
     gamma_ : float
         The tone curve that `transform`, `inverse_transform` and `score` follow.
     confidence_ : float
@@ -279,10 +281,11 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         check_is_fitted(self)
         images = self._read(X, names=False)
         out = images.float_copy()
-        for image in images.view(out):
-            for plane in image:
+        stack = images.view(out)
+        for colours, kernel in parameters.by_colour(self.kernel_, stack.shape[1]):
+            for plane in chain.from_iterable(stack[:, colours]):
                 unit = np.nanmax(np.abs(plane)) or 1.0  # The curve could overflow in other units.
-                blurred = blur(to_light(plane / unit, self.gamma_), self.kernel_)
+                blurred = blur(to_light(plane / unit, self.gamma_), kernel)
                 plane[:] = unit * power(blurred, 1 / self.gamma_)
         return images.native(out)
 
@@ -311,7 +314,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         sharp = None if y is None else images.reference(y)
         with cores():
             if sharp is None:
-                errors = [prediction_error(image, self._request()) for image in images.stack]
+                errors = [self._prediction_error(image) for image in images.stack]
             else:
                 difference = images.view(self._restore(images)) - sharp
                 squares = (difference / statistics.white(sharp)) ** 2
@@ -373,10 +376,10 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         for name in ("n_features_in_", "feature_names_in_"):
             self.__dict__.pop(name, None)
         images = self._read(X, reset=True)
-        start = self._start(images.stack.shape[2:])
+        start = self._start(*images.stack.shape[1:])
         steps, name = (len(STRATEGIES), "attempt") if self.multiscale else (self.max_iter, "epoch")
         with fit_task(self, X, y, steps=steps, step_name=name) as report:
-            if self.multiscale or start is None:
+            if self.multiscale or start is None or start.ndim == 3:
                 found, self._sharp = self._search(images.stack, start, runner, report), None
             else:
                 found, self._sharp = self._solve(images.stack, start, runner, report)
@@ -388,9 +391,11 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
     def _search(
         self, stack: np.ndarray, start: np.ndarray | None, runner: Runner, report: Task
     ) -> Candidate:
-        judge = Judge(stack, None if self.gamma == "auto" else float(self.gamma))
+        unset = None if self.multiscale else 1.0
+        judge = Judge(stack, unset if self.gamma == "auto" else float(self.gamma))
         if start is not None and not self.update_kernel:
-            return judge.given(start)
+            # The judge sees the mean of the colours.
+            return judge.given(np.atleast_3d(start).mean(axis=2))._replace(kernel=start)
         shape = parameters.window(self.kernel_size, stack.shape[2:])
         uniform = isinstance(self.init, str) and self.init == "uniform"
         for found in KernelFinder(judge, runner, stack.shape[2:], shape, start, uniform).attempts():
@@ -419,17 +424,24 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         found.warn_if_doubtful()
         return found, result.x
 
-    def _start(self, image_shape: Shape) -> np.ndarray | None:
+    def _start(self, channels: int, *image_shape: int) -> np.ndarray | None:
         """The first kernel at full resolution, or None if the search is to make its own."""
         shape, kernel = parameters.window(self.kernel_size, image_shape), None
         if self.warm_start and self.update_kernel and hasattr(self, "kernel_"):
             # A fit that found no blur has nothing to pass on.
-            kernel = self.kernel_ if np.count_nonzero(self.kernel_) > 1 else None
+            last = np.atleast_3d(self.kernel_).mean(axis=2)
+            kernel = last if np.count_nonzero(last) > 1 else None
         if kernel is None and not isinstance(self.init, str):
             kernel = parameters.as_kernel(self.init)
-            parameters.warn_if_misshapen(kernel)
+            for _, part in parameters.by_colour(kernel, channels):
+                parameters.warn_if_misshapen(part)
+            if kernel.ndim == 3 and self.update_kernel:
+                raise ValueError(
+                    "A kernel for each colour cannot be refined. Set update_kernel=False, or give "
+                    "'init' one or two axes."
+                )
         if kernel is not None:
-            parameters.check_fits("the first kernel", kernel.shape, image_shape)
+            parameters.check_fits("the first kernel", kernel.shape[:2], image_shape)
             if self.update_kernel and shape and shape != kernel.shape:
                 return kernels.centred(kernel, shape)
             return kernel
@@ -438,20 +450,26 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         # At one scale, a start narrower than the blur shrinks to a dot.
         return kernels.uniform(shape or largest_kernel(image_shape, KERNEL_SIZE))
 
-    def _request(self) -> Request:
-        runner = self._runner()
-        return Request(self.kernel_, self.gamma_, self.alpha, self.sigma, runner, self.confidence_)
+    def _requests(self, image: np.ndarray) -> Iterator[tuple[slice, Request]]:
+        """For each kernel, the channels of an image that it blurred, and the way to undo that."""
+        for colours, kernel in parameters.by_colour(self.kernel_, len(image)):
+            # A new runner each time, so that a result does not depend on its neighbours.
+            prior, runner = (self.alpha, self.sigma), self._runner()
+            yield colours, Request(kernel, self.gamma_, *prior, runner, self.confidence_)
+
+    def _prediction_error(self, image: np.ndarray) -> float:
+        return float(np.mean([prediction_error(image[c], r) for c, r in self._requests(image)]))
 
     def _restore(self, images: Images) -> np.ndarray:
         out, endings = images.float_copy(), set()
         for image, target in zip(images.stack, images.view(out), strict=True):
-            # A new runner for each image, so that a result does not depend on its neighbours.
-            if self.multiscale:
-                endings |= tiles.restore(image, target, self._request())
-            else:
-                result = deconvolve(image[None], self._request(), blind=False)
-                target[:] = visible(result.x, image[None], self.gamma_)[0]
-                endings.add(result.status)
+            for colours, request in self._requests(image):
+                if self.multiscale:
+                    endings |= tiles.restore(image[colours], target[colours], request)
+                else:
+                    result = deconvolve(image[None, colours], request, blind=False)
+                    target[colours] = visible(result.x, image[None, colours], self.gamma_)[0]
+                    endings.add(result.status)
         for status in endings:
             self._warn_unless_converged(status)
         return out

@@ -12,6 +12,7 @@ from .. import _checks as rules
 from .._checks import AUTO, Rule, check, one_of
 from .images.planes import Shape
 
+_ROUND_OFF = 1e-6  # The share of its peak by which a computed kernel may dip below zero.
 _PEDESTAL = 0.05  # The share of a kernel's mass from which a background does harm.
 
 
@@ -71,19 +72,37 @@ def check_fits(name: str, shape: Shape, image_shape: Shape) -> None:
 
 
 def as_kernel(init: ArrayLike) -> np.ndarray:
-    """A copy of the user's kernel that sums to 1."""
+    """A copy of the user's kernel that sums to 1, or of one for each colour along a last axis."""
     try:
         kernel = np.atleast_2d(np.asarray(init)).astype(np.float64, casting="same_kind", order="C")
     except (TypeError, ValueError) as error:
         raise ValueError("The 'init' parameter must be a regular array of real numbers.") from error
-    if kernel.ndim > 2:
-        raise ValueError(f"The 'init' kernel must have one or two axes. Got shape {kernel.shape}.")
-    if not (np.isfinite(kernel).all() and (kernel >= 0).all() and kernel.any()):
+    if kernel.ndim > 3:
+        raise ValueError(
+            "The 'init' kernel must have one or two axes, or a third for the colours. "
+            f"Got shape {kernel.shape}."
+        )
+    peaks = kernel.max(axis=(0, 1), initial=0)
+    if not (np.isfinite(kernel).all() and (kernel >= -_ROUND_OFF * peaks).all() and peaks.all()):
         raise ValueError(
             "The 'init' kernel must be finite, non-negative and not all zero. "
             "If it was measured, clip its noise with kernel.clip(0)."
         )
-    return kernel / kernel.sum()
+    kernel = kernel[..., 0].clip(0) if kernel.shape[2:] == (1,) else kernel.clip(0)
+    return kernel / kernel.sum(axis=(0, 1))
+
+
+def by_colour(kernel: np.ndarray, channels: int) -> list[tuple[slice, np.ndarray]]:
+    """The channels of an image that share a blur, each with their kernel."""
+    if kernel.ndim == 2:
+        return [(slice(None), kernel)]
+    if kernel.shape[2] != channels:
+        raise ValueError(
+            f"The kernel has shape {kernel.shape}, which is one for each of {kernel.shape[2]} "
+            f"colours, but the images have {channels}, alpha aside. Give 'init' one or two axes, "
+            "or a last axis with an entry for each colour."
+        )
+    return [(slice(c, c + 1), kernel[..., c]) for c in range(channels)]
 
 
 def warn_if_misshapen(kernel: np.ndarray) -> None:

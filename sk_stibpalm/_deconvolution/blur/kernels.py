@@ -24,6 +24,13 @@ def dot(shape: Shape) -> np.ndarray:
     return kernel / kernel.sum()
 
 
+def disc(radius: float) -> np.ndarray:
+    """The blur of a lens out of focus. Pixels on its rim count by the part that is inside."""
+    half = int(radius + 0.5)
+    kernel = np.clip(radius + 0.5 - np.hypot(*(np.indices((2 * half + 1,) * 2) - half)), 0, 1)
+    return kernel / kernel.sum()
+
+
 def uniform(shape: Shape) -> np.ndarray:
     return np.full(shape, 1 / np.prod(shape))
 
@@ -103,6 +110,20 @@ def isolation(kernel: np.ndarray) -> np.ndarray:
 def entries(kernel: np.ndarray) -> float:
     """The number of entries that hold the mass: the exponential of its entropy."""
     return float(np.exp(special.entr(kernel / kernel.sum()).sum()))
+
+
+def spread(kernel: np.ndarray) -> float:
+    """The root mean square distance of the mass from its centre."""
+    offsets = np.indices(kernel.shape) - np.reshape(ndimage.center_of_mass(kernel), (2, 1, 1))
+    return float(np.sqrt(np.average(np.square(offsets).sum(axis=0), weights=kernel)))
+
+
+def thinness(kernel: np.ndarray) -> float:
+    """The energy of its slopes over its own: 4 for a dot, about 1 for a trail, less for a disc."""
+    padded = np.pad(kernel, 1)
+    return float(
+        sum(np.square(np.diff(padded, axis=a)).sum() for a in (0, 1)) / np.vdot(kernel, kernel)
+    )
 
 
 def haze(kernel: np.ndarray) -> float:

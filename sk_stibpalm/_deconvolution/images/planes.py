@@ -155,6 +155,11 @@ def doubled(planes: np.ndarray, region: Region) -> np.ndarray:
     return planes
 
 
+def in_planes(region: Region) -> tuple[slice, ...]:
+    """The index of a region in all planes."""
+    return (slice(None), *region)
+
+
 def widened(region: Region, margins: Sequence[int]) -> Region:
     return tuple(
         slice(max(s.start - n, 0), s.stop + n) for s, n in zip(region, margins, strict=True)

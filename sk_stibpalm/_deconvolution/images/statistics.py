@@ -14,6 +14,10 @@ from .planes import Range, dilated, filled, shrink, slopes, strips
 _CONTRAST = 8.0
 _WHITE, _NEARLY_WHITE = 0.003, 0.04  # Distances from the top, as shares of the range.
 _SKEWNESS = (-0.15, 2.5)  # The range of the skewness of the detail in most photographs.
+_LIGHTING = 8  # Lighting hardly changes within this part of a page.
+_UNEVEN = (
+    0.3  # Under this share of the range, what looks like lighting is the density of the print.
+)
 _BLOCK, _BLOCKY = 8, 1.4  # The side of JPEG's blocks, and the ratio at which they stand out.
 
 
@@ -134,11 +138,23 @@ def sky(planes: np.ndarray) -> np.ndarray | None:
     return np.array(levels)
 
 
-def ground(planes: np.ndarray) -> tuple[float, int]:
-    """Seen as marks on a plain ground: the level of that ground, and the sign of the marks."""
-    # Marks are the rarer side of the detail, however unevenly the page is lit.
-    side = 1 if np.mean(_detail(planes) ** 3) > 0 else -1
-    return float(np.nanpercentile(planes, 1 if side > 0 else 99)), side
+def sign_of_marks(planes: np.ndarray) -> int:
+    """Marks on a plain ground are the rarer side of the detail, however unevenly it is lit."""
+    return 1 if np.mean(_detail(planes) ** 3) > 0 else -1
+
+
+def ground(planes: np.ndarray, side: int) -> float:
+    """The level of the ground under marks of this sign."""
+    return float(np.nanpercentile(planes, 1 if side > 0 else 99))
+
+
+def evenly_lit(planes: np.ndarray, side: int) -> np.ndarray:
+    """Marks of this sign on a level ground. Lighting is too smooth for a blur to change it."""
+    size = (1, *[max(planes.shape[1:]) // _LIGHTING | 1] * 2)
+    marks = side * filled(planes)
+    lighting = ndimage.grey_opening(ndimage.uniform_filter(marks, (1, 3, 3)), size)
+    lighting = ndimage.uniform_filter(lighting, size)
+    return planes - side * lighting if np.ptp(lighting) > _UNEVEN * np.ptp(marks) else planes
 
 
 def has_marks(planes: np.ndarray) -> bool:

@@ -101,7 +101,7 @@ def bent(x: float, knee: float, exponent: float) -> tuple[float, float]:
 
 
 @inner_loop
-def _log2(x: float) -> float:
+def _log2(x: float) -> np.float32:
     bits = np.float32(x).view(np.int32)
     whole = np.int32(np.int32(bits - _ROOT_HALF_BITS) >> _MANTISSA)
     rest = np.int32(bits - (whole << _MANTISSA)).view(np.float32)
@@ -110,8 +110,8 @@ def _log2(x: float) -> float:
 
 
 @inner_loop
-def _exp2(x: float) -> float:
-    x = min(max(x, -_MOST), _MOST)
+def _exp2(x: np.float32) -> float:
+    x = np.minimum(np.maximum(x, -_MOST), _MOST)
     whole = np.rint(x)
     r = x - whole
     series = _ONE + r * (_EXP[0] + r * (_EXP[1] + r * (_EXP[2] + r * (_EXP[3] + r * _EXP[4]))))

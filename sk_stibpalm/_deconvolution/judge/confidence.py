@@ -16,8 +16,8 @@ from sklearn.exceptions import ConvergenceWarning
 from ..._threads import parallel_map
 from ..blur import kernels
 from ..blur.convolution import Canvas, laplacian, times, to_pixels, transfer
-from ..images import statistics
-from ..images.planes import Pyramid, Range, best_tiles, grey, shrink
+from ..images import borders, overlays, statistics
+from ..images.planes import Pyramid, Range, best_tiles, grey, halved, shrink
 from ..images.tone import CAMERA_GAMMA, TOE, power
 from .likelihood import Evidence, Spectrum
 
@@ -80,11 +80,10 @@ class Judge:
     """Scores explanations of the images of a stack. `gamma` is None if it is unknown."""
 
     def __init__(self, stack: np.ndarray, gamma: float | None) -> None:
-        values = Range.of(stack)
-        planes = grey(stack, values.to_unit)
-        image, rows, columns = best_tiles(planes, _REGION, 3 * _REGION**2)
-        self.stack = np.moveaxis(stack[image, :, rows, columns], -1, 1)
-        self.planes = planes[image, rows, columns]
+        rows, columns = borders.inside(stack)
+        self.stack = _without_overlays(_sample(stack[..., rows, columns]))
+        values = Range.of(self.stack)
+        self.planes = grey(self.stack, values.to_unit)
         self.clipped = statistics.clipped(self.stack)
         self._pyramids: dict[float, Pyramid] = {}
         self._spectra: dict[tuple[float, int], Spectrum] = {}
@@ -107,9 +106,9 @@ class Judge:
 
     def weigh(self, kernel: np.ndarray, gamma: float, level: int = 0) -> Evidence:
         """The mean evidence at a level and at half its size, where a long blur shows best."""
-        halved = shrink(np.pad(kernel, [(4 * (m > 1),) for m in kernel.shape])[None], 0.5)
+        small = shrink(np.pad(kernel, [(4 * (m > 1),) for m in kernel.shape])[None], 0.5)
         self.pyramid(gamma)  # Made here, for the two tasks to share.
-        tasks = [(level, kernel), (level + 2, halved[0] / halved.sum())]
+        tasks = [(level, kernel), (level + 2, small[0] / small.sum())]
         fine, coarse = parallel_map(
             lambda task: self.spectrum(gamma, task[0]).weigh(task[1]), tasks
         )
@@ -120,23 +119,30 @@ class Judge:
         planes = self.planes[tiles]
         # Clipping makes any edge crisp.
         glare = ndimage.maximum_filter(np.max(self.clipped, axis=1)[tiles], (1, 9, 9))
-        sharpness = min(map(statistics.sharpness, (planes, np.where(glare, np.nan, planes))))
+        # So does grain that is strongest where the picture is bright, but not at half the size.
+        views = (planes, np.where(glare, np.nan, planes), halved(planes))
+        sharpness = min(map(statistics.sharpness, views))
         score = float(np.interp(sharpness, _SHARPNESS, _SCORE_IF_SHARP))
         return Candidate(kernels.identity((1, 1)), self.gammas[0], score)
 
-    def rate(self, kernel: np.ndarray, gamma: float) -> Candidate:
+    def rate(self, kernel: np.ndarray, gamma: float, free: bool = True) -> Candidate:
+        """`free` says that each of the kernel's entries was fitted."""
         if np.count_nonzero(kernel) <= 1:
             return Candidate(kernel, gamma, 0.0)
         # Many entries, and a haze above all, can take on the scene's own spectrum. So can a
         # regular pattern, but undoing such a kernel gives a picture that no camera could have seen.
-        cost = self.optimism(kernel) + haze_cost(kernel)
+        cost = self.optimism(kernel) + haze_cost(kernel) if free else 0.0
         cost += _OVERSHOOT_COST * max(_overshoot(self.pyramid(gamma), kernel) - _NO_OVERSHOOT, 0)
         cost += _LINEAR_JPEG_COST * (self.is_jpeg and gamma != self.gammas[-1])
         return Candidate(kernel, gamma, self.weigh(kernel, gamma).total - cost)
 
-    def best_curve(self, kernel: np.ndarray) -> Candidate:
-        """The kernel with the tone curve that suits it."""
-        return first_of_equals([self.rate(kernel, gamma) for gamma in self.gammas])
+    def best_curve(self, kernel: np.ndarray, free: bool = True) -> Candidate:
+        """The kernel with the tone curve that suits it.
+
+        A curve dims the shadows and their noise, which gains a little under any kernel.
+        """
+        rated = [self.rate(kernel, gamma, free) for gamma in self.gammas]
+        return first_of_equals(rated, CHANCE if self.is_jpeg else 2 * CHANCE)
 
     def given(self, kernel: np.ndarray) -> Candidate:
         """The same for a kernel that the user vouches for, which makes it credible."""
@@ -153,6 +159,21 @@ class Judge:
     def optimism(self, kernel: np.ndarray) -> float:
         """The evidence that so many free entries would gain by chance, after Akaike."""
         return _PIXELS_A_FREQUENCY * kernels.entries(kernel) / self.planes.size
+
+
+def _sample(stack: np.ndarray) -> np.ndarray:
+    """The regions of a stack that are richest in edges."""
+    planes = grey(stack, Range.of(stack).to_unit)
+    tiles = np.broadcast_arrays(*best_tiles(planes, _REGION, 3 * _REGION**2))
+    corners = zip(*(index[:, 0, 0] for index in tiles), strict=True)
+    _, height, width = tiles[0].shape
+    return np.stack([stack[n, :, i : i + height, j : j + width] for n, i, j in corners])
+
+
+def _without_overlays(stack: np.ndarray) -> np.ndarray:
+    planes = grey(stack, Range.of(stack).to_unit)
+    masks = np.array([overlays.mask(plane.shape, overlays.suspects(plane)) for plane in planes])
+    return np.where(masks[:, None], np.nan, stack) if masks.any() else stack
 
 
 def _light(stack: np.ndarray, gamma: float) -> np.ndarray:

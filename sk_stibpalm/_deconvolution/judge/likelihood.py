@@ -84,6 +84,12 @@ class Spectrum:
         fit = self.best_fit(self.response(kernel))
         return Evidence(max(self.unblurred_loss - fit.loss, 0.0), self._asymmetry(kernel, fit))
 
+    def amplitude(self, kernel: np.ndarray) -> float:
+        """The first term of that, which is all for a kernel that is its own half turn."""
+        if self.unblurred_loss is None:
+            return 0.0
+        return self.unblurred_loss - self.best_fit(self.response(kernel)).loss
+
     def response(self, kernel: np.ndarray) -> np.ndarray:
         """The power response |K|² as a tapered tile shows it: smoothed by the taper's spectrum."""
         auto = signal.fftconvolve(kernel, kernel[::-1, ::-1])

@@ -89,12 +89,14 @@ class Patches(NamedTuple):
     """v is each cosine of each 3 x 3 patch but its mean, which spares ramps and fine texture.
 
     `joint` planes are the colours of one image. They share v, their root mean square, so
-    that edges stay aligned and get no coloured fringes.
+    that edges stay aligned and get no coloured fringes. If it is `isotropic` the two slopes share
+    v in the same way, or else the prior favours edges along the axes.
     """
 
     alpha: float
     sigma: float
     joint: bool = True
+    isotropic: bool = False
 
     def _images(self, x: np.ndarray) -> np.ndarray:
         return x[None] if self.joint else x[:, None]
@@ -102,7 +104,7 @@ class Patches(NamedTuple):
     def value(self, x: np.ndarray) -> float:
         total = 0.0
         for image in self._images(x):
-            factors = _patch_factors(image, np.float32(self.sigma / len(image)))
+            factors = _patch_factors(image, np.float32(self.sigma / len(image)), self.isotropic)
             total += len(image) * float(np.log(factors, out=factors).sum())
         return self.alpha * total
 
@@ -111,7 +113,9 @@ class Patches(NamedTuple):
         weight = np.float32(2 * self.alpha * self.sigma)
         out = np.zeros_like(x) if onto is None else onto
         for image, target in zip(self._images(x), self._images(out), strict=True):
-            _patch_gradient(image, np.float32(self.sigma / len(image)), weight, target)
+            _patch_gradient(
+                image, np.float32(self.sigma / len(image)), self.isotropic, weight, target
+            )
         return out
 
     def curvature(self, shape: Shape) -> np.ndarray:
@@ -219,17 +223,19 @@ def _spread(cosines: np.ndarray, i: int, first: int, count: int, plane: np.ndarr
 
 
 @inner_loop
-def _factors(cosines: np.ndarray, sigma: float, out: np.ndarray) -> None:
+def _factors(cosines: np.ndarray, sigma: float, isotropic: bool, out: np.ndarray) -> None:
     """1 + sigma * v**2, where v**2 is summed over the planes."""
     for n in range(len(out)):
         out[n] = _ONE + sigma * cosines[0, n] * cosines[0, n]
     for p in range(1, len(cosines)):
         for n in range(len(out)):
             out[n] += sigma * cosines[p, n] * cosines[p, n]
+    for n in range(_PITCH if isotropic else 0):  # The slopes across and down.
+        out[n] = out[n + 2 * _PITCH] = (out[n] + out[n + 2 * _PITCH]) / _TWO
 
 
 @compiled
-def _patch_factors(x: np.ndarray, sigma: float) -> np.ndarray:
+def _patch_factors(x: np.ndarray, sigma: float, isotropic: bool) -> np.ndarray:
     """Products of four factors each: a quarter of the logarithms, and still no overflow."""
     cosines, f = np.zeros((len(x), 8 * _PITCH), x.dtype), np.empty(8 * _PITCH, x.dtype)
     out = np.empty((x.shape[1], 2, x.shape[2] - 2), x.dtype)
@@ -238,7 +244,7 @@ def _patch_factors(x: np.ndarray, sigma: float) -> np.ndarray:
             count = min(_RUN, x.shape[2] - 2 - first)
             for p in range(len(x)):
                 _analyse(x[p], i, first, count, cosines[p])
-            _factors(cosines, sigma, f)
+            _factors(cosines, sigma, isotropic, f)
             for half in range(2):
                 g, row = f[half * _PITCH + 2 :], out[i, half, first:]
                 for j in range(count):
@@ -247,14 +253,16 @@ def _patch_factors(x: np.ndarray, sigma: float) -> np.ndarray:
 
 
 @compiled
-def _patch_gradient(x: np.ndarray, sigma: float, weight: float, out: np.ndarray) -> None:
+def _patch_gradient(
+    x: np.ndarray, sigma: float, isotropic: bool, weight: float, out: np.ndarray
+) -> None:
     cosines, factors = np.zeros((len(x), 8 * _PITCH), x.dtype), np.empty(8 * _PITCH, x.dtype)
     for i in range(x.shape[1]):
         for first in range(0, x.shape[2] - 2, _RUN):
             count = min(_RUN, x.shape[2] - 2 - first)
             for p in range(len(x)):
                 _analyse(x[p], i, first, count, cosines[p])
-            _factors(cosines, sigma, factors)
+            _factors(cosines, sigma, isotropic, factors)
             for p in range(len(x)):
                 for n in range(len(factors)):
                     cosines[p, n] *= weight / factors[n]

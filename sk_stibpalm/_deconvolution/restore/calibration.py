@@ -25,6 +25,10 @@ from .tone_curve import ToneProblem
 _MODEL_ERROR = 0.003
 # The prior that suits noise of 1% of the contrast.
 _ALPHA, _SIGMA = 7e-6, 1.5e3
+# It holds back the noise that the kernel lets into the finest detail. A kernel under this
+# `kernels.thinness`, as a disc is and few shakes are, lets in little: the prior falls to as little
+# as this share. It then shapes the edges alone, and so must not favour the axes.
+_THIN, _LEAST_REACH = 0.35, 0.25
 _CONFIDENCE, _STRUCTURE_WEIGHT = (0.5, 0.8), (2.0, 1.0)
 _BLOCKS = 1.5  # The error of JPEG lies where the picture does, so it does more harm than noise.
 # Least squares has to be held back from all but the wildest errors. The robust misfit under a tone
@@ -94,9 +98,11 @@ def _prior(request: Request, noise: float, error: float) -> Patches:
     structured = math.sqrt(max(error**2 - noise**2, 0))
     weight = float(np.interp(request.confidence, _CONFIDENCE, _STRUCTURE_WEIGHT))
     level = math.hypot(noise, weight * structured, _MODEL_ERROR) / 0.01
+    reach = float(np.clip((kernels.thinness(request.kernel) / _THIN) ** 2, _LEAST_REACH, 1))
     return Patches(
-        _ALPHA * level**1.5 if request.alpha == "auto" else float(request.alpha),
+        _ALPHA * reach * level**1.5 if request.alpha == "auto" else float(request.alpha),
         _SIGMA / level**0.4 if request.sigma == "auto" else float(request.sigma),
+        isotropic=reach < 1,
     )
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..._solver import Inertia, Options
-from ..images import statistics
-from ..images.planes import Range, best_tiles, grey
+from ..images import borders, statistics
+from ..images.planes import Range, best_tiles, grey, in_planes
 from ..latent.request import Request, Runner
 from .calibration import Calibration
 
@@ -18,6 +18,7 @@ def prediction_error(image: np.ndarray, request: Request) -> float:
 
     The sample and its holes depend on the grey image alone, so all models are comparable.
     """
+    image = image[in_planes(borders.inside(image))]
     model = Calibration(image, request)
     model.prior, model.sky = model.prior._replace(joint=False), None  # The planes are grey tiles.
     planes = grey(image[None], model.units.to_unit)

@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from ..images.colours import LUMA
-from ..images.planes import Region, Shape, doubled, halved, widened, within
+from ..images.planes import Region, Shape, doubled, halved, in_planes, widened, within
 from ..images.tone import Curve
 from ..latent.problem import ImageProblem
 from .calibration import Calibration
@@ -20,7 +20,7 @@ from .tone_curve import step_count
 _LEAST_PIXELS = 200_000  # Smaller pictures are soon done in any case.
 _LEAST_BLUR = 5  # In pixels. A shorter blur has left fine colour that is worth restoring.
 # The shares of the usual steps that the two layers take.
-_COLOUR_STEPS, _BRIGHTNESS_STEPS = 0.75, 0.36
+_COLOUR_STEPS, _BRIGHTNESS_STEPS = 0.72, 0.42
 
 
 class Layer(Protocol):
@@ -65,7 +65,7 @@ class Colour:
     def __init__(self, picture: Picture) -> None:
         self.picture, self.model = picture, picture.model.halved()
         self.shape: Shape = (3, *((n + 1) // 2 for n in picture.image.shape[1:]))
-        self.margins = [m // 2 + 8 for m in self.model.kernel.shape]
+        self.margins = [m // 3 + 6 for m in self.model.kernel.shape]
         self.steps = round(_COLOUR_STEPS * step_count(picture.model.kernel))
         self.sharp = np.empty(self.shape, np.float32)
 
@@ -74,7 +74,7 @@ class Colour:
         return self.model.problem(halved(planes), halved(clipped.view(np.uint8)) >= 0.5, self.steps)
 
     def write(self, region: Region, sharp: np.ndarray) -> None:
-        self.sharp[(..., *region)] = sharp
+        self.sharp[in_planes(region)] = sharp
 
 
 class Brightness:
@@ -84,7 +84,7 @@ class Brightness:
         self.picture, self.model, self.curve, self.colour = picture, picture.model, curve, colour
         self.shape: Shape = (1, *picture.image.shape[1:])
         # The start knows what lies beyond a tile, so little of that is needed.
-        self.margins = [m // 4 + 8 for m in self.model.kernel.shape]
+        self.margins = [m // 8 + 6 for m in self.model.kernel.shape]
         self.steps = round(_BRIGHTNESS_STEPS * step_count(self.model.kernel))
 
     def problem(self, region: Region) -> ImageProblem:
@@ -108,4 +108,4 @@ class Brightness:
         """What halving takes from the picture. It is put back, so that nothing is lost."""
         around = widened(region, [2 + s.start % 2 for s in region])
         planes, inner = self.picture.read(around)[0], within(region, around)
-        return np.nan_to_num(planes[(..., *inner)] - doubled(halved(planes), inner), copy=False)
+        return np.nan_to_num(planes[in_planes(inner)] - doubled(halved(planes), inner), copy=False)

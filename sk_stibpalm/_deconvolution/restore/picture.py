@@ -1,20 +1,34 @@
-"""One image as its restoration sees it, piece by piece."""
+"""One image as its restoration sees it, piece by piece, and without what was never blurred."""
 
 import numpy as np
 
-from ..images import statistics
-from ..images.planes import Range, Region
+from ..blur.explaining import explains
+from ..images import borders, overlays, statistics
+from ..images.planes import Range, Region, grey, in_planes
 from ..latent.request import Request
 from .calibration import Calibration
 
 
 class Picture:
-    """Reads regions of an image in the units of its `model`, and writes them to `out`, a copy."""
+    """Reads regions of an image in the units of its `model`, and writes them to `out`, a copy.
+
+    Borders and overlays are not read, and `out` keeps them. With `only_holes` it keeps all pixels.
+    """
 
     def __init__(
         self, image: np.ndarray, out: np.ndarray, request: Request, only_holes: bool
     ) -> None:
-        self.image, self.out, self.only_holes = image, out, only_holes
+        inside = in_planes(borders.inside(image))
+        self.image, self.out, self.only_holes = image[inside], out[inside], only_holes
+        self.overlaid = _overlaid(self.image, request.kernel)
+        if self.overlaid.any():
+            self.out[:, self.overlaid] = np.nan  # For a moment, which spares a copy.
+            self._measure(self.out, request)
+            self.out[:, self.overlaid] = self.image[:, self.overlaid]
+        else:
+            self._measure(self.image, request)
+
+    def _measure(self, image: np.ndarray, request: Request) -> None:
         values = Range.of(image)
         self.model, self.clipped = Calibration(image, request), statistics.clipped(image)
         self.least = 0.0 if values.low >= 0 else -np.inf
@@ -22,12 +36,19 @@ class Picture:
 
     def read(self, region: Region) -> tuple[np.ndarray, np.ndarray]:
         """The planes, and where they are clipped."""
-        where = (..., *region)
-        return self.model.units.to_unit(self.image[where]), self.clipped[where]
+        where = in_planes(region)
+        planes = self.model.units.to_unit(self.image[where])
+        np.copyto(planes, np.nan, where=self.overlaid[region])
+        return planes, self.clipped[where]
 
     def write(self, region: Region, sharp: np.ndarray) -> None:
-        where = (..., *region)
+        where = in_planes(region)
         values = self.model.units.from_unit(sharp).clip(self.least, self.most)
-        np.copyto(
-            self.out[where], values, where=np.isnan(self.image[where]) if self.only_holes else True
-        )
+        changed = np.isnan(self.image[where]) | ~(self.overlaid[region] | self.only_holes)
+        np.copyto(self.out[where], values, where=changed)
+
+
+def _overlaid(image: np.ndarray, kernel: np.ndarray) -> np.ndarray:
+    plane = grey(image[None], Range.of(image).to_unit)[0]
+    found = (s for s in overlays.suspects(plane) if not explains(kernel, plane, s))
+    return overlays.mask(plane.shape, found)

@@ -4,17 +4,19 @@ import math
 from itertools import pairwise, product
 
 import numpy as np
+from scipy import fft
 
 from ..._solver import Status
 from ..._threads import lent, parallel_map, pool_size
 from ..blur import kernels
-from ..images.planes import Range, Region, widened, within
+from ..images.planes import Range, Region, in_planes, widened, within
 from ..latent.request import Request, Runner
 from .layers import Layer, layers
 from .picture import Picture
 
 # A tile's side is about this, unless its margins would then cost more than it does.
 _TILE, _MARGINS_A_SIDE = 448, 3
+_LEEWAY = 1.2  # It may be so many times longer, if that suits the FFT.
 # Beyond this length of blur a tile takes so long that only the main thread may have it: no other
 # hears Ctrl-C.
 _LONG = 200
@@ -46,7 +48,7 @@ def _solve(layer: Layer, runner: Runner, memory: float) -> list[Status]:
         problem = layer.problem(region)
         result = problem.solve(runner._replace(rng=np.random.RandomState(seed)))
         sharp = problem.pixels(result.x)[problem.canvas.window]
-        layer.write(kept, sharp[(..., *within(kept, region))])
+        layer.write(kept, sharp[in_planes(within(kept, region))])
         return result.status
 
     planes, *size = layer.shape
@@ -62,7 +64,9 @@ def _solve(layer: Layer, runner: Runner, memory: float) -> list[Status]:
 
 def _pieces(length: int, extra: int) -> list[slice]:
     """Equal pieces of an axis, of which each is solved with so many `extra` pixels."""
-    count = max(1, round(length / max(_TILE, _MARGINS_A_SIDE * extra)))
+    side = max(_TILE, _MARGINS_A_SIDE * extra)
+    counts = range(max(1, round(length / side / _LEEWAY)), max(1, round(length / side)) + 1)
+    count = min(counts, key=lambda n: n * fft.next_fast_len(-(-length // n) + extra, real=True))
     return [
         slice(*ends) for ends in pairwise(np.linspace(0, length, count + 1).astype(int).tolist())
     ]

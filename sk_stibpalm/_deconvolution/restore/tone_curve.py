@@ -23,19 +23,14 @@ _DAMPING = np.float32(0.08)
 _ONE = np.float32(1)
 # A run has this many steps, and one more for so many pixels of the blur's length.
 _STEPS, _PIXELS_A_STEP = 14, 4
+
+
+def _ramp(step: int) -> float:
+    return min(0.9, (step + 2) / (step + 5))
+
+
 # Polyak's heavy ball does not look ahead, and so stays stable under steps of twice the length.
-_STRIDE = 2.0
-_MOST_INERTIA = 0.9
-
-
-def _heavy_ball(steps: int) -> Inertia:
-    """Inertia that rises, and falls again so that the swing has died down when the run ends."""
-
-    def weight(step: int) -> float:
-        left = max(steps - step, 0)
-        return min(_MOST_INERTIA, (step + 3) / (step + 6), (left + 1) / (left + 2))
-
-    return Inertia(alpha1=weight)
+_INERTIA, _STRIDE = Inertia(alpha1=_ramp), 2.0
 
 
 def step_count(kernel: np.ndarray) -> int:
@@ -49,6 +44,7 @@ class ToneProblem(ImageProblem):
     """
 
     steps_factor = 4
+    prior: Patches
 
     def __init__(
         self,
@@ -69,10 +65,10 @@ class ToneProblem(ImageProblem):
     def solve(self, runner: Runner) -> Result:
         """A fixed number of steps. The guard costs half as much again, so it only sees reruns."""
         before = self.objective(self.initial, None)
-        result = self.run(runner, _heavy_ball(self.steps), self.steps, _STRIDE)
+        result = self.run(runner, _INERTIA, self.steps, _STRIDE)
         if result.objective < before:
             return result._replace(status=Status.CONVERGED)
-        return self.run(runner, _heavy_ball(runner.options.max_iter))
+        return self.run(runner, _INERTIA)
 
     def pixels(self, x: np.ndarray) -> np.ndarray:
         return x

@@ -17,12 +17,14 @@ from ..images.planes import Shape
 from ..judge.confidence import CHANCE, DOUBTFUL, SURE, Candidate, Judge, first_of_equals, haze_cost
 from ..latent.request import Runner
 from .coarse_to_fine import Attempt, Search, Strategy, race
+from .defocus import disc_if_better
 from .finishing import finished
 
 # In pixels: the first window, the longest blur, and the least window that is worth a search.
 _FIRST, _LONGEST, _SHORTEST = 151, 213, 17
 # Correlations at which two attempts have found the same kernel, and at which one has settled.
 _ALIKE, _SETTLED = 0.9, 0.995
+_SIGN = DOUBTFUL / 2  # The kernels that are found in sharp pictures score less.
 _UNCONFIRMED = 2 / 3  # The share of its score that the best of many differing kernels keeps.
 # A search settles slowly in print, and on few pixels: fewer than the first number for each entry of
 # its window, and than the second in all. It may then repeat its last level so many times.
@@ -44,29 +46,39 @@ def largest_kernel(image_shape: Shape, limit: int, part: int = 4) -> Shape:
     return tuple((max(1, min(n // part, limit)) - 1) // 2 * 2 + 1 for n in image_shape)
 
 
+def _alike(a: Candidate, b: Candidate) -> bool:
+    return kernels.likeness(a.kernel, b.kernel) > _ALIKE
+
+
 class _Contest:
     """The best explanation so far, which at first is no blur, and whether that ends the search."""
 
     def __init__(self, no_blur: Candidate) -> None:
         self.best = self.no_blur = no_blur
-        self.count, self.ink_leads, self.confirmed = 0, False, False
+        self.entered: list[Candidate] = []
+        self.ink_leads, self.confirmed = False, False
+
+    @property
+    def count(self) -> int:
+        return len(self.entered)
 
     def enter(self, found: Candidate, ink: bool) -> None:
         self.confirmed = self.best.credible and self._agrees(found)
-        self.count += 1
         # The later attempts are the less usual ones, and have to win by more than chance.
         if found.score > self.best.score + 2 * CHANCE * self.best.blurs:
             self.best, self.ink_leads = found, ink
-        elif not self.best.blurs and found.score >= DOUBTFUL / 2:
-            # Streaks of lamps are crisp too. Half a sign of a blur speaks against a sharp image.
-            left = max(self.no_blur.score - found.score, found.score)
+        elif not self.best.blurs and found.score >= _SIGN:
+            # Streaks of lamps are crisp too, as are edges under a kernel with a sharp core. A sign
+            # of a blur speaks against a sharp image, and again each time that it is repeated.
+            signs = [c.score for c in self.entered if c.score >= _SIGN and _alike(c, found)]
+            left = max(self.no_blur.score - found.score - sum(signs), found.score)
             self.best = self.best._replace(score=min(self.best.score, left))
+        self.entered.append(found)
 
     def _agrees(self, found: Candidate) -> bool:
         if not self.best.blurs:
-            return self.count > 0 and found.score < DOUBTFUL / 2
-        alike = kernels.likeness(found.kernel, self.best.kernel) > _ALIKE
-        return alike and abs(found.score - self.best.score) < 3 * CHANCE
+            return self.count > 0 and found.score < _SIGN
+        return _alike(found, self.best) and abs(found.score - self.best.score) < 3 * CHANCE
 
     @property
     def decided(self) -> bool:
@@ -102,7 +114,12 @@ class KernelFinder(NamedTuple):
             best = finished(self._aligned(best, contest.ink_leads), self.judge)
         if best.blurs and self.start is None and not contest.decided:
             best = best._replace(score=_UNCONFIRMED * best.score)
+        if self.start is None:
+            best = disc_if_better(best, self.judge, self._limit())
         yield self._framed(best)
+
+    def _limit(self) -> Shape:
+        return self.shape or largest_kernel(self.image_shape, _LONGEST, 3)
 
     def _strategies(self) -> list[Strategy]:
         """The prior for ink goes first where the picture looks like marks on a plain ground."""
@@ -123,7 +140,7 @@ class KernelFinder(NamedTuple):
             gamma = self.judge.best_curve(self.start).gamma
             attempt = Attempt(self.judge, gamma, window, strategy, self.runner)
             return Search(attempt, window).polish(self.start)
-        limit = self.shape or largest_kernel(self.image_shape, _LONGEST, 3)
+        limit = self._limit()
         attempt = Attempt(self.judge, self._gamma(strategy, best), limit, strategy, self.runner)
         usual = max(largest_kernel(self.image_shape, _FIRST))
         longest = max(limit) if self.shape else min(strategy.length * usual, max(limit))

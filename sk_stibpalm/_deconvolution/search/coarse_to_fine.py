@@ -89,24 +89,31 @@ class Search:
         return tuple(np.minimum(wanted, _scaled(self.attempt.limit, self.level)).tolist())
 
     def _refine(self, kernel: np.ndarray) -> None:
-        pyramid, strategy, length = self.pyramid, self.attempt.strategy, max(kernel.shape)
-        planes, clipped = pyramid.planes(self.level), pyramid.clipped(self.level)
-        side = max(128, 6 * length)
-        tiles = best_tiles(planes, side, max(min(SAMPLE, _PIXELS * length**2), 2 * side**2))
+        pyramid, strategy = self.pyramid, self.attempt.strategy
         contrast = np.float32(statistics.contrast(pyramid.planes(self.depth), _SMALLEST))
-        planes = planes[tiles] / contrast
-        clipped = np.zeros(planes.shape, bool) if clipped is None else clipped[tiles]
-        parts = np.array_split(range(len(planes)), np.clip(planes.size // _TASK, 1, len(planes)))
-        canvases = [Canvas(planes[part], clipped[part], kernel.shape) for part in parts]
-        noise = float(self.noise / contrast * ZOOM ** (-2 * self.level)) ** 2
+        planes = pyramid.planes(self.level) / contrast
         prior: Callable[[float, float], Prior] = Edges
         if strategy.ink:
-            ground, sign = statistics.ground(pyramid.sample / contrast)
-            prior = partial(Ink, ground=ground, side=sign)
+            sign = statistics.sign_of_marks(pyramid.sample)
+            planes = statistics.evenly_lit(planes, sign)
+            prior = partial(Ink, ground=statistics.ground(planes, sign), side=sign)
+        canvases = _canvases(planes, pyramid.clipped(self.level), kernel.shape)
+        noise = float(self.noise / contrast * ZOOM ** (-2 * self.level)) ** 2
         fineness, spread = 1 - self.level / self.depth, strategy.spread if self.level else (1, 1)
         rounds = Rounds(canvases, fineness, noise, prior, spread, self.attempt.runner)
         # A shallow pyramid makes more rounds at each level.
         self.kernel = rounds.refine(kernel, max(1, 4 / (self.depth + 1)))
+
+
+def _canvases(planes: np.ndarray, clipped: np.ndarray | None, window: Shape) -> list[Canvas]:
+    """The tiles that represent a level, in groups that are each worth a task."""
+    length = max(window)
+    side = max(128, 6 * length)
+    tiles = best_tiles(planes, side, max(min(SAMPLE, _PIXELS * length**2), 2 * side**2))
+    planes = planes[tiles]
+    clipped = np.zeros(planes.shape, bool) if clipped is None else clipped[tiles]
+    parts = np.array_split(range(len(planes)), np.clip(planes.size // _TASK, 1, len(planes)))
+    return [Canvas(planes[part], clipped[part], window) for part in parts]
 
 
 def _scaled(window: Shape, level: int) -> Shape:

@@ -110,7 +110,7 @@ class KernelFit:
         total = sum(map(np.vdot, (m.local for m in misfits), self.insides))
         typical = np.float32(total / (sum(map(np.sum, self.insides)) + 1e-9) + 1e-12)
         terms = zip(*parallel_map(sums, range(len(xs))), strict=True)
-        return _Moments(*(sum(term) / sum(map(len, xs)) for term in terms))
+        return _Moments._make(sum(term) / sum(map(len, xs)) for term in terms)
 
 
 def _inside(canvas: Canvas) -> np.ndarray:

@@ -1,0 +1,26 @@
+"""Whether a crisp feature went through a blur, as a lamp's streak did and a hot pixel did not."""
+
+import numpy as np
+
+from ..images.overlays import Overlay
+from ..images.planes import widened
+from .convolution import Canvas, filtered, laplacian, transfer
+
+_FLOOR = 0.2  # Bounds the inverse filter, as a share of the power that fine detail keeps.
+_SCATTERED = 0.67  # The share of its kurtosis under which detail has been scattered.
+
+
+def explains(kernel: np.ndarray, plane: np.ndarray, suspect: Overlay) -> bool:
+    """Undoing a blur gathers what went through it, and scatters all else into echoes."""
+    around = plane[widened(suspect.region, [m // 2 for m in kernel.shape])]
+    canvas = Canvas(around[None], np.zeros((), bool), kernel.shape)
+    fine, gain = laplacian(canvas.shape), transfer(kernel, canvas.shape)
+    passed = np.abs(gain) ** 2
+    inverse = gain.conj() / (passed + _FLOOR * np.average(passed, weights=fine) + np.float32(1e-9))
+    before, after = (filtered(canvas.guess, g)[canvas.window] for g in (fine, fine * inverse))
+    return _kurtosis(after) > _SCATTERED * _kurtosis(before)
+
+
+def _kurtosis(values: np.ndarray) -> float:
+    squares = np.square(values, dtype=np.float64)
+    return float(np.square(squares).mean() / (squares.mean() ** 2 + 1e-300))
