@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .planes import Region
+from .planes import Range, Region
 
-_SAMPLES = 256  # The pixels that stand for a line.
+_SAMPLES = 128  # The pixels that stand for a line.
 _LEAST_SIDE, _DEEPEST = 32, 0.4  # In pixels, and the share of a side that one band may take.
 _LEAST_STEP = 0.03  # From a band to the picture, as a share of the range of values.
 # A band ends abruptly if it makes this share of its step at once, of all within so many lines.
@@ -28,13 +28,17 @@ def inside(stack: np.ndarray) -> Region:
 def _depth(image: np.ndarray) -> int:
     """The number of rows in a band at the top of (channels, height, width)."""
     height, width = image.shape[1:]
-    lines = image[:, :, :: max(1, width // _SAMPLES)].astype(np.float64)
-    if np.isnan(lines[:, 0]).any():
+    sampled = image[:, :, :: max(1, width // _SAMPLES)]
+    if np.isnan(sampled[:, 0]).any():
         return 0
-    span = np.nanmax(lines) - np.nanmin(lines)
-    lines = lines[:, : int(_DEEPEST * height) + _AHEAD]
+    span = Range.of(sampled[:, :: max(1, height // _SAMPLES)]).span
+    # Most pictures have no plain line at their edge, and need no more work.
+    quartiles = np.percentile(sampled[:, 0].astype(np.float64), [25, 75], axis=1)
+    if np.ptp(quartiles, axis=0).max() > _PLAIN * span:
+        return 0
+    lines = sampled[:, : int(_DEEPEST * height) + _AHEAD].astype(np.float64, order="C")
     level = np.median(lines[:, :1], axis=2, keepdims=True)
-    strays = np.nan_to_num(np.abs(lines - level)).max(axis=0)
+    strays = np.nan_to_num(np.abs(lines - level).max(axis=0))
     typical = np.median(strays, axis=1)
     end = _first_step(typical, _LEAST_STEP * span)
     if not 0 < end <= _DEEPEST * height:

@@ -15,9 +15,7 @@ _CONTRAST = 8.0
 _WHITE, _NEARLY_WHITE = 0.003, 0.04  # Distances from the top, as shares of the range.
 _SKEWNESS = (-0.15, 2.5)  # The range of the skewness of the detail in most photographs.
 _LIGHTING = 8  # Lighting hardly changes within this part of a page.
-_UNEVEN = (
-    0.3  # Under this share of the range, what looks like lighting is the density of the print.
-)
+_UNEVEN = 0.3  # Under this share of the range, the density of print may pass for lighting.
 _BLOCK, _BLOCKY = 8, 1.4  # The side of JPEG's blocks, and the ratio at which they stand out.
 
 
@@ -138,14 +136,11 @@ def sky(planes: np.ndarray) -> np.ndarray | None:
     return np.array(levels)
 
 
-def sign_of_marks(planes: np.ndarray) -> int:
-    """Marks on a plain ground are the rarer side of the detail, however unevenly it is lit."""
-    return 1 if np.mean(_detail(planes) ** 3) > 0 else -1
-
-
-def ground(planes: np.ndarray, side: int) -> float:
-    """The level of the ground under marks of this sign."""
-    return float(np.nanpercentile(planes, 1 if side > 0 else 99))
+def ground(planes: np.ndarray) -> tuple[float, int]:
+    """Seen as marks on a plain ground: the level of that ground, and the sign of the marks."""
+    # Marks are the rarer side of the detail, however unevenly the page is lit.
+    side = 1 if np.mean(_detail(planes) ** 3) > 0 else -1
+    return float(np.nanpercentile(planes, 1 if side > 0 else 99)), side
 
 
 def evenly_lit(planes: np.ndarray, side: int) -> np.ndarray:

@@ -86,6 +86,7 @@ class Judge:
         self.planes = grey(self.stack, values.to_unit)
         self.clipped = statistics.clipped(self.stack)
         self._pyramids: dict[float, Pyramid] = {}
+        self._pages: dict[float, Pyramid] = {}
         self._spectra: dict[tuple[float, int], Spectrum] = {}
         self.gammas: tuple[float, ...] = (gamma or 1.0,)
         if gamma is None and values.low >= -TOE * values.high:  # No camera goes far below black.
@@ -98,6 +99,14 @@ class Judge:
             # While one colour is not clipped, the others still help more than they mislead.
             self._pyramids[gamma] = Pyramid(planes, np.min(self.clipped, axis=1))
         return self._pyramids[gamma]
+
+    def page(self, gamma: float) -> Pyramid:
+        """The same for marks on a ground, whose uneven lighting is taken out."""
+        if gamma not in self._pages:
+            pyramid = self.pyramid(gamma)
+            planes = statistics.evenly_lit(pyramid.planes(0), statistics.ground(pyramid.sample)[1])
+            self._pages[gamma] = Pyramid(planes, np.min(self.clipped, axis=1))
+        return self._pages[gamma]
 
     def spectrum(self, gamma: float, level: int = 0) -> Spectrum:
         if (gamma, level) not in self._spectra:

@@ -20,32 +20,45 @@ class Picture:
     ) -> None:
         inside = in_planes(borders.inside(image))
         self.image, self.out, self.only_holes = image[inside], out[inside], only_holes
-        self.overlaid = _overlaid(self.image, request.kernel)
-        if self.overlaid.any():
-            self.out[:, self.overlaid] = np.nan  # For a moment, which spares a copy.
+        overlaid = _overlaid(self.image, request.kernel)
+        self.overlaid = _Packed(overlaid)
+        if overlaid.any():
+            np.copyto(self.out, np.nan, where=overlaid)  # For a moment, which spares a copy.
             self._measure(self.out, request)
-            self.out[:, self.overlaid] = self.image[:, self.overlaid]
+            np.copyto(self.out, self.image, where=overlaid)
         else:
             self._measure(self.image, request)
 
     def _measure(self, image: np.ndarray, request: Request) -> None:
         values = Range.of(image)
-        self.model, self.clipped = Calibration(image, request), statistics.clipped(image)
+        self.model, clipped = Calibration(image, request), statistics.clipped(image)
+        self.clipped = _Packed(clipped)
         self.least = 0.0 if values.low >= 0 else -np.inf
-        self.most = values.high if self.clipped.any() else np.inf
+        self.most = values.high if clipped.any() else np.inf
 
     def read(self, region: Region) -> tuple[np.ndarray, np.ndarray]:
         """The planes, and where they are clipped."""
-        where = in_planes(region)
-        planes = self.model.units.to_unit(self.image[where])
+        planes = self.model.units.to_unit(self.image[in_planes(region)])
         np.copyto(planes, np.nan, where=self.overlaid[region])
-        return planes, self.clipped[where]
+        return planes, self.clipped[region]
 
     def write(self, region: Region, sharp: np.ndarray) -> None:
         where = in_planes(region)
         values = self.model.units.from_unit(sharp).clip(self.least, self.most)
         changed = np.isnan(self.image[where]) | ~(self.overlaid[region] | self.only_holes)
         np.copyto(self.out[where], values, where=changed)
+
+
+class _Packed:
+    """A mask of one bit a pixel, which leaves memory for more tiles."""
+
+    def __init__(self, mask: np.ndarray) -> None:
+        self.bits, self.width = np.packbits(mask, axis=-1), mask.shape[-1]
+
+    def __getitem__(self, region: Region) -> np.ndarray:
+        rows, columns = region
+        mask = np.unpackbits(self.bits[..., rows, :], axis=-1, count=self.width)
+        return mask[..., columns].astype(bool)
 
 
 def _overlaid(image: np.ndarray, kernel: np.ndarray) -> np.ndarray:

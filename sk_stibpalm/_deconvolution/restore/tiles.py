@@ -14,16 +14,18 @@ from ..latent.request import Request, Runner
 from .layers import Layer, layers
 from .picture import Picture
 
-# A tile's side is about this, unless its margins would then cost more than it does.
-_TILE, _MARGINS_A_SIDE = 448, 3
+# The side of a tile of one plane is at most about this. It is less if that would leave under so
+# many tiles to share out, unless its margins would then cost more than it does.
+_TILE, _ENOUGH, _MARGINS_A_SIDE, _LEAST_SIDE = 480, 16, 3, 256
 _LEEWAY = 1.2  # It may be so many times longer, if that suits the FFT.
 # Beyond this length of blur a tile takes so long that only the main thread may have it: no other
 # hears Ctrl-C.
 _LONG = 200
-_BYTES_A_VALUE = 72  # Of a canvas that is being solved: 18 arrays in single precision.
-# However many threads there are, the tiles in hand take at most so many bytes for each value of
-# the picture, or of one of 12 megapixels in colour if it is smaller.
-_BYTES_IN_HAND, _LEAST_VALUES = 3.2, 36e6
+_BYTES_A_VALUE = 80  # Of a canvas that is being solved: 20 arrays in single precision.
+# However many threads there are, a restoration holds at most so many bytes for each value of the
+# picture, or of one of 12 megapixels in colour if it is smaller. The result and the colour at half
+# size take the second number, and the tiles in hand the rest.
+_BYTES_IN_ALL, _BYTES_KEPT, _LEAST_VALUES = 9.6, 5.2, 36e6
 
 
 def restore(image: np.ndarray, out: np.ndarray, request: Request) -> set[Status]:
@@ -37,7 +39,7 @@ def restore(image: np.ndarray, out: np.ndarray, request: Request) -> set[Status]
     if idle and not np.isnan(image).any():
         return set()
     picture = Picture(image, out, request, only_holes=idle)
-    memory = _BYTES_IN_HAND * max(image.size, _LEAST_VALUES)
+    memory = _BYTES_IN_ALL * max(image.size, _LEAST_VALUES) - _BYTES_KEPT * image.size
     return {end for layer in layers(picture) for end in _solve(layer, request.runner, memory)}
 
 
@@ -55,17 +57,19 @@ def _solve(layer: Layer, runner: Runner, memory: float) -> list[Status]:
     extras = [
         m + 2 * margin for m, margin in zip(layer.model.kernel.shape, layer.margins, strict=True)
     ]
-    tiles = list(product(*map(_pieces, size, extras)))
+    side = min(_TILE / planes**0.25, max(math.sqrt(math.prod(size) / _ENOUGH), _LEAST_SIDE))
+    tiles = list(product(*(_pieces(n, side, extra) for n, extra in zip(size, extras, strict=True))))
     canvas = math.prod(s.stop - s.start + n for s, n in zip(tiles[-1], extras, strict=True))
     at_once = max(2, int(memory / (_BYTES_A_VALUE * planes * canvas)))
     with lent(1 if max(layer.model.kernel.shape) > _LONG else min(pool_size(), at_once)):
         return parallel_map(solve_tile, list(zip(tiles, runner.seeds(len(tiles)), strict=True)))
 
 
-def _pieces(length: int, extra: int) -> list[slice]:
+def _pieces(length: int, side: float, extra: int) -> list[slice]:
     """Equal pieces of an axis, of which each is solved with so many `extra` pixels."""
-    side = max(_TILE, _MARGINS_A_SIDE * extra)
-    counts = range(max(1, round(length / side / _LEEWAY)), max(1, round(length / side)) + 1)
+    side = max(side, _MARGINS_A_SIDE * extra)
+    usual = max(1, round(length / side))
+    counts = range(min(math.ceil(length / side / _LEEWAY), usual), usual + 1)
     count = min(counts, key=lambda n: n * fft.next_fast_len(-(-length // n) + extra, real=True))
     return [
         slice(*ends) for ends in pairwise(np.linspace(0, length, count + 1).astype(int).tolist())

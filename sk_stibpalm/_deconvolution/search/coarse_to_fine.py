@@ -50,7 +50,8 @@ class Search:
 
     def __init__(self, attempt: Attempt, window: Shape) -> None:
         self.attempt, self.window = attempt, window
-        self.pyramid = attempt.judge.pyramid(attempt.gamma)
+        judge = attempt.judge
+        self.pyramid = (judge.page if attempt.strategy.ink else judge.pyramid)(attempt.gamma)
         self.noise = statistics.noise(self.pyramid.sample)
         self.depth = max(1, math.ceil(math.log(max(window) / _SMALLEST, ZOOM)))
         self.judging_level = max(0, self.depth - _UNJUDGED)
@@ -91,12 +92,11 @@ class Search:
     def _refine(self, kernel: np.ndarray) -> None:
         pyramid, strategy = self.pyramid, self.attempt.strategy
         contrast = np.float32(statistics.contrast(pyramid.planes(self.depth), _SMALLEST))
-        planes = pyramid.planes(self.level) / contrast
         prior: Callable[[float, float], Prior] = Edges
         if strategy.ink:
-            sign = statistics.sign_of_marks(pyramid.sample)
-            planes = statistics.evenly_lit(planes, sign)
-            prior = partial(Ink, ground=statistics.ground(planes, sign), side=sign)
+            ground, sign = statistics.ground(pyramid.sample / contrast)
+            prior = partial(Ink, ground=ground, side=sign)
+        planes = pyramid.planes(self.level) / contrast
         canvases = _canvases(planes, pyramid.clipped(self.level), kernel.shape)
         noise = float(self.noise / contrast * ZOOM ** (-2 * self.level)) ** 2
         fineness, spread = 1 - self.level / self.depth, strategy.spread if self.level else (1, 1)
