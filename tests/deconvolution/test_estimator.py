@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from skimage import data
 from skimage.metrics import peak_signal_noise_ratio
 from sklearn import config_context
 from sklearn.model_selection import GridSearchCV
@@ -15,6 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from sk_stibpalm import BlindDeconvolution
 from sk_stibpalm._deconvolution.restore import tiles
+from sk_stibpalm._deconvolution.search import coarse_to_fine
 
 # Without image_shape, a matrix is one picture: its rows are no samples, its columns no features.
 IMAGE_FORM_FAILURES = {
@@ -146,6 +148,16 @@ def test_full_gradients_leave_the_global_generator_alone(pair):
     before = pickle.dumps(np.random.get_state())
     BlindDeconvolution(11).fit_transform(pair[0])
     assert pickle.dumps(np.random.get_state()) == before
+
+
+def test_threads_do_not_change_the_search(hook, expose, monkeypatch):
+    monkeypatch.setattr(coarse_to_fine, "_TASK", 1)
+    stack = np.array([expose(data.camera()[90:170, j : j + 90] / 255, hook)[0] for j in (170, 240)])
+    with threadpool_limits(1):
+        serial = BlindDeconvolution(11).fit(stack)
+    shared = BlindDeconvolution(11).fit(stack)
+    assert np.array_equal(shared.kernel_, serial.kernel_)
+    assert np.array_equal(shared.history_["objective"], serial.history_["objective"])
 
 
 def test_threads_do_not_change_the_result(pair, hook, monkeypatch):

@@ -7,12 +7,12 @@ from ..images.planes import widened
 from .convolution import Canvas, filtered, laplacian, transfer
 
 _FLOOR = 0.2  # Bounds the inverse filter, as a share of the power that fine detail keeps.
-_SCATTERED = 0.67  # The share of its kurtosis under which detail has been scattered.
+_SCATTERED = 0.8  # The share of its kurtosis under which detail has been scattered.
 
 
 def explains(kernel: np.ndarray, plane: np.ndarray, suspect: Overlay) -> bool:
     """Undoing a blur gathers what went through it, and scatters all else into echoes."""
-    around = plane[widened(suspect.region, [m // 2 for m in kernel.shape])]
+    around = plane[widened(suspect.region, kernel.shape)]
     canvas = Canvas(around[None], np.zeros((), bool), kernel.shape)
     fine, gain = laplacian(canvas.shape), transfer(kernel, canvas.shape)
     passed = np.abs(gain) ** 2

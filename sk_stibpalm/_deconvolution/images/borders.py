@@ -51,7 +51,8 @@ def _depth(image: np.ndarray) -> int:
     if spoilt[: end - slack].any() and not drawn:
         return 0
     partial = typical[end] < _ABRUPT * typical[end + 1]
-    end += max(int(partial), np.count_nonzero(spoilt[end - slack :]))
+    end += max(int(partial), int(np.count_nonzero(spoilt[end - slack :])))
+    end = min(end, int(_DEEPEST * height))
     return 0 if np.isnan(image[:, :end]).any() else end  # Holes are to be filled.
 
 

@@ -1,6 +1,6 @@
 """Captions, logos and hot pixels: whatever is far crisper than the picture that it lies on."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from ..._compile import compiled
 from ..._threads import split_range
-from .planes import Region, dilated
+from .planes import Range, Region, dilated, grey
 
 _CELL = 8  # The picture is surveyed in squares of this side.
 _LEAST_CELLS = 8  # Along each axis. Fewer do not show what is usual.
@@ -47,10 +47,16 @@ def suspects(plane: np.ndarray) -> Iterator[Overlay]:
             yield Overlay(region, covered)
 
 
-def mask(shape: tuple[int, ...], overlays: Iterator[Overlay]) -> np.ndarray:
-    covered = np.zeros(shape, bool)
-    for overlay in overlays:
-        covered[overlay.region] |= overlay.covered
+def mask(
+    image: np.ndarray, cleared: Callable[[np.ndarray, Overlay], bool] | None = None
+) -> np.ndarray:
+    """The pixels of (channels, height, width) under a suspect in any colour, unless `cleared`."""
+    covered, values = np.zeros(image.shape[1:], bool), Range.of(image)
+    for channel in image:
+        plane = grey(channel[None, None], values.to_unit)[0]
+        for suspect in suspects(plane):
+            if cleared is None or not cleared(plane, suspect):
+                covered[suspect.region] |= suspect.covered
     return covered
 
 

@@ -180,9 +180,8 @@ def _sample(stack: np.ndarray) -> np.ndarray:
 
 
 def _without_overlays(stack: np.ndarray) -> np.ndarray:
-    planes = grey(stack, Range.of(stack).to_unit)
-    masks = np.array([overlays.mask(plane.shape, overlays.suspects(plane)) for plane in planes])
-    return np.where(masks[:, None], np.nan, stack) if masks.any() else stack
+    masks = np.array([overlays.mask(image) for image in stack])
+    return np.where(masks[:, None], np.float32(np.nan), stack) if masks.any() else stack
 
 
 def _light(stack: np.ndarray, gamma: float) -> np.ndarray:

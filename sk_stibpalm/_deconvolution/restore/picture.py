@@ -1,10 +1,13 @@
 """One image as its restoration sees it, piece by piece, and without what was never blurred."""
 
+from functools import partial
+
 import numpy as np
 
+from ..blur import kernels
 from ..blur.explaining import explains
 from ..images import borders, overlays, statistics
-from ..images.planes import Range, Region, grey, in_planes
+from ..images.planes import Range, Region, in_planes
 from ..latent.request import Request
 from .calibration import Calibration
 
@@ -20,7 +23,7 @@ class Picture:
     ) -> None:
         inside = in_planes(borders.inside(image))
         self.image, self.out, self.only_holes = image[inside], out[inside], only_holes
-        overlaid = _overlaid(self.image, request.kernel)
+        overlaid = overlays.mask(self.image, partial(explains, kernels.trimmed(request.kernel)))
         self.overlaid = _Packed(overlaid)
         if overlaid.any():
             np.copyto(self.out, np.nan, where=overlaid)  # For a moment, which spares a copy.
@@ -59,9 +62,3 @@ class _Packed:
         rows, columns = region
         mask = np.unpackbits(self.bits[..., rows, :], axis=-1, count=self.width)
         return mask[..., columns].astype(bool)
-
-
-def _overlaid(image: np.ndarray, kernel: np.ndarray) -> np.ndarray:
-    plane = grey(image[None], Range.of(image).to_unit)[0]
-    found = (s for s in overlays.suspects(plane) if not explains(kernel, plane, s))
-    return overlays.mask(plane.shape, found)

@@ -1,7 +1,7 @@
 """The final image, in overlapping tiles that bound the memory."""
 
 import math
-from itertools import pairwise, product
+from itertools import product
 
 import numpy as np
 from scipy import fft
@@ -53,16 +53,20 @@ def _solve(layer: Layer, runner: Runner, memory: float) -> list[Status]:
         layer.write(kept, sharp[in_planes(within(kept, region))])
         return result.status
 
-    planes, *size = layer.shape
-    extras = [
-        m + 2 * margin for m, margin in zip(layer.model.kernel.shape, layer.margins, strict=True)
-    ]
-    side = min(_TILE / planes**0.25, max(math.sqrt(math.prod(size) / _ENOUGH), _LEAST_SIDE))
-    tiles = list(product(*(_pieces(n, side, extra) for n, extra in zip(size, extras, strict=True))))
-    canvas = math.prod(s.stop - s.start + n for s, n in zip(tiles[-1], extras, strict=True))
-    at_once = max(2, int(memory / (_BYTES_A_VALUE * planes * canvas)))
+    tiles, values = _tiles(layer)
+    at_once = max(2, int(memory / (_BYTES_A_VALUE * values)))
     with lent(1 if max(layer.model.kernel.shape) > _LONG else min(pool_size(), at_once)):
         return parallel_map(solve_tile, list(zip(tiles, runner.seeds(len(tiles)), strict=True)))
+
+
+def _tiles(layer: Layer) -> tuple[list[Region], int]:
+    """The regions that are written, and about how many values are solved for in each."""
+    planes, *size = layer.shape
+    extras = np.add(layer.model.kernel.shape, np.multiply(2, layer.margins)).tolist()
+    side = min(_TILE / planes**0.25, max(math.sqrt(math.prod(size) / _ENOUGH), _LEAST_SIDE))
+    tiles = list(product(*(_pieces(n, side, extra) for n, extra in zip(size, extras, strict=True))))
+    canvas = (s.stop - s.start + n for s, n in zip(tiles[-1], extras, strict=True))
+    return tiles, planes * math.prod(canvas)
 
 
 def _pieces(length: int, side: float, extra: int) -> list[slice]:
@@ -71,6 +75,4 @@ def _pieces(length: int, side: float, extra: int) -> list[slice]:
     usual = max(1, round(length / side))
     counts = range(min(math.ceil(length / side / _LEEWAY), usual), usual + 1)
     count = min(counts, key=lambda n: n * fft.next_fast_len(-(-length // n) + extra, real=True))
-    return [
-        slice(*ends) for ends in pairwise(np.linspace(0, length, count + 1).astype(int).tolist())
-    ]
+    return [slice(length * i // count, length * (i + 1) // count) for i in range(count)]

@@ -11,13 +11,16 @@ from sk_stibpalm._deconvolution.latent.problem import CompletedImageProblem, Ima
 
 
 def test_patch_prior_sums_the_cosines_of_every_patch():
-    x = np.random.default_rng(0).random((3, 8, 9), np.float32)
+    x = np.random.default_rng(0).random((3, 8, 260), np.float32)
     wrapped = np.pad(x, [(0, 0), (1, 1), (0, 0)], "wrap")
     patches = np.lib.stride_tricks.sliding_window_view(wrapped, (3, 3), axis=(1, 2))
     squares = fft.dctn(patches, axes=(3, 4), norm="ortho").reshape(3, -1, 9)[..., 1:] ** 2
     assert Patches(2, 30, False).value(x) == pytest.approx(2 * np.log1p(30 * squares).sum(), 1e-5)
     joint = 2 * 3 * np.log1p(30 * squares.mean(axis=0)).sum()
     assert Patches(2, 30).value(x) == pytest.approx(joint, 1e-5)
+    squares[..., [0, 2]] = squares[..., [0, 2]].mean(axis=-1, keepdims=True)  # The two slopes.
+    isotropic = 2 * np.log1p(30 * squares).sum()
+    assert Patches(2, 30, False, True).value(x) == pytest.approx(isotropic, 1e-5)
 
 
 @pytest.mark.parametrize("completed", [False, True])
@@ -29,11 +32,12 @@ def test_patch_prior_sums_the_cosines_of_every_patch():
         Ink(0.2, 5, 0.3, 1),
         Patches(0.02, 5),
         Patches(0.02, 5, False),
+        Patches(0.02, 5, isotropic=True),
     ],
 )
 def test_image_gradient_matches_finite_differences(slope, prior, completed):
     rng = np.random.RandomState(0)
-    planes = rng.rand(2, 20, 37).astype(np.float32)
+    planes = rng.rand(2, 20, 137).astype(np.float32)
     planes[0, 3:6, 4] = np.nan
     canvas = Canvas(planes, planes > 0.9, (3, 5))
     gain = transfer(rng.dirichlet(np.ones(15)).reshape(3, 5), canvas.shape)

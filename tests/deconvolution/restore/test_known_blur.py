@@ -69,3 +69,9 @@ def test_a_sound_kernel_gets_no_warning(scene, expose, kernel):
 def test_a_kernel_that_is_turned_gets_its_cure(pair, hook):
     with pytest.warns(UserWarning, match="half turn"):
         assert known(hook[::-1, ::-1]).fit(pair[0]).confidence_ < 0.5
+
+
+def test_round_off_in_a_kernel_is_taken_for_zero(pair, hook):
+    kernel = known(np.where(hook > 0, hook, -1e-17)).fit(pair[0]).kernel_
+    assert kernel.min() == 0
+    assert_allclose(kernel, hook)

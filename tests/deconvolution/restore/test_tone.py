@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 
 from sk_stibpalm import BlindDeconvolution
+from sk_stibpalm._deconvolution.images.tone import Curve
 from sk_stibpalm._deconvolution.restore import tone_curve
 
 
@@ -68,3 +69,13 @@ def test_a_model_from_before_gamma_is_linear():
     stored = Path(__file__).parents[2] / "stored/format_1/deconvolution.pickle"
     model = pickle.loads(stored.read_bytes())
     assert model.gamma == model.gamma_ == 1
+
+
+@pytest.mark.parametrize("gamma", [0.5, 1.8, 2.2, 4.0])
+def test_the_compiled_curve_is_the_power_law(gamma):
+    curve, heights = Curve(gamma, -0.25, 0.1), np.r_[-1, 0, np.geomspace(1e-2, 1e3, 500)]
+    ratio = np.maximum(heights, 0.1) ** (gamma - 1)
+    light, slope = curve.light((heights - 0.25).astype(np.float32))
+    assert_allclose(light, ratio * heights, rtol=2e-5)
+    assert_allclose(slope, ratio * np.where(heights > 0.1, gamma, 1), rtol=2e-5)
+    assert_allclose(curve.values(light) + 0.25, heights, rtol=4e-5)

@@ -1,0 +1,55 @@
+"""Blurs that the free search alone would miss."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+from skimage import data, morphology
+
+from sk_stibpalm._deconvolution.images import statistics
+from sk_stibpalm._deconvolution.judge.confidence import SURE, Candidate, Judge
+from sk_stibpalm._deconvolution.search.attempts import _Contest
+from sk_stibpalm._deconvolution.search.defocus import disc_if_better
+from sk_stibpalm._threads import cores
+
+
+def disc_of(image):
+    with cores():
+        judge = Judge(image[None, None], 1.0)
+        return disc_if_better(judge.no_blur(), judge, (41, 41))
+
+
+@pytest.mark.parametrize("radius", [4, 7])
+def test_the_radius_of_a_defocus_is_measured(expose, radius):
+    disc = morphology.disk(radius)
+    found = disc_of(expose(data.coins() / 255, disc / disc.sum(), noise=0.005)[0])
+    assert found.credible and 1 / found.kernel.max() == pytest.approx(disc.sum(), rel=0.15)
+
+
+def test_neither_a_shake_nor_bricks_pass_for_a_disc(pair):
+    assert not disc_of(pair[0]).blurs and not disc_of(data.brick()[:256, :256] / 255).blurs
+
+
+def test_photon_noise_does_not_pass_for_sharpness():
+    rng = np.random.default_rng(0)
+    cells = ndimage.gaussian_filter(1.0 * (rng.random((300, 300)) < 2e-4), 12)
+    assert not Judge(rng.poisson(2 + 400 * cells / cells.max())[None, None], 1.0).no_blur().credible
+
+
+def test_uneven_lighting_is_taken_out_of_a_page():
+    page = data.page()[None] / np.float32(255)
+
+    def unevenness(planes):
+        return np.ptp([np.percentile(part, 80) for part in np.array_split(planes, 6, axis=2)])
+
+    assert unevenness(statistics.evenly_lit(page, -1)) < unevenness(page) / 8
+
+
+@pytest.mark.parametrize("again", [True, False])
+def test_crisp_edges_yield_only_to_a_kernel_that_is_found_again(hook, again):
+    contest = _Contest(Candidate(np.ones((1, 1)), 1.0, SURE))
+    others = (
+        [hook] * 3 if again else [np.eye(11) / 11, np.eye(11)[::-1] / 11, np.ones((1, 11)) / 11]
+    )
+    for step, kernel in enumerate([hook, *others]):
+        contest.enter(Candidate(kernel, 1.0, 0.07 + step / 1000), ink=False)
+    assert contest.best.blurs == again
