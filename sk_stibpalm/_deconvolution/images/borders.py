@@ -40,28 +40,34 @@ def _depth(image: np.ndarray) -> int:
     level = np.median(lines[:, :1], axis=2, keepdims=True)
     strays = np.nan_to_num(np.abs(lines - level).max(axis=0))
     typical = np.median(strays, axis=1)
-    end = _first_step(typical, _LEAST_STEP * span)
-    if not 0 < end <= _DEEPEST * height:
-        return 0
-    # Compression rings beside the step, and a print lies askew, as far on one side as on the other.
-    spoilt = np.percentile(strays[:end], 99, axis=1) > _PLAIN * typical[end + 1]
-    slack = min(end // 2, _AHEAD + int(_ASKEW * width))
-    # Only a bar that was drawn, and so has no noise, can hold subtitles. A sky can hold birds.
-    drawn = not typical[: end - slack].any() and not spoilt[0]
-    if spoilt[: end - slack].any() and not drawn:
-        return 0
-    partial = typical[end] < _ABRUPT * typical[end + 1]
-    end += max(int(partial), int(np.count_nonzero(spoilt[end - slack :])))
-    end = min(end, int(_DEEPEST * height))
-    return 0 if np.isnan(image[:, :end]).any() else end  # Holes are to be filled.
-
-
-def _first_step(profile: np.ndarray, least: float) -> int:
-    """The index at which the profile first rises by over `least`, or 0 if that is not abrupt."""
-    risen = np.flatnonzero(profile[:-_AHEAD] > 3 * profile[0] + least)
+    risen = np.flatnonzero(typical[: int(_DEEPEST * height)] > 3 * typical[0] + _LEAST_STEP * span)
     if not len(risen):
         return 0
-    near = profile[risen[0] - 1 : risen[0] + _AHEAD]
-    at = int(np.argmax(np.diff(near[:-1])))
-    abrupt = near[at + 2] - near[max(at - 1, 0)] >= _ABRUPT * near.max()
-    return int(risen[0]) + at if abrupt else 0
+    # Compression rings beside the step, and a print may lie askew.
+    slack = _AHEAD + int(_ASKEW * width)
+    ends, step = _abrupt_ends(strays[: risen[0] + slack + _AHEAD], max(risen[0] - slack, 1))
+    if not len(ends):
+        return 0
+    first, last = np.percentile(ends, [5, 95], method="nearest").tolist()
+    clear = max(first - slack, (first + 1) // 2)
+    spoilt = np.percentile(strays[:clear], 99, axis=1) > _PLAIN * step
+    # Only a bar that was drawn, and so has no noise, can hold subtitles. A sky can hold birds.
+    drawn = not typical[:clear].any() and not spoilt[0]
+    end = min(last + (last - first) // 2, int(_DEEPEST * height))
+    # Holes are to be filled, even in a band.
+    return 0 if (spoilt.any() and not drawn) or np.isnan(image[:, :end]).any() else end
+
+
+def _abrupt_ends(strays: np.ndarray, first: int) -> tuple[np.ndarray, float]:
+    """The rows at which the columns leave a band, from `first` on, and the height of that step.
+
+    There are none unless the step is abrupt. Only the half of the columns with most contrast count.
+    """
+    rises = np.diff(strays[first - 1 : len(strays) - _AHEAD + 1], axis=0)
+    columns = np.flatnonzero(rises.max(axis=0) >= np.median(rises.max(axis=0)))
+    ends = first + rises[:, columns].argmax(axis=0)
+    before = strays[np.maximum(ends - 2, 0), columns]
+    after = strays[ends + np.arange(_AHEAD)[:, None], columns]
+    abrupt = after[1] - before >= _ABRUPT * after.max(axis=0)
+    ends += after[0] < _ABRUPT * after[1]  # That pixel is partly band.
+    return ends[abrupt & (abrupt.mean() > 0.5)], float(np.median(after[1]))

@@ -27,7 +27,7 @@ def clipped(image: np.ndarray) -> np.ndarray:
     values, mask = Range.of(image), np.zeros(image.shape, bool)
     pieces = strips(image.shape[-2], image.shape[-1])
 
-    def census(depth: float, rows: slice) -> tuple[int, int, int]:
+    def census(depth: float, rows: slice) -> tuple[np.intp, ...]:
         strip = np.ascontiguousarray(image[..., rows, :])
         top = _at_least(strip, values.high - depth)
         runs = np.count_nonzero(top[..., 2:] & top[..., 1:-1] & top[..., :-2])

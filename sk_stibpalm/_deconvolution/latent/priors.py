@@ -170,7 +170,7 @@ def _edge_gradient(x: np.ndarray, sigma: float, weight: float) -> np.ndarray:
 
 
 @inner_loop
-def _cosines(a: float, b: float, c: float) -> tuple[float, float, float]:
+def _cosines(a: np.float32, b: np.float32, c: np.float32) -> tuple[np.float32, ...]:
     """The mean, slope and bend of three values."""
     return (a + b + c) * _MEAN, (c - a) * _SLOPE, (a + c - _TWO * b) * _BEND
 

@@ -14,13 +14,14 @@ from ..images.planes import Region, Shape, doubled, halved, in_planes, widened, 
 from ..images.tone import Curve
 from ..latent.problem import ImageProblem
 from .calibration import Calibration
-from .picture import Picture
+from .picture import Picture, Weight, blended
 from .tone_curve import step_count
 
 _LEAST_PIXELS = 200_000  # Smaller pictures are soon done in any case.
 _LEAST_BLUR = 5  # In pixels. A shorter blur has left fine colour that is worth restoring.
-# The shares of the usual steps that the two layers take.
-_COLOUR_STEPS, _BRIGHTNESS_STEPS = 0.72, 0.42
+# The shares of the usual steps that the two layers take. Colour beside clipped lights settles
+# last, and is given longer where that costs little: the pair is for pictures of so many pixels.
+_COLOUR_STEPS, _PIXELS, _BRIGHTNESS_STEPS = (1.2, 0.72), (1e6, 6e6), 0.42
 
 
 class Layer(Protocol):
@@ -32,7 +33,7 @@ class Layer(Protocol):
 
     def problem(self, region: Region) -> ImageProblem: ...
 
-    def write(self, region: Region, sharp: np.ndarray) -> None: ...
+    def write(self, region: Region, sharp: np.ndarray, weight: Weight) -> None: ...
 
 
 def layers(picture: Picture) -> list[Layer]:
@@ -55,8 +56,8 @@ class Whole:
     def problem(self, region: Region) -> ImageProblem:
         return self.model.problem(*self.picture.read(region))
 
-    def write(self, region: Region, sharp: np.ndarray) -> None:
-        self.picture.write(region, sharp)
+    def write(self, region: Region, sharp: np.ndarray, weight: Weight) -> None:
+        self.picture.write(region, sharp, weight)
 
 
 class Colour:
@@ -66,15 +67,17 @@ class Colour:
         self.picture, self.model = picture, picture.model.halved()
         self.shape: Shape = (3, *((n + 1) // 2 for n in picture.image.shape[1:]))
         self.margins = [m // 3 + 6 for m in self.model.kernel.shape]
-        self.steps = round(_COLOUR_STEPS * step_count(picture.model.kernel))
+        share = float(np.interp(picture.image[0].size, _PIXELS, _COLOUR_STEPS))
+        self.steps = round(share * step_count(picture.model.kernel))
         self.sharp = np.empty(self.shape, np.float32)
 
     def problem(self, region: Region) -> ImageProblem:
         planes, clipped = self.picture.read(tuple(slice(2 * s.start, 2 * s.stop) for s in region))
-        return self.model.problem(halved(planes), halved(clipped.view(np.uint8)) >= 0.5, self.steps)
+        return self.model.problem(halved(planes), halved(clipped.view(np.uint8)) > 0, self.steps)
 
-    def write(self, region: Region, sharp: np.ndarray) -> None:
-        self.sharp[in_planes(region)] = sharp
+    def write(self, region: Region, sharp: np.ndarray, weight: Weight) -> None:
+        target = self.sharp[in_planes(region)]
+        target[:] = blended(sharp, target, weight)
 
 
 class Brightness:
@@ -84,7 +87,7 @@ class Brightness:
         self.picture, self.model, self.curve, self.colour = picture, picture.model, curve, colour
         self.shape: Shape = (1, *picture.image.shape[1:])
         # The start knows what lies beyond a tile, so little of that is needed.
-        self.margins = [m // 8 + 6 for m in self.model.kernel.shape]
+        self.margins = [m // 8 + 9 for m in self.model.kernel.shape]
         self.steps = round(_BRIGHTNESS_STEPS * step_count(self.model.kernel))
 
     def problem(self, region: Region) -> ImageProblem:
@@ -96,9 +99,9 @@ class Brightness:
         problem.initial = self._of(doubled(self.colour, covered))
         return problem
 
-    def write(self, region: Region, sharp: np.ndarray) -> None:
+    def write(self, region: Region, sharp: np.ndarray, weight: Weight) -> None:
         colour = doubled(self.colour, region) + self._fine_colour(region)
-        self.picture.write(region, colour + (sharp - self._of(colour)))
+        self.picture.write(region, colour + (sharp - self._of(colour)), weight)
 
     def _of(self, colours: np.ndarray) -> np.ndarray:
         light = np.einsum("c,cij->ij", LUMA.astype(np.float32), self.curve.light(colours)[0])

@@ -11,6 +11,12 @@ from ..images.planes import Range, Region, in_planes
 from ..latent.request import Request
 from .calibration import Calibration
 
+Weight = float | np.ndarray  # Of new values against those that were written before.
+
+
+def blended(new: np.ndarray, old: np.ndarray, weight: Weight) -> np.ndarray:
+    return new if np.all(weight == 1) else old + weight * (new - old)
+
 
 class Picture:
     """Reads regions of an image in the units of its `model`, and writes them to `out`, a copy.
@@ -45,11 +51,11 @@ class Picture:
         np.copyto(planes, np.nan, where=self.overlaid[region])
         return planes, self.clipped[region]
 
-    def write(self, region: Region, sharp: np.ndarray) -> None:
+    def write(self, region: Region, sharp: np.ndarray, weight: Weight) -> None:
         where = in_planes(region)
         values = self.model.units.from_unit(sharp).clip(self.least, self.most)
         changed = np.isnan(self.image[where]) | ~(self.overlaid[region] | self.only_holes)
-        np.copyto(self.out[where], values, where=changed)
+        np.copyto(self.out[where], blended(values, self.out[where], weight), where=changed)
 
 
 class _Packed:

@@ -1,7 +1,9 @@
 """The final image, in overlapping tiles that bound the memory."""
 
 import math
+from collections.abc import Iterator
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -18,6 +20,7 @@ from .picture import Picture
 # many tiles to share out, unless its margins would then cost more than it does.
 _TILE, _ENOUGH, _MARGINS_A_SIDE, _LEAST_SIDE = 480, 16, 3, 256
 _LEEWAY = 1.2  # It may be so many times longer, if that suits the FFT.
+_LAP = 16  # Neighbours are blended over at most so many pixels.
 # Beyond this length of blur a tile takes so long that only the main thread may have it: no other
 # hears Ctrl-C.
 _LONG = 200
@@ -43,20 +46,42 @@ def restore(image: np.ndarray, out: np.ndarray, request: Request) -> set[Status]
     return {end for layer in layers(picture) for end in _solve(layer, request.runner, memory)}
 
 
+class _Lap(NamedTuple):
+    """A strip of a tile's margin, which fades out over its neighbour and so hides their seam."""
+
+    region: Region
+    sharp: np.ndarray
+    weight: np.ndarray
+
+
 def _solve(layer: Layer, runner: Runner, memory: float) -> list[Status]:
-    def solve_tile(task: tuple[Region, int]) -> Status:
+    def solve_tile(task: tuple[Region, int]) -> tuple[Status, list[_Lap]]:
         kept, seed = task
         region = widened(kept, layer.margins)
         problem = layer.problem(region)
         result = problem.solve(runner._replace(rng=np.random.RandomState(seed)))
         sharp = problem.pixels(result.x)[problem.canvas.window]
-        layer.write(kept, sharp[in_planes(within(kept, region))])
-        return result.status
+        layer.write(kept, sharp[in_planes(within(kept, region))], 1.0)
+        return result.status, list(_laps(sharp, kept, region))
 
     tiles, values = _tiles(layer)
     at_once = max(2, int(memory / (_BYTES_A_VALUE * values)))
     with lent(1 if max(layer.model.kernel.shape) > _LONG else min(pool_size(), at_once)):
-        return parallel_map(solve_tile, list(zip(tiles, runner.seeds(len(tiles)), strict=True)))
+        solved = parallel_map(solve_tile, list(zip(tiles, runner.seeds(len(tiles)), strict=True)))
+    for _, laps in solved:
+        for lap in laps:
+            layer.write(*lap)
+    return [status for status, _ in solved]
+
+
+def _laps(sharp: np.ndarray, kept: Region, region: Region) -> Iterator[_Lap]:
+    """Those below and to the right of what is `kept`, from the solution of a `region`."""
+    for axis, side in enumerate(kept):
+        width = min(_LAP, region[axis].start + sharp.shape[axis + 1] - side.stop)
+        if width > 0:
+            strip = (*kept[:axis], slice(side.stop, side.stop + width), *kept[axis + 1 :])
+            weight = np.linspace(1, 0, width + 2)[1:-1].reshape(-1, *[1] * (1 - axis))
+            yield _Lap(strip, sharp[in_planes(within(strip, region))].copy(), weight)
 
 
 def _tiles(layer: Layer) -> tuple[list[Region], int]:

@@ -26,11 +26,13 @@ _STEPS, _PIXELS_A_STEP = 14, 4
 
 
 def _ramp(step: int) -> float:
-    return min(0.9, (step + 2) / (step + 5))
+    return min(0.9, (step + 1) / (step + 4))
 
 
-# Polyak's heavy ball does not look ahead, and so stays stable under steps of twice the length.
-_INERTIA, _STRIDE = Inertia(alpha1=_ramp), 2.0
+_INERTIA = Inertia(alpha1=_ramp, gamma1=_ramp)
+# Polyak's heavy ball does not look ahead, and so stays stable under steps of twice the length. It
+# gets further in a few steps, but damps the finest detail less in many.
+_HEAVY_BALL, _STRIDE = Inertia(alpha1=lambda step: _ramp(step + 1)), 2.0
 
 
 def step_count(kernel: np.ndarray) -> int:
@@ -40,7 +42,8 @@ def step_count(kernel: np.ndarray) -> int:
 class ToneProblem(ImageProblem):
     """The pseudo-Huber misfit of a blur of light, plus a prior, over pixels that are not negative.
 
-    The variable is the pixels, since the curve would undo a spectrum at once.
+    The variable is the pixels, since the curve would undo a spectrum at once. A number of `steps`
+    asks for a run that is shorter than usual.
     """
 
     steps_factor = 4
@@ -60,12 +63,12 @@ class ToneProblem(ImageProblem):
         weights = np.square(1 / curve.light(canvas.guess)[1]) * np.isfinite(canvas.low)
         curved = filtered(weights, transfer(kernel**2, canvas.shape).conj())
         self.pixel_curvature = curved, np.float32(np.square(kernel).sum())
-        self.steps = steps or step_count(kernel)
+        self.pace = (_HEAVY_BALL, steps, _STRIDE) if steps else (_INERTIA, step_count(kernel), 1.0)
 
     def solve(self, runner: Runner) -> Result:
         """A fixed number of steps. The guard costs half as much again, so it only sees reruns."""
         before = self.objective(self.initial, None)
-        result = self.run(runner, _INERTIA, self.steps, _STRIDE)
+        result = self.run(runner, *self.pace)
         if result.objective < before:
             return result._replace(status=Status.CONVERGED)
         return self.run(runner, _INERTIA)

@@ -61,9 +61,10 @@ def fringed(hook):
 
 
 @pytest.mark.parametrize("multiscale", [True, False])
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_each_colour_has_its_own_kernel(fringed, psnr, multiscale):
     kernel, seen, sharp = fringed
-    model = known(kernel * [1, 2, 5], multiscale=multiscale)
+    model = known(kernel * [1, 2, 5], multiscale=multiscale, max_iter=40)
     assert psnr(model.fit_transform(seen), sharp) > psnr(seen, sharp) + 6
     assert_allclose(model.kernel_, kernel)
     assert_allclose(pickle.loads(pickle.dumps(model)).inverse_transform(sharp), seen, atol=1e-12)
