@@ -17,6 +17,9 @@ from ..judge.confidence import CHANCE, SURE, Candidate, Judge
 
 _LEAST_RADIUS = 1.6  # In pixels of a level. A smaller disc has no zeros that the judge sees.
 _PITCH = 1.12  # From one radius to the next. The evidence's peak is about twice as wide.
+# The best of many radii and scales needs more than a credible score, which a soft background
+# behind a sharp subject can give it.
+_CONVINCING = SURE / 2
 _ROUND = 0.8  # The likeness to a disc from which a kernel may be one.
 
 
@@ -33,7 +36,9 @@ def disc_if_better(best: Candidate, judge: Judge, limit: Shape) -> Candidate:
     if found.score < (best.score if best.blurs and best.credible else 0) - 2 * CHANCE:
         return best
     found = found._replace(score=max(found.score, evidence))
-    return found if found.credible and (best.blurs or found.score > best.score) else best
+    return (
+        found if found.score >= _CONVINCING and (best.blurs or found.score > best.score) else best
+    )
 
 
 def _is_round(kernel: np.ndarray) -> bool:
