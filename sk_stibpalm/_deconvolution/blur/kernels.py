@@ -24,6 +24,13 @@ def dot(shape: Shape) -> np.ndarray:
     return kernel / kernel.sum()
 
 
+def disc(radius: float) -> np.ndarray:
+    """The blur of a lens out of focus. Pixels on its rim count by the part that is inside."""
+    half = int(radius + 0.5)
+    kernel = np.clip(radius + 0.5 - np.hypot(*(np.indices((2 * half + 1,) * 2) - half)), 0, 1)
+    return kernel / kernel.sum()
+
+
 def uniform(shape: Shape) -> np.ndarray:
     return np.full(shape, 1 / np.prod(shape))
 
@@ -86,6 +93,14 @@ def enlarged(kernel: np.ndarray, shape: Shape, zoom: float) -> np.ndarray:
     return finer / finer.sum() if finer.any() else identity(shape)
 
 
+def halved(kernel: np.ndarray) -> np.ndarray:
+    """The same blur between `planes.halved` images. Each entry is shared by its distance."""
+    kernel = odd(kernel)
+    kernel = np.pad(kernel, [(m // 2 % 2,) * 2 for m in kernel.shape])
+    tent = np.outer([0.5, 1, 0.5], [0.5, 1, 0.5])
+    return ndimage.convolve(kernel, tent, mode="constant")[::2, ::2]
+
+
 def isolation(kernel: np.ndarray) -> np.ndarray:
     """For each entry: 1 where its surroundings are empty, and near 0 where they are typical."""
     near = np.abs(ndimage.uniform_filter(kernel, 3, mode="constant"))
@@ -95,6 +110,20 @@ def isolation(kernel: np.ndarray) -> np.ndarray:
 def entries(kernel: np.ndarray) -> float:
     """The number of entries that hold the mass: the exponential of its entropy."""
     return float(np.exp(special.entr(kernel / kernel.sum()).sum()))
+
+
+def spread(kernel: np.ndarray) -> float:
+    """The root mean square distance of the mass from its centre."""
+    offsets = np.indices(kernel.shape) - np.reshape(ndimage.center_of_mass(kernel), (2, 1, 1))
+    return float(np.sqrt(np.average(np.square(offsets).sum(axis=0), weights=kernel)))
+
+
+def thinness(kernel: np.ndarray) -> float:
+    """The energy of its slopes over its own: 4 for a dot, about 1 for a trail, less for a disc."""
+    padded = np.pad(kernel, 1)
+    return float(
+        sum(np.square(np.diff(padded, axis=a)).sum() for a in (0, 1)) / np.vdot(kernel, kernel)
+    )
 
 
 def haze(kernel: np.ndarray) -> float:

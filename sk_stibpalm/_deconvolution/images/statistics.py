@@ -1,16 +1,21 @@
 """What blurred planes show without a kernel: clipping, contrast, noise, JPEG, sky and print."""
 
+import math
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
 
-from .planes import Range, filled, shrink, slopes
+from ..._threads import parallel_map
+from .planes import Range, dilated, filled, shrink, slopes, strips
 
 # Puts the contrast of a well-exposed photograph near its range from black to white.
 _CONTRAST = 8.0
 _WHITE, _NEARLY_WHITE = 0.003, 0.04  # Distances from the top, as shares of the range.
 _SKEWNESS = (-0.15, 2.5)  # The range of the skewness of the detail in most photographs.
+_LIGHTING = 8  # Lighting hardly changes within this part of a page.
+_UNEVEN = 0.3  # Under this share of the range, the density of print may pass for lighting.
 _BLOCK, _BLOCKY = 8, 1.4  # The side of JPEG's blocks, and the ratio at which they stand out.
 
 
@@ -19,15 +24,34 @@ def clipped(image: np.ndarray) -> np.ndarray:
 
     Noise and compression leave some a little lower, so their near equals beside them count too.
     """
-    values = Range.of(image)
-    for depth in (_WHITE * values.span, 0.0):
-        top = image >= values.high - depth
-        under = np.count_nonzero(image >= values.high - 2 * depth) - np.count_nonzero(top)
+    values, mask = Range.of(image), np.zeros(image.shape, bool)
+    pieces = strips(image.shape[-2], image.shape[-1])
+
+    def census(depth: float, rows: slice) -> tuple[np.intp, ...]:
+        strip = np.ascontiguousarray(image[..., rows, :])
+        top = _at_least(strip, values.high - depth)
         runs = np.count_nonzero(top[..., 2:] & top[..., 1:-1] & top[..., :-2])
-        if runs >= 8 and np.count_nonzero(top) > under:
-            near = ndimage.maximum_filter(top, (*[1] * (top.ndim - 2), _BLOCK + 1, _BLOCK + 1))
-            return near & (image >= values.high - _NEARLY_WHITE * values.span)
-    return np.zeros_like(top)
+        wider = _at_least(strip, values.high - 2 * depth)
+        return runs, np.count_nonzero(top), np.count_nonzero(wider)
+
+    def mark(depth: float, rows: slice) -> None:
+        first = max(rows.start - _BLOCK // 2, 0)
+        strip = np.ascontiguousarray(image[..., first : rows.stop + _BLOCK // 2, :])
+        near = dilated(_at_least(strip, values.high - depth), _BLOCK // 2)
+        near &= _at_least(strip, values.high - _NEARLY_WHITE * values.span)
+        mask[..., rows, :] = near[..., rows.start - first : rows.stop - first, :]
+
+    for depth in (_WHITE * values.span, 0.0):
+        runs, top, wider = np.sum(parallel_map(partial(census, depth), pieces), axis=0)
+        if runs >= 8 and top > wider - top:
+            parallel_map(partial(mark, depth), pieces)
+            break
+    return mask
+
+
+def _at_least(array: np.ndarray, level: float) -> np.ndarray:
+    """Integers are compared as they are, which is several times faster."""
+    return array >= (math.ceil(level) if array.dtype.kind in "iu" else level)
 
 
 def contrast(planes: np.ndarray, blur: float = 31) -> float:
@@ -117,6 +141,15 @@ def ground(planes: np.ndarray) -> tuple[float, int]:
     # Marks are the rarer side of the detail, however unevenly the page is lit.
     side = 1 if np.mean(_detail(planes) ** 3) > 0 else -1
     return float(np.nanpercentile(planes, 1 if side > 0 else 99)), side
+
+
+def evenly_lit(planes: np.ndarray, side: int) -> np.ndarray:
+    """Marks of this sign on a level ground. Lighting is too smooth for a blur to change it."""
+    size = (1, *[max(planes.shape[1:]) // _LIGHTING | 1] * 2)
+    marks = side * filled(planes)
+    lighting = ndimage.grey_opening(ndimage.uniform_filter(marks, (1, 3, 3)), size)
+    lighting = ndimage.uniform_filter(lighting, size)
+    return planes - side * lighting if np.ptp(lighting) > _UNEVEN * np.ptp(marks) else planes
 
 
 def has_marks(planes: np.ndarray) -> bool:

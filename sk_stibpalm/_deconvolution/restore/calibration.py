@@ -4,6 +4,7 @@ The constants serve one principle: the prior is as strong as the data are wrong.
 blocks and the kernel's own error add up to one level, in units of the contrast, which it follows.
 """
 
+import copy
 import math
 
 import numpy as np
@@ -24,6 +25,10 @@ from .tone_curve import ToneProblem
 _MODEL_ERROR = 0.003
 # The prior that suits noise of 1% of the contrast.
 _ALPHA, _SIGMA = 7e-6, 1.5e3
+# It holds back the noise that the kernel lets into the finest detail. A kernel under this
+# `kernels.thinness`, as a disc is and few shakes are, lets in little: the prior falls to as little
+# as this share. It then shapes the edges alone, and so must not favour the axes.
+_THIN, _LEAST_REACH = 0.35, 0.25
 _CONFIDENCE, _STRUCTURE_WEIGHT = (0.5, 0.8), (2.0, 1.0)
 _BLOCKS = 1.5  # The error of JPEG lies where the picture does, so it does more harm than noise.
 # Least squares has to be held back from all but the wildest errors. The robust misfit under a tone
@@ -36,7 +41,7 @@ class Calibration:
 
     def __init__(self, image: np.ndarray, request: Request) -> None:
         values, self.kernel = Range.of(image), kernels.trimmed(request.kernel)
-        planes = grey(image[None], values)
+        planes = grey(image[None], values.to_unit)
         self.units = Range(values.low, values.low + statistics.contrast(planes) * values.span)
         _, rows, columns = best_tiles(planes, 256, 420_000)
         sample = self.units.to_unit(image[:, rows, columns])
@@ -49,14 +54,23 @@ class Calibration:
         error = max(error, _BLOCKS * statistics.blockiness(sample))
         self.prior = _prior(request, statistics.noise(sample), error)
 
-    def problem(self, planes: np.ndarray, clipped: np.ndarray) -> ImageProblem:
-        """That of restoring some planes, which are in `units`."""
+    def problem(
+        self, planes: np.ndarray, clipped: np.ndarray, steps: int | None = None
+    ) -> ImageProblem:
+        """That of restoring some planes, which are in `units`. Only a curve has fixed `steps`."""
         canvas = Canvas(planes, clipped, self.kernel.shape)
         if self.curve is not None:
-            return ToneProblem(canvas, self.kernel, self.prior, self.curve)
+            return ToneProblem(canvas, self.kernel, self.prior, self.curve, steps)
         if self.sky is not None:
             return SkyProblem(canvas, self.kernel, self.prior, self.sky)
         return ImageProblem(canvas, transfer(self.kernel, canvas.shape), [self.prior])
+
+    def halved(self) -> "Calibration":
+        """The model of the image at half its size, where the noise is halved too."""
+        model = copy.copy(self)
+        model.kernel = kernels.halved(self.kernel)
+        model.prior = self.prior._replace(alpha=self.prior.alpha / 2)
+        return model
 
     def _model_error(self, sample: np.ndarray) -> float:
         """It is in light that the kernel removes frequencies, so that is where to look."""
@@ -84,9 +98,11 @@ def _prior(request: Request, noise: float, error: float) -> Patches:
     structured = math.sqrt(max(error**2 - noise**2, 0))
     weight = float(np.interp(request.confidence, _CONFIDENCE, _STRUCTURE_WEIGHT))
     level = math.hypot(noise, weight * structured, _MODEL_ERROR) / 0.01
+    reach = float(np.clip((kernels.thinness(request.kernel) / _THIN) ** 2, _LEAST_REACH, 1))
     return Patches(
-        _ALPHA * level**1.5 if request.alpha == "auto" else float(request.alpha),
+        _ALPHA * reach * level**1.5 if request.alpha == "auto" else float(request.alpha),
         _SIGMA / level**0.4 if request.sigma == "auto" else float(request.sigma),
+        isotropic=reach < 1,
     )
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..._solver import Inertia, Options
-from ..images import statistics
-from ..images.planes import Range, best_tiles, grey
+from ..images import borders, statistics
+from ..images.planes import Range, best_tiles, grey, in_planes
 from ..latent.request import Request, Runner
 from .calibration import Calibration
 
@@ -18,9 +18,10 @@ def prediction_error(image: np.ndarray, request: Request) -> float:
 
     The sample and its holes depend on the grey image alone, so all models are comparable.
     """
+    image = image[in_planes(borders.inside(image))]
     model = Calibration(image, request)
     model.prior, model.sky = model.prior._replace(joint=False), None  # The planes are grey tiles.
-    planes = grey(image[None], model.units)
+    planes = grey(image[None], model.units.to_unit)
     chosen = best_tiles(planes, 320, 4 * 320**2)
     planes, clipped = planes[chosen], statistics.clipped(image).max(axis=0, keepdims=True)[chosen]
     # Any model can fill a single pixel. Narrow holes test a kernel's core, and wide ones its trail.

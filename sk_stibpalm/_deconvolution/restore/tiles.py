@@ -1,61 +1,103 @@
 """The final image, in overlapping tiles that bound the memory."""
 
-from itertools import pairwise, product
+import math
+from collections.abc import Iterator
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
+from scipy import fft
 
 from ..._solver import Status
-from ..._threads import parallel_map
+from ..._threads import lent, parallel_map, pool_size
 from ..blur import kernels
-from ..images import statistics
-from ..images.planes import Range
-from ..latent.request import Request
-from .calibration import Calibration
+from ..images.planes import Range, Region, in_planes, widened, within
+from ..latent.request import Request, Runner
+from .layers import Layer, layers
+from .picture import Picture
 
-_TILE = 512
+# The side of a tile of one plane is at most about this. It is less if that would leave under so
+# many tiles to share out, unless its margins would then cost more than it does.
+_TILE, _ENOUGH, _MARGINS_A_SIDE, _LEAST_SIDE = 480, 16, 3, 256
+_LEEWAY = 1.2  # It may be so many times longer, if that suits the FFT.
+_LAP = 16  # Neighbours are blended over at most so many pixels.
 # Beyond this length of blur a tile takes so long that only the main thread may have it: no other
 # hears Ctrl-C.
 _LONG = 200
-
-Piece = tuple[slice, slice]
+_BYTES_A_VALUE = 80  # Of a canvas that is being solved: 20 arrays in single precision.
+# However many threads there are, a restoration holds at most so many bytes for each value of the
+# picture, or of one of 12 megapixels in colour if it is smaller. The result and the colour at half
+# size take the second number, and the tiles in hand the rest.
+_BYTES_IN_ALL, _BYTES_KEPT, _LEAST_VALUES = 9.6, 5.2, 36e6
 
 
 def restore(image: np.ndarray, out: np.ndarray, request: Request) -> set[Status]:
     """Write the restoration into `out`, a copy of the image, and say how the runs ended."""
-    kernel, values, runner = kernels.trimmed(request.kernel), Range.of(image), request.runner
+    values = Range.of(image)
     if values.low == values.high:
         out[:] = values.low
         return set()
     # Without blur there is nothing to undo, but holes are still filled.
-    wanted = np.isnan(out) if kernel.size == 1 and request.alpha == "auto" else None
-    if wanted is not None and not wanted.any():
+    idle = kernels.trimmed(request.kernel).size == 1 and request.alpha == "auto"
+    if idle and not np.isnan(image).any():
         return set()
-    model, clipped = Calibration(image, request), statistics.clipped(image)
-    limits = (0.0 if values.low >= 0 else -np.inf, values.high if clipped.any() else np.inf)
+    picture = Picture(image, out, request, only_holes=idle)
+    memory = _BYTES_IN_ALL * max(image.size, _LEAST_VALUES) - _BYTES_KEPT * image.size
+    return {end for layer in layers(picture) for end in _solve(layer, request.runner, memory)}
 
-    def restore_tile(task: tuple[tuple[Piece, ...], int]) -> Status:
-        ((rows, keep_rows), (columns, keep_columns)), seed = task
-        where, keep = np.s_[:, rows, columns], np.s_[:, keep_rows, keep_columns]
-        problem = model.problem(model.units.to_unit(image[where]), clipped[where])
+
+class _Lap(NamedTuple):
+    """A strip of a tile's margin, which fades out over its neighbour and so hides their seam."""
+
+    region: Region
+    sharp: np.ndarray
+    weight: np.ndarray
+
+
+def _solve(layer: Layer, runner: Runner, memory: float) -> list[Status]:
+    def solve_tile(task: tuple[Region, int]) -> tuple[Status, list[_Lap]]:
+        kept, seed = task
+        region = widened(kept, layer.margins)
+        problem = layer.problem(region)
         result = problem.solve(runner._replace(rng=np.random.RandomState(seed)))
-        sharp = model.units.from_unit(problem.pixels(result.x)[problem.canvas.window][keep])
-        changed = True if wanted is None else wanted[where][keep]
-        np.copyto(out[where][keep], sharp.clip(*limits), where=changed)
-        return result.status
+        sharp = problem.pixels(result.x)[problem.canvas.window]
+        layer.write(kept, sharp[in_planes(within(kept, region))], 1.0)
+        return result.status, list(_laps(sharp, kept, region))
 
-    tiles = list(product(*map(_pieces, image.shape[1:], kernel.shape)))
-    tasks = list(zip(tiles, runner.seeds(len(tiles)), strict=True))
-    if max(kernel.shape) > _LONG:
-        return set(map(restore_tile, tasks))
-    return set(parallel_map(restore_tile, tasks))
+    tiles, values = _tiles(layer)
+    at_once = max(2, int(memory / (_BYTES_A_VALUE * values)))
+    with lent(1 if max(layer.model.kernel.shape) > _LONG else min(pool_size(), at_once)):
+        solved = parallel_map(solve_tile, list(zip(tiles, runner.seeds(len(tiles)), strict=True)))
+    for _, laps in solved:
+        for lap in laps:
+            layer.write(*lap)
+    return [status for status, _ in solved]
 
 
-def _pieces(length: int, blur: int) -> list[Piece]:
-    """Overlapping pieces of an axis, each with the part of it that is kept."""
-    margin = blur + 16
-    count = max(1, round(length / max(_TILE, 6 * margin)))
-    pieces = []
-    for start, stop in pairwise(np.linspace(0, length, count + 1).astype(int).tolist()):
-        first = max(start - margin, 0)
-        pieces.append((slice(first, stop + margin), slice(start - first, stop - first)))
-    return pieces
+def _laps(sharp: np.ndarray, kept: Region, region: Region) -> Iterator[_Lap]:
+    """Those below and to the right of what is `kept`, from the solution of a `region`."""
+    for axis, side in enumerate(kept):
+        width = min(_LAP, region[axis].start + sharp.shape[axis + 1] - side.stop)
+        if width > 0:
+            strip = (*kept[:axis], slice(side.stop, side.stop + width), *kept[axis + 1 :])
+            weight = np.linspace(1, 0, width + 2)[1:-1].reshape(-1, *[1] * (1 - axis))
+            yield _Lap(strip, sharp[in_planes(within(strip, region))].copy(), weight)
+
+
+def _tiles(layer: Layer) -> tuple[list[Region], int]:
+    """The regions that are written, and about how many values are solved for in each."""
+    planes, *size = layer.shape
+    extras = np.add(layer.model.kernel.shape, np.multiply(2, layer.margins)).tolist()
+    side = min(_TILE / planes**0.25, max(math.sqrt(math.prod(size) / _ENOUGH), _LEAST_SIDE))
+    tiles = list(product(*(_pieces(n, side, extra) for n, extra in zip(size, extras, strict=True))))
+    canvas = (s.stop - s.start + n for s, n in zip(tiles[-1], extras, strict=True))
+    return tiles, planes * math.prod(canvas)
+
+
+def _pieces(length: int, side: float, extra: int) -> list[slice]:
+    """Equal pieces of an axis, of which each is solved with so many `extra` pixels."""
+    side = max(side, _MARGINS_A_SIDE * extra)
+    usual = max(1, round(length / side))
+    counts = range(min(math.ceil(length / side / _LEEWAY), usual), usual + 1)
+    count = min(counts, key=lambda n: n * fft.next_fast_len(-(-length // n) + extra, real=True))
+    return [slice(length * i // count, length * (i + 1) // count) for i in range(count)]

@@ -18,6 +18,7 @@ from .rounds import Rounds
 
 _SMALLEST = 5.5  # The kernel's length at the coarsest level is at most this.
 _PIXELS = 400  # Those that represent a level, for each entry of the kernel.
+_TASK = 30_000  # Tiles are grouped into tasks of at least so many pixels.
 # After this many levels the window is some 20 pixels long, and its kernel can be judged.
 _UNJUDGED = 4
 _MARGIN = 0.15  # The room that a growing kernel keeps on each side, as a share of its length.
@@ -49,7 +50,8 @@ class Search:
 
     def __init__(self, attempt: Attempt, window: Shape) -> None:
         self.attempt, self.window = attempt, window
-        self.pyramid = attempt.judge.pyramid(attempt.gamma)
+        judge = attempt.judge
+        self.pyramid = (judge.page if attempt.strategy.ink else judge.pyramid)(attempt.gamma)
         self.noise = statistics.noise(self.pyramid.sample)
         self.depth = max(1, math.ceil(math.log(max(window) / _SMALLEST, ZOOM)))
         self.judging_level = max(0, self.depth - _UNJUDGED)
@@ -88,22 +90,30 @@ class Search:
         return tuple(np.minimum(wanted, _scaled(self.attempt.limit, self.level)).tolist())
 
     def _refine(self, kernel: np.ndarray) -> None:
-        pyramid, strategy, length = self.pyramid, self.attempt.strategy, max(kernel.shape)
-        planes, clipped = pyramid.planes(self.level), pyramid.clipped(self.level)
-        side = max(128, 6 * length)
-        tiles = best_tiles(planes, side, max(min(SAMPLE, _PIXELS * length**2), 2 * side**2))
+        pyramid, strategy = self.pyramid, self.attempt.strategy
         contrast = np.float32(statistics.contrast(pyramid.planes(self.depth), _SMALLEST))
-        clipped = np.zeros((), bool) if clipped is None else clipped[tiles]
-        canvas = Canvas(planes[tiles] / contrast, clipped, kernel.shape)
-        noise = float(self.noise / contrast * ZOOM ** (-2 * self.level)) ** 2
         prior: Callable[[float, float], Prior] = Edges
         if strategy.ink:
             ground, sign = statistics.ground(pyramid.sample / contrast)
             prior = partial(Ink, ground=ground, side=sign)
+        planes = pyramid.planes(self.level) / contrast
+        canvases = _canvases(planes, pyramid.clipped(self.level), kernel.shape)
+        noise = float(self.noise / contrast * ZOOM ** (-2 * self.level)) ** 2
         fineness, spread = 1 - self.level / self.depth, strategy.spread if self.level else (1, 1)
-        rounds = Rounds(canvas, fineness, noise, prior, spread, self.attempt.runner)
+        rounds = Rounds(canvases, fineness, noise, prior, spread, self.attempt.runner)
         # A shallow pyramid makes more rounds at each level.
         self.kernel = rounds.refine(kernel, max(1, 4 / (self.depth + 1)))
+
+
+def _canvases(planes: np.ndarray, clipped: np.ndarray | None, window: Shape) -> list[Canvas]:
+    """The tiles that represent a level, in groups that are each worth a task."""
+    length = max(window)
+    side = max(128, 6 * length)
+    tiles = best_tiles(planes, side, max(min(SAMPLE, _PIXELS * length**2), 2 * side**2))
+    planes = planes[tiles]
+    clipped = np.zeros(planes.shape, bool) if clipped is None else clipped[tiles]
+    parts = np.array_split(range(len(planes)), np.clip(planes.size // _TASK, 1, len(planes)))
+    return [Canvas(planes[part], clipped[part], window) for part in parts]
 
 
 def _scaled(window: Shape, level: int) -> Shape:
