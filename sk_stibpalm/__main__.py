@@ -48,7 +48,8 @@ def _factorise(size: str, sparse: bool, options: dict[str, Any]) -> None:
 def _deblur(multiscale: bool) -> None:
     image = np.kron(np.random.default_rng(0).random((12, 12)), np.ones((6, 6)))
     blurred = sum(np.roll(image, (shift, shift), (0, 1)) for shift in range(5)) / 5
-    BlindDeconvolution(7, multiscale=multiscale, max_iter=5).fit_transform(blurred)
+    for gamma in "auto", 2.2:
+        BlindDeconvolution(7, gamma=gamma, multiscale=multiscale, max_iter=5).fit_transform(blurred)
 
 
 def _steps() -> Iterator[tuple[str, Callable[[], None]]]:

@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 
 from .._deconvolution import BlindDeconvolution
-from .._deconvolution.restore.calibration import Calibration
 from . import files
 from .messages import reworded
 from .picture import Picture, Unsuitable
@@ -65,16 +64,11 @@ def restore(
         return result
     before = observed(picture)
     if smoothing != 1:
-        model = copy(model).set_params(alpha=smoothing * automatic_alpha(model, before))
+        model = copy(model).set_params(alpha=smoothing * model._automatic_alpha(before))
     after = model.transform(before)
     if before.dtype.kind == "f":
         after[np.isnan(before)] = np.nan
     return result.with_light(after[..., : result.n_colours])
-
-
-def automatic_alpha(model: BlindDeconvolution, image: np.ndarray) -> float:
-    """The weight of the prior that ``model.transform(image)`` would choose."""
-    return Calibration(model._read(image).stack[0], model._request()).prior.alpha
 
 
 def blur_of(model: BlindDeconvolution) -> np.ndarray:

@@ -29,6 +29,7 @@ from .judge.confidence import Candidate, Judge
 from .latent.request import Request, Runner
 from .restore import tiles
 from .restore.cross_validation import prediction_error
+from .restore.picture import Picture
 from .search.attempts import STRATEGIES, KernelFinder, largest_kernel
 from .single_scale.problem import KERNEL_SIZE, deconvolve, visible
 
@@ -473,6 +474,13 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         for status in endings:
             self._warn_unless_converged(status)
         return out
+
+    def _automatic_alpha(self, X: np.ndarray) -> float:
+        """The weight of the prior that `transform` would choose for one image."""
+        images = self._read(X)
+        image, out = images.stack[0], images.view(images.float_copy())[0]
+        pictures = (Picture(image[c], out[c], own, False) for c, own in self._requests(image))
+        return float(np.mean([picture.model.prior.alpha for picture in pictures]))
 
     def _migrated(self, state: dict[str, Any], version: int) -> dict[str, Any]:
         if version < 2:

@@ -99,14 +99,14 @@ def test_images_stay_arrays_when_tables_become_frames(hook, pair, colours):
 
 
 @pytest.mark.parametrize(("step", "multiscale"), [("attempt", True), ("epoch", False)])
-def test_callbacks_follow_the_fit(pair, capsys, step, multiscale):
+def test_callbacks_follow_the_fit(pair, capsys, monitor_of, step, multiscale):
     callback = pytest.importorskip("sklearn.callback")
     pytest.importorskip("rich")
     blurred, sharp = (image[:70, :80] for image in pair)
-    monitor = callback.ScoringMonitor(scoring={"score": lambda model, X, y: model.score(X, y)})
+    monitor, logged = monitor_of()
     model = BlindDeconvolution(11, multiscale=multiscale, max_iter=200 if multiscale else 4)
     model.set_callbacks(monitor, callback.ProgressBar()).fit(blurred, sharp)
-    scores = [row["score"] for row in monitor.get_logs().data if row["task_name"] == step]
+    scores = logged(step)
     assert scores[-1] == pytest.approx(model.score(blurred, sharp))
     assert multiscale or len(scores) == 4
     assert "BlindDeconvolution - fit" in capsys.readouterr().out
