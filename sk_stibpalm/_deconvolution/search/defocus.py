@@ -20,14 +20,16 @@ _PITCH = 1.12  # From one radius to the next. The evidence's peak is about twice
 # The best of many radii and scales needs more than a credible score, which a soft background
 # behind a sharp subject can give it.
 _CONVINCING = SURE / 2
-_ROUND = 0.8  # The likeness to a disc from which a kernel may be one.
+_ROUND = 0.9  # The likeness to a disc from which a kernel may be one.
 
 
 def disc_if_better(best: Candidate, judge: Judge, limit: Shape) -> Candidate:
     """A disc within `limit`, or else `best`, which the free search found."""
     radii = _LEAST_RADIUS * _PITCH ** np.arange(1, 40)
     radii = radii[2 * _PITCH * radii <= min(limit)]
-    if not len(radii) or (best.score >= SURE and not _is_round(best.kernel)):
+    # The spectrum alone cannot overrule the edges: a periodic scene has rings of zeros too.
+    known = best.credible if best.blurs else best.score >= SURE
+    if not len(radii) or (known and not _is_round(best.kernel)):
         return best
     gamma = best.gamma if best.blurs else judge.gammas[-1 if judge.is_jpeg else 0]
     radius, evidence = _likeliest(judge, gamma, radii)
