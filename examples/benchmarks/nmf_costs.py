@@ -66,7 +66,7 @@ def small_calls(X: np.ndarray) -> None:
 
 
 def weights(X: np.ndarray) -> None:
-    rng, model = np.random.default_rng(0), SparseNMF(8, random_state=0, max_iter=20, tol=0)
+    rng, model = np.random.default_rng(0), SparseNMF(16, random_state=0, max_iter=20, tol=0)
 
     def seconds(X: np.ndarray, **given: np.ndarray) -> float:
         return common.seconds(lambda: model.fit(X, **given), 5)
@@ -74,7 +74,10 @@ def weights(X: np.ndarray) -> None:
     for loss in "frobenius", "kullback-leibler":
         model.set_params(beta_loss=loss)
         plain, V = seconds(X), rng.lognormal(0, 1, X.shape)
-        rows, entries = seconds(X, sample_weight=V[:, 0]), seconds(X, entry_weight=V)
+        rows, entries = (
+            seconds(X, sample_weight=rng.integers(1, 3, len(X))),
+            seconds(X, entry_weight=V),
+        )
         print(f"With sample_weight / without, {loss}: {rows / plain:.2f}")
         print(f"With entry_weight / without, {loss}: {entries / plain:.2f}")
     model.set_params(beta_loss="frobenius")

@@ -92,9 +92,9 @@ def _evidence_task(rows: Rows, given: Iterate | None, coder: Coder, every: int) 
 
 
 def total_weight(rows: Rows) -> float:
-    sums = np.full(rows.shape[0], rows.shape[1])
-    if rows.mask is not None:
-        sums = rows.mask.project(Factor(np.ones((1, rows.shape[1]), rows.dtype)))[0]
+    if rows.mask is None:
+        return rows.shape[1] * (rows.shape[0] if rows.counts is None else float(rows.counts.sum()))
+    sums = rows.mask.project(Factor(np.ones((1, rows.shape[1]), rows.dtype)))[0]
     return counted_sum(sums, rows.counts)
 
 
@@ -200,7 +200,7 @@ def _encode_task(
     own, (codes, overflows) = Factor(W, rows.counts), output(W)
     objective = judge.value(rows, own, H, terms), coder.on_W.on_codes(own)
     moments = own.counted.array.sum(axis=1, dtype=float), own.gram
-    largest = Peak((W.max(axis=1, initial=0) * np.abs(H.array).max(axis=1)).max())
+    largest = Peak((W.max(axis=1, initial=0) * H.peaks).max())
     return codes, _Sums(
         *objective, *moments, largest, rows.squared_norm, total_weight(rows), overflows
     )

@@ -29,6 +29,8 @@ _FIRST_NOISE = 0.1
 _UNSEEN = 1e-3
 # The prior acts in proportion to a row's holes, and fully from this share of them.
 _MANY_HOLES = 0.25
+# Components are told apart by this many of their entries.
+_PROBED = 4096
 # The entries of the rows' matrices that are held at a time.
 _ENTRIES = 1 << 21
 
@@ -69,8 +71,11 @@ class Prior(NamedTuple):
 
 def _signature(H: np.ndarray) -> np.ndarray:
     """A number for each component, whatever its scale."""
-    probes = np.vander(np.linspace(0, 1, H.shape[1], dtype=H.dtype), 2) / H.shape[1]
-    moment, total = (np.abs(H) @ probes).T
+    sizes = np.abs(H[:, :: -(-H.shape[1] // _PROBED)], dtype=np.float64)
+    moment, total = (
+        sizes @ np.arange(sizes.shape[1], dtype=float),
+        sizes.sum(axis=1) * sizes.shape[1],
+    )
     return moment / np.where(total > 0, total, 1)
 
 

@@ -67,8 +67,11 @@ class DenseRows:
         memory, step = self.flat
         if step == self.shape[1] and self.counts is None and not self.uneven:
             return inner(memory, memory)
-        squares = [np.einsum("ij,ij->i", piece.values, piece.X) for _, piece in self.pieces()]
-        return counted_sum(np.concatenate(squares), self.counts)
+        return counted_sum(self.row_squares, self.counts)
+
+    @once
+    def row_squares(self) -> np.ndarray:
+        return np.einsum("ij,ij->i", self.values, self.X)
 
     @property
     def weights(self) -> np.ndarray | None:

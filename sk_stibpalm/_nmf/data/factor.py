@@ -54,7 +54,9 @@ class Factor:
 
     @once
     def gram(self) -> np.ndarray:
-        return products.gram(self.array if self.counts is None else self.array * self.counts**0.5)
+        if self.counts is None:
+            return products.gram(self.array)
+        return products.gram(self.array * np.sqrt(self.counts))
 
     @once
     def exact_gram(self) -> np.ndarray:
@@ -70,6 +72,11 @@ class Factor:
         out = np.empty((len(self.array), 1), self.array.dtype)
         products.row_sums(self.counted.array, out)
         return out
+
+    @once
+    def peaks(self) -> np.ndarray:
+        """The largest size in each row."""
+        return np.abs(self.array).max(axis=1)
 
     @once
     def pairs(self) -> "Factor":

@@ -56,28 +56,31 @@ class Reader:
         split_range(convert, len(values), 32 * values[:1].size, multiple=1)
         return out
 
-    def _weighed(self, X: np.ndarray, V: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """The values times their weights, and the weights."""
+    def _weighed(self, X: np.ndarray, V: np.ndarray | None) -> tuple[np.ndarray, ...]:
+        """The values times their weights, the weights, and the rows' squared norms."""
         missing = np.nan if self.missing is None else self.missing
         with np.errstate(over="ignore"):  # The marker is rounded as the values are.
             missing = float(X.dtype.type(missing) if X.dtype.kind == "f" else missing)
         values, mask = np.empty(X.shape, self.dtype), np.empty(X.shape, self.dtype)
         given = _native(X, X.shape), _native(np.ones(1) if V is None else V, X.shape)
         numbers = missing, float(self.scale), float(self.heaviest)
-        weigh(*given, numbers, np.atleast_2d(values), np.atleast_2d(mask))
-        return values, mask
+        squares = np.empty(len(given[0]))
+        weigh(*given, numbers, (np.atleast_2d(values), np.atleast_2d(mask), squares))
+        return values, mask, squares
 
     def _dense(self, entries: Entries) -> DenseRows:
         if not self.masked:
             return DenseRows(self._convert(entries.X), None, self.tiled)
-        values, mask = self._weighed(entries.X, entries.stored)
-        return DenseRows(values, DenseRows(mask), self.tiled)
+        values, mask, squares = self._weighed(entries.X, entries.stored)
+        rows = DenseRows(values, DenseRows(mask), self.tiled)
+        rows.row_squares = squares
+        return rows
 
     def _sparse(self, entries: Entries) -> SparseRows:
         X: sp.csr_array = entries.X
         stored, omitted = entries[1:]
         values, mask = (
-            self._weighed(X.data, stored) if self.masked else (self._convert(X.data), None)
+            self._weighed(X.data, stored)[:2] if self.masked else (self._convert(X.data), None)
         )
         # Unsigned indices spare the compiled loops their tests for negative ones.
         indices = np.require(X.indices, np.int32, ["C", "W"]).view(np.uint32)

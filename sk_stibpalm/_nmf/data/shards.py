@@ -31,11 +31,8 @@ def _n_shards(data: Data, rank: int) -> int:
     else:
         cheap, cached, work = n_rows / 256, stored // (2 * SHARD), stored
     busy = work * max(rank, 12) / _LEAST_WORK
-    if data.bulky:  # Only a small part of X may be in hand at a time.
-        cached, busy = (
-            max(cached, min(stored / (SHARD // 8), 4 * _ENOUGH)),
-            max(busy, stored / SHARD),
-        )
+    if data.bulky and stored > SHARD // 2:  # Only a small part of X may be in hand at a time.
+        cached, busy = max(cached, min(max(stored / (SHARD // 4), _ENOUGH), 4 * _ENOUGH)), busy + 1
     if busy < 1 or (data.survey.sparse and cheap < 1):  # Threads can share one shard's products.
         return 1
     wanted = min(cheap, max(cached, min(busy / 3, _ENOUGH)))

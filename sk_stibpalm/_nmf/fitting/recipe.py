@@ -117,11 +117,12 @@ class Recipe:
 
     def codes(self, run: Run, H: np.ndarray, lengths: np.ndarray) -> Encoding:
         """The codes for H, which is that of the `run` divided by `lengths`."""
-        solved = encode(self.request, self.data, H)
         # Where a code has several minima, the solve may miss the one that the run was in.
         convex = run.work.loss.quadratic and self.request.max_nonzero_W is None
         if convex or self.data.holed or run.status is Status.STOPPED:
-            return solved
+            run.work.release()
+            return encode(self.request, self.data, H)
+        solved = encode(self.request, self.data, H)
         if not solved.objective > _SLACK * run.codes_objective:
             return solved
         own = own_codes(self.request, run.work, run.H, run.codes, lengths)

@@ -81,7 +81,8 @@ class Gram:
         return self.curvature.astype(x.dtype) @ x
 
     def matrices(self, rank: int) -> np.ndarray:
-        return self.curvature[None]
+        """A fresh float64 array of them."""
+        return self.curvature[None].astype(np.float64, order="C")
 
     def ridge(self, dtype: np.dtype) -> np.ndarray:
         """What a singular system gets on its diagonal: a little over its rounding in `dtype`."""
@@ -96,7 +97,8 @@ class Gram:
     def systems(self, target: np.ndarray, start: np.ndarray, size: float) -> tuple[np.ndarray, ...]:
         """Each item's matrix, right-hand side and start, with the elastic net in them."""
         rank, (l1, l2) = len(target), self.constraint.fused[:2]
-        grams = np.add(self.matrices(rank), size * l2 * np.eye(rank), order="C")
+        grams = self.matrices(rank)
+        grams += size * l2 * np.eye(rank)
         b = np.subtract(target.T, size * l1, dtype=np.float64, order="C")
         return grams, b, start.T.astype(np.float64, order="C")
 
@@ -146,4 +148,4 @@ class ColumnGram(Gram):
         return pair_product(self.curvature, x)
 
     def matrices(self, rank: int) -> np.ndarray:
-        return self.curvature.T[:, pair_table(rank)]
+        return self.curvature.T.astype(np.float64, order="C").take(pair_table(rank), axis=1)

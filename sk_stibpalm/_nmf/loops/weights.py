@@ -8,16 +8,18 @@ from .vectors import at_least, at_most, fma, if_above, sqrt
 
 
 @compiled
-def weigh(
-    X: np.ndarray, V: np.ndarray, numbers: tuple, values: np.ndarray, mask: np.ndarray
-) -> None:
-    """Both in working units, and zero where nothing was observed."""
-    missing, of_X, of_V = numbers
+def weigh(X: np.ndarray, V: np.ndarray, numbers: tuple, out: tuple) -> None:
+    """`out` gets both in working units, zero where unobserved, and each row's squared norm."""
+    (missing, of_X, of_V), (values, mask, squares) = numbers, out
     for i in range(X.shape[0]):
+        square = 0.0
         for j in range(X.shape[1]):
-            x, weight = np.float64(X[i, j]), np.float64(V[i, j]) / of_V
+            x, weight = float(X[i, j]), float(V[i, j]) / of_V
             seen = (x == x) & (x != missing) & (weight > 0)
-            mask[i, j], values[i, j] = weight if seen else 0.0, x / of_X * weight if seen else 0.0
+            x, weight = x / of_X if seen else 0.0, weight if seen else 0.0
+            mask[i, j], values[i, j] = weight, x * weight
+            square += x * x * weight
+        squares[i] = square
 
 
 @compiled

@@ -44,6 +44,10 @@ class WorkingData:
         """About as many copies of W as a run holds."""
         return 10 if self.sketched else 6
 
+    def release(self) -> None:
+        """Free the working copies of X. They are made again if they are needed."""
+        vars(self).pop("source", None)
+
     def in_users_units(self, H: np.ndarray) -> np.ndarray:
         return np.multiply(H, self.units.of_H, dtype=np.float64)
 

@@ -29,6 +29,7 @@ class _Scales(NamedTuple):
     columns: np.ndarray  # The roots of their mean weights.
     gain: float = 1.0
     ceiling: float = math.inf
+    kept: dict | None = None  # The evened rows, where the shards themselves are kept.
 
 
 class Evened(Source):
@@ -40,10 +41,15 @@ class Evened(Source):
         if data.uneven:
             sums = source.total(_column_weights) / data.shape[0]
             self.scales = _Scales(np.sqrt(np.where(sums > 0, sums, sums.max() or 1)))
-            total, count = self.total(_sizes)
-            # The sizes get the mean 1, whatever the weights made of them.
-            gain, ceiling = count / total if total else 1.0, _CEILING if robust else math.inf
-            self.scales = self.scales._replace(gain=gain, ceiling=ceiling)
+            # The sizes get a mean of about 1, whatever the weights made of them.
+            if robust:
+                total, count = self.total(_sizes)
+                size, ceiling = total / max(count, 1), _CEILING
+            else:
+                squares = source.total(lambda rows: rows.squared_norm)
+                size, ceiling = math.sqrt(squares / max(data.survey.n_observed, 1)), math.inf
+            kept: dict | None = None if source.rereads or data.remote else {}
+            self.scales = _Scales(self.scales.columns, 1 / (size or 1.0), ceiling, kept)
 
     def restored(self, start: Start) -> Start:
         """The start for the data as it is."""
@@ -89,13 +95,20 @@ def _row_scales(rows: Rows, scales: _Scales) -> tuple[np.ndarray, np.ndarray]:
     return roots, np.sqrt(counts) * rows.dtype.type(scales.gain)
 
 
-def _evened_task(rows: Rows, state: object, scales: _Scales, task: Callable, *shared: Any) -> tuple:
+def _evened(rows: Rows, scales: _Scales) -> Rows:
     roots, more = _row_scales(rows, scales)
     values = rows.by_rows(rows.values, more)
     if rows.uneven:
         typical = rows.by_rows(rows.by_columns(scales.columns.astype(rows.dtype)), roots)
         even_out(values, rows.weights, typical, _DOUBTFUL, min(scales.ceiling, 1e30))
-    return task(rows.holding(values), state, *shared)
+    return rows.holding(values)
+
+
+def _evened_task(rows: Rows, state: object, scales: _Scales, task: Callable, *shared: Any) -> tuple:
+    kept = {} if scales.kept is None else scales.kept
+    if rows not in kept:
+        kept[rows] = _evened(rows, scales)
+    return task(kept[rows], state, *shared)
 
 
 def _restore_task(rows: Rows, W: Iterate, scales: _Scales, unit: float) -> tuple[Iterate, float]:
