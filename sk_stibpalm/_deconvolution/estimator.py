@@ -21,7 +21,8 @@ from .._threads import cores
 from .._types import Amount, Auto, Seed
 from . import parameters
 from .blur import kernels
-from .blur.convolution import blur
+from .blur.models import Blur, Shake, Uniform, blurred
+from .blur.poses import Poses
 from .images import statistics
 from .images.reading import Images, as_table, check_observed, read_images, read_table
 from .images.tone import power, to_light
@@ -166,6 +167,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         init: str | ArrayLike = "auto",
         update_kernel: bool = True,
         multiscale: bool = True,
+        varying: Auto | bool = "auto",
         image_shape: Sequence[int] | None = None,
         channel_axis: Auto | int | None = "auto",
         solver: str = "stibpalm",
@@ -188,6 +190,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         self.init = init
         self.update_kernel = update_kernel
         self.multiscale = multiscale
+        self.varying = varying
         self.image_shape = image_shape
         self.channel_axis = channel_axis
         self.solver = solver
@@ -283,11 +286,11 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         images = self._read(X, names=False)
         out = images.float_copy()
         stack = images.view(out)
-        for colours, kernel in parameters.by_colour(self.kernel_, stack.shape[1]):
+        for colours, blur in self._blurs(stack.shape[1:]):
             for plane in chain.from_iterable(stack[:, colours]):
                 unit = np.nanmax(np.abs(plane)) or 1.0  # The curve could overflow in other units.
-                blurred = blur(to_light(plane / unit, self.gamma_), kernel)
-                plane[:] = unit * power(blurred, 1 / self.gamma_)
+                light = blurred(to_light(plane / unit, self.gamma_), blur)
+                plane[:] = unit * power(light, 1 / self.gamma_)
         return images.native(out)
 
     def score(self, X: ImageLike, y: ImageLike | None = None) -> float:
@@ -384,8 +387,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
                 found, self._sharp = self._search(images.stack, start, runner, report), None
             else:
                 found, self._sharp = self._solve(images.stack, start, runner, report)
-            self.kernel_, self.gamma_ = found.kernel, found.gamma
-            self.confidence_ = found.confidence
+            vars(self).update(self._attributes(found, images.stack.shape[2:]))
             self.n_iter_, self.history_ = history.epochs, history.as_dict()
         return images
 
@@ -399,8 +401,10 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
             return judge.given(np.atleast_3d(start).mean(axis=2))._replace(kernel=start)
         shape = parameters.window(self.kernel_size, stack.shape[2:])
         uniform = isinstance(self.init, str) and self.init == "uniform"
-        for found in KernelFinder(judge, runner, stack.shape[2:], shape, start, uniform).attempts():
-            if report(partial(_attributes, found)):
+        varying = self.varying if isinstance(self.varying, str) else bool(self.varying)
+        finder = KernelFinder(judge, runner, stack.shape[2:], shape, start, uniform, varying)
+        for found in finder.attempts():
+            if report(partial(self._attributes, found, stack.shape[2:])):
                 break
         found.warn_if_doubtful()
         return found
@@ -412,10 +416,10 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         gamma = 1.0 if self.gamma == "auto" else float(self.gamma)
 
         def after_epoch(x: np.ndarray, kernel: np.ndarray, objective: float) -> bool:
-            return report(lambda: _attributes(Candidate(kernel, gamma, 0.0)))
+            return report(lambda: self._attributes(Candidate(kernel, gamma, 0.0), stack.shape[2:]))
 
         sharp = vars(self).get("_sharp") if self.warm_start else None
-        request = Request(start, gamma, self.alpha, self.sigma, runner)
+        request = Request(Uniform(start), gamma, self.alpha, self.sigma, runner)
         result = deconvolve(stack, request, self.update_kernel, sharp, after_epoch)
         self._warn_unless_converged(result.status)
         judge = Judge(stack, gamma)
@@ -424,6 +428,21 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         found = judge.best_curve(result.y)
         found.warn_if_doubtful()
         return found, result.x
+
+    def _attributes(self, found: Candidate, frame: tuple[int, ...]) -> dict[str, Any]:
+        """What is stored of a blur. Poses are rows of their place and their weight."""
+        grid, poses = found.kernel[None, None], None
+        if found.poses is not None:
+            grid = Shake.of(found.poses, frame).grid(parameters.window(self.kernel_size, frame))
+            poses = np.column_stack(found.poses)
+        return {
+            "kernel_": grid[len(grid) // 2, grid.shape[1] // 2].copy(),
+            "kernels_": grid,
+            "gamma_": found.gamma,
+            "confidence_": found.confidence,
+            "_poses": poses,
+            "_frame": None if poses is None else frame,
+        }
 
     def _start(self, channels: int, *image_shape: int) -> np.ndarray | None:
         """The first kernel at full resolution, or None if the search is to make its own."""
@@ -451,12 +470,20 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         # At one scale, a start narrower than the blur shrinks to a dot.
         return kernels.uniform(shape or largest_kernel(image_shape, KERNEL_SIZE))
 
+    def _blurs(self, shape: tuple[int, ...]) -> list[tuple[slice, Blur]]:
+        """The channels of an image that share a blur, each with that blur."""
+        if self._poses is not None and tuple(shape[1:]) == tuple(self._frame):
+            poses = Poses(self._poses[:, :3], self._poses[:, 3])
+            return [(slice(None), Shake.of(poses, shape[1:]))]
+        parts = parameters.by_colour(self.kernel_, shape[0])
+        return [(c, Uniform(kernels.trimmed(k) if self.multiscale else k)) for c, k in parts]
+
     def _requests(self, image: np.ndarray) -> Iterator[tuple[slice, Request]]:
         """For each kernel, the channels of an image that it blurred, and the way to undo that."""
-        for colours, kernel in parameters.by_colour(self.kernel_, len(image)):
+        for colours, blur in self._blurs(image.shape):
             # A new runner each time, so that a result does not depend on its neighbours.
             prior, runner = (self.alpha, self.sigma), self._runner()
-            yield colours, Request(kernel, self.gamma_, *prior, runner, self.confidence_)
+            yield colours, Request(blur, self.gamma_, *prior, runner, self.confidence_)
 
     def _prediction_error(self, image: np.ndarray) -> float:
         return float(np.mean([prediction_error(image[c], r) for c, r in self._requests(image)]))
@@ -488,6 +515,10 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
             if "kernel_" in state:
                 state.setdefault("gamma_", 1.0)
                 state.setdefault("confidence_", 0.5)  # That of a given kernel without evidence.
+        if version < 3:
+            state.setdefault("varying", False)  # So that a new fit gives what it gave.
+            if "kernel_" in state:
+                state.update(kernels_=state["kernel_"][None, None].copy(), _poses=None, _frame=None)
         return state
 
     def __sklearn_tags__(self) -> Tags:
@@ -496,10 +527,6 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         tags.input_tags.three_d_array = self.image_shape is None
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
-
-
-def _attributes(found: Candidate) -> dict[str, np.ndarray | float]:
-    return {"kernel_": found.kernel, "gamma_": found.gamma, "confidence_": found.confidence}
 
 
 BlindDeconvolution.__module__ = "sk_stibpalm"  # Pickles name the public path.

@@ -45,6 +45,7 @@ def check_parameters(model: BaseEstimator) -> None:
     check("init", model.init, one_of("auto", "uniform"), _ARRAY)
     check("update_kernel", model.update_kernel, rules.BOOLEAN)
     check("multiscale", model.multiscale, rules.BOOLEAN)
+    check("varying", model.varying, AUTO, rules.BOOLEAN)
     check("image_shape", model.image_shape, rules.NONE, _IMAGE_SHAPE)
     check("channel_axis", model.channel_axis, AUTO, rules.NONE, _AXIS)
     if not model.update_kernel and isinstance(model.init, str) and model.init == "auto":

@@ -1,36 +1,24 @@
 """Blurring by one kernel, and the periodic canvas on which that is a product of spectra."""
 
 from functools import lru_cache
+from types import EllipsisType
 
 import numpy as np
-from scipy import fft, signal
+from scipy import fft
 
 from ..images.planes import Shape, filled
-from .kernels import odd
 
 
 def transfer(kernel: np.ndarray, shape: Shape) -> np.ndarray:
-    """The gain of the kernel at each frequency of a real FFT of this shape."""
-    wrapped = np.zeros(shape, np.float32)
-    np.add.at(wrapped, offsets(kernel.shape, shape), kernel.astype(np.float32))
+    """The gain of a kernel, or of each in a stack, at each frequency of a real FFT of this shape."""
+    wrapped = np.zeros((*kernel.shape[:-2], *shape), np.float32)
+    np.add.at(wrapped, offsets(kernel.shape[-2:], shape), kernel.astype(np.float32))
     return fft.rfft2(wrapped)
 
 
-def offsets(size: Shape, shape: Shape) -> tuple[np.ndarray, ...]:
-    """The index of a window of this `size` around the origin of a periodic array."""
-    return np.ix_(*((np.arange(m) - m // 2) % n for m, n in zip(size, shape, strict=True)))
-
-
-def blur(plane: np.ndarray, kernel: np.ndarray) -> np.ndarray:
-    """Convolve with mirrored borders. Unobserved pixels stay so and do not spread."""
-    missing = np.isnan(plane)
-    if missing.any():
-        seen = blur(1.0 - missing, kernel) / kernel.sum()
-        blurred = blur(np.nan_to_num(plane), kernel) / np.maximum(seen, 1e-9)
-        return np.where(missing | (seen < 1e-9), plane, blurred)
-    kernel = odd(kernel)
-    padded = np.pad(plane.astype(np.float64), [(m // 2,) * 2 for m in kernel.shape], "symmetric")
-    return signal.convolve(padded, kernel, "valid")
+def offsets(size: Shape, shape: Shape) -> tuple[EllipsisType | np.ndarray, ...]:
+    """The index of a window of this `size` around the origin of periodic planes."""
+    return ..., *np.ix_(*((np.arange(m) - m // 2) % n for m, n in zip(size, shape, strict=True)))
 
 
 def to_spectrum(planes: np.ndarray) -> np.ndarray:
@@ -49,6 +37,31 @@ def filtered(planes: np.ndarray, gain: np.ndarray) -> np.ndarray:
     spectrum = to_spectrum(planes)
     spectrum.view(np.complex64)[:] *= gain
     return to_pixels(spectrum, planes.shape[1:])
+
+
+class Convolution:
+    """A blur of periodic planes, with one kernel for all of them, or a stack of one for each."""
+
+    def __init__(self, kernel: np.ndarray, shape: Shape) -> None:
+        self.kernel, self.shape, self.gain = kernel, shape, transfer(kernel, shape)
+        self.adjoint = self.gain.conj()
+        self.power = (self.gain * self.adjoint).real.copy()
+
+    def forward(self, planes: np.ndarray) -> np.ndarray:
+        return filtered(planes, self.gain)
+
+    def backward(self, planes: np.ndarray, squared: bool = False) -> np.ndarray:
+        """The transpose of the blur, or of the one whose entries are `squared`."""
+        gain = transfer(self.kernel**2, self.shape).conj() if squared else self.adjoint
+        return filtered(planes, gain)
+
+    def of_spectrum(self, spectrum: np.ndarray) -> np.ndarray:
+        """`forward`, from the planes' spectrum."""
+        return to_pixels(times(spectrum, self.gain), self.shape)
+
+    def back_to_spectrum(self, planes: np.ndarray) -> np.ndarray:
+        """The transpose of that."""
+        return times(to_spectrum(planes), self.adjoint)
 
 
 class Canvas:

@@ -143,9 +143,9 @@ def dehazed(kernel: np.ndarray) -> np.ndarray:
     return kernel / kernel.sum()
 
 
-def thinned(kernel: np.ndarray) -> np.ndarray:
+def thinned(kernel: np.ndarray, share: float = 0.7, width: float = 3) -> np.ndarray:
     """Without the skirt beside a trail. The trail's faint parts keep their share."""
-    kernel = np.maximum(kernel - 0.7 * ndimage.gaussian_filter(kernel, 3, mode="constant"), 0)
+    kernel = np.maximum(kernel - share * ndimage.gaussian_filter(kernel, width, mode="constant"), 0)
     return kernel / kernel.sum()
 
 
@@ -160,7 +160,7 @@ def cleaned(kernel: np.ndarray, floor: float) -> np.ndarray:
     least = np.clip(10 * np.median(smooth), 0.4 * highest, highest)
     support = smooth >= least
     kernel = np.where(support & (kernel >= 0.7 * least), kernel, 0)
-    labels, _ = ndimage.label(support, np.ones((3, 3)))
+    labels, _ = ndimage.label(support, np.ones((3,) * kernel.ndim))
     masses = np.bincount(labels.ravel(), kernel.ravel())
     kernel = np.where(masses[labels] < min(_ISLAND * masses.sum(), masses.max()), 0, kernel)
     return kernel / kernel.sum()

@@ -16,9 +16,11 @@ from sklearn.exceptions import ConvergenceWarning
 from ..._threads import parallel_map
 from ..blur import kernels
 from ..blur.convolution import Canvas, laplacian, times, to_pixels, transfer
+from ..blur.poses import Poses
 from ..images import borders, overlays, statistics
-from ..images.planes import Pyramid, Range, best_tiles, grey, halved, shrink
+from ..images.planes import ZOOM, Pyramid, Range, best_tiles, grey, halved, shrink
 from ..images.tone import CAMERA_GAMMA, TOE, power
+from .field import Field, tile_side
 from .likelihood import Evidence, Spectrum
 
 # Wrong kernels seldom reach the first score, where the confidence is one half. At the second a
@@ -40,6 +42,7 @@ class Candidate(NamedTuple):
     kernel: np.ndarray
     gamma: float
     score: float
+    poses: Poses | None = None  # Those of a blur that varies. `kernel` is then that of the middle.
 
     @property
     def confidence(self) -> float:
@@ -81,12 +84,17 @@ class Judge:
 
     def __init__(self, stack: np.ndarray, gamma: float | None) -> None:
         rows, columns = borders.inside(stack)
-        self.stack = _without_overlays(_sample(stack[..., rows, columns]))
+        self.inside = stack[..., rows, columns]
+        # The middle of the frame, as it lies within the borders.
+        self.pivot = (np.array(stack.shape[2:]) - 1) / 2 - (rows.start, columns.start)
+        self.stack = _without_overlays(_sample(self.inside))
         values = Range.of(self.stack)
         self.planes = grey(self.stack, values.to_unit)
         self.clipped = statistics.clipped(self.stack)
         self._pyramids: dict[float, Pyramid] = {}
         self._pages: dict[float, Pyramid] = {}
+        self._frames: dict[float, Pyramid] = {}
+        self._fields: dict[tuple[float, int, int], Field] = {}
         self._spectra: dict[tuple[float, int], Spectrum] = {}
         self.gammas: tuple[float, ...] = (gamma or 1.0,)
         if gamma is None and values.low >= -TOE * values.high:  # No camera goes far below black.
@@ -107,6 +115,25 @@ class Judge:
             planes = statistics.evenly_lit(pyramid.planes(0), statistics.ground(pyramid.sample)[1])
             self._pages[gamma] = Pyramid(planes, np.min(self.clipped, axis=1))
         return self._pages[gamma]
+
+    def frame(self, gamma: float) -> Pyramid:
+        """The same for the whole frame, of which a large picture's `pyramid` holds only parts."""
+        if self.stack.shape[2:] == self.inside.shape[2:]:
+            return self.pyramid(gamma)
+        if gamma not in self._frames:
+            stack = self.inside[: len(self.stack)]
+            clipped = np.min(statistics.clipped(stack), axis=1)
+            self._frames[gamma] = Pyramid(_light(stack, gamma), clipped)
+        return self._frames[gamma]
+
+    def field(self, gamma: float, level: int, length: float) -> Field:
+        """That for a blur of about this `length` at full size."""
+        planes, zoom = self.frame(gamma).planes(level), ZOOM**-level
+        offset = self.pivot - (np.array(self.inside.shape[2:]) - 1) / 2
+        if (key := (gamma, level, tile_side(planes.shape[1:], zoom * length))) not in self._fields:
+            pivot = (np.array(planes.shape[1:]) - 1) / 2 + zoom * offset
+            self._fields[key] = Field(planes, pivot, key[2])
+        return self._fields[key]
 
     def spectrum(self, gamma: float, level: int = 0) -> Spectrum:
         if (gamma, level) not in self._spectra:

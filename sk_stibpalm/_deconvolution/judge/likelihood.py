@@ -6,25 +6,20 @@ from its half turn, so a second term looks at the phase: undoing the right one g
 makes them sparser than undoing the opposite one does. Both terms are in nats a frequency.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, ndimage, signal
 
-from ..blur.convolution import frequencies, laplacian, offsets, transfer
+from ..blur.convolution import frequencies, offsets, transfer
 from ..images.planes import Shape, best_tiles, filled
+from .whittle import Fit, Whittle
 
 _SIDE, _TILES = 256, 9
 # In cycles a tile and cycles a pixel. Below is the scene's layout, above are lens and demosaicing.
-_LOWEST, _HIGHEST = 3, 0.35
+LOWEST, _HIGHEST = 3, 0.35
 _FEWEST = 24  # Fewer frequencies than this say nothing.
-_SCORING_STEPS = 15
-# Bricks and lines of print put peaks in a spectrum, where a blur only makes dips. So the
-# periodogram's law gets a heavy tail, with this many degrees of freedom, that makes peaks cheap.
-_TAIL = 3
 _LENS = 0.6  # The width in pixels of the Gaussian blur that a sharp picture may have.
-_LEAK = 0.003  # The first guess at the share of a scene's power that escapes the kernel.
 
 
 class Evidence(NamedTuple):
@@ -36,18 +31,37 @@ class Evidence(NamedTuple):
         return self.amplitude + self.phase
 
 
-class _Fit(NamedTuple):
-    """The model ``scene * (|K|² + leak) + noise`` of the periodogram."""
+class Tapered:
+    """The spectra of the gradients of some tiles, which fade out towards their borders."""
 
-    loss: float
-    parameters: np.ndarray
-    blurred: np.ndarray
-    leaked: np.ndarray
-    noise: np.ndarray
+    def __init__(self, tiles: np.ndarray) -> None:
+        self.shape = tiles.shape[1:]
+        tapers = [signal.windows.tukey(n + 2, 0.5)[1:-1] for n in self.shape]
+        self.overlaps = [np.correlate(t, t, "full")[len(t) - 1 :] / (t @ t) for t in tapers]
+        window = np.outer(*tapers).astype(np.float32)
+        self.spectra = fft.rfft2(_even_gradients(filled(tiles)) * window)
 
-    @property
-    def power(self) -> np.ndarray:
-        return self.blurred + self.leaked + self.noise
+    def overlap(self, axis: int, lags: int) -> np.ndarray:
+        """The share of a tile that overlaps itself, at so many lags around zero."""
+        line = self.overlaps[axis]
+        return np.interp(np.abs(np.arange(lags) - lags // 2), np.arange(len(line)), line, right=0)
+
+    def spreads(self, kernel: np.ndarray, whitening: np.ndarray) -> np.ndarray:
+        """Each tile's mean whitened gradient with the kernel's phase added, and with it undone."""
+        gain = transfer(kernel, self.shape)
+        turn = whitening * gain / (np.abs(gain) + np.float32(1e-9))
+        squares = (np.square(fft.irfft2(self.spectra * t, self.shape)) for t in (turn, turn.conj()))
+        return np.array([np.sqrt(s.sum(axis=0)).mean(axis=(1, 2)) for s in squares]) + 1e-30
+
+
+def whitening(law: Whittle, fit: Fit) -> np.ndarray:
+    """The gain that makes all that is left of the scene count alike."""
+    return (1 - (fit.leaked + fit.noise) / fit.power) * np.sqrt(law.weights / fit.power)
+
+
+def asymmetry(spreads: np.ndarray) -> float:
+    """How much likelier the gradients are, under Laplace's law, than under a half turn."""
+    return float(2 * np.log(spreads[0] / spreads[1]).mean())
 
 
 class Spectrum:
@@ -55,40 +69,35 @@ class Spectrum:
 
     def __init__(self, planes: np.ndarray) -> None:
         # Tiles that cover the planes with some overlap, or else those richest in edges.
-        tiles = filled(planes[best_tiles(planes, _SIDE, _TILES * _SIDE**2, 0.3)])
-        self.shape = tiles.shape[1:]
-        tapers = [signal.windows.tukey(n + 2, 0.5)[1:-1] for n in self.shape]
-        self.overlaps = [np.correlate(t, t, "full")[len(t) - 1 :] / (t @ t) for t in tapers]
-        self.spectra = fft.rfft2(_even_gradients(tiles) * np.outer(*tapers).astype(np.float32))
+        self.tiles = Tapered(planes[best_tiles(planes, _SIDE, _TILES * _SIDE**2, 0.3)])
+        self.shape = self.tiles.shape
         down, across = np.broadcast_arrays(*frequencies(self.shape))
         radius = np.hypot(down, across)
-        power = np.square(np.abs(self.spectra), dtype=np.float64).sum(axis=(0, 1))
-        self.band = (radius >= _LOWEST / max(self.shape)) & (radius <= _HIGHEST) & (power > 0)
+        power = np.square(np.abs(self.tiles.spectra), dtype=np.float64).sum(axis=(0, 1))
+        self.band = (radius >= LOWEST / max(self.shape)) & (radius <= _HIGHEST) & (power > 0)
         self.unblurred_loss: float | None = None
         if np.count_nonzero(self.band) < _FEWEST:
             return
         down, across, radius, power = (a[self.band] for a in (down, across, radius, power))
-        self.power = power / power.mean()
-        # Each ring of frequencies counts alike. The first column holds its own mirror image.
-        self.weights = np.where(across == 0, 0.5, 1) / (radius if self.shape[0] > 1 else 1)
-        self.weights /= self.weights.sum()
-        self.white = laplacian(self.shape)[self.band].astype(np.float64)
-        self.terms = _scene_terms(down, across, self.shape)
+        self.law = Whittle(power, down, across, self.shape, np.ones(len(power), bool))
         self.lens = np.exp(-((2 * np.pi * _LENS * radius) ** 2))
-        self.unblurred_loss = self.best_fit(np.ones_like(radius)).loss
+        self.unblurred_loss = self.best_fit(np.ones_like(radius))[0]
 
     def weigh(self, kernel: np.ndarray) -> Evidence:
         """The evidence for this kernel against no blur."""
         if self.unblurred_loss is None or np.count_nonzero(kernel) == 1:
             return Evidence()
-        fit = self.best_fit(self.response(kernel))
-        return Evidence(max(self.unblurred_loss - fit.loss, 0.0), self._asymmetry(kernel, fit))
+        loss, fit = self.best_fit(self.response(kernel))
+        gain = np.zeros(self.band.shape, np.float32)
+        gain[self.band] = whitening(self.law, fit)
+        phase = asymmetry(self.tiles.spreads(kernel, gain).mean(axis=1))
+        return Evidence(max(self.unblurred_loss - loss, 0.0), phase)
 
     def amplitude(self, kernel: np.ndarray) -> float:
         """The first term of that, which is all for a kernel that is its own half turn."""
         if self.unblurred_loss is None:
             return 0.0
-        return self.unblurred_loss - self.best_fit(self.response(kernel)).loss
+        return self.unblurred_loss - self.best_fit(self.response(kernel))[0]
 
     def response(self, kernel: np.ndarray) -> np.ndarray:
         """The power response |K|² as a tapered tile shows it: smoothed by the taper's spectrum."""
@@ -105,64 +114,12 @@ class Spectrum:
         return periodic[offsets(lags, self.shape)] * self._overlap(lags)
 
     def _overlap(self, lags: Shape) -> np.ndarray:
-        """The share of a tapered tile that overlaps itself at each lag."""
-        lines = [
-            np.interp(np.abs(np.arange(m) - m // 2), np.arange(len(line)), line, right=0)
-            for m, line in zip(lags, self.overlaps, strict=True)
-        ]
-        return np.outer(*lines)
+        return np.outer(*map(self.tiles.overlap, (0, 1), lags))
 
-    def loss(self, power: np.ndarray) -> float:
-        """The negative log-likelihood of the periodogram, if this is the expected one."""
-        losses = np.log(power) + (_TAIL + 1) * np.log1p(self.power / (_TAIL * power))
-        return float(self.weights @ losses)
-
-    def residual(self, power: np.ndarray) -> np.ndarray:
-        """The derivative of each frequency's log-likelihood in the logarithm of `power`."""
-        return (_TAIL + 1) * self.power / (_TAIL * power + self.power) - 1
-
-    def best_fit(self, response: np.ndarray) -> _Fit:
+    def best_fit(self, response: np.ndarray) -> tuple[float, Fit]:
         """The likeliest scene and noise under this blur, with the softness of a lens or without."""
-        return min(self._fit(response), self._fit(response * self.lens), key=lambda f: f.loss)
-
-    def _fit(self, response: np.ndarray) -> _Fit:
-        """Maximise the likelihood over scene, leak and noise, by Fisher scoring of their logs."""
-        scene = self._regress(self.terms, np.log(self.power / (response + _LEAK)), 1e-5)
-        noise = np.percentile(self.power / self.white, 10) / 2
-        fit = self._model(np.r_[scene, np.log([_LEAK, noise])], response)
-        damping = 1e-3
-        for _ in range(_SCORING_STEPS):
-            shares = np.stack([fit.leaked, fit.noise]) / fit.power
-            slopes = np.vstack([self.terms * (1 - shares[1]), shares])
-            step = self._regress(slopes, self.residual(fit.power) * (1 + 1 / _TAIL), damping)
-            trial = self._model(fit.parameters + step / max(1, np.abs(step).max() / 3), response)
-            fall = fit.loss - trial.loss
-            fit, damping = (trial, damping / 5) if fall > 0 else (fit, damping * 20)
-            if 0 <= fall < 1e-4:
-                break
-        return fit
-
-    def _regress(self, terms: np.ndarray, target: np.ndarray, damping: float) -> np.ndarray:
-        weighted = terms * self.weights
-        return np.linalg.solve(weighted @ terms.T + damping * np.eye(len(terms)), weighted @ target)
-
-    def _model(self, parameters: np.ndarray, response: np.ndarray) -> _Fit:
-        scene, (leak, noise) = np.exp(parameters[:-2] @ self.terms), np.exp(parameters[-2:])
-        parts = scene * response, scene * leak, noise * self.white
-        return _Fit(self.loss(parts[0] + parts[1] + parts[2]), parameters, *parts)
-
-    def _asymmetry(self, kernel: np.ndarray, fit: _Fit) -> float:
-        """How much likelier the whitened gradients are, under Laplace's law, than if turned."""
-        whitening = np.zeros(self.band.shape, np.float32)
-        whitening[self.band] = fit.blurred / fit.power * np.sqrt(self.weights / fit.power)
-        gain = transfer(kernel, self.shape)
-        turn = whitening * gain / (np.abs(gain) + np.float32(1e-9))
-
-        def spread(filtered: np.ndarray) -> float:
-            squares = np.square(fft.irfft2(filtered, self.shape)).sum(axis=0)
-            return 2 * math.log(float(np.sqrt(squares).mean()) + 1e-30)
-
-        return spread(self.spectra * turn) - spread(self.spectra * turn.conj())
+        plain, (loss, soft) = self.law.fit(response), self.law.fit(response * self.lens)
+        return plain if plain[0] <= loss else (loss, soft._replace(scene=soft.scene * self.lens))
 
 
 def _even_gradients(tiles: np.ndarray) -> np.ndarray:
@@ -172,13 +129,3 @@ def _even_gradients(tiles: np.ndarray) -> np.ndarray:
     for _ in range(2):
         energy = ndimage.uniform_filter(energy, (1, *(n // 4 + 1 for n in tiles.shape[1:])))
     return gradients / np.sqrt(np.abs(energy) + (energy.mean() or np.float32(1)))
-
-
-def _scene_terms(down: np.ndarray, across: np.ndarray, shape: Shape) -> np.ndarray:
-    """A scene's log-spectrum is a power law, with favoured directions and a ridge on each axis."""
-    angle, radius = np.arctan2(down, across), np.hypot(down, across)
-    terms = [np.ones_like(radius), np.log(radius / 0.1)]
-    if min(shape) > 1:
-        terms += [np.cos(2 * angle), np.sin(2 * angle), np.cos(4 * angle)]
-        terms += [np.exp(-((f * n) ** 2) / 2) for f, n in zip((down, across), shape, strict=True)]
-    return np.array(terms)

@@ -11,7 +11,8 @@ import numpy as np
 
 from ..._compile import compiled
 from ..._solver import Adaptive, Geometry, Inertia, Problem, Result, Weights, plain_geometry, solve
-from ..blur.convolution import Canvas, times, to_pixels, to_spectrum
+from ..blur.convolution import Canvas, Convolution, times, to_pixels, to_spectrum
+from ..blur.patchwork import Patchwork
 from .priors import Prior
 from .request import TILE, Runner
 
@@ -30,7 +31,12 @@ class Diagonal(NamedTuple):
         self, x: np.ndarray, center: np.ndarray, gradient: np.ndarray, size: float
     ) -> np.ndarray:
         spectra = (array.view(np.complex64) for array in (center, gradient))
-        return _descend(*spectra, self.curvature, np.float32(size)).view(np.float32)
+        return _descend(*spectra, _stacked(self.curvature), np.float32(size)).view(np.float32)
+
+
+def _stacked(planes: np.ndarray) -> np.ndarray:
+    """The loops take a stack of one plane for all, or of one for each."""
+    return planes.reshape(-1, *planes.shape[-2:])
 
 
 @compiled
@@ -39,9 +45,10 @@ def _descend(
 ) -> np.ndarray:
     out = np.empty_like(center)
     for p in range(out.shape[0]):
+        own = curvature[p % len(curvature)]
         for i in range(out.shape[1]):
             for j in range(out.shape[2]):
-                length = size / (curvature[i, j] + _FLATTEST)
+                length = size / (own[i, j] + _FLATTEST)
                 out[p, i, j] = center[p, i, j] - length * gradient[p, i, j]
     return out
 
@@ -49,9 +56,10 @@ def _descend(
 @compiled
 def _add_misfit(out: np.ndarray, x: np.ndarray, power: np.ndarray, target: np.ndarray) -> None:
     for p in range(out.shape[0]):
+        own = power[p % len(power)]
         for i in range(out.shape[1]):
             for j in range(out.shape[2]):
-                out[p, i, j] += power[i, j] * x[p, i, j] - target[p, i, j]
+                out[p, i, j] += own[i, j] * x[p, i, j] - target[p, i, j]
 
 
 class ImageProblem(Problem[np.ndarray, None]):
@@ -66,12 +74,11 @@ class ImageProblem(Problem[np.ndarray, None]):
     def __init__(
         self,
         canvas: Canvas,
-        gain: np.ndarray,
+        blur: Convolution | Patchwork,
         priors: Sequence[Prior],
         start: np.ndarray | None = None,
     ) -> None:
-        self.canvas, self.gain, self.adjoint = canvas, gain, gain.conj()
-        self.power = (gain * self.adjoint).real.copy()
+        self.canvas, self.blur = canvas, blur
         self.priors, self.prior = priors, priors[0]
         self.initial, self.bregman = canvas.start if start is None else start, "fourier"
         self.batch_of_pixel = np.zeros((), np.intp)
@@ -119,7 +126,7 @@ class ImageProblem(Problem[np.ndarray, None]):
         return to_pixels(x, self.canvas.shape)
 
     def blurred(self, x: np.ndarray) -> np.ndarray:
-        return self.pixels(times(x, self.gain))
+        return self.blur.of_spectrum(x)
 
     def in_batch(self, residual: np.ndarray, batch: int | None) -> np.ndarray:
         """A batch's part of the residual, scaled so that the mean over batches is the whole."""
@@ -129,7 +136,7 @@ class ImageProblem(Problem[np.ndarray, None]):
 
     def curvature(self) -> np.ndarray:
         """A bound on the Hessian of a batch at each frequency."""
-        return self.prior.curvature(self.canvas.shape) + self.n_batches * self.power
+        return self.prior.curvature(self.canvas.shape) + self.n_batches * self.blur.power
 
     def residual(self, x: np.ndarray) -> np.ndarray:
         return self.canvas.excess(self.blurred(x))
@@ -142,7 +149,7 @@ class ImageProblem(Problem[np.ndarray, None]):
 
     def gradient(self, block: int, x: np.ndarray, y: None, batch: int | None) -> np.ndarray:
         gradient = to_spectrum(self.prior.gradient(self.pixels(x)))
-        gradient += times(to_spectrum(self.in_batch(self.residual(x), batch)), self.adjoint)
+        gradient += self.blur.back_to_spectrum(self.in_batch(self.residual(x), batch))
         return gradient
 
     def geometry(self, block: int, x: np.ndarray, y: None, batch: int | None) -> Geometry:
@@ -162,25 +169,28 @@ class CompletedImageProblem(ImageProblem):
     The prediction from `x` stands in for the unknown pixels, which makes the misfit diagonal.
     """
 
+    blur: Convolution
+
     def __init__(
-        self, canvas: Canvas, gain: np.ndarray, priors: Sequence[Prior], x: np.ndarray
+        self, canvas: Canvas, blur: Convolution, priors: Sequence[Prior], x: np.ndarray
     ) -> None:
-        super().__init__(canvas, gain, priors, x)
+        super().__init__(canvas, blur, priors, x)
         self.data = to_spectrum(canvas.nearest(self.blurred(x)))
-        self.target = self.data.view(np.complex64) * self.adjoint
+        self.target = self.data.view(np.complex64) * blur.adjoint
 
     def gradient(self, block: int, x: np.ndarray, y: None, batch: int | None) -> np.ndarray:
         if batch is not None:
             return super().gradient(block, x, y, batch)
         gradient = to_spectrum(self.prior.gradient(self.pixels(x)))
-        _add_misfit(gradient.view(np.complex64), x.view(np.complex64), self.power, self.target)
+        spectra = gradient.view(np.complex64), x.view(np.complex64)
+        _add_misfit(*spectra, _stacked(self.blur.power), self.target)
         return gradient
 
     def residual(self, x: np.ndarray) -> np.ndarray:
-        return self.pixels(times(x, self.gain) - self.data)
+        return self.pixels(times(x, self.blur.gain) - self.data)
 
     def misfit(self, x: np.ndarray) -> float:
-        squares = np.square(times(x, self.gain) - self.data)
+        squares = np.square(times(x, self.blur.gain) - self.data)
         # A real FFT leaves out the mirror image of every column but these.
         alone = float(squares[..., :2].sum())
         if self.canvas.shape[1] % 2 == 0:

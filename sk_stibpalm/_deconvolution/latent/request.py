@@ -9,6 +9,8 @@ import numpy as np
 
 from ..._solver import Adaptive, History, Inertia, Options, Settings
 from ..._threads import parallel_map
+from ..blur.models import Blur
+from ..images.planes import Region
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -65,9 +67,13 @@ class Runner(NamedTuple):
 class Request(NamedTuple):
     """A blur, and the prior and the solver with which the user wants it undone."""
 
-    kernel: np.ndarray
+    blur: Blur
     gamma: float
     alpha: float | str
     sigma: float | str
     runner: Runner
-    confidence: float = 0.0  # In the kernel, once that has been judged.
+    confidence: float = 0.0  # In the blur, once that has been judged.
+
+    def within(self, region: Region) -> "Request":
+        """The same for a part of the picture."""
+        return self._replace(blur=self.blur.seen_from([side.start for side in region]))

@@ -12,8 +12,9 @@ from scipy import fft, signal
 
 from ..blur import kernels
 from ..blur.convolution import Canvas, laplacian, transfer
+from ..blur.models import Uniform
 from ..images import statistics
-from ..images.planes import Range, best_tiles, filled, grey
+from ..images.planes import Range, Region, best_tiles, filled, grey, middles
 from ..images.tone import TOE, Curve
 from ..latent.priors import Patches
 from ..latent.problem import ImageProblem
@@ -21,6 +22,7 @@ from ..latent.request import Request
 from .sky import SkyProblem
 from .tone_curve import ToneProblem
 
+_SIDE, _SAMPLE, _TILES = 256, 420_000, 16  # The tiles that are measured: side, pixels, number.
 # No kernel is exact, and its error acts like this much noise, relative to the contrast.
 _MODEL_ERROR = 0.003
 # The prior that suits noise of 1% of the contrast.
@@ -40,44 +42,59 @@ class Calibration:
     """The model of one image, (channels, height, width). In its `units` it has unit contrast."""
 
     def __init__(self, image: np.ndarray, request: Request) -> None:
-        values, self.kernel = Range.of(image), kernels.trimmed(request.kernel)
+        values, self.blur = Range.of(image), request.blur
         planes = grey(image[None], values.to_unit)
         self.units = Range(values.low, values.low + statistics.contrast(planes) * values.span)
-        _, rows, columns = best_tiles(planes, 256, 420_000)
-        sample = self.units.to_unit(image[:, rows, columns])
-        sample = sample.reshape(-1, *sample.shape[2:])
+        tiles = best_tiles(planes, _SIDE, _SAMPLE)
+        sample = np.concatenate(self._read(image, tiles))
         self.curve = _curve(request.gamma, values, self.units)
-        sky = statistics.sky(image) if self.curve is None and self.kernel.size > 1 else None
+        sky = statistics.sky(image) if self.curve is None and self.blur.size != (1, 1) else None
         self.sky = None if sky is None else self.units.to_unit(sky)
         # What is left unexplained on a sky is the photon noise of a few bright stars.
-        error = self._model_error(sample) if sky is None else 0.0
+        error = self._model_error(image, planes, sample) if sky is None else 0.0
         error = max(error, _BLOCKS * statistics.blockiness(sample))
-        self.prior = _prior(request, statistics.noise(sample), error)
+        thinness = kernels.thinness(self.blur.at(np.array(image.shape[1:]) / 2))
+        self.prior = _prior(request, statistics.noise(sample), error, thinness)
 
     def problem(
-        self, planes: np.ndarray, clipped: np.ndarray, steps: int | None = None
+        self, region: Region, planes: np.ndarray, clipped: np.ndarray, steps: int | None = None
     ) -> ImageProblem:
-        """That of restoring some planes, which are in `units`. Only a curve has fixed `steps`."""
-        canvas = Canvas(planes, clipped, self.kernel.shape)
+        """That of restoring a region, with planes in `units`. Only a curve has fixed `steps`."""
+        canvas = Canvas(planes, clipped, self.blur.size)
+        corner = [own.start - w.start for own, w in zip(region, canvas.window[1:], strict=True)]
+        blur = self.blur.seen_from(corner)
         if self.curve is not None:
-            return ToneProblem(canvas, self.kernel, self.prior, self.curve, steps)
+            return ToneProblem(canvas, blur, self.prior, self.curve, steps)
         if self.sky is not None:
-            return SkyProblem(canvas, self.kernel, self.prior, self.sky)
-        return ImageProblem(canvas, transfer(self.kernel, canvas.shape), [self.prior])
+            return SkyProblem(canvas, blur, self.prior, self.sky)
+        return ImageProblem(canvas, blur.on(canvas.shape), [self.prior])
 
     def halved(self) -> "Calibration":
         """The model of the image at half its size, where the noise is halved too."""
         model = copy.copy(self)
-        model.kernel = kernels.halved(self.kernel)
+        model.blur = self.blur.halved()
         model.prior = self.prior._replace(alpha=self.prior.alpha / 2)
         return model
 
-    def _model_error(self, sample: np.ndarray) -> float:
+    def _read(self, image: np.ndarray, tiles: tuple[np.ndarray, ...]) -> np.ndarray:
+        """As (channels, tiles, height, width)."""
+        return self.units.to_unit(image[:, tiles[1], tiles[2]])
+
+    def _model_error(self, image: np.ndarray, planes: np.ndarray, sample: np.ndarray) -> float:
+        """A blur that varies is judged tile by tile."""
+        if isinstance(self.blur, Uniform):
+            return self._error(sample, self.blur.kernel)
+        side = int(np.clip(2 * self.blur.side, _SIDE / 4, _SIDE))
+        tiles = best_tiles(planes, side, _TILES * side**2, overlap=0.1)
+        parts = self._read(image, tiles).swapaxes(0, 1)
+        return float(np.median(list(map(self._error, parts, self.blur.at(middles(tiles))))))
+
+    def _error(self, sample: np.ndarray, kernel: np.ndarray) -> float:
         """It is in light that the kernel removes frequencies, so that is where to look."""
         if self.curve is None:
-            return _unexplained(sample, self.kernel, _OUTLYING)
+            return _unexplained(sample, kernel, _OUTLYING)
         light, slope = self.curve.light(filled(sample))
-        error = _unexplained(light, self.kernel, _OUTLYING_IF_ROBUST)
+        error = _unexplained(light, kernel, _OUTLYING_IF_ROBUST)
         return float(error / np.sqrt(np.square(slope).mean()))
 
 
@@ -88,7 +105,7 @@ def _curve(gamma: float, values: Range, units: Range) -> Curve | None:
     return Curve(gamma, -units.low / units.span, TOE * values.high / units.span)
 
 
-def _prior(request: Request, noise: float, error: float) -> Patches:
+def _prior(request: Request, noise: float, error: float, thinness: float) -> Patches:
     """The prior for an image of unit contrast, with each "auto" following the noise.
 
     `error` is all that the kernel leaves unexplained. What exceeds the white `noise` has
@@ -98,7 +115,7 @@ def _prior(request: Request, noise: float, error: float) -> Patches:
     structured = math.sqrt(max(error**2 - noise**2, 0))
     weight = float(np.interp(request.confidence, _CONFIDENCE, _STRUCTURE_WEIGHT))
     level = math.hypot(noise, weight * structured, _MODEL_ERROR) / 0.01
-    reach = float(np.clip((kernels.thinness(request.kernel) / _THIN) ** 2, _LEAST_REACH, 1))
+    reach = float(np.clip((thinness / _THIN) ** 2, _LEAST_REACH, 1))
     return Patches(
         _ALPHA * reach * level**1.5 if request.alpha == "auto" else float(request.alpha),
         _SIGMA / level**0.4 if request.sigma == "auto" else float(request.sigma),

@@ -39,7 +39,7 @@ class Layer(Protocol):
 def layers(picture: Picture) -> list[Layer]:
     """Those that restore the picture, in their order. Linear data may be measurements."""
     model, (channels, height, width) = picture.model, picture.image.shape
-    worthwhile = height * width >= _LEAST_PIXELS and max(model.kernel.shape) >= _LEAST_BLUR
+    worthwhile = height * width >= _LEAST_PIXELS and max(model.blur.size) >= _LEAST_BLUR
     if model.curve is None or channels != 3 or not worthwhile or np.isnan(picture.image.min()):
         return [Whole(picture)]
     colour = Colour(picture)
@@ -51,10 +51,10 @@ class Whole:
 
     def __init__(self, picture: Picture) -> None:
         self.picture, self.model, self.shape = picture, picture.model, picture.image.shape
-        self.margins = [m // 2 + 16 for m in self.model.kernel.shape]
+        self.margins = [m // 2 + 16 for m in self.model.blur.size]
 
     def problem(self, region: Region) -> ImageProblem:
-        return self.model.problem(*self.picture.read(region))
+        return self.model.problem(region, *self.picture.read(region))
 
     def write(self, region: Region, sharp: np.ndarray, weight: Weight) -> None:
         self.picture.write(region, sharp, weight)
@@ -66,14 +66,15 @@ class Colour:
     def __init__(self, picture: Picture) -> None:
         self.picture, self.model = picture, picture.model.halved()
         self.shape: Shape = (3, *((n + 1) // 2 for n in picture.image.shape[1:]))
-        self.margins = [m // 3 + 6 for m in self.model.kernel.shape]
+        self.margins = [m // 3 + 6 for m in self.model.blur.size]
         share = float(np.interp(picture.image[0].size, _PIXELS, _COLOUR_STEPS))
-        self.steps = round(share * step_count(picture.model.kernel))
+        self.steps = round(share * step_count(picture.model.blur))
         self.sharp = np.empty(self.shape, np.float32)
 
     def problem(self, region: Region) -> ImageProblem:
         planes, clipped = self.picture.read(tuple(slice(2 * s.start, 2 * s.stop) for s in region))
-        return self.model.problem(halved(planes), halved(clipped.view(np.uint8)) > 0, self.steps)
+        clipped = halved(clipped.view(np.uint8)) > 0
+        return self.model.problem(region, halved(planes), clipped, self.steps)
 
     def write(self, region: Region, sharp: np.ndarray, weight: Weight) -> None:
         target = self.sharp[in_planes(region)]
@@ -87,13 +88,13 @@ class Brightness:
         self.picture, self.model, self.curve, self.colour = picture, picture.model, curve, colour
         self.shape: Shape = (1, *picture.image.shape[1:])
         # The start knows what lies beyond a tile, so little of that is needed.
-        self.margins = [m // 8 + 9 for m in self.model.kernel.shape]
-        self.steps = round(_BRIGHTNESS_STEPS * step_count(self.model.kernel))
+        self.margins = [m // 8 + 9 for m in self.model.blur.size]
+        self.steps = round(_BRIGHTNESS_STEPS * step_count(self.model.blur))
 
     def problem(self, region: Region) -> ImageProblem:
         planes, clipped = self.picture.read(region)
         # Green is most of the brightness, which is only a bound where that is clipped.
-        problem = self.model.problem(self._of(planes), clipped[1:2], self.steps)
+        problem = self.model.problem(region, self._of(planes), clipped[1:2], self.steps)
         axes = zip(region, problem.canvas.window[1:], problem.canvas.shape, strict=True)
         covered = tuple(slice(s.start - w.start, s.start - w.start + n) for s, w, n in axes)
         problem.initial = self._of(doubled(self.colour, covered))

@@ -4,7 +4,6 @@ from functools import partial
 
 import numpy as np
 
-from ..blur import kernels
 from ..blur.explaining import explains
 from ..images import borders, overlays, statistics
 from ..images.planes import Range, Region, in_planes
@@ -28,8 +27,9 @@ class Picture:
         self, image: np.ndarray, out: np.ndarray, request: Request, only_holes: bool
     ) -> None:
         inside = in_planes(borders.inside(image))
+        request = request.within(inside[1:])
         self.image, self.out, self.only_holes = image[inside], out[inside], only_holes
-        overlaid = overlays.mask(self.image, partial(explains, kernels.trimmed(request.kernel)))
+        overlaid = overlays.mask(self.image, partial(explains, request.blur))
         self.overlaid = _Packed(overlaid)
         if overlaid.any():
             np.copyto(self.out, np.nan, where=overlaid)  # For a moment, which spares a copy.

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._solver import Adaptive, Geometry, Result, Weights, plain_geometry
-from ..blur.convolution import Canvas, filtered, transfer
+from ..blur.convolution import Canvas, filtered
+from ..blur.models import Blur
 from ..latent.priors import Patches
 from ..latent.problem import ImageProblem
 from ..latent.request import Runner
@@ -21,8 +22,8 @@ _LEAST_HEIGHT = np.float32(0.002)
 class SkyProblem(ImageProblem):
     """Least squares plus a prior, over pixels that are at least at their plane's `sky`."""
 
-    def __init__(self, canvas: Canvas, kernel: np.ndarray, prior: Patches, sky: np.ndarray) -> None:
-        super().__init__(canvas, transfer(kernel, canvas.shape), [prior], canvas.guess)
+    def __init__(self, canvas: Canvas, blur: Blur, prior: Patches, sky: np.ndarray) -> None:
+        super().__init__(canvas, blur.on(canvas.shape), [prior], canvas.guess)
         self.sky = sky[:, None, None]
         self.initial = np.maximum(canvas.guess, self.sky)
         self.prior_curvature = prior.curvature(canvas.shape).max()
@@ -41,11 +42,11 @@ class SkyProblem(ImageProblem):
         return x
 
     def blurred(self, x: np.ndarray) -> np.ndarray:
-        return filtered(x, self.gain)
+        return self.blur.forward(x)
 
     def gradient(self, block: int, x: np.ndarray, y: None, batch: int | None) -> np.ndarray:
         residual = self.in_batch(self.residual(x), batch)
-        return filtered(residual, self.adjoint) + self.prior.gradient(x)
+        return self.blur.backward(residual) + self.prior.gradient(x)
 
     def geometry(self, block: int, x: np.ndarray, y: None, batch: int | None) -> Geometry:
         if self.bregman != "fourier":
@@ -53,7 +54,7 @@ class SkyProblem(ImageProblem):
             return plain_geometry(self.bregman, 0, largest, self.bounded)
         # The bound on the Hessian behind multiplicative updates: bright pixels take long steps.
         height = x - self.sky + _LEAST_HEIGHT
-        curvature = np.abs(filtered(height, self.power)) / height
+        curvature = np.abs(filtered(height, self.blur.power)) / height
         return _Pixelwise(self.n_batches * curvature + self.prior_curvature, self.sky)
 
 

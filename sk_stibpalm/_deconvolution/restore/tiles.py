@@ -10,7 +10,6 @@ from scipy import fft
 
 from ..._solver import Status
 from ..._threads import lent, parallel_map, pool_size
-from ..blur import kernels
 from ..images.planes import Range, Region, in_planes, widened, within
 from ..latent.request import Request, Runner
 from .layers import Layer, layers
@@ -38,7 +37,7 @@ def restore(image: np.ndarray, out: np.ndarray, request: Request) -> set[Status]
         out[:] = values.low
         return set()
     # Without blur there is nothing to undo, but holes are still filled.
-    idle = kernels.trimmed(request.kernel).size == 1 and request.alpha == "auto"
+    idle = request.blur.size == (1, 1) and request.alpha == "auto"
     if idle and not np.isnan(image).any():
         return set()
     picture = Picture(image, out, request, only_holes=idle)
@@ -66,7 +65,7 @@ def _solve(layer: Layer, runner: Runner, memory: float) -> list[Status]:
 
     tiles, values = _tiles(layer)
     at_once = max(2, int(memory / (_BYTES_A_VALUE * values)))
-    with lent(1 if max(layer.model.kernel.shape) > _LONG else min(pool_size(), at_once)):
+    with lent(1 if max(layer.model.blur.size) > _LONG else min(pool_size(), at_once)):
         solved = parallel_map(solve_tile, list(zip(tiles, runner.seeds(len(tiles)), strict=True)))
     for _, laps in solved:
         for lap in laps:
@@ -87,7 +86,7 @@ def _laps(sharp: np.ndarray, kept: Region, region: Region) -> Iterator[_Lap]:
 def _tiles(layer: Layer) -> tuple[list[Region], int]:
     """The regions that are written, and about how many values are solved for in each."""
     planes, *size = layer.shape
-    extras = np.add(layer.model.kernel.shape, np.multiply(2, layer.margins)).tolist()
+    extras = np.add(layer.model.blur.size, np.multiply(2, layer.margins)).tolist()
     side = min(_TILE / planes**0.25, max(math.sqrt(math.prod(size) / _ENOUGH), _LEAST_SIDE))
     tiles = list(product(*(_pieces(n, side, extra) for n, extra in zip(size, extras, strict=True))))
     canvas = (s.stop - s.start + n for s, n in zip(tiles[-1], extras, strict=True))

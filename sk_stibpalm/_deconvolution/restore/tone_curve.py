@@ -10,7 +10,8 @@ import numpy as np
 
 from ..._compile import compiled
 from ..._solver import Geometry, Inertia, Result, Status, plain_geometry
-from ..blur.convolution import Canvas, filtered, transfer
+from ..blur.convolution import Canvas, filtered
+from ..blur.models import Blur
 from ..images.tone import Curve, bent
 from ..latent.priors import Patches
 from ..latent.problem import ImageProblem
@@ -35,8 +36,8 @@ _INERTIA = Inertia(alpha1=_ramp, gamma1=_ramp)
 _HEAVY_BALL, _STRIDE = Inertia(alpha1=lambda step: _ramp(step + 1)), 2.0
 
 
-def step_count(kernel: np.ndarray) -> int:
-    return _STEPS + max(kernel.shape) // _PIXELS_A_STEP
+def step_count(blur: Blur) -> int:
+    return _STEPS + max(blur.size) // _PIXELS_A_STEP
 
 
 class ToneProblem(ImageProblem):
@@ -52,18 +53,18 @@ class ToneProblem(ImageProblem):
     def __init__(
         self,
         canvas: Canvas,
-        kernel: np.ndarray,
+        blur: Blur,
         prior: Patches,
         curve: Curve,
         steps: int | None = None,
     ) -> None:
-        super().__init__(canvas, transfer(kernel, canvas.shape), [prior], canvas.guess)
+        super().__init__(canvas, blur.on(canvas.shape), [prior], canvas.guess)
         self.curve = curve
         # The misfit's curvature in one pixel's light, and what it would be without the curve.
         weights = np.square(1 / curve.light(canvas.guess)[1]) * np.isfinite(canvas.low)
-        curved = filtered(weights, transfer(kernel**2, canvas.shape).conj())
-        self.pixel_curvature = curved, np.float32(np.square(kernel).sum())
-        self.pace = (_HEAVY_BALL, steps, _STRIDE) if steps else (_INERTIA, step_count(kernel), 1.0)
+        straight = np.square(blur.at(np.array(canvas.shape) / 2)).sum()
+        self.pixel_curvature = self.blur.backward(weights, squared=True), np.float32(straight)
+        self.pace = (_HEAVY_BALL, steps, _STRIDE) if steps else (_INERTIA, step_count(blur), 1.0)
 
     def solve(self, runner: Runner) -> Result:
         """A fixed number of steps. The guard costs half as much again, so it only sees reruns."""
@@ -77,7 +78,7 @@ class ToneProblem(ImageProblem):
         return x
 
     def blurred(self, x: np.ndarray) -> np.ndarray:
-        return self.curve.values(filtered(self.curve.light(x)[0], self.gain))
+        return self.curve.values(self.blur.forward(self.curve.light(x)[0]))
 
     def misfit(self, x: np.ndarray) -> float:
         squares = np.square(self.residual(x))
@@ -85,10 +86,10 @@ class ToneProblem(ImageProblem):
 
     def gradient(self, block: int, x: np.ndarray, y: None, batch: int | None) -> np.ndarray:
         light, rise = self.curve.light(x)
-        pull = filtered(light, self.gain)
+        pull = self.blur.forward(light)
         bounds = self.canvas.low.ravel(), self.canvas.high.ravel()
         _to_pull(pull.ravel(), *bounds, np.float32(self.curve.black), *self.curve.encoding)
-        rise *= filtered(self.in_batch(pull, batch), self.adjoint)
+        rise *= self.blur.backward(self.in_batch(pull, batch))
         return self.prior.gradient(x, rise)
 
     def geometry(self, block: int, x: np.ndarray, y: None, batch: int | None) -> Geometry:

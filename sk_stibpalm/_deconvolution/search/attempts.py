@@ -19,6 +19,7 @@ from ..latent.request import Runner
 from .coarse_to_fine import Attempt, Search, Strategy, race
 from .defocus import disc_if_better
 from .finishing import finished
+from .roll import RollFinder
 
 # In pixels: the first window, the longest blur, and the least window that is worth a search.
 _FIRST, _LONGEST, _SHORTEST = 151, 213, 17
@@ -91,6 +92,7 @@ class KernelFinder(NamedTuple):
     """Finds the blur that images share, in a window of odd `shape`, or any if that is None.
 
     It refines a `start`. Without one, `uniform` swaps the strategies' dots and uniform kernels.
+    `varying` is the estimator's.
     """
 
     judge: Judge
@@ -99,6 +101,7 @@ class KernelFinder(NamedTuple):
     shape: Shape | None
     start: np.ndarray | None
     uniform: bool
+    varying: bool | str = False
 
     def attempts(self) -> Iterator[Candidate]:
         """The best candidate after each attempt, until one is sure or has been found twice."""
@@ -106,7 +109,10 @@ class KernelFinder(NamedTuple):
         for strategy in strategies:
             found = self._settled(self._search(strategy, contest.best))
             contest.enter(self._pruned(found), strategy.ink)
-            if contest.decided or contest.count == len(strategies):
+            if contest.count == 1 and (rolled := self._rolled(contest, strategy)):
+                yield rolled
+                return
+            if contest.decided or strategy is strategies[-1]:
                 break
             yield self._framed(contest.best)
         best = contest.best
@@ -117,6 +123,20 @@ class KernelFinder(NamedTuple):
         if self.start is None:
             best = disc_if_better(best, self.judge, self._limit())
         yield self._framed(best)
+
+    def _rolled(self, contest: _Contest, strategy: Strategy) -> Candidate | None:
+        """Poses that end the contest. A path without a roll is only one more entry."""
+        if self.varying is False:
+            return None
+        finder = RollFinder(self.judge, self.runner, self._limit(), self.varying is True)
+        found = finder.find(contest.best, contest.entered[0])
+        if found is None or found.poses is not None:
+            return found
+        window = tuple(np.minimum(found.kernel.shape, self._limit()).tolist())
+        attempt = Attempt(self.judge, found.gamma, self._limit(), strategy, self.runner)
+        found = self._settled(Search(attempt, window).polish(found.kernel))
+        contest.enter(self._pruned(found), strategy.ink)
+        return None
 
     def _limit(self) -> Shape:
         return self.shape or largest_kernel(self.image_shape, _LONGEST, 3)

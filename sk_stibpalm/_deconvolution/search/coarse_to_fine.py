@@ -7,13 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._threads import parallel_map
 from ..blur import kernels
 from ..blur.convolution import Canvas
 from ..images import statistics
-from ..images.planes import SAMPLE, ZOOM, Shape, best_tiles
+from ..images.planes import SAMPLE, ZOOM, Pyramid, Shape, best_tiles
 from ..judge.confidence import CHANCE, Judge
 from ..latent.priors import Edges, Ink, Prior
 from ..latent.request import Runner
+from .kernel_fit import KernelFit
 from .rounds import Rounds
 
 _SMALLEST = 5.5  # The kernel's length at the coarsest level is at most this.
@@ -51,9 +53,9 @@ class Search:
     def __init__(self, attempt: Attempt, window: Shape) -> None:
         self.attempt, self.window = attempt, window
         judge = attempt.judge
-        self.pyramid = (judge.page if attempt.strategy.ink else judge.pyramid)(attempt.gamma)
-        self.noise = statistics.noise(self.pyramid.sample)
-        self.depth = max(1, math.ceil(math.log(max(window) / _SMALLEST, ZOOM)))
+        pyramid = (judge.page if attempt.strategy.ink else judge.pyramid)(attempt.gamma)
+        self.depth = depth_for(window)
+        self.scene = Scene(pyramid, self.depth, attempt.strategy, attempt.runner)
         self.judging_level = max(0, self.depth - _UNJUDGED)
         self.level = self.depth + 1
         self.kernel = kernels.identity((1, 1))
@@ -90,30 +92,42 @@ class Search:
         return tuple(np.minimum(wanted, _scaled(self.attempt.limit, self.level)).tolist())
 
     def _refine(self, kernel: np.ndarray) -> None:
-        pyramid, strategy = self.pyramid, self.attempt.strategy
-        contrast = np.float32(statistics.contrast(pyramid.planes(self.depth), _SMALLEST))
-        prior: Callable[[float, float], Prior] = Edges
-        if strategy.ink:
-            ground, sign = statistics.ground(pyramid.sample / contrast)
-            prior = partial(Ink, ground=ground, side=sign)
-        planes = pyramid.planes(self.level) / contrast
-        canvases = _canvases(planes, pyramid.clipped(self.level), kernel.shape)
-        noise = float(self.noise / contrast * ZOOM ** (-2 * self.level)) ** 2
-        fineness, spread = 1 - self.level / self.depth, strategy.spread if self.level else (1, 1)
-        rounds = Rounds(canvases, fineness, noise, prior, spread, self.attempt.runner)
+        length = max(kernel.shape)
+        side = max(128, 6 * length)
+        pixels = max(min(SAMPLE, _PIXELS * length**2), 2 * side**2)
+        tiles = best_tiles(self.scene.pyramid.planes(self.level), side, pixels)
+        rounds = self.scene.rounds(self.level, tiles, kernel.shape)
         # A shallow pyramid makes more rounds at each level.
-        self.kernel = rounds.refine(kernel, max(1, 4 / (self.depth + 1)))
+        self.kernel = rounds.refine(KernelFit, kernel, max(1, 4 / (self.depth + 1)))
 
 
-def _canvases(planes: np.ndarray, clipped: np.ndarray | None, window: Shape) -> list[Canvas]:
-    """The tiles that represent a level, in groups that are each worth a task."""
-    length = max(window)
-    side = max(128, 6 * length)
-    tiles = best_tiles(planes, side, max(min(SAMPLE, _PIXELS * length**2), 2 * side**2))
-    planes = planes[tiles]
-    clipped = np.zeros(planes.shape, bool) if clipped is None else clipped[tiles]
-    parts = np.array_split(range(len(planes)), np.clip(planes.size // _TASK, 1, len(planes)))
-    return [Canvas(planes[part], clipped[part], window) for part in parts]
+class Scene:
+    """A pyramid of some `depth` as a strategy takes it: its contrast, its noise and its prior."""
+
+    def __init__(self, pyramid: Pyramid, depth: int, strategy: Strategy, runner: Runner) -> None:
+        self.pyramid, self.depth, self.strategy, self.runner = pyramid, depth, strategy, runner
+        self.contrast = np.float32(statistics.contrast(pyramid.planes(depth), _SMALLEST))
+        self.noise = statistics.noise(pyramid.sample)
+        self.prior: Callable[[float, float], Prior] = Edges
+        if strategy.ink:
+            ground, sign = statistics.ground(pyramid.sample / self.contrast)
+            self.prior = partial(Ink, ground=ground, side=sign)
+
+    def rounds(self, level: int, tiles: tuple[np.ndarray, ...], window: Shape) -> Rounds:
+        """Those on some tiles of a level, in groups that are each worth a task."""
+        planes, clipped = self.pyramid.planes(level)[tiles], self.pyramid.clipped(level)
+        clipped = np.zeros(planes.shape, bool) if clipped is None else clipped[tiles]
+        parts = np.array_split(range(len(planes)), np.clip(planes.size // _TASK, 1, len(planes)))
+        canvases = parallel_map(
+            lambda part: Canvas(planes[part] / self.contrast, clipped[part], window), parts
+        )
+        noise = float(self.noise / self.contrast * ZOOM ** (-2 * level)) ** 2
+        spread = self.strategy.spread if level else (1, 1)
+        return Rounds(canvases, 1 - level / self.depth, noise, self.prior, spread, self.runner)
+
+
+def depth_for(window: Shape) -> int:
+    return max(1, math.ceil(math.log(max(window) / _SMALLEST, ZOOM)))
 
 
 def _scaled(window: Shape, level: int) -> Shape:

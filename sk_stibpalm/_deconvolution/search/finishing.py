@@ -43,24 +43,23 @@ class RootProblem(Problem[None, np.ndarray]):
 
     def __init__(self, spectrum: Spectrum, root: np.ndarray) -> None:
         self.spectrum = spectrum
-        response = spectrum.response(root**2)
-        fit = spectrum.best_fit(response)
-        self.scene, self.rest = fit.blurred / response, fit.leaked + fit.noise
+        fit = spectrum.best_fit(spectrum.response(root**2))[1]
+        self.scene, self.rest = fit.scene, fit.leaked + fit.noise
         # Fisher's information along the first gradient. The guard corrects what that misses.
         probe = self.gradient(1, None, root, None)
         probe *= 0.01 / (np.linalg.norm(probe) or 1.0)
         change = np.log(self._power(root - probe) / fit.power)
-        self.lipschitz = float(spectrum.weights @ change**2) / 0.01**2
+        self.lipschitz = float(spectrum.law.weights @ change**2) / 0.01**2
 
     def _power(self, root: np.ndarray) -> np.ndarray:
         return self.scene * self.spectrum.response(root**2) + self.rest
 
     def objective(self, x: None, y: np.ndarray) -> float:
-        return self.spectrum.loss(self._power(y))
+        return float(self.spectrum.law.loss(self._power(y)))
 
     def gradient(self, block: int, x: None, y: np.ndarray, batch: int | None) -> np.ndarray:
         power, lags = self._power(y), tuple(2 * m - 1 for m in y.shape)
-        slopes = -self.spectrum.weights * self.spectrum.residual(power) * self.scene / power
+        slopes = self.spectrum.law.slopes(power) * self.scene
         return 4 * y * signal.fftconvolve(self.spectrum.by_lag(slopes, lags), y**2, "valid")
 
     def geometry(self, block: int, x: None, y: np.ndarray, batch: int | None) -> Geometry:

@@ -4,7 +4,7 @@ The constants serve one principle: least squares would copy the cartoon's faults
 so each pixel, frequency and entry counts only as far as the cartoon can be trusted there.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from ..._compile import compiled
 from ..._solver import Euclidean, Geometry, Problem, Weights, solve, symmetric
 from ..._threads import parallel_map
 from ..blur import kernels
-from ..blur.convolution import Canvas, laplacian, offsets, times, to_pixels, to_spectrum, transfer
+from ..blur.convolution import Canvas, Convolution, laplacian, offsets, times, to_pixels, to_spectrum, transfer
 from ..images.planes import Shape
 from ..latent.request import Runner
 
@@ -28,13 +28,16 @@ _SECTORS, _BALANCE = 36, 1.15  # The directions, and the power by which strong o
 # Above this many entries an FFT beats the direct sum over a kernel's non-zeros.
 _DIRECT = 45 * 45
 
+# From the blur of each canvas to the spectra of its cartoons.
+Cartoons = Callable[[Sequence[Convolution]], Sequence[np.ndarray]]
+
 
 class _Moments(NamedTuple):
     """The spectra of the edges' power and of their product with the misfit, and their weight."""
 
     power: np.ndarray
     error: np.ndarray
-    trust: float
+    trust: np.ndarray
 
 
 class _Misfit(NamedTuple):
@@ -56,8 +59,8 @@ class _Misfit(NamedTuple):
         return down - np.roll(down, -1, 1) + across - np.roll(across, -1, 2)
 
 
-class KernelFit:
-    """Fits kernels to the data on some canvases of one shape."""
+class Matching:
+    """Least squares between cartoons and the data on some canvases of one shape."""
 
     def __init__(self, canvases: Sequence[Canvas], ridge: float, runner: Runner) -> None:
         self.canvases, self.insides = canvases, parallel_map(_inside, canvases)
@@ -65,52 +68,67 @@ class KernelFit:
         self.shape = canvases[0].shape
         self.slope = np.maximum(laplacian(self.shape), np.float32(1e-9))
 
-    def solve(
-        self, xs: Sequence[np.ndarray], variance: float, kernel: np.ndarray, gain: np.ndarray
-    ) -> np.ndarray:
-        """For the cartoons' spectra and their `variance`, from a kernel with this `gain`."""
-        shape, slope = self.shape, self.slope
-        power, error, trust = self._moments(xs, gain, max(kernel.shape))
-        cross = power * gain - error
-        balance = _direction_weights(power, shape)
-        # The cartoon is a guess where the kernel passes little. Adding its variance there, as
-        # expectation-maximisation would, keeps the kernel from fitting noise or shrinking to a dot.
-        response = (gain * gain.conj()).real
-        power += variance * trust * slope / (response + _VARIANCE_FLOOR * slope)
-        power *= balance
-        # A large window has room for speckle and for a haze, which texture and print would feed.
-        # The first meets a ridge on the curvature, and the second a step of reweighted l1.
-        room = (max(kernel.shape) / _LONG) ** 2
-        power += _SMOOTHING * room * power.mean() * (slope / 4) ** 2
-        price = _SPARSITY * min(room, 1) * np.vdot(kernel, kernel) * kernels.isolation(kernel)
-        problem = KernelProblem(power, balance * cross, shape, self.ridge, price)
-        fit = solve(problem, None, kernel, self.settings).y
-        return fit / fit.sum() if 0 < fit.sum() < np.inf else kernel
-
-    def _moments(self, xs: Sequence[np.ndarray], gain: np.ndarray, reach: int) -> _Moments:
-        """The means over all planes, with each pixel weighted as Student's t would have it.
+    def moments(
+        self, xs: Sequence[np.ndarray], blurs: Sequence[Convolution], reach: int, apart: bool
+    ) -> _Moments:
+        """Of each plane `apart`, or else their mean. Pixels are weighted as by Student's t.
 
         The weight falls where the model fits worse than elsewhere, as around lamps, on fine
         texture and on whatever moved.
         """
 
         def misfit(part: int) -> _Misfit:
-            residual = self.canvases[part].excess(to_pixels(times(xs[part], gain), self.shape))
-            return _Misfit.of(residual, reach)
+            return _Misfit.of(self.canvases[part].excess(blurs[part].of_spectrum(xs[part])), reach)
 
-        def sums(part: int) -> _Moments:
+        def sums(part: int) -> list[np.ndarray]:
             x, trust = xs[part], self.insides[part] * typical / (typical + misfits[part].local)
             edges = to_pixels(times(x, np.sqrt(self.slope)), self.shape) * np.sqrt(trust)
             power = np.square(np.abs(to_spectrum(edges).view(np.complex64)))
             error = to_spectrum(misfits[part].pull(trust)).view(np.complex64)
             error *= x.view(np.complex64).conj()
-            return _Moments(power.sum(axis=0), error.sum(axis=0), len(x) * trust.mean())
+            terms = [power, error, trust.mean(axis=(1, 2), keepdims=True)]
+            return terms if apart else [term.sum(axis=0) for term in terms]
 
         misfits = parallel_map(misfit, range(len(xs)))
         total = sum(map(np.vdot, (m.local for m in misfits), self.insides))
         typical = np.float32(total / (sum(map(np.sum, self.insides)) + 1e-9) + 1e-12)
         terms = zip(*parallel_map(sums, range(len(xs))), strict=True)
+        if apart:
+            return _Moments._make(map(np.concatenate, terms))
         return _Moments._make(sum(term) / sum(map(len, xs)) for term in terms)
+
+    def normal(
+        self, moments: _Moments, gain: np.ndarray, variance: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The spectra of both sides of the normal equations, for cartoons of this `variance`."""
+        power, error, trust = moments
+        cross, slope = power * gain - error, self.slope
+        balance = _direction_weights(power.reshape(-1, *slope.shape).mean(axis=0), self.shape)
+        # The cartoon is a guess where the kernel passes little. Adding its variance there, as
+        # expectation-maximisation would, keeps the kernel from fitting noise or shrinking to a dot.
+        response = (gain * gain.conj()).real
+        power = power + variance * trust * slope / (response + _VARIANCE_FLOOR * slope)
+        return balance * power, balance * cross
+
+
+class KernelFit(NamedTuple):
+    """Fits one kernel to all canvases."""
+
+    matching: Matching
+
+    def improved(self, weights: np.ndarray, cartoons: Cartoons, variance: float) -> np.ndarray:
+        kernel, matching = kernels.dehazed(weights), self.matching
+        blurs = [Convolution(kernel, matching.shape)] * len(matching.canvases)
+        moments = matching.moments(cartoons(blurs), blurs, max(kernel.shape), apart=False)
+        power, cross = matching.normal(moments, blurs[0].gain, variance)
+        # A large window has room for speckle and for a haze, which texture and print would feed.
+        # The first meets a ridge on the curvature, and the second a step of reweighted l1.
+        room = (max(kernel.shape) / _LONG) ** 2
+        power += _SMOOTHING * room * power.mean() * (matching.slope / 4) ** 2
+        price = _SPARSITY * min(room, 1) * np.vdot(kernel, kernel) * kernels.isolation(kernel)
+        problem = KernelProblem(power, cross, matching.shape, matching.ridge, price)
+        fit = solve(problem, None, kernel, matching.settings).y
+        return fit / fit.sum() if 0 < fit.sum() < np.inf else kernel
 
 
 def _inside(canvas: Canvas) -> np.ndarray:
@@ -142,6 +160,15 @@ def _sectors(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
     return sector, np.maximum(np.bincount(sector.ravel()), 1)
 
 
+def by_lags(
+    power: np.ndarray, cross: np.ndarray, shape: Shape, size: Shape, ridge: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """From those spectra to the correlations that a kernel of this `size` meets."""
+    auto = fft.irfft2(power, shape)[offsets(tuple(2 * m - 1 for m in size), shape)]
+    auto[..., size[0] - 1, size[1] - 1] *= 1 + ridge
+    return auto, fft.irfft2(cross, shape)[offsets(size, shape)]
+
+
 class KernelProblem(Problem[None, np.ndarray]):
     """Minimise ``<k, A k> / 2 - <b, k>`` over k >= 0, where A is a convolution.
 
@@ -156,14 +183,10 @@ class KernelProblem(Problem[None, np.ndarray]):
     def __init__(
         self, power: np.ndarray, cross: np.ndarray, shape: Shape, ridge: float, price: np.ndarray
     ) -> None:
-        size = price.shape
-        lags = tuple(2 * m - 1 for m in size)
-        self.auto = fft.irfft2(power, shape)[offsets(lags, shape)]
-        self.auto[size[0] - 1, size[1] - 1] *= 1 + ridge
-        self.cross = fft.irfft2(cross, shape)[offsets(size, shape)]
+        self.auto, self.cross = by_lags(power, cross, shape, price.shape, ridge)
         self.cross -= price * self.auto.max()
         # A is a corner of a circulant matrix, whose eigenvalues bound its own.
-        period = tuple(fft.next_fast_len(n, real=True) for n in lags)
+        period = tuple(fft.next_fast_len(n, real=True) for n in self.auto.shape)
         self.lipschitz = float(transfer(self.auto, period).real.max())
 
     def _times(self, kernel: np.ndarray) -> np.ndarray:

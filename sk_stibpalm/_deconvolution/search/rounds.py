@@ -7,17 +7,19 @@ defocus, for images of unit contrast. A pair holds the value at the coarsest lev
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._solver import Inertia, Iterate
 from ..blur import kernels
-from ..blur.convolution import Canvas, transfer
+from ..blur.convolution import Canvas, Convolution
 from ..latent.priors import Prior
 from ..latent.problem import CompletedImageProblem
 from ..latent.request import Runner
-from .kernel_fit import KernelFit
+from .kernel_fit import KernelFit, Matching
+from .pose_fit import PoseFit
 
 _ROUNDS = (9, 6)
 _EXTRAPOLATION = 0.7  # Inertia of the kernel from round to round.
@@ -41,33 +43,37 @@ class Rounds(NamedTuple):
     spread: tuple[float, float]  # Factors on variance and ridge, which both spread a kernel out.
     runner: Runner
 
-    def refine(self, kernel: np.ndarray, effort: float) -> np.ndarray:
-        """The kernel after `effort` times the usual number of rounds."""
+    def refine(
+        self, fit_of: Callable[[Matching], KernelFit | PoseFit], weights: np.ndarray, effort: float
+    ) -> np.ndarray:
+        """The weights of a kernel or of poses, after `effort` times the usual number of rounds."""
         more_variance, more_ridge = self.spread
-        fit = KernelFit(self.canvases, more_ridge * self._pick(_RIDGE), self.runner)
+        fit = fit_of(Matching(self.canvases, more_ridge * self._pick(_RIDGE), self.runner))
         xs = [canvas.start for canvas in self.canvases]
-        fits = Iterate.at(kernel.astype(np.float32))
-        count = round(self._pick(_ROUNDS) * effort) if kernel.size > 1 else 1
+        fits = Iterate.at(weights.astype(np.float32))
+        count = round(self._pick(_ROUNDS) * effort) if weights.size > 1 else 1
         falling = self._pick(_ALPHA) * _ALPHA_FALL ** np.linspace(0.5, -0.5, count)
         for alpha in (falling + _ALPHA_PER_NOISE * self.noise).tolist():
-            kernel = kernels.dehazed(np.maximum(fits.ahead(_EXTRAPOLATION, 0.0), 0))
-            gain = transfer(kernel, self.canvases[0].shape)
-            xs = self._cartoons(xs, gain, alpha)
             variance = more_variance * self._pick(_VARIANCE) * alpha
             variance += _VARIANCE_PER_NOISE * self.noise
-            fits = Iterate(fit.solve(xs, variance, kernel, gain), fits.now, fits.before)
+            ahead = np.maximum(fits.ahead(_EXTRAPOLATION, 0.0), 0)
+            weights = fit.improved(ahead, partial(self._cartoons, xs, alpha), variance)
+            fits = Iterate(weights, fits.now, fits.before)
         return kernels.cleaned(fits.now, self._pick(_FLOOR))
 
     def _pick(self, ends: tuple[float, float]) -> float:
         return ends[0] * (ends[1] / ends[0]) ** self.fineness
 
-    def _cartoons(self, xs: list[np.ndarray], gain: np.ndarray, alpha: float) -> list[np.ndarray]:
-        """The spectra of images with few and sharp edges that explain the data."""
+    def _cartoons(
+        self, xs: list[np.ndarray], alpha: float, blurs: Sequence[Convolution]
+    ) -> list[np.ndarray]:
+        """Renew the spectra of images with few and sharp edges that explain the data."""
         sigmas = np.geomspace(self._pick(_FIRST_SIGMA), self._pick(_LAST_SIGMA), _STEPS)
         priors = [self.prior(alpha, sigma) for sigma in sigmas.tolist()]
 
         def cartoon(part: int, runner: Runner) -> np.ndarray:
-            problem = CompletedImageProblem(self.canvases[part], gain, priors, xs[part])
+            problem = CompletedImageProblem(self.canvases[part], blurs[part], priors, xs[part])
             return problem.run(runner, _INERTIA, _STEPS).x
 
-        return self.runner.side_by_side(cartoon, range(len(xs)))
+        xs[:] = self.runner.side_by_side(cartoon, range(len(xs)))
+        return xs

@@ -129,7 +129,7 @@ def deconvolve(
     callback: Callable[[np.ndarray, np.ndarray, float], bool] | None = None,
 ) -> Result:
     """For a stack of images. The result's x is light in 0..1, with margins, for `visible`."""
-    kernel = np.array(request.kernel, dtype=np.float64, order="C")
+    kernel = np.array(request.blur.at((0, 0)), dtype=np.float64, order="C")
     _check_cost(kernel, stack)
     light = to_light(stack, request.gamma)
     blurred = np.divide(light, _whites(light), dtype=np.float64, order="C")

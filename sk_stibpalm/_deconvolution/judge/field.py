@@ -1,0 +1,126 @@
+"""The same criterion for a blur that differs across the frame: each tile has a scene of its own.
+
+A pose's spectrum is a product of two waves. So the response of any poses is a product of small
+matrices, and is smooth in their places, which a kernel of pixels would not be.
+"""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from ..blur.convolution import frequencies
+from ..blur.poses import Poses, sweeps
+from ..images.planes import Shape, middles, spread_tiles
+from .likelihood import LOWEST, Evidence, Tapered, asymmetry, whitening
+from .whittle import Whittle
+
+_HIGHEST = 0.42  # In cycles a pixel.
+_WIDTH = 0.55  # In pixels: that of the trail which a pose leaves.
+# A tile's side is at most the first number, and the second as a part of the frame's, unless that is
+# under so many times the blur's length.
+_SIDE, _PART, _LENGTHS = 96, 3.5, 2.5
+_PIXELS, _COVER = 330_000, 2.0  # Those of all tiles, and how often they may cover the frame.
+_LEAST_SIDE = 40
+
+
+def tile_side(frame: Shape, length: float) -> int:
+    """The one that suits a blur of this `length`. There are few, so that fields serve again."""
+    side = max(min(_SIDE, min(frame) / _PART), 16 * round(_LENGTHS * length / 16), _LEAST_SIDE)
+    return fft.next_fast_len(int(min(side, 0.75 * min(frame))), real=True)
+
+
+class Response(NamedTuple):
+    """|K|² as each tile shows it, and the way `back` from slopes in that to slopes in the places."""
+
+    power: np.ndarray
+    back: Callable[[np.ndarray], np.ndarray]
+
+
+class Field:
+    """Tiles from all over grey planes, against which poses that roll about `pivot` are weighed."""
+
+    def __init__(self, planes: np.ndarray, pivot: np.ndarray, side: int) -> None:
+        index = spread_tiles(planes, side, min(_PIXELS, _COVER * planes[0].size) / side**2)
+        self.arms = middles(index) - pivot
+        self.arm = float(np.sqrt(np.square(self.arms).sum(axis=1).mean()))  # The usual one.
+        self.tiles = Tapered(planes[index])
+        down, across = (f.ravel() for f in frequencies(self.tiles.shape))
+        self.kept = np.ix_(*(np.abs(f) <= _HIGHEST for f in (down, across)))
+        self.lines = down[self.kept[0].ravel()], across[self.kept[1].ravel()]
+        down, across = (f.ravel() for f in np.meshgrid(*self.lines, indexing="ij"))
+        radius = np.hypot(down, across)
+        power = np.square(np.abs(self.tiles.spectra)).sum(axis=0)[(..., *self.kept)]
+        power = power.reshape(len(power), -1) + np.float32(1e-12)
+        band = (radius >= LOWEST / side) & (radius <= _HIGHEST)
+        self.law = Whittle(power, down, across, self.tiles.shape, band, soft=True)
+        self._unblurred = self.law.fit(np.ones_like(power))[1].power
+        self._losses = self.law.loss(self._unblurred)
+        self._smoothing = cache(partial(_smoothing, self.tiles, self.lines))
+
+    def weigh(self, poses: Poses, start: np.ndarray | None = None) -> Evidence:
+        """The evidence for these poses against no blur. The scenes' fit may have a `start`."""
+        loss, fit = self.law.fit(self.response(poses).power, start)
+        gain = self._unpacked(whitening(self.law, fit))
+        phase = asymmetry(self.tiles.spreads(poses.kernels(self.arms), gain))
+        amplitude = float(self._losses.mean()) - loss
+        # The phase is all but noise under a blur that the amplitudes do not show.
+        return Evidence(amplitude, float(np.clip(phase, -abs(amplitude), abs(amplitude))))
+
+    def gains(self, poses: Poses) -> np.ndarray:
+        """The first term of that, for each tile."""
+        return self._losses - self.law.loss(self.law.fit(self.response(poses).power)[1].power)
+
+    def with_and_without_roll(self, poses: Poses) -> np.ndarray:
+        """Its mean. The second fit goes on from the first, so a want of steps favours no roll."""
+        rolled, fit = self.law.fit(self.response(poses).power)
+        still = self.response(poses._replace(places=poses.places * [1, 1, 0])).power
+        return self._losses.mean() - [rolled, self.law.fit(still, fit.parameters)[0]]
+
+    def ripples(self) -> np.ndarray:
+        """Each tile's cepstrum, with lag zero in the middle. A straight blur peaks at its length."""
+        dips = self._unpacked(self.law.slopes(self._unblurred) * self._unblurred)
+        return fft.fftshift(fft.irfft2(dips, self.tiles.shape), (1, 2))
+
+    def _unpacked(self, values: np.ndarray) -> np.ndarray:
+        """At all frequencies of the tiles."""
+        planes = np.zeros(self.tiles.spectra.shape[1:], np.float32)
+        planes[(..., *self.kept)] = values.reshape(len(planes), len(self.lines[0]), -1)
+        return planes
+
+    def response(self, poses: Poses) -> Response:
+        sweep, places = sweeps(self.arms), poses.moves(self.arms).swapaxes(0, 1)
+        # So many frequencies hold the autocorrelation of a kernel.
+        counts = (np.ptp(places, axis=1).max(axis=0) // 2 * 4 + 9).astype(int).tolist()
+        rates = [(2 * np.pi * fft.fftfreq(count)).astype(np.float32) for count in counts]
+        down, across = (_waves(places[..., axis], rates[axis]) for axis in (0, 1))
+        gain = down.swapaxes(1, 2) * poses.weights.astype(np.float32) @ across
+        left, right = map(self._smoothing, (0, 1), counts)
+        power = left @ (gain.real**2 + gain.imag**2) @ right.T
+
+        def back(slopes: np.ndarray) -> np.ndarray:
+            pull = left.T @ slopes.reshape(power.shape) @ right * (2 * gain.conj())
+            rows = (across @ pull.swapaxes(1, 2) * down).imag @ rates[0]
+            columns = (down @ pull * across).imag @ rates[1]
+            roll = sweep[:, 0] @ rows + sweep[:, 1] @ columns
+            return (poses.weights * [rows.sum(axis=0), columns.sum(axis=0), roll]).T
+
+        return Response(np.maximum(power.reshape(len(power), -1), np.float32(1e-6)), back)
+
+
+def _waves(places: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """``exp(-i place rate)``. NumPy's real sines are far faster than its complex powers."""
+    angles = np.multiply.outer(places, -rates)
+    waves = np.empty(angles.shape, np.complex64)
+    waves.real, waves.imag = np.cos(angles), np.sin(angles)
+    return waves
+
+
+def _smoothing(tiles: Tapered, lines: tuple[np.ndarray, ...], axis: int, count: int) -> np.ndarray:
+    """Along one axis: from a response at `count` frequencies to that which a tapered tile shows."""
+    lags, own = np.arange(count) - count // 2, fft.fftfreq(count)
+    to_lags = np.exp(2j * np.pi * np.outer(lags, own) - (2 * np.pi * _WIDTH * own) ** 2) / count
+    from_lags = np.exp(-2j * np.pi * np.outer(lines[axis], lags)) * tiles.overlap(axis, count)
+    return (from_lags @ to_lags).real.astype(np.float32)

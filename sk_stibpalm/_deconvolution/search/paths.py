@@ -1,0 +1,103 @@
+"""The race of paths up the likelihood, from a small copy of the frame to a larger one.
+
+The likelihood has many summits, so paths start in many places and at the level that suits their
+length. Arcs and winding paths race apart, since the second always fit better at first.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._threads import parallel_map
+from ..images.planes import ZOOM
+from ..judge.confidence import Judge
+from . import trails
+from .climb import Climbed, climb
+from .trails import Trail
+
+# A path starts at the level where it is about the first of these lengths in pixels, is tried alone
+# at the second, and ends at the third.
+_FIRST, _TRIED, _LAST = 9, 20, 40
+_LEAST_FRAME = 90  # The shorter side of the coarsest level.
+_JOINED = 2  # All paths have started by this level.
+# The steps of a climb and their length in pixels: from a start, and from a good guess.
+_STARTING, _GOING_ON = (40, 0.25), (22, 0.1)
+_DRAWN = (0.012, 0.012, 0.025, 0.025, 0.05, 0.05)  # Lengths, as shares of the frame's diagonal.
+_FIRST_ROLL = 4.0  # In pixels: about how far that of a traced path moves the usual tile.
+_WINDING_WORTH = 0.8  # Of its evidence. The rest it can earn by fitting the scene.
+
+
+class Paths(NamedTuple):
+    """Finds those of images whose light follows `gamma`. They come and go at full size."""
+
+    judge: Judge
+    gamma: float
+
+    def level(self, length: float, wanted: float = _LAST) -> int:
+        """That at which a path of this `length` is about as long as `wanted`.
+
+        It is not the full size, whose finest detail is mostly noise, unless the frame is small.
+        """
+        top = int(math.log(min(self.judge.inside.shape[2:]) / _LEAST_FRAME, ZOOM))
+        return max(0, min(max(round(math.log(max(length, 1) / wanted, ZOOM)), 1), top))
+
+    def tried(self, kernel: np.ndarray) -> tuple[Trail, int]:
+        """A short climb from the path that a kernel shows, or else from the straight one."""
+        if starts := self._traced(kernel):
+            level, length = self.level(starts[0].length, _TRIED), starts[0].length
+        else:
+            level, length = self.level(_FIRST * ZOOM**_JOINED, _FIRST), 0
+            starts = [self._swept(level, length)]
+        found = self._climb([(start, *_GOING_ON) for start in starts], level, length)
+        return _leaders(found, 1)[0], level
+
+    def polished(self, trail: Trail) -> Trail:
+        return self._climb([(trail, *_GOING_ON)], self.level(trail.length), trail.length)[0].trail
+
+    def race(self, kernel: np.ndarray) -> Trail:
+        """The best path. The kernel may be right for a part of the frame, or for none."""
+        starts = self._drawn() + self._traced(kernel)
+        entries = [self.level(max(s.length, _FIRST * ZOOM**_JOINED), _FIRST) for s in starts]
+        level, leaders = max(entries), list[Trail]()
+        while level >= min(entries) or level > self.level(leaders[0].length):
+            length = leaders[0].length if leaders else 0
+            tasks = [(s, *_STARTING) for s, at in zip(starts, entries, strict=True) if at == level]
+            guesses = leaders + [self._swept(level, length)] * (level >= min(entries))
+            if leaders and level <= min(entries):
+                guesses.append(Trail.near(leaders[0].places, not leaders[0].winding))
+            found = self._climb(tasks + [(guess, *_GOING_ON) for guess in guesses], level, length)
+            leaders, level = _leaders(found, max(1, level - 1)), level - 1
+        return leaders[0]
+
+    def _drawn(self) -> list[Trail]:
+        diagonal, rng = math.hypot(*self.judge.inside.shape[2:]), np.random.RandomState(0)
+        return [Trail.near(trails.drawn(rng, s * diagonal, diagonal), True) for s in _DRAWN]
+
+    def _traced(self, kernel: np.ndarray) -> list[Trail]:
+        """The path that a kernel shows, with a roll each way."""
+        if np.count_nonzero(kernel) <= 2:
+            return []
+        knots, diagonal = trails.traced(kernel), math.hypot(*self.judge.inside.shape[2:])
+        roll = trails.drawn(np.random.RandomState(1), _FIRST_ROLL, diagonal) * [0, 0, 1]
+        return [Trail.near(knots + sign * roll, winding=True) for sign in (1, -1)]
+
+    def _swept(self, level: int, length: float) -> Trail:
+        field = self.judge.field(self.gamma, level, length)
+        return Trail.near(trails.swept(field.ripples(), field.arms), False).zoomed(ZOOM**level)
+
+    def _climb(
+        self, tasks: Sequence[tuple[Trail, int, float]], level: int, length: float
+    ) -> list[Climbed]:
+        """Each path with its steps and their length, on tiles that suit a blur of this `length`."""
+        field, zoom = self.judge.field(self.gamma, level, length), ZOOM**level
+        found = parallel_map(lambda task: climb(field, task[0].zoomed(1 / zoom), *task[1:]), tasks)
+        return [Climbed(evidence, trail.zoomed(zoom)) for evidence, trail in found]
+
+
+def _leaders(found: list[Climbed], count: int) -> list[Trail]:
+    """So many winding paths and one arc, with the best in front."""
+    found = sorted(found, key=lambda one: -one.evidence * _WINDING_WORTH**one.trail.winding)
+    places = [[n for n, one in enumerate(found) if one.trail.winding == w] for w in (True, False)]
+    return [found[n].trail for n in sorted(places[0][:count] + places[1][:1])]
