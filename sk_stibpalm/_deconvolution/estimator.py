@@ -41,8 +41,9 @@ if TYPE_CHECKING:
 class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator):
     """Find the blur of a photograph, and undo it.
 
-    `fit` estimates one kernel from an image or from a stack of images that share a blur,
-    `transform` restores images of any size with it, and `inverse_transform` blurs.
+    `fit` estimates the blur of an image or of a stack of images that share one, `transform`
+    restores images with it, and `inverse_transform` blurs. A blur that varies across the frame
+    holds for images of the fitted size. Those of any other size get that of its centre.
 
     Images are grey, RGB or RGBA (the alpha channel is passed through), in any type and units,
     as arrays or Pillow images. NaN marks an unobserved pixel. Results are floats with the
@@ -80,6 +81,9 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
     multiscale : bool, default=True
         True searches from coarse to fine, checks the kernel, and then restores the image.
         False solves problem (5.2) of [1]_ as it stands, which suits small blurs only.
+    varying : "auto" or bool, default="auto"
+        Whether the blur may differ across the frame, as it does if the camera rolled. "auto"
+        takes that model where it explains the image clearly better than one kernel does.
     image_shape : tuple of int, default=None
         Makes X a table with one flattened image a row, as pipelines pass them:
         (height, width) or (height, width, channels). ``(1, -1)`` makes each row a signal.
@@ -117,11 +121,15 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
     ----------
     kernel_ : ndarray of shape (height, width) or (height, width, channels)
         The blur, as :func:`scipy.ndimage.convolve` takes it. It is non-negative and sums to 1
-        (with ``multiscale=False``, to at most 1). It has channels only if `init` has.
+        (with ``multiscale=False``, to at most 1). It has channels only if `init` has. Of a blur
+        that varies, this is the one at the centre.
+    kernels_ : ndarray of shape (rows, columns, height, width)
+        The blur at a grid of points from corner to corner, and 1 x 1 for a uniform blur. Like
+        `kernel_`, it may have a last axis of channels.
     gamma_ : float
         The tone curve that `transform`, `inverse_transform` and `score` follow.
     confidence_ : float
-        From 0 to 1, how well `kernel_` explains the image. A value under 0.5 comes with a
+        From 0 to 1, how well the blur explains the image. A value under 0.5 comes with a
         warning. A kernel that was given starts at 0.5, and a sharp image has a high value.
     n_iter_ : int
         The number of epochs, or of rounds of the multiscale search.
@@ -251,7 +259,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
             return images.native(out)
 
     def transform(self, X: ImageLike) -> np.ndarray:
-        """Restore each image with the fitted kernel.
+        """Restore each image with the fitted blur.
 
         Parameters
         ----------
@@ -270,7 +278,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
             return images.native(self._restore(images))
 
     def inverse_transform(self, X: ImageLike) -> np.ndarray:
-        """Blur the light of each image with the fitted kernel, mirroring it at the borders.
+        """Blur the light of each image with the fitted blur, mirroring it at the borders.
 
         Parameters
         ----------
@@ -380,6 +388,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         for name in ("n_features_in_", "feature_names_in_"):
             self.__dict__.pop(name, None)
         images = self._read(X, reset=True)
+        parameters.check_varying(self, images.stack.shape[2:])
         start = self._start(*images.stack.shape[1:])
         steps, name = (len(STRATEGIES), "attempt") if self.multiscale else (self.max_iter, "epoch")
         with fit_task(self, X, y, steps=steps, step_name=name) as report:

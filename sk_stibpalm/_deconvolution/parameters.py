@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator
 from .. import _checks as rules
 from .._checks import AUTO, Rule, check, one_of
 from .images.planes import Shape
+from .search.roll import LEAST_FRAME
 
 _ROUND_OFF = 1e-6  # The share of its peak by which a computed kernel may dip below zero.
 _PEDESTAL = 0.05  # The share of a kernel's mass from which a background does harm.
@@ -50,6 +51,22 @@ def check_parameters(model: BaseEstimator) -> None:
     check("channel_axis", model.channel_axis, AUTO, rules.NONE, _AXIS)
     if not model.update_kernel and isinstance(model.init, str) and model.init == "auto":
         raise ValueError("update_kernel=False needs the known blur. Pass it as init=kernel.")
+
+
+def check_varying(model: BaseEstimator, image_shape: Shape) -> None:
+    """Refuse to insist on a roll where none can be sought."""
+    if isinstance(model.varying, str) or not model.varying:
+        return
+    if not (model.multiscale and model.update_kernel):
+        raise ValueError(
+            "varying=True needs the search, so multiscale and update_kernel must be True. "
+            'For one kernel, leave varying="auto".'
+        )
+    if min(image_shape) < LEAST_FRAME:
+        raise ValueError(
+            f"varying=True needs images of at least {LEAST_FRAME} pixels each way. Got shape "
+            f'{image_shape}. Leave varying="auto", which gives them one kernel.'
+        )
 
 
 def window(kernel_size: str | int | Sequence[int], image_shape: Shape) -> Shape | None:

@@ -10,7 +10,7 @@ from ..images.planes import Shape, filled
 
 
 def transfer(kernel: np.ndarray, shape: Shape) -> np.ndarray:
-    """The gain of a kernel, or of each in a stack, at each frequency of a real FFT of this shape."""
+    """The gain of a kernel, or of a stack of them, at the frequencies of a real FFT."""
     wrapped = np.zeros((*kernel.shape[:-2], *shape), np.float32)
     np.add.at(wrapped, offsets(kernel.shape[-2:], shape), kernel.astype(np.float32))
     return fft.rfft2(wrapped)

@@ -81,7 +81,9 @@ class Shake(NamedTuple):
         """The kernels of points from corner to corner of the frame, with the middle among them."""
         size = size or self.size
         counts = 2 * np.maximum(np.rint(_GRID * self.pivot / self.pivot.max()), 1).astype(int) + 1
-        arms = np.stack(np.meshgrid(*map(np.linspace, -self.pivot, self.pivot, counts), indexing="ij"))
+        arms = np.stack(
+            np.meshgrid(*map(np.linspace, -self.pivot, self.pivot, counts), indexing="ij")
+        )
         return self.poses.kernels(arms.reshape(2, -1).T, size).reshape(*counts, *size)
 
     def seen_from(self, corner: ArrayLike) -> "Shake":

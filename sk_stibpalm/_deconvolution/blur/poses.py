@@ -33,6 +33,15 @@ class Poses(NamedTuple):
         """Its standard deviation."""
         return float(np.sqrt(self.weights @ self.centred().places[:, 2] ** 2))
 
+    @property
+    def middle(self) -> np.ndarray:
+        """The kernel at the pivot."""
+        return self.kernels(np.zeros((1, 2)))[0]
+
+    def still(self) -> "Poses":
+        """Without their roll."""
+        return self._replace(places=self.places * [1, 1, 0])
+
     def centred(self) -> "Poses":
         """With a mean of zero, or else the picture would come out shifted and turned."""
         return self._replace(places=self.places - self.weights @ self.places)

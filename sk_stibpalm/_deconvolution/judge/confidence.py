@@ -7,6 +7,7 @@ Each charge below stands for one way in which a wrong kernel gains evidence.
 
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,9 +19,9 @@ from ..blur import kernels
 from ..blur.convolution import Canvas, laplacian, times, to_pixels, transfer
 from ..blur.poses import Poses
 from ..images import borders, overlays, statistics
-from ..images.planes import ZOOM, Pyramid, Range, best_tiles, grey, halved, shrink
+from ..images.planes import Pyramid, Range, best_tiles, grey, halved
 from ..images.tone import CAMERA_GAMMA, TOE, power
-from .field import Field, tile_side
+from .frames import Frames
 from .likelihood import Evidence, Spectrum
 
 # Wrong kernels seldom reach the first score, where the confidence is one half. At the second a
@@ -83,23 +84,20 @@ class Judge:
     """Scores explanations of the images of a stack. `gamma` is None if it is unknown."""
 
     def __init__(self, stack: np.ndarray, gamma: float | None) -> None:
-        rows, columns = borders.inside(stack)
-        self.inside = stack[..., rows, columns]
-        # The middle of the frame, as it lies within the borders.
-        self.pivot = (np.array(stack.shape[2:]) - 1) / 2 - (rows.start, columns.start)
-        self.stack = _without_overlays(_sample(self.inside))
+        inside = borders.inside(stack)
+        self.frames = Frames(stack.shape[2:], inside, partial(self._whole, stack[(..., *inside)]))
+        self.stack = _without_overlays(_sample(stack[(..., *inside)]))
         values = Range.of(self.stack)
         self.planes = grey(self.stack, values.to_unit)
         self.clipped = statistics.clipped(self.stack)
         self._pyramids: dict[float, Pyramid] = {}
         self._pages: dict[float, Pyramid] = {}
-        self._frames: dict[float, Pyramid] = {}
-        self._fields: dict[tuple[float, int, int], Field] = {}
         self._spectra: dict[tuple[float, int], Spectrum] = {}
         self.gammas: tuple[float, ...] = (gamma or 1.0,)
         if gamma is None and values.low >= -TOE * values.high:  # No camera goes far below black.
             self.gammas += (CAMERA_GAMMA,)
         self.is_jpeg = statistics.is_jpeg(self.planes)
+        self.likely_gamma = self.gammas[-1 if self.is_jpeg else 0]
 
     def pyramid(self, gamma: float) -> Pyramid:
         if gamma not in self._pyramids:
@@ -116,24 +114,12 @@ class Judge:
             self._pages[gamma] = Pyramid(planes, np.min(self.clipped, axis=1))
         return self._pages[gamma]
 
-    def frame(self, gamma: float) -> Pyramid:
-        """The same for the whole frame, of which a large picture's `pyramid` holds only parts."""
-        if self.stack.shape[2:] == self.inside.shape[2:]:
+    def _whole(self, stack: np.ndarray, gamma: float) -> Pyramid:
+        """The pyramid of whole frames. Of a large picture, `pyramid` holds only parts."""
+        if self.stack.shape[2:] == stack.shape[2:]:
             return self.pyramid(gamma)
-        if gamma not in self._frames:
-            stack = self.inside[: len(self.stack)]
-            clipped = np.min(statistics.clipped(stack), axis=1)
-            self._frames[gamma] = Pyramid(_light(stack, gamma), clipped)
-        return self._frames[gamma]
-
-    def field(self, gamma: float, level: int, length: float) -> Field:
-        """That for a blur of about this `length` at full size."""
-        planes, zoom = self.frame(gamma).planes(level), ZOOM**-level
-        offset = self.pivot - (np.array(self.inside.shape[2:]) - 1) / 2
-        if (key := (gamma, level, tile_side(planes.shape[1:], zoom * length))) not in self._fields:
-            pivot = (np.array(planes.shape[1:]) - 1) / 2 + zoom * offset
-            self._fields[key] = Field(planes, pivot, key[2])
-        return self._fields[key]
+        stack = stack[: len(self.stack)]
+        return Pyramid(_light(stack, gamma), np.min(statistics.clipped(stack), axis=1))
 
     def spectrum(self, gamma: float, level: int = 0) -> Spectrum:
         if (gamma, level) not in self._spectra:
@@ -142,9 +128,8 @@ class Judge:
 
     def weigh(self, kernel: np.ndarray, gamma: float, level: int = 0) -> Evidence:
         """The mean evidence at a level and at half its size, where a long blur shows best."""
-        small = shrink(np.pad(kernel, [(4 * (m > 1),) for m in kernel.shape])[None], 0.5)
         self.pyramid(gamma)  # Made here, for the two tasks to share.
-        tasks = [(level, kernel), (level + 2, small[0] / small.sum())]
+        tasks = [(level, kernel), (level + 2, kernels.shrunk(kernel, 0.5))]
         fine, coarse = parallel_map(
             lambda task: self.spectrum(gamma, task[0]).weigh(task[1]), tasks
         )

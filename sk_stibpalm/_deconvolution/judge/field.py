@@ -22,7 +22,7 @@ _WIDTH = 0.55  # In pixels: that of the trail which a pose leaves.
 # A tile's side is at most the first number, and the second as a part of the frame's, unless that is
 # under so many times the blur's length.
 _SIDE, _PART, _LENGTHS = 96, 3.5, 2.5
-_PIXELS, _COVER = 330_000, 2.0  # Those of all tiles, and how often they may cover the frame.
+_PIXELS, _COVER = 220_000, 2.0  # Those of all tiles, and how often they may cover the frame.
 _LEAST_SIDE = 40
 
 
@@ -33,7 +33,7 @@ def tile_side(frame: Shape, length: float) -> int:
 
 
 class Response(NamedTuple):
-    """|K|² as each tile shows it, and the way `back` from slopes in that to slopes in the places."""
+    """|K|² as each tile shows it, and the way `back` from slopes in that to those in places."""
 
     power: np.ndarray
     back: Callable[[np.ndarray], np.ndarray]
@@ -74,13 +74,13 @@ class Field:
         return self._losses - self.law.loss(self.law.fit(self.response(poses).power)[1].power)
 
     def with_and_without_roll(self, poses: Poses) -> np.ndarray:
-        """Its mean. The second fit goes on from the first, so a want of steps favours no roll."""
-        rolled, fit = self.law.fit(self.response(poses).power)
-        still = self.response(poses._replace(places=poses.places * [1, 1, 0])).power
-        return self._losses.mean() - [rolled, self.law.fit(still, fit.parameters)[0]]
+        """Its mean. Each fit goes on from the other, so that a want of steps favours neither."""
+        rolled, still = self.response(poses).power, self.response(poses.still()).power
+        without, fit = self.law.fit(still, self.law.fit(rolled)[1].parameters)
+        return self._losses.mean() - [self.law.fit(rolled, fit.parameters)[0], without]
 
     def ripples(self) -> np.ndarray:
-        """Each tile's cepstrum, with lag zero in the middle. A straight blur peaks at its length."""
+        """Each tile's cepstrum about its middle. A straight blur makes a peak at its length."""
         dips = self._unpacked(self.law.slopes(self._unblurred) * self._unblurred)
         return fft.fftshift(fft.irfft2(dips, self.tiles.shape), (1, 2))
 

@@ -50,6 +50,7 @@ class Whittle:
         self.weights, self.white, self.terms = (
             np.array(values, power.dtype) for values in (weights / weights.sum(), white, terms)
         )
+        self._pairs = self.terms[:, None] * (self.terms * self.weights)
 
     def model(self, parameters: np.ndarray, response: np.ndarray) -> Fit:
         scene, levels = np.exp(parameters[..., :-2] @ self.terms), np.exp(parameters[..., -2:])
@@ -73,9 +74,14 @@ class Whittle:
     def information(self, fit: Fit, damping: float | np.ndarray = 1e-3) -> np.ndarray:
         """About Fisher's, in the parameters."""
         shares = np.stack([fit.leaked, fit.noise], axis=-2) / fit.power[..., None, :]
-        slopes = np.concatenate([self.terms * (1 - shares[..., 1:, :]), shares], axis=-2)
-        gram = slopes * self.weights @ slopes.swapaxes(-1, -2)
-        return (gram + np.multiply.outer(damping, np.eye(gram.shape[-1]))) / (1 + 1 / _TAIL)
+        of_scene, count = 1 - shares[..., 1, :], len(self.terms)
+        weighted = shares * self.weights
+        gram = np.empty((*of_scene.shape[:-1], count + 2, count + 2))
+        gram[..., :count, :count] = np.tensordot(of_scene**2, self._pairs, (-1, -1))
+        gram[..., count:, :count] = weighted * of_scene[..., None, :] @ self.terms.T
+        gram[..., :count, count:] = gram[..., count:, :count].swapaxes(-1, -2)
+        gram[..., count:, count:] = np.einsum("...if,...jf->...ij", weighted, shares)
+        return (gram + np.multiply.outer(damping, np.eye(count + 2))) / (1 + 1 / _TAIL)
 
     def first_guess(self, response: np.ndarray) -> np.ndarray:
         weighted = self.terms * self.weights

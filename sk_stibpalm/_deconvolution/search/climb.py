@@ -12,7 +12,7 @@ from .trails import Trail, easing, links
 
 _INERTIA = Inertia(beta1=0.8)
 _LAST_PACE = 0.2  # Steps shorten to this share of the first.
-_EASING = 20  # A step eases a winding path by this share, times the step's length over the path's.
+_EASING = 12  # A step eases a winding path by this share, times the step's length over the path's.
 _REFRESH = 8  # The scenes' geometry is kept for so many steps, once they have settled.
 
 

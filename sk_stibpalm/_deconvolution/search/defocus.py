@@ -31,7 +31,7 @@ def disc_if_better(best: Candidate, judge: Judge, limit: Shape) -> Candidate:
     known = best.credible if best.blurs else best.score >= SURE
     if not len(radii) or (known and not _is_round(best.kernel)):
         return best
-    gamma = best.gamma if best.blurs else judge.gammas[-1 if judge.is_jpeg else 0]
+    gamma = best.gamma if best.blurs else judge.likely_gamma
     radius, evidence = _likeliest(judge, gamma, radii)
     # From far enough any blur looks round, so the disc must hold its own at full size too.
     found = judge.best_curve(kernels.disc(radius), free=False)

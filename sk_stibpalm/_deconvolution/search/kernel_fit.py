@@ -15,7 +15,16 @@ from ..._compile import compiled
 from ..._solver import Euclidean, Geometry, Problem, Weights, solve, symmetric
 from ..._threads import parallel_map
 from ..blur import kernels
-from ..blur.convolution import Canvas, Convolution, laplacian, offsets, times, to_pixels, to_spectrum, transfer
+from ..blur.convolution import (
+    Canvas,
+    Convolution,
+    laplacian,
+    offsets,
+    times,
+    to_pixels,
+    to_spectrum,
+    transfer,
+)
 from ..images.planes import Shape
 from ..latent.request import Runner
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._threads import parallel_map
 from ..images.planes import ZOOM
-from ..judge.confidence import Judge
+from ..judge.frames import Frames, Views
 from . import trails
 from .climb import Climbed, climb
 from .trails import Trail
@@ -23,16 +23,21 @@ _FIRST, _TRIED, _LAST = 9, 20, 40
 _LEAST_FRAME = 90  # The shorter side of the coarsest level.
 _JOINED = 2  # All paths have started by this level.
 # The steps of a climb and their length in pixels: from a start, and from a good guess.
-_STARTING, _GOING_ON = (40, 0.25), (22, 0.1)
-_DRAWN = (0.012, 0.012, 0.025, 0.025, 0.05, 0.05)  # Lengths, as shares of the frame's diagonal.
+_STARTING, _GOING_ON = (45, 0.35), (22, 0.12)
+# The lengths of drawn paths, as shares of the frame's diagonal. Long ones are cheap to try.
+USUAL, LONG = (0.012,) * 2 + (0.025,) * 3 + (0.045,) * 2, (0.07, 0.1, 0.13) * 6
+_ROLLING = 0.06  # Longer ones start without a roll.
+_VARIANTS, _VARIED = (
+    2,
+    0.7,
+)  # At each level the leader is bent so often, by this share of its length.
 _FIRST_ROLL = 4.0  # In pixels: about how far that of a traced path moves the usual tile.
-_WINDING_WORTH = 0.8  # Of its evidence. The rest it can earn by fitting the scene.
 
 
 class Paths(NamedTuple):
     """Finds those of images whose light follows `gamma`. They come and go at full size."""
 
-    judge: Judge
+    frames: Frames
     gamma: float
 
     def level(self, length: float, wanted: float = _LAST) -> int:
@@ -40,10 +45,10 @@ class Paths(NamedTuple):
 
         It is not the full size, whose finest detail is mostly noise, unless the frame is small.
         """
-        top = int(math.log(min(self.judge.inside.shape[2:]) / _LEAST_FRAME, ZOOM))
+        top = int(math.log(min(self.frames.shape) / _LEAST_FRAME, ZOOM))
         return max(0, min(max(round(math.log(max(length, 1) / wanted, ZOOM)), 1), top))
 
-    def tried(self, kernel: np.ndarray) -> tuple[Trail, int]:
+    def tried(self, kernel: np.ndarray) -> tuple[Trail, Views]:
         """A short climb from the path that a kernel shows, or else from the straight one."""
         if starts := self._traced(kernel):
             level, length = self.level(starts[0].length, _TRIED), starts[0].length
@@ -51,53 +56,66 @@ class Paths(NamedTuple):
             level, length = self.level(_FIRST * ZOOM**_JOINED, _FIRST), 0
             starts = [self._swept(level, length)]
         found = self._climb([(start, *_GOING_ON) for start in starts], level, length)
-        return _leaders(found, 1)[0], level
+        return _leaders(found, 1)[0], self.frames.views(self.gamma, [level], length)
 
-    def polished(self, trail: Trail) -> Trail:
-        return self._climb([(trail, *_GOING_ON)], self.level(trail.length), trail.length)[0].trail
+    def both_forms(self, trail: Trail) -> list[Trail]:
+        """The nearest arc and the nearest winding path, after a last climb."""
+        tasks = [(Trail.near(trail.places, winding), *_GOING_ON) for winding in (False, True)]
+        return [one.trail for one in self._climb(tasks, self.level(trail.length), trail.length)]
 
-    def race(self, kernel: np.ndarray) -> Trail:
-        """The best path. The kernel may be right for a part of the frame, or for none."""
-        starts = self._drawn() + self._traced(kernel)
+    def views(self, trail: Trail) -> Views:
+        """At the level where a path ends, and at half of that size."""
+        level = self.level(trail.length)
+        return self.frames.views(self.gamma, (level, level + 2), trail.length)
+
+    def race(self, kernel: np.ndarray, shares: Sequence[float]) -> Trail:
+        """The best from paths of some lengths, and from a kernel that may be right in places."""
+        rng, diagonal = np.random.RandomState(0), math.hypot(*self.frames.shape)
+        drawn = (trails.drawn(rng, s * diagonal, diagonal) * [1, 1, s < _ROLLING] for s in shares)
+        starts = self._traced(kernel) + [Trail.near(knots, winding=True) for knots in drawn]
         entries = [self.level(max(s.length, _FIRST * ZOOM**_JOINED), _FIRST) for s in starts]
         level, leaders = max(entries), list[Trail]()
         while level >= min(entries) or level > self.level(leaders[0].length):
             length = leaders[0].length if leaders else 0
-            tasks = [(s, *_STARTING) for s, at in zip(starts, entries, strict=True) if at == level]
-            guesses = leaders + [self._swept(level, length)] * (level >= min(entries))
+            fresh = [s for s, at in zip(starts, entries, strict=True) if at == level]
+            guesses = leaders.copy()
+            if level >= min(entries):
+                guesses.append(self._swept(level, length))
+                for leader in leaders[:1] * _VARIANTS:
+                    bend = trails.drawn(rng, _VARIED * leader.length, diagonal)
+                    fresh.append(Trail.near(leader.places + bend, winding=True))
             if leaders and level <= min(entries):
                 guesses.append(Trail.near(leaders[0].places, not leaders[0].winding))
-            found = self._climb(tasks + [(guess, *_GOING_ON) for guess in guesses], level, length)
-            leaders, level = _leaders(found, max(1, level - 1)), level - 1
+            tasks = [(s, *_STARTING) for s in fresh] + [(g, *_GOING_ON) for g in guesses]
+            leaders, level = (
+                _leaders(self._climb(tasks, level, length), max(1, level - 1)),
+                level - 1,
+            )
         return leaders[0]
-
-    def _drawn(self) -> list[Trail]:
-        diagonal, rng = math.hypot(*self.judge.inside.shape[2:]), np.random.RandomState(0)
-        return [Trail.near(trails.drawn(rng, s * diagonal, diagonal), True) for s in _DRAWN]
 
     def _traced(self, kernel: np.ndarray) -> list[Trail]:
         """The path that a kernel shows, with a roll each way."""
         if np.count_nonzero(kernel) <= 2:
             return []
-        knots, diagonal = trails.traced(kernel), math.hypot(*self.judge.inside.shape[2:])
+        knots, diagonal = trails.traced(kernel), math.hypot(*self.frames.shape)
         roll = trails.drawn(np.random.RandomState(1), _FIRST_ROLL, diagonal) * [0, 0, 1]
         return [Trail.near(knots + sign * roll, winding=True) for sign in (1, -1)]
 
     def _swept(self, level: int, length: float) -> Trail:
-        field = self.judge.field(self.gamma, level, length)
+        field = self.frames.field(self.gamma, level, length)
         return Trail.near(trails.swept(field.ripples(), field.arms), False).zoomed(ZOOM**level)
 
     def _climb(
         self, tasks: Sequence[tuple[Trail, int, float]], level: int, length: float
     ) -> list[Climbed]:
         """Each path with its steps and their length, on tiles that suit a blur of this `length`."""
-        field, zoom = self.judge.field(self.gamma, level, length), ZOOM**level
+        field, zoom = self.frames.field(self.gamma, level, length), ZOOM**level
         found = parallel_map(lambda task: climb(field, task[0].zoomed(1 / zoom), *task[1:]), tasks)
         return [Climbed(evidence, trail.zoomed(zoom)) for evidence, trail in found]
 
 
 def _leaders(found: list[Climbed], count: int) -> list[Trail]:
     """So many winding paths and one arc, with the best in front."""
-    found = sorted(found, key=lambda one: -one.evidence * _WINDING_WORTH**one.trail.winding)
+    found = sorted(found, key=lambda one: -one.evidence * one.trail.worth)
     places = [[n for n, one in enumerate(found) if one.trail.winding == w] for w in (True, False)]
     return [found[n].trail for n in sorted(places[0][:count] + places[1][:1])]

@@ -12,25 +12,20 @@ import numpy as np
 from ..blur import kernels
 from ..blur.poses import Poses
 from ..images import statistics
-from ..images.planes import ZOOM, Shape, middles, spread_tiles
+from ..images.planes import Shape, middles, spread_tiles
 from ..judge.confidence import DOUBTFUL, SURE, Candidate, Judge
-from ..judge.field import Field
 from ..latent.request import Runner
 from .coarse_to_fine import Scene, Strategy, depth_for
 from .finishing import finished
-from .paths import Paths
+from .paths import LONG, USUAL, Paths
 from .pose_fit import Lattice, PoseFit
 from .trails import Trail
 
-LEAST_FRAME, _LEAST_UNASKED = 64, 160  # The shorter side in which a roll is sought.
-# A roll counts if it gains so many nats a frequency, and this share of the evidence.
-_GAIN, _SHARE = 0.003, 0.04
-_WIDE = 0.4  # One that spreads the usual tile's blur by so many pixels has misled the kernel.
-# From a typical tile's evidence to a score. Small tiles with scenes of their own show less of it.
-_SCORE = 2.4
-_CURVE = 0.002  # The evidence by which a tone curve must win.
-_TILES, _SIDE = 16, 128  # Those on which the weights are fitted.
-_LONGEST = 120  # The weights of a longer blur are left even.
+LEAST_FRAME, _LEAST_UNASKED = 64, 160  # The shorter side of a frame in which a roll is sought.
+_WIDE = 0.4  # A roll that spreads the usual tile's blur by so many pixels has misled the kernel.
+_CURVE = 0.002  # The evidence by which the less likely tone curve must win.
+_TILES, _SIDE = (6, 16), 128  # Those on which the weights are fitted: least and most, and a side.
+_LONGEST = 120  # The weights of a longer path are left even.
 
 
 class RollFinder(NamedTuple):
@@ -46,60 +41,50 @@ class RollFinder(NamedTuple):
 
         The `first` kernel of the search may be right for a part of the frame.
         """
-        judge = self.judge
-        if min(judge.inside.shape[2:]) < (LEAST_FRAME if self.insists else _LEAST_UNASKED):
+        judge, known = self.judge, best.credible if best.blurs else best.score >= SURE
+        if not self.insists and min(judge.frames.shape) < _LEAST_UNASKED:
             return None
-        known = best.credible if best.blurs else best.score >= SURE
-        gamma = best.gamma if best.blurs and known else judge.gammas[-1 if judge.is_jpeg else 0]
-        paths = Paths(judge, gamma)
-        trail = self._path(paths, best, first.kernel) if known and not self.insists else None
-        if known and not self.insists and trail is None:
+        gamma = best.gamma if known and best.blurs else judge.likely_gamma
+        paths = Paths(judge.frames, gamma)
+        ask_first = known and not self.insists
+        trail = _tried(paths, best) if ask_first else _raced(paths, first.kernel)
+        if trail is None:
             return None
-        trail = trail or paths.race(first.kernel)
-        paths = Paths(judge, self._gamma(paths, trail))
-        trail = paths.polished(trail)
-        level, poses = paths.level(trail.length), trail.dense()
-        views = _Views(judge, paths.gamma, trail.length, (level, level + 2))
-        if not (self.insists or views.rolls(poses)):
-            still = Poses(poses.places * [1, 1, 0], poses.weights).kernels(np.zeros((1, 2)))[0]
-            return None if known or views.score(poses) < DOUBTFUL else Candidate(still, gamma, 0.0)
+        paths, trail = self._best_form(trail)
+        views, poses = paths.views(trail), trail.dense()
+        if not (self.insists or views.show_roll(poses)):
+            promising = not known and views.score(poses) >= DOUBTFUL
+            return Candidate(poses.still().middle, paths.gamma, 0.0) if promising else None
         if trail.winding and trail.length <= _LONGEST:
-            poses = max(poses, self._reweighted(poses, paths.gamma), key=views.total)
-        poses = poses.within(self.limit, judge.pivot)
+            poses = max(poses, self._reweighted(poses, paths.gamma), key=views.evidence)
+        poses = poses.within(self.limit, judge.frames.arm)
         score = views.score(poses)
-        if best.blurs and best.credible:
-            better = views.total(poses) > views.total(Poses.of(finished(best, judge).kernel))
-            score = max(score, best.score) if better else score
-        else:
-            better = score >= max(DOUBTFUL, best.score / 2)
-        middle = poses.kernels(np.zeros((1, 2)))[0]
-        return Candidate(middle, paths.gamma, score, poses) if better or self.insists else None
+        if not (known and best.blurs):
+            # A picture that rolled about its middle is crisp there, which passes for no blur.
+            wins = score >= max(DOUBTFUL, best.score / 2)
+        elif wins := views.evidence(poses) > views.evidence(Poses.of(finished(best, judge).kernel)):
+            score = max(score, best.score)
+        return Candidate(poses.middle, paths.gamma, score, poses) if wins or self.insists else None
 
-    def _path(self, paths: Paths, best: Candidate, kernel: np.ndarray) -> Trail | None:
-        """Where the blur seems known, one short climb shows whether a race is called for."""
-        trail, level = paths.tried(best.kernel)
-        views = _Views(self.judge, paths.gamma, trail.length if best.blurs else 0, (level,))
-        if not views.rolls(trail.poses) or not (best.blurs or views.score(trail.poses) > DOUBTFUL):
-            return None
-        spread = trail.poses.roll * self.judge.field(paths.gamma, level, views.length).arm
-        return paths.race(kernel) if spread > _WIDE else trail
-
-    def _gamma(self, paths: Paths, trail: Trail) -> float:
-        levels, gammas = (paths.level(trail.length) + 1,), self.judge.gammas
-        if len(gammas) == 1:
-            return gammas[0]
-        straight, curved = (_Views(self.judge, g, trail.length, levels) for g in gammas)
-        lead = curved.total(trail.poses) - straight.total(trail.poses)
-        return gammas[lead > (-_GAIN if self.judge.is_jpeg else _CURVE)]
+    def _best_form(self, trail: Trail) -> tuple[Paths, Trail]:
+        """The path as an arc and as a winding one, under each tone curve: the best of those."""
+        rated = []
+        for gamma in self.judge.gammas:
+            paths = Paths(self.judge.frames, gamma)
+            for form in paths.both_forms(trail):
+                evidence = form.worth * paths.views(trail).evidence(form.poses)
+                rated.append((evidence - _CURVE * (gamma != self.judge.likely_gamma), paths, form))
+        return max(rated, key=lambda row: row[0])[1:]
 
     def _reweighted(self, poses: Poses, gamma: float) -> Poses:
         """Poses near these, with weights that are fitted to cartoons."""
-        pyramid, frame = self.judge.frame(gamma), self.judge.inside.shape[2:]
-        lattice = Lattice(2 / math.hypot(*frame))
+        frames = self.judge.frames
+        pyramid, lattice = frames.pyramid(gamma), Lattice(2 / math.hypot(*frames.shape))
         weights = lattice.weights(poses)
-        side = int(min(max(_SIDE, 2.5 * max(weights.shape[:2])), min(frame) / 2))
-        tiles = spread_tiles(pyramid.planes(0), side, np.clip(_TILES * (_SIDE / side) ** 2, 6, _TILES))
-        arms = middles(tiles) - self.judge.pivot
+        side = int(min(max(_SIDE, 2.5 * max(weights.shape[:2])), min(frames.shape) / 2))
+        count = np.clip(_TILES[1] * (_SIDE / side) ** 2, *_TILES)
+        tiles = spread_tiles(pyramid.planes(0), side, count)
+        arms = middles(tiles) - frames.pivot(0)
         size = tuple(m + 4 for m in lattice.poses(weights, weights > 0).window(arms))
         strategy = Strategy(ink=statistics.has_marks(pyramid.sample))
         rounds = Scene(pyramid, depth_for(size), strategy, self.runner).rounds(0, tiles, size)
@@ -108,25 +93,22 @@ class RollFinder(NamedTuple):
         return lattice.poses(weights, weights > 0).centred()
 
 
-class _Views(NamedTuple):
-    """The mean verdict of the fields at some `levels`, for a blur of about this `length`."""
+def _tried(paths: Paths, best: Candidate) -> Trail | None:
+    """Where the blur seems known, a short climb shows whether there is a roll to look into."""
+    trail, views = paths.tried(best.kernel)
+    if not views.show_roll(trail.poses) or not (best.blurs or views.score(trail.poses) > DOUBTFUL):
+        return None
+    trusted = best.blurs and best.score >= SURE and views.spread(trail.poses) < _WIDE
+    return trail if trusted else paths.race(best.kernel, USUAL)
 
-    judge: Judge
-    gamma: float
-    length: float
-    levels: tuple[int, ...]
 
-    def _each(self, poses: Poses) -> list[tuple[Field, Poses]]:
-        field = self.judge.field
-        return [(field(self.gamma, n, self.length), poses.zoomed(ZOOM**-n)) for n in self.levels]
+def _raced(paths: Paths, kernel: np.ndarray) -> Trail:
+    """Long paths race only if they are needed, since from afar they can mimic a short one."""
 
-    def total(self, poses: Poses) -> float:
-        return float(np.mean([field.weigh(own).total for field, own in self._each(poses)]))
+    def score(trail: Trail) -> float:
+        return paths.views(trail).score(trail.poses)
 
-    def score(self, poses: Poses) -> float:
-        """A shake blurs the whole frame, but a wrong one may suit a few tiles well."""
-        return _SCORE * float(np.mean([np.median(f.gains(own)) for f, own in self._each(poses)]))
-
-    def rolls(self, poses: Poses) -> bool:
-        rolled, still = np.mean([f.with_and_without_roll(own) for f, own in self._each(poses)], 0)
-        return bool(rolled - still > max(_GAIN, _SHARE * rolled))
+    usual = paths.race(kernel, USUAL)
+    if score(usual) >= DOUBTFUL:
+        return usual
+    return max(usual, paths.race(kernels.identity((1, 1)), LONG), key=score)

@@ -1,0 +1,70 @@
+"""The whole frame at every level, and the verdict of its fields on some poses."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._threads import parallel_map
+from ..blur.poses import Poses
+from ..images.planes import ZOOM, Pyramid, Region, Shape
+from .field import Field, tile_side
+
+# A roll counts if it gains so many nats a frequency, and this share of the evidence.
+_GAIN, _SHARE = 0.003, 0.04
+# From a typical tile's evidence to a score. Small tiles with scenes of their own show less of it.
+_SCORE = 2.4
+
+
+class Frames:
+    """The region `inside` the borders of a `frame`, with a `pyramid` for each tone curve."""
+
+    def __init__(self, frame: Shape, inside: Region, pyramid: Callable[[float], Pyramid]) -> None:
+        self.shape = tuple(side.stop - side.start for side in inside)
+        self.arm = (np.array(frame) - 1) / 2  # From the middle of the frame to its corner.
+        self._offset = self.arm - [(side.start + side.stop - 1) / 2 for side in inside]
+        self.pyramid, self._fields = cache(pyramid), dict[tuple[float, int, int], Field]()
+
+    def pivot(self, level: int) -> np.ndarray:
+        """The middle of the frame, in the planes of a level."""
+        zoom = ZOOM**-level
+        return (np.floor(np.multiply(self.shape, zoom)) - 1) / 2 + zoom * self._offset
+
+    def field(self, gamma: float, level: int, length: float) -> Field:
+        """That for a blur of about this `length` at full size."""
+        planes = self.pyramid(gamma).planes(level)
+        side = tile_side(planes.shape[1:], length / ZOOM**level)
+        if (gamma, level, side) not in self._fields:
+            self._fields[gamma, level, side] = Field(planes, self.pivot(level), side)
+        return self._fields[gamma, level, side]
+
+    def views(self, gamma: float, levels: Sequence[int], length: float) -> "Views":
+        return Views([(self.field(gamma, level, length), ZOOM**-level) for level in levels])
+
+
+class Views(NamedTuple):
+    """Some fields, each with its scale. They judge poses of the full size, and take the mean."""
+
+    fields: list[tuple[Field, float]]
+
+    def _mean(
+        self, measure: Callable[[Field, Poses], float | np.ndarray], poses: Poses
+    ) -> np.ndarray:
+        values = parallel_map(lambda pair: measure(pair[0], poses.zoomed(pair[1])), self.fields)
+        return np.mean(values, axis=0)
+
+    def evidence(self, poses: Poses) -> float:
+        return float(self._mean(lambda field, own: field.weigh(own).total, poses))
+
+    def score(self, poses: Poses) -> float:
+        """A shake blurs the whole frame, but a wrong one may suit a few tiles well."""
+        return _SCORE * float(self._mean(lambda field, own: np.median(field.gains(own)), poses))
+
+    def show_roll(self, poses: Poses) -> bool:
+        rolled, still = self._mean(Field.with_and_without_roll, poses)
+        return bool(rolled - still > max(_GAIN, _SHARE * rolled))
+
+    def spread(self, poses: Poses) -> float:
+        """How far the roll spreads the usual tile's blur, in that tile's pixels."""
+        return float(self._mean(lambda field, own: own.roll * field.arm, poses))
