@@ -58,7 +58,7 @@ def main(arguments: list[str] | None = None) -> None:
     except (OSError, ValueError) as error:
         parser.error(f"Cannot deblur {args.file or 'the bundled picture'}: {cli.cause(error)}")
 
-    if not sharpen.is_blur(model.kernel_):
+    if not sharpen.is_blur(model):
         print("No blur was found, so the picture is unchanged.")
     name = args.file.stem if args.file else "astronaut"
     write(args.output / f"{name}_before", before)

@@ -80,6 +80,15 @@ def test_deconvolution_shows_the_first_image_on_one_scale(shape):
     assert_allclose(kernel.get_array(), np.eye(3))
 
 
+def test_a_grid_of_kernels_is_drawn_in_its_order():
+    grid = np.zeros((2, 3, 9, 9))
+    grid[..., 4, 4], grid[1, 0, 3, 4] = 0.5, 0.25
+    picture = DeconvolutionDisplay(np.eye(8), np.eye(8), grid).plot().artists_[2].get_array()
+    expected = np.zeros((10, 15))
+    expected[2::5, 2::5], expected[6, 2] = 1, 0.5
+    assert_allclose(picture, expected)
+
+
 def test_signals_are_lines():
     display = DeconvolutionDisplay([1, 2, 3], [0, 2, 4], [[0.5, 0.5]]).plot()
     assert_allclose(display.artists_[1].get_ydata(), [0, 2, 4])

@@ -22,6 +22,7 @@ class Settings:
     kernel_size: int | None
     smoothing: float
     same_blur: bool
+    uniform: bool
     as_float: bool
     compare: bool
     overwrite: bool
@@ -34,6 +35,7 @@ class Batch:
         self, settings: Settings, kernel: np.ndarray | None, inputs: Sequence[Path]
     ) -> None:
         self.settings, self.kernel = settings, kernel
+        self.varying: BlindDeconvolution | None = None  # No one kernel could stand for it.
         self.taken = {paths.identity(path): "an input" for path in inputs}
 
     def deblur(self, path: Path, stage: Callable[[str], None]) -> tuple[str, list[str]]:
@@ -44,9 +46,7 @@ class Batch:
         targets = self._targets(path, before.format)
 
         stage("finding the blur" if self.kernel is None else "checking the blur")
-        model = sharpen.fit(before, settings.kernel_size, self.kernel)
-        if settings.same_blur and self.kernel is None and sharpen.is_blur(model.kernel_):
-            self.kernel = model.kernel_
+        model = self._model(before)
         stage("sharpening")
         after = sharpen.restore(before, model, settings.smoothing, settings.as_float)
 
@@ -55,12 +55,20 @@ class Batch:
         unchanged = after is before and not after.turned
         contents = [path.read_bytes() if unchanged else files.encode(after)]
         if settings.compare:
-            contents.append(figure.comparison(before, after, sharpen.blur_of(model)))
+            contents.append(figure.comparison(before, after, sharpen.blurs_of(model)))
         for target, content in zip(targets, contents, strict=True):
             files.write(target, content, settings.overwrite)
             self.taken[paths.identity(target)] = f"the result for {path}"
         summary = f"{_finding(model)} -> {', '.join(map(str, targets))}"
         return summary, [] if unchanged else list(_losses(after))
+
+    def _model(self, picture: Picture) -> BlindDeconvolution:
+        if self.varying is not None:
+            return self.varying
+        model = sharpen.fit(picture, self.settings.kernel_size, self.kernel, self.settings.uniform)
+        if self.settings.same_blur and self.kernel is None and sharpen.is_blur(model):
+            self.kernel, self.varying = model.kernel_, model if sharpen.varies(model) else None
+        return model
 
     def _targets(self, path: Path, kind: str) -> list[Path]:
         """The names of the results. They are checked now, before the long work."""
@@ -99,10 +107,13 @@ def _single_picture(path: Path) -> Picture:
 
 
 def _finding(model: BlindDeconvolution) -> str:
-    blur, confidence = sharpen.blur_of(model), f"confidence {model.confidence_:.2f}"
-    if not sharpen.is_blur(blur):
+    blurs, confidence = sharpen.blurs_of(model), f"confidence {model.confidence_:.2f}"
+    if not sharpen.is_blur(model):
         return f"no blur found, {confidence}, unchanged"
-    return f"blur {sharpen.blur_length(blur)} pixels, {confidence}"
+    lengths = [sharpen.blur_length(kernel) for row in blurs for kernel in row]
+    if sharpen.varies(model):
+        return f"blur {min(lengths)} to {max(lengths)} pixels across the frame, {confidence}"
+    return f"blur {lengths[0]} pixels, {confidence}"
 
 
 def _losses(result: Picture) -> Iterator[str]:

@@ -80,6 +80,7 @@ def _settings(options: argparse.Namespace, n_inputs: int) -> Settings:
         options.kernel_size,
         options.smoothing,
         options.same_blur,
+        options.uniform,
         options.float,
         options.compare,
         options.overwrite,
@@ -117,10 +118,11 @@ def _parser() -> argparse.ArgumentParser:
     known = "the known blur: a picture or a .npy file"
     either("--kernel", type=paths.expanded, metavar="FILE", help=known)
     add("--same-blur", action="store_true", help="use the first blur that is found for all files")
+    add("--uniform", action="store_true", help="seek one kernel for the whole frame, and no roll")
     smoothing = "above 1 against noise and ringing, below 1 for more texture (default: 1)"
     add("--smoothing", type=float, default=1.0, metavar="FACTOR", help=smoothing)
     add("--float", action="store_true", help="write a TIFF of floats, with no highlight clipped")
-    add("--compare", action="store_true", help="also write before, after and kernel in one PNG")
+    add("--compare", action="store_true", help="also write before, after and blur in one PNG")
     add("--overwrite", action="store_true", help="replace earlier results, but never an input")
     add("--version", action="version", version=f"%(prog)s {__version__}")
     return parser

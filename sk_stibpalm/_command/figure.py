@@ -1,25 +1,28 @@
-"""One picture of before, after and kernel."""
+"""One picture of before, after and the blur."""
 
 import io
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
+from .._deconvolution.blur.kernels import mosaic
 from .picture import Picture
 
 _LONGEST = 2000  # Pixels in the longer side of a panel. Larger pictures are scaled down.
 _NARROWEST = 120  # Pixels in the width of a column, so that its title fits.
 
 
-def comparison(before: Picture, after: Picture, kernel: np.ndarray) -> bytes:
-    """The content of a PNG file."""
+def comparison(before: Picture, after: Picture, grid: np.ndarray) -> bytes:
+    """The content of a PNG file. The `grid` holds the kernels of points across the frame."""
     low, high = _range(before)
     panels = {"before": _panel(before, low, high), "after": _panel(after, low, high)}
     width, height = panels["before"].size
-    zoom = max(1, min(width, height) // 3 // max(kernel.shape))
+    uniform = grid.shape[:2] == (1, 1)
+    kernel, name = (grid[0, 0], "kernel") if uniform else (mosaic(grid), "kernels")
+    zoom = max(1, min(width, height) // (3 if uniform else 1) // max(kernel.shape))
     # The square root shows the faint parts of a path, where the camera moved fast.
     blur = Image.fromarray((255 * np.sqrt(kernel / kernel.max())).round().astype(np.uint8))
-    title = "kernel" if zoom == 1 else f"kernel x {zoom}"
+    title = name if zoom == 1 else f"{name} x {zoom}"
     panels[title] = blur.resize((zoom * blur.width, zoom * blur.height), Image.Resampling.NEAREST)
 
     gap = max(8, max(width, height) // 80)

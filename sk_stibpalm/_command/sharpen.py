@@ -6,14 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from .._deconvolution import BlindDeconvolution
+from .._deconvolution.parameters import ROUND_OFF
 from . import files
 from .messages import reworded
 from .picture import Picture, Unsuitable
 
 # The share of a kernel's weight, at each end, that is too faint to count towards its length.
 _FAINT = 0.01
-# Negatives down to this share of a kernel's peak come from an FFT. The estimator clears them.
-_ROUND_OFF = 1e-6
 
 
 def observed(picture: Picture) -> np.ndarray:
@@ -31,10 +30,14 @@ def _without_alpha(channels: np.ndarray) -> np.ndarray:
 
 
 def fit(
-    picture: Picture, kernel_size: int | None = None, kernel: np.ndarray | None = None
+    picture: Picture,
+    kernel_size: int | None = None,
+    kernel: np.ndarray | None = None,
+    uniform: bool = False,
 ) -> BlindDeconvolution:
     """A model of the picture's blur, which is `kernel` if that is known."""
     model = BlindDeconvolution("auto" if kernel_size is None else kernel_size, channel_axis=-1)
+    model.set_params(varying=False if uniform else "auto")
     if kernel is not None:
         _check_colours(kernel, picture)
         model.set_params(kernel_size="auto", init=_without_alpha(kernel), update_kernel=False)
@@ -60,7 +63,7 @@ def restore(
     picture: Picture, model: BlindDeconvolution, smoothing: float = 1.0, as_float: bool = False
 ) -> Picture:
     result = picture.as_float_tiff() if as_float else picture
-    if not is_blur(blur_of(model)):
+    if not is_blur(model):
         return result
     before = observed(picture)
     if smoothing != 1:
@@ -71,13 +74,17 @@ def restore(
     return result.with_light(after[..., : result.n_colours])
 
 
-def blur_of(model: BlindDeconvolution) -> np.ndarray:
-    """One kernel for all colours, to show and to measure."""
-    return np.atleast_3d(model.kernel_).mean(axis=2)
+def blurs_of(model: BlindDeconvolution) -> np.ndarray:
+    """The grid of kernels, with one for all colours, to show and to measure."""
+    return model.kernels_.reshape(*model.kernels_.shape[:4], -1).mean(axis=4)
 
 
-def is_blur(kernel: np.ndarray) -> bool:
-    return bool(np.count_nonzero(kernel) > 1)
+def is_blur(model: BlindDeconvolution) -> bool:
+    return bool(np.count_nonzero(blurs_of(model)) > 1)
+
+
+def varies(model: BlindDeconvolution) -> bool:
+    return model.kernels_.shape[:2] != (1, 1)
 
 
 def blur_length(kernel: np.ndarray) -> int:
@@ -103,7 +110,7 @@ def read_kernel(path: Path) -> np.ndarray:
         raise ValueError(f"It must be a table of numbers. Got {kernel.shape} of {kernel.dtype}.")
     kernel = np.array(kernel, np.float64)
     if not (
-        np.isfinite(kernel).all() and kernel.any() and -kernel.min() < _ROUND_OFF * kernel.max()
+        np.isfinite(kernel).all() and kernel.any() and -kernel.min() < ROUND_OFF * kernel.max()
     ):
         raise ValueError("A blur must be finite, nowhere negative, and not zero throughout.")
     if kernel.ndim < 3:

@@ -396,7 +396,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
                 found, self._sharp = self._search(images.stack, start, runner, report), None
             else:
                 found, self._sharp = self._solve(images.stack, start, runner, report)
-            vars(self).update(self._attributes(found, images.stack.shape[2:]))
+            self.__dict__.update(self._attributes(found, images.stack.shape[2:]))
             self.n_iter_, self.history_ = history.epochs, history.as_dict()
         return images
 
@@ -479,9 +479,12 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         # At one scale, a start narrower than the blur shrinks to a dot.
         return kernels.uniform(shape or largest_kernel(image_shape, KERNEL_SIZE))
 
+    def _varies_in(self, frame: tuple[int, ...]) -> bool:
+        return self._frame is not None and tuple(self._frame) == frame
+
     def _blurs(self, shape: tuple[int, ...]) -> list[tuple[slice, Blur]]:
         """The channels of an image that share a blur, each with that blur."""
-        if self._poses is not None and tuple(shape[1:]) == tuple(self._frame):
+        if self._varies_in(shape[1:]):
             poses = Poses(self._poses[:, :3], self._poses[:, 3])
             return [(slice(None), Shake.of(poses, shape[1:]))]
         parts = parameters.by_colour(self.kernel_, shape[0])

@@ -13,7 +13,7 @@ from .._checks import AUTO, Rule, check, one_of
 from .images.planes import Shape
 from .search.roll import LEAST_FRAME
 
-_ROUND_OFF = 1e-6  # The share of its peak by which a computed kernel may dip below zero.
+ROUND_OFF = 1e-6  # The share of its peak by which a computed kernel may dip below zero.
 _PEDESTAL = 0.05  # The share of a kernel's mass from which a background does harm.
 
 
@@ -101,7 +101,7 @@ def as_kernel(init: ArrayLike) -> np.ndarray:
             f"Got shape {kernel.shape}."
         )
     peaks = kernel.max(axis=(0, 1), initial=0)
-    if not (np.isfinite(kernel).all() and (kernel >= -_ROUND_OFF * peaks).all() and peaks.all()):
+    if not (np.isfinite(kernel).all() and (kernel >= -ROUND_OFF * peaks).all() and peaks.all()):
         raise ValueError(
             "The 'init' kernel must be finite, non-negative and not all zero. "
             "If it was measured, clip its noise with kernel.clip(0)."

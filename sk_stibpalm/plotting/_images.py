@@ -26,7 +26,8 @@ class DeconvolutionDisplay:
     before, after : array-like of shape (height, width) or (height, width, channels)
         The images, in any units. Signals of one row are drawn as lines.
     kernel : array-like of shape (kernel_height, kernel_width)
-        The blur.
+        The blur. One that varies across the frame is a grid of kernels, with two more axes in
+        front as in ``kernels_``.
 
     Attributes
     ----------
@@ -57,21 +58,27 @@ class DeconvolutionDisplay:
         restored = np.asarray(estimator.transform(X))
         images = estimator._read(X)
         before, after = (np.moveaxis(s[0], 0, -1) for s in (images.stack, images.view(restored)))
-        return cls(before, after, estimator.kernel_).plot(ax)
+        varies = estimator._varies_in(before.shape[:2])
+        return cls(before, after, estimator.kernels_ if varies else estimator.kernel_).plot(ax)
 
     def plot(self, ax: Panels = None) -> DeconvolutionDisplay:
         """Draw, and return the display.
 
         `ax` is one Axes to be divided, three Axes, or None for a new figure.
         """
-        before, after, kernel = map(_picture, (self.before, self.after, self.kernel))
-        self.ax_ = panels_of(ax, 3, (1, 3), (4.0, 4.0), widths=(2, 2, 1))
+        from .._deconvolution.blur.kernels import mosaic  # As late as the estimator.
+
+        grid = np.asarray(self.kernel, float)
+        varies = grid.ndim > 3 and grid.shape[:2] != (1, 1)
+        blur = mosaic(grid) if varies else grid[0, 0] if grid.ndim > 3 else grid
+        before, after, kernel = map(_picture, (self.before, self.after, blur))
+        self.ax_ = panels_of(ax, 3, (1, 3), (4.0, 4.0), widths=(2, 2, 1 + varies))
         self.figure_ = self.ax_[0].figure
         low, high = np.nanmin(before), np.nanmax(before)
         self.artists_ = [
             _show(self.ax_[0], "before", before, low, high),
             _show(self.ax_[1], "after", after, low, high),
-            _show(self.ax_[2], "kernel", kernel, 0, kernel.max()),
+            _show(self.ax_[2], "kernels" if varies else "kernel", kernel, 0, kernel.max()),
         ]
         return self
 

@@ -42,7 +42,7 @@ def quick(monkeypatch):
     """For tests of names and messages: the blur is taken as found, and undone by inverting."""
 
     def fit(self, X):
-        self.kernel_, self.confidence_ = KERNEL, 0.5
+        self.kernel_, self.kernels_, self.confidence_ = KERNEL, KERNEL[None, None], 0.5
         return self
 
     monkeypatch.setattr(BlindDeconvolution, "fit", fit)

@@ -25,7 +25,7 @@ def run(tmp_path, monkeypatch, capsys):
     """Runs the command with a sharpening that changes nothing, and returns its warnings."""
 
     def fit(self, X):
-        self.kernel_, self.confidence_ = np.eye(3) / 3, 0.5
+        self.kernels_, self.confidence_ = np.eye(3)[None, None] / 3, 0.5
         return self
 
     def run(name, *options, status=0):

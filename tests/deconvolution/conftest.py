@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy import signal
+from scipy import ndimage, signal
 from skimage import data
 
 
@@ -26,6 +26,21 @@ def expose():
         sharp = scene[top:, left:][: seen.shape[0], : seen.shape[1]].copy()
         seen.flags.writeable = sharp.flags.writeable = False
         return seen, sharp
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def turn():
+    """The mean of shifted and turned copies of a scene, by SciPy's own warps."""
+
+    def make(scene, places):
+        middle, total = (np.array(scene.shape) - 1) / 2, 0
+        for *shift, roll in places:
+            back = np.array([[np.cos(roll), np.sin(roll)], [-np.sin(roll), np.cos(roll)]])
+            offset = middle - back @ (middle + shift)
+            total += ndimage.affine_transform(scene, back, offset, order=1, mode="reflect")
+        return total / len(places)
 
     return make
 

@@ -126,7 +126,7 @@ def test_constant_image_is_unchanged(value, hook):
 
 
 def test_wrong_kernel_is_refused_with_a_warning(pair, monkeypatch):
-    monkeypatch.setattr(rounds.Rounds, "refine", lambda self, k, effort: np.ones(k.shape) / k.size)
+    monkeypatch.setattr(rounds.Rounds, "refine", lambda *a: np.ones(a[2].shape) / a[2].size)
     model = BlindDeconvolution(25)
     with pytest.warns(ConvergenceWarning, match="No kernel was found.*Try a kernel_size"):
         restored = model.fit_transform(pair[0])

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import joblib
 import numpy as np
-from scipy.ndimage import convolve
+from scipy.ndimage import convolve, rotate
 
 from sk_stibpalm import BlindDeconvolution, ConsensusNMF, Inertia, SparseNMF
 from sk_stibpalm._base import FORMAT_VERSION
@@ -32,6 +32,10 @@ def cases():
     yield "deconvolution", BlindDeconvolution(7).fit(blurred), blurred
     single = BlindDeconvolution(5, multiscale=False, max_iter=30, tol=0)
     yield "deconvolution_single_scale", single.fit(blurred[:24, :24]), blurred[:24, :24]
+    scene = np.kron(rng.random((16, 20)), np.ones((6, 6)))
+    turns = [rotate(scene, angle, reshape=False, mode="mirror") for angle in np.linspace(-3, 3, 15)]
+    rolled = (255 * np.mean(turns, axis=0).clip(0, 1)).round().astype(np.uint8)
+    yield "deconvolution_varying", BlindDeconvolution(varying=True).fit(rolled), rolled
 
 
 if __name__ == "__main__":

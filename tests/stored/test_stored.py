@@ -71,6 +71,13 @@ def test_a_stored_stream_goes_on():
     assert 0 < model.reconstruction_err_ < stored["reconstruction_err_"]
 
 
+@pytest.mark.parametrize("version", [1, 2])
+def test_old_blurs_are_uniform(version):
+    model, stored = load(HERE / f"format_{version}" / "deconvolution.npz")
+    assert model.varying is False
+    assert_array_equal(model.kernels_, stored["kernel_"][None, None])
+
+
 def test_a_stored_search_goes_on():
     model, stored = load(HERE / "format_1" / "deconvolution_single_scale.npz")
     last = model.history_["objective"][-1]

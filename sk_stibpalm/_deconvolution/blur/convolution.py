@@ -1,7 +1,6 @@
 """Blurring by one kernel, and the periodic canvas on which that is a product of spectra."""
 
 from functools import lru_cache
-from types import EllipsisType
 
 import numpy as np
 from scipy import fft
@@ -16,7 +15,7 @@ def transfer(kernel: np.ndarray, shape: Shape) -> np.ndarray:
     return fft.rfft2(wrapped)
 
 
-def offsets(size: Shape, shape: Shape) -> tuple[EllipsisType | np.ndarray, ...]:
+def offsets(size: Shape, shape: Shape) -> tuple:
     """The index of a window of this `size` around the origin of periodic planes."""
     return ..., *np.ix_(*((np.arange(m) - m // 2) % n for m, n in zip(size, shape, strict=True)))
 

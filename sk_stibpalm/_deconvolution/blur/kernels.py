@@ -63,6 +63,13 @@ def trimmed(kernel: np.ndarray) -> np.ndarray:
     return _window(kernel, tuple(2 * reach + 1), middle)
 
 
+def mosaic(grid: np.ndarray) -> np.ndarray:
+    """A picture of (rows, columns, height, width) kernels, each with its peak at 1."""
+    height, width = trimmed(grid.sum(axis=(0, 1))).shape
+    side, middle = max(height, width) + 2, np.array(grid.shape[2:]) // 2
+    return np.block([[_window(k / k.max(), (side, side), middle) for k in row] for row in grid])
+
+
 def centred(kernel: np.ndarray, shape: Shape) -> np.ndarray:
     """The kernel in a window of `shape`, with its centre of mass as central as will fit."""
     half = np.array(shape) // 2

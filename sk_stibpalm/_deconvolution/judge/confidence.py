@@ -84,9 +84,10 @@ class Judge:
     """Scores explanations of the images of a stack. `gamma` is None if it is unknown."""
 
     def __init__(self, stack: np.ndarray, gamma: float | None) -> None:
-        inside = borders.inside(stack)
-        self.frames = Frames(stack.shape[2:], inside, partial(self._whole, stack[(..., *inside)]))
-        self.stack = _without_overlays(_sample(stack[(..., *inside)]))
+        rows, columns = borders.inside(stack)
+        inside = stack[..., rows, columns]
+        self.frames = Frames(stack.shape[2:], (rows, columns), partial(self._whole, inside))
+        self.stack = _without_overlays(_sample(inside))
         values = Range.of(self.stack)
         self.planes = grey(self.stack, values.to_unit)
         self.clipped = statistics.clipped(self.stack)

@@ -44,6 +44,7 @@ class Field:
 
     def __init__(self, planes: np.ndarray, pivot: np.ndarray, side: int) -> None:
         index = spread_tiles(planes, side, min(_PIXELS, _COVER * planes[0].size) / side**2)
+        self.pixels = min(planes[0].size, _PIXELS)
         self.arms = middles(index) - pivot
         self.arm = float(np.sqrt(np.square(self.arms).sum(axis=1).mean()))  # The usual one.
         self.tiles = Tapered(planes[index])

@@ -15,6 +15,7 @@ from .field import Field, tile_side
 _GAIN, _SHARE = 0.003, 0.04
 # From a typical tile's evidence to a score. Small tiles with scenes of their own show less of it.
 _SCORE = 2.4
+_OPTIMISM = 120  # Over the number of pixels, this is the evidence that a path gains by chance.
 
 
 class Frames:
@@ -52,14 +53,18 @@ class Views(NamedTuple):
         self, measure: Callable[[Field, Poses], float | np.ndarray], poses: Poses
     ) -> np.ndarray:
         values = parallel_map(lambda pair: measure(pair[0], poses.zoomed(pair[1])), self.fields)
-        return np.mean(values, axis=0)
+        return np.array(values).mean(axis=0)
 
     def evidence(self, poses: Poses) -> float:
         return float(self._mean(lambda field, own: field.weigh(own).total, poses))
 
     def score(self, poses: Poses) -> float:
         """A shake blurs the whole frame, but a wrong one may suit a few tiles well."""
-        return _SCORE * float(self._mean(lambda field, own: np.median(field.gains(own)), poses))
+
+        def earned(field: Field, own: Poses) -> float:
+            return float(np.median(field.gains(own))) - _OPTIMISM / field.pixels
+
+        return _SCORE * float(self._mean(earned, poses))
 
     def show_roll(self, poses: Poses) -> bool:
         rolled, still = self._mean(Field.with_and_without_roll, poses)

@@ -31,6 +31,7 @@ _VARIANTS, _VARIED = (
     2,
     0.7,
 )  # At each level the leader is bent so often, by this share of its length.
+_KEPT = 3  # The winding paths that go on from a level.
 _FIRST_ROLL = 4.0  # In pixels: about how far that of a traced path moves the usual tile.
 
 
@@ -75,7 +76,7 @@ class Paths(NamedTuple):
         starts = self._traced(kernel) + [Trail.near(knots, winding=True) for knots in drawn]
         entries = [self.level(max(s.length, _FIRST * ZOOM**_JOINED), _FIRST) for s in starts]
         level, leaders = max(entries), list[Trail]()
-        while level >= min(entries) or level > self.level(leaders[0].length):
+        while level >= min(entries) or level >= self.level(leaders[0].length):
             length = leaders[0].length if leaders else 0
             fresh = [s for s, at in zip(starts, entries, strict=True) if at == level]
             guesses = leaders.copy()
@@ -84,11 +85,11 @@ class Paths(NamedTuple):
                 for leader in leaders[:1] * _VARIANTS:
                     bend = trails.drawn(rng, _VARIED * leader.length, diagonal)
                     fresh.append(Trail.near(leader.places + bend, winding=True))
-            if leaders and level <= min(entries):
+            if leaders and level == min(entries):
                 guesses.append(Trail.near(leaders[0].places, not leaders[0].winding))
             tasks = [(s, *_STARTING) for s in fresh] + [(g, *_GOING_ON) for g in guesses]
             leaders, level = (
-                _leaders(self._climb(tasks, level, length), max(1, level - 1)),
+                _leaders(self._climb(tasks, level, length), _KEPT),
                 level - 1,
             )
         return leaders[0]

@@ -14,6 +14,7 @@ from ..blur.poses import Poses
 from ..images import statistics
 from ..images.planes import Shape, middles, spread_tiles
 from ..judge.confidence import DOUBTFUL, SURE, Candidate, Judge
+from ..judge.frames import Views
 from ..latent.request import Runner
 from .coarse_to_fine import Scene, Strategy, depth_for
 from .finishing import finished
@@ -57,14 +58,24 @@ class RollFinder(NamedTuple):
             return Candidate(poses.still().middle, paths.gamma, 0.0) if promising else None
         if trail.winding and trail.length <= _LONGEST:
             poses = max(poses, self._reweighted(poses, paths.gamma), key=views.evidence)
-        poses = poses.within(self.limit, judge.frames.arm)
-        score = views.score(poses)
-        if not (known and best.blurs):
-            # A picture that rolled about its middle is crisp there, which passes for no blur.
-            wins = score >= max(DOUBTFUL, best.score / 2)
-        elif wins := views.evidence(poses) > views.evidence(Poses.of(finished(best, judge).kernel)):
-            score = max(score, best.score)
-        return Candidate(poses.middle, paths.gamma, score, poses) if wins or self.insists else None
+        if known and best.blurs:
+            still = Poses.of(finished(best, judge).kernel)
+            if views.evidence(poses) > views.evidence(still):
+                return self._candidate(poses, paths, views, best.score)
+            if not self.insists:
+                return None
+            return self._candidate(self._reweighted(still, paths.gamma), paths, views, best.score)
+        found = self._candidate(poses, paths, views)
+        # A picture that rolled about its middle is crisp there, which passes for no blur.
+        if found.score >= max(DOUBTFUL, best.score / 2):
+            return found
+        return found._replace(score=min(found.score, DOUBTFUL / 2)) if self.insists else None
+
+    def _candidate(self, poses: Poses, paths: Paths, views: Views, least: float = 0.0) -> Candidate:
+        """Poses within the limit. If they need no shrinking, they have some `least` score."""
+        kept = poses.within(self.limit, self.judge.frames.arm)
+        whole = np.allclose(np.ptp(kept.places, axis=0), np.ptp(poses.places, axis=0), rtol=0.1)
+        return Candidate(kept.middle, paths.gamma, max(views.score(kept), least * whole), kept)
 
     def _best_form(self, trail: Trail) -> tuple[Paths, Trail]:
         """The path as an arc and as a winding one, under each tone curve: the best of those."""

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import fft
 
-from sk_stibpalm._deconvolution.blur.convolution import Canvas, to_pixels, to_spectrum, transfer
+from sk_stibpalm._deconvolution.blur.convolution import Canvas, Convolution, to_pixels, to_spectrum
 from sk_stibpalm._deconvolution.latent.priors import Edges, Ink, Patches
 from sk_stibpalm._deconvolution.latent.problem import CompletedImageProblem, ImageProblem
 
@@ -40,11 +40,11 @@ def test_image_gradient_matches_finite_differences(slope, prior, completed):
     planes = rng.rand(2, 20, 137).astype(np.float32)
     planes[0, 3:6, 4] = np.nan
     canvas = Canvas(planes, planes > 0.9, (3, 5))
-    gain = transfer(rng.dirichlet(np.ones(15)).reshape(3, 5), canvas.shape)
+    blur = Convolution(rng.dirichlet(np.ones(15)).reshape(3, 5), canvas.shape)
     if completed:
-        problem = CompletedImageProblem(canvas, gain, [prior], canvas.start)
+        problem = CompletedImageProblem(canvas, blur, [prior], canvas.start)
     else:
-        problem = ImageProblem(canvas, gain, [prior])
+        problem = ImageProblem(canvas, blur, [prior])
     x = rng.rand(2, *canvas.shape).astype(np.float32)
     full = problem.gradient(0, to_spectrum(x), None, None)
     gradient = to_pixels(full, canvas.shape)

@@ -5,6 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sk_stibpalm._deconvolution.blur.convolution import Canvas
+from sk_stibpalm._deconvolution.blur.models import Shake, Uniform
+from sk_stibpalm._deconvolution.blur.poses import Poses
 from sk_stibpalm._deconvolution.images.tone import Curve
 from sk_stibpalm._deconvolution.latent.priors import Patches
 from sk_stibpalm._deconvolution.restore.sky import SkyProblem
@@ -12,12 +14,16 @@ from sk_stibpalm._deconvolution.restore.tone_curve import ToneProblem
 
 
 @pytest.mark.parametrize("kind", ["tone", "sky"])
-def test_gradient_in_pixels_matches_finite_differences(slope, kind):
+@pytest.mark.parametrize("rolled", [False, True])
+def test_gradient_in_pixels_matches_finite_differences(slope, kind, rolled):
     rng = np.random.RandomState(0)
     planes = rng.rand(2, 20, 37).astype(np.float32)
     planes[0, 3:6, 4] = np.nan
-    canvas = Canvas(planes, planes > 0.9, (3, 5))
-    parts = canvas, rng.dirichlet(np.ones(15)).reshape(3, 5), Patches(0.002, 5)
+    blur = Uniform(rng.dirichlet(np.ones(15)).reshape(3, 5))
+    if rolled:
+        blur = Shake.of(Poses.even(rng.randn(9, 3) * [1, 1, 0.05]), (20, 37))
+    canvas = Canvas(planes, planes > 0.9, blur.size)
+    parts = canvas, blur, Patches(0.002, 5)
     if kind == "tone":
         problem = ToneProblem(*parts, Curve(2.2, -0.05, 0.2))
     else:

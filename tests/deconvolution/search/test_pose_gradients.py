@@ -1,0 +1,62 @@
+"""The two problems in the poses, against finite differences and least squares."""
+
+import numpy as np
+import pytest
+from scipy import fft, signal
+
+from sk_stibpalm._deconvolution.blur.poses import Poses
+from sk_stibpalm._deconvolution.judge.field import Field
+from sk_stibpalm._deconvolution.search.climb import TrailProblem
+from sk_stibpalm._deconvolution.search.kernel_fit import by_lags
+from sk_stibpalm._deconvolution.search.pose_fit import PoseProblem
+from sk_stibpalm._deconvolution.search.trails import Trail, drawn, traced
+
+
+@pytest.mark.parametrize("block", [0, 1])
+def test_trail_gradients_match_finite_differences(slope, pair, block):
+    rng, field = (
+        np.random.RandomState(0),
+        Field(pair[0][None].astype(np.float32), np.r_[55, 67], 48),
+    )
+    trail = Trail.near(drawn(rng, 6.5, 200), winding=True)
+    problem = TrailProblem(field, trail, 1, 1)
+    point = [field.law.first_guess(field.response(trail.poses).power), trail.places]
+    gradient = problem.gradient(block, *point, None)
+    direction = np.sign(gradient) * rng.rand(*gradient.shape) * ([1, 1, 0.02] if block else 0.1)
+
+    def objective(value):
+        return problem.objective(*((point[0], value) if block else (value, point[1])))
+
+    expected = slope(objective, point[block], direction, 0.02)
+    assert np.vdot(gradient, direction) == pytest.approx(expected, rel=0.01)
+
+
+def test_pose_problem_is_least_squares_over_tiles(slope):
+    rng = np.random.default_rng(0)
+    sharp, blurred = rng.standard_normal((2, 3, 32, 36))
+    places, arms = rng.standard_normal((7, 3)) * [1, 1, 0.02], rng.uniform(-50, 50, (3, 2))
+    size, spectra = Poses.even(places).window(arms), fft.rfft2(sharp)
+    lags = by_lags(abs(spectra) ** 2, fft.rfft2(blurred) * spectra.conj(), (32, 36), size, 0.0)
+    weights, direction = rng.random((2, 7))
+    problem = PoseProblem(*lags, Poses.even(places).projection(arms, size), np.zeros(7), weights)
+    singles = np.array([Poses.even(place[None]).kernels(arms, size) for place in places])
+
+    def misfit(weights):
+        tiles = zip(sharp, np.tensordot(weights, singles, 1), blurred, strict=True)
+        return (
+            sum(np.sum((signal.convolve2d(x, k, "same", "wrap") - y) ** 2) for x, k, y in tiles) / 2
+        )
+
+    assert problem.objective(None, weights) == pytest.approx(
+        misfit(weights) - misfit(0 * weights), 1e-4
+    )
+    change = np.vdot(problem.gradient(1, None, weights, None), direction)
+    assert change == pytest.approx(slope(misfit, weights, direction, 0.5), rel=1e-4)
+
+
+def test_a_kernel_is_traced_along_its_path():
+    time = np.linspace(0, 1, 800)
+    path = np.array([9 * np.sin(4.5 * time), 20 * time**2]).T
+    kernel = np.histogram2d(*path.T, bins=41, range=[(-20.5, 20.5)] * 2)[0]
+    knots, path = traced(kernel)[:, :2], path[10::20]
+    assert min(np.abs(way - path + path.mean(axis=0)).max() for way in (knots, knots[::-1])) < 1.5
