@@ -11,7 +11,7 @@ from skimage import data, morphology
 from sklearn.exceptions import ConvergenceWarning
 
 from sk_stibpalm import BlindDeconvolution
-from sk_stibpalm._deconvolution.images import planes, statistics
+from sk_stibpalm._deconvolution.images import pyramid, statistics
 from sk_stibpalm._deconvolution.restore import tiles
 from sk_stibpalm._deconvolution.search import coarse_to_fine, rounds
 
@@ -201,7 +201,7 @@ def test_tiles_leave_no_seams(hook, expose, psnr, monkeypatch):
 
 
 def test_blur_of_a_large_image_is_found_from_tiles(hook, expose, monkeypatch):
-    for module in (planes, coarse_to_fine):
+    for module in (pyramid, coarse_to_fine):
         monkeypatch.setattr(module, "SAMPLE", 70_000)
     blurred, _ = expose(np.pad(data.camera() / 255, [(0, 0), (0, 400)]), hook)
     assert likeness(BlindDeconvolution(11).fit(blurred).kernel_, hook) > 0.95

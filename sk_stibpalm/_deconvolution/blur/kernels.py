@@ -7,7 +7,8 @@ is judged by its surroundings, and what lies scattered (speckle, haze, islands) 
 import numpy as np
 from scipy import ndimage, signal, special
 
-from ..images.planes import Shape, shrink
+from ..images.planes import Shape
+from ..images.shrinking import shrink
 
 _ISLAND = 0.036  # A part with less of the mass, and no link to the rest, is noise.
 _HALF_ISOLATED = 0.3  # Entries this far below the typical one are half way to being haze.
@@ -101,7 +102,7 @@ def enlarged(kernel: np.ndarray, shape: Shape, zoom: float) -> np.ndarray:
 
 
 def shrunk(kernel: np.ndarray, scale: float) -> np.ndarray:
-    """The same blur between images that `planes.shrink` has made smaller."""
+    """The same blur between images that `shrink` has made smaller."""
     margin = round(2 / scale)
     small = shrink(np.pad(kernel, [(margin * (m > 1),) for m in kernel.shape])[None], scale)[0]
     return small / small.sum()

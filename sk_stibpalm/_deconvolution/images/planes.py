@@ -1,13 +1,9 @@
-"""Grey planes, (planes, height, width) with NaN where unobserved: their pyramid and their tiles."""
+"""Grey planes, (planes, height, width) with NaN where unobserved, and regions of them."""
 
-import math
 from collections.abc import Callable, Sequence
-from functools import cache, partial
-from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 from scipy import ndimage
 
 from ..._threads import parallel_map
@@ -15,10 +11,6 @@ from ..._threads import parallel_map
 Shape = tuple[int, ...]
 Region = tuple[slice, ...]  # Rows and columns.
 
-# Width of the Gaussian that precedes subsampling, in pixels of the smaller image.
-_ANTIALIAS = 0.5
-ZOOM = math.sqrt(2)  # From one level of a pyramid to the next.
-SAMPLE = 260_000  # So many pixels, in the best tiles, represent a level.
 _STRIP = 130_000  # The pixels of a task that passes over a picture once. They fit a cache.
 
 
@@ -91,47 +83,6 @@ def dilated(mask: np.ndarray, reach: int) -> np.ndarray:
     return mask
 
 
-class Pyramid:
-    """Planes in 0..1, and where they are clipped, at every level. Level 0 is the full size."""
-
-    def __init__(self, planes: np.ndarray, clipped: np.ndarray) -> None:
-        self.planes = cache(lambda level: shrink(planes, ZOOM**-level))
-        self.clipped = cache(lambda level: _shrink_mask(clipped, ZOOM**-level))
-        self.sample = planes[best_tiles(planes, 256, SAMPLE)]
-
-
-def _shrink_mask(mask: np.ndarray, scale: float) -> np.ndarray | None:
-    return shrink(mask.astype(np.float32), scale) > 0.2 if mask.any() else None
-
-
-def shrink(planes: np.ndarray, scale: float) -> np.ndarray:
-    """The planes at `scale` times their size; NaN where mostly unobserved pixels contribute."""
-    if scale >= 1:
-        return planes
-    missing = np.isnan(planes)
-    if missing.any():
-        seen = shrink((~missing).astype(np.float32), scale)
-        return shrink(np.nan_to_num(planes), scale) / np.where(seen > 0.3, seen, np.nan)
-    for axis in (1, 2):
-        moved = np.moveaxis(planes, axis, 0)
-        smaller = _subsampler(len(moved), scale) @ moved.reshape(len(moved), -1)
-        planes = np.moveaxis(smaller.reshape(-1, *moved.shape[1:]), 0, axis)
-    return np.ascontiguousarray(planes)
-
-
-def _subsampler(length: int, scale: float) -> sp.csr_array:
-    count = max(1, int(length * scale))
-    centres = (np.arange(count) - (count - 1) / 2) / scale + (length - 1) / 2
-    width = np.sqrt(_ANTIALIAS**2 * (1 / scale**2 - 1) + 1 / 6)
-    reach = int(3 * width) + 1
-    taps = np.rint(centres).astype(int)[:, None] + np.arange(-reach, reach + 1)
-    weights = np.exp(-0.5 * ((taps - centres[:, None]) / width) ** 2)
-    weights = (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)
-    rows = np.arange(count + 1) * taps.shape[1]
-    columns = taps.clip(0, length - 1).ravel()
-    return sp.csr_array((weights.ravel(), columns, rows), shape=(count, length))
-
-
 def halved(planes: np.ndarray) -> np.ndarray:
     """The means of squares of four pixels. An odd side repeats its last line."""
     planes = np.pad(planes, [(0, 0), *((0, n % 2) for n in planes.shape[1:])], "edge")
@@ -179,73 +130,3 @@ def slopes(planes: np.ndarray) -> np.ndarray:
     squares[:, 1:] += np.diff(planes, axis=1) ** 2
     squares[:, :, 1:] += np.diff(planes, axis=2) ** 2
     return np.sqrt(np.nan_to_num(squares, copy=False))
-
-
-def best_tiles(
-    planes: np.ndarray, side: int, pixels: int, overlap: float = 0.0
-) -> tuple[np.ndarray, ...]:
-    """An index that picks about `pixels` pixels from the planes, in tiles rich in edges.
-
-    Planes that have no more are taken whole, unless tiles are to `overlap` by some share.
-    """
-    count, height, width = planes.shape
-    if planes.size <= pixels and not overlap:
-        return np.ix_(range(count), range(height), range(width))
-    rows = min(height, side)
-    columns = min(width, max(side, side * side // rows))
-    # Roots favour many edges over a few bright lamps.
-    step = max(1, max(rows, columns) // 64) if height > 1 else 1
-    merit = np.sqrt(slopes(shrink(planes, 1 / step)))
-    corners = list(product(_starts(height, rows, overlap), _starts(width, columns, overlap)))
-    patches = (
-        merit[:, i // step : (i + rows) // step, j // step : (j + columns) // step]
-        for i, j in corners
-    )
-    totals = np.array([patch.sum(axis=(1, 2)) for patch in patches])
-    best = np.argsort(-totals, axis=None, kind="stable")[: max(1, pixels // (rows * columns))]
-    corner, plane = np.unravel_index(best, totals.shape)
-    top, left = np.array(corners)[corner].T[:, :, None, None]
-    return plane[:, None, None], top + np.arange(rows)[:, None], left + np.arange(columns)
-
-
-def spread_tiles(planes: np.ndarray, side: int, count: float) -> tuple[np.ndarray, ...]:
-    """The same for a grid of about `count` cells over the frame: the best tile of each."""
-    _, height, width = planes.shape
-    down = max(2, round(math.sqrt(count * height / width)))
-    counts, step = (down, max(2, round(count / down))), max(1, side // 16)
-    merit = np.sqrt(slopes(planes[:, ::step, ::step]))
-    merit = ndimage.uniform_filter(merit, (1, side // step, side // step))
-    corners = []
-    for tops, lefts in product(*map(partial(_choices, side, step), (height, width), counts)):
-        own = merit[np.ix_(range(len(merit)), *((c + side // 2) // step for c in (tops, lefts)))]
-        plane, i, j = np.unravel_index(own.argmax(), own.shape)
-        corners.append((plane, tops[i], lefts[j]))
-    plane, top, left = np.array(corners).T[:, :, None, None]
-    return plane, top + np.arange(side)[:, None], left + np.arange(side)
-
-
-def _choices(side: int, step: int, length: int, count: int) -> list[np.ndarray]:
-    """For each cell along an axis, where its tile may start."""
-    if count * side >= length:
-        return list(np.linspace(0, length - side, count).astype(int)[:, None])
-    edges = np.linspace(0, length, count + 1).astype(int)
-    return [np.arange(first, last - side + 1, step) for first, last in pairwise(edges)]
-
-
-def regions(tiles: tuple[np.ndarray, ...]) -> list[Region]:
-    """Where each tile of such an index lies in its plane."""
-    _, rows, columns = np.broadcast_arrays(*tiles)
-    ends = zip(rows[:, [0, -1], 0].tolist(), columns[:, 0, [0, -1]].tolist(), strict=True)
-    return [tuple(slice(first, last + 1) for first, last in pair) for pair in ends]
-
-
-def middles(tiles: tuple[np.ndarray, ...]) -> np.ndarray:
-    """The row and column of the middle of each tile of such an index."""
-    return np.stack(np.broadcast_arrays(*(index.mean(axis=(1, 2)) for index in tiles)), 1)[:, 1:]
-
-
-def _starts(length: int, size: int, overlap: float) -> list[int]:
-    count = 1 + round((length - size) / (size * (1 - overlap)))
-    if count == 1:
-        return [(length - size) // 2]
-    return np.linspace(0, length - size, count).astype(int).tolist()

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import ndimage
 
 from ..._threads import parallel_map
-from .planes import Range, dilated, filled, shrink, slopes, strips
+from .planes import Range, dilated, filled, slopes, strips
+from .shrinking import shrink
 
 # Puts the contrast of a well-exposed photograph near its range from black to white.
 _CONTRAST = 8.0

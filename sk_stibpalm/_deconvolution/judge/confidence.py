@@ -19,7 +19,9 @@ from ..blur import kernels
 from ..blur.convolution import Canvas, laplacian, times, to_pixels, transfer
 from ..blur.poses import Poses
 from ..images import borders, overlays, statistics
-from ..images.planes import Pyramid, Range, best_tiles, grey, halved
+from ..images.planes import Range, grey, halved
+from ..images.pyramid import Pyramid
+from ..images.sampling import best_tiles
 from ..images.tone import CAMERA_GAMMA, TOE, power
 from .frames import Frames
 from .likelihood import Evidence, Spectrum

@@ -13,7 +13,8 @@ from scipy import fft
 
 from ..blur.convolution import frequencies
 from ..blur.poses import Poses, sweeps
-from ..images.planes import Shape, middles, spread_tiles
+from ..images.planes import Shape
+from ..images.sampling import middles, spread_tiles
 from .likelihood import LOWEST, Evidence, Tapered, asymmetry, whitening
 from .whittle import Whittle
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..._threads import parallel_map
 from ..blur.poses import Poses
-from ..images.planes import ZOOM, Pyramid, Region, Shape
+from ..images.planes import Region, Shape
+from ..images.pyramid import ZOOM, Pyramid
 from .field import Field, tile_side
 
 # A roll counts if it gains so many nats a frequency, and this share of the evidence.

@@ -12,7 +12,8 @@ import numpy as np
 from scipy import fft, ndimage, signal
 
 from ..blur.convolution import frequencies, offsets, transfer
-from ..images.planes import Shape, best_tiles, filled
+from ..images.planes import Shape, filled
+from ..images.sampling import best_tiles
 from .whittle import Fit, Whittle
 
 _SIDE, _TILES = 256, 9

@@ -14,7 +14,8 @@ from ..blur import kernels
 from ..blur.convolution import Canvas, laplacian, transfer
 from ..blur.models import Uniform
 from ..images import statistics
-from ..images.planes import Range, Region, best_tiles, filled, grey, middles
+from ..images.planes import Range, Region, filled, grey
+from ..images.sampling import best_tiles, middles
 from ..images.tone import TOE, Curve
 from ..latent.priors import Patches
 from ..latent.problem import ImageProblem

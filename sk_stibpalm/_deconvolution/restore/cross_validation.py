@@ -5,7 +5,8 @@ import numpy as np
 from ..._solver import Inertia, Options
 from ..._threads import parallel_map
 from ..images import borders, statistics
-from ..images.planes import Range, Region, best_tiles, grey, in_planes, regions
+from ..images.planes import Range, Region, grey, in_planes
+from ..images.sampling import best_tiles, regions
 from ..latent.request import Request, Runner
 from .calibration import Calibration
 

@@ -11,7 +11,9 @@ from ..._threads import parallel_map
 from ..blur import kernels
 from ..blur.convolution import Canvas
 from ..images import statistics
-from ..images.planes import SAMPLE, ZOOM, Pyramid, Shape, best_tiles
+from ..images.planes import Shape
+from ..images.pyramid import SAMPLE, ZOOM, Pyramid
+from ..images.sampling import best_tiles
 from ..judge.confidence import CHANCE, Judge
 from ..latent.priors import Edges, Ink, Prior
 from ..latent.request import Runner
@@ -20,7 +22,7 @@ from .rounds import Rounds
 
 _SMALLEST = 5.5  # The kernel's length at the coarsest level is at most this.
 _PIXELS = 400  # Those that represent a level, for each entry of the kernel.
-_TASK = 30_000  # Tiles are grouped into tasks of at least so many pixels.
+_TASK = 12_000  # Tiles are grouped into tasks of at least so many pixels.
 # After this many levels the window is some 20 pixels long, and its kernel can be judged.
 _UNJUDGED = 4
 _MARGIN = 0.15  # The room that a growing kernel keeps on each side, as a share of its length.

@@ -12,7 +12,8 @@ from scipy import optimize
 
 from ..._threads import parallel_map
 from ..blur import kernels
-from ..images.planes import ZOOM, Shape
+from ..images.planes import Shape
+from ..images.pyramid import ZOOM
 from ..judge.confidence import CHANCE, SURE, Candidate, Judge
 
 _LEAST_RADIUS = 1.6  # In pixels of a level. A smaller disc has no zeros that the judge sees.

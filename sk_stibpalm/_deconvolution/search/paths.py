@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._threads import parallel_map
-from ..images.planes import ZOOM
+from ..images.pyramid import ZOOM
 from ..judge.frames import Frames, Views
 from . import trails
 from .climb import Climbed, climb

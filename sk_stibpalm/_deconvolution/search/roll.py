@@ -12,7 +12,8 @@ import numpy as np
 from ..blur import kernels
 from ..blur.poses import Poses
 from ..images import statistics
-from ..images.planes import Shape, middles, spread_tiles
+from ..images.planes import Shape
+from ..images.sampling import middles, spread_tiles
 from ..judge.confidence import DOUBTFUL, SURE, Candidate, Judge
 from ..judge.frames import Views
 from ..latent.request import Runner
