@@ -71,11 +71,11 @@ def mosaic(grid: np.ndarray) -> np.ndarray:
     return np.block([[_window(k / k.max(), (side, side), middle) for k in row] for row in grid])
 
 
-def centred(kernel: np.ndarray, shape: Shape) -> np.ndarray:
-    """The kernel in a window of `shape`, with its centre of mass as central as will fit."""
+def centred(kernel: np.ndarray, shape: Shape, by: np.ndarray | None = None) -> np.ndarray:
+    """In a window of `shape`, with its centre of mass, or that of `by`, as central as will fit."""
     half = np.array(shape) // 2
     first, last = bounds(kernel, 0.01).T
-    middle = np.rint(ndimage.center_of_mass(kernel)).astype(int)
+    middle = np.rint(ndimage.center_of_mass(kernel if by is None else by)).astype(int)
     fits = last - first <= 2 * half
     middle = np.where(fits, middle.clip(last - half, first + half), (first + last) // 2)
     kernel = _window(kernel, shape, middle)

@@ -46,8 +46,10 @@ class Runner(NamedTuple):
             return [0] * count
         return self.rng.randint(1, 2**31 - 1, size=count).tolist()
 
-    def side_by_side(self, run: Callable[[T, "Runner"], R], parts: Sequence[T]) -> list[R]:
-        """Runs of fixed length on the parts of one problem, which the history records as one."""
+    def side_by_side(
+        self, run: Callable[[T, "Runner"], R], parts: Sequence[T], as_one: bool = True
+    ) -> list[R]:
+        """Runs of fixed length. The history records them `as_one`, or else one after the other."""
         logs = [History() for _ in parts]
         known = [] if self.history is None else self.history.rows[-1:]
         for log in logs:
@@ -56,12 +58,18 @@ class Runner(NamedTuple):
         rngs = [np.random.RandomState(seed) if seed else self.rng for seed in seeds]
         runners = map(partial(Runner, self.options), rngs, logs)
         results = parallel_map(lambda task: run(*task), list(zip(parts, runners, strict=True)))
-        if self.history is not None:
-            before = self.history.passes
-            for rows in zip(*(log.rows[len(known) :] for log in logs), strict=False):
-                self.history.passes = before + rows[0][1]
-                self.history.record(sum(row[0] for row in rows))
+        for group in [logs] if as_one else [[log] for log in logs]:
+            self._record([log.rows[len(known) :] for log in group])
         return results
+
+    def _record(self, logs: list[list[tuple[float, float, float]]]) -> None:
+        """The rows of runs on the parts of one problem."""
+        if self.history is not None:
+            before, started = self.history.passes, bool(self.history.rows)
+            for rows in zip(*logs, strict=False):
+                if rows[0][1] or not started:  # A history has one start.
+                    self.history.passes = before + rows[0][1]
+                    self.history.record(sum(row[0] for row in rows))
 
 
 class Request(NamedTuple):

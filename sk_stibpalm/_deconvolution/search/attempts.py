@@ -211,5 +211,7 @@ class KernelFinder(NamedTuple):
         return first_of_equals([self.judge.rate(search.polish(moved).kernel, found.gamma), found])
 
     def _framed(self, found: Candidate) -> Candidate:
-        kernel = kernels.centred(found.kernel, self.shape or found.kernel.shape)
+        """With its trail in the middle. A skirt on one side would shift the picture."""
+        window = self.shape or found.kernel.shape
+        kernel = kernels.centred(found.kernel, window, by=kernels.thinned(found.kernel))
         return found._replace(kernel=kernel if self.shape else kernels.trimmed(kernel))

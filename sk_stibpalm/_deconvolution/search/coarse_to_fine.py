@@ -57,21 +57,21 @@ class Search:
         judge = attempt.judge
         pyramid = (judge.page if attempt.strategy.ink else judge.pyramid)(attempt.gamma)
         self.depth = depth_for(window)
-        self.scene = Scene(pyramid, self.depth, attempt.strategy, attempt.runner)
+        self.scene = Scene(pyramid, self.depth, attempt.strategy)
         self.judging_level = max(0, self.depth - _UNJUDGED)
         self.level = self.depth + 1
         self.kernel = kernels.identity((1, 1))
 
-    def descend(self, level: int) -> "Search":
+    def descend(self, level: int, runner: Runner | None = None) -> "Search":
         """Go on until `kernel` is the one at this level."""
         while self.level > level:
             self.level -= 1
             shape = _scaled(self.window, self.level)
             if self.level == self.depth:
-                self._refine(self.attempt.strategy.first_kernel(shape))
+                self._refine(self.attempt.strategy.first_kernel(shape), runner)
             else:
                 shape = self._room(self.kernel, ZOOM) if self.level < self.judging_level else shape
-                self._refine(kernels.enlarged(self.kernel, shape, ZOOM))
+                self._refine(kernels.enlarged(self.kernel, shape, ZOOM), runner)
         return self
 
     def polish(self, kernel: np.ndarray) -> "Search":
@@ -93,12 +93,12 @@ class Search:
         wanted = (extent / 2 + _MARGIN * extent.max() + 3).astype(int) * 2 + 1
         return tuple(np.minimum(wanted, _scaled(self.attempt.limit, self.level)).tolist())
 
-    def _refine(self, kernel: np.ndarray) -> None:
+    def _refine(self, kernel: np.ndarray, runner: Runner | None = None) -> None:
         length = max(kernel.shape)
         side = max(128, 6 * length)
         pixels = max(min(SAMPLE, _PIXELS * length**2), 2 * side**2)
         tiles = best_tiles(self.scene.pyramid.planes(self.level), side, pixels)
-        rounds = self.scene.rounds(self.level, tiles, kernel.shape)
+        rounds = self.scene.rounds(self.level, tiles, kernel.shape, runner or self.attempt.runner)
         # A shallow pyramid makes more rounds at each level.
         self.kernel = rounds.refine(KernelFit, kernel, max(1, 4 / (self.depth + 1)))
 
@@ -106,8 +106,8 @@ class Search:
 class Scene:
     """A pyramid of some `depth` as a strategy takes it: its contrast, its noise and its prior."""
 
-    def __init__(self, pyramid: Pyramid, depth: int, strategy: Strategy, runner: Runner) -> None:
-        self.pyramid, self.depth, self.strategy, self.runner = pyramid, depth, strategy, runner
+    def __init__(self, pyramid: Pyramid, depth: int, strategy: Strategy) -> None:
+        self.pyramid, self.depth, self.strategy = pyramid, depth, strategy
         self.contrast = np.float32(statistics.contrast(pyramid.planes(depth), _SMALLEST))
         self.noise = statistics.noise(pyramid.sample)
         self.prior: Callable[[float, float], Prior] = Edges
@@ -115,7 +115,9 @@ class Scene:
             ground, sign = statistics.ground(pyramid.sample / self.contrast)
             self.prior = partial(Ink, ground=ground, side=sign)
 
-    def rounds(self, level: int, tiles: tuple[np.ndarray, ...], window: Shape) -> Rounds:
+    def rounds(
+        self, level: int, tiles: tuple[np.ndarray, ...], window: Shape, runner: Runner
+    ) -> Rounds:
         """Those on some tiles of a level, in groups that are each worth a task."""
         planes, clipped = self.pyramid.planes(level)[tiles], self.pyramid.clipped(level)
         clipped = np.zeros(planes.shape, bool) if clipped is None else clipped[tiles]
@@ -125,7 +127,7 @@ class Scene:
         )
         noise = float(self.noise / self.contrast * ZOOM ** (-2 * level)) ** 2
         spread = self.strategy.spread if level else (1, 1)
-        return Rounds(canvases, 1 - level / self.depth, noise, self.prior, spread, self.runner)
+        return Rounds(canvases, 1 - level / self.depth, noise, self.prior, spread, runner)
 
 
 def depth_for(window: Shape) -> int:
@@ -137,6 +139,10 @@ def _scaled(window: Shape, level: int) -> Shape:
     return tuple(int(m * ZOOM**-level) // 2 * 2 + 3 if m > 1 else 1 for m in window)
 
 
+def _descended(level: int, search: Search, runner: Runner) -> Search:
+    return search.descend(level, runner)
+
+
 def race(searches: Sequence[Search], enough: float) -> Search:
     """The best of searches in ever smaller windows, brought to full size.
 
@@ -144,6 +150,9 @@ def race(searches: Sequence[Search], enough: float) -> Search:
     leader goes on. No more join once it has beaten one, and has `enough` evidence.
     """
     leader, *others = searches
+    if others:  # The first two always meet, and their small copies would each keep one core busy.
+        descend = partial(_descended, others[0].judging_level)
+        leader.attempt.runner.side_by_side(descend, searches[:2], as_one=False)
     for rival in others:
         lead = leader.descend(rival.judging_level).evidence()
         if lead >= enough and rival is not others[0]:

@@ -99,7 +99,7 @@ class RollFinder(NamedTuple):
         arms = middles(tiles) - frames.pivot(0)
         size = tuple(m + 4 for m in lattice.poses(weights, weights > 0).window(arms))
         strategy = Strategy(ink=statistics.has_marks(pyramid.sample))
-        rounds = Scene(pyramid, depth_for(size), strategy, self.runner).rounds(0, tiles, size)
+        rounds = Scene(pyramid, depth_for(size), strategy).rounds(0, tiles, size, self.runner)
         weights = rounds.refine(lambda matching: PoseFit(matching, lattice, arms, size), weights, 1)
         weights = kernels.thinned(weights, 1, 2).astype(np.float64)
         return lattice.poses(weights, weights > 0).centred()

@@ -15,7 +15,9 @@ def test_shrinking_is_a_weighted_mean_of_the_observed(shape, scale):
 
     def matrix(length):
         taps, weights = _taps(length, scale)
-        return np.array([np.bincount(t.astype(int), w, length) for t, w in zip(taps, weights, strict=True)])
+        return np.array(
+            [np.bincount(t.astype(int), w, length) for t, w in zip(taps, weights, strict=True)]
+        )
 
     down, across = matrix(shape[1]), matrix(shape[2]).T
     seen = down @ ~np.isnan(planes) @ across
