@@ -32,6 +32,7 @@ _VARIANTS, _VARIED = (
     0.7,
 )  # At each level the leader is bent so often, by this share of its length.
 _KEPT = 3  # The winding paths that go on from a level.
+_CUTS, _TAIL = 2, 0.2  # So often this share of a path's time may be cut from an end.
 _FIRST_ROLL = 4.0  # In pixels: about how far that of a traced path moves the usual tile.
 
 
@@ -57,12 +58,24 @@ class Paths(NamedTuple):
             level, length = self.level(_FIRST * ZOOM**_JOINED, _FIRST), 0
             starts = [self._swept(level, length)]
         found = self._climb([(start, *_GOING_ON) for start in starts], level, length)
-        return _leaders(found, 1)[0], self.frames.views(self.gamma, [level], length)
+        return _leaders(found)[0], self.frames.views(self.gamma, [level], length)
 
     def both_forms(self, trail: Trail) -> list[Trail]:
         """The nearest arc and the nearest winding path, after a last climb."""
         tasks = [(Trail.near(trail.places, winding), *_GOING_ON) for winding in (False, True)]
         return [one.trail for one in self._climb(tasks, self.level(trail.length), trail.length)]
+
+    def without_tails(self, trail: Trail) -> Trail:
+        """A thin tail hardly shows in a spectrum, yet it rings. It stays only if it pays."""
+        views, level = self.views(trail), self.level(trail.length)
+        best = Climbed(views.evidence(trail.poses), trail)
+        for _ in range(_CUTS):
+            tasks = [(best.trail.cut(*ends), *_GOING_ON) for ends in ((_TAIL, 1), (0, 1 - _TAIL))]
+            shorter = _leaders(self._climb(tasks, level, trail.length))[0]
+            if (evidence := views.evidence(shorter.poses)) < best.evidence:
+                break
+            best = Climbed(evidence, shorter)
+        return best.trail
 
     def views(self, trail: Trail) -> Views:
         """At the level where a path ends, and at half of that size."""
@@ -88,10 +101,7 @@ class Paths(NamedTuple):
             if leaders and level == min(entries):
                 guesses.append(Trail.near(leaders[0].places, not leaders[0].winding))
             tasks = [(s, *_STARTING) for s in fresh] + [(g, *_GOING_ON) for g in guesses]
-            leaders, level = (
-                _leaders(self._climb(tasks, level, length), _KEPT),
-                level - 1,
-            )
+            leaders, level = _leaders(self._climb(tasks, level, length)), level - 1
         return leaders[0]
 
     def _traced(self, kernel: np.ndarray) -> list[Trail]:
@@ -115,8 +125,8 @@ class Paths(NamedTuple):
         return [Climbed(evidence, trail.zoomed(zoom)) for evidence, trail in found]
 
 
-def _leaders(found: list[Climbed], count: int) -> list[Trail]:
-    """So many winding paths and one arc, with the best in front."""
+def _leaders(found: list[Climbed]) -> list[Trail]:
+    """Some winding paths and one arc, with the best in front."""
     found = sorted(found, key=lambda one: -one.evidence * one.trail.worth)
     places = [[n for n, one in enumerate(found) if one.trail.winding == w] for w in (True, False)]
-    return [found[n].trail for n in sorted(places[0][:count] + places[1][:1])]
+    return [found[n].trail for n in sorted(places[0][:_KEPT] + places[1][:1])]

@@ -26,6 +26,7 @@ from .trails import Trail
 LEAST_FRAME, _LEAST_UNASKED = 64, 160  # The shorter side of a frame in which a roll is sought.
 _WIDE = 0.4  # A roll that spreads the usual tile's blur by so many pixels has misled the kernel.
 _CURVE = 0.002  # The evidence by which the less likely tone curve must win.
+_HOPELESS = 0.12  # A curve that lags by this share of the evidence gets no climb.
 _TILES, _SIDE = (6, 16), 128  # Those on which the weights are fitted: least and most, and a side.
 _LONGEST = 120  # The weights of a longer path are left even.
 
@@ -53,6 +54,7 @@ class RollFinder(NamedTuple):
         if trail is None:
             return None
         paths, trail = self._best_form(trail)
+        trail = paths.without_tails(trail) if trail.winding else trail
         views, poses = paths.views(trail), trail.dense()
         if not (self.insists or views.show_roll(poses)):
             promising = not known and views.score(poses) >= DOUBTFUL
@@ -80,12 +82,15 @@ class RollFinder(NamedTuple):
 
     def _best_form(self, trail: Trail) -> tuple[Paths, Trail]:
         """The path as an arc and as a winding one, under each tone curve: the best of those."""
+        curves = [Paths(self.judge.frames, gamma) for gamma in self.judge.gammas]
+        before = [paths.views(trail).evidence(trail.poses) for paths in curves]
         rated = []
-        for gamma in self.judge.gammas:
-            paths = Paths(self.judge.frames, gamma)
-            for form in paths.both_forms(trail):
-                evidence = form.worth * paths.views(trail).evidence(form.poses)
-                rated.append((evidence - _CURVE * (gamma != self.judge.likely_gamma), paths, form))
+        for paths, evidence in zip(curves, before, strict=True):
+            if evidence >= max(before) - _HOPELESS * abs(max(before)):
+                cost = _CURVE * (paths.gamma != self.judge.likely_gamma)
+                for form in paths.both_forms(trail):
+                    worth = form.worth * paths.views(trail).evidence(form.poses)
+                    rated.append((worth - cost, paths, form))
         return max(rated, key=lambda row: row[0])[1:]
 
     def _reweighted(self, poses: Poses, gamma: float) -> Poses:

@@ -50,6 +50,12 @@ class Trail(NamedTuple):
     def zoomed(self, zoom: float) -> "Trail":
         return self._replace(places=self.poses.zoomed(zoom).places)
 
+    def cut(self, first: float, last: float) -> "Trail":
+        """The part between these shares of its time."""
+        times = np.linspace(first, last, _KNOTS) * (_KNOTS - 1)
+        knots = [np.interp(times, range(_KNOTS), line) for line in self.places.T]
+        return Trail.near(np.transpose(knots), self.winding)
+
     def dense(self) -> Poses:
         """With poses so close that they leave no gaps."""
         zoom = max(3, round(4 * self.length / _KNOTS))
