@@ -19,6 +19,7 @@ from .likelihood import LOWEST, Evidence, Tapered, asymmetry, whitening
 from .whittle import Whittle
 
 _HIGHEST = 0.42  # In cycles a pixel.
+_PHASE = 3  # The evidence of the phase counts up to so many times that of the amplitudes.
 _WIDTH = 0.55  # In pixels: that of the trail which a pose leaves.
 # A tile's side is at most the first number, and the second as a part of the frame's, unless that is
 # under so many times the blur's length.
@@ -69,17 +70,22 @@ class Field:
         phase = asymmetry(self.tiles.spreads(poses.kernels(self.arms), gain))
         amplitude = float(self._losses.mean()) - loss
         # The phase is all but noise under a blur that the amplitudes do not show.
-        return Evidence(amplitude, float(np.clip(phase, -abs(amplitude), abs(amplitude))))
+        most = _PHASE * abs(amplitude)
+        return Evidence(amplitude, float(np.clip(phase, -most, most)))
 
     def gains(self, poses: Poses) -> np.ndarray:
         """The first term of that, for each tile."""
         return self._losses - self.law.loss(self.law.fit(self.response(poses).power)[1].power)
 
     def with_and_without_roll(self, poses: Poses) -> np.ndarray:
-        """Its mean. Each fit goes on from the other, so that a want of steps favours neither."""
-        rolled, still = self.response(poses).power, self.response(poses.still()).power
-        without, fit = self.law.fit(still, self.law.fit(rolled)[1].parameters)
-        return self._losses.mean() - [self.law.fit(rolled, fit.parameters)[0], without]
+        """Its mean. Each fit may go on from the other, so that a want of steps favours neither."""
+        responses = [self.response(own).power for own in (poses, poses.still())]
+        fits = [self.law.fit(response)[1] for response in responses]
+        again = [
+            self.law.fit(r, f.parameters)[1] for r, f in zip(responses, fits[::-1], strict=True)
+        ]
+        losses = [[self.law.loss(fit.power) for fit in pair] for pair in (fits, again)]
+        return (self._losses - np.min(losses, axis=0)).mean(axis=1)
 
     def ripples(self) -> np.ndarray:
         """Each tile's cepstrum about its middle. A straight blur makes a peak at its length."""

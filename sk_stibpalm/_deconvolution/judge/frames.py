@@ -63,9 +63,10 @@ class Views(NamedTuple):
         """A shake blurs the whole frame, but a wrong one may suit a few tiles well."""
 
         def earned(field: Field, own: Poses) -> float:
-            return float(np.median(field.gains(own))) - _OPTIMISM / field.pixels
+            typical = float(np.median(field.gains(own))) - _OPTIMISM / field.pixels
+            return _SCORE * typical + field.weigh(own).phase
 
-        return _SCORE * float(self._mean(earned, poses))
+        return float(self._mean(earned, poses))
 
     def show_roll(self, poses: Poses) -> bool:
         rolled, still = self._mean(Field.with_and_without_roll, poses)

@@ -104,7 +104,7 @@ class Whittle:
             if not better.all():
                 trial = self.model(np.where(better[..., None], moved, fit.parameters), response)
             fit, loss, damping = trial, loss - fall * better, damping * np.where(better, 0.2, 20)
-            if 0 <= np.median(fall) < 1e-4:
+            if np.median(fall) >= 0 and np.mean(fall * better) < 1e-4:
                 break
         return float(loss.mean()), fit
 

@@ -27,10 +27,8 @@ _STARTING, _GOING_ON = (45, 0.35), (22, 0.12)
 # The lengths of drawn paths, as shares of the frame's diagonal. Long ones are cheap to try.
 USUAL, LONG = (0.012,) * 2 + (0.025,) * 3 + (0.045,) * 2, (0.07, 0.1, 0.13) * 6
 _ROLLING = 0.06  # Longer ones start without a roll.
-_VARIANTS, _VARIED = (
-    2,
-    0.7,
-)  # At each level the leader is bent so often, by this share of its length.
+# At each level the leader is bent so often, by this share of its length.
+_VARIANTS, _VARIED = 2, 0.7
 _KEPT = 3  # The winding paths that go on from a level.
 _CUTS, _TAIL = 2, 0.2  # So often this share of a path's time may be cut from an end.
 _FIRST_ROLL = 4.0  # In pixels: about how far that of a traced path moves the usual tile.
