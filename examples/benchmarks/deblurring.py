@@ -1,6 +1,6 @@
 """Measure the quality, time and memory of BlindDeconvolution with its defaults.
 
-    python examples/benchmarks/deblurring.py [quality] [sharp] [stars] [large] [batches]
+    python examples/benchmarks/deblurring.py [quality] [sharp] [stars] [rolled] [large] [batches]
 
 All pictures come with scikit-image, and the blurs are generated. Times leave out compilation.
 """
@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage, signal
-from skimage import color, data, morphology, util
+from skimage import color, data, morphology, transform, util
 
 from sk_stibpalm import BlindDeconvolution
 
@@ -125,6 +125,23 @@ def stars() -> None:
     print(f"darkest pixel: {light.min() / 10:.2f} standard deviations of the sky's noise")
 
 
+def rolled() -> None:
+    """The camera also rolls by two degrees. Borders are left out, since the scene ends there."""
+    print("rolled, PSNR in dB  input  one kernel  default  grid")
+    for seed, name in enumerate(PHOTOGRAPHS):
+        rng, scene, inside = np.random.default_rng(seed), grey(name), np.s_[20:-20, 20:-20]
+        path = ndimage.gaussian_filter1d(rng.standard_normal((3, 50)), 7).cumsum(axis=1)
+        path = (path.T - path.mean(axis=1)) / np.ptp(path, axis=1) * [12, 12, 2]
+        turned = (ndimage.shift(transform.rotate(scene, roll), to, order=1) for *to, roll in path)
+        seen = (sum(turned) / len(path) + rng.normal(0, 0.005, scene.shape))[inside]
+        models = BlindDeconvolution(varying=False), BlindDeconvolution()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            results = [seen, *(model.fit_transform(seen) for model in models)]
+        figures = "".join(f"{psnr(result, scene[inside]):10.1f}" for result in results)
+        print(f"{name:15}{figures}  {models[1].kernels_.shape[:2]}")
+
+
 def large() -> None:
     """A mosaic of 3000 x 4000 colour pixels."""
     pieces = [getattr(data, name)()[:300, :400] for name in ("astronaut", "chelsea", "coffee")]
@@ -161,7 +178,7 @@ def batches() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (quality, sharp, stars, large, batches)}
+    parts = {part.__name__: part for part in (quality, sharp, stars, rolled, large, batches)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; default: all")
     chosen = parser.parse_args().parts or list(parts)

@@ -10,8 +10,7 @@ import numpy as np
 from .._solver import Iterate
 from .._types import Precision, Result
 from .constraints import Constraint
-from .data.dense import counted_sum
-from .data.rows import Factor, Rows
+from .data.rows import Factor, Rows, total_weight
 from .data.source import Data, Peak, Source
 from .data.units import Units
 from .holes import SAMPLE, Fits, Frame, Prior, complete_prior, learned_prior, shrunk
@@ -89,13 +88,6 @@ def _evidence_task(rows: Rows, given: Iterate | None, coder: Coder, every: int) 
     codes, sample = Factor(W, rows.counts), list(coder.frame.fits(rows, W, [slice(0, None, every)]))
     loss, penalty = coder.loss.value(rows, codes, coder.H, terms), coder.on_W.on_codes(codes)
     return Iterate.at(W), Evidence(sample, loss, penalty, total_weight(rows))
-
-
-def total_weight(rows: Rows) -> float:
-    if rows.mask is None:
-        return rows.shape[1] * (rows.shape[0] if rows.counts is None else float(rows.counts.sum()))
-    sums = rows.mask.project(Factor(np.ones((1, rows.shape[1]), rows.dtype)))[0]
-    return counted_sum(sums, rows.counts)
 
 
 class _Output(NamedTuple):

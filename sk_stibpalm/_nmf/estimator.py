@@ -17,9 +17,7 @@ from .._callbacks import Validation, fit_task
 from .._solver import EstimatorName, InertiaChoice
 from .._threads import cores
 from .._types import Amount, Auto, Matrix, Result, Seed
-from . import stream
 from .advice import warn_of_penalties, warn_of_result
-from .averages import with_level
 from .data.given_weights import NO_WEIGHTS, GivenWeights
 from .data.indices import check_indices
 from .data.labels import Labels, aligned, order_of
@@ -35,6 +33,8 @@ from .losses import loss_for
 from .request import Bregman, Init, Norm, Request, Signs
 from .routing import RoutesWeights
 from .score import predicted_share
+from .streams import online
+from .streams.averages import with_level
 
 _PARAMETERS = [field.name for field in fields(Request)]
 
@@ -331,11 +331,11 @@ class SparseNMF(RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin
     def _keep_fit(self, result: Fit, request: Request, data: Data) -> None:
         H, encoding, _, history = result
         parts = shares(H, encoding.sums)
-        memory = stream.after_fit(data, encoding, parts)
-        self._keep(stream.Step(H, parts, encoding.error, history, memory, encoding.prior), request)
+        memory = online.after_fit(data, encoding, parts)
+        self._keep(online.Step(H, parts, encoding.error, history, memory, encoding.prior), request)
         self.n_iter_ = history.epochs
 
-    def _keep(self, step: stream.Step, request: Request) -> None:
+    def _keep(self, step: online.Step, request: Request) -> None:
         self.components_, self.n_components_, self._stream = step.H, len(step.H), step.memory
         self.component_shares_ = step.shares
         self._prior = step.prior and step.prior.stored(step.H, request.loss.beta)
@@ -379,17 +379,17 @@ class SparseNMF(RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin
             request, data = self._open(X, not fitted, GivenWeights(sample_weight, entry_weight))
             memory = getattr(self, "_stream", {"rows": 0}) if fitted else {"rows": 0}
             first = not fitted or "blank" in memory
-            stream.check_streaming(request)
+            online.check_streaming(request)
             given = check_start(request, data, W, H, streaming=True) if first else None
             recipe = self._recipe(request, data, given)
             if first:
                 warn_of_penalties(request, recipe.given)
             with fit_task(self, X, y, steps=0):
                 if first:
-                    step = stream.first_step(recipe)
+                    step = online.first_step(recipe)
                 else:
                     H, prior = self._model(request, data)
-                    step = stream.step(recipe, memory, prior, H.dtype)
+                    step = online.step(recipe, memory, prior, H.dtype)
                 self._keep(step, request)
                 self.n_iter_ = 1
             return self

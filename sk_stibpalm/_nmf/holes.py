@@ -19,7 +19,7 @@ import numpy as np
 
 from .constraints import Constraint
 from .data.factor import once, pair_table
-from .data.rows import Factor, Rows
+from .data.rows import Factor, Rows, row_weights
 
 # The prior is learned from about this many rows, in so many rounds of expectation-maximisation.
 SAMPLE, _ROUNDS = 1024, 10
@@ -119,7 +119,7 @@ class Frame:
         counts = np.ones(rows.shape[0]) if rows.counts is None else rows.counts
         if rows.mask is not None:
             count, triangles = rows.mask.n_observed(), rows.mask.project(self.metric.pairs)
-            sums = rows.mask.project(Factor(np.ones((1, rows.shape[1]), rows.dtype)))[0]
+            sums = row_weights(rows)
             weights = np.where(sums > 0, sums / np.maximum(count, 1), 1)
 
         def fits(at: slice) -> Fits:

@@ -4,6 +4,7 @@ Points are (row, column) in pixels. Both models answer the same questions, so th
 need not know which it has.
 """
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -29,11 +30,6 @@ class Uniform(NamedTuple):
     def size(self) -> Shape:
         """The window that holds the blur of any point."""
         return self.kernel.shape
-
-    @property
-    def side(self) -> float:
-        """That of a square within which one kernel holds."""
-        return np.inf
 
     def at(self, points: ArrayLike) -> np.ndarray:
         """The kernels of (..., 2) points."""
@@ -71,6 +67,7 @@ class Shake(NamedTuple):
 
     @property
     def side(self) -> float:
+        """That of a square within which one kernel holds."""
         return max(_SPREAD / (self.poses.roll + 1e-9), _LEAST_BLOCK * max(self.size), 16)
 
     def at(self, points: ArrayLike) -> np.ndarray:
@@ -81,10 +78,8 @@ class Shake(NamedTuple):
         """The kernels of points from corner to corner of the frame, with the middle among them."""
         size = size or self.size
         counts = 2 * np.maximum(np.rint(_GRID * self.pivot / self.pivot.max()), 1).astype(int) + 1
-        arms = np.stack(
-            np.meshgrid(*map(np.linspace, -self.pivot, self.pivot, counts), indexing="ij")
-        )
-        return self.poses.kernels(arms.reshape(2, -1).T, size).reshape(*counts, *size)
+        arms = np.array(list(product(*map(np.linspace, -self.pivot, self.pivot, counts))))
+        return self.poses.kernels(arms, size).reshape(*counts, *size)
 
     def seen_from(self, corner: ArrayLike) -> "Shake":
         return self._replace(pivot=self.pivot - corner)

@@ -7,7 +7,7 @@ Each charge below stands for one way in which a wrong kernel gains evidence.
 
 import warnings
 from collections.abc import Sequence
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -88,12 +88,14 @@ class Judge:
     def __init__(self, stack: np.ndarray, gamma: float | None) -> None:
         rows, columns = borders.inside(stack)
         inside = stack[..., rows, columns]
-        self.frames = Frames(stack.shape[2:], (rows, columns), partial(self._whole, inside))
         self.stack = _without_overlays(_sample(inside))
         values = Range.of(self.stack)
         self.planes = grey(self.stack, values.to_unit)
         self.clipped = statistics.clipped(self.stack)
-        self._pyramids: dict[float, Pyramid] = {}
+        self.pyramid = whole = cache(partial(_pyramid, self.stack, self.clipped, self.planes))
+        if self.stack.shape[2:] != inside.shape[2:]:  # That holds only parts of a large picture.
+            whole = cache(partial(_whole_pyramid, inside[: len(self.stack)]))
+        self.frames = Frames(stack.shape[2:], (rows, columns), whole)
         self._pages: dict[float, Pyramid] = {}
         self._spectra: dict[tuple[float, int], Spectrum] = {}
         self.gammas: tuple[float, ...] = (gamma or 1.0,)
@@ -102,13 +104,6 @@ class Judge:
         self.is_jpeg = statistics.is_jpeg(self.planes)
         self.likely_gamma = self.gammas[-1 if self.is_jpeg else 0]
 
-    def pyramid(self, gamma: float) -> Pyramid:
-        if gamma not in self._pyramids:
-            planes = self.planes if gamma == 1 else _light(self.stack, gamma)
-            # While one colour is not clipped, the others still help more than they mislead.
-            self._pyramids[gamma] = Pyramid(planes, np.min(self.clipped, axis=1))
-        return self._pyramids[gamma]
-
     def page(self, gamma: float) -> Pyramid:
         """The same for marks on a ground, whose uneven lighting is taken out."""
         if gamma not in self._pages:
@@ -116,13 +111,6 @@ class Judge:
             planes = statistics.evenly_lit(pyramid.planes(0), statistics.ground(pyramid.sample)[1])
             self._pages[gamma] = Pyramid(planes, np.min(self.clipped, axis=1))
         return self._pages[gamma]
-
-    def _whole(self, stack: np.ndarray, gamma: float) -> Pyramid:
-        """The pyramid of whole frames. Of a large picture, `pyramid` holds only parts."""
-        if self.stack.shape[2:] == stack.shape[2:]:
-            return self.pyramid(gamma)
-        stack = stack[: len(self.stack)]
-        return Pyramid(_light(stack, gamma), np.min(statistics.clipped(stack), axis=1))
 
     def spectrum(self, gamma: float, level: int = 0) -> Spectrum:
         if (gamma, level) not in self._spectra:
@@ -183,6 +171,15 @@ class Judge:
     def optimism(self, kernel: np.ndarray) -> float:
         """The evidence that so many free entries would gain by chance, after Akaike."""
         return _PIXELS_A_FREQUENCY * kernels.entries(kernel) / self.planes.size
+
+
+def _pyramid(stack: np.ndarray, clipped: np.ndarray, planes: np.ndarray, gamma: float) -> Pyramid:
+    # While one colour is not clipped, the others still help more than they mislead.
+    return Pyramid(planes if gamma == 1 else _light(stack, gamma), np.min(clipped, axis=1))
+
+
+def _whole_pyramid(stack: np.ndarray, gamma: float) -> Pyramid:
+    return Pyramid(_light(stack, gamma), np.min(statistics.clipped(stack), axis=1))
 
 
 def _sample(stack: np.ndarray) -> np.ndarray:

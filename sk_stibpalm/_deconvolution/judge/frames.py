@@ -1,7 +1,6 @@
 """The whole frame at every level, and the verdict of its fields on some poses."""
 
 from collections.abc import Callable, Sequence
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +25,7 @@ class Frames:
         self.shape = tuple(side.stop - side.start for side in inside)
         self.arm = (np.array(frame) - 1) / 2  # From the middle of the frame to its corner.
         self._offset = self.arm - [(side.start + side.stop - 1) / 2 for side in inside]
-        self.pyramid, self._fields = cache(pyramid), dict[tuple[float, int, int], Field]()
+        self.pyramid, self._fields = pyramid, dict[tuple[float, int, int], Field]()
 
     def pivot(self, level: int) -> np.ndarray:
         """The middle of the frame, in the planes of a level."""

@@ -26,6 +26,7 @@ _FIRST, _LONGEST, _SHORTEST = 151, 213, 17
 # Correlations at which two attempts have found the same kernel, and at which one has settled.
 _ALIKE, _SETTLED = 0.9, 0.995
 _SIGN = DOUBTFUL / 2  # The kernels that are found in sharp pictures score less.
+_CONVINCING = SURE / 2  # Poses that score less, with no kernel to back them, are a last resort.
 _UNCONFIRMED = 2 / 3  # The share of its score that the best of many differing kernels keeps.
 # A search settles slowly in print, and on few pixels: fewer than the first number for each entry of
 # its window, and than the second in all. It may then repeat its last level so many times.
@@ -106,15 +107,25 @@ class KernelFinder(NamedTuple):
     def attempts(self) -> Iterator[Candidate]:
         """The best candidate after each attempt, until one is sure or has been found twice."""
         contest, strategies = _Contest(self.judge.no_blur()), self._strategies()
+        rolled = None
         for strategy in strategies:
             found = self._settled(self._search(strategy, contest.best))
             contest.enter(self._pruned(found), strategy.ink)
-            if contest.count == 1 and (rolled := self._rolled(contest, strategy)):
-                yield rolled
-                return
+            if contest.count == 1:
+                rolled = self._rolled(contest, strategy)
+                backed = self.varying is True or (contest.best.blurs and contest.best.credible)
+                if rolled and (backed or rolled.score >= _CONVINCING):
+                    yield rolled
+                    return
             if contest.decided or strategy is strategies[-1]:
                 break
             yield self._framed(contest.best)
+        best = self._completed(contest)
+        if rolled and not (contest.best.credible or best.credible):
+            best = rolled._replace(score=_UNCONFIRMED * rolled.score)
+        yield best
+
+    def _completed(self, contest: _Contest) -> Candidate:
         best = contest.best
         if best.blurs and best.credible:
             best = finished(self._aligned(best, contest.ink_leads), self.judge)
@@ -122,10 +133,10 @@ class KernelFinder(NamedTuple):
             best = best._replace(score=_UNCONFIRMED * best.score)
         if self.start is None:
             best = disc_if_better(best, self.judge, self._limit())
-        yield self._framed(best)
+        return self._framed(best)
 
     def _rolled(self, contest: _Contest, strategy: Strategy) -> Candidate | None:
-        """Poses that end the contest. A path without a roll is only one more entry."""
+        """Poses that beat the contest so far. A path without a roll is only one more entry."""
         if self.varying is False:
             return None
         finder = RollFinder(self.judge, self.runner, self._limit(), self.varying is True)

@@ -26,6 +26,7 @@ _JOINED = 2  # All paths have started by this level.
 _STARTING, _GOING_ON = (45, 0.35), (22, 0.12)
 # The lengths of drawn paths, as shares of the frame's diagonal. Long ones are cheap to try.
 USUAL, LONG = (0.012,) * 2 + (0.025,) * 3 + (0.045,) * 2, (0.07, 0.1, 0.13) * 6
+_OBLONG = 2.5  # A strip's diagonal counts up to so many times its width.
 _ROLLING = 0.06  # Longer ones start without a roll.
 # At each level the leader is bent so often, by this share of its length.
 _VARIANTS, _VARIED = 2, 0.7
@@ -83,7 +84,8 @@ class Paths(NamedTuple):
     def race(self, kernel: np.ndarray, shares: Sequence[float]) -> Trail:
         """The best from paths of some lengths, and from a kernel that may be right in places."""
         rng, diagonal = np.random.RandomState(0), math.hypot(*self.frames.shape)
-        drawn = (trails.drawn(rng, s * diagonal, diagonal) * [1, 1, s < _ROLLING] for s in shares)
+        unit = min(diagonal, _OBLONG * min(self.frames.shape))
+        drawn = (trails.drawn(rng, s * unit, diagonal) * [1, 1, s < _ROLLING] for s in shares)
         starts = self._traced(kernel) + [Trail.near(knots, winding=True) for knots in drawn]
         entries = [self.level(max(s.length, _FIRST * ZOOM**_JOINED), _FIRST) for s in starts]
         level, leaders = max(entries), list[Trail]()

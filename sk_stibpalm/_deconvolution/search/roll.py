@@ -5,6 +5,7 @@ the same path does without it, and the poses more than the best kernel.
 """
 
 import math
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ from .trails import Trail
 
 LEAST_FRAME, _LEAST_UNASKED = 64, 160  # The shorter side of a frame in which a roll is sought.
 _WIDE = 0.4  # A roll that spreads the usual tile's blur by so many pixels has misled the kernel.
+_ALIKE = 0.85  # The likeness from which a local kernel and the search's one are the same.
 _CURVE = 0.002  # The evidence by which the less likely tone curve must win.
 _HOPELESS = 0.12  # A curve that lags by this share of the evidence gets no climb.
 _TILES, _SIDE = (6, 16), 128  # Those on which the weights are fitted: least and most, and a side.
@@ -50,7 +52,7 @@ class RollFinder(NamedTuple):
         gamma = best.gamma if known and best.blurs else judge.likely_gamma
         paths = Paths(judge.frames, gamma)
         ask_first = known and not self.insists
-        trail = _tried(paths, best) if ask_first else _raced(paths, first.kernel)
+        trail = _tried(paths, best) if ask_first else _raced(paths, best, first.kernel)
         if trail is None:
             return None
         paths, trail = self._best_form(trail)
@@ -62,8 +64,8 @@ class RollFinder(NamedTuple):
         if trail.winding and trail.length <= _LONGEST:
             poses = max(poses, self._reweighted(poses, paths.gamma), key=views.evidence)
         if known and best.blurs:
-            still = Poses.of(finished(best, judge).kernel)
-            if views.evidence(poses) > views.evidence(still):
+            still = Poses.of(kernel := finished(best, judge).kernel)
+            if views.evidence(poses) > views.evidence(still) and self._includes(poses, kernel):
                 return self._candidate(poses, paths, views, best.score)
             if not self.insists:
                 return None
@@ -73,6 +75,11 @@ class RollFinder(NamedTuple):
         if found.score >= max(DOUBTFUL, best.score / 2):
             return found
         return found._replace(score=min(found.score, DOUBTFUL / 2)) if self.insists else None
+
+    def _includes(self, poses: Poses, kernel: np.ndarray) -> bool:
+        """A credible kernel is right for some part of the frame, so the poses must have it too."""
+        arms = self.judge.frames.arm * np.array(list(product((-0.6, 0, 0.6), repeat=2)))
+        return max(kernels.likeness(local, kernel) for local in poses.kernels(arms)) > _ALIKE
 
     def _candidate(self, poses: Poses, paths: Paths, views: Views, least: float = 0.0) -> Candidate:
         """Poses within the limit. If they need no shrinking, they have some `least` score."""
@@ -119,13 +126,13 @@ def _tried(paths: Paths, best: Candidate) -> Trail | None:
     return trail if trusted else paths.race(best.kernel, USUAL)
 
 
-def _raced(paths: Paths, kernel: np.ndarray) -> Trail:
+def _raced(paths: Paths, best: Candidate, kernel: np.ndarray) -> Trail:
     """Long paths race only if they are needed, since from afar they can mimic a short one."""
 
     def score(trail: Trail) -> float:
         return paths.views(trail).score(trail.poses)
 
     usual = paths.race(kernel, USUAL)
-    if score(usual) >= DOUBTFUL:
+    if score(usual) >= DOUBTFUL or (best.credible and not best.blurs):
         return usual
     return max(usual, paths.race(kernels.identity((1, 1)), LONG), key=score)

@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..constraints import ElasticNet, NonNegative
 from ..encode import Encoding, encode
 from ..fitting.fit import Fit, best_run, finished, reordered, share_order
 from ..fitting.recipe import Recipe
@@ -55,8 +56,6 @@ def agreed(
 
 
 def _objective(recipe: Recipe, H: np.ndarray, encoding: Encoding) -> float:
-    request, sizes = recipe.request, np.abs(H, dtype=np.float64)
-    if not request.weight_H:
-        return encoding.objective
-    penalty = request.l1_ratio * sizes.sum() + (1 - request.l1_ratio) * np.square(sizes).sum() / 2
-    return encoding.objective + recipe.data.total_count * request.weight_H * penalty
+    weight, ratio = recipe.data.total_count * recipe.request.weight_H, recipe.request.l1_ratio
+    penalty = ElasticNet(NonNegative(), weight * ratio, weight * (1 - ratio))
+    return encoding.objective + penalty.value(np.abs(H, dtype=np.float64))

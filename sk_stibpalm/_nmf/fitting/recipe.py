@@ -140,8 +140,8 @@ class Recipe:
         count = min(request.n_batches(estimator, n_samples, best), data.most_batches())
         count = min(count, n_features) if self._two_way else count
         table = count * (n_features + n_samples * self._two_way) * (estimator == "saga")
-        sketched = self.pass_cost(units) > 0
-        return WorkingData(data, units, self.loss(units), given.rank, count, table, sketched)
+        cost = self.pass_cost(units)
+        return WorkingData(data, units, self.loss(units), given.rank, count, table, cost)
 
     def pass_cost(self, units: Units) -> int:
         """In steps on a sketch, or 0 if none are taken."""

@@ -17,7 +17,7 @@ from ..request import Request
 from . import costs
 from .classic import CoordinateDescent, MultiplicativeUpdates
 from .recipe import Recipe
-from .split_merge import split_and_merge
+from .split_merge import may_help, split_and_merge
 from .stages import Listener, Run
 
 # On a sketch the inertia grows with every step, and more than this would overshoot in each epoch.
@@ -48,11 +48,11 @@ class Stibpalm(Recipe):
         return cost if free and separable and self.geometry == "gram" and not data.masked else 0
 
     def adapted(self, settings: Settings, work: WorkingData) -> Settings:
-        if not work.sketched:
+        if not work.pass_cost:
             return settings
         assert isinstance(settings.inertia, Adaptive)
         inertia = replace(settings.inertia, most=_MOST_INERTIA)
-        return replace(settings, inertia=inertia, pass_cost=self.pass_cost(work.units))
+        return replace(settings, inertia=inertia, pass_cost=work.pass_cost)
 
     def exact_form(
         self, work: WorkingData, settings: Settings, H: Block, W: Block
@@ -70,15 +70,8 @@ class Stibpalm(Recipe):
         return self.init not in ("rotated", "custom")
 
     def improved(self, run: Run, listener: Listener | None) -> Run:
-        request, data, given = self.request, self.data, self.given
-        small = given.rank > 1 and data.shape[0] * data.shape[1] <= costs.FEW_ENTRIES
-        tied = request.limited or request.kept_norm or request.semi or request.sum_to_one
-        known = data.uneven or not (data.holed or data.weighted or data.survey.least < 0)
-        known &= request.outlier_threshold is None  # The worst fitted would be the outliers.
-        free = known and given.H is given.fixed is None and not tied
-        if small and free and self.estimators == ["full"] and not self._plain:
-            return split_and_merge(self, run, listener)
-        return run
+        free = self.estimators == ["full"] and not self._plain
+        return split_and_merge(self, run, listener) if free and may_help(self) else run
 
 
 RECIPES: dict[str, type[Recipe]] = {

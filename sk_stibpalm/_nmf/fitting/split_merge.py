@@ -17,6 +17,7 @@ from ..data.rows import DenseRows, Rows
 from ..geometries import Orders
 from ..problems.working import WorkingData
 from ..starts import Start, generator
+from .costs import FEW_ENTRIES
 from .recipe import Recipe
 from .stages import Listener, Run, run_stages
 
@@ -24,6 +25,19 @@ from .stages import Listener, Run, run_stages
 _EMPTY = 0.6
 # The search ends after this many moves in a row that do not gain this share of the objective.
 _FAILURES, _GAIN = 2, 1e-3
+
+
+def may_help(recipe: Recipe) -> bool:
+    """Whether components are free to move, and the residual is cheap and shows where to."""
+    request, data, given = recipe.request, recipe.data, recipe.given
+    if given.rank < 2 or data.shape[0] * data.shape[1] > FEW_ENTRIES:
+        return False
+    tied = request.limited or request.kept_norm or request.semi or request.sum_to_one
+    if tied or given.H is not None or given.fixed is not None:
+        return False
+    if request.outlier_threshold is not None:  # The worst fitted would be the outliers.
+        return False
+    return data.uneven or not (data.holed or data.weighted or data.survey.least < 0)
 
 
 def split_and_merge(recipe: Recipe, run: Run, listener: Listener | None) -> Run:

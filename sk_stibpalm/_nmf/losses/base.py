@@ -9,7 +9,7 @@ import numpy as np
 from ..._solver import Adaptive, Weights
 from ..._types import Precision
 from ..constraints import Constraint
-from ..data.rows import Factor, Rows
+from ..data.rows import Factor, Rows, row_weights
 from ..data.source import Data
 from ..data.units import Units
 from ..geometries import SMALLEST, Terms, Zeros
@@ -187,7 +187,5 @@ class Loss(ABC):
 
 def row_means(rows: Rows) -> np.ndarray:
     """With the weights of the entries."""
-    if rows.mask is None:
-        return rows.row_sums() / rows.shape[1]
-    weights = rows.mask.project(Factor(np.ones((1, rows.shape[1]), rows.dtype)))[0]
+    weights = row_weights(rows)
     return rows.row_sums() / np.where(weights > 0, weights, 1)

@@ -23,7 +23,7 @@ class WorkingData:
     rank: int
     n_batches: int
     table: int  # The numbers, for each component, in SAGA's table of gradients.
-    sketched: bool  # The runs keep a sketch of X.
+    pass_cost: int  # In steps on a sketch of X, or 0 if the runs keep none.
 
     @once
     def source(self) -> Source:
@@ -42,7 +42,7 @@ class WorkingData:
     @property
     def copies(self) -> int:
         """About as many copies of W as a run holds."""
-        return 10 if self.sketched else 6
+        return 10 if self.pass_cost else 6
 
     def release(self) -> None:
         """Free the working copies of X. They are made again if they are needed."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._solver import Iterate
 from ..._types import Precision
-from ..data.rows import Factor, Rows
+from ..data.rows import Factor, Rows, row_weights
 from ..data.source import Data, Peak, Source
 from ..data.units import Units
 
@@ -47,10 +47,7 @@ class Setting(NamedTuple):
 
 
 def _mean_task(rows: Rows, _: None) -> tuple[None, np.ndarray]:
-    count = rows.shape[0] * rows.shape[1]
-    if rows.mask is not None:
-        count = rows.mask.project(Factor(np.ones((1, rows.shape[1]), rows.dtype))).sum()
-    return None, np.array([rows.row_sums().sum(dtype=np.float64), count])
+    return None, np.sum([rows.row_sums(), row_weights(rows)], axis=1, dtype=np.float64)
 
 
 def given_codes(source: Source, W: np.ndarray, factor: float, dtype: Precision) -> list:

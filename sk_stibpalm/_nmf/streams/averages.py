@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .data.rows import DenseRows, Factor
-from .data.source import Data
-from .data.units import Units
-from .encode import Coder
-from .losses import Loss, Terms
+from ..data.rows import DenseRows, Factor
+from ..data.source import Data
+from ..data.units import Units
+from ..encode import Coder
+from ..losses import Loss, Terms
 
 # H as it stands counts as this many rows for each component, so that one row cannot undo it.
 _PRIOR_ROWS = 8

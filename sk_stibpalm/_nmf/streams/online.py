@@ -12,25 +12,25 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .._solver import History, Iterate, Move, Problem, Settings, Status, solve
+from ..._solver import History, Iterate, Move, Problem, Settings, Status, solve
+from ..data.reader import unread
+from ..data.rows import Factor, Rows
+from ..data.source import Data
+from ..data.units import Units
+from ..data.weights import RawRows
+from ..encode import Coder, Encoding, learn_prior
+from ..fitting.fit import finished, fit, shares
+from ..fitting.recipe import Recipe
+from ..fitting.solvers import RECIPES, recipe_for
+from ..geometries import sweep_order
+from ..given import Given
+from ..holes import Frame, Prior, complete_prior
+from ..loops.products import inner
+from ..losses import Terms
+from ..problems.blocks import COMPONENTS, Block
+from ..request import Request
+from ..starts import generator
 from .averages import Batch, Memory, blended, youth_left
-from .data.reader import unread
-from .data.rows import Factor, Rows
-from .data.source import Data
-from .data.units import Units
-from .data.weights import RawRows
-from .encode import Coder, Encoding, learn_prior
-from .fitting.fit import finished, fit, shares
-from .fitting.recipe import Recipe
-from .fitting.solvers import RECIPES, recipe_for
-from .geometries import sweep_order
-from .given import Given
-from .holes import Frame, Prior, complete_prior
-from .loops.products import inner
-from .losses import Terms
-from .problems.blocks import COMPONENTS, Block
-from .request import Request
-from .starts import generator
 
 _FIRST_EPOCHS, _MOST_STEPS = 15, 16
 # A first batch of so many rows for each component is fitted well enough to need no youth.

@@ -1,0 +1,1 @@
+"""Learning from batches that are each seen once."""
