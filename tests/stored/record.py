@@ -29,10 +29,11 @@ def cases():
 
     blurred = convolve(np.kron(rng.random((6, 6)), np.ones((8, 8))), np.eye(5) / 5)
     blurred = (255 * blurred).round().astype(np.uint8)
-    yield "deconvolution", BlindDeconvolution(7).fit(blurred), blurred
     single = BlindDeconvolution(5, multiscale=False, max_iter=30, tol=0)
     yield "deconvolution_single_scale", single.fit(blurred[:24, :24]), blurred[:24, :24]
-    scene = np.kron(rng.random((16, 20)), np.ones((6, 6)))
+    scene = np.kron(rng.random((11, 14)), np.ones((9, 9)))
+    shaken = (255 * convolve(scene, np.eye(5) / 5)).round().astype(np.uint8)[:64, :70]
+    yield "deconvolution", BlindDeconvolution(9).fit(shaken), shaken
     turns = [rotate(scene, angle, reshape=False, mode="mirror") for angle in np.linspace(-3, 3, 15)]
     rolled = (255 * np.mean(turns, axis=0).clip(0, 1)).round().astype(np.uint8)
     yield "deconvolution_varying", BlindDeconvolution(varying=True).fit(rolled), rolled

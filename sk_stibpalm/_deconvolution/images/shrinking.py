@@ -16,7 +16,7 @@ def shrink(planes: np.ndarray, scale: float) -> np.ndarray:
         return planes
     rows, columns = (_taps(length, scale) for length in planes.shape[1:])
     out = np.empty((len(planes), len(rows[0]), len(columns[0])), np.float32)
-    planes = np.require(planes, np.float32, "CW")
+    planes = np.require(planes, np.float32, ["C", "W"])
     cost = 8 * len(planes) * planes.shape[2] * rows[1].shape[1]
     split_range(_subsample, out.shape[1], cost, planes, *rows, *columns, out, multiple=1)
     return out

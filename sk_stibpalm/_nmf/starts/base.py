@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._solver import Iterate
 from ..._types import Precision
+from ..data.dense import counted_sum
 from ..data.rows import Factor, Rows, row_weights
 from ..data.source import Data, Peak, Source
 from ..data.units import Units
@@ -47,7 +48,8 @@ class Setting(NamedTuple):
 
 
 def _mean_task(rows: Rows, _: None) -> tuple[None, np.ndarray]:
-    return None, np.sum([rows.row_sums(), row_weights(rows)], axis=1, dtype=np.float64)
+    terms = rows.row_sums(), row_weights(rows)
+    return None, np.array([counted_sum(each, None) for each in terms])
 
 
 def given_codes(source: Source, W: np.ndarray, factor: float, dtype: Precision) -> list:
