@@ -31,7 +31,8 @@ models = {
 # %%
 # The first fit after installing compiles for some seconds, and is left out of the timing.
 
-SparseNMF(25, max_iter=2).fit(X)
+for limit in (None, 0.1):
+    SparseNMF(25, max_nonzero_H=limit, max_iter=2).fit(X)
 
 figure, axes = plt.subplots(1, 3, figsize=(12, 4.4), layout="constrained")
 print(f"{'':26}{'seconds':>8}{'relative error':>16}{'non-zeros':>11}")

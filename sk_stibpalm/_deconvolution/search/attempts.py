@@ -65,9 +65,11 @@ class _Contest:
         return len(self.entered)
 
     def enter(self, found: Candidate, ink: bool) -> None:
-        self.confirmed = self.best.credible and self._agrees(found)
         # The later attempts are the less usual ones, and have to win by more than chance.
-        if found.score > self.best.score + 2 * CHANCE * self.best.blurs:
+        wins = found.score > self.best.score + 2 * CHANCE * self.best.blurs
+        agrees = self.best.credible and self._agrees(found)
+        self.confirmed = agrees or (self.confirmed and not wins)
+        if wins:
             self.best, self.ink_leads = found, ink
         elif not self.best.blurs and found.score >= _SIGN:
             # Streaks of lamps are crisp too, as are edges under a kernel with a sharp core. A sign
@@ -107,23 +109,32 @@ class KernelFinder(NamedTuple):
     def attempts(self) -> Iterator[Candidate]:
         """The best candidate after each attempt, until one is sure or has been found twice."""
         contest, strategies = _Contest(self.judge.no_blur()), self._strategies()
-        rolled = None
+        other = None  # What the search for a roll has found: poses, or one more kernel.
         for strategy in strategies:
             found = self._settled(self._search(strategy, contest.best))
             contest.enter(self._pruned(found), strategy.ink)
             if contest.count == 1:
-                rolled = self._rolled(contest, strategy)
-                backed = self.varying is True or (contest.best.blurs and contest.best.credible)
-                if rolled and (backed or rolled.score >= _CONVINCING):
-                    yield rolled
+                other = self._from_paths(contest, strategy)
+                if other and self._ends(other, contest):
+                    if other.poses is None:
+                        break
+                    yield other
                     return
             if contest.decided or strategy is strategies[-1]:
                 break
             yield self._framed(contest.best)
+        if other and other.poses is None:  # It enters last, and so does not steer the attempts.
+            contest.enter(other, ink=False)
         best = self._completed(contest)
-        if rolled and not (contest.best.credible or best.credible):
-            best = rolled._replace(score=_UNCONFIRMED * rolled.score)
+        if other and other.poses and not (contest.best.credible or best.credible):
+            best = other._replace(score=_UNCONFIRMED * other.score)
         yield best
+
+    def _ends(self, other: Candidate, contest: _Contest) -> bool:
+        if other.poses is None:
+            return other.score >= SURE
+        backed = self.varying is True or (contest.best.blurs and contest.best.credible)
+        return backed or other.score >= _CONVINCING
 
     def _completed(self, contest: _Contest) -> Candidate:
         best = contest.best
@@ -135,8 +146,8 @@ class KernelFinder(NamedTuple):
             best = disc_if_better(best, self.judge, self._limit())
         return self._framed(best)
 
-    def _rolled(self, contest: _Contest, strategy: Strategy) -> Candidate | None:
-        """Poses that beat the contest so far. A path without a roll is only one more entry."""
+    def _from_paths(self, contest: _Contest, strategy: Strategy) -> Candidate | None:
+        """Poses that beat the contest so far, or the refined kernel of a path without a roll."""
         if self.varying is False:
             return None
         finder = RollFinder(self.judge, self.runner, self._limit(), self.varying is True)
@@ -145,9 +156,7 @@ class KernelFinder(NamedTuple):
             return found
         window = tuple(np.minimum(found.kernel.shape, self._limit()).tolist())
         attempt = Attempt(self.judge, found.gamma, self._limit(), strategy, self.runner)
-        found = self._settled(Search(attempt, window).polish(found.kernel))
-        contest.enter(self._pruned(found), strategy.ink)
-        return None
+        return self._pruned(self._settled(Search(attempt, window).polish(found.kernel)))
 
     def _limit(self) -> Shape:
         return self.shape or largest_kernel(self.image_shape, _LONGEST, 3)
