@@ -249,8 +249,9 @@ def test_entry_weights_are_routed(X):
         for train, test in folds.split(X)
     ]
     with sklearn.config_context(enable_metadata_routing=True):
-        # scikit-learn 1.6 routes nothing to the score of a pipeline.
-        for own in [model, make_pipeline(model)][: 1 if sklearn.__version__[:4] == "1.6." else 2]:
+        # Before 1.8, scikit-learn routes nothing to the score of a pipeline.
+        old = sklearn.__version__.startswith(("1.6.", "1.7."))
+        for own in [model] if old else [model, make_pipeline(model)]:
             found = cross_validate(own, X, cv=folds, params={"entry_weight": V})["test_score"]
             assert_allclose(found, expected)
         search = GridSearchCV(model, {"n_components": [1, 4]}, cv=folds).fit(X, entry_weight=V)
