@@ -2,9 +2,8 @@
 
 from .base import Coded, Loss, Summary, Terms
 from .beta import Beta
-from .frobenius import Frobenius
+from .frobenius import Frobenius, WeightedFrobenius
 from .huber import Huber
-from .weighted import WeightedFrobenius
 
 # The names that `beta_loss` accepts.
 LOSSES: dict[str, Loss] = {

@@ -1,16 +1,18 @@
-"""Half the squared error."""
+"""Half the squared error, plain or with a weight for each entry."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..._solver import Adaptive, Weights
 from ..constraints import Constraint
 from ..data.dense import counted_sum
+from ..data.factor import pair_product, pair_table
 from ..data.rows import DenseRows, Factor, Rows, stored_only
 from ..data.source import Data
 from ..data.units import Units
-from ..geometries import Gram, sweep_order
+from ..geometries import ColumnGram, Gram, sweep_order
 from ..loops.products import affine, inner
 from .base import SMALL, Coded, Loss, Patience, Summary, Terms
 
@@ -20,6 +22,12 @@ _NEARLY_EXACT = {np.dtype(np.float32): 1e-4, np.dtype(np.float64): 1e-7}
 _FIRST_SWEEPS = 12
 # What a singular system gets on its diagonal, as a share of each component's squared norm.
 _RIDGE = 1e-12
+# A row with holes may barely show a component, which could then get any code. So its ridge is
+# larger than that of a complete row.
+_HOLED_RIDGE = {np.dtype(np.float32): 1e-6, np.dtype(np.float64): 1e-8}
+# In a fit, a row that shows under this share of a component is not fitted as if it showed even
+# less, or its code could grow without bound.
+_BARELY_SHOWN = 1e-5
 # In the Gram geometry only alpha - gamma moves the exact minimiser, and gamma alone moves the
 # point from which the sweeps start.
 _EXACT_INERTIA = Adaptive(Weights(1.0, 0.1, 0.4, 0.0))
@@ -121,8 +129,6 @@ class Frobenius(Loss):
         return () if bregman == "multiplicative" or (masked and bregman == "gram") else (1, 2)
 
     def bound_to(self, data: Data, units: Units) -> Loss:
-        from .weighted import WeightedFrobenius  # It extends this class.
-
         return WeightedFrobenius(*WeightedFrobenius.facts(data)) if data.masked else Frobenius()
 
     def coding_units(self, data: Data, tol: float, H: np.ndarray) -> Units:
@@ -137,8 +143,6 @@ class Frobenius(Loss):
         return _NEARLY_EXACT[np.dtype(np.float32)] * baseline
 
     def averaged(self, past: Terms, new: Terms, masked: bool) -> tuple[Loss, Terms, Terms]:
-        from .weighted import WeightedFrobenius
-
         def by_column(terms: Terms, packed: bool) -> Terms:
             if packed:
                 return terms
@@ -153,10 +157,67 @@ class Frobenius(Loss):
         return terms
 
     def rescaled(self, terms: Terms, lengths: np.ndarray) -> Terms:
-        pairs = np.outer(lengths, lengths)
-        if not self.shared:
-            pairs = pairs[np.triu_indices(len(lengths))][:, None]
-        return Terms(terms.curvature * pairs, terms.target * lengths[:, None])
+        return Terms(terms.curvature * np.outer(lengths, lengths), terms.target * lengths[:, None])
+
+
+@dataclass(frozen=True)
+class WeightedFrobenius(Frobenius):
+    """An unobserved entry has the weight 0.
+
+    Every item has its own Gram matrix, whose upper triangle is its column of the curvature.
+    """
+
+    # The least weight over the largest, so that light is not taken for barely shown.
+    lightest: float = 1.0
+    holed: bool = True
+
+    shared = False
+    expense = 2
+
+    @staticmethod
+    def facts(data: Data) -> tuple[float, bool]:
+        survey = data.survey
+        return survey.lightest / survey.heaviest if survey.heaviest else 1.0, data.holed
+
+    def geometry(
+        self, curvature: np.ndarray, constraint: Constraint, order: np.ndarray, of_codes: bool
+    ) -> Gram:
+        damping = _BARELY_SHOWN * self.lightest if of_codes and self.holed else 0.0
+        return ColumnGram(curvature, constraint, order, damping)
+
+    def ridge(self, H: Factor) -> np.ndarray:
+        if self.holed:
+            return self.lightest * (H.gram.diagonal() * _HOLED_RIDGE[H.array.dtype])
+        return self.lightest * super().ridge(H)
+
+    def curvature_size(self, rank: int) -> int:
+        return 2 * rank * rank
+
+    def code_terms(self, rows: Rows, W: np.ndarray | None, H: Factor) -> Terms:
+        assert rows.mask is not None
+        return Terms(rows.mask.project(H.pairs), rows.project(H))
+
+    def _curvature(self, rows: Rows, W: Factor) -> np.ndarray:
+        assert rows.mask is not None
+        return rows.mask.gather(W.pairs)
+
+    def _model_norm(self, W: Factor, codes: Terms) -> float:
+        return inner(self.product(codes.curvature, W.array), W.counted.array)
+
+    def product(self, curvature: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return pair_product(curvature, x)
+
+    def gradient(self, terms: Terms, x: np.ndarray, scale: float = 1.0) -> np.ndarray:
+        return scale * (self.product(terms.curvature, x) - terms.target)
+
+    def lipschitz(self, curvature: np.ndarray) -> float:
+        """The largest trace, which bounds every eigenvalue."""
+        diagonal = pair_table(math.isqrt(2 * len(curvature))).diagonal()
+        return float(curvature[diagonal].sum(axis=0).max(initial=0.0))
+
+    def rescaled(self, terms: Terms, lengths: np.ndarray) -> Terms:
+        pairs = np.outer(lengths, lengths)[np.triu_indices(len(lengths))]
+        return Terms(terms.curvature * pairs[:, None], terms.target * lengths[:, None])
 
 
 def _squared_residuals(piece: DenseRows, W: Factor, H: Factor) -> np.ndarray:

@@ -18,7 +18,7 @@ from ..data.source import Data, add_up
 from ..data.units import Units
 from ..loops.weights import huber
 from .base import Coded, Loss, Summary, Terms
-from .weighted import WeightedFrobenius
+from .frobenius import WeightedFrobenius
 
 _MOST_ROUNDS = 200
 # A code is solved when a round lowers its row's loss by less than this share, times tol.
