@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage, signal
-from skimage import color, data, morphology, transform, util
+from skimage import color, data, morphology, util
 
 from sk_stibpalm import BlindDeconvolution
 
@@ -125,15 +125,24 @@ def stars() -> None:
     print(f"darkest pixel: {light.min() / 10:.2f} standard deviations of the sky's noise")
 
 
+def rolled_shot(scene: np.ndarray, seed: int, pixels: float, degrees: float) -> np.ndarray:
+    """An 8-bit scene in 0..1, as a camera sees it that shifts and rolls by so much."""
+    rng, picture = np.random.default_rng(seed), Image.fromarray(scene)
+    path = ndimage.gaussian_filter1d(rng.standard_normal((3, 50)), 7).cumsum(axis=1)
+    path = (path.T - path.mean(axis=1)) / np.ptp(path, axis=1) * [pixels, pixels, degrees]
+    seen = rng.standard_normal(scene.shape, np.float32) / 200
+    for *to, roll in path:
+        view = picture.rotate(roll, Image.Resampling.BILINEAR, translate=to)
+        seen += np.asarray(view) / np.float32(255 * len(path))
+    return seen
+
+
 def rolled() -> None:
-    """The camera also rolls by two degrees. Borders are left out, since the scene ends there."""
+    """Borders are left out, since the scene ends there."""
     print("rolled, PSNR in dB  input  one kernel  default  grid")
     for seed, name in enumerate(PHOTOGRAPHS):
-        rng, scene, inside = np.random.default_rng(seed), grey(name), np.s_[20:-20, 20:-20]
-        path = ndimage.gaussian_filter1d(rng.standard_normal((3, 50)), 7).cumsum(axis=1)
-        path = (path.T - path.mean(axis=1)) / np.ptp(path, axis=1) * [12, 12, 2]
-        turned = (ndimage.shift(transform.rotate(scene, roll), to, order=1) for *to, roll in path)
-        seen = (sum(turned) / len(path) + rng.normal(0, 0.005, scene.shape))[inside]
+        scene, inside = grey(name), np.s_[20:-20, 20:-20]
+        seen = rolled_shot(util.img_as_ubyte(scene), seed, 12, 2)[inside]
         models = BlindDeconvolution(varying=False), BlindDeconvolution()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -143,21 +152,24 @@ def rolled() -> None:
 
 
 def large() -> None:
-    """A mosaic of 3000 x 4000 colour pixels."""
+    """A mosaic of 3000 x 4000 colour pixels, under one kernel and under a roll."""
     pieces = [getattr(data, name)()[:300, :400] for name in ("astronaut", "chelsea", "coffee")]
     choice = np.random.default_rng(0).integers(3, size=(10, 10))
-    scene = np.vstack([np.hstack([pieces[i] for i in row]) for row in choice]) / np.float32(255)
-    kernel = shake(31, 0).astype(np.float32)
-    seen = signal.fftconvolve(
-        np.pad(scene, [(15, 15), (15, 15), (0, 0)], "symmetric"), kernel[..., None], "valid"
-    )
+    mosaic = np.vstack([np.hstack([pieces[i] for i in row]) for row in choice])
+    scene, kernel = mosaic / np.float32(255), shake(31, 0).astype(np.float32)
+    margins = [(15, 15), (15, 15), (0, 0)]
+    seen = signal.fftconvolve(np.pad(scene, margins, "symmetric"), kernel[..., None], "valid")
     seen += np.random.default_rng(0).standard_normal(seen.shape, np.float32) / 200
-    seen = seen.clip(0, 1)
+    time_and_memory("12 megapixels", seen.clip(0, 1), scene)
+    wider = np.pad(mosaic, np.multiply(2, margins), "symmetric")
+    time_and_memory("rolled", rolled_shot(wider, 0, 20, 0.5)[30:-30, 30:-30].clip(0, 1), scene)
 
+
+def time_and_memory(name: str, seen: np.ndarray, scene: np.ndarray) -> None:
     start = time.perf_counter()
     result = BlindDeconvolution().fit_transform(seen)
     ours = time.perf_counter() - start
-    print(f"12 megapixels: {psnr(seen, scene):.1f} to {psnr(result, scene):.1f} dB in {ours:.0f} s")
+    print(f"{name}: {psnr(seen, scene):.1f} to {psnr(result, scene):.1f} dB in {ours:.0f} s")
     tracemalloc.start()  # It slows the run, so memory is measured in a second one.
     BlindDeconvolution().fit_transform(seen)
     peak = tracemalloc.get_traced_memory()[1]

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from .._deconvolution import BlindDeconvolution
+from .._deconvolution.blur.kernels import varies
 from . import figure, files, paths, sharpen
 from .messages import listed
 from .picture import Picture
@@ -67,7 +68,7 @@ class Batch:
             return self.varying
         model = sharpen.fit(picture, self.settings.kernel_size, self.kernel, self.settings.uniform)
         if self.settings.same_blur and self.kernel is None and sharpen.is_blur(model):
-            self.kernel, self.varying = model.kernel_, model if sharpen.varies(model) else None
+            self.kernel, self.varying = model.kernel_, model if varies(model.kernels_) else None
         return model
 
     def _targets(self, path: Path, kind: str) -> list[Path]:
@@ -111,7 +112,7 @@ def _finding(model: BlindDeconvolution) -> str:
     if not sharpen.is_blur(model):
         return f"no blur found, {confidence}, unchanged"
     lengths = [sharpen.blur_length(kernel) for row in blurs for kernel in row]
-    if sharpen.varies(model):
+    if varies(model.kernels_):
         return f"blur {min(lengths)} to {max(lengths)} pixels across the frame, {confidence}"
     return f"blur {lengths[0]} pixels, {confidence}"
 

@@ -5,7 +5,7 @@ import io
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from .._deconvolution.blur.kernels import mosaic
+from .._deconvolution.blur.kernels import mosaic, varies
 from .picture import Picture
 
 _LONGEST = 2000  # Pixels in the longer side of a panel. Larger pictures are scaled down.
@@ -17,9 +17,8 @@ def comparison(before: Picture, after: Picture, grid: np.ndarray) -> bytes:
     low, high = _range(before)
     panels = {"before": _panel(before, low, high), "after": _panel(after, low, high)}
     width, height = panels["before"].size
-    uniform = grid.shape[:2] == (1, 1)
-    kernel, name = (grid[0, 0], "kernel") if uniform else (mosaic(grid), "kernels")
-    zoom = max(1, min(width, height) // (3 if uniform else 1) // max(kernel.shape))
+    kernel, (name, part) = mosaic(grid), ("kernels", 1) if varies(grid) else ("kernel", 3)
+    zoom = max(1, min(width, height) // part // max(kernel.shape))
     # The square root shows the faint parts of a path, where the camera moved fast.
     blur = Image.fromarray((255 * np.sqrt(kernel / kernel.max())).round().astype(np.uint8))
     title = name if zoom == 1 else f"{name} x {zoom}"

@@ -83,10 +83,6 @@ def is_blur(model: BlindDeconvolution) -> bool:
     return bool(np.count_nonzero(blurs_of(model)) > 1)
 
 
-def varies(model: BlindDeconvolution) -> bool:
-    return model.kernels_.shape[:2] != (1, 1)
-
-
 def blur_length(kernel: np.ndarray) -> int:
     """The kernel's extent in pixels, in the direction in which it is longest."""
     points, weights = np.argwhere(kernel > 0), kernel[kernel > 0] / kernel.sum()

@@ -528,7 +528,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
                 state.setdefault("gamma_", 1.0)
                 state.setdefault("confidence_", 0.5)  # That of a given kernel without evidence.
         if version < 3:
-            state.setdefault("varying", False)  # So that a new fit gives what it gave.
+            state.setdefault("varying", False)  # A new fit stays uniform too.
             if "kernel_" in state:
                 state.update(kernels_=state["kernel_"][None, None].copy(), _poses=None, _frame=None)
         return state

@@ -66,12 +66,12 @@ class DeconvolutionDisplay:
 
         `ax` is one Axes to be divided, three Axes, or None for a new figure.
         """
-        from .._deconvolution.blur.kernels import mosaic  # As late as the estimator.
+        from .._deconvolution.blur import kernels  # As late as the estimator.
 
         grid = np.asarray(self.kernel, float)
-        varies = grid.ndim > 3 and grid.shape[:2] != (1, 1)
-        blur = mosaic(grid) if varies else grid[0, 0] if grid.ndim > 3 else grid
-        before, after, kernel = map(_picture, (self.before, self.after, blur))
+        grid = grid if grid.ndim > 3 else grid[None, None]
+        varies = kernels.varies(grid)
+        before, after, kernel = map(_picture, (self.before, self.after, kernels.mosaic(grid)))
         self.ax_ = panels_of(ax, 3, (1, 3), (4.0, 4.0), widths=(2, 2, 1 + varies))
         self.figure_ = self.ax_[0].figure
         low, high = np.nanmin(before), np.nanmax(before)

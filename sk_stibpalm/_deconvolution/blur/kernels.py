@@ -64,8 +64,15 @@ def trimmed(kernel: np.ndarray) -> np.ndarray:
     return _window(kernel, tuple(2 * reach + 1), middle)
 
 
+def varies(grid: np.ndarray) -> bool:
+    """Whether (rows, columns, height, width) kernels are more than one."""
+    return grid.shape[:2] != (1, 1)
+
+
 def mosaic(grid: np.ndarray) -> np.ndarray:
-    """A picture of (rows, columns, height, width) kernels, each with its peak at 1."""
+    """A picture of such a grid: its one kernel, or else all, each with its peak at 1."""
+    if not varies(grid):
+        return grid[0, 0]
     height, width = trimmed(grid.sum(axis=(0, 1))).shape
     side, middle = max(height, width) + 2, np.array(grid.shape[2:]) // 2
     return np.block([[_window(k / k.max(), (side, side), middle) for k in row] for row in grid])

@@ -31,6 +31,11 @@ class Uniform(NamedTuple):
         """The window that holds the blur of any point."""
         return self.kernel.shape
 
+    @property
+    def side(self) -> float:
+        """That of a square within which one kernel holds."""
+        return np.inf
+
     def at(self, points: ArrayLike) -> np.ndarray:
         """The kernels of (..., 2) points."""
         return np.broadcast_to(self.kernel, (*np.shape(points)[:-1], *self.size))
@@ -67,7 +72,6 @@ class Shake(NamedTuple):
 
     @property
     def side(self) -> float:
-        """That of a square within which one kernel holds."""
         return max(_SPREAD / (self.poses.roll + 1e-9), _LEAST_BLOCK * max(self.size), 16)
 
     def at(self, points: ArrayLike) -> np.ndarray:

@@ -109,7 +109,7 @@ class Judge:
         if gamma not in self._pages:
             pyramid = self.pyramid(gamma)
             planes = statistics.evenly_lit(pyramid.planes(0), statistics.ground(pyramid.sample)[1])
-            self._pages[gamma] = Pyramid(planes, np.min(self.clipped, axis=1))
+            self._pages[gamma] = Pyramid(planes, self.clipped.view)
         return self._pages[gamma]
 
     def spectrum(self, gamma: float, level: int = 0) -> Spectrum:
@@ -174,12 +174,11 @@ class Judge:
 
 
 def _pyramid(stack: np.ndarray, clipped: np.ndarray, planes: np.ndarray, gamma: float) -> Pyramid:
-    # While one colour is not clipped, the others still help more than they mislead.
-    return Pyramid(planes if gamma == 1 else _light(stack, gamma), np.min(clipped, axis=1))
+    return Pyramid(planes if gamma == 1 else _light(stack, gamma), clipped.view)
 
 
 def _whole_pyramid(stack: np.ndarray, gamma: float) -> Pyramid:
-    return Pyramid(_light(stack, gamma), np.min(statistics.clipped(stack), axis=1))
+    return Pyramid(_light(stack, gamma), partial(statistics.clipped, stack))
 
 
 def _sample(stack: np.ndarray) -> np.ndarray:

@@ -63,22 +63,24 @@ class Field:
         self._losses = self.law.loss(self._unblurred)
         self._smoothing = cache(partial(_smoothing, self.tiles, self.lines))
 
-    def weigh(self, poses: Poses, start: np.ndarray | None = None) -> Evidence:
-        """The evidence for these poses against no blur. The scenes' fit may have a `start`."""
-        loss, fit = self.law.fit(self.response(poses).power, start)
-        gain = self._unpacked(whitening(self.law, fit))
-        phase = asymmetry(self.tiles.spreads(poses.kernels(self.arms), gain))
-        amplitude = float(self._losses.mean()) - loss
-        # The phase is all but noise under a blur that the amplitudes do not show.
-        most = _PHASE * abs(amplitude)
-        return Evidence(amplitude, float(np.clip(phase, -most, most)))
+    def weigh(
+        self, poses: Poses, start: np.ndarray | None = None, typical: bool = False
+    ) -> Evidence:
+        """The evidence for these poses against no blur. The scenes' fit may have a `start`.
 
-    def gains(self, poses: Poses) -> np.ndarray:
-        """The first term of that, for each tile."""
-        return self._losses - self.law.loss(self.law.fit(self.response(poses).power)[1].power)
+        That of the amplitudes is the mean of the tiles', or else the `typical` tile's.
+        """
+        fit = self.law.fit(self.response(poses).power, start)[1]
+        gains = self._losses - self.law.loss(fit.power)
+        whitened = self._unpacked(whitening(self.law, fit))
+        phase = asymmetry(self.tiles.spreads(poses.kernels(self.arms), whitened))
+        # The phase is all but noise under a blur that the amplitudes do not show.
+        most = _PHASE * abs(gains.mean())
+        amplitude = np.median(gains) if typical else gains.mean()
+        return Evidence(float(amplitude), float(np.clip(phase, -most, most)))
 
     def with_and_without_roll(self, poses: Poses) -> np.ndarray:
-        """Its mean. Each fit may go on from the other, so that a want of steps favours neither."""
+        """The amplitudes' evidence. Each fit may go on from the other, so that neither lags."""
         responses = [self.response(own).power for own in (poses, poses.still())]
         fits = [self.law.fit(response)[1] for response in responses]
         again = [

@@ -4,12 +4,14 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._threads import parallel_map
 from ..blur.poses import Poses
 from ..images.planes import Region, Shape
 from ..images.pyramid import ZOOM, Pyramid
 from .field import Field, tile_side
+from .likelihood import Evidence
 
 # A roll counts if it gains so many nats a frequency, and this share of the evidence.
 _GAIN, _SHARE = 0.003, 0.04
@@ -49,21 +51,22 @@ class Views(NamedTuple):
 
     fields: list[tuple[Field, float]]
 
-    def _mean(
-        self, measure: Callable[[Field, Poses], float | np.ndarray], poses: Poses
-    ) -> np.ndarray:
+    def _mean(self, measure: Callable[[Field, Poses], ArrayLike], poses: Poses) -> np.ndarray:
         values = parallel_map(lambda pair: measure(pair[0], poses.zoomed(pair[1])), self.fields)
         return np.array(values).mean(axis=0)
 
+    def weigh(self, poses: Poses) -> Evidence:
+        return Evidence(*self._mean(Field.weigh, poses).tolist())
+
     def evidence(self, poses: Poses) -> float:
-        return float(self._mean(lambda field, own: field.weigh(own).total, poses))
+        return self.weigh(poses).total
 
     def score(self, poses: Poses) -> float:
         """A shake blurs the whole frame, but a wrong one may suit a few tiles well."""
 
         def earned(field: Field, own: Poses) -> float:
-            typical = float(np.median(field.gains(own))) - _OPTIMISM / field.pixels
-            return _SCORE * typical + field.weigh(own).phase
+            amplitude, phase = field.weigh(own, typical=True)
+            return _SCORE * (amplitude - _OPTIMISM / field.pixels) + phase
 
         return float(self._mean(earned, poses))
 

@@ -12,7 +12,6 @@ from scipy import fft, signal
 
 from ..blur import kernels
 from ..blur.convolution import Canvas, laplacian, transfer
-from ..blur.models import Uniform
 from ..images import statistics
 from ..images.planes import Range, Region, filled, grey
 from ..images.sampling import best_tiles, middles
@@ -83,8 +82,8 @@ class Calibration:
 
     def _model_error(self, image: np.ndarray, planes: np.ndarray, sample: np.ndarray) -> float:
         """A blur that varies is judged tile by tile."""
-        if isinstance(self.blur, Uniform):
-            return self._error(sample, self.blur.kernel)
+        if self.blur.side >= max(image.shape[1:]):
+            return self._error(sample, self.blur.at(np.array(image.shape[1:]) / 2))
         side = int(np.clip(2 * self.blur.side, _SIDE / 4, _SIDE))
         tiles = best_tiles(planes, side, _TILES * side**2, overlap=0.1)
         parts = self._read(image, tiles).swapaxes(0, 1)

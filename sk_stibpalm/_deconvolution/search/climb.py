@@ -7,12 +7,14 @@ import numpy as np
 from ..._solver import Geometry, Inertia, Problem, Settings, solve
 from ..blur.poses import Poses
 from ..judge.field import Field, Response
+from ..judge.likelihood import Evidence
 from ..judge.whittle import scored
 from .trails import Trail, easing, links
 
 _INERTIA = Inertia(beta1=0.8)
 _LAST_PACE = 0.2  # Steps shorten to this share of the first.
 _EASING = 12  # A step eases a winding path by this share, times the step's length over the path's.
+_WINDING_WORTH = 0.8  # The rest of its evidence it can earn by fitting the scene.
 _REFRESH = 8  # The scenes' geometry is kept for so many steps, once they have settled.
 
 
@@ -20,16 +22,25 @@ class Climbed(NamedTuple):
     evidence: float
     trail: Trail
 
+    @classmethod
+    def facing(cls, trail: Trail, evidence: Evidence) -> "Climbed":
+        """The trail or its half turn, which only the phase tells apart."""
+        turned = Trail.near(-trail.places if evidence.phase < 0 else trail.places, trail.winding)
+        return cls(evidence.amplitude + abs(evidence.phase), turned)
+
+    @property
+    def worth(self) -> float:
+        return self.evidence * (_WINDING_WORTH if self.trail.winding else 1)
+
 
 def climb(field: Field, trail: Trail, steps: int, pace: float) -> Climbed:
-    """Knots move by about `pace` pixels in a step. The phase then decides on a half turn."""
+    """Knots move by about `pace` pixels in a step."""
     problem = TrailProblem(field, trail, steps, pace)
     scenes = field.law.first_guess(problem.response(trail.places).power)
     settings = Settings(inertia=_INERTIA, max_iter=steps, monitor=False)
     result = solve(problem, scenes, trail.places, settings)
-    amplitude, phase = field.weigh(Poses.even(result.y), result.x)
-    trail = Trail.near(-result.y if phase < 0 else result.y, trail.winding)
-    return Climbed(amplitude + abs(phase), trail)
+    trail = trail._replace(places=result.y)
+    return Climbed.facing(trail, field.weigh(trail.poses, result.x))
 
 
 class TrailProblem(Problem[np.ndarray, np.ndarray]):

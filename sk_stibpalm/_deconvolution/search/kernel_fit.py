@@ -4,6 +4,7 @@ The constants serve one principle: least squares would copy the cartoon's faults
 so each pixel, frequency and entry counts only as far as the cartoon can be trusted there.
 """
 
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
@@ -178,16 +179,35 @@ def by_lags(
     return auto, fft.irfft2(cross, shape)[offsets(size, shape)]
 
 
-class KernelProblem(Problem[None, np.ndarray]):
-    """Minimise ``<k, A k> / 2 - <b, k>`` over k >= 0, where A is a convolution.
+class Quadratic(Problem[None, np.ndarray]):
+    """Minimise ``<k, A k> / 2 - <cross, k>`` over k >= 0."""
+
+    blocks = (1,)
+    cross: np.ndarray
+    lipschitz: float
+
+    @abstractmethod
+    def _times(self, weights: np.ndarray, /) -> np.ndarray:
+        """The product with A."""
+
+    def objective(self, x: None, y: np.ndarray) -> float:
+        return float(np.vdot(y, self._times(y) / 2 - self.cross))
+
+    def gradient(self, block: int, x: None, y: np.ndarray, batch: int | None) -> np.ndarray:
+        return self._times(y) - self.cross
+
+    def geometry(self, block: int, x: None, y: np.ndarray, batch: int | None) -> Geometry:
+        return Euclidean(self.lipschitz, lambda v, _: np.maximum(v, 0, out=v))
+
+
+class KernelProblem(Quadratic):
+    """A is a convolution.
 
     This is least squares for a fixed sharp image, reduced to that image's autocorrelation
     `power` and its correlation `cross` with the blurred one. Both come as spectra on a
     canvas of `shape`; afterwards a step costs nothing like the size of the image. The
     `ridge`, and the `price` of mass at each entry of k, are relative to A's diagonal.
     """
-
-    blocks = (1,)
 
     def __init__(
         self, power: np.ndarray, cross: np.ndarray, shape: Shape, ridge: float, price: np.ndarray
@@ -202,15 +222,6 @@ class KernelProblem(Problem[None, np.ndarray]):
         if kernel.size > _DIRECT:
             return signal.fftconvolve(self.auto, kernel, "valid")
         return _convolve_sparse(self.auto, kernel)
-
-    def objective(self, x: None, y: np.ndarray) -> float:
-        return float(np.vdot(y, self._times(y) / 2 - self.cross))
-
-    def gradient(self, block: int, x: None, y: np.ndarray, batch: int | None) -> np.ndarray:
-        return self._times(y) - self.cross
-
-    def geometry(self, block: int, x: None, y: np.ndarray, batch: int | None) -> Geometry:
-        return Euclidean(self.lipschitz, lambda v, _: np.maximum(v, 0, out=v))
 
 
 @compiled

@@ -59,10 +59,15 @@ class Paths(NamedTuple):
         found = self._climb([(start, *_GOING_ON) for start in starts], level, length)
         return _leaders(found)[0], self.frames.views(self.gamma, [level], length)
 
-    def both_forms(self, trail: Trail) -> list[Trail]:
-        """The nearest arc and the nearest winding path, after a last climb."""
-        tasks = [(Trail.near(trail.places, winding), *_GOING_ON) for winding in (False, True)]
-        return [one.trail for one in self._climb(tasks, self.level(trail.length), trail.length)]
+    def both_forms(self, trail: Trail) -> list[Climbed]:
+        """The nearest arc and the nearest winding path, as the `views` judge them.
+
+        An arc has too few unknowns to fit the scene, so it may climb as far as from a start.
+        """
+        arc, winding = (Trail.near(trail.places, form) for form in (False, True))
+        tasks, views = [(arc, *_STARTING), (winding, *_GOING_ON)], self.views(trail)
+        found = self._climb(tasks, self.level(trail.length), trail.length)
+        return [Climbed.facing(one.trail, views.weigh(one.trail.poses)) for one in found]
 
     def without_tails(self, trail: Trail) -> Trail:
         """A thin tail hardly shows in a spectrum, yet it rings. It stays only if it pays."""
@@ -83,33 +88,43 @@ class Paths(NamedTuple):
 
     def race(self, kernel: np.ndarray, shares: Sequence[float]) -> Trail:
         """The best from paths of some lengths, and from a kernel that may be right in places."""
-        rng, diagonal = np.random.RandomState(0), math.hypot(*self.frames.shape)
-        unit = min(diagonal, _OBLONG * min(self.frames.shape))
-        drawn = (trails.drawn(rng, s * unit, diagonal) * [1, 1, s < _ROLLING] for s in shares)
-        starts = self._traced(kernel) + [Trail.near(knots, winding=True) for knots in drawn]
+        rng = np.random.RandomState(0)
+        starts = self._traced(kernel) + self._drawn(rng, shares)
         entries = [self.level(max(s.length, _FIRST * ZOOM**_JOINED), _FIRST) for s in starts]
         level, leaders = max(entries), list[Trail]()
-        while level >= min(entries) or level >= self.level(leaders[0].length):
+        while level >= min(entries):
             length = leaders[0].length if leaders else 0
             fresh = [s for s, at in zip(starts, entries, strict=True) if at == level]
-            guesses = leaders.copy()
-            if level >= min(entries):
-                guesses.append(self._swept(level, length))
-                for leader in leaders[:1] * _VARIANTS:
-                    bend = trails.drawn(rng, _VARIED * leader.length, diagonal)
-                    fresh.append(Trail.near(leader.places + bend, winding=True))
-            if leaders and level == min(entries):
-                guesses.append(Trail.near(leaders[0].places, not leaders[0].winding))
+            fresh += [self._bent(leader, rng) for leader in leaders[:1] * _VARIANTS]
+            guesses = [*leaders, self._swept(level, length)]
+            if level == min(entries):
+                guesses += [Trail.near(one.places, not one.winding) for one in leaders[:1]]
             tasks = [(s, *_STARTING) for s in fresh] + [(g, *_GOING_ON) for g in guesses]
             leaders, level = _leaders(self._climb(tasks, level, length)), level - 1
+        while level >= self.level(leaders[0].length):  # No more paths join.
+            tasks = [(leader, *_GOING_ON) for leader in leaders]
+            leaders, level = _leaders(self._climb(tasks, level, leaders[0].length)), level - 1
         return leaders[0]
+
+    @property
+    def _diagonal(self) -> float:
+        return math.hypot(*self.frames.shape)
+
+    def _drawn(self, rng: np.random.RandomState, shares: Sequence[float]) -> list[Trail]:
+        unit = min(self._diagonal, _OBLONG * min(self.frames.shape))
+        drawn = (trails.drawn(rng, s * unit, self._diagonal) * [1, 1, s < _ROLLING] for s in shares)
+        return [Trail.near(knots, winding=True) for knots in drawn]
+
+    def _bent(self, trail: Trail, rng: np.random.RandomState) -> Trail:
+        bend = trails.drawn(rng, _VARIED * trail.length, self._diagonal)
+        return Trail.near(trail.places + bend, winding=True)
 
     def _traced(self, kernel: np.ndarray) -> list[Trail]:
         """The path that a kernel shows, with a roll each way."""
         if np.count_nonzero(kernel) <= 2:
             return []
-        knots, diagonal = trails.traced(kernel), math.hypot(*self.frames.shape)
-        roll = trails.drawn(np.random.RandomState(1), _FIRST_ROLL, diagonal) * [0, 0, 1]
+        knots = trails.traced(kernel)
+        roll = trails.drawn(np.random.RandomState(1), _FIRST_ROLL, self._diagonal) * [0, 0, 1]
         return [Trail.near(knots + sign * roll, winding=True) for sign in (1, -1)]
 
     def _swept(self, level: int, length: float) -> Trail:
@@ -127,6 +142,6 @@ class Paths(NamedTuple):
 
 def _leaders(found: list[Climbed]) -> list[Trail]:
     """Some winding paths and one arc, with the best in front."""
-    found = sorted(found, key=lambda one: -one.evidence * one.trail.worth)
+    found = sorted(found, key=lambda one: -one.worth)
     places = [[n for n, one in enumerate(found) if one.trail.winding == w] for w in (True, False)]
     return [found[n].trail for n in sorted(places[0][:_KEPT] + places[1][:1])]

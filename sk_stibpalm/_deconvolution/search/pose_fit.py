@@ -11,12 +11,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy import fft, ndimage
 
-from ..._solver import Euclidean, Geometry, Problem, solve
+from ..._solver import solve
 from ..blur import kernels
 from ..blur.convolution import Convolution, transfer
 from ..blur.poses import Poses
 from ..images.planes import Shape
-from .kernel_fit import Cartoons, Matching, by_lags
+from .kernel_fit import Cartoons, Matching, Quadratic, by_lags
 
 _ROOM = 4  # The cells that are left around the first poses.
 _FAINT, _MOST = 0.01, 2500  # Poses are active near this share of the peak, and at most so many.
@@ -67,10 +67,8 @@ class PoseFit(NamedTuple):
         return fit / fit.sum() if 0 < fit.sum() < np.inf else weights
 
 
-class PoseProblem(Problem[None, np.ndarray]):
+class PoseProblem(Quadratic):
     """The sum of a `KernelProblem` for each tile, over weights >= 0 with this `projection`."""
-
-    blocks = (1,)
 
     def __init__(
         self,
@@ -93,12 +91,3 @@ class PoseProblem(Problem[None, np.ndarray]):
         spectra = fft.rfft2((self.projection @ weights).reshape(-1, *self.size), self.period)
         local = fft.irfft2(spectra * self.gain, self.period)[:, : self.size[0], : self.size[1]]
         return self.projection.T @ local.ravel()
-
-    def objective(self, x: None, y: np.ndarray) -> float:
-        return float(y @ (self._times(y) / 2 - self.cross))
-
-    def gradient(self, block: int, x: None, y: np.ndarray, batch: int | None) -> np.ndarray:
-        return self._times(y) - self.cross
-
-    def geometry(self, block: int, x: None, y: np.ndarray, batch: int | None) -> Geometry:
-        return Euclidean(self.lipschitz, lambda v, _: np.maximum(v, 0, out=v))

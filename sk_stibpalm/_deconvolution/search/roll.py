@@ -33,6 +33,18 @@ _TILES, _SIDE = (6, 16), 128  # Those on which the weights are fitted: least and
 _LONGEST = 120  # The weights of a longer path are left even.
 
 
+class _Jury(NamedTuple):
+    """The views that judge a path's poses, and the tone curve under which they do."""
+
+    views: Views
+    gamma: float
+
+    def kernel_to_try(self, poses: Poses) -> Candidate | None:
+        """A path that shows no roll may still have found the blur."""
+        promising = self.views.score(poses) >= DOUBTFUL
+        return Candidate(poses.still().middle, self.gamma, 0.0) if promising else None
+
+
 class RollFinder(NamedTuple):
     """Seeks poses whose kernels fit the odd `limit`. If it `insists`, it always finds some."""
 
@@ -46,31 +58,35 @@ class RollFinder(NamedTuple):
 
         The `first` kernel of the search may be right for a part of the frame.
         """
-        judge, known = self.judge, best.credible if best.blurs else best.score >= SURE
-        if not self.insists and min(judge.frames.shape) < _LEAST_UNASKED:
+        if not self.insists and min(self.judge.frames.shape) < _LEAST_UNASKED:
             return None
-        gamma = best.gamma if known and best.blurs else judge.likely_gamma
-        paths = Paths(judge.frames, gamma)
+        known = best.credible if best.blurs else best.score >= SURE
+        has_kernel = known and best.blurs
+        paths = Paths(self.judge.frames, best.gamma if has_kernel else self.judge.likely_gamma)
         ask_first = known and not self.insists
         trail = _tried(paths, best) if ask_first else _raced(paths, best, first.kernel)
         if trail is None:
             return None
         paths, trail = self._best_form(trail)
-        trail = paths.without_tails(trail) if trail.winding else trail
-        views, poses = paths.views(trail), trail.dense()
-        if not (self.insists or views.show_roll(poses)):
-            promising = not known and views.score(poses) >= DOUBTFUL
-            return Candidate(poses.still().middle, paths.gamma, 0.0) if promising else None
+        jury, poses = _Jury(paths.views(trail), paths.gamma), trail.dense()
+        if not (self.insists or jury.views.show_roll(poses)):
+            return None if known else jury.kernel_to_try(poses)
         if trail.winding and trail.length <= _LONGEST:
-            poses = max(poses, self._reweighted(poses, paths.gamma), key=views.evidence)
-        if known and best.blurs:
-            still = Poses.of(kernel := finished(best, judge).kernel)
-            if views.evidence(poses) > views.evidence(still) and self._includes(poses, kernel):
-                return self._candidate(poses, paths, views, best.score)
+            poses = max(poses, self._reweighted(poses, paths.gamma), key=jury.views.evidence)
+        return (self._over_kernel if has_kernel else self._over_doubt)(poses, jury, best)
+
+    def _over_kernel(self, poses: Poses, jury: _Jury, best: Candidate) -> Candidate | None:
+        """The poses, if they explain more than a credible kernel does."""
+        kernel, evidence = finished(best, self.judge).kernel, jury.views.evidence
+        if evidence(poses) <= evidence(Poses.of(kernel)) or not self._includes(poses, kernel):
             if not self.insists:
                 return None
-            return self._candidate(self._reweighted(still, paths.gamma), paths, views, best.score)
-        found = self._candidate(poses, paths, views)
+            poses = self._reweighted(Poses.of(kernel), jury.gamma)
+        return self._candidate(poses, jury, best.score)
+
+    def _over_doubt(self, poses: Poses, jury: _Jury, best: Candidate) -> Candidate | None:
+        """The poses, if they are credible themselves."""
+        found = self._candidate(poses, jury)
         # A picture that rolled about its middle is crisp there, which passes for no blur.
         if found.score >= max(DOUBTFUL, best.score / 2):
             return found
@@ -81,11 +97,12 @@ class RollFinder(NamedTuple):
         arms = self.judge.frames.arm * np.array(list(product((-0.6, 0, 0.6), repeat=2)))
         return max(kernels.likeness(local, kernel) for local in poses.kernels(arms)) > _ALIKE
 
-    def _candidate(self, poses: Poses, paths: Paths, views: Views, least: float = 0.0) -> Candidate:
+    def _candidate(self, poses: Poses, jury: _Jury, least: float = 0.0) -> Candidate:
         """Poses within the limit. If they need no shrinking, they have some `least` score."""
         kept = poses.within(self.limit, self.judge.frames.arm)
         whole = np.allclose(np.ptp(kept.places, axis=0), np.ptp(poses.places, axis=0), rtol=0.1)
-        return Candidate(kept.middle, paths.gamma, max(views.score(kept), least * whole), kept)
+        score = max(jury.views.score(kept), least * whole)
+        return Candidate(kept.middle, jury.gamma, score, kept)
 
     def _best_form(self, trail: Trail) -> tuple[Paths, Trail]:
         """The path as an arc and as a winding one, under each tone curve: the best of those."""
@@ -95,10 +112,9 @@ class RollFinder(NamedTuple):
         for paths, evidence in zip(curves, before, strict=True):
             if evidence >= max(before) - _HOPELESS * abs(max(before)):
                 cost = _CURVE * (paths.gamma != self.judge.likely_gamma)
-                for form in paths.both_forms(trail):
-                    worth = form.worth * paths.views(trail).evidence(form.poses)
-                    rated.append((worth - cost, paths, form))
-        return max(rated, key=lambda row: row[0])[1:]
+                rated += [(one.worth - cost, paths, one.trail) for one in paths.both_forms(trail)]
+        _, paths, trail = max(rated, key=lambda row: row[0])
+        return paths, paths.without_tails(trail) if trail.winding else trail
 
     def _reweighted(self, poses: Poses, gamma: float) -> Poses:
         """Poses near these, with weights that are fitted to cartoons."""

@@ -17,7 +17,6 @@ from ..blur.poses import Poses, sweeps
 _KNOTS = 40
 _LINK = 2.0  # A winding path's knots move together with about so many on each side.
 _BENDING, _TENSION = 8.0, 1.0  # The weights of its squared bends and steps, when it is eased.
-_WINDING_WORTH = 0.8  # The rest of its evidence it can earn by fitting the scene.
 _COSINES = 4  # Those of which a drawn path is made.
 _SHORTEST, _MOST_ROLL = 3.5, 0.15  # Of a straight path that is sought: in pixels, and in radians.
 _BRIGHTEST = 400  # So many entries of a kernel show its course.
@@ -41,11 +40,6 @@ class Trail(NamedTuple):
     @property
     def length(self) -> float:
         return float(np.ptp(self.places[:, :2], axis=0).max())
-
-    @property
-    def worth(self) -> float:
-        """The share of its evidence that counts."""
-        return _WINDING_WORTH if self.winding else 1.0
 
     def zoomed(self, zoom: float) -> "Trail":
         return self._replace(places=self.poses.zoomed(zoom).places)
