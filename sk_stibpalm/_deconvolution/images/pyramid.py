@@ -26,4 +26,4 @@ class Pyramid:
 def _shrink_mask(by_colour: np.ndarray, scale: float) -> np.ndarray | None:
     # While one colour is not clipped, the others still help more than they mislead.
     mask = np.min(by_colour, axis=1)
-    return shrink(mask.astype(np.float32), scale) > 0.2 if mask.any() else None
+    return shrink(mask, scale) > 0.2 if mask.any() else None

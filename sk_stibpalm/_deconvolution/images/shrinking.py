@@ -4,6 +4,7 @@ import numpy as np
 
 from ..._compile import compiled
 from ..._threads import split_range
+from .planes import Shape
 
 # Width of the Gaussian that precedes subsampling, in pixels of the smaller image.
 _ANTIALIAS = 0.5
@@ -22,9 +23,13 @@ def shrink(planes: np.ndarray, scale: float) -> np.ndarray:
     return out
 
 
+def shrunk_shape(shape: Shape, scale: float) -> Shape:
+    return tuple(max(1, int(length * scale)) for length in shape)
+
+
 def _taps(length: int, scale: float) -> tuple[np.ndarray, np.ndarray]:
     """For each line of the smaller image: the lines that it is made of, and their weights."""
-    count = max(1, int(length * scale))
+    (count,) = shrunk_shape((length,), scale)
     centres = (np.arange(count) - (count - 1) / 2) / scale + (length - 1) / 2
     width = np.sqrt(_ANTIALIAS**2 * (1 / scale**2 - 1) + 1 / 6)
     reach = int(3 * width) + 1

@@ -10,6 +10,7 @@ from ..._threads import parallel_map
 from ..blur.poses import Poses
 from ..images.planes import Region, Shape
 from ..images.pyramid import ZOOM, Pyramid
+from ..images.shrinking import shrink, shrunk_shape
 from .field import Field, tile_side
 from .likelihood import Evidence
 
@@ -32,13 +33,14 @@ class Frames:
     def pivot(self, level: int) -> np.ndarray:
         """The middle of the frame, in the planes of a level."""
         zoom = ZOOM**-level
-        return (np.floor(np.multiply(self.shape, zoom)) - 1) / 2 + zoom * self._offset
+        return np.subtract(shrunk_shape(self.shape, zoom), 1) / 2 + zoom * self._offset
 
     def field(self, gamma: float, level: int, length: float) -> Field:
         """That for a blur of about this `length` at full size."""
-        planes = self.pyramid(gamma).planes(level)
-        side = tile_side(planes.shape[1:], length / ZOOM**level)
+        side = tile_side(shrunk_shape(self.shape, ZOOM**-level), length / ZOOM**level)
         if (gamma, level, side) not in self._fields:
+            # The levels of a whole frame are not kept: they would double its memory.
+            planes = shrink(self.pyramid(gamma).planes(0), ZOOM**-level)
             self._fields[gamma, level, side] = Field(planes, self.pivot(level), side)
         return self._fields[gamma, level, side]
 

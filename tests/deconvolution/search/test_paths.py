@@ -1,0 +1,29 @@
+"""The last climb of a path, on a picture whose path is known."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from skimage import data
+
+from sk_stibpalm._deconvolution.judge.confidence import Judge
+from sk_stibpalm._deconvolution.search.paths import Paths
+from sk_stibpalm._deconvolution.search.trails import Trail
+
+TIME = np.linspace(-1, 1, 40)
+ARC = Trail.near(np.c_[6 * TIME**2, 9 * TIME, np.radians(1) * TIME], winding=False)
+
+
+@pytest.fixture(scope="module")
+def paths(turn):
+    shot = turn(data.astronaut().mean(axis=2) / 255, ARC.places)
+    shot += np.random.default_rng(0).normal(0, 0.004, shot.shape)
+    return Paths(Judge(shot[None, None], 1.0).frames, 1.0)
+
+
+@pytest.mark.parametrize("bend", [2, -2])
+def test_an_arc_that_is_too_short_and_bent_either_way_reaches_the_true_one(paths, bend):
+    start = Trail.near(np.c_[bend * TIME**2, 6.5 * TIME, np.radians(0.7) * TIME], winding=False)
+    found = paths.both_forms(start)[0].trail.places
+    found = found[:: int(np.sign(found[-1, 1]))]  # Running backwards changes nothing.
+    corner = [1, 1, 360]
+    assert_allclose(found * corner, ARC.places * corner, atol=1.5)
