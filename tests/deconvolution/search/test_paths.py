@@ -20,9 +20,9 @@ def paths(turn):
     return Paths(Judge(shot[None, None], 1.0).frames, 1.0)
 
 
-@pytest.mark.parametrize("bend", [2, -2])
-def test_an_arc_that_is_too_short_and_bent_either_way_reaches_the_true_one(paths, bend):
-    start = Trail.near(np.c_[bend * TIME**2, 6.5 * TIME, np.radians(0.7) * TIME], winding=False)
+@pytest.mark.parametrize("start", [(2, 6.5, 0.7), (-2, 6.5, 0.7), (-1, 4, 0.4)])
+def test_an_arc_that_is_too_short_and_bent_either_way_reaches_the_true_one(paths, start):
+    start = Trail.near(np.c_[TIME**2, TIME, np.radians(TIME)] * start, winding=False)
     found = paths.both_forms(start)[0].trail.places
     found = found[:: int(np.sign(found[-1, 1]))]  # Running backwards changes nothing.
     corner = [1, 1, 360]
