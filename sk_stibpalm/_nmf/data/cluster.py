@@ -1,7 +1,6 @@
 """Data in a Dask array. X and W stay with the workers; H goes out and reports come back."""
 
 import asyncio
-import copy
 import uuid
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -222,10 +221,6 @@ def _run(rows: dict[int, Rows] | None, job: _Box, given: _Box, *held: tuple) -> 
     return states, total
 
 
-def _add(first: Report, *others: Report) -> Report:
-    return add_up(copy.deepcopy(first), *others)
-
-
 def _interleave(first: int, *outcomes: tuple) -> np.ndarray:
     pieces = [outcome[0][shard] for shard, outcome in enumerate(outcomes, first)]
     W = np.empty((sum(map(len, pieces)), pieces[0].shape[1]), pieces[0].dtype)
@@ -273,13 +268,13 @@ class DaskSource(Source):
         # Each report is taken out where its shards lie, so that their states do not travel.
         sums = [_call(getitem, outcome, 1) for outcome in outcomes]
         while len(sums) > _FAN_IN:
-            sums = [_call(_add, *sums[at : at + _FAN_IN]) for at in range(0, len(sums), _FAN_IN)]
+            sums = [_call(add_up, *sums[at : at + _FAN_IN]) for at in range(0, len(sums), _FAN_IN)]
         kept = dask.persist(*outcomes, *sums, optimize_graph=False)
         updated = list(states)
         for own, outcome in zip(groups.values(), kept, strict=False):
             for shard in own:
                 updated[shard] = _Held(outcome)
-        return updated, _add(*_fetch(kept[len(outcomes) :]))
+        return updated, add_up(*_fetch(kept[len(outcomes) :]))
 
     def split(self, W: np.ndarray) -> list:
         blocks = np.split(W, np.cumsum(self.lengths)[:-1])

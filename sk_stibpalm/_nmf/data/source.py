@@ -142,15 +142,19 @@ class Peak:
         return Peak(np.maximum(self.value, other.value))
 
 
-def add_up(total: Any, *reports: Any) -> Any:
-    """Add `reports` to `total`, in order. Its arrays are overwritten."""
-    if isinstance(total, tuple):
-        return type(total)(*map(add_up, total, *reports))
-    if not (isinstance(total, np.ndarray) and total.size > _SHARED_SUM):
-        return reduce(iadd, reports, total)
+def add_up(first: Any, *others: Any) -> Any:
+    """The sum of reports, in order. None is overwritten, since its arrays may serve twice."""
+    if not others:
+        return first
+    if isinstance(first, tuple):
+        return type(first)(*map(add_up, first, *others))
+    if not (isinstance(first, np.ndarray) and first.size > _SHARED_SUM):
+        return reduce(iadd, others[1:], first + others[0])
+    total = np.empty_like(first)
 
     def add(start: int, stop: int) -> None:
-        reduce(iadd, (report[start:stop] for report in reports), total[start:stop])
+        parts = [report[start:stop] for report in (first, *others)]
+        reduce(iadd, parts[2:], np.add(*parts[:2], out=total[start:stop]))
 
-    split_range(add, len(total), 16 * len(reports) * total[0].size, multiple=1)
+    split_range(add, len(total), 16 * len(others) * total[0].size, multiple=1)
     return total

@@ -8,6 +8,7 @@ from sklearn.decomposition import MiniBatchNMF
 from sklearn.preprocessing import normalize
 
 from sk_stibpalm import SparseNMF
+from sk_stibpalm._nmf.data import shards
 
 
 def counts(seed, n_rows=1600, rank=10):
@@ -86,3 +87,16 @@ def test_a_large_first_batch_of_faint_noise_does_not_age_a_stream():
     for batch in np.array_split(X, 50):
         model.partial_fit(batch)
     assert error(model, X, 1) < 1.1 * SparseNMF(10, beta_loss=1).fit(X).reconstruction_err_
+
+
+@pytest.mark.parametrize("container", [np.asarray, sp.csr_matrix])
+@pytest.mark.parametrize("options", [{}, {"beta_loss": 1}, {"outlier_threshold": 3.0}])
+def test_a_batch_in_many_shards_teaches_what_it_does_in_one(monkeypatch, container, options):
+    X, found = counts(0, 600)[0], []
+    H = SparseNMF(10, random_state=0, max_iter=5).fit(X).components_
+    for count in 1, 4:
+        monkeypatch.setattr(shards, "_n_shards", lambda *_, count=count: count)
+        model = SparseNMF(10, init="custom", random_state=0, **options)
+        model.partial_fit(container(X[:300]), W=np.ones((300, 10)), H=H)
+        found.append(model.partial_fit(container(X[300:])).components_)
+    assert_allclose(*found, atol=1e-4 * H.max())
