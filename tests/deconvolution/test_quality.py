@@ -110,6 +110,11 @@ def test_a_regular_pattern_is_not_taken_for_a_blur(psnr):
     assert psnr(BlindDeconvolution(31).fit_transform(image), image) >= 35
 
 
+def test_a_pattern_in_perspective_is_not_taken_for_a_roll():
+    image = data.brick() / 255
+    assert np.array_equal(BlindDeconvolution().fit_transform(image), image)
+
+
 def test_a_double_image_improves_although_its_edges_are_crisp(expose, psnr):
     kernel = np.zeros((9, 9))
     kernel[0, 0], kernel[4, 6], kernel[8, 6] = 0.33, 0.34, 0.33

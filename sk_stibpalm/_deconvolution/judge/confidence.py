@@ -141,10 +141,9 @@ class Judge:
         """`free` says that each of the kernel's entries was fitted."""
         if np.count_nonzero(kernel) <= 1:
             return Candidate(kernel, gamma, 0.0)
-        # Many entries, and a haze above all, can take on the scene's own spectrum. So can a
-        # regular pattern, but undoing such a kernel gives a picture that no camera could have seen.
+        # Many entries, and a haze above all, can take on the scene's own spectrum.
         cost = self.optimism(kernel) + haze_cost(kernel) if free else 0.0
-        cost += _OVERSHOOT_COST * max(_overshoot(self.pyramid(gamma), kernel) - _NO_OVERSHOOT, 0)
+        cost += self.overshoot_cost(kernel, gamma)
         cost += _LINEAR_JPEG_COST * (self.is_jpeg and gamma != self.gammas[-1])
         return Candidate(kernel, gamma, self.weigh(kernel, gamma).total - cost)
 
@@ -167,6 +166,10 @@ class Judge:
             )
             return found._replace(score=0.0)
         return found._replace(score=DOUBTFUL + max(found.score, 0))
+
+    def overshoot_cost(self, kernel: np.ndarray, gamma: float) -> float:
+        """A regular pattern can pass for a blur, but undoing that gives what no camera saw."""
+        return _OVERSHOOT_COST * max(_overshoot(self.pyramid(gamma), kernel) - _NO_OVERSHOOT, 0)
 
     def optimism(self, kernel: np.ndarray) -> float:
         """The evidence that so many free entries would gain by chance, after Akaike."""

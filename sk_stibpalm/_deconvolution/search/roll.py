@@ -101,8 +101,8 @@ class RollFinder(NamedTuple):
         """Poses within the limit. If they need no shrinking, they have some `least` score."""
         kept = poses.within(self.limit, self.judge.frames.arm)
         whole = np.allclose(np.ptp(kept.places, axis=0), np.ptp(poses.places, axis=0), rtol=0.1)
-        score = max(jury.views.score(kept), least * whole)
-        return Candidate(kept.middle, jury.gamma, score, kept)
+        score = jury.views.score(kept) - self.judge.overshoot_cost(kept.middle, jury.gamma)
+        return Candidate(kept.middle, jury.gamma, max(score, least * whole), kept)
 
     def _best_form(self, trail: Trail) -> tuple[Paths, Trail]:
         """The path as an arc and as a winding one, under each tone curve: the best of those."""
