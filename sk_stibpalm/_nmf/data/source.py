@@ -154,7 +154,7 @@ def add_up(first: Any, *others: Any) -> Any:
 
     def add(start: int, stop: int) -> None:
         parts = [report[start:stop] for report in (first, *others)]
-        reduce(iadd, parts[2:], np.add(*parts[:2], out=total[start:stop]))
+        reduce(iadd, parts[2:], np.add(parts[0], parts[1], out=total[start:stop]))
 
     split_range(add, len(total), 16 * len(others) * total[0].size, multiple=1)
     return total
