@@ -2,9 +2,9 @@
 
 import typing as _typing
 
-from ._minimize import minimize
 from ._nmf import ConsensusNMF, SparseNMF, non_negative_factorization
 from ._solver import Inertia
+from ._solver.minimize import minimize
 
 __version__ = "0.1.0"
 __all__ = [

@@ -9,8 +9,8 @@ from typing import Any
 from sklearn.exceptions import ConvergenceWarning
 
 from ._callbacks import CallbackSupport
-from ._checks import BOOLEAN, check
 from ._solver import Options, Status
+from ._validation import BOOLEAN, check
 
 # Raise this, and migrate in `_migrated`, whenever stored attributes change.
 FORMAT_VERSION = 3

@@ -33,7 +33,9 @@ def package(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(folder.parent)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     monkeypatch.setattr(numba.config, "CACHE_DIR", "")
-    monkeypatch.setattr("sk_stibpalm._compile.cache.AppDirs.user_cache_dir", str(tmp_path / "user"))
+    monkeypatch.setattr(
+        "sk_stibpalm._runtime.jit_cache.AppDirs.user_cache_dir", str(tmp_path / "user")
+    )
     yield folder
     forget()
 

@@ -42,7 +42,9 @@ def test_nothing_common_is_left_to_compile():
 
 def test_it_refuses_to_compile_what_it_cannot_keep(tmp_path, monkeypatch, capsys):
     (tmp_path / "file").touch()
-    monkeypatch.setattr("sk_stibpalm._compile.cache._folders", lambda _: [tmp_path / "file" / "a"])
+    monkeypatch.setattr(
+        "sk_stibpalm._runtime.jit_cache._folders", lambda _: [tmp_path / "file" / "a"]
+    )
     monkeypatch.setattr(sys, "argv", ["sk_stibpalm"])
     assert command.main() == 1
     assert "set NUMBA_CACHE_DIR" in capsys.readouterr().err

@@ -5,7 +5,7 @@ import os
 
 import pytest
 
-from sk_stibpalm import _memory
+from sk_stibpalm._runtime import memory as _memory
 
 resource = pytest.importorskip("resource")
 PHYSICAL = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")

@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limits
 
-from sk_stibpalm import _threads
-from sk_stibpalm._threads import cores, lent, parallel_map, pool_size
+from sk_stibpalm._runtime import threads as _threads
+from sk_stibpalm._runtime.threads import cores, lent, parallel_map, pool_size
 
 
 def blas_threads():

@@ -11,7 +11,7 @@ import numpy as np
 from PIL.ExifTags import IFD, Base
 
 from .._deconvolution.images import colours
-from .._memory import memory_limit
+from .._runtime.memory import memory_limit
 
 # Phones reach 200 megapixels, and composites from a shifting sensor 400.
 MAX_PIXELS = 500_000_000

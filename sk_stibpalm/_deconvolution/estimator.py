@@ -16,8 +16,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._base import SolverEstimator
 from .._callbacks import Task, fit_task
+from .._runtime.threads import cores
 from .._solver import History, InertiaChoice
-from .._threads import cores
 from .._types import Amount, Auto, Seed
 from . import parameters
 from .blur import kernels

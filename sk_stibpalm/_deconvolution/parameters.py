@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from .. import _checks as rules
-from .._checks import AUTO, Rule, check, one_of
+from .. import _validation as rules
+from .._validation import AUTO, Rule, check, one_of
 from .images.planes import Shape
 from .search.roll import LEAST_FRAME
 

@@ -14,8 +14,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._base import SolverEstimator
 from .._callbacks import Validation, fit_task
+from .._runtime.threads import cores
 from .._solver import EstimatorName, InertiaChoice
-from .._threads import cores
 from .._types import Amount, Auto, Matrix, Result, Seed
 from .advice import warn_of_penalties, warn_of_result
 from .data.given_weights import NO_WEIGHTS, GivenWeights

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn import config_context
 
-from .._checks import BOOLEAN, check
+from .._runtime.threads import cores
 from .._solver import EstimatorName, InertiaChoice
-from .._threads import cores
 from .._types import Amount, Auto, Matrix, Result, Seed
+from .._validation import BOOLEAN, check
 from .data.given_weights import GivenWeights
 from .encode import transform
 from .estimator import SparseNMF

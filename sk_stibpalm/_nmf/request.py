@@ -8,10 +8,10 @@ from typing import Literal, TypeAlias, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks as rules
-from .._checks import AUTO, COUNT, FRACTION, NON_NEGATIVE, NONE, Rule, check, one_of
+from .. import _validation as rules
 from .._solver import Options
 from .._types import Amount, Auto
+from .._validation import AUTO, COUNT, FRACTION, NON_NEGATIVE, NONE, Rule, check, one_of
 from .constraints import (
     Constraint,
     ElasticNet,

@@ -4,12 +4,10 @@ A run is a choice of four independent parts: a `Problem`, a gradient estimator, 
 and a `Geometry`. Nothing here knows about matrices, images or scikit-learn.
 """
 
-from .estimators import SKETCH
-from .geometry import Euclidean, Geometry, Prox, Quartic, plain_geometry
-from .history import History
+from .bregman import Euclidean, Geometry, Prox, Quartic, plain_geometry
+from .gradient_estimators import SKETCH
 from .inertia import Adaptive, Inertia, Weights, symmetric
-from .loop import Ending, Result, Solver, Status, solve
-from .problem import Problem
-from .settings import SOLVERS, EstimatorName, InertiaChoice, Options, Settings
+from .options import SOLVERS, EstimatorName, InertiaChoice, Options, Settings
+from .problem import WINDOW, Plateau, Problem
+from .solver import Ending, History, Result, Solver, Status, solve
 from .step import Iterate, Move
-from .stopping import WINDOW, Plateau

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import BOOLEAN, CALLABLE, NON_NEGATIVE, check
+from .._validation import BOOLEAN, CALLABLE, NON_NEGATIVE, check
 
 Schedule = float | Callable[[int], float]
 _NAMES = (("alpha1", "alpha2", "gamma1", "gamma2"), ("beta1", "beta2", "mu1", "mu2"))

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compile import compiled
-from .._threads import split_range
-from .geometry import Geometry
+from .._runtime.jit import compiled
+from .._runtime.threads import split_range
+from .bregman import Geometry
 from .inertia import Weights
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._checks import COUNT, NONE, check
+from .._validation import COUNT, NONE, check
 
 if TYPE_CHECKING:
     from typing import TypeAlias

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from .._checks import COUNT, check
+from .._validation import COUNT, check
 from ._axes import bare, grid_of, one_axes, panels_of, pyplot
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from .._checks import BOOLEAN, check, one_of
+from .._validation import BOOLEAN, check, one_of
 from ._axes import one_axes
 
 if TYPE_CHECKING:

@@ -8,7 +8,8 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 
-from sk_stibpalm import SparseNMF, _threads
+from sk_stibpalm import SparseNMF
+from sk_stibpalm._runtime import threads as _threads
 
 
 @pytest.fixture

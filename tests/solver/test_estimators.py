@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from sk_stibpalm._solver.estimators import ESTIMATORS
+from sk_stibpalm._solver.gradient_estimators import ESTIMATORS
 
 
 def final_error(name):

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ..._compile import compiled
-from ..._threads import split_range
+from ..._runtime.jit import compiled
+from ..._runtime.threads import split_range
 from .planes import Range, Region, dilated, grey
 
 _CELL = 8  # The picture is surveyed in squares of this side.

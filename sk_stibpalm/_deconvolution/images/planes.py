@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ..._threads import parallel_map
+from ..._runtime.threads import parallel_map
 
 Shape = tuple[int, ...]
 Region = tuple[slice, ...]  # Rows and columns.

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..._compile import compiled
-from ..._threads import split_range
+from ..._runtime.jit import compiled
+from ..._runtime.threads import split_range
 from .planes import Shape
 
 # Width of the Gaussian that precedes subsampling, in pixels of the smaller image.

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
-from ..._threads import parallel_map
+from ..._runtime.threads import parallel_map
 from .planes import Range, dilated, filled, slopes, strips
 from .shrinking import shrink
 

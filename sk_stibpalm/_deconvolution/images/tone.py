@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._compile import compiled, inner_loop
+from ..._runtime.jit import compiled, inner_loop
 
 CAMERA_GAMMA = 2.2
 # Under this share of white the curve is straight, like sRGB's, which keeps its slope above zero.

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import ndimage
 from sklearn.exceptions import ConvergenceWarning
 
-from ..._threads import parallel_map
+from ..._runtime.threads import parallel_map
 from ..blur import kernels
 from ..blur.convolution import Canvas, laplacian, times, to_pixels, transfer
 from ..blur.poses import Poses

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._threads import parallel_map
+from ..._runtime.threads import parallel_map
 from ..blur.poses import Poses
 from ..images.planes import Region, Shape
 from ..images.pyramid import ZOOM, Pyramid

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._compile import compiled, inner_loop
+from ..._runtime.jit import compiled, inner_loop
 from ..blur.convolution import frequencies, laplacian
 from ..images.planes import Shape
 

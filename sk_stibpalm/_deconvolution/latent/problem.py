@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._compile import compiled
+from ..._runtime.jit import compiled
 from ..._solver import Adaptive, Geometry, Inertia, Problem, Result, Weights, plain_geometry, solve
 from ..blur.convolution import Canvas, Convolution, times, to_pixels, to_spectrum
 from ..blur.patchwork import Patchwork

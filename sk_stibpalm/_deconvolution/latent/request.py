@@ -7,8 +7,8 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from ..._runtime.threads import parallel_map
 from ..._solver import Adaptive, History, Inertia, Options, Settings
-from ..._threads import parallel_map
 from ..blur.models import Blur
 from ..images.planes import Region
 

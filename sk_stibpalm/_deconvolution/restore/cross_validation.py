@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..._runtime.threads import parallel_map
 from ..._solver import Inertia, Options
-from ..._threads import parallel_map
 from ..images import borders, statistics
 from ..images.planes import Range, Region, grey, in_planes
 from ..images.sampling import best_tiles, regions

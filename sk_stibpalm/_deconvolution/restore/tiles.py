@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
+from ..._runtime.threads import lent, parallel_map, pool_size
 from ..._solver import Status
-from ..._threads import lent, parallel_map, pool_size
 from ..images.planes import Range, Region, in_planes, widened, within
 from ..latent.request import Request, Runner
 from .layers import Layer, layers

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._compile import compiled
+from ..._runtime.jit import compiled
 from ..._solver import Geometry, Inertia, Result, Status, plain_geometry
 from ..blur.convolution import Canvas, filtered
 from ..blur.models import Blur

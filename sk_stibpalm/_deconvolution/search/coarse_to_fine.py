@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._threads import parallel_map
+from ..._runtime.threads import parallel_map
 from ..blur import kernels
 from ..blur.convolution import Canvas
 from ..images import statistics

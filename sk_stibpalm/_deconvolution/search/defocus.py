@@ -10,7 +10,7 @@ import math
 import numpy as np
 from scipy import optimize
 
-from ..._threads import parallel_map
+from ..._runtime.threads import parallel_map
 from ..blur import kernels
 from ..images.planes import Shape
 from ..images.pyramid import ZOOM

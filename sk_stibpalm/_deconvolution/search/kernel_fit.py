@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage, signal
 
-from ..._compile import compiled
+from ..._runtime.jit import compiled
+from ..._runtime.threads import parallel_map
 from ..._solver import Euclidean, Geometry, Problem, Weights, solve, symmetric
-from ..._threads import parallel_map
 from ..blur import kernels
 from ..blur.convolution import (
     Canvas,

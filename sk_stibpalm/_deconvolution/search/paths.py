@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._threads import parallel_map
+from ..._runtime.threads import parallel_map
 from ..images.pyramid import ZOOM
 from ..judge.frames import Frames, Views
 from . import trails

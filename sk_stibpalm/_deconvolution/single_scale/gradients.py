@@ -8,7 +8,7 @@ from itertools import product
 
 import numpy as np
 
-from ..._compile import compiled
+from ..._runtime.jit import compiled
 from ..images.planes import Shape
 from ..latent.request import TILE
 

@@ -13,13 +13,13 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
-from ... import _checks as rules
+from ... import _validation as rules
 from ..._base import StoredEstimator
 from ..._callbacks import Task, Validation, fit_task
-from ..._checks import NONE, Rule, check
+from ..._runtime.threads import cores
 from ..._solver import Status
-from ..._threads import cores
 from ..._types import Matrix, Result, Seed
+from ..._validation import NONE, Rule, check
 from ..advice import warn_of_penalties, warn_of_result
 from ..data.given_weights import GivenWeights
 from ..estimator import SparseNMF

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 from dask.delayed import Delayed
 
-from ..._threads import NAP
+from ..._runtime.threads import NAP
 from ..._types import Chunk, Precision, Result
 from .indices import canonical
 from .rows import Rows

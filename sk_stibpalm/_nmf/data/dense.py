@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._threads import parallel_map
+from ..._runtime.threads import parallel_map
 from ..loops import sparse
 from ..loops.products import inner
 from ..loops.simd import FUSES

@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 import scipy.sparse as sp
 
-from ..._memory import memory_limit
+from ..._runtime.memory import memory_limit
 from ..._types import Chunk, Chunked
 from .indices import canonical, csr_of, index_fault, pointer_fault, refuse
 from .local import LocalData, steps

@@ -6,7 +6,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from ..._threads import split_range
+from ..._runtime.threads import split_range
 from ..loops import products, sparse
 from ..loops.columns import multiply_columns
 

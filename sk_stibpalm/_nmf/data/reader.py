@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from ..._threads import split_range
+from ..._runtime.threads import split_range
 from ..._types import Precision
 from ..loops.weights import weigh
 from .rows import AllBut, DenseRows, Rows, SparseRows

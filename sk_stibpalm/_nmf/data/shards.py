@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._threads import parallel_map, pool_size
+from ..._runtime.threads import parallel_map, pool_size
 from ..._types import Precision
 from .rows import Rows
 from .source import Data, Report, Source, Task, add_up

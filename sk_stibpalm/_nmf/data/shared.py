@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._threads import NAP, lent, pool_size
+from ..._runtime.threads import NAP, lent, pool_size
 from .rows import Rows
 from .source import Source, Task, add_up
 

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..._threads import split_range
+from ..._runtime.threads import split_range
 from ..._types import Precision, Result
 from .labels import Labels
 from .survey import Survey

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._threads import pool_size, split_range
+from ..._runtime.threads import pool_size, split_range
 from ..loops import sparse
 from ..loops.products import inner
 from .dense import DenseRows, row_slices, unweighted

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._runtime.threads import NAP, errstate, lent, pool_size, under
 from ..._solver import History, Status
-from ..._threads import NAP, errstate, lent, pool_size, under
 from ..._types import Seed
 from ..data.shared import SharedReads
 from ..problems.working import WorkingData

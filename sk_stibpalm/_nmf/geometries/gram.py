@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._runtime.threads import split_range
 from ..._solver import Iterate, Move
-from ..._threads import split_range
 from ..constraints import Constraint
 from ..data.factor import pair_product, pair_table
 from ..loops.columns import sweep_columns

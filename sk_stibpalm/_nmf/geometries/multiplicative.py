@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._runtime.threads import split_range
 from ..._solver import Iterate, Move
-from ..._threads import split_range
 from ..constraints import Constraint
 from ..loops.multiplicative import multiply_factor
 from .gram import Terms

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._compile import compiled
+from ..._runtime.jit import compiled
 from .hals import DEAD
 from .simd import BAND_BYTES, load_band, part_band, store, store_part, workspace
 from .vectors import at_least, fma, if_above, zero_like

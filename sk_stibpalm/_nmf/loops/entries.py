@@ -5,7 +5,7 @@ Kullback-Leibler and Itakura-Saito have their own arithmetic, with no general po
 
 import numpy as np
 
-from ..._compile import compiled, inner_loop
+from ..._runtime.jit import compiled, inner_loop
 from .simd import BAND_BYTES, load_band, part_band, store, store_part, workspace
 from .vectors import at_least, exp, fma, if_above, log, total64, zero_like
 

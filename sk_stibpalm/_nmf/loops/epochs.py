@@ -8,7 +8,7 @@ number of epochs made.
 
 import numpy as np
 
-from ..._compile import compiled
+from ..._runtime.jit import compiled
 from .hals import sweep_range
 from .multiplicative import multiply_factor
 from .products import gram_range, row_sums

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._compile import compiled, inner_loop
-from ..._threads import split_range
+from ..._runtime.jit import compiled, inner_loop
+from ..._runtime.threads import split_range
 from .simd import (
     STRIP_BYTES,
     load,

@@ -1,6 +1,6 @@
 """The multiplicative step, with its inertia."""
 
-from ..._compile import compiled
+from ..._runtime.jit import compiled
 from .simd import BAND_BYTES, load_band, part_band, store, store_part, workspace
 from .vectors import above, at_least, at_most, exp, fma, if_above, log, sqrt, zero_like
 

@@ -6,7 +6,7 @@ minimises the quadratic model over codes >= 0, as in Hien and Gillis (2021).
 
 import numpy as np
 
-from ..._compile import compiled, inner_loop
+from ..._runtime.jit import compiled, inner_loop
 from .entries import BETA, FLOOR, SHARE, differentiate
 from .nnls import active_set
 from .products import PITCH, RUN, add_dots

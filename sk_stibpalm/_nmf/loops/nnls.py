@@ -5,8 +5,8 @@ Samples are rows here, everything is float64, and `grams` holds one A or one for
 
 import numpy as np
 
-from ..._compile import compiled, inner_loop
-from ..._threads import split_range
+from ..._runtime.jit import compiled, inner_loop
+from ..._runtime.threads import split_range
 
 # Slopes under this share of their terms are rounding.
 _SLOPE = 1e-13

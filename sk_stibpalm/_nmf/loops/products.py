@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ..._compile import compiled, inner_loop
-from ..._threads import parallel_map, split_range
+from ..._runtime.jit import compiled, inner_loop
+from ..._runtime.threads import parallel_map, split_range
 from .multiply import multiply
 from .simd import (
     BAND_BYTES,

@@ -21,7 +21,7 @@ from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, models, register_model
 from numba.np.numpy_support import as_dtype
 
-from ..._compile import compiled
+from ..._runtime.jit import compiled
 
 
 def fuses(triple: str, features: str) -> bool:

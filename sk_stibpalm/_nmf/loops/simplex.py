@@ -5,8 +5,8 @@ The largest entry is what the others leave of the sum, which gives a problem of 
 
 import numpy as np
 
-from ..._compile import compiled, inner_loop
-from ..._threads import split_range
+from ..._runtime.jit import compiled, inner_loop
+from ..._runtime.threads import split_range
 from .nnls import BARRED, FREE, ZERO, active_set, count_of, spaces_for
 
 

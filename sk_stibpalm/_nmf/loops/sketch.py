@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..._compile import compiled
-from ..._threads import split_range
+from ..._runtime.jit import compiled
+from ..._runtime.threads import split_range
 from .hals import Sweeps, sweep_range
 from .products import PITCH, RUN, add_dots, part_of, take
 from .simd import STRIP_BYTES, load_strip, part_strip, store, store_part, workspace

@@ -6,8 +6,8 @@ multiple of 32, so that each stored entry costs one vector multiply-add. `wide` 
 
 import numpy as np
 
-from ..._compile import compiled
-from ..._threads import split_range
+from ..._runtime.jit import compiled
+from ..._runtime.threads import split_range
 from .simd import aligned, load, load8, prefetch, round_up, store, transpose8
 from .vectors import fma, total, zero_like
 

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._compile import compiled, inner_loop
-from ..._threads import split_range
+from ..._runtime.jit import compiled, inner_loop
+from ..._runtime.threads import split_range
 from .entries import differentiate
 from .multiply import DEPTH, multiply
 from .simd import (

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._compile import compiled
+from ..._runtime.jit import compiled
 from .simd import BAND_BYTES, part_band, store_part
 from .vectors import at_least, at_most, fma, if_above, sqrt
 

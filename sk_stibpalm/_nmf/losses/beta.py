@@ -5,8 +5,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from ..._runtime.threads import split_range
 from ..._solver import Iterate, Move, Weights
-from ..._threads import split_range
 from ..._types import Chunk, Precision
 from ..constraints import Constraint, ElasticNet, NonNegative
 from ..data.dense import unweighted

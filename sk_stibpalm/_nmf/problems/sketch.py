@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from ..._threads import parallel_map
+from ..._runtime.threads import parallel_map
 from ..data.factor import Factor
 from ..loops.products import part_of
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._memory import memory_limit
+from ..._runtime.memory import memory_limit
 from ..data.factor import once
 from ..data.shards import SHARD
 from ..data.source import Data, Source

@@ -8,10 +8,11 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 from skimage import data
 
-from sk_stibpalm import BlindDeconvolution, _threads
+from sk_stibpalm import BlindDeconvolution
 from sk_stibpalm._deconvolution.blur import kernels
 from sk_stibpalm._deconvolution.images import planes
 from sk_stibpalm._deconvolution.restore import layers, tiles
+from sk_stibpalm._runtime import threads as _threads
 
 
 def known(kernel, **parameters):

@@ -9,7 +9,7 @@ from sk_stibpalm._deconvolution.images import statistics
 from sk_stibpalm._deconvolution.judge.confidence import SURE, Candidate, Judge
 from sk_stibpalm._deconvolution.search.attempts import _Contest
 from sk_stibpalm._deconvolution.search.defocus import disc_if_better
-from sk_stibpalm._threads import cores
+from sk_stibpalm._runtime.threads import cores
 
 
 def disc_of(image):

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 from numpy.random import RandomState
 
-from ...._checks import is_integer
 from ...._solver import History, Inertia, Move, Settings, Status
 from ...._types import Precision, Seed
+from ...._validation import is_integer
 from ...constraints import Constraint
 from ...data.source import Data, Source
 from ...data.units import Units

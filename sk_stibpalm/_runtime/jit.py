@@ -9,8 +9,8 @@ from typing import NoReturn, ParamSpec, TypeVar
 import numba
 from numba.core.dispatcher import Dispatcher
 
-from .cache import Cache, cache_folder, sources_digest
-from .pipeline import ForCallers, ForPython
+from .jit_cache import Cache, sources_digest
+from .jit_pipeline import ForCallers, ForPython
 
 P = ParamSpec("P")
 R = TypeVar("R")

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 from sklearn.utils import check_random_state
 
-from ._checks import CALLABLE, COUNT, NON_NEGATIVE, NONE, POSITIVE, Rule, check
-from ._solver import Geometry, History, Inertia, Options, Problem, Status, plain_geometry, solve
+from .._validation import CALLABLE, COUNT, NON_NEGATIVE, NONE, POSITIVE, Rule, check
+from . import Geometry, History, Inertia, Options, Problem, Status, plain_geometry, solve
 
 # With fewer terms, a batch is so cheap that the cost of an iteration is all overhead.
 _MANY_TERMS = 10_000

@@ -6,10 +6,10 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from .. import _checks as rules
-from .._checks import AUTO, Rule, check, one_of
+from .. import _validation as rules
 from .._types import Amount, Auto, Seed
-from .estimators import ESTIMATORS
+from .._validation import AUTO, Rule, check, one_of
+from .gradient_estimators import ESTIMATORS
 from .inertia import Adaptive, Inertia, Weights, symmetric
 
 EstimatorName: TypeAlias = Literal["full", "sgd", "saga", "sarah", "svrg"]
