@@ -17,7 +17,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from . import BlindDeconvolution, SparseNMF
-from ._runtime.jit import cache_folder
+from ._runtime.jit_cache import cache_folder
 
 # Shapes and ranks. Small data is worked in float64, a pass over the large is dear enough for a
 # sketch, and sparse products have one loop for ranks up to 16 and one for the rest.

@@ -14,7 +14,7 @@ import pytest
 
 import sk_stibpalm
 
-HEAD = "from sk_stibpalm._compile import compiled\n"
+HEAD = "from sk_stibpalm._runtime.jit import compiled\n"
 SOURCES = {
     "__init__.py": "",
     "unrelated.py": "",

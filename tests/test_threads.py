@@ -13,7 +13,7 @@ import pytest
 from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limits
 
 from sk_stibpalm._runtime import threads as _threads
-from sk_stibpalm._runtime.threads import cores, lent, parallel_map, pool_size
+from sk_stibpalm._runtime.threads import borrow_threads, limit_blas, n_threads, parallel_map
 
 
 def blas_threads():
@@ -42,7 +42,7 @@ def test_overlapping_fits_give_blas_its_threads_back(two_threads, first_out):
     entered, leave = ([threading.Event() for _ in range(2)] for _ in range(2))
 
     def hold(turn):
-        with cores():
+        with limit_blas():
             entered[turn].set()
             leave[turn].wait(60)
 
@@ -60,7 +60,7 @@ def test_overlapping_fits_give_blas_its_threads_back(two_threads, first_out):
 
 def test_a_thread_holds_blas_under_the_limit_of_another(two_threads):
     def within():
-        with cores():
+        with limit_blas():
             return blas_threads()
 
     with threadpool_limits(2), ThreadPoolExecutor(1) as pool:
@@ -80,7 +80,7 @@ def test_a_fit_that_starts_as_another_ends_holds_blas(two_threads, monkeypatch):
 
     def later():
         ending.wait(60)
-        with cores():
+        with limit_blas():
             started.set()
             ended.wait(60)
             return blas_threads()
@@ -88,7 +88,7 @@ def test_a_fit_that_starts_as_another_ends_holds_blas(two_threads, monkeypatch):
     monkeypatch.setattr(_threads, "_set_threads", slowly)
     with ThreadPoolExecutor(1) as pool:
         future = pool.submit(later)
-        with cores():
+        with limit_blas():
             pass
         ended.set()
         assert set(future.result(60)) == {1}
@@ -98,7 +98,7 @@ def test_a_fit_that_starts_as_another_ends_holds_blas(two_threads, monkeypatch):
 def in_two_threads(function):
     """What `function` returns in the caller's thread and in one of the pool's."""
     both = threading.Barrier(2)
-    with lent(2):
+    with borrow_threads(2):
         return parallel_map(lambda _: (both.wait(60), function())[1], [0, 1])
 
 
@@ -119,7 +119,7 @@ def test_accelerate_is_held_in_every_thread_that_works(monkeypatch):
     library, serial = _threads._Accelerate(framework), framework.BLASGetThreading
     monkeypatch.setattr(_threads, "_accelerate", lambda: [library])
     monkeypatch.setattr(_threads, "_pool", _threads._Pool())
-    with cores():
+    with limit_blas():
         assert serial() == 1
     assert serial() == 0
     assert in_two_threads(serial) == [1, 1]
@@ -140,7 +140,7 @@ def interrupted_at(moment):
     previous = sys.gettrace()
     try:
         sys.settrace(trace)
-        with cores():
+        with limit_blas():
             parallel_map(abs, [1, 2, 3])
     except KeyboardInterrupt:
         return True
@@ -153,7 +153,7 @@ def test_ctrl_c_at_any_line_leaks_nothing(two_threads):
     libraries, moment = ThreadpoolController().select(user_api="blas").lib_controllers, 0
     while interrupted_at(moment):
         assert [library.num_threads for library in libraries] == two_threads, moment
-        assert pool_size() == 1
+        assert n_threads() == 1
         moment += 1
     assert moment > 20
     with ThreadPoolExecutor(1) as pool:
@@ -172,19 +172,19 @@ def test_an_interrupt_ends_the_wait_for_a_slow_thread(two_threads):
         leave.wait(20)
         return ended.set()
 
-    with pytest.raises(KeyboardInterrupt), cores():
+    with pytest.raises(KeyboardInterrupt), limit_blas():
         parallel_map(task, [0, 1])
     assert not ended.is_set()
     leave.set()
 
 
 def test_an_error_in_any_thread_reaches_the_caller():
-    with cores(), pytest.raises(ZeroDivisionError):
+    with limit_blas(), pytest.raises(ZeroDivisionError):
         parallel_map(lambda n: 1 / n, range(-50, 50))
 
 
 def test_limits_hold_with_and_without_a_known_blas(monkeypatch):
-    with threadpool_limits(1), cores() as count:
+    with threadpool_limits(1), limit_blas() as count:
         assert count == 1
     monkeypatch.setattr(_threads, "_blas", lambda: ThreadpoolController().select(user_api="none"))
     monkeypatch.setattr(_threads, "_openmp", _threads._blas)
@@ -194,14 +194,14 @@ def test_limits_hold_with_and_without_a_known_blas(monkeypatch):
         monkeypatch.delenv(name, raising=False)
     for value, expected in ("3", 3), ("2,1", 2), ("", 8):
         monkeypatch.setenv("OMP_NUM_THREADS", value)
-        with cores() as count:
+        with limit_blas() as count:
             assert count == expected
 
 
 def test_a_quota_of_processors_holds(two_threads, monkeypatch):
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")  # joblib reads this beside a container's quota.
     monkeypatch.setattr(_threads, "_quota", _threads._quota.__wrapped__)
-    with cores() as count:
+    with limit_blas() as count:
         assert count == 1
 
 

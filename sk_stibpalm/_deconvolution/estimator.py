@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._base import SolverEstimator
 from .._callbacks import Task, fit_task
-from .._runtime.threads import cores
+from .._runtime.threads import limit_blas
 from .._solver import History, InertiaChoice
 from .._types import Amount, Auto, Seed
 from . import parameters
@@ -229,7 +229,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         self : BlindDeconvolution
             The fitted estimator.
         """
-        with self._atomic(), cores():
+        with self._atomic(), limit_blas():
             self._fit(X, y)
         return self
 
@@ -250,7 +250,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         restored : ndarray
             As from `transform`.
         """
-        with self._atomic(), cores():
+        with self._atomic(), limit_blas():
             images = self._fit(X, y)
             if self._sharp is None:
                 return images.native(self._restore(images))
@@ -273,7 +273,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
             highlights can exceed the range of X, so clip before converting to integers.
         """
         check_is_fitted(self)
-        with cores():
+        with limit_blas():
             images = self._read(X)
             return images.native(self._restore(images))
 
@@ -324,7 +324,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         check_is_fitted(self)
         images = self._read(X)
         sharp = None if y is None else images.reference(y)
-        with cores():
+        with limit_blas():
             if sharp is None:
                 errors = [self._prediction_error(image) for image in images.stack]
             else:

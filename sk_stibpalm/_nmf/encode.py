@@ -54,7 +54,7 @@ class Coder(NamedTuple):
 
     def best(self, rows: Rows, given: Iterate | None = None) -> Coded:
         if given is not None:
-            return Coded(given.now, None)
+            return Coded(given.current, None)
         return self.loss.solve_codes(rows, self.H, self.on_W, self.tol)
 
     def likeliest(self, rows: Rows, given: Iterate | None = None) -> Coded:

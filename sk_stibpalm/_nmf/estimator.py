@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._base import SolverEstimator
 from .._callbacks import Validation, fit_task
-from .._runtime.threads import cores
+from .._runtime.threads import limit_blas
 from .._solver import EstimatorName, InertiaChoice
 from .._types import Amount, Auto, Matrix, Result, Seed
 from .advice import warn_of_penalties, warn_of_result
@@ -307,7 +307,7 @@ class SparseNMF(RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin
         weights: GivenWeights,
         validation: Validation,
     ) -> Result:
-        with self._atomic(), cores():
+        with self._atomic(), limit_blas():
             resume = self.warm_start and hasattr(self, "components_") and W is None and H is None
             request, data = self._open(X, not resume, weights)
             given = None if resume else check_start(request, data, W, H)
@@ -374,7 +374,7 @@ class SparseNMF(RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin
         SparseNMF
             The updated estimator.
         """
-        with self._atomic(), cores():
+        with self._atomic(), limit_blas():
             fitted = hasattr(self, "components_")
             request, data = self._open(X, not fitted, GivenWeights(sample_weight, entry_weight))
             memory = getattr(self, "_stream", {"rows": 0}) if fitted else {"rows": 0}
@@ -416,7 +416,7 @@ class SparseNMF(RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
     def _transform(self, X: Matrix, entry_weight: Matrix | None) -> Result:
         check_is_fitted(self)
-        with cores():
+        with limit_blas():
             request, data = self._open(X, False, GivenWeights(None, entry_weight))
             return transform(request, data, *self._model(request, data))
 
@@ -482,7 +482,7 @@ class SparseNMF(RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin
             perfect, and 0 is no better than predicting zeros.
         """
         check_is_fitted(self)
-        with cores():
+        with limit_blas():
             request, data = self._open(X, False, GivenWeights(sample_weight, entry_weight))
             return predicted_share(request, data, *self._model(request, data))
 

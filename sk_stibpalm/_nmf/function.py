@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn import config_context
 
-from .._runtime.threads import cores
+from .._runtime.threads import limit_blas
 from .._solver import EstimatorName, InertiaChoice
 from .._types import Amount, Auto, Matrix, Result, Seed
 from .._validation import BOOLEAN, check
@@ -107,7 +107,7 @@ def non_negative_factorization(
     if W is not None:
         message = "When update_H=False, the provided initial W is not used."
         warnings.warn(message, RuntimeWarning, stacklevel=2)
-    with cores():
+    with limit_blas():
         request, data = model._open(X, True, GivenWeights(sample_weight, entry_weight))
         rank = None if n_components == "auto" else n_components or data.shape[1]
         known = check_atoms(request, data, H, "H", rank, data.result_dtype)

@@ -30,14 +30,14 @@ R = TypeVar("R")
 _HAND_OVER = 1_000_000
 # The caller's thread waits for at most these seconds at a time. A wait without a timeout is deaf
 # to Ctrl-C on Windows, and everywhere to `_thread.interrupt_main`, which notebooks use.
-NAP = 0.05
+POLL_INTERVAL = 0.05
 # What joblib sets in its workers, and users in their shells.
 _LIMITS = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"
 _ACCELERATE = "/System/Library/Frameworks/Accelerate.framework/Accelerate"
 
 
 class _Share(threading.local):
-    """The cores that this thread may use. It is 1 outside `cores`, and within a task."""
+    """The cores that this thread may use. It is 1 outside `limit_blas`, and within a task."""
 
     size = 1
 
@@ -50,7 +50,7 @@ class _Job(Generic[T, R]):
         self.results: dict[int, R] = {}
         self.errors: list[BaseException] = []
         self.helpers: list[threading.Lock] = []
-        self.errstate = errstate()
+        self.errstate = current_errstate()
 
     def work(self) -> None:
         while True:
@@ -64,7 +64,7 @@ class _Job(Generic[T, R]):
         with (busy := threading.Lock()):
             self.helpers.append(busy)
             try:
-                with under(self.errstate):
+                with use_errstate(self.errstate):
                     self.work()
             except BaseException as error:
                 self.waiting.clear()
@@ -74,20 +74,20 @@ class _Job(Generic[T, R]):
         """Hand out no more items, and wait for those in hand."""
         self.waiting.clear()
         for busy in self.helpers:
-            while not busy.acquire(timeout=NAP):
+            while not busy.acquire(timeout=POLL_INTERVAL):
                 pass
             busy.release()
 
 
-def errstate() -> dict[str, Any]:
+def current_errstate() -> dict[str, Any]:
     """This thread's arguments for `np.errstate`."""
     return {**np.geterr(), "call": np.geterrcall()}
 
 
-def under(state: dict[str, Any]) -> AbstractContextManager:
+def use_errstate(state: dict[str, Any]) -> AbstractContextManager:
     """Give this thread the `errstate` of another."""
     # NumPy 1 forgets other threads' states when one is set to what it already is.
-    return nullcontext() if state == errstate() else np.errstate(**state)
+    return nullcontext() if state == current_errstate() else np.errstate(**state)
 
 
 class _Pool:
@@ -247,7 +247,7 @@ def _openmp() -> ThreadpoolController:
 
 
 @contextmanager
-def cores() -> Iterator[int]:
+def limit_blas() -> Iterator[int]:
     """Lend BLAS's cores to the pool until the block ends, and yield their number.
 
     Taking the number from BLAS honours threadpoolctl, joblib and ``OMP_NUM_THREADS``.
@@ -268,7 +268,7 @@ def cores() -> Iterator[int]:
 
 
 @contextmanager
-def lent(count: int) -> Iterator[None]:
+def borrow_threads(count: int) -> Iterator[None]:
     """Let this thread use `count` of the cores that another holds, with BLAS held here too."""
     own = {library: library.num_threads for library in filter(_is_per_thread, _libraries())}
     before, _share.size = _share.size, count
@@ -282,7 +282,7 @@ def lent(count: int) -> Iterator[None]:
             library.set_num_threads(threads)
 
 
-def pool_size() -> int:
+def n_threads() -> int:
     return _share.size
 
 

@@ -6,8 +6,8 @@ and a `Geometry`. Nothing here knows about matrices, images or scikit-learn.
 
 from .bregman import Euclidean, Geometry, Prox, Quartic, plain_geometry
 from .gradient_estimators import SKETCH
-from .inertia import Adaptive, Inertia, Weights, symmetric
+from .inertia import AdaptiveInertia, Inertia, InertialWeights, symmetric_inertia
 from .options import SOLVERS, EstimatorName, InertiaChoice, Options, Settings
-from .problem import WINDOW, Plateau, Problem
-from .solver import Ending, History, Result, Solver, Status, solve
-from .step import Iterate, Move
+from .problem import WINDOW, PlateauCriterion, Problem
+from .solver import History, RunLimits, Solver, SolverResult, Status, solve
+from .step import Iterate, StepParameters

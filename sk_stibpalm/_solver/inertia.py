@@ -13,7 +13,7 @@ Schedule = float | Callable[[int], float]
 _NAMES = (("alpha1", "alpha2", "gamma1", "gamma2"), ("beta1", "beta2", "mu1", "mu2"))
 
 
-class Weights(NamedTuple):
+class InertialWeights(NamedTuple):
     """One block's weights on its last two moves, at one iteration."""
 
     alpha1: float = 0.0
@@ -21,9 +21,9 @@ class Weights(NamedTuple):
     gamma1: float = 0.0
     gamma2: float = 0.0
 
-    def times(self, factor: float) -> "Weights":
+    def times(self, factor: float) -> "InertialWeights":
         a, b, c, d = self
-        return Weights(factor * a, factor * b, factor * c, factor * d)
+        return InertialWeights(factor * a, factor * b, factor * c, factor * d)
 
 
 @dataclass(frozen=True, repr=False)
@@ -88,7 +88,7 @@ class Inertia:
 Inertia.__module__ = "sk_stibpalm"  # Pickles name the public path, so this file can move.
 
 
-def symmetric(weights: Weights, ramp: bool = False) -> Inertia:
+def symmetric_inertia(weights: InertialWeights, ramp: bool = False) -> Inertia:
     """The same `weights` in both blocks, times the paper's (k - 1) / (k + 2) if `ramp`."""
 
     def schedule(weight: float) -> Schedule:
@@ -99,13 +99,13 @@ def symmetric(weights: Weights, ramp: bool = False) -> Inertia:
 
 
 @dataclass(frozen=True)
-class Adaptive:
+class AdaptiveInertia:
     """Weights ``w * shape``, where w grows while the objective falls and drops when it rises.
 
     The rule for w follows Ang and Gillis (2019).
     """
 
-    shape: Weights = Weights(0.8, 0.2, 0.8, 0.2)
+    shape: InertialWeights = InertialWeights(0.8, 0.2, 0.8, 0.2)
     start: float = 0.5
     growth: float = 1.05
     shrink: float = 1.5
@@ -113,22 +113,22 @@ class Adaptive:
 
 
 # The same few factors come again and again, in both blocks and in every fit.
-_scaled = lru_cache(maxsize=1024)(Weights.times)
+_scaled = lru_cache(maxsize=1024)(InertialWeights.times)
 
 
 class Momentum:
     """The weights of one run, and their answer to the guard's verdicts."""
 
-    def __init__(self, inertia: Inertia | Adaptive) -> None:
+    def __init__(self, inertia: Inertia | AdaptiveInertia) -> None:
         self.inertia = inertia
-        self.factor = inertia.start if isinstance(inertia, Adaptive) else 1.0
-        self.scaled = isinstance(inertia, Adaptive) or inertia.scaled
-        self.guard = isinstance(inertia, Adaptive) or inertia.guard
+        self.factor = inertia.start if isinstance(inertia, AdaptiveInertia) else 1.0
+        self.scaled = isinstance(inertia, AdaptiveInertia) or inertia.scaled
+        self.guard = isinstance(inertia, AdaptiveInertia) or inertia.guard
 
-    def weights(self, block: int, k: int) -> Weights:
-        if isinstance(self.inertia, Adaptive):
+    def weights(self, block: int, k: int) -> InertialWeights:
+        if isinstance(self.inertia, AdaptiveInertia):
             return _scaled(self.inertia.shape, self.factor)
-        return Weights(*(self._value(name, k) * self.factor for name in _NAMES[block]))
+        return InertialWeights(*(self._value(name, k) * self.factor for name in _NAMES[block]))
 
     def _value(self, name: str, k: int) -> float:
         value = getattr(self.inertia, name)
@@ -139,18 +139,18 @@ class Momentum:
 
     def coming(self, count: int) -> np.ndarray:
         """The adaptive factor now, and after each of the next falls."""
-        assert isinstance(self.inertia, Adaptive)
+        assert isinstance(self.inertia, AdaptiveInertia)
         factors = [self.factor]
         for _ in range(count - 1):
             factors.append(min(factors[-1] * self.inertia.growth, self.inertia.most))
         return np.array(factors)
 
     def fell(self) -> None:
-        if isinstance(self.inertia, Adaptive):
+        if isinstance(self.inertia, AdaptiveInertia):
             self.factor = min(self.factor * self.inertia.growth, self.inertia.most)
 
     def rose(self, again: bool) -> None:
-        if isinstance(self.inertia, Adaptive):
+        if isinstance(self.inertia, AdaptiveInertia):
             self.factor /= self.inertia.shrink
         elif again:
             # Weights that sum to over 1 diverge within a stochastic epoch at any step size.

@@ -10,7 +10,7 @@ from .. import _validation as rules
 from .._types import Amount, Auto, Seed
 from .._validation import AUTO, Rule, check, one_of
 from .gradient_estimators import ESTIMATORS
-from .inertia import Adaptive, Inertia, Weights, symmetric
+from .inertia import AdaptiveInertia, Inertia, InertialWeights, symmetric_inertia
 
 EstimatorName: TypeAlias = Literal["full", "sgd", "saga", "sarah", "svrg"]
 InertiaChoice: TypeAlias = Auto | float | tuple[float, float] | Inertia
@@ -18,15 +18,15 @@ InertiaChoice: TypeAlias = Auto | float | tuple[float, float] | Inertia
 # What each named algorithm means by "auto": its estimator, and its weights before the
 # paper's ramp. Two weights must sum to under 1, and noisy gradients want less still.
 _NAMED = {
-    "palm": ("full", Weights()),
-    "ipalm": ("full", Weights(1.0, 0.0, 1.0, 0.0)),
-    "tipalm": ("full", Weights(0.6, 0.35, 0.0, 0.0)),
-    "spring": ("sarah", Weights()),
-    "sipalm": ("sarah", Weights(0.5, 0.0, 0.5, 0.0)),
+    "palm": ("full", InertialWeights()),
+    "ipalm": ("full", InertialWeights(1.0, 0.0, 1.0, 0.0)),
+    "tipalm": ("full", InertialWeights(0.6, 0.35, 0.0, 0.0)),
+    "spring": ("sarah", InertialWeights()),
+    "sipalm": ("sarah", InertialWeights(0.5, 0.0, 0.5, 0.0)),
 }
 SOLVERS = ("stibpalm", *_NAMED)
 _STEP_SIZES = {"full": 1.0, "sgd": 1 / 2, "saga": 1 / 3, "sarah": 1 / 2, "svrg": 1 / 3}
-_NOISY_INERTIA = Adaptive(Weights(0.4, 0.3, 0.4, 0.3), start=0.7, most=1.0)
+_NOISY_INERTIA = AdaptiveInertia(InertialWeights(0.4, 0.3, 0.4, 0.3), start=0.7, most=1.0)
 
 _PAIR = Rule(
     "a pair of such numbers",
@@ -44,7 +44,7 @@ class Settings:
     """One run of the solver, with nothing left to choose."""
 
     gradient_estimator: str = "full"
-    inertia: Inertia | Adaptive = Inertia()
+    inertia: Inertia | AdaptiveInertia = Inertia()
     step_size: float = 1.0
     refresh_probability: float | None = None  # None: once an epoch on average.
     max_iter: int = 200
@@ -112,7 +112,7 @@ class Options:
         self,
         estimator: str,
         *,
-        inertia: Inertia | Adaptive | None = None,
+        inertia: Inertia | AdaptiveInertia | None = None,
         step_size: float | None = None,
         lookahead: float = 1.0,
     ) -> Settings:
@@ -124,7 +124,7 @@ class Options:
         if self.step_size != "auto":
             step_size = float(self.step_size)
         if inertia is None:
-            inertia = Adaptive() if estimator == "full" else _NOISY_INERTIA
+            inertia = AdaptiveInertia() if estimator == "full" else _NOISY_INERTIA
         return Settings(
             estimator,
             self._inertia(inertia, lookahead),
@@ -134,13 +134,15 @@ class Options:
             self.tol,
         )
 
-    def _inertia(self, best: Inertia | Adaptive, lookahead: float) -> Inertia | Adaptive:
+    def _inertia(
+        self, best: Inertia | AdaptiveInertia, lookahead: float
+    ) -> Inertia | AdaptiveInertia:
         if isinstance(self.inertia, Inertia):
             return self.inertia
         if not isinstance(self.inertia, str):
             a, b = np.append(self.inertia, 0.0)[:2].tolist()
-            return symmetric(Weights(a, b, lookahead * a, lookahead * b))
+            return symmetric_inertia(InertialWeights(a, b, lookahead * a, lookahead * b))
         if self.solver not in _NAMED:
             return best
         a, b, c, d = _NAMED[self.solver][1]
-        return symmetric(Weights(a, b, lookahead * c, lookahead * d), ramp=True)
+        return symmetric_inertia(InertialWeights(a, b, lookahead * c, lookahead * d), ramp=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .bregman import Geometry
 from .gradient_estimators import Point
-from .step import Iterate, Move
+from .step import Iterate, StepParameters
 
 # The values of the two blocks: arrays, unless a problem stores one in pieces or has only one.
 X = TypeVar("X")
@@ -19,7 +19,7 @@ Y = TypeVar("Y")
 WINDOW = 3
 
 
-class Plateau(Generic[X, Y]):
+class PlateauCriterion(Generic[X, Y]):
     """The objective changes by less than `tol` of `scale(objective)` an epoch.
 
     A problem may bring a rule that asks for more, or for something else.
@@ -73,7 +73,7 @@ class Problem(ABC, Generic[X, Y]):
     n_batches: int = 1
     # The blocks that an iteration updates, in order. A block left out stays fixed.
     blocks: tuple[int, ...] = (0, 1)
-    # False while `revise` has stages to come, which keeps the solver from stopping.
+    # False while `on_epoch_begin` has stages to come, which keeps the solver from stopping.
     final: bool = True
     # The changes in the objective that a sketch cannot resolve.
     rounding: float = 0.0
@@ -92,14 +92,14 @@ class Problem(ABC, Generic[X, Y]):
         """The block's geometry at the current point, unless `update` is overridden."""
         raise NotImplementedError
 
-    def revise(self, epoch: int) -> bool:
+    def on_epoch_begin(self, epoch: int) -> bool:
         """Change the problem before an epoch, if need be, and say whether it changed.
 
         The objective after such an epoch is not compared with the one before.
         """
         return False
 
-    def foresee(self, states: list, move: Move, inertia: np.ndarray) -> Iterator[list]:
+    def foresee(self, states: list, move: StepParameters, inertia: np.ndarray) -> Iterator[list]:
         """The states after some of the next epochs, as `update` would make them, but sooner.
 
         They hold if the guard keeps each. The weights of `move` are multiplied by `inertia`, which
@@ -107,31 +107,31 @@ class Problem(ABC, Generic[X, Y]):
         """
         raise NotImplementedError
 
-    def reassess(self, x: X, y: Y) -> Any:
+    def recompute_objective(self, x: X, y: Y) -> Any:
         """A state of y at which `objective` is exact, or None if it always is.
 
         An estimate that came out too low would make the guard reject every later epoch.
         """
         return None
 
-    def progress_scale(self, objective: float) -> float:
+    def tolerance_scale(self, objective: float) -> float:
         """What `tol` is relative to."""
         return abs(objective)
 
-    def stopping_rule(self, tol: float) -> Plateau[X, Y]:
-        return Plateau(tol, self.progress_scale)
+    def stopping_criterion(self, tol: float) -> PlateauCriterion[X, Y]:
+        return PlateauCriterion(tol, self.tolerance_scale)
 
     def start(self, block: int, value: Any) -> Any:
-        """A block's state at `value`: anything with the `now` and `at_rest` of an Iterate."""
+        """A block's state at `value`: anything with the `now` and `restarted` of an Iterate."""
         return Iterate.at(value)
 
     def update(
-        self, block: int, states: list, batch: int | None, move: Move, estimate: Estimate
+        self, block: int, states: list, batch: int | None, move: StepParameters, estimate: Estimate
     ) -> Any:
         """The block's next state.
 
         A problem whose block is stored in pieces overrides this to apply `move` to each.
         """
-        x, y = states[0].now, states[1].now
+        x, y = states[0].current, states[1].current
         geometry = self.geometry(block, x, y, batch)
         return move.apply(states[block], lambda u: estimate((x, u) if block else (u, y)), geometry)

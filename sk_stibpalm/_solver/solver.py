@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .gradient_estimators import ESTIMATORS, SKETCH, Point, Sketched
-from .inertia import Adaptive, Momentum
+from .inertia import AdaptiveInertia, Momentum
 from .options import Settings
 from .problem import Problem, X, Y
-from .step import Move
+from .step import StepParameters
 
 
 class History:
@@ -82,7 +82,7 @@ class Status(Enum):
     )
 
 
-class Ending(NamedTuple):
+class RunLimits(NamedTuple):
     """When a run ends, if it has not converged before."""
 
     last_epoch: int  # As the history counts them.
@@ -90,7 +90,7 @@ class Ending(NamedTuple):
     roughly: bool = False  # A stalled objective is enough, whatever more the problem's rule asks.
 
 
-class Result(NamedTuple):
+class SolverResult(NamedTuple):
     x: Any
     y: Any
     objective: float
@@ -105,7 +105,7 @@ def solve(
     rng: np.random.RandomState | None = None,
     history: History | None = None,
     callback: Callback | None = None,
-) -> Result:
+) -> SolverResult:
     """Run from (x, y), which are left unchanged.
 
     `rng` is needed by stochastic estimators only. Epochs are appended to `history`.
@@ -113,8 +113,8 @@ def solve(
     returning True.
     """
     solver = Solver(problem, x, y, settings, rng, history)
-    status = solver.run(Ending(solver.history.epochs + settings.max_iter), callback)
-    return Result(*solver.point, solver.objective, status)
+    status = solver.run(RunLimits(solver.history.epochs + settings.max_iter), callback)
+    return SolverResult(*solver.point, solver.objective, status)
 
 
 class Solver:
@@ -145,7 +145,7 @@ class Solver:
         self.trial = list(self.states)
         self.foreseen: Iterator[list] = iter(())
         self.objective = math.nan
-        self.rule = problem.stopping_rule(settings.tol)
+        self.rule = problem.stopping_criterion(settings.tol)
         self.comparable = settings.monitor  # The objective is that of the problem as it stands.
         self.rise, self.span = 0.0, 1.0
         self.k = self.epoch = self.rises = 0
@@ -157,7 +157,7 @@ class Solver:
         if record_start:
             history.record(self.objective)
 
-    def run(self, ending: Ending, callback: Callback | None = None) -> Status:
+    def run(self, ending: RunLimits, callback: Callback | None = None) -> Status:
         problem, errors, last = self.problem, np.geterr(), ending.last_epoch - self.first_epoch
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):  # The guard's business.
             while self.epoch < last:
@@ -194,7 +194,7 @@ class Solver:
 
     @property
     def point(self) -> Point:
-        return self.states[0].now, self.states[1].now
+        return self.states[0].current, self.states[1].current
 
     @property
     def gave_up(self) -> bool:
@@ -202,11 +202,11 @@ class Solver:
 
     @property
     def stuck(self) -> bool:
-        return not self.rise <= _ROUNDING * self.problem.progress_scale(self.objective)
+        return not self.rise <= _ROUNDING * self.problem.tolerance_scale(self.objective)
 
     def _advance(self) -> None:
         """Visit every batch once, on trial."""
-        if self.problem.revise(self.epoch):
+        if self.problem.on_epoch_begin(self.epoch):
             self._forget()
         self.epoch += 1
         if self.problem.foresees and (states := next(self.foreseen, None) or self._foresee()):
@@ -221,8 +221,11 @@ class Solver:
     def _foresee(self) -> list | None:
         """Have the problem make several epochs at once, if only their inertia will differ."""
         inertia = self.settings.inertia
-        if isinstance(inertia, Adaptive) and self.step_size == self.settings.step_size:
-            move, factors = Move(inertia.shape, self.step_size), self.momentum.coming(_FORESEEN)
+        if isinstance(inertia, AdaptiveInertia) and self.step_size == self.settings.step_size:
+            move, factors = (
+                StepParameters(inertia.shape, self.step_size),
+                self.momentum.coming(_FORESEEN),
+            )
             self.foreseen = self.problem.foresee(self.trial, move, factors)
         return next(self.foreseen, None)
 
@@ -235,9 +238,9 @@ class Solver:
         for step in range(most):
             trial = list(self.trial)
             self._iterate(trial, SKETCH, False)
-            gain = objective - self.problem.objective(trial[0].now, trial[1].now)
+            gain = objective - self.problem.objective(trial[0].current, trial[1].current)
             if not gain > -rounding:
-                self.trial = [state.at_rest() for state in self.trial]
+                self.trial = [state.restarted() for state in self.trial]
                 self.momentum.rose(again=False)
                 return
             self.trial, objective, best = trial, objective - gain, max(best, gain)
@@ -249,7 +252,7 @@ class Solver:
 
     def _judge(self) -> bool:
         """Keep or undo the epochs on trial. False if the run has diverged."""
-        objective = float(self.problem.objective(self.trial[0].now, self.trial[1].now))
+        objective = float(self.problem.objective(self.trial[0].current, self.trial[1].current))
         guard = self.momentum.guard and self.settings.monitor
         rose = guard and self.comparable and objective > self.objective
         if math.isfinite(objective) and not rose:
@@ -272,7 +275,7 @@ class Solver:
         self.k += 1
         momentum, problem = self.momentum, self.problem
         for block in problem.blocks:
-            move = Move(momentum.weights(block, self.k), self.step_size, momentum.scaled)
+            move = StepParameters(momentum.weights(block, self.k), self.step_size, momentum.scaled)
             estimate = self.estimators[block]
             states[block] = problem.update(
                 block, states, batch, move, partial(estimate, batch=batch, refresh=refresh)
@@ -290,7 +293,7 @@ class Solver:
 
     def _reject(self) -> None:
         """Stay, drop the momentum, and shorten the step if that was not enough last time."""
-        self.states = [state.at_rest() for state in self.states]
+        self.states = [state.restarted() for state in self.states]
         self.trial, self.foreseen = list(self.states), iter(())
         for estimator in self.estimators:
             estimator.restart()
@@ -298,7 +301,7 @@ class Solver:
         self.momentum.rose(again=self.rises > 1)
         if self.rises > 1:
             self.step_size = max(self.step_size / 2, self.settings.step_size * 1e-12)
-        if self.rises == 2 and (state := self.problem.reassess(*self.point)) is not None:
+        if self.rises == 2 and (state := self.problem.recompute_objective(*self.point)) is not None:
             self.states[1] = self.trial[1] = state
             self.objective = float(self.problem.objective(*self.point))
 

@@ -4,7 +4,15 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sk_stibpalm._solver import SKETCH, Adaptive, Euclidean, History, Problem, Settings, solve
+from sk_stibpalm._solver import (
+    SKETCH,
+    AdaptiveInertia,
+    Euclidean,
+    History,
+    Problem,
+    Settings,
+    solve,
+)
 
 
 class LeastSquares(Problem):
@@ -37,7 +45,7 @@ class LeastSquares(Problem):
 
 def run(error, pass_cost, epochs):
     problem, history = LeastSquares(error), History()
-    settings = Settings(inertia=Adaptive(), max_iter=epochs, pass_cost=pass_cost)
+    settings = Settings(inertia=AdaptiveInertia(), max_iter=epochs, pass_cost=pass_cost)
     result = solve(problem, np.zeros(20), np.zeros(1), settings, None, history)
     return result.x, np.linalg.lstsq(problem.A, problem.b, rcond=None)[0], history
 

@@ -10,7 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._runtime.jit import compiled
-from ..._solver import Adaptive, Geometry, Inertia, Problem, Result, Weights, plain_geometry, solve
+from ..._solver import (
+    AdaptiveInertia,
+    Geometry,
+    Inertia,
+    InertialWeights,
+    Problem,
+    SolverResult,
+    plain_geometry,
+    solve,
+)
 from ..blur.convolution import Canvas, Convolution, times, to_pixels, to_spectrum
 from ..blur.patchwork import Patchwork
 from .priors import Prior
@@ -18,7 +27,7 @@ from .request import TILE, Runner
 
 # A step in the Fourier geometry costs the same for any batch, so few batches are best.
 _BATCHES = 2
-_INERTIA = Adaptive(Weights(1.0, 0.0, 1.0, 0.0), start=0.6, growth=1.05, most=0.85)
+_INERTIA = AdaptiveInertia(InertialWeights(1.0, 0.0, 1.0, 0.0), start=0.6, growth=1.05, most=0.85)
 _FLATTEST = np.float32(1e-6)  # Bounds the step at frequencies that nothing constrains.
 
 
@@ -93,27 +102,27 @@ class ImageProblem(Problem[np.ndarray, None]):
         batches = rng.permutation(np.prod(tiles)).reshape(tiles) % self.n_batches
         self.batch_of_pixel = batches[:, down[:, None], across]
 
-    def revise(self, epoch: int) -> bool:
+    def on_epoch_begin(self, epoch: int) -> bool:
         self.final = epoch >= len(self.priors) - 1
         if not 0 < epoch < len(self.priors):
             return False
         self.prior, self._geometry = self.priors[epoch], None
         return True
 
-    def progress_scale(self, objective: float) -> float:
+    def tolerance_scale(self, objective: float) -> float:
         # The picture settles long before the objective, whose last fall is in the margins.
         return 10 * objective
 
-    def solve(self, runner: Runner) -> Result:
+    def solve(self, runner: Runner) -> SolverResult:
         return self.run(runner, _INERTIA)
 
     def run(
         self,
         runner: Runner,
-        inertia: Inertia | Adaptive,
+        inertia: Inertia | AdaptiveInertia,
         steps: int | None = None,
         stride: float = 1.0,
-    ) -> Result:
+    ) -> SolverResult:
         """From `initial`, for so many `steps` or else to convergence."""
         options, rng, history = runner
         estimator, self.bregman = options.estimator("full"), options.geometry("fourier")

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ..._runtime.threads import parallel_map
-from ..._solver import Adaptive, History, Inertia, Options, Settings
+from ..._solver import AdaptiveInertia, History, Inertia, Options, Settings
 from ..blur.models import Blur
 from ..images.planes import Region
 
@@ -26,7 +26,11 @@ class Runner(NamedTuple):
     history: History | None = None
 
     def settings(
-        self, estimator: str, inertia: Inertia | Adaptive, steps: int | None, stride: float = 1.0
+        self,
+        estimator: str,
+        inertia: Inertia | AdaptiveInertia,
+        steps: int | None,
+        stride: float = 1.0,
     ) -> Settings:
         """With `steps`, a stage of that fixed length; without, a run to convergence.
 

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._solver import Adaptive, Geometry, Result, Weights, plain_geometry
+from ..._solver import AdaptiveInertia, Geometry, InertialWeights, SolverResult, plain_geometry
 from ..blur.convolution import Canvas, filtered
 from ..blur.models import Blur
 from ..latent.priors import Patches
 from ..latent.problem import ImageProblem
 from ..latent.request import Runner
 
-_INERTIA = Adaptive(Weights(1.0, 0.0, 1.0, 0.0), start=0.6, growth=1.05, most=0.95)
+_INERTIA = AdaptiveInertia(InertialWeights(1.0, 0.0, 1.0, 0.0), start=0.6, growth=1.05, most=0.95)
 # Pixels at the sky's level move as if they were this far above it, relative to the contrast.
 _LEAST_HEIGHT = np.float32(0.002)
 
@@ -28,7 +28,7 @@ class SkyProblem(ImageProblem):
         self.initial = np.maximum(canvas.guess, self.sky)
         self.prior_curvature = prior.curvature(canvas.shape).max()
 
-    def solve(self, runner: Runner) -> Result:
+    def solve(self, runner: Runner) -> SolverResult:
         result = self.run(runner, _INERTIA)
         # The bound keeps the bright half of the sky's noise. That light is taken back.
         surplus = self.residual(result.x).sum(axis=(1, 2), keepdims=True)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from ..._runtime.threads import lent, parallel_map, pool_size
+from ..._runtime.threads import borrow_threads, n_threads, parallel_map
 from ..._solver import Status
 from ..images.planes import Range, Region, in_planes, widened, within
 from ..latent.request import Request, Runner
@@ -65,7 +65,7 @@ def _solve(layer: Layer, runner: Runner, memory: float) -> list[Status]:
 
     tiles, values = _tiles(layer)
     at_once = max(2, int(memory / (_BYTES_A_VALUE * values)))
-    with lent(1 if max(layer.model.blur.size) > _LONG else min(pool_size(), at_once)):
+    with borrow_threads(1 if max(layer.model.blur.size) > _LONG else min(n_threads(), at_once)):
         solved = parallel_map(solve_tile, list(zip(tiles, runner.seeds(len(tiles)), strict=True)))
     for _, laps in solved:
         for lap in laps:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._runtime.jit import compiled
-from ..._solver import Geometry, Inertia, Result, Status, plain_geometry
+from ..._solver import Geometry, Inertia, SolverResult, Status, plain_geometry
 from ..blur.convolution import Canvas, filtered
 from ..blur.models import Blur
 from ..images.tone import Curve, bent
@@ -66,7 +66,7 @@ class ToneProblem(ImageProblem):
         self.pixel_curvature = self.blur.backward(weights, squared=True), np.float32(straight)
         self.pace = (_HEAVY_BALL, steps, _STRIDE) if steps else (_INERTIA, step_count(blur), 1.0)
 
-    def solve(self, runner: Runner) -> Result:
+    def solve(self, runner: Runner) -> SolverResult:
         """A fixed number of steps. The guard costs half as much again, so it only sees reruns."""
         before = self.objective(self.initial, None)
         result = self.run(runner, *self.pace)

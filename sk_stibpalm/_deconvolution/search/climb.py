@@ -50,7 +50,7 @@ class TrailProblem(Problem[np.ndarray, np.ndarray]):
         self.field, self.trail, self.steps, self.pace = field, trail, steps, pace
         self._last = trail.places, field.response(trail.poses)
 
-    def revise(self, epoch: int) -> bool:
+    def on_epoch_begin(self, epoch: int) -> bool:
         self.epoch = epoch
         return False
 

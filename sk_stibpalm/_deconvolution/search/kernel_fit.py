@@ -14,7 +14,7 @@ from scipy import fft, ndimage, signal
 
 from ..._runtime.jit import compiled
 from ..._runtime.threads import parallel_map
-from ..._solver import Euclidean, Geometry, Problem, Weights, solve, symmetric
+from ..._solver import Euclidean, Geometry, InertialWeights, Problem, solve, symmetric_inertia
 from ..blur import kernels
 from ..blur.convolution import (
     Canvas,
@@ -29,7 +29,7 @@ from ..blur.convolution import (
 from ..images.planes import Shape
 from ..latent.request import Runner
 
-_STEPS, _INERTIA = 14, symmetric(Weights(1.0, 0.0, 1.0, 0.0), ramp=True)
+_STEPS, _INERTIA = 14, symmetric_inertia(InertialWeights(1.0, 0.0, 1.0, 0.0), ramp=True)
 _VARIANCE_FLOOR = 0.05  # Bounds the cartoon's variance where the kernel passes nothing.
 _LONG = 60  # The length in pixels of the window for which the next two hold.
 _SMOOTHING, _SPARSITY = 0.25, 0.05

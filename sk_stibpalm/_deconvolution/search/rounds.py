@@ -56,10 +56,10 @@ class Rounds(NamedTuple):
         for alpha in (falling + _ALPHA_PER_NOISE * self.noise).tolist():
             variance = more_variance * self._pick(_VARIANCE) * alpha
             variance += _VARIANCE_PER_NOISE * self.noise
-            ahead = np.maximum(fits.ahead(_EXTRAPOLATION, 0.0), 0)
+            ahead = np.maximum(fits.extrapolate(_EXTRAPOLATION, 0.0), 0)
             weights = fit.improved(ahead, partial(self._cartoons, xs, alpha), variance)
-            fits = Iterate(weights, fits.now, fits.before)
-        return kernels.cleaned(fits.now, self._pick(_FLOOR))
+            fits = Iterate(weights, fits.current, fits.previous)
+        return kernels.cleaned(fits.current, self._pick(_FLOOR))
 
     def _pick(self, ends: tuple[float, float]) -> float:
         return ends[0] * (ends[1] / ends[0]) ** self.fineness

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from ..._solver import Geometry, Problem, Result, plain_geometry, solve
+from ..._solver import Geometry, Problem, SolverResult, plain_geometry, solve
 from ..blur.convolution import transfer
 from ..images import statistics
 from ..images.planes import Shape, filled
@@ -127,7 +127,7 @@ def deconvolve(
     blind: bool,
     start: np.ndarray | None = None,
     callback: Callable[[np.ndarray, np.ndarray, float], bool] | None = None,
-) -> Result:
+) -> SolverResult:
     """For a stack of images. The result's x is light in 0..1, with margins, for `visible`."""
     kernel = np.array(request.blur.at((0, 0)), dtype=np.float64, order="C")
     _check_cost(kernel, stack)

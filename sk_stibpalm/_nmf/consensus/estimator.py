@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 from ... import _validation as rules
 from ..._base import StoredEstimator
 from ..._callbacks import Task, Validation, fit_task
-from ..._runtime.threads import cores
+from ..._runtime.threads import limit_blas
 from ..._solver import Status
 from ..._types import Matrix, Result, Seed
 from ..._validation import NONE, Rule, check
@@ -172,7 +172,7 @@ class ConsensusNMF(
         from .agreement import agreed  # sklearn.cluster would slow every import.
 
         model = self._checked_model()
-        with self._atomic(), cores():
+        with self._atomic(), limit_blas():
             request, data = model._open(X, True, weights)
             request = replace(request, init="random")
             recipe = model._recipe(request, data, check_start(request, data, None, None))

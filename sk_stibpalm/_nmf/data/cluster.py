@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 from dask.delayed import Delayed
 
-from ..._runtime.threads import NAP
+from ..._runtime.threads import POLL_INTERVAL
 from ..._types import Chunk, Precision, Result
 from .indices import canonical
 from .rows import Rows
@@ -68,7 +68,7 @@ def _fetch(persisted: Sequence) -> Sequence:
         for future in futures:
             while not future.done():
                 with suppress(asyncio.TimeoutError):
-                    future.exception(NAP)  # This waits, and fetches nothing.
+                    future.exception(POLL_INTERVAL)  # This waits, and fetches nothing.
         return client.gather(futures)
 
 

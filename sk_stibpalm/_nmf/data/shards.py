@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._runtime.threads import parallel_map, pool_size
+from ..._runtime.threads import n_threads, parallel_map
 from ..._types import Precision
 from .rows import Rows
 from .source import Data, Report, Source, Task, add_up
@@ -65,7 +65,7 @@ def in_waves(function: Callable, items: Sequence, size: int) -> Iterable:
 
 def on_shards(function: Callable, items: Sequence) -> list:
     """Far fewer shards than threads take turns, and the threads share the products of each."""
-    turns = len(items) ** 2 <= pool_size()
+    turns = len(items) ** 2 <= n_threads()
     return list(map(function, items)) if turns else parallel_map(function, items)
 
 
@@ -84,7 +84,7 @@ class LocalSource(Source):
         self.kept = on_shards(self._load, self.shards) if keep else None
         self.rereads = not keep
         report = data.shape[1] * (rank * rank if data.masked else rank)
-        self.wave = max(min((1 << 22) // report, 32), pool_size())
+        self.wave = max(min((1 << 22) // report, 32), n_threads())
 
     def _load(self, shard: int) -> Rows | RawRows:
         return self.load(self.slices[shard])

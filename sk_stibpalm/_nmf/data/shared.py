@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._runtime.threads import NAP, lent, pool_size
+from ..._runtime.threads import POLL_INTERVAL, borrow_threads, n_threads
 from .rows import Rows
 from .source import Source, Task, add_up
 
@@ -26,7 +26,7 @@ class SharedReads:
 
     def __init__(self, source: Source, readers: int, at_once: int) -> None:
         self.source, self.readers, self.at_once = source, readers, at_once
-        self.cores, self.turn, self.waiting = pool_size(), threading.Condition(), list[_Pass]()
+        self.cores, self.turn, self.waiting = n_threads(), threading.Condition(), list[_Pass]()
 
     def leave(self) -> None:
         """One of the readers has ended."""
@@ -35,11 +35,11 @@ class SharedReads:
             self.turn.notify_all()
 
     def map(self, task: Task, states: Sequence, shards: Sequence[int], *shared: Any) -> tuple:
-        with self.turn, lent(self.cores):
+        with self.turn, borrow_threads(self.cores):
             self.waiting.append(own := _Pass(task, states, shards, shared))
             while own.outcome is None:
                 if len(self.waiting) < min(self.readers, self.at_once):
-                    self.turn.wait(NAP)
+                    self.turn.wait(POLL_INTERVAL)
                 else:
                     self._make_passes()
         return own.outcome

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._runtime.threads import pool_size, split_range
+from ..._runtime.threads import n_threads, split_range
 from ..loops import sparse
 from ..loops.products import inner
 from .dense import DenseRows, row_slices, unweighted
@@ -40,7 +40,7 @@ class SparseRows:
     def cut(self) -> None:
         """Let threads share `gather`, if the rows are wide. Their indices must be sorted."""
         (n_rows, n_features), count = self.shape, min(self.shape[1] // _BLOCK, _MOST_BLOCKS)
-        if count > 1 and pool_size() > 1:
+        if count > 1 and n_threads() > 1:
             edges = np.linspace(0, n_features, count + 1).astype(np.intp)
             cuts = np.empty((count + 1, n_rows), np.uint64)
             split_range(sparse.cut_rows, n_rows, self._cost(1), self.csr, edges, cuts)
@@ -153,7 +153,7 @@ class SparseRows:
         """`project` or `gather` of X / (W H), and the stored entries of that quotient."""
         (n_rows, n_features), rank, ratios = self.shape, len(W.array), np.empty_like(self.values)
         # Threads that share the rows cannot share the sums of the columns.
-        at_once = not for_codes and (pool_size() == 1 or len(self.edges) == 2)
+        at_once = not for_codes and (n_threads() == 1 or len(self.edges) == 2)
         out = sparse.packed_like(rank, n_rows * for_codes, self.dtype)
         sums = sparse.packed_like(rank, n_features, self.dtype) if at_once else out[:0]
         sums.fill(0)

@@ -4,7 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._solver import Adaptive, Ending, History, Inertia, Move, Settings, Status
+from ..._solver import (
+    AdaptiveInertia,
+    History,
+    Inertia,
+    RunLimits,
+    Settings,
+    Status,
+    StepParameters,
+)
 from ..._types import Precision, Seed
 from ..constraints import Constraint
 from ..data.source import Data, Source
@@ -91,7 +99,7 @@ class Recipe:
 
         def stage(work: WorkingData, estimator: str, floor: float, *follows: Status) -> Stage:
             settings = self._settings(work, estimator, epochs)
-            ending = Ending(epochs, floor, roughly=estimator != last)
+            ending = RunLimits(epochs, floor, roughly=estimator != last)
             return Stage(self.problem(work, settings, history, orders), settings, ending, follows)
 
         stages = [stage(work, first, floor, Status.CONVERGED, Status.EXHAUSTED, Status.STUCK)]
@@ -219,7 +227,7 @@ class Recipe:
     def adapted(self, settings: Settings, work: WorkingData) -> Settings:
         return settings
 
-    def inertia(self, work: WorkingData, estimator: str) -> Inertia | Adaptive | None:
+    def inertia(self, work: WorkingData, estimator: str) -> Inertia | AdaptiveInertia | None:
         return work.loss.inertia(self.geometry, estimator)
 
     def problem(
@@ -234,7 +242,7 @@ class Recipe:
         if self._two_way:
             return TwoWay(*parts)
         later = settings.gradient_estimator != self.estimators[0]
-        first_move = Move() if later or self.codes_first() else None
+        first_move = StepParameters() if later or self.codes_first() else None
         if stochastic:
             # A batch's last move is an epoch old, and says little about where H has gone since.
             inertial = self._plain or isinstance(request.inertia, Inertia)

@@ -11,7 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._runtime.threads import NAP, errstate, lent, pool_size, under
+from ..._runtime.threads import (
+    POLL_INTERVAL,
+    borrow_threads,
+    current_errstate,
+    n_threads,
+    use_errstate,
+)
 from ..._solver import History, Status
 from ..._types import Seed
 from ..data.shared import SharedReads
@@ -78,7 +84,7 @@ def _group_size(work: WorkingData, count: int, most: int | None) -> int:
         most = (
             _MOST_READERS
             if source.rereads
-            else pool_size()
+            else n_threads()
             if data.survey.n_stored >= _SIDE_BY_SIDE
             else 1
         )
@@ -91,7 +97,7 @@ def _side_by_side(
 ) -> Generator[tuple[int, Run], None, None]:
     work.baseline  # noqa: B018 (One pass now, and none in each run.)
     reads = SharedReads(work.source, len(restarts), size)
-    shared, unwanted, errors = copy.copy(work), threading.Event(), errstate()
+    shared, unwanted, errors = copy.copy(work), threading.Event(), current_errstate()
     if work.source.rereads:
         shared.source = copy.copy(work.source)
         shared.source.map = reads.map  # type: ignore[method-assign]
@@ -100,7 +106,7 @@ def _side_by_side(
         try:
             if unwanted.is_set():
                 raise CancelledError
-            with lent(max(reads.cores // size, 1)), under(errors):
+            with borrow_threads(max(reads.cores // size, 1)), use_errstate(errors):
                 run = recipe.run(shared, *restart, lambda _: unwanted.is_set())
         finally:
             reads.leave()
@@ -111,12 +117,12 @@ def _side_by_side(
         try:
             pending.update((threads.submit(run, one), at) for at, one in enumerate(restarts))
             while pending:
-                ended = wait(pending, NAP, FIRST_COMPLETED).done
+                ended = wait(pending, POLL_INTERVAL, FIRST_COMPLETED).done
                 while ended:
                     yield pending.pop(future := ended.pop()), future.result()
                     del future  # It holds a W.
         finally:
             unwanted.set()
             reads.at_once = 1  # Ctrl-C may have come before all the runs were handed out.
-            while wait(pending, NAP).not_done:
+            while wait(pending, POLL_INTERVAL).not_done:
                 pass

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from ..._solver import SOLVERS, Adaptive, Inertia, Settings
+from ..._solver import SOLVERS, AdaptiveInertia, Inertia, Settings
 from ..data.source import Data
 from ..data.units import Units
 from ..given import Given
@@ -50,7 +50,7 @@ class Stibpalm(Recipe):
     def adapted(self, settings: Settings, work: WorkingData) -> Settings:
         if not work.pass_cost:
             return settings
-        assert isinstance(settings.inertia, Adaptive)
+        assert isinstance(settings.inertia, AdaptiveInertia)
         inertia = replace(settings.inertia, most=_MOST_INERTIA)
         return replace(settings, inertia=inertia, pass_cost=work.pass_cost)
 

@@ -91,7 +91,7 @@ def _if_prone(work: WorkingData) -> _Table | None:
 def _proposal(run: Run, table: _Table, attempt: int) -> np.ndarray:
     """H after the merge and the split, in working units."""
     (X, weights), work = table, run.work
-    pieces = work.source.apply(lambda W: W.now.T, run.codes)
+    pieces = work.source.apply(lambda W: W.current.T, run.codes)
     W = np.asarray(work.source.join(pieces, work.rank, work.units.dtype), float)
     H, power = run.H / work.units.of_H, work.loss.beta - 2
     fitted, slight = W @ H, abs(X).mean(dtype=float) / 100

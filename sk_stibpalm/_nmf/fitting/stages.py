@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._solver import Ending, History, Settings, Solver, Status
+from ..._solver import History, RunLimits, Settings, Solver, Status
 from ..problems.base import Factorization
 from ..problems.working import WorkingData
 from ..starts import Start
@@ -17,7 +17,7 @@ Listener = Callable[[Callable[[], np.ndarray]], bool]
 class Stage(NamedTuple):
     problem: Factorization
     settings: Settings
-    ending: Ending
+    ending: RunLimits
     follows: Collection[Status]  # It is passed over unless the fit so far has ended so.
 
 

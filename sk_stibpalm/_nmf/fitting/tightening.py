@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from ..._solver import Ending
+from ..._solver import RunLimits
 from ..problems.base import Limits
 from ..starts import Start
 from .stages import Stage
@@ -35,7 +35,7 @@ def loose_stages(final: Stage, start: Start) -> list[Stage]:
         progress = 1 - (1 - step / _STEPS) ** 2
         limits = Limits._make(_between(a, b, progress) for a, b in zip(loose, tight, strict=True))
         share = _DENSE + (1 - _DENSE) * step / (_STEPS - 1)
-        ending = Ending(math.ceil(share * last - 1e-9), roughly=True)
+        ending = RunLimits(math.ceil(share * last - 1e-9), roughly=True)
         same = problems.setdefault(limits, problem.limited(limits))  # Equal limits, one problem.
         stages.append(final._replace(problem=same, ending=ending))
     return stages

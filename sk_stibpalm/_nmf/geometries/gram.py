@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._runtime.threads import split_range
-from ..._solver import Iterate, Move
+from ..._solver import Iterate, StepParameters
 from ..constraints import Constraint
 from ..data.factor import pair_product, pair_table
 from ..loops.columns import sweep_columns
@@ -39,12 +39,12 @@ class Gram:
     constraint: Constraint
     order: np.ndarray
 
-    def advance(self, x: Iterate, target: np.ndarray, move: Move) -> Stepped:
+    def advance(self, x: Iterate, target: np.ndarray, move: StepParameters) -> Stepped:
         """`move` with the exact gradient, in one compiled pass where that can be."""
         if not (move.scaled and self.constraint.fused.complete):
             return self._apply(x, target, move)
         new, violation = self.sweeps(move.size).inertial(x, move.weights, target)
-        return Stepped(Iterate(new, x.now, x.before), violation)
+        return Stepped(Iterate(new, x.current, x.previous), violation)
 
     def sweeps(self, size: float) -> Sweeps:
         l1, l2, limit, _, complete, signed = self.constraint.fused
@@ -52,7 +52,7 @@ class Gram:
         numbers = size, l1, l2, limit if complete else None, float(not l1)
         return Sweeps(self.curvature, self.order, *numbers, signed=signed)
 
-    def _apply(self, x: Iterate, target: np.ndarray, move: Move) -> Stepped:
+    def _apply(self, x: Iterate, target: np.ndarray, move: StepParameters) -> Stepped:
         return Stepped(move.apply(x, lambda point: self.product(point) - target, self))
 
     def step(
@@ -109,7 +109,7 @@ class ColumnGram(Gram):
 
     damping: float = 0.0  # A row's least curvature, as a share of its largest in any column.
 
-    def advance(self, x: Iterate, target: np.ndarray, move: Move) -> Stepped:
+    def advance(self, x: Iterate, target: np.ndarray, move: StepParameters) -> Stepped:
         return self._apply(x, target, move)
 
     def ridge(self, dtype: np.dtype) -> np.ndarray:

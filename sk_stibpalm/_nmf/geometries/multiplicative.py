@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._runtime.threads import split_range
-from ..._solver import Iterate, Move
+from ..._solver import Iterate, StepParameters
 from ..constraints import Constraint
 from ..loops.multiplicative import multiply_factor
 from .gram import Terms
@@ -39,23 +39,25 @@ class Multiplicative(NamedTuple):
     power: float = 1.0
     implicit: bool = True  # A penalty on squares is taken at the new point.
 
-    def numbers(self, constraint: Constraint, move: Move, resting: bool) -> tuple:
+    def numbers(self, constraint: Constraint, move: StepParameters, resting: bool) -> tuple:
         """A step from rest has no inertia and no regrowth, and so it cannot raise the objective."""
         inertia = (0.0, 0.0) if resting or not move.scaled else move.weights[:2]
         small = (0.0, *self.zeros[1:]) if resting else self.zeros
         return move.size, self.power, *constraint.fused[:2], *inertia, *small
 
-    def advance(self, constraint: Constraint, x: Iterate, terms: Terms, move: Move) -> Iterate:
-        (plus, minus), now, resting = terms, x.now, x.now is x.before
+    def advance(
+        self, constraint: Constraint, x: Iterate, terms: Terms, move: StepParameters
+    ) -> Iterate:
+        (plus, minus), now, resting = terms, x.current, x.current is x.previous
         first, second = move.weights[:2]
         if not move.scaled:
-            minus, first, second = minus + (x.ahead(first, second) - now), 0.0, 0.0
+            minus, first, second = minus + (x.extrapolate(first, second) - now), 0.0, 0.0
         new, inertial = np.empty_like(now), first + second > 0
         ahead = np.empty_like(now) if inertial else new[:0]
         numbers = self.numbers(constraint, move, resting), self.implicit and constraint.fused.l2 > 0
         arguments = (*x,), (plus, minus), *numbers, (new, ahead)
         split_range(multiply_factor, now.shape[1], 64 * len(now), *arguments)
         if not inertial:
-            return Iterate(constraint.impose(new, plus), now, x.before)
-        earlier = x.before if second and not resting else new
+            return Iterate(constraint.impose(new, plus), now, x.previous)
+        earlier = x.previous if second and not resting else new
         return Iterate(constraint.impose(ahead, plus), new, earlier)

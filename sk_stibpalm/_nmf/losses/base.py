@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._solver import Adaptive, Weights
+from ..._solver import AdaptiveInertia, InertialWeights
 from ..._types import Precision
 from ..constraints import Constraint
 from ..data.rows import Factor, Rows, row_weights
@@ -18,8 +18,8 @@ from ..geometries import SMALLEST, Terms, Zeros
 SMALL = 1 << 15
 # float32 cannot resolve the progress that a tighter tol asks about.
 _TIGHT = 1e-5
-_INERTIA = Adaptive(Weights(0.8, 0.2, 0.0, 0.0), start=0.7, growth=1.1, shrink=1.2)
-_NOISY_INERTIA = Adaptive(Weights(0.4, 0.1, 0.0, 0.0))
+_INERTIA = AdaptiveInertia(InertialWeights(0.8, 0.2, 0.0, 0.0), start=0.7, growth=1.1, shrink=1.2)
+_NOISY_INERTIA = AdaptiveInertia(InertialWeights(0.4, 0.1, 0.0, 0.0))
 # See `Zeros`. The regrowth is a share of what an average component explains of the item.
 _REGROWTH = 0.01
 _NEGLIGIBLE = {np.float32: 1e-8, np.float64: 1e-12}
@@ -102,7 +102,7 @@ class Loss(ABC):
             gradient *= scale
         return gradient
 
-    def inertia(self, bregman: str, estimator: str) -> Adaptive | None:
+    def inertia(self, bregman: str, estimator: str) -> AdaptiveInertia | None:
         """What inertia="auto" stands for. None leaves it to the solver."""
         return _INERTIA if estimator == "full" else _NOISY_INERTIA
 
@@ -154,7 +154,7 @@ class Loss(ABC):
         """The objective under which float32 can no longer tell progress."""
         return 1e-7 * baseline
 
-    def progress_scale(self, objective: float, baseline: float, tol: float) -> float:
+    def tolerance_scale(self, objective: float, baseline: float, tol: float) -> float:
         """What the change in an epoch is compared with.
 
         A loose fit (text) has little to gain and gains it slowly, so the scale runs from

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from ..._runtime.threads import split_range
-from ..._solver import Iterate, Move, Weights
+from ..._solver import InertialWeights, Iterate, StepParameters
 from ..._types import Chunk, Precision
 from ..constraints import Constraint, ElasticNet, NonNegative
 from ..data.dense import unweighted
@@ -29,7 +29,7 @@ _FLOAT32_RANGE = 1e-19
 # The same for the largest value of a row that is to get its own best code.
 _TINY_ROW = 1e-10
 # The inertia of the multiplicative steps that bring a code within reach of Newton's method.
-_APPROACH = [Move(Weights(a)) for a in (0.5, 0.5, 0.6, 0.7, 0.7, 0.7, 0.7, 0.0)]
+_APPROACH = [StepParameters(InertialWeights(a)) for a in (0.5, 0.5, 0.6, 0.7, 0.7, 0.7, 0.7, 0.0)]
 # After them, a component that shrinks and explains under this share of a row is dropped.
 _SLIGHT = 1e-3
 
@@ -153,11 +153,11 @@ class Beta(Loss):
         free, zeros = ElasticNet(NonNegative(), l1, l2), Zeros(least=SMALLEST[rows.dtype.type])
         iterate = Iterate.at(_even_codes(rows, H))
         for move in _APPROACH:
-            terms = self.code_terms(rows, iterate.now, H)
+            terms = self.code_terms(rows, iterate.current, H)
             if move is _APPROACH[-1]:
                 zeros = zeros._replace(share=_SLIGHT / rank)
             iterate = Multiplicative(zeros, self.power).advance(free, iterate, terms, move)
-        W = iterate.now
+        W = iterate.current
         numbers = l1, l2, min(10 * tol, 1.0), float(np.finfo(W.dtype).eps)
         problem = (terms.curvature, self.form, numbers, limit or rank)
         if isinstance(rows, DenseRows):

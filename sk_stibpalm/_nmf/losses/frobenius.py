@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._solver import Adaptive, Weights
+from ..._solver import AdaptiveInertia, InertialWeights
 from ..constraints import Constraint
 from ..data.dense import counted_sum
 from ..data.factor import pair_product, pair_table
@@ -30,11 +30,11 @@ _HOLED_RIDGE = {np.dtype(np.float32): 1e-6, np.dtype(np.float64): 1e-8}
 _BARELY_SHOWN = 1e-5
 # In the Gram geometry only alpha - gamma moves the exact minimiser, and gamma alone moves the
 # point from which the sweeps start.
-_EXACT_INERTIA = Adaptive(Weights(1.0, 0.1, 0.4, 0.0))
+_EXACT_INERTIA = AdaptiveInertia(InertialWeights(1.0, 0.1, 0.4, 0.0))
 # Short steps with heavy inertia average the noise of many batches.
-_SGD_INERTIA = Adaptive(Weights(0.6, 0.2, 0.0, 0.0), start=1.0, most=1.0)
+_SGD_INERTIA = AdaptiveInertia(InertialWeights(0.6, 0.2, 0.0, 0.0), start=1.0, most=1.0)
 # A stale correction and a heavy ball oscillate, unless the gradient is taken ahead.
-_CORRECTED_INERTIA = Adaptive(Weights(0.6, 0.2, 0.6, 0.2), start=1.0, most=1.0)
+_CORRECTED_INERTIA = AdaptiveInertia(InertialWeights(0.6, 0.2, 0.6, 0.2), start=1.0, most=1.0)
 
 
 class Frobenius(Loss):
@@ -120,7 +120,7 @@ class Frobenius(Loss):
         codes = geometry.solve(target, guess, self.ridge(H))
         return Coded(codes.T.astype(target.dtype, order="C"), terms)
 
-    def inertia(self, bregman: str, estimator: str) -> Adaptive | None:
+    def inertia(self, bregman: str, estimator: str) -> AdaptiveInertia | None:
         if bregman == "gram":
             return {"full": _EXACT_INERTIA, "sgd": _SGD_INERTIA}.get(estimator, _CORRECTED_INERTIA)
         return super().inertia(bregman, estimator) if bregman == "multiplicative" else None

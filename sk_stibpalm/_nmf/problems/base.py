@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ..._solver import History, Iterate, Move, Plateau, Problem
+from ..._solver import History, Iterate, PlateauCriterion, Problem, StepParameters
 from ..constraints import Constraint
 from ..geometries import Orders
 from ..starts import Start
@@ -41,8 +41,8 @@ class Factorization(Problem[np.ndarray, Y]):
     def limited(self, limits: Limits) -> "Factorization":
         return replace(self, H=self.H.limited(limits.H), W=self.W.limited(limits.W))
 
-    def progress_scale(self, objective: float) -> float:
-        return self.work.loss.progress_scale(objective, self.work.baseline, self.tol)
+    def tolerance_scale(self, objective: float) -> float:
+        return self.work.loss.tolerance_scale(objective, self.work.baseline, self.tol)
 
     @abstractmethod
     def enter(self, start: Start) -> tuple[np.ndarray, Y]:
@@ -64,25 +64,25 @@ class Factorization(Problem[np.ndarray, Y]):
 
 
 def _imposed(W: Iterate, constraint: Constraint, lengths: np.ndarray) -> Iterate:
-    return Iterate.at(constraint.impose(W.now * lengths[:, None].astype(W.now.dtype), 1.0))
+    return Iterate.at(constraint.impose(W.current * lengths[:, None].astype(W.current.dtype), 1.0))
 
 
 @dataclass
 class Sharded(Factorization[Y]):
     """Each shard keeps its own codes, which move once in a pass."""
 
-    first_move: Move | None = None  # Of the codes, before H has moved.
+    first_move: StepParameters | None = None  # Of the codes, before H has moved.
     solve_every: int | None = None  # The codes are solved afresh in every so many epochs.
     _solve = None  # The tol to which they are solved in this epoch, if they are.
 
     def gradient(self, block: int, H: np.ndarray, W: Y, batch: int | None) -> np.ndarray:
         raise NotImplementedError("An exact gradient is formed within the step that uses it.")
 
-    def revise(self, epoch: int) -> bool:
+    def on_epoch_begin(self, epoch: int) -> bool:
         self.orders.advance()
         due = self.solve_every is not None and (epoch + 1) % self.solve_every == 0
         self._solve = self.code_tol if due else None
         return due
 
-    def stopping_rule(self, tol: float) -> Plateau:
-        return Settled(tol, self.progress_scale, self.work.baseline)
+    def stopping_criterion(self, tol: float) -> PlateauCriterion:
+        return Settled(tol, self.tolerance_scale, self.work.baseline)

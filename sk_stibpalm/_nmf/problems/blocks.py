@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._solver import Geometry, Iterate, Move, plain_geometry
+from ..._solver import Geometry, Iterate, StepParameters, plain_geometry
 from ..constraints import Constraint
 from ..geometries import Gram, Multiplicative, Orders, Stepped, Terms
 from ..losses import Frobenius, Loss
@@ -33,12 +33,17 @@ class Block(ABC):
         return orders(self.rank, self.sweeps, self.constraint.fused.n_fixed)
 
     @abstractmethod
-    def step(self, x: Iterate, terms: Terms, move: Move, order: np.ndarray) -> Stepped:
+    def step(self, x: Iterate, terms: Terms, move: StepParameters, order: np.ndarray) -> Stepped:
         """One update of a factor whose exact terms are known."""
 
     @abstractmethod
     def estimated_step(
-        self, x: Iterate, curvature: np.ndarray, estimate: Estimate, move: Move, order: np.ndarray
+        self,
+        x: Iterate,
+        curvature: np.ndarray,
+        estimate: Estimate,
+        move: StepParameters,
+        order: np.ndarray,
     ) -> Iterate:
         """One update of a factor whose gradient comes from an estimator."""
 
@@ -51,7 +56,12 @@ class QuadraticBlock(Block):
     def geometry(self, curvature: np.ndarray, order: np.ndarray) -> Geometry: ...
 
     def estimated_step(
-        self, x: Iterate, curvature: np.ndarray, estimate: Estimate, move: Move, order: np.ndarray
+        self,
+        x: Iterate,
+        curvature: np.ndarray,
+        estimate: Estimate,
+        move: StepParameters,
+        order: np.ndarray,
     ) -> Iterate:
         return move.apply(x, estimate, self.geometry(curvature, order))
 
@@ -61,7 +71,7 @@ class GramBlock(QuadraticBlock):
     def geometry(self, curvature: np.ndarray, order: np.ndarray) -> Gram:
         return self.loss.geometry(curvature, self.constraint, order, self.index == CODES)
 
-    def step(self, x: Iterate, terms: Terms, move: Move, order: np.ndarray) -> Stepped:
+    def step(self, x: Iterate, terms: Terms, move: StepParameters, order: np.ndarray) -> Stepped:
         return self.geometry(terms.curvature, order).advance(x, terms.target, move)
 
 
@@ -75,7 +85,7 @@ class PlainBlock(QuadraticBlock):
         lipschitz = self.loss.lipschitz(curvature)
         return plain_geometry(self.bregman, self.index, lipschitz, self.constraint.prox)
 
-    def step(self, x: Iterate, terms: Terms, move: Move, order: np.ndarray) -> Stepped:
+    def step(self, x: Iterate, terms: Terms, move: StepParameters, order: np.ndarray) -> Stepped:
         geometry = self.geometry(terms.curvature, order)
         return Stepped(move.apply(x, lambda point: self.loss.gradient(terms, point), geometry))
 
@@ -84,12 +94,19 @@ class PlainBlock(QuadraticBlock):
 class MultiplicativeBlock(Block):
     geometry: Multiplicative
 
-    def step(self, x: Iterate, terms: Terms, move: Move, order: np.ndarray) -> Stepped:
-        parts = Terms(self.loss.product(terms.curvature, x.now), terms.target)
+    def step(self, x: Iterate, terms: Terms, move: StepParameters, order: np.ndarray) -> Stepped:
+        parts = Terms(self.loss.product(terms.curvature, x.current), terms.target)
         return Stepped(self.geometry.advance(self.constraint, x, parts, move))
 
     def estimated_step(
-        self, x: Iterate, curvature: np.ndarray, estimate: Estimate, move: Move, order: np.ndarray
+        self,
+        x: Iterate,
+        curvature: np.ndarray,
+        estimate: Estimate,
+        move: StepParameters,
+        order: np.ndarray,
     ) -> Iterate:
-        plus = self.loss.product(curvature, x.now)
-        return self.geometry.advance(self.constraint, x, Terms(plus, plus - estimate(x.now)), move)
+        plus = self.loss.product(curvature, x.current)
+        return self.geometry.advance(
+            self.constraint, x, Terms(plus, plus - estimate(x.current)), move
+        )

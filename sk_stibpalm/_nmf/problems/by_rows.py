@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._solver import Iterate, Move
+from ..._solver import Iterate, StepParameters
 from ..data.rows import Factor
 from ..geometries import Stepped, Terms
 from ..starts import Start
@@ -31,10 +31,10 @@ class Codes(NamedTuple):
     moving: frozenset = frozenset()  # The batches whose momentum stands.
 
     @property
-    def now(self) -> "Codes":
+    def current(self) -> "Codes":
         return self
 
-    def at_rest(self) -> "Codes":
+    def restarted(self) -> "Codes":
         return self._replace(moving=frozenset())
 
 
@@ -51,9 +51,9 @@ class ByRows(Sharded[Codes]):
         return H, self._codes_at(H, codes, self.first_move)
 
     def leave(self, W: Codes) -> list:
-        return self.work.source.apply(Iterate.at_rest, W.shards)
+        return self.work.source.apply(Iterate.restarted, W.shards)
 
-    def _codes_at(self, H: np.ndarray, shards: list | None, move: Move | None) -> Codes:
+    def _codes_at(self, H: np.ndarray, shards: list | None, move: StepParameters | None) -> Codes:
         """The state of W after `move` from the given codes, or at the best ones for H."""
         solve = self.code_tol if shards is None else None
         update = Update(self.W, self.W.order(self.orders), Factor(H), move, solve)
@@ -74,19 +74,21 @@ class ByRows(Sharded[Codes]):
         return sum(W.values.values()) + self.H.constraint.value(H)
 
     def update(
-        self, block: int, states: list, batch: int | None, move: Move, estimate: Callable
+        self, block: int, states: list, batch: int | None, move: StepParameters, estimate: Callable
     ) -> Iterate | Codes:
         H, W = states
         if block == CODES:
-            return self._step_codes(H.now, W, batch, move)
+            return self._step_codes(H.current, W, batch, move)
         H = self._step_components(H, W, move).x
         return H if self.W.constraint.fused.limit is None else self._revive(H, W.sums.target)
 
-    def _step_components(self, H: Iterate, W: Codes, move: Move) -> Stepped:
+    def _step_components(self, H: Iterate, W: Codes, move: StepParameters) -> Stepped:
         self.history.passes += 0.5
         return self.H.step(H, Terms(W.metric, W.sums.target), move, self.H.order(self.orders))
 
-    def _step_codes(self, H: np.ndarray, W: Codes, batch: int | None, move: Move) -> Codes:
+    def _step_codes(
+        self, H: np.ndarray, W: Codes, batch: int | None, move: StepParameters
+    ) -> Codes:
         manner = move, self._solve, batch not in W.moving, self.code_inertia
         update = Update(self.W, self.W.order(self.orders), Factor(H), *manner)
         shards, sums = self._pass(W.shards, update, batch)
@@ -102,11 +104,11 @@ class ByRows(Sharded[Codes]):
         """
         on_H, unused = self.H.constraint, np.flatnonzero(~target.any(axis=1))
         free = (unused >= on_H.fused.n_fixed).any()
-        if not (free and isinstance(self.H, GramBlock)) or on_H.value(H.now):
+        if not (free and isinstance(self.H, GramBlock)) or on_H.value(H.current):
             return H
-        busiest = np.einsum("kj,kj->k", target, H.now).argmax()
-        jitter = np.random.default_rng(self.history.epochs).uniform(0.95, 1.05, H.now.shape[1])
-        revived, twin = H.now.copy(), (H.now[[busiest]] * jitter).astype(H.now.dtype)
+        busiest = np.einsum("kj,kj->k", target, H.current).argmax()
+        jitter = np.random.default_rng(self.history.epochs).uniform(0.95, 1.05, H.current.shape[1])
+        revived, twin = H.current.copy(), (H.current[[busiest]] * jitter).astype(H.current.dtype)
         revived[unused[-1]] = on_H.of_free_rows.prox(twin, 0.0)
         return Iterate.at(revived)
 
@@ -121,15 +123,15 @@ class Minibatches(ByRows):
         self.n_batches = self.work.n_batches
 
     def update(
-        self, block: int, states: list, batch: int | None, move: Move, estimate: Callable
+        self, block: int, states: list, batch: int | None, move: StepParameters, estimate: Callable
     ) -> Iterate | Codes:
         H, W = states
         if block == COMPONENTS:
             order = self.H.order(self.orders)
             return self.H.estimated_step(H, W.metric, lambda u: estimate((u, W)), move, order)
         # The step size tames noise, and the codes' gradient has none.
-        whole = move._replace(size=1.0) if self.code_inertia else Move()
-        new, share = self._step_codes(H.now, W, batch, whole), min(move.size, 1.0)
+        whole = move._replace(size=1.0) if self.code_inertia else StepParameters()
+        new, share = self._step_codes(H.current, W, batch, whole), min(move.size, 1.0)
         # With the step size as its weight, no step overshoots the batch's own minimum.
         metric = (1 - share) * W.metric + share * self.n_batches * new.metric
         values = {key: old for key, old in W.values.items() if key is not None} | new.values
@@ -143,9 +145,9 @@ class Minibatches(ByRows):
         weight = 1 if batch is None else self.n_batches
         return self.work.loss.gradient(Terms(sums.curvature, sums.target), H, weight)
 
-    def reassess(self, H: np.ndarray, W: Codes) -> Codes | None:
+    def recompute_objective(self, H: np.ndarray, W: Codes) -> Codes | None:
         if W.batch is None:
             return None
         # The batches' losses were measured at earlier values of H.
         self.history.passes += 1
-        return self._codes_at(H, W.shards, Move())
+        return self._codes_at(H, W.shards, StepParameters())

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._solver import Iterate, Move
+from ..._solver import Iterate, StepParameters
 from ..data.rows import Factor, Rows
 from ..geometries import Terms
 from .blocks import Block
@@ -16,7 +16,7 @@ class Update(NamedTuple):
     block: Block
     order: np.ndarray
     H: Factor
-    move: Move | None = None
+    move: StepParameters | None = None
     solve: float | None = None
     forget: bool = False  # Drop the earlier iterates first.
     inertial: bool = False  # Keep them afterwards.
@@ -40,14 +40,14 @@ def stepped_codes(rows: Rows, W: Any, update: Update) -> tuple[Iterate, Terms | 
         return Iterate.at(codes), solved, 0.0
     if move is None:
         return W, None, 0.0
-    terms = block.loss.code_terms(rows, W.now, H)
-    W, violation = block.step(W.at_rest() if forget else W, terms, move, order)
+    terms = block.loss.code_terms(rows, W.current, H)
+    W, violation = block.step(W.restarted() if forget else W, terms, move, order)
     return W, terms, violation
 
 
 def update_codes(rows: Rows, W: Iterate, update: Update) -> tuple[Iterate, Sums]:
     W, terms, violation = stepped_codes(rows, W, update)
-    block, now = update.block, Factor(W.now, rows.counts)
+    block, now = update.block, Factor(W.current, rows.counts)
     summary = block.loss.summarize(rows, now, update.H, terms)
     sums = Sums(*summary, block.constraint.on_codes(now), violation)
-    return W if update.inertial else W.at_rest(), sums
+    return W if update.inertial else W.restarted(), sums

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._solver import SKETCH, Iterate, Move, Weights
+from ..._solver import SKETCH, InertialWeights, Iterate, StepParameters
 from ..constraints import Constraint
 from ..data.rows import Factor, Rows
 from ..loops.hals import Sweeps
@@ -30,11 +30,11 @@ class Components(NamedTuple):
     moments: Moments | None = None
 
     @property
-    def now(self) -> np.ndarray:
-        return self.x.now
+    def current(self) -> np.ndarray:
+        return self.x.current
 
-    def at_rest(self) -> "Components":
-        return Components(self.x.at_rest())
+    def restarted(self) -> "Components":
+        return Components(self.x.restarted())
 
 
 class Codes(NamedTuple):
@@ -44,10 +44,10 @@ class Codes(NamedTuple):
     resting: bool = False
 
     @property
-    def now(self) -> "Codes":
+    def current(self) -> "Codes":
         return self
 
-    def at_rest(self) -> "Codes":
+    def restarted(self) -> "Codes":
         return self._replace(resting=True)
 
 
@@ -55,20 +55,20 @@ class _Step(NamedTuple):
     """It treats both factors alike."""
 
     sweeps: Sweeps
-    weights: Weights
+    weights: InertialWeights
     shift: np.ndarray
 
     def __call__(self, x: Iterate, basis: Basis) -> tuple[Iterate, Moments]:
         new, gram, probe, along = sketched_step(self.sweeps, x, self.weights, self.shift, basis)
-        return Iterate(new, x.now, x.before), Moments(gram, probe, -along)
+        return Iterate(new, x.current, x.previous), Moments(gram, probe, -along)
 
 
 def _step_task(
     _: None, shard: tuple, step: _Step, on_W: Constraint, forget: bool
 ) -> tuple[tuple, Moments]:
-    W, (gram, probe, value) = step(shard[0].at_rest() if forget else shard[0], shard[1])
+    W, (gram, probe, value) = step(shard[0].restarted() if forget else shard[0], shard[1])
     return (W, shard[1]), Moments(
-        gram, probe, value + on_W.on_codes(Factor(W.now, shard[1].counts))
+        gram, probe, value + on_W.on_codes(Factor(W.current, shard[1].counts))
     )
 
 
@@ -81,8 +81,10 @@ class _PassSums(NamedTuple):
 def _pass_task(rows: Rows, shard: tuple | None, update: Update) -> tuple[tuple, _PassSums]:
     loss, (W, previous) = update.block.loss, shard or (None, None)
     W, terms, _ = stepped_codes(rows, W, update)
-    terms = terms or loss.code_terms(rows, W.now, update.H)
-    gram, target, value = loss.summarize(rows, now := Factor(W.now, rows.counts), update.H, terms)
+    terms = terms or loss.code_terms(rows, W.current, update.H)
+    gram, target, value = loss.summarize(
+        rows, now := Factor(W.current, rows.counts), update.H, terms
+    )
     basis, probe = Basis.at(now, terms.target, previous)
     moments = Moments(gram, probe, value + update.block.constraint.on_codes(now))
     return (W, basis), _PassSums(moments, target, now.counted.array @ terms.target.T)
@@ -101,7 +103,7 @@ class Sketched(Sharded[Codes]):
         return H, self._pass(Factor(H), shards, None, self.first_move)
 
     def leave(self, W: Codes) -> list:
-        return self.work.source.apply(lambda shard: shard[0].at_rest(), W.shards)
+        return self.work.source.apply(lambda shard: shard[0].restarted(), W.shards)
 
     def start(self, block: int, value: np.ndarray | Codes) -> Components | Codes:
         return value if isinstance(value, Codes) else Components(Iterate.at(value))
@@ -110,7 +112,7 @@ class Sketched(Sharded[Codes]):
         return W.moments.value + self.H.constraint.value(H)
 
     def update(
-        self, block: int, states: list, batch: int | None, move: Move, estimate: Callable
+        self, block: int, states: list, batch: int | None, move: StepParameters, estimate: Callable
     ) -> Components | Codes:
         H, W = states
         if block == COMPONENTS:
@@ -122,17 +124,21 @@ class Sketched(Sharded[Codes]):
             value = self.work.baseline + sums.value + np.vdot(sums.gram, H.moments.gram) / 2
             return Codes(shards, sums._replace(value=value), W.sketch)
         self.history.passes += 1
-        atoms = Factor(H.now)
+        atoms = Factor(H.current)
         atoms.gram = H.moments.gram
         return self._pass(atoms, W.shards if self._solve is None else None, W, move)
 
-    def _step(self, block: GramBlock, other: Moments, sketch: Sketch, move: Move) -> _Step:
+    def _step(
+        self, block: GramBlock, other: Moments, sketch: Sketch, move: StepParameters
+    ) -> _Step:
         response = sketch.to_components if block.index == CODES else sketch.to_codes
         shift = (other.probe @ response).astype(self.work.units.dtype)
         sweeps = block.geometry(other.gram, block.order(self.orders)).sweeps(move.size)
         return _Step(sweeps, move.weights, shift)
 
-    def _pass(self, H: Factor, shards: list | None, W: Codes | None, move: Move | None) -> Codes:
+    def _pass(
+        self, H: Factor, shards: list | None, W: Codes | None, move: StepParameters | None
+    ) -> Codes:
         """Step the codes on X itself, or solve them if there are none, and sketch X there."""
         source, solve = self.work.source, self.code_tol if shards is None else None
         update = Update(self.W, self.W.order(self.orders), H, move, solve, W is None or W.resting)

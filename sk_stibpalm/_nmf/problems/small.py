@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..._solver import Iterate, Move
+from ..._solver import Iterate, StepParameters
 from ..data.rows import DenseRows
 from ..data.shards import LocalSource
 from ..loops.epochs import gram_epochs, multiplicative_epochs
@@ -63,7 +63,7 @@ class _Small(ByRows):
     def _states(self, W: Codes, iterates: zip, terms: tuple, losses: np.ndarray) -> Iterator[list]:
         found = zip(iterates, terms[0][0][1:], terms[1][0][1:], losses[1:].tolist(), strict=False)
         for (H, codes), curvature, target, loss in found:
-            sums = Sums(curvature, target, loss, self.W.constraint.value(codes.now), 0.0)
+            sums = Sums(curvature, target, loss, self.W.constraint.value(codes.current), 0.0)
             values: dict = {None: loss + sums.penalty}
             self.history.passes += 1
             yield [H, Codes([codes], W.update, None, sums, curvature, values, _MOVING)]
@@ -73,12 +73,12 @@ class _Gram(_Small):
     H: GramBlock
     W: GramBlock
 
-    def foresee(self, states: list, move: Move, inertia: np.ndarray) -> Iterator[list]:
+    def foresee(self, states: list, move: StepParameters, inertia: np.ndarray) -> Iterator[list]:
         (H, W), count, rows = states, len(inertia), self.rows
         floor = self.W.loss.nearly_exact(rows)
         if not W.sums.loss > floor:
             return iter(())
-        codes = W.shards[0] if W.moving else W.shards[0].at_rest()
+        codes = W.shards[0] if W.moving else W.shards[0].restarted()
         factors = _series(H[::-1], count), _series(codes[::-1], count)
         terms, losses = self._terms(W, self.work.rank, count)
         orders = tuple(self.orders.coming(x.rank, x.sweeps, 0) for x in (self.H, self.W))
@@ -97,7 +97,7 @@ class _Multiplicative(_Small):
     H: MultiplicativeBlock
     W: MultiplicativeBlock
 
-    def foresee(self, states: list, move: Move, inertia: np.ndarray) -> Iterator[list]:
+    def foresee(self, states: list, move: StepParameters, inertia: np.ndarray) -> Iterator[list]:
         (H, W), count, rows = states, len(inertia), self.rows
         now = tuple(_series(x[:1], count) for x in (H, W.shards[0]))
         results = tuple(_series(x[:0:-1], count) for x in (H, W.shards[0]))

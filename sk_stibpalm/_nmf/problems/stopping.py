@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._solver import WINDOW, Plateau
+from ..._solver import WINDOW, PlateauCriterion
 from ..loops.products import squared_sines
 
 # At tol = 1e-4, the components are at rest when they turn by less than this in an epoch: in
@@ -16,7 +16,7 @@ from ..loops.products import squared_sines
 _TURN_PER_SHARE, _LEAST_TURN, _MOST_TURN = 0.7, 8e-4, 7e-3
 
 
-class Settled(Plateau[np.ndarray, object]):
+class Settled(PlateauCriterion[np.ndarray, object]):
     """The objective has flattened, and the components have stopped turning.
 
     The objective flattens long before they do, and it is the components that people read.

@@ -36,7 +36,7 @@ class TwoWay(Factorization[np.ndarray]):
         assert isinstance(work.data, LocalData)
         sides, self.n_batches = (work.data.X, canonical(work.data.X.T)), n
         self.rows, self.columns = ([read(RawRows(A[at::n])) for at in range(n)] for A in sides)
-        return H, source.join([W.now.T for W in codes], work.rank, work.units.dtype).T.copy()
+        return H, source.join([W.current.T for W in codes], work.rank, work.units.dtype).T.copy()
 
     def leave(self, W: np.ndarray) -> list:
         return given_codes(self.work.source, W.T, 1.0, self.work.units.dtype)

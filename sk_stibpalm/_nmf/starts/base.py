@@ -69,7 +69,7 @@ def as_corners(start: Start, source: Source, units: Units) -> Start:
 
 
 def _peaks_task(_: None, W: Iterate) -> tuple[None, Peak]:
-    return None, Peak(W.now.max(axis=1, initial=0).astype(np.float64))
+    return None, Peak(W.current.max(axis=1, initial=0).astype(np.float64))
 
 
 def with_fixed(H: np.ndarray, fixed: np.ndarray) -> np.ndarray:
@@ -99,4 +99,4 @@ def _column_sums(rows: Rows) -> np.ndarray:
 
 
 def _blend_task(rows: Rows, W: Iterate, weights: np.ndarray) -> tuple[Iterate, float]:
-    return Iterate.at(W.now + weights * rows.row_sums()), 0.0
+    return Iterate.at(W.current + weights * rows.row_sums()), 0.0

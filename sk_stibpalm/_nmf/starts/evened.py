@@ -114,4 +114,4 @@ def _evened_task(rows: Rows, state: object, scales: _Scales, task: Callable, *sh
 def _restore_task(rows: Rows, W: Iterate, scales: _Scales, unit: float) -> tuple[Iterate, float]:
     whole = np.multiply(*_row_scales(rows, scales))
     factors = np.divide(unit, whole, out=np.zeros(len(whole)), where=whole > 0)
-    return Iterate.at((W.now * factors).astype(W.now.dtype)), 0.0
+    return Iterate.at((W.current * factors).astype(W.current.dtype)), 0.0

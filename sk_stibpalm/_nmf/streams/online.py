@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..._solver import History, Iterate, Move, Problem, Settings, Status, solve
+from ..._solver import History, Iterate, Problem, Settings, Status, StepParameters, solve
 from ..data.reader import unread
 from ..data.rows import Factor, Rows
 from ..data.source import Data
@@ -217,8 +217,8 @@ class _Averaged(Problem):
         return self.block.loss.gradient(self.terms, H)
 
     def update(
-        self, block: int, states: list, batch: int | None, move: Move, estimate: Callable
+        self, block: int, states: list, batch: int | None, move: StepParameters, estimate: Callable
     ) -> Iterate:
-        H = states[COMPONENTS].now
+        H = states[COMPONENTS].current
         # Not at rest, so that zeros can regrow: later batches may need what earlier ones did not.
         return self.block.step(Iterate(H, H[:], H), self.terms, move, self.order).x

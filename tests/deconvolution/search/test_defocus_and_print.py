@@ -9,11 +9,11 @@ from sk_stibpalm._deconvolution.images import statistics
 from sk_stibpalm._deconvolution.judge.confidence import SURE, Candidate, Judge
 from sk_stibpalm._deconvolution.search.attempts import _Contest
 from sk_stibpalm._deconvolution.search.defocus import disc_if_better
-from sk_stibpalm._runtime.threads import cores
+from sk_stibpalm._runtime.threads import limit_blas
 
 
 def disc_of(image):
-    with cores():
+    with limit_blas():
         judge = Judge(image[None, None], 1.0)
         return disc_if_better(judge.no_blur(), judge, (41, 41))
 

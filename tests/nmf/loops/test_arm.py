@@ -10,7 +10,7 @@ from sk_stibpalm._nmf.loops.simd import fuses
 
 TRANSLATE = """
 import llvmlite.binding as llvm, numpy as np
-from sk_stibpalm._compile.pipeline import ForPython
+from sk_stibpalm._runtime.jit_pipeline import ForPython
 from sk_stibpalm._nmf.loops import hals, tiles
 
 # Keep each loop as it is before LLVM adapts it to this processor.

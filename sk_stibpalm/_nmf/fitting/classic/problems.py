@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...._solver import Iterate, Move, Plateau
+from ...._solver import Iterate, PlateauCriterion, StepParameters
 from ...data.rows import Factor, Rows
 from ...geometries import Gram, Orders, Stepped
 from ...loops.hals import Sweeps
@@ -41,11 +41,11 @@ def _update_ahead(rows: Rows, W: Iterate, update: Update) -> tuple[Iterate, Sums
     block, order, H, move, solve = update[:5]
     if move is None or solve is not None:
         return update_codes(rows, W, update)
-    old, before = W.now, block.loss.measure_codes(rows, Factor(W.now), H)
+    old, before = W.current, block.loss.measure_codes(rows, Factor(W.current), H)
     W, violation = block.step(W, before.terms, move, order)
-    terms = block.loss.component_terms(rows, Factor(W.now), H)
+    terms = block.loss.component_terms(rows, Factor(W.current), H)
     sums = Sums(*terms, before.value, block.constraint.value(old), violation)
-    return Iterate(W.now, old, old), sums
+    return Iterate(W.current, old, old), sums
 
 
 class CodesAhead(ByRows):
@@ -57,16 +57,16 @@ class CodesAhead(ByRows):
     _task = staticmethod(_update_ahead)
 
     def leave(self, W: Codes) -> list:
-        return self.work.source.apply(lambda own: Iterate.at(own.before), W.shards)
+        return self.work.source.apply(lambda own: Iterate.at(own.previous), W.shards)
 
-    def stopping_rule(self, tol: float) -> Plateau:
-        return _Rule(tol, self.progress_scale, self._stalled)
+    def stopping_criterion(self, tol: float) -> PlateauCriterion:
+        return _Rule(tol, self.tolerance_scale, self._stalled)
 
     def _stalled(self, epoch: int, W: Codes) -> bool:
         raise NotImplementedError
 
 
-class _Rule(Plateau[np.ndarray, Codes]):
+class _Rule(PlateauCriterion[np.ndarray, Codes]):
     def __init__(self, tol: float, scale: Callable, test: Callable[[int, Codes], bool]) -> None:
         super().__init__(tol, scale)
         self.test, self.epoch = test, 0
@@ -82,7 +82,7 @@ class ProjectedGradient(CodesAhead):
 
     violation = first = math.nan
 
-    def _step_components(self, H: Iterate, W: Codes, move: Move) -> Stepped:
+    def _step_components(self, H: Iterate, W: Codes, move: StepParameters) -> Stepped:
         stepped, units = super()._step_components(H, W, move), self.work.units
         self.violation = stepped.violation + W.sums.violation * (units.of_H / units.of_W)
         return stepped

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.random import RandomState
 
-from ...._solver import History, Inertia, Move, Settings, Status
+from ...._solver import History, Inertia, Settings, Status, StepParameters
 from ...._types import Precision, Seed
 from ...._validation import is_integer
 from ...constraints import Constraint
@@ -169,7 +169,7 @@ class _Exact(_Classic):
     ) -> Factorization:
         usual = super().problem(work, settings, history, orders)
         parts = work, usual.H, usual.W, history, orders, usual.tol, usual.code_tol
-        return self.form(*parts, first_move=Move())
+        return self.form(*parts, first_move=StepParameters())
 
 
 class _ExactDescent(_Exact, CoordinateDescent):
