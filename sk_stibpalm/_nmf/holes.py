@@ -58,7 +58,13 @@ class Prior(NamedTuple):
         return Prior(self.second[np.ix_(order, order)], self.noise)
 
     def stored(self, H: np.ndarray, beta: float) -> dict:
-        return {**self._asdict(), "beta": beta, "signature": _signature(H)}
+        """The keys are part of the stored format."""
+        return {
+            "second": self.second,
+            "noise": self.noise,
+            "beta": beta,
+            "signature": _signature(H),
+        }
 
     @classmethod
     def restored(cls, stored: dict | None, H: np.ndarray, beta: float) -> Prior | None:

@@ -51,6 +51,16 @@ def test_a_stored_estimator_gives_the_recorded_values(record, suffix):
     assert repr(clone(model)) == repr(model)
 
 
+@pytest.mark.parametrize("name, method", [("nmf", "fit"), ("nmf_stream", "partial_fit")])
+def test_a_new_model_stores_the_keys_of_the_latest_format(name, method):
+    old, stored = load(HERE / f"format_{FORMAT_VERSION}" / f"{name}.npz")
+    new = getattr(clone(old), method)(stored["X"])
+    old_state, new_state = old.__getstate__(), new.__getstate__()
+    assert new_state.keys() == old_state.keys()
+    for attribute in "_prior", "_stream", "history_":
+        assert new_state[attribute].keys() == old_state[attribute].keys()
+
+
 def test_stored_parameters_keep_their_values():
     model, _ = load(HERE / "format_1" / "nmf.npz")
     assert (model.max_nonzero_H, model.inertia) == (8, Inertia(alpha1=0.5, beta2=0.1))

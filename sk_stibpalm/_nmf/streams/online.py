@@ -154,7 +154,8 @@ def _step(
             raise ValueError("This batch overflowed. Bring it to the scale of the earlier batches.")
         kept, lengths = finished(recipe, dtype, result.x * units.of_H)
         terms = loss.rescaled(loss.moved(terms, result.x, block.constraint), lengths)
-        memory |= {**terms._asdict(), "beta": beta, "shares": parts.copy()}
+        memory |= {"curvature": terms.curvature, "target": terms.target}
+        memory |= {"beta": beta, "shares": parts.copy()}
     prior = found.after(prior, keep) if found else prior
     return Step(kept, parts, own.error(new.value, beta), history, memory, prior)
 
