@@ -5,8 +5,6 @@ from dataclasses import KW_ONLY, dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
-import numpy as np
-
 from .._validation import BOOLEAN, CALLABLE, NON_NEGATIVE, check
 
 Schedule = float | Callable[[int], float]
@@ -136,14 +134,6 @@ class Momentum:
             value = value(k)
             check(f"{name}({k})", value, NON_NEGATIVE)
         return float(value)
-
-    def coming(self, count: int) -> np.ndarray:
-        """The adaptive factor now, and after each of the next falls."""
-        assert isinstance(self.inertia, AdaptiveInertia)
-        factors = [self.factor]
-        for _ in range(count - 1):
-            factors.append(min(factors[-1] * self.inertia.growth, self.inertia.most))
-        return np.array(factors)
 
     def fell(self) -> None:
         if isinstance(self.inertia, AdaptiveInertia):

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -77,8 +77,6 @@ class Problem(ABC, Generic[X, Y]):
     final: bool = True
     # The changes in the objective that a sketch cannot resolve.
     rounding: float = 0.0
-    # Whether it has `foresee`.
-    foresees: bool = False
 
     @abstractmethod
     def objective(self, x: X, y: Y) -> float:
@@ -98,14 +96,6 @@ class Problem(ABC, Generic[X, Y]):
         The objective after such an epoch is not compared with the one before.
         """
         return False
-
-    def foresee(self, states: list, move: StepParameters, inertia: np.ndarray) -> Iterator[list]:
-        """The states after some of the next epochs, as `update` would make them, but sooner.
-
-        They hold if the guard keeps each. The weights of `move` are multiplied by `inertia`, which
-        has an entry for each epoch.
-        """
-        raise NotImplementedError
 
     def recompute_objective(self, x: X, y: Y) -> Any:
         """A state of y at which `objective` is exact, or None if it always is.

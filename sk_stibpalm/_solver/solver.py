@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from enum import Enum
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .gradient_estimators import ESTIMATORS, SKETCH, Point, Sketched
-from .inertia import AdaptiveInertia, Momentum
+from .inertia import Momentum
 from .options import Settings
 from .problem import Problem, X, Y
 from .step import StepParameters
@@ -59,8 +59,6 @@ _SKETCHED_WORTH = 2.0
 _WORTHWHILE = 0.75
 # The steps on a sketch in one epoch cost at most as much as this many passes.
 _MOST_SKETCHED = 4
-# The epochs that a problem is asked to foresee.
-_FORESEEN = 12
 # An epoch of full gradients: one batch of everything.
 _WHOLE = [(None, False)]
 
@@ -143,7 +141,6 @@ class Solver:
         self.step_size = settings.step_size
         self.states = [problem.start(0, x), problem.start(1, y)]
         self.trial = list(self.states)
-        self.foreseen: Iterator[list] = iter(())
         self.objective = math.nan
         self.rule = problem.stopping_criterion(settings.tol)
         self.comparable = settings.monitor  # The objective is that of the problem as it stands.
@@ -190,7 +187,7 @@ class Solver:
     def _forget(self) -> None:
         """Objectives so far are not to be compared with those to come."""
         self.rule.clear()
-        self.rises, self.comparable, self.foreseen = 0, False, iter(())
+        self.rises, self.comparable = 0, False
 
     @property
     def point(self) -> Point:
@@ -209,25 +206,11 @@ class Solver:
         if self.problem.on_epoch_begin(self.epoch):
             self._forget()
         self.epoch += 1
-        if self.problem.foresees and (states := next(self.foreseen, None) or self._foresee()):
-            self.trial, self.k = states, self.k + 1
-            return
         if self.settings.pass_cost:
             # An epoch that the guard cannot judge takes no step on trust.
             self._follow_sketch(self.estimators[0].sketched * self.comparable)
         for batch, refresh in self._draw() if self.stochastic else _WHOLE:
             self._iterate(self.trial, batch, refresh)
-
-    def _foresee(self) -> list | None:
-        """Have the problem make several epochs at once, if only their inertia will differ."""
-        inertia = self.settings.inertia
-        if isinstance(inertia, AdaptiveInertia) and self.step_size == self.settings.step_size:
-            move, factors = (
-                StepParameters(inertia.shape, self.step_size),
-                self.momentum.coming(_FORESEEN),
-            )
-            self.foreseen = self.problem.foresee(self.trial, move, factors)
-        return next(self.foreseen, None)
 
     def _follow_sketch(self, most: int) -> None:
         """Step while a step gains about as much for its cost as the epoch does on average.
@@ -294,7 +277,7 @@ class Solver:
     def _reject(self) -> None:
         """Stay, drop the momentum, and shorten the step if that was not enough last time."""
         self.states = [state.restarted() for state in self.states]
-        self.trial, self.foreseen = list(self.states), iter(())
+        self.trial = list(self.states)
         for estimator in self.estimators:
             estimator.restart()
         self.rises += 1

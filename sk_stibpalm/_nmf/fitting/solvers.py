@@ -6,12 +6,10 @@ from ..._solver import SOLVERS, AdaptiveInertia, Inertia, Settings
 from ..data.source import Data
 from ..data.units import Units
 from ..given import Given
-from ..losses.base import SMALL
 from ..problems.base import Sharded
 from ..problems.blocks import Block
 from ..problems.by_rows import ByRows
 from ..problems.sketched import Sketched
-from ..problems.small import small_form
 from ..problems.working import WorkingData
 from ..request import Request
 from . import costs
@@ -57,9 +55,7 @@ class Stibpalm(Recipe):
     def exact_form(
         self, work: WorkingData, settings: Settings, H: Block, W: Block
     ) -> type[Sharded]:
-        if settings.pass_cost:
-            return Sketched
-        return small_form(work, H, W) if self.data.survey.n_stored < SMALL else ByRows
+        return Sketched if settings.pass_cost else ByRows
 
     def sweeps(self, settings: Settings) -> tuple[int, int]:
         count = costs.sketched_sweeps(self.given.rank)

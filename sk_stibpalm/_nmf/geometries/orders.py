@@ -21,11 +21,6 @@ def sweep_order(rank: int, sweeps: int, shuffle: int | None, n_fixed: int) -> np
     return np.random.default_rng(shuffle).permuted(free, axis=1).ravel()
 
 
-@lru_cache(maxsize=32)
-def _two_periods(rank: int, sweeps: int, n_fixed: int) -> np.ndarray:
-    return np.array([sweep_order(rank, sweeps, at % _PERIOD, n_fixed) for at in range(2 * _PERIOD)])
-
-
 class Orders:
     """A fixed series of permutations, from the one numbered `shuffle`. None is cyclic."""
 
@@ -34,11 +29,6 @@ class Orders:
 
     def __call__(self, rank: int, sweeps: int, n_fixed: int) -> np.ndarray:
         return sweep_order(rank, sweeps, self.shuffle, n_fixed)
-
-    def coming(self, rank: int, sweeps: int, n_fixed: int) -> np.ndarray:
-        """The orders of this epoch and of many after it. They must be shuffled."""
-        assert self.shuffle is not None
-        return _two_periods(rank, sweeps, n_fixed)[self.shuffle % _PERIOD :]
 
     def advance(self) -> None:
         """Go on to the next epoch."""

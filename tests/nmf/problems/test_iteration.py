@@ -24,3 +24,11 @@ def test_the_papers_iteration(X, solver, push, look):
         old_W, W = W, (W + push * w * (W - old_W) - gradient / np.linalg.norm(H, 2) ** 2).clip(0)
     assert_allclose(model.components_, H, atol=1e-10)
     assert model.history_["objective"][-1] == pytest.approx(((X - W @ H) ** 2).sum() / 2)
+
+
+def test_an_exact_fit_goes_on_below_the_rounding_of_the_quick_loss():
+    rng = np.random.default_rng(0)
+    X = np.kron(np.eye(3), np.ones((9, 1))) @ rng.random((3, 20)) * rng.random((27, 1))
+    model = SparseNMF(3, random_state=0, tol=0, max_iter=1000).fit(X)
+    assert model.reconstruction_err_ < 1e-10
+    assert model.history_["objective"][-1] < 1e-20
