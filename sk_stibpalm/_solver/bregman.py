@@ -1,4 +1,4 @@
-"""The geometries that suit any problem. A problem may bring its own."""
+"""The Bregman geometries that suit any problem. A problem may bring others."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,16 +17,16 @@ class Geometry(Protocol):
     def step(
         self, x: np.ndarray, center: np.ndarray, gradient: np.ndarray, size: float
     ) -> np.ndarray:
-        """argmin over v of ``f(v) + <v, gradient> + (D(v, x) - <v, M (center - x)>) / size``.
+        """Minimise ``f(v) + <v, gradient> + (D(v, x) - <v, M (center - x)>) / size`` over v.
 
-        D is the Bregman distance of φ and M its curvature, so for a quadratic φ this is a
+        D is the Bregman distance of φ and M its Hessian, so for a quadratic φ this is a
         proximal step from `center`. The arguments must be left unchanged.
         """
 
 
 @dataclass(frozen=True)
 class Euclidean:
-    """φ = L/2 |x|²."""
+    """φ = L/2 |x|², where L is the Lipschitz constant of the gradient."""
 
     lipschitz: float
     prox: Prox
@@ -51,23 +51,24 @@ class Quartic:
     def step(
         self, x: np.ndarray, center: np.ndarray, gradient: np.ndarray, size: float
     ) -> np.ndarray:
-        radius = _squared_norm(x)
-        plain = Euclidean(self.lipschitz, self.prox)
+        """Take a Euclidean step whose length solves a scalar equation. See `Geometry.step`."""
+        x_squared = _squared_norm(x)
+        euclidean = Euclidean(self.lipschitz, self.prox)
 
         # The minimiser v is a Euclidean step with its curvature times t = |v|² / |x_k|².
         def candidate(t: float) -> np.ndarray:
-            return plain.step(x, center / t, gradient, size / t)
+            return euclidean.step(x, center / t, gradient, size / t)
 
         def excess(t: float) -> float:
-            return _squared_norm(candidate(t)) / radius - t
+            return _squared_norm(candidate(t)) / x_squared - t
 
         first = candidate(1.0)
-        ratio = _squared_norm(first) / radius if radius > 0 else 0.0
+        ratio = _squared_norm(first) / x_squared if x_squared > 0 else 0.0
         if not 0 < ratio < np.inf:
             return first
         t = ratio ** (1 / 3)  # Exact when f is the indicator of a cone.
         point = candidate(t)
-        if abs(_squared_norm(point) / radius - t) <= 100 * np.finfo(x.dtype).eps * t:
+        if abs(_squared_norm(point) / x_squared - t) <= 100 * np.finfo(x.dtype).eps * t:
             return point
         # The norm falls as t grows, so the root lies between 1 and the first ratio.
         if not excess(ratio) * (ratio - 1) < 0:
@@ -79,7 +80,7 @@ def _squared_norm(x: np.ndarray) -> float:
     return float(np.vdot(x, x))
 
 
-def plain_geometry(name: str, block: int, lipschitz: float, prox: Prox) -> Geometry:
-    """The geometry called `name`. As in the paper, only the first block is ever quartic."""
+def lipschitz_geometry(name: str, block: int, lipschitz: float, prox: Prox) -> Geometry:
+    """Return the "euclidean" or "quartic" geometry. As in the paper, only block 0 is quartic."""
     kind = Quartic if name == "quartic" and block == 0 else Euclidean
     return kind(lipschitz, prox)

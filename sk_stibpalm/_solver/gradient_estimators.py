@@ -11,14 +11,13 @@ import numpy as np
 # A point (x, y), and the gradient there of one batch or, for None, of all terms.
 Point = tuple[Any, Any]
 Oracle = Callable[[Point, int | None], np.ndarray]
-# In place of a batch: the problem's sketch of all terms, made at the last exact gradient.
-SKETCH = -1
 
 
 class Full:
-    """The exact gradient, and the interface of every estimator."""
+    """The exact gradient, and the interface of every estimator.
 
-    sketched = 0  # The most steps that the next epoch takes on a sketch, before any others.
+    A call returns the estimate at a point from one batch. `refresh` asks for a full gradient.
+    """
 
     def __init__(self, gradient: Oracle, n_batches: int) -> None:
         self.gradient = gradient
@@ -29,9 +28,6 @@ class Full:
 
     def restart(self) -> None:
         """Forget what was learned at points that the guard has rejected."""
-
-    def confirm(self) -> None:
-        """The guard has kept an epoch."""
 
 
 class SGD(Full):
@@ -55,6 +51,7 @@ class SAGA(Full):
         self.stale = False
 
     def __call__(self, point: Point, batch: int | None, refresh: bool) -> np.ndarray:
+        """Return the batch's gradient, less its entry in the table, plus the table's mean."""
         if self.stale:
             self.table = {b: self.gradient(point, b) for b in range(self.n_batches)}
             self.stale = False
@@ -84,8 +81,8 @@ class SVRG(Full):
         if refresh or self.anchor is None:
             self.anchor = point, self.gradient(point, None)
             return self.anchor[1]
-        there, estimate = self.anchor
-        return self.gradient(point, batch) - self.gradient(there, batch) + estimate
+        anchor, estimate = self.anchor
+        return self.gradient(point, batch) - self.gradient(anchor, batch) + estimate
 
     def restart(self) -> None:
         self.anchor = None
@@ -97,24 +94,6 @@ class SARAH(SVRG):
     def __call__(self, point: Point, batch: int | None, refresh: bool) -> np.ndarray:
         self.anchor = point, super().__call__(point, batch, refresh)
         return self.anchor[1]
-
-
-class Sketched(SGD):
-    """SVRG with a sketch in place of a sample. Each exact gradient follows some on the sketch.
-
-    The exact objective shows how far the sketch can be trusted. The most steps on it are halved
-    when that rises, and doubled up to `n_batches` when it falls.
-    """
-
-    def __init__(self, gradient: Oracle, n_batches: int) -> None:
-        super().__init__(gradient, n_batches)
-        self.sketched = n_batches
-
-    def restart(self) -> None:
-        self.sketched //= 2
-
-    def confirm(self) -> None:
-        self.sketched = min(2 * self.sketched or 1, self.n_batches)
 
 
 ESTIMATORS: dict[str, type[Full]] = {

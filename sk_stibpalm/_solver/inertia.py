@@ -8,11 +8,12 @@ from typing import NamedTuple
 from .._validation import BOOLEAN, CALLABLE, NON_NEGATIVE, check
 
 Schedule = float | Callable[[int], float]
+# The names of the weights of the first block, and of the second.
 _NAMES = (("alpha1", "alpha2", "gamma1", "gamma2"), ("beta1", "beta2", "mu1", "mu2"))
 
 
 class InertialWeights(NamedTuple):
-    """One block's weights on its last two moves, at one iteration."""
+    """One block's weights on its last two moves, at one iteration. `Inertia` explains them."""
 
     alpha1: float = 0.0
     alpha2: float = 0.0
@@ -20,8 +21,7 @@ class InertialWeights(NamedTuple):
     gamma2: float = 0.0
 
     def times(self, factor: float) -> "InertialWeights":
-        a, b, c, d = self
-        return InertialWeights(factor * a, factor * b, factor * c, factor * d)
+        return InertialWeights._make(factor * weight for weight in self)
 
 
 @dataclass(frozen=True, repr=False)
@@ -87,7 +87,7 @@ Inertia.__module__ = "sk_stibpalm"  # Pickles name the public path, so this file
 
 
 def symmetric_inertia(weights: InertialWeights, ramp: bool = False) -> Inertia:
-    """The same `weights` in both blocks, times the paper's (k - 1) / (k + 2) if `ramp`."""
+    """Give both blocks the same `weights`, times the paper's (k - 1) / (k + 2) if `ramp`."""
 
     def schedule(weight: float) -> Schedule:
         return (lambda k: weight * (k - 1) / (k + 2)) if ramp and weight else weight
@@ -100,14 +100,15 @@ def symmetric_inertia(weights: InertialWeights, ramp: bool = False) -> Inertia:
 class AdaptiveInertia:
     """Weights ``w * shape``, where w grows while the objective falls and drops when it rises.
 
-    The rule for w follows Ang and Gillis (2019).
+    w begins at `start`. An accepted epoch multiplies it by `growth`, up to `maximum`, and a
+    rejected one divides it by `shrink` (Ang and Gillis, 2019).
     """
 
     shape: InertialWeights = InertialWeights(0.8, 0.2, 0.8, 0.2)
     start: float = 0.5
     growth: float = 1.05
     shrink: float = 1.5
-    most: float = 0.99
+    maximum: float = 0.99
 
 
 # The same few factors come again and again, in both blocks and in every fit.
@@ -115,7 +116,7 @@ _scaled = lru_cache(maxsize=1024)(InertialWeights.times)
 
 
 class Momentum:
-    """The weights of one run, and their answer to the guard's verdicts."""
+    """The inertial weights during one run, which adapt as the guard accepts or rejects epochs."""
 
     def __init__(self, inertia: Inertia | AdaptiveInertia) -> None:
         self.inertia = inertia
@@ -135,13 +136,13 @@ class Momentum:
             check(f"{name}({k})", value, NON_NEGATIVE)
         return float(value)
 
-    def fell(self) -> None:
+    def on_accepted(self) -> None:
         if isinstance(self.inertia, AdaptiveInertia):
-            self.factor = min(self.factor * self.inertia.growth, self.inertia.most)
+            self.factor = min(self.factor * self.inertia.growth, self.inertia.maximum)
 
-    def rose(self, again: bool) -> None:
+    def on_rejected(self, repeatedly: bool) -> None:
         if isinstance(self.inertia, AdaptiveInertia):
             self.factor /= self.inertia.shrink
-        elif again:
+        elif repeatedly:
             # Weights that sum to over 1 diverge within a stochastic epoch at any step size.
             self.factor /= 2

@@ -1,4 +1,4 @@
-"""The solver, for a user's own problem."""
+"""`minimize`, which runs the solver on a problem that is given as a user's functions."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from scipy.optimize import OptimizeResult
 from sklearn.utils import check_random_state
 
 from .._validation import CALLABLE, COUNT, NON_NEGATIVE, NONE, POSITIVE, Rule, check
-from . import Geometry, History, Inertia, Options, Problem, Status, plain_geometry, solve
+from . import Geometry, History, Inertia, Options, Problem, Status, lipschitz_geometry, solve
 
 # With fewer terms, a batch is so cheap that the cost of an iteration is all overhead.
 _MANY_TERMS = 10_000
@@ -117,8 +117,17 @@ def minimize(
            [2., 4.]])
     """
     options = Options(
-        *(solver, gradient_estimator, inertia, bregman, batch_size, step_size),
-        *(refresh_probability, max_iter, tol, random_state, verbose),
+        solver=solver,
+        gradient_estimator=gradient_estimator,
+        inertia=inertia,
+        bregman=bregman,
+        batch_size=batch_size,
+        step_size=step_size,
+        refresh_probability=refresh_probability,
+        max_iter=max_iter,
+        tol=tol,
+        random_state=random_state,
+        verbose=verbose,
     )
     options.check()
     check("fun", fun, CALLABLE)
@@ -171,6 +180,8 @@ def _check_pair(
 
 @dataclass
 class _UserProblem(Problem):
+    """The arguments of `minimize`, and the indices of the terms in each batch."""
+
     fun: Callable[..., float]
     jac: Sequence[Callable[..., np.ndarray]]
     lipschitz: Sequence[float | Callable[..., float]]
@@ -184,7 +195,7 @@ class _UserProblem(Problem):
         self._checked: set[int] = set()
 
     def feasible(self, block: int, start: ArrayLike) -> np.ndarray:
-        """The start within the constraints, so that the guard compares like with like."""
+        """Project a start onto the constraints, so that the guard compares feasible points."""
         value = np.asarray(start)
         if value.dtype.kind not in "biuf" or value.size == 0 or not np.isfinite(value).all():
             raise ValueError(f"{'xy'[block]}0 must hold finite real numbers. Got {start!r}.")
@@ -195,8 +206,9 @@ class _UserProblem(Problem):
         return self.fun(x, y)
 
     def gradient(self, block: int, x: np.ndarray, y: np.ndarray, batch: int | None) -> np.ndarray:
+        """Call the user's `jac`, and weight a batch by its number of terms."""
         terms = slice(None) if batch is None else self.batches[batch]
-        gradient = _like((x, y)[block], self.jac[block](x, y, terms), f"jac[{block}]")
+        gradient = _checked_copy((x, y)[block], self.jac[block](x, y, terms), f"jac[{block}]")
         # Later on, values that are not finite are overflow, which the guard deals with.
         if block == 0 and not self._checked and not np.isfinite(gradient).all():
             raise ValueError("jac[0] is not finite at the start. Check it, or start elsewhere.")
@@ -212,17 +224,19 @@ class _UserProblem(Problem):
             constant = float(constant(x, y)) if finite else np.nan
             if constant < 0 or not self._checked:
                 check(f"lipschitz[{block}](x, y)", constant, NON_NEGATIVE)
-        return plain_geometry(self.bregman, block, constant, lambda v, t: self._prox(block, v, t))
+        return lipschitz_geometry(
+            self.bregman, block, constant, lambda v, t: self._prox(block, v, t)
+        )
 
     def _prox(self, block: int, value: np.ndarray, length: float) -> np.ndarray:
         value, prox = np.asarray(value), self.prox[block]
         if prox is None or not np.isfinite(value).all():
             return value
-        return _like(value, prox(value, length), f"prox[{block}]")
+        return _checked_copy(value, prox(value, length), f"prox[{block}]")
 
 
-def _like(block: np.ndarray, returned: ArrayLike, name: str) -> np.ndarray:
-    """A copy of what a user's function returned, since it may reuse its own array."""
+def _checked_copy(block: np.ndarray, returned: ArrayLike, name: str) -> np.ndarray:
+    """Check and copy what a user's function returned, since it may reuse that array."""
     value = np.array(returned, dtype=block.dtype, order="C")
     if value.shape != block.shape:
         raise ValueError(f"{name} must return its block's shape {block.shape}, not {value.shape}.")

@@ -15,8 +15,9 @@ from .inertia import AdaptiveInertia, Inertia, InertialWeights, symmetric_inerti
 EstimatorName: TypeAlias = Literal["full", "sgd", "saga", "sarah", "svrg"]
 InertiaChoice: TypeAlias = Auto | float | tuple[float, float] | Inertia
 
-# What each named algorithm means by "auto": its estimator, and its weights before the
-# paper's ramp. Two weights must sum to under 1, and noisy gradients want less still.
+# What each named algorithm means by "auto": its gradient estimator, and its weights before they
+# are multiplied by (k - 1) / (k + 2). Two weights must sum to under 1, and noisy gradients need
+# less still.
 _NAMED = {
     "palm": ("full", InertialWeights()),
     "ipalm": ("full", InertialWeights(1.0, 0.0, 1.0, 0.0)),
@@ -26,7 +27,7 @@ _NAMED = {
 }
 SOLVERS = ("stibpalm", *_NAMED)
 _STEP_SIZES = {"full": 1.0, "sgd": 1 / 2, "saga": 1 / 3, "sarah": 1 / 2, "svrg": 1 / 3}
-_NOISY_INERTIA = AdaptiveInertia(InertialWeights(0.4, 0.3, 0.4, 0.3), start=0.7, most=1.0)
+_NOISY_INERTIA = AdaptiveInertia(InertialWeights(0.4, 0.3, 0.4, 0.3), start=0.7, maximum=1.0)
 
 _PAIR = Rule(
     "a pair of such numbers",
@@ -41,7 +42,7 @@ _INERTIA = Rule("an Inertia", lambda v: isinstance(v, Inertia))
 
 @dataclass(frozen=True)
 class Settings:
-    """One run of the solver, with nothing left to choose."""
+    """The settings of one run of the solver, with every "auto" resolved."""
 
     gradient_estimator: str = "full"
     inertia: Inertia | AdaptiveInertia = Inertia()
@@ -52,8 +53,6 @@ class Settings:
     # False for a short run of fixed length: only its last epoch is evaluated and recorded,
     # so there is no guard and no stopping rule.
     monitor: bool = True
-    # What a full gradient costs, in steps on the problem's sketch. 0 takes no such steps.
-    pass_cost: int = 0
 
 
 @dataclass(frozen=True)
@@ -73,7 +72,7 @@ class Options:
     verbose: int
 
     def check(self, geometries: Sequence[str] = (), solvers: Sequence[str] = ()) -> None:
-        """Refuse impossible values. The arguments are the problem's own further choices."""
+        """Refuse impossible values. The arguments are further names that the problem allows."""
         check("solver", self.solver, one_of(*SOLVERS, *solvers))
         check("gradient_estimator", self.gradient_estimator, one_of("auto", *ESTIMATORS))
         check("inertia", self.inertia, AUTO, rules.NON_NEGATIVE, _PAIR, _INERTIA)
@@ -87,21 +86,22 @@ class Options:
         check("verbose", self.verbose, rules.NATURAL, rules.BOOLEAN)
 
     def geometry(self, best: str) -> str:
-        """The geometry's name, given the problem's best."""
+        """Resolve `bregman`. `best` is the geometry that suits the problem best."""
         if self.bregman != "auto":
             return self.bregman
         return "euclidean" if self.solver in _NAMED else best
 
     def estimator(self, best: str) -> str:
-        """The gradient estimator's name, given the best for this problem's size."""
+        """Resolve `gradient_estimator`. `best` is the one that suits the problem's size."""
         if self.gradient_estimator != "auto":
             return self.gradient_estimator
         if self.solver in _NAMED:
-            return _NAMED[self.solver][0]
+            named_estimator, _ = _NAMED[self.solver]
+            return named_estimator
         return "saga" if best == "full" and self.batch_size != "auto" else best
 
     def n_batches(self, estimator: str, n_terms: int, best: int = 20) -> int:
-        """The number of batches into which `n_terms` are split."""
+        """Return the number of batches into which `n_terms` are split; `best` under "auto"."""
         if estimator == "full":
             return 1
         if isinstance(self.batch_size, str):
@@ -116,9 +116,9 @@ class Options:
         step_size: float | None = None,
         lookahead: float = 1.0,
     ) -> Settings:
-        """The parts of a run with `estimator`.
+        """Resolve the remaining parameters for a run with the gradient `estimator`.
 
-        `inertia` and `step_size` are the problem's own answers to "auto". `lookahead` is
+        `inertia` and `step_size` are what the problem would choose for "auto". `lookahead` is
         the ratio of gamma to alpha that suits its geometry.
         """
         if self.step_size != "auto":
@@ -137,12 +137,15 @@ class Options:
     def _inertia(
         self, best: Inertia | AdaptiveInertia, lookahead: float
     ) -> Inertia | AdaptiveInertia:
+        """Resolve `inertia`. One or two numbers are alpha1 and alpha2 of both blocks."""
         if isinstance(self.inertia, Inertia):
             return self.inertia
         if not isinstance(self.inertia, str):
-            a, b = np.append(self.inertia, 0.0)[:2].tolist()
-            return symmetric_inertia(InertialWeights(a, b, lookahead * a, lookahead * b))
+            first, second = np.append(self.inertia, 0.0)[:2].tolist()
+            weights = InertialWeights(first, second, lookahead * first, lookahead * second)
+            return symmetric_inertia(weights)
         if self.solver not in _NAMED:
             return best
-        a, b, c, d = _NAMED[self.solver][1]
-        return symmetric_inertia(InertialWeights(a, b, lookahead * c, lookahead * d), ramp=True)
+        _, named = _NAMED[self.solver]
+        weights = named._replace(gamma1=lookahead * named.gamma1, gamma2=lookahead * named.gamma2)
+        return symmetric_inertia(weights, ramp=True)

@@ -1,4 +1,4 @@
-"""When a run has converged."""
+"""What the solver needs to know about a problem, and the default stopping criterion."""
 
 from abc import ABC, abstractmethod
 from collections import deque
@@ -9,119 +9,137 @@ import numpy as np
 
 from .bregman import Geometry
 from .gradient_estimators import Point
+from .inertia import Momentum
 from .step import Iterate, StepParameters
 
 # The values of the two blocks: arrays, unless a problem stores one in pieces or has only one.
 X = TypeVar("X")
 Y = TypeVar("Y")
 
-# Inertia makes single epochs uneven, so progress is averaged over this many.
+# Inertia makes the gain of single epochs vary, so progress is averaged over this many.
 WINDOW = 3
 
 
 class PlateauCriterion(Generic[X, Y]):
-    """The objective changes by less than `tol` of `scale(objective)` an epoch.
-
-    A problem may bring a rule that asks for more, or for something else.
-    """
+    """Stops when the objective changes by less than ``tol * scale(objective)`` an epoch."""
 
     def __init__(self, tol: float, scale: Callable[[float], float]) -> None:
         self.tol, self.scale = tol, scale
-        self.recent: deque[float] = deque()
+        # The recent objectives, and when they were reached. Time is counted in plain epochs.
+        self.objectives: deque[float] = deque()
         self.times: deque[float] = deque()
-        self.stalled, self.span = False, 0.0  # The plain epochs that the recent ones are worth.
+        self.window = 0.0  # The time that they span.
+        self.stalled = False
 
     @property
     def met(self) -> bool:
-        """Whether to stop. `stalled` speaks of the objective alone."""
+        """Whether to stop. A subclass may ask for more than that the objective has `stalled`."""
         return self.stalled
 
-    def observe(self, x: X, y: Y, objective: float, pace: float, span: float = 1) -> None:
-        """Take note of the start, or of an epoch that was kept and is worth `span` plain ones.
+    def observe(
+        self, x: X, y: Y, objective: float, relative_step: float, duration: float = 1
+    ) -> None:
+        """Record the start, or an accepted epoch that is worth `duration` plain epochs.
 
-        `pace` is the share of the step size that the guard has left.
+        `relative_step` is the step size over the initial one, which the guard may have shortened.
         """
-        recent, times = self.recent, self.times
-        recent.append(objective)
-        times.append(now := times[-1] + span if times else 0)
+        objectives, times = self.objectives, self.times
+        now = times[-1] + duration if times else 0
+        objectives.append(objective)
+        times.append(now)
         while now - times[0] > WINDOW <= now - times[1]:
-            del recent[0], times[0]
-        self.span = span = now - times[0]
-        if self.tol > 0 and span >= WINDOW:
-            self.stalled = max(recent) - min(recent) <= span * self.tol * self.scale(objective)
+            del objectives[0], times[0]
+        self.window = now - times[0]
+        if self.tol > 0 and self.window >= WINDOW:
+            change = max(objectives) - min(objectives)
+            self.stalled = change <= self.window * self.tol * self.scale(objective)
 
     def clear(self) -> None:
-        """Forget the epochs so far: the problem has changed."""
-        self.recent.clear()
+        """Forget the epochs so far, because the problem has changed."""
+        self.objectives.clear()
         self.times.clear()
         self.stalled = False
 
 
-# What the solver needs to know about a problem.
-
-
-Estimate = Callable[[Point], np.ndarray]
-
-
 class Problem(ABC, Generic[X, Y]):
-    """Minimise f(x) + H(x, y) + g(y). Block 0 is x and block 1 is y.
+    """Minimise f(x) + H(x, y) + g(y), where H is smooth. Block 0 is x and block 1 is y.
 
-    A problem holds data and never the iterate. The terms of H are split into `n_batches`
-    batches, scaled so that their mean is H. A `batch` of None stands for all of H.
+    A problem holds the data, and the solver holds the iterate. The terms of H are split into
+    `n_batches` batches, scaled so that their mean is H. A `batch` of None stands for all of H.
+    Most problems define only `objective`, `gradient` and `geometry`.
     """
 
     n_batches: int = 1
     # The blocks that an iteration updates, in order. A block left out stays fixed.
     blocks: tuple[int, ...] = (0, 1)
-    # False while `on_epoch_begin` has stages to come, which keeps the solver from stopping.
+    # False while `on_epoch_begin` has more changes to make, which keeps the solver from stopping.
     final: bool = True
-    # The changes in the objective that a sketch cannot resolve.
-    rounding: float = 0.0
 
     @abstractmethod
     def objective(self, x: X, y: Y) -> float:
-        """f + H + g."""
+        """Return f(x) + H(x, y) + g(y)."""
 
     @abstractmethod
     def gradient(self, block: int, x: X, y: Y, batch: int | None) -> np.ndarray:
-        """The gradient of H, or of one batch, in one block. The solver may keep the array."""
+        """Return the gradient of H, or of one batch, in one block. The solver may keep it."""
 
     def geometry(self, block: int, x: X, y: Y, batch: int | None) -> Geometry:
-        """The block's geometry at the current point, unless `update` is overridden."""
+        """Return the block's geometry at (x, y). Only the default `update` needs it."""
         raise NotImplementedError
 
+    def start(self, block: int, value: Any) -> Any:
+        """Return a block's first state: any object with an Iterate's `current` and `restarted`."""
+        return Iterate.at(value)
+
+    def update(
+        self,
+        block: int,
+        states: list[Any],
+        batch: int | None,
+        step: StepParameters,
+        estimate: Callable[[Point], np.ndarray],
+    ) -> Any:
+        """Return the next state of one block, given the `states` of both.
+
+        `estimate` is the gradient estimator, as a function of (x, y). A problem overrides this
+        method if it stores a block in pieces, or forms the gradient within the step.
+        """
+        x, y = states[0].current, states[1].current
+
+        def gradient_at(value: np.ndarray) -> np.ndarray:
+            return estimate((x, value) if block else (value, y))
+
+        return step.apply(states[block], gradient_at, self.geometry(block, x, y, batch).step)
+
     def on_epoch_begin(self, epoch: int) -> bool:
-        """Change the problem before an epoch, if need be, and say whether it changed.
+        """Change the problem before an epoch, if need be, and return whether it changed.
 
         The objective after such an epoch is not compared with the one before.
         """
         return False
 
+    def on_epoch_end(self, accepted: bool) -> None:  # noqa: B027
+        """Learn whether the guard accepted the epoch."""
+
+    def surrogate_steps(
+        self, states: list[Any], objective: float, momentum: Momentum, step_size: float
+    ) -> tuple[list[Any], float]:
+        """Begin an epoch with steps on a cheap approximation of the problem, if there is one.
+
+        Returns the new states, and how many plain epochs the whole epoch is then worth.
+        """
+        return states, 1.0
+
     def recompute_objective(self, x: X, y: Y) -> Any:
-        """A state of y at which `objective` is exact, or None if it always is.
+        """Return a state of y at which `objective` is exact, or None if it always is.
 
         An estimate that came out too low would make the guard reject every later epoch.
         """
         return None
 
     def tolerance_scale(self, objective: float) -> float:
-        """What `tol` is relative to."""
+        """Return the size that `tol` is relative to."""
         return abs(objective)
 
     def stopping_criterion(self, tol: float) -> PlateauCriterion[X, Y]:
         return PlateauCriterion(tol, self.tolerance_scale)
-
-    def start(self, block: int, value: Any) -> Any:
-        """A block's state at `value`: anything with the `now` and `restarted` of an Iterate."""
-        return Iterate.at(value)
-
-    def update(
-        self, block: int, states: list, batch: int | None, move: StepParameters, estimate: Estimate
-    ) -> Any:
-        """The block's next state.
-
-        A problem whose block is stored in pieces overrides this to apply `move` to each.
-        """
-        x, y = states[0].current, states[1].current
-        geometry = self.geometry(block, x, y, batch)
-        return move.apply(states[block], lambda u: estimate((x, u) if block else (u, y)), geometry)

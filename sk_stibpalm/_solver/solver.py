@@ -1,4 +1,8 @@
-"""The record of a fit, which may span several runs of the solver."""
+"""The solver's loop over epochs, its guard against divergence, and the history of a fit.
+
+An *epoch* visits every batch of terms once. It is first made on trial. The *guard* then compares
+the objective with that before the epoch, and rejects the epoch if the objective has risen.
+"""
 
 import math
 import time
@@ -9,18 +13,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .gradient_estimators import ESTIMATORS, SKETCH, Point, Sketched
+from .gradient_estimators import ESTIMATORS, Point
 from .inertia import Momentum
 from .options import Settings
 from .problem import Problem, X, Y
 from .step import StepParameters
 
+# After this many rejected epochs in a row the step is tiny, and the run gives up.
+_MAX_REJECTIONS = 12
+# It has then converged if the last rise was under this share of the tolerance scale, which
+# rounding explains. Otherwise it is stuck.
+_ROUNDING_RISE = 1e-2
+
+Callback = Callable[[Any, Any, float], bool | None]
+
 
 class History:
-    """Objective, passes over the data and seconds: at the start and after each epoch.
+    """The objective, the passes over the data and the seconds, at the start and after each epoch.
 
-    `unit` turns the solver's objective into the user's. Whoever reads the data adds to
-    `passes`.
+    One history may span several runs of the solver. The solver's objective times `unit` is the
+    user's. Whatever reads the data adds to `passes`.
     """
 
     def __init__(self, verbose: int = 0, unit: float = 1.0) -> None:
@@ -35,7 +47,8 @@ class History:
         return max(len(self.rows) - 1, 0)
 
     def record(self, objective: float) -> None:
-        objective, seconds = objective and objective * self.unit, time.perf_counter() - self._began
+        objective = objective and objective * self.unit  # The unit may be infinite.
+        seconds = time.perf_counter() - self._began
         self.rows.append((objective, self.passes, seconds))
         if self.verbose:
             print(f"epoch {self.epochs:4d}  objective {objective:.6e}  time {seconds:.3f} s")
@@ -45,27 +58,9 @@ class History:
         return dict(zip(("objective", "passes", "seconds"), columns, strict=True))
 
 
-# The iteration, its guard against divergence and its stopping rule.
-
-
-# After this many rejections in a row the step is tiny and nothing more is to be had.
-_PATIENCE = 12
-# If it still raises the objective by this share of its scale, that is more than rounding.
-_ROUNDING = 1e-2
-# For the stopping rule, the best step on a sketch counts as this many plain epochs, and the others
-# by their gain. Fits then end at about the same objective with a sketch as without.
-_SKETCHED_WORTH = 2.0
-# A step's gain must be this share of the average. It is under 1, as momentum is worth keeping.
-_WORTHWHILE = 0.75
-# The steps on a sketch in one epoch cost at most as much as this many passes.
-_MOST_SKETCHED = 4
-# An epoch of full gradients: one batch of everything.
-_WHOLE = [(None, False)]
-
-Callback = Callable[[Any, Any, float], bool | None]
-
-
 class Status(Enum):
+    """Why a run ended. The values are the messages that users see."""
+
     CONVERGED = "The objective fell by less than tol an epoch."
     EXHAUSTED = "The maximum number of epochs was reached."
     STOPPED = "The callback stopped the run."
@@ -78,14 +73,6 @@ class Status(Enum):
         "The objective overflowed, and the last finite iterate is returned. "
         "Lower the inertia or step_size, or leave the guard on."
     )
-
-
-class RunLimits(NamedTuple):
-    """When a run ends, if it has not converged before."""
-
-    last_epoch: int  # As the history counts them.
-    floor: float = -math.inf  # Of the objective, while epochs are left.
-    roughly: bool = False  # A stalled objective is enough, whatever more the problem's rule asks.
 
 
 class SolverResult(NamedTuple):
@@ -104,19 +91,18 @@ def solve(
     history: History | None = None,
     callback: Callback | None = None,
 ) -> SolverResult:
-    """Run from (x, y), which are left unchanged.
+    """Minimise the objective of `problem` from (x, y), which are left unchanged.
 
-    `rng` is needed by stochastic estimators only. Epochs are appended to `history`.
-    `callback` sees x, y and the objective after each epoch, and stops the run by
-    returning True.
+    Only stochastic gradient estimators need `rng`. The epochs are appended to `history`.
+    `callback` gets x, y and the objective after each epoch, and stops the run by returning True.
     """
     solver = Solver(problem, x, y, settings, rng, history)
-    status = solver.run(RunLimits(solver.history.epochs + settings.max_iter), callback)
+    status = solver.run(solver.history.epochs + settings.max_iter, callback)
     return SolverResult(*solver.point, solver.objective, status)
 
 
 class Solver:
-    """The state of the iteration. It can go on where it stopped, on a changed problem too."""
+    """The state of the iteration. A run can be continued, on a changed problem too."""
 
     def __init__(
         self,
@@ -132,167 +118,162 @@ class Solver:
         self.problem, self.settings, self.rng = problem, settings, rng
         self.stochastic = settings.gradient_estimator != "full"
         self.n_batches = problem.n_batches if self.stochastic else 1
-        kind = Sketched if settings.pass_cost else ESTIMATORS[settings.gradient_estimator]
-        count = _MOST_SKETCHED * settings.pass_cost or self.n_batches
+        estimator = ESTIMATORS[settings.gradient_estimator]
         self.estimators = [
-            kind(partial(_counted_gradient, problem, history, block), count) for block in (0, 1)
+            estimator(partial(_counted_gradient, problem, history, block), self.n_batches)
+            for block in (0, 1)
         ]
         self.momentum = Momentum(settings.inertia)
         self.step_size = settings.step_size
+        self.criterion = problem.stopping_criterion(settings.tol)
+
+        # The two blocks after the last accepted epoch, and after the epoch that is on trial.
         self.states = [problem.start(0, x), problem.start(1, y)]
         self.trial = list(self.states)
         self.objective = math.nan
-        self.rule = problem.stopping_criterion(settings.tol)
-        self.comparable = settings.monitor  # The objective is that of the problem as it stands.
-        self.rise, self.span = 0.0, 1.0
-        self.k = self.epoch = self.rises = 0
+        # False if `objective` is unknown, or belongs to the problem as it was before a change.
+        self.comparable = settings.monitor
+        self.iteration = self.epoch = self.n_rejections = 0
+        self.last_rise = 0.0
         self.first_epoch = history.epochs
+
         if settings.monitor or record_start:
             self.objective = float(problem.objective(*self.point))
         if settings.monitor:
-            self.rule.observe(*self.point, self.objective, 1.0)
+            self.criterion.observe(*self.point, self.objective, 1.0)
         if record_start:
             history.record(self.objective)
-
-    def run(self, ending: RunLimits, callback: Callback | None = None) -> Status:
-        problem, errors, last = self.problem, np.geterr(), ending.last_epoch - self.first_epoch
-        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):  # The guard's business.
-            while self.epoch < last:
-                self._advance()
-                if not self.settings.monitor and self.epoch < last:
-                    continue
-                if not self._judge():
-                    return Status.DIVERGED
-                self.history.record(self.objective)
-                if callback is not None:
-                    with np.errstate(**errors):
-                        if callback(*self.point, self.objective):
-                            return Status.STOPPED
-                if self.objective < ending.floor and self.epoch < last:
-                    return Status.BELOW_FLOOR
-                if problem.final and self.gave_up:
-                    return Status.STUCK if self.stuck else Status.CONVERGED
-                if problem.final and (self.rule.stalled if ending.roughly else self.rule.met):
-                    return Status.CONVERGED
-        return Status.EXHAUSTED
-
-    def change(self, problem: Problem) -> None:
-        """Go on with another problem in the same blocks, and keep the momentum."""
-        if problem is not self.problem:
-            self.problem = problem
-            for block, estimator in enumerate(self.estimators):
-                estimator.gradient = partial(_counted_gradient, problem, self.history, block)
-            self._forget()
-
-    def _forget(self) -> None:
-        """Objectives so far are not to be compared with those to come."""
-        self.rule.clear()
-        self.rises, self.comparable = 0, False
 
     @property
     def point(self) -> Point:
         return self.states[0].current, self.states[1].current
 
-    @property
-    def gave_up(self) -> bool:
-        return self.rises >= _PATIENCE and self.settings.tol > 0
+    def run(
+        self,
+        last_epoch: int,
+        callback: Callback | None = None,
+        floor: float = -math.inf,
+        rough: bool = False,
+    ) -> Status:
+        """Make epochs until convergence, or until the history holds `last_epoch` of them.
 
-    @property
-    def stuck(self) -> bool:
-        return not self.rise <= _ROUNDING * self.problem.tolerance_scale(self.objective)
-
-    def _advance(self) -> None:
-        """Visit every batch once, on trial."""
-        if self.problem.on_epoch_begin(self.epoch):
-            self._forget()
-        self.epoch += 1
-        if self.settings.pass_cost:
-            # An epoch that the guard cannot judge takes no step on trust.
-            self._follow_sketch(self.estimators[0].sketched * self.comparable)
-        for batch, refresh in self._draw() if self.stochastic else _WHOLE:
-            self._iterate(self.trial, batch, refresh)
-
-    def _follow_sketch(self, most: int) -> None:
-        """Step while a step gains about as much for its cost as the epoch does on average.
-
-        The guard watches these steps too, by the objective that the sketch gives.
+        The run also ends if the objective falls under `floor` while epochs are left. If `rough`,
+        it ends as soon as the objective stalls, whatever else the stopping criterion asks for.
         """
-        objective, rounding, best, self.span = self.objective, self.problem.rounding, 0.0, 1.0
-        for step in range(most):
-            trial = list(self.trial)
-            self._iterate(trial, SKETCH, False)
-            gain = objective - self.problem.objective(trial[0].current, trial[1].current)
-            if not gain > -rounding:
-                self.trial = [state.restarted() for state in self.trial]
-                self.momentum.rose(again=False)
-                return
-            self.trial, objective, best = trial, objective - gain, max(best, gain)
-            self.span += _SKETCHED_WORTH * (gain / best if gain > rounding else 1)
-            self.momentum.fell()
-            average = (self.objective - objective) / (self.settings.pass_cost + step)
-            if gain <= max(rounding, _WORTHWHILE * average):
-                return
+        problem, criterion = self.problem, self.criterion
+        n_epochs, callers_errstate = last_epoch - self.first_epoch, np.geterr()
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):  # The guard sees these.
+            while self.epoch < n_epochs:
+                duration = self._try_epoch()
+                if not self.settings.monitor and self.epoch < n_epochs:
+                    continue
+                if not self._accept_or_reject(duration):
+                    return Status.DIVERGED
+                self.history.record(self.objective)
+                if callback is not None:
+                    with np.errstate(**callers_errstate):
+                        if callback(*self.point, self.objective):
+                            return Status.STOPPED
+                if self.objective < floor and self.epoch < n_epochs:
+                    return Status.BELOW_FLOOR
+                if not problem.final:
+                    continue
+                if self.n_rejections >= _MAX_REJECTIONS and self.settings.tol > 0:
+                    rounding = _ROUNDING_RISE * problem.tolerance_scale(self.objective)
+                    return Status.CONVERGED if self.last_rise <= rounding else Status.STUCK
+                if criterion.stalled if rough else criterion.met:
+                    return Status.CONVERGED
+        return Status.EXHAUSTED
 
-    def _judge(self) -> bool:
-        """Keep or undo the epochs on trial. False if the run has diverged."""
+    def change_problem(self, problem: Problem) -> None:
+        """Continue with another problem in the same blocks, and keep the momentum."""
+        if problem is not self.problem:
+            self.problem = problem
+            for block, estimator in enumerate(self.estimators):
+                estimator.gradient = partial(_counted_gradient, problem, self.history, block)
+            self._forget_objectives()
+
+    def _forget_objectives(self) -> None:
+        """The problem has changed, so earlier objectives must not be compared with later ones."""
+        self.criterion.clear()
+        self.n_rejections, self.comparable = 0, False
+
+    def _try_epoch(self) -> float:
+        """Advance `trial` by one epoch, and return how many plain epochs that is worth."""
+        problem, duration = self.problem, 1.0
+        if problem.on_epoch_begin(self.epoch):
+            self._forget_objectives()
+        self.epoch += 1
+        if self.comparable:  # Otherwise the guard could not check such steps.
+            self.trial, duration = problem.surrogate_steps(
+                self.trial, self.objective, self.momentum, self.step_size
+            )
+        for batch, refresh in self._draw_batches():
+            self.iteration += 1
+            for block in problem.blocks:
+                weights = self.momentum.weights(block, self.iteration)
+                step = StepParameters(weights, self.step_size, self.momentum.scaled)
+                estimate = partial(self.estimators[block], batch=batch, refresh=refresh)
+                self.trial[block] = problem.update(block, self.trial, batch, step, estimate)
+        return duration
+
+    def _draw_batches(self) -> list[tuple[int | None, bool]]:
+        """Return an epoch's batches, and for each whether SVRG or SARAH takes a full gradient."""
+        if not self.stochastic:
+            return [(None, False)]
+        assert self.rng is not None
+        probability = self.settings.refresh_probability or 1 / self.n_batches
+        order = self.rng.permutation(self.n_batches)
+        refresh = self.rng.random_sample(self.n_batches) < probability
+        return list(zip(order.tolist(), refresh.tolist(), strict=True))
+
+    def _accept_or_reject(self, duration: float) -> bool:
+        """Keep or undo the epoch on trial. Return False if it overflowed and there is no guard."""
         objective = float(self.problem.objective(self.trial[0].current, self.trial[1].current))
-        guard = self.momentum.guard and self.settings.monitor
-        rose = guard and self.comparable and objective > self.objective
-        if math.isfinite(objective) and not rose:
-            self._accept(objective)
-        elif guard:
-            self.rise = objective - self.objective
+        guarded = self.momentum.guard and self.settings.monitor
+        has_risen = guarded and self.comparable and objective > self.objective
+        if math.isfinite(objective) and not has_risen:
+            self._accept(objective, duration)
+        elif guarded:
+            self.last_rise = objective - self.objective
             self._reject()
         else:
             return False
         return True
 
-    def _draw(self) -> list[tuple[int | None, bool]]:
-        assert self.rng is not None
-        chance = self.settings.refresh_probability or 1 / self.n_batches
-        order = self.rng.permutation(self.n_batches)
-        refresh = self.rng.random_sample(self.n_batches) < chance
-        return list(zip(order.tolist(), refresh.tolist(), strict=True))
-
-    def _iterate(self, states: list, batch: int | None, refresh: bool) -> None:
-        self.k += 1
-        momentum, problem = self.momentum, self.problem
-        for block in problem.blocks:
-            move = StepParameters(momentum.weights(block, self.k), self.step_size, momentum.scaled)
-            estimate = self.estimators[block]
-            states[block] = problem.update(
-                block, states, batch, move, partial(estimate, batch=batch, refresh=refresh)
-            )
-
-    def _accept(self, objective: float) -> None:
-        self.states, self.objective, self.rises = list(self.trial), objective, 0
-        self.comparable = True
-        pace = self.step_size / self.settings.step_size
-        self.rule.observe(*self.point, objective, pace, self.span)
-        self.estimators[0].confirm()  # The first one counts the steps on a sketch.
-        self.momentum.fell()
+    def _accept(self, objective: float, duration: float) -> None:
+        """Keep the trial, and let the inertia and a shortened step grow again."""
+        self.states, self.objective = list(self.trial), objective
+        self.n_rejections, self.comparable = 0, True
+        relative_step = self.step_size / self.settings.step_size
+        self.criterion.observe(*self.point, objective, relative_step, duration)
+        self.problem.on_epoch_end(accepted=True)
+        self.momentum.on_accepted()
         if not self.stochastic:  # With noisy gradients, shorter steps are the way to converge.
             self.step_size = min(self.step_size * 1.1, self.settings.step_size)
 
     def _reject(self) -> None:
-        """Stay, drop the momentum, and shorten the step if that was not enough last time."""
+        """Drop the trial and the momentum. From the second rejection in a row, halve the step."""
         self.states = [state.restarted() for state in self.states]
         self.trial = list(self.states)
         for estimator in self.estimators:
             estimator.restart()
-        self.rises += 1
-        self.momentum.rose(again=self.rises > 1)
-        if self.rises > 1:
+        self.problem.on_epoch_end(accepted=False)
+        self.n_rejections += 1
+        self.momentum.on_rejected(repeatedly=self.n_rejections > 1)
+        if self.n_rejections > 1:
             self.step_size = max(self.step_size / 2, self.settings.step_size * 1e-12)
-        if self.rises == 2 and (state := self.problem.recompute_objective(*self.point)) is not None:
-            self.states[1] = self.trial[1] = state
-            self.objective = float(self.problem.objective(*self.point))
+        if self.n_rejections == 2:
+            exact_state = self.problem.recompute_objective(*self.point)
+            if exact_state is not None:
+                self.states[1] = self.trial[1] = exact_state
+                self.objective = float(self.problem.objective(*self.point))
 
 
 def _counted_gradient(
     problem: Problem, history: History, block: int, point: Point, batch: int | None
 ) -> np.ndarray:
-    """A pass over the data is one full gradient of every block that moves."""
-    share = 1.0 if batch is None else (batch != SKETCH) / problem.n_batches
-    history.passes += share / len(problem.blocks)
+    """Evaluate a gradient, and count it. One pass is a full gradient of every block that moves."""
+    share_of_terms = 1.0 if batch is None else 1 / problem.n_batches
+    history.passes += share_of_terms / len(problem.blocks)
     return problem.gradient(block, *point, batch)

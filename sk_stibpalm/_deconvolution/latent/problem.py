@@ -17,7 +17,7 @@ from ..._solver import (
     InertialWeights,
     Problem,
     SolverResult,
-    plain_geometry,
+    lipschitz_geometry,
     solve,
 )
 from ..blur.convolution import Canvas, Convolution, times, to_pixels, to_spectrum
@@ -27,7 +27,9 @@ from .request import TILE, Runner
 
 # A step in the Fourier geometry costs the same for any batch, so few batches are best.
 _BATCHES = 2
-_INERTIA = AdaptiveInertia(InertialWeights(1.0, 0.0, 1.0, 0.0), start=0.6, growth=1.05, most=0.85)
+_INERTIA = AdaptiveInertia(
+    InertialWeights(1.0, 0.0, 1.0, 0.0), start=0.6, growth=1.05, maximum=0.85
+)
 _FLATTEST = np.float32(1e-6)  # Bounds the step at frequencies that nothing constrains.
 
 
@@ -168,7 +170,7 @@ class ImageProblem(Problem[np.ndarray, None]):
                 self._geometry = Diagonal(curvature)
             else:
                 largest = float(curvature.max())
-                self._geometry = plain_geometry(self.bregman, 0, largest, lambda v, _: v)
+                self._geometry = lipschitz_geometry(self.bregman, 0, largest, lambda v, _: v)
         return self._geometry
 
 

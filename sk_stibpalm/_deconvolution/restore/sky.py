@@ -7,14 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._solver import AdaptiveInertia, Geometry, InertialWeights, SolverResult, plain_geometry
+from ..._solver import AdaptiveInertia, Geometry, InertialWeights, SolverResult, lipschitz_geometry
 from ..blur.convolution import Canvas, filtered
 from ..blur.models import Blur
 from ..latent.priors import Patches
 from ..latent.problem import ImageProblem
 from ..latent.request import Runner
 
-_INERTIA = AdaptiveInertia(InertialWeights(1.0, 0.0, 1.0, 0.0), start=0.6, growth=1.05, most=0.95)
+_INERTIA = AdaptiveInertia(
+    InertialWeights(1.0, 0.0, 1.0, 0.0), start=0.6, growth=1.05, maximum=0.95
+)
 # Pixels at the sky's level move as if they were this far above it, relative to the contrast.
 _LEAST_HEIGHT = np.float32(0.002)
 
@@ -51,7 +53,7 @@ class SkyProblem(ImageProblem):
     def geometry(self, block: int, x: np.ndarray, y: None, batch: int | None) -> Geometry:
         if self.bregman != "fourier":
             largest = self.n_batches + self.prior_curvature
-            return plain_geometry(self.bregman, 0, largest, self.bounded)
+            return lipschitz_geometry(self.bregman, 0, largest, self.bounded)
         # The bound on the Hessian behind multiplicative updates: bright pixels take long steps.
         height = x - self.sky + _LEAST_HEIGHT
         curvature = np.abs(filtered(height, self.blur.power)) / height

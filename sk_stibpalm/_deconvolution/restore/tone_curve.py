@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._runtime.jit import compiled
-from ..._solver import Geometry, Inertia, SolverResult, Status, plain_geometry
+from ..._solver import Geometry, Inertia, SolverResult, Status, lipschitz_geometry
 from ..blur.convolution import Canvas, filtered
 from ..blur.models import Blur
 from ..images.tone import Curve, bent
@@ -99,7 +99,9 @@ class ToneProblem(ImageProblem):
                 self._geometry = _LocalFourier(1 / curvature, self.curve, *self.pixel_curvature)
             else:
                 largest = float(curvature.max())
-                self._geometry = plain_geometry(self.bregman, 0, largest, self.curve.not_negative)
+                self._geometry = lipschitz_geometry(
+                    self.bregman, 0, largest, self.curve.not_negative
+                )
         return self._geometry
 
 

@@ -23,7 +23,7 @@ from ..judge.likelihood import Spectrum
 
 # The scene's spectrum is fitted anew for each stage. Many more steps would start to fit the scene.
 _STAGES, _STEPS = 2, 7
-_INERTIA = AdaptiveInertia(InertialWeights(1.0, 0.0, 1.0, 0.0), start=0.6, growth=1.1, most=0.9)
+_INERTIA = AdaptiveInertia(InertialWeights(1.0, 0.0, 1.0, 0.0), start=0.6, growth=1.1, maximum=0.9)
 _HALO = 0.05  # The share of the mass that is spread around the kernel, so that gaps can close.
 _FLOOR = 0.02  # Afterwards, entries under this share of the peak are cut.
 

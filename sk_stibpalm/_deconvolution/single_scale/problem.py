@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from ..._solver import Geometry, Problem, SolverResult, plain_geometry, solve
+from ..._solver import Geometry, Problem, SolverResult, lipschitz_geometry, solve
 from ..blur.convolution import transfer
 from ..images import statistics
 from ..images.planes import Shape, filled
@@ -66,14 +66,14 @@ class PaperProblem(Problem):
             curvature = scale * gradients.kernel_curvature(x, y, chosen)
             if batch is not None:  # A dark batch still steps along an estimate of the whole.
                 curvature = max(curvature, y.size * float(np.vdot(x, x)))
-            return plain_geometry(self.bregman, 1, curvature, _onto_capped_simplex)
+            return lipschitz_geometry(self.bregman, 1, curvature, _onto_capped_simplex)
         if self.bregman == "fourier":
             shape = tuple(fft.next_fast_len(n, real=True) for n in x.shape[1:])
             gain = np.abs(transfer(y, shape)) ** 2
             gain += Edges(self.alpha, self.sigma).curvature(shape)
             return _BoxedFourier(scale * np.maximum(gain, 1e-6), shape)
         curvature = y.sum() ** 2 + 16 * self.alpha * self.sigma
-        return plain_geometry(self.bregman, 0, scale * curvature, _onto_box)
+        return lipschitz_geometry(self.bregman, 0, scale * curvature, _onto_box)
 
 
 def _parts(chosen: np.ndarray, kernel: np.ndarray) -> Iterator[np.ndarray]:

@@ -8,7 +8,6 @@ from ..._solver import (
     AdaptiveInertia,
     History,
     Inertia,
-    RunLimits,
     Settings,
     Status,
     StepParameters,
@@ -99,7 +98,7 @@ class Recipe:
 
         def stage(work: WorkingData, estimator: str, floor: float, *follows: Status) -> Stage:
             settings = self._settings(work, estimator, epochs)
-            ending = RunLimits(epochs, floor, roughly=estimator != last)
+            ending = epochs, floor, estimator != last
             return Stage(self.problem(work, settings, history, orders), settings, ending, follows)
 
         stages = [stage(work, first, floor, Status.CONVERGED, Status.EXHAUSTED, Status.STUCK)]

@@ -49,17 +49,21 @@ class Stibpalm(Recipe):
         if not work.pass_cost:
             return settings
         assert isinstance(settings.inertia, AdaptiveInertia)
-        inertia = replace(settings.inertia, most=_MOST_INERTIA)
-        return replace(settings, inertia=inertia, pass_cost=work.pass_cost)
+        inertia = replace(settings.inertia, maximum=_MOST_INERTIA)
+        return replace(settings, inertia=inertia)
 
     def exact_form(
         self, work: WorkingData, settings: Settings, H: Block, W: Block
     ) -> type[Sharded]:
-        return Sketched if settings.pass_cost else ByRows
+        return Sketched if work.pass_cost else ByRows
 
     def sweeps(self, settings: Settings) -> tuple[int, int]:
         count = costs.sketched_sweeps(self.given.rank)
-        return (count, count) if settings.pass_cost else super().sweeps(settings)
+        return (
+            (count, count)
+            if self.pass_cost(self.working_data().units)
+            else super().sweeps(settings)
+        )
 
     def codes_first(self) -> bool:
         """From scikit-learn's starts, its order of updates most often leads to its minimum."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._solver import History, RunLimits, Settings, Solver, Status
+from ..._solver import History, Settings, Solver, Status
 from ..problems.base import Factorization
 from ..problems.working import WorkingData
 from ..starts import Start
@@ -17,7 +17,7 @@ Listener = Callable[[Callable[[], np.ndarray]], bool]
 class Stage(NamedTuple):
     problem: Factorization
     settings: Settings
-    ending: RunLimits
+    ending: tuple[int, float, bool]
     follows: Collection[Status]  # It is passed over unless the fit so far has ended so.
 
 
@@ -45,13 +45,15 @@ def run_stages(
             status = Status.EXHAUSTED
             break
         if stage.settings is solver.settings:  # The momentum carries over.
-            solver.change(stage.problem)
+            solver.change_problem(stage.problem)
         else:
             start = _handed_over(problem, *solver.point, stage.problem.work)
             del solver  # It holds a W.
             solver = _begin(stage, start, rng)
         problem = stage.problem
-        status = solver.run(stage.ending, listener and _callback(listener, problem.work))
+        status = solver.run(
+            stage.ending[0], listener and _callback(listener, problem.work), *stage.ending[1:]
+        )
     return _result(problem, solver, status)
 
 

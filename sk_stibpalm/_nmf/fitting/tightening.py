@@ -9,7 +9,6 @@ import math
 
 import numpy as np
 
-from ..._solver import RunLimits
 from ..problems.base import Limits
 from ..starts import Start
 from .stages import Stage
@@ -30,12 +29,12 @@ def loose_stages(final: Stage, start: Start) -> list[Stage]:
         densest if tight.H and densest > tight.H else None,
         len(start.H) if tight.W and start.codes is not None else None,
     )
-    last, stages, problems = min(_DEADLINE, final.ending.last_epoch // 2), [], {tight: problem}
+    last, stages, problems = min(_DEADLINE, final.ending[0] // 2), [], {tight: problem}
     for step in range(_STEPS if any(loose) else 0):
         progress = 1 - (1 - step / _STEPS) ** 2
         limits = Limits._make(_between(a, b, progress) for a, b in zip(loose, tight, strict=True))
         share = _DENSE + (1 - _DENSE) * step / (_STEPS - 1)
-        ending = RunLimits(math.ceil(share * last - 1e-9), roughly=True)
+        ending = math.ceil(share * last - 1e-9), -math.inf, True
         same = problems.setdefault(limits, problem.limited(limits))  # Equal limits, one problem.
         stages.append(final._replace(problem=same, ending=ending))
     return stages

@@ -53,7 +53,7 @@ class Gram:
         return Sweeps(self.curvature, self.order, *numbers, signed=signed)
 
     def _apply(self, x: Iterate, target: np.ndarray, move: StepParameters) -> Stepped:
-        return Stepped(move.apply(x, lambda point: self.product(point) - target, self))
+        return Stepped(move.apply(x, lambda point: self.product(point) - target, self.step))
 
     def step(
         self, x: np.ndarray, center: np.ndarray, gradient: np.ndarray, size: float

@@ -32,9 +32,9 @@ _BARELY_SHOWN = 1e-5
 # point from which the sweeps start.
 _EXACT_INERTIA = AdaptiveInertia(InertialWeights(1.0, 0.1, 0.4, 0.0))
 # Short steps with heavy inertia average the noise of many batches.
-_SGD_INERTIA = AdaptiveInertia(InertialWeights(0.6, 0.2, 0.0, 0.0), start=1.0, most=1.0)
+_SGD_INERTIA = AdaptiveInertia(InertialWeights(0.6, 0.2, 0.0, 0.0), start=1.0, maximum=1.0)
 # A stale correction and a heavy ball oscillate, unless the gradient is taken ahead.
-_CORRECTED_INERTIA = AdaptiveInertia(InertialWeights(0.6, 0.2, 0.6, 0.2), start=1.0, most=1.0)
+_CORRECTED_INERTIA = AdaptiveInertia(InertialWeights(0.6, 0.2, 0.6, 0.2), start=1.0, maximum=1.0)
 
 
 class Frobenius(Loss):

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._solver import Geometry, Iterate, StepParameters, plain_geometry
+from ..._solver import Geometry, Iterate, StepParameters, lipschitz_geometry
 from ..constraints import Constraint
 from ..geometries import Gram, Multiplicative, Orders, Stepped, Terms
 from ..losses import Frobenius, Loss
@@ -63,7 +63,7 @@ class QuadraticBlock(Block):
         move: StepParameters,
         order: np.ndarray,
     ) -> Iterate:
-        return move.apply(x, estimate, self.geometry(curvature, order))
+        return move.apply(x, estimate, self.geometry(curvature, order).step)
 
 
 @dataclass(frozen=True)
@@ -83,11 +83,11 @@ class PlainBlock(QuadraticBlock):
 
     def geometry(self, curvature: np.ndarray, order: np.ndarray) -> Geometry:
         lipschitz = self.loss.lipschitz(curvature)
-        return plain_geometry(self.bregman, self.index, lipschitz, self.constraint.prox)
+        return lipschitz_geometry(self.bregman, self.index, lipschitz, self.constraint.prox)
 
     def step(self, x: Iterate, terms: Terms, move: StepParameters, order: np.ndarray) -> Stepped:
         geometry = self.geometry(terms.curvature, order)
-        return Stepped(move.apply(x, lambda point: self.loss.gradient(terms, point), geometry))
+        return Stepped(move.apply(x, lambda point: self.loss.gradient(terms, point), geometry.step))
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._solver import SKETCH, InertialWeights, Iterate, StepParameters
+from ..._solver import InertialWeights, Iterate, Momentum, StepParameters
 from ..constraints import Constraint
 from ..data.rows import Factor, Rows
 from ..loops.hals import Sweeps
@@ -98,6 +98,7 @@ class Sketched(Sharded[Codes]):
 
     def enter(self, start: Start) -> tuple[np.ndarray, Codes]:
         self.rounding = float(np.finfo(start.H.dtype).eps) / 2 * self.work.baseline
+        self.max_steps = 4 * self.work.pass_cost
         H, codes = self._feasible(start)
         shards = codes and self.work.source.apply(lambda W: (W, None), codes)
         return H, self._pass(Factor(H), shards, None, self.first_move)
@@ -118,15 +119,39 @@ class Sketched(Sharded[Codes]):
         if block == COMPONENTS:
             self.orders.advance()
             return Components(*self._step(self.H, W.moments, W.sketch, move)(H.x, W.sketch.basis))
-        if batch == SKETCH:
-            step = self._step(self.W, H.moments, W.sketch, move), self.W.constraint, W.resting
-            shards, sums = self.work.source.map_states(_step_task, W.shards, *step)
-            value = self.work.baseline + sums.value + np.vdot(sums.gram, H.moments.gram) / 2
-            return Codes(shards, sums._replace(value=value), W.sketch)
         self.history.passes += 1
         atoms = Factor(H.current)
         atoms.gram = H.moments.gram
         return self._pass(atoms, W.shards if self._solve is None else None, W, move)
+
+    def on_epoch_end(self, accepted: bool) -> None:
+        doubled = min(2 * self.max_steps or 1, 4 * self.work.pass_cost)
+        self.max_steps = doubled if accepted else self.max_steps // 2
+
+    def surrogate_steps(
+        self, states: list, objective: float, momentum: Momentum, step_size: float
+    ) -> tuple[list, float]:
+        """Step on the sketch while a step gains about as much for its cost as the epoch does."""
+        first, best, duration = objective, 0.0, 1.0
+        for count in range(self.max_steps):
+            move = StepParameters(momentum.weights(0, 0), step_size)
+            H, W = self.update(COMPONENTS, states, None, move, NotImplemented), states[1]
+            assert isinstance(H, Components) and H.moments is not None
+            step = self._step(self.W, H.moments, W.sketch, move), self.W.constraint, W.resting
+            shards, sums = self.work.source.map_states(_step_task, W.shards, *step)
+            value = self.work.baseline + sums.value + np.vdot(sums.gram, H.moments.gram) / 2
+            W = Codes(shards, sums._replace(value=value), W.sketch)
+            gain = objective - self.objective(H.current, W)
+            if not gain > -self.rounding:
+                momentum.on_rejected(repeatedly=False)
+                return [state.restarted() for state in states], duration
+            states, objective, best = [H, W], objective - gain, max(best, gain)
+            duration += 2 * (gain / best if gain > self.rounding else 1)
+            momentum.on_accepted()
+            average = (first - objective) / (self.work.pass_cost + count)
+            if gain <= max(self.rounding, 0.75 * average):
+                break
+        return states, duration
 
     def _step(
         self, block: GramBlock, other: Moments, sketch: Sketch, move: StepParameters

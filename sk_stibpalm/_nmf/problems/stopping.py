@@ -45,9 +45,9 @@ class Settled(PlateauCriterion[np.ndarray, object]):
     def met(self) -> bool:
         if not self.stalled:
             return False
-        left = self.recent[-1] / (self.baseline or 1.0)
+        left = self.objectives[-1] / (self.baseline or 1.0)
         angle = min(max(_TURN_PER_SHARE * left, _LEAST_TURN), _MOST_TURN)
         # Near a minimum the objective is quadratic in the angle.
-        allowed = self.span * self.pace * angle * math.sqrt(self.tol / 1e-4)
-        first, last = self.components[-len(self.recent)], self.components[-1]
+        allowed = self.window * self.pace * angle * math.sqrt(self.tol / 1e-4)
+        first, last = self.components[-len(self.objectives)], self.components[-1]
         return math.sqrt(squared_sines(first, last) / len(last)) <= allowed

@@ -7,7 +7,7 @@ columns, and both factors move in every iteration. X must be in memory.
 
 import numpy as np
 
-from ..._solver import Geometry, plain_geometry
+from ..._solver import Geometry, lipschitz_geometry
 from ..data.indices import canonical
 from ..data.local import LocalData
 from ..data.rows import Factor
@@ -67,4 +67,4 @@ class TwoWay(Factorization[np.ndarray]):
         if batch is not None:
             own_part = _LOSS.lipschitz(self._part(other, batch).gram)
             constant = max(constant, self.n_batches * own_part)
-        return plain_geometry(own.bregman, block, constant, own.constraint.prox)
+        return lipschitz_geometry(own.bregman, block, constant, own.constraint.prox)

@@ -27,5 +27,5 @@ def test_the_fused_sweep_is_the_solvers_update(limit):
     within = SparseComponents(NonNegative(), limit) if limit else NonNegative()
     geometry = Gram(other @ other.T, ElasticNet(within, 0.1, 0.2), np.tile(np.arange(5), 2))
     x, move = Iterate(*past), StepParameters(InertialWeights(0.6, 0.2, 0.3, 0.1), 0.8)
-    expected = move.apply(x, lambda u: geometry.curvature @ u - 9 * target, geometry)
+    expected = move.apply(x, lambda u: geometry.curvature @ u - 9 * target, geometry.step)
     assert_allclose(geometry.advance(x, 9 * target, move).x.current, expected.current, atol=1e-12)

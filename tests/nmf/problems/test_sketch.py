@@ -134,3 +134,15 @@ def test_steps_on_a_dask_array_compute_no_block(planted, dear_passes):
         counts.append(len(computed))
         computed.clear()
     assert counts[1] - counts[0] == 3 * 3
+
+
+@pytest.mark.parametrize("error", [0.0, 0.1, 10.0])
+def test_a_wrong_sketch_costs_only_time(planted, dear_passes, monkeypatch, error):
+    X, options = planted(200, 50, noise=0.1)[0], {"tol": 0, "max_iter": 1000, "random_state": 0}
+    expected = SparseNMF(4, gradient_estimator="full", **options).fit(X)
+    response, calls = sketch._response, []
+    monkeypatch.setattr(sketch, "_response", lambda *a: calls.append(1) or error * response(*a))
+    model = SparseNMF(4, **options).fit(X)
+    assert calls and np.all(np.diff(model.history_["objective"]) <= 0)
+    fitted = (m.inverse_transform(m.transform(X)) for m in (model, expected))
+    assert_allclose(*fitted, atol=1e-3)
