@@ -13,10 +13,10 @@ from .constraints import Constraint
 from .data.rows import Factor, Rows, total_weight
 from .data.source import Data, Peak, Source
 from .data.units import Units
-from .holes import SAMPLE, Fits, Frame, Prior, complete_prior, learned_prior, shrunk
+from .holes import SAMPLE, Fits, Prior, ScaledComponents, complete_prior, learned_prior, shrunk
 from .losses import Coded, Loss
 from .problems.working import WorkingData
-from .request import Request
+from .request import NMFParams
 
 # Solving the codes costs at least as much as this many epochs.
 _SOLVE = 3
@@ -34,23 +34,23 @@ class Encoding(NamedTuple):
     prior: Prior | None
 
 
-class Coder(NamedTuple):
+class Encoder(NamedTuple):
     """All that a shard needs to find its codes."""
 
     loss: Loss
     on_W: Constraint
     H: Factor
     tol: float
-    frame: Frame | None = None  # For rows that may have holes.
+    frame: ScaledComponents | None = None  # For rows that may have holes.
     prior: Prior | None = None
 
     @classmethod
-    def of(cls, request: Request, data: Data, units: Units, H: np.ndarray) -> Coder:
-        loss, on_W = request.loss.bound_to(data, units), request.on_codes(units, *H.shape)
-        return cls(loss, on_W, Factor(units.working(H)), request.tol)
+    def of(cls, params: NMFParams, data: Data, units: Units, H: np.ndarray) -> Encoder:
+        loss, on_W = params.loss.bound_to(data, units), params.on_codes(units, *H.shape)
+        return cls(loss, on_W, Factor(units.working(H)), params.tol)
 
-    def with_prior(self, prior: Prior | None) -> Coder:
-        return self._replace(frame=Frame(self.H.array, self.loss.beta), prior=prior)
+    def with_prior(self, prior: Prior | None) -> Encoder:
+        return self._replace(frame=ScaledComponents(self.H.array, self.loss.beta), prior=prior)
 
     def best(self, rows: Rows, given: Iterate | None = None) -> Coded:
         if given is not None:
@@ -73,20 +73,23 @@ class Evidence(NamedTuple):
     weight: float  # Of all entries.
 
 
-def learn_prior(source: Source, coder: Coder, codes: list) -> tuple[list, Prior | None, float]:
+def learn_prior(source: Source, encoder: Encoder, codes: list) -> tuple[list, Prior | None, float]:
     """For rows with holes: the best codes if none are given, the prior, and their objective."""
     every = -(-sum(source.sizes) // SAMPLE)
     found: Evidence
-    codes, found = source.map(_evidence_task, codes, source.shards, coder.with_prior(None), every)
-    prior = learned_prior(found.sample, 2 * found.loss / (found.weight or 1.0), coder.loss.beta)
+    codes, found = source.map(_evidence_task, codes, source.shards, encoder.with_prior(None), every)
+    prior = learned_prior(found.sample, 2 * found.loss / (found.weight or 1.0), encoder.loss.beta)
     return codes, prior, found.loss + found.penalty
 
 
-def _evidence_task(rows: Rows, given: Iterate | None, coder: Coder, every: int) -> tuple:
-    assert coder.frame is not None
-    W, terms = coder.best(rows, given)
-    codes, sample = Factor(W, rows.counts), list(coder.frame.fits(rows, W, [slice(0, None, every)]))
-    loss, penalty = coder.loss.value(rows, codes, coder.H, terms), coder.on_W.on_codes(codes)
+def _evidence_task(rows: Rows, given: Iterate | None, encoder: Encoder, every: int) -> tuple:
+    assert encoder.frame is not None
+    W, terms = encoder.best(rows, given)
+    codes, sample = (
+        Factor(W, rows.sample_weight),
+        list(encoder.frame.fits(rows, W, [slice(0, None, every)])),
+    )
+    loss, penalty = encoder.loss.value(rows, codes, encoder.H, terms), encoder.on_W.on_codes(codes)
     return Iterate.at(W), Evidence(sample, loss, penalty, total_weight(rows))
 
 
@@ -113,42 +116,46 @@ class _Output(NamedTuple):
         return source.join(pieces, len(self.lengths), self.dtype)
 
 
-def _prepared(request: Request, data: Data, H: np.ndarray) -> tuple[Units, Source, Coder, _Output]:
-    units = request.loss.coding_units(data, request.tol, H)
-    coder = Coder.of(request, data, units, H)
-    source = data.shard(units.reader(data), _SOLVE * coder.loss.expense * len(H))
-    return units, source, coder, _Output(np.ones(len(H)), units.of_W, data.result_dtype)
+def _prepared(
+    params: NMFParams, data: Data, H: np.ndarray
+) -> tuple[Units, Source, Encoder, _Output]:
+    units = params.loss.coding_units(data, params.tol, H)
+    encoder = Encoder.of(params, data, units, H)
+    source = data.shard(units.reader(data), _SOLVE * encoder.loss.expense * len(H))
+    return units, source, encoder, _Output(np.ones(len(H)), units.of_W, data.result_dtype)
 
 
-def transform(request: Request, data: Data, H: np.ndarray, prior: Prior | None) -> Result:
+def transform(params: NMFParams, data: Data, H: np.ndarray, prior: Prior | None) -> Result:
     """Where there are holes and no `prior` is known, it is learned from these rows."""
-    _, source, coder, output = _prepared(request, data, H)
+    _, source, encoder, output = _prepared(params, data, H)
     codes = source.blank
-    if data.holed:
+    if data.has_missing:
         if prior is None:
-            codes, prior, _ = learn_prior(source, coder, codes)
-        coder = coder.with_prior(prior)
-    return output.joined(source, *source.map(_transform_task, codes, source.shards, coder, output))
+            codes, prior, _ = learn_prior(source, encoder, codes)
+        encoder = encoder.with_prior(prior)
+    return output.joined(
+        source, *source.map(_transform_task, codes, source.shards, encoder, output)
+    )
 
 
-def _transform_task(rows: Rows, given: Iterate | None, coder: Coder, output: _Output) -> tuple:
-    return output(coder.likeliest(rows, given).W)
+def _transform_task(rows: Rows, given: Iterate | None, encoder: Encoder, output: _Output) -> tuple:
+    return output(encoder.likeliest(rows, given).W)
 
 
-def encode(request: Request, data: Data, H: np.ndarray) -> Encoding:
+def encode(params: NMFParams, data: Data, H: np.ndarray) -> Encoding:
     """Solve the codes of a fit."""
-    units, source, coder, output = _prepared(request, data, H)
-    return _encoded(data, source, units, source.blank, coder, output)
+    units, source, encoder, output = _prepared(params, data, H)
+    return _encoded(data, source, units, source.blank, encoder, output)
 
 
 def own_codes(
-    request: Request, work: WorkingData, H: np.ndarray, codes: list, lengths: np.ndarray
+    params: NMFParams, work: WorkingData, H: np.ndarray, codes: list, lengths: np.ndarray
 ) -> Encoding:
     """The last iterate of a run that ended at H, whose rows are since divided by `lengths`."""
     data, units = work.data, work.units
-    coder = Coder.of(request, data, units, H)._replace(loss=work.loss)
+    encoder = Encoder.of(params, data, units, H)._replace(loss=work.loss)
     output = _Output(lengths, units.of_W, data.result_dtype)
-    return _encoded(data, work.source, units, codes, coder, output)
+    return _encoded(data, work.source, units, codes, encoder, output)
 
 
 class _Sums(NamedTuple):
@@ -163,35 +170,35 @@ class _Sums(NamedTuple):
 
 
 def _encoded(
-    data: Data, source: Source, units: Units, codes: list, coder: Coder, output: _Output
+    data: Data, source: Source, units: Units, codes: list, encoder: Encoder, output: _Output
 ) -> Encoding:
-    beta, lengths, judge = coder.loss.beta, output.lengths, coder.loss.reported(units)
-    if data.holed:
-        codes, prior, objective = learn_prior(source, coder, codes)
-        coder = coder.with_prior(prior)
+    beta, lengths, judge = encoder.loss.beta, output.lengths, encoder.loss.reported(units)
+    if data.has_missing:
+        codes, prior, objective = learn_prior(source, encoder, codes)
+        encoder = encoder.with_prior(prior)
     found: _Sums
-    pieces, found = source.map(_encode_task, codes, source.shards, coder, judge, output)
-    if not data.holed:
-        objective, frame = found.loss + found.penalty, Frame(coder.H.array, beta)
+    pieces, found = source.map(_encode_task, codes, source.shards, encoder, judge, output)
+    if not data.has_missing:
+        objective, frame = found.loss + found.penalty, ScaledComponents(encoder.H.array, beta)
         prior = complete_prior(frame, found.gram, found.loss, found.weight, data.shape)
     return Encoding(
         output.joined(source, pieces, found.overflows),
         units.error(found.loss, beta),
         objective and objective * units.of_loss(beta),
         found.sums * (lengths / (lengths.max() or 1.0)),
-        float(found.largest.value) * units.of_X / (data.survey.most or 1.0),
+        float(found.largest.value) * units.of_X / (data.stats.most or 1.0),
         math.sqrt(found.squared_norm / data.shape[0] * units.of_weights) * units.of_X,
         prior,
     )
 
 
 def _encode_task(
-    rows: Rows, given: Iterate | None, coder: Coder, judge: Loss, output: _Output
+    rows: Rows, given: Iterate | None, encoder: Encoder, judge: Loss, output: _Output
 ) -> tuple[np.ndarray, _Sums]:
-    (W, terms), H = coder.likeliest(rows, given), coder.H
-    own, (codes, overflows) = Factor(W, rows.counts), output(W)
-    objective = judge.value(rows, own, H, terms), coder.on_W.on_codes(own)
-    moments = own.counted.array.sum(axis=1, dtype=float), own.gram
+    (W, terms), H = encoder.likeliest(rows, given), encoder.H
+    own, (codes, overflows) = Factor(W, rows.sample_weight), output(W)
+    objective = judge.value(rows, own, H, terms), encoder.on_W.on_codes(own)
+    moments = own.weighted_by_sample.array.sum(axis=1, dtype=float), own.gram
     largest = Peak((W.max(axis=1, initial=0) * H.peaks).max())
     return codes, _Sums(
         *objective, *moments, largest, rows.squared_norm, total_weight(rows), overflows

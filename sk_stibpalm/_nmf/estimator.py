@@ -27,16 +27,16 @@ from .encode import transform
 from .fitting.fit import Fit, finished, fit, shares
 from .fitting.recipe import Recipe
 from .fitting.solvers import check_request, recipe_for
-from .given import Given, check_components, check_fixed, check_start
+from .given import InitialFactors, check_components, check_fixed, check_start
 from .holes import Prior
 from .losses import loss_for
-from .request import Bregman, Init, Norm, Request, Signs
+from .request import Bregman, Init, NMFParams, Norm, Signs
 from .routing import RoutesWeights
 from .score import predicted_share
 from .streams import online
 from .streams.averages import with_level
 
-_PARAMETERS = [field.name for field in fields(Request)]
+_PARAMETERS = [field.name for field in fields(NMFParams)]
 
 
 class _UnknownShares:
@@ -309,11 +309,11 @@ class SparseNMF(RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin
     ) -> Result:
         with self._atomic(), limit_blas():
             resume = self.warm_start and hasattr(self, "components_") and W is None and H is None
-            request, data = self._open(X, not resume, weights)
-            given = None if resume else check_start(request, data, W, H)
-            recipe = self._recipe(request, data, given)
-            warn_of_penalties(request, recipe.given)
-            steps = request.max_iter * request.n_init
+            params, data = self._open(X, not resume, weights)
+            given = None if resume else check_start(params, data, W, H)
+            recipe = self._recipe(params, data, given)
+            warn_of_penalties(params, recipe.given)
+            steps = params.max_iter * params.n_init
             with fit_task(
                 self, X, y, steps=steps, step_name="epoch", validation=validation
             ) as report:
@@ -323,22 +323,22 @@ class SparseNMF(RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin
                     return report(lambda: _attributes(finished(recipe, dtype, current())[0]))
 
                 result = fit(recipe, listen if report.heard else None)
-                self._keep_fit(result, request, data)
+                self._keep_fit(result, params, data)
             self._warn_unless_converged(result.status)
-            warn_of_result(request, data, result.encoding)
+            warn_of_result(params, data, result.encoding)
             return result.encoding.W
 
-    def _keep_fit(self, result: Fit, request: Request, data: Data) -> None:
+    def _keep_fit(self, result: Fit, params: NMFParams, data: Data) -> None:
         H, encoding, _, history = result
         parts = shares(H, encoding.sums)
         memory = online.after_fit(data, encoding, parts)
-        self._keep(online.Step(H, parts, encoding.error, history, memory, encoding.prior), request)
+        self._keep(online.Step(H, parts, encoding.error, history, memory, encoding.prior), params)
         self.n_iter_ = history.epochs
 
-    def _keep(self, step: online.Step, request: Request) -> None:
+    def _keep(self, step: online.Step, params: NMFParams) -> None:
         self.components_, self.n_components_, self._stream = step.H, len(step.H), step.memory
         self.component_shares_ = step.shares
-        self._prior = step.prior and step.prior.stored(step.H, request.loss.beta)
+        self._prior = step.prior and step.prior.stored(step.H, params.loss.beta)
         self.reconstruction_err_, self.history_ = step.error, step.history.as_dict()
 
     def partial_fit(
@@ -376,21 +376,21 @@ class SparseNMF(RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin
         """
         with self._atomic(), limit_blas():
             fitted = hasattr(self, "components_")
-            request, data = self._open(X, not fitted, GivenWeights(sample_weight, entry_weight))
+            params, data = self._open(X, not fitted, GivenWeights(sample_weight, entry_weight))
             memory = getattr(self, "_stream", {"rows": 0}) if fitted else {"rows": 0}
             first = not fitted or "blank" in memory
-            online.check_streaming(request)
-            given = check_start(request, data, W, H, streaming=True) if first else None
-            recipe = self._recipe(request, data, given)
+            online.check_streaming(params)
+            given = check_start(params, data, W, H, streaming=True) if first else None
+            recipe = self._recipe(params, data, given)
             if first:
-                warn_of_penalties(request, recipe.given)
+                warn_of_penalties(params, recipe.given)
             with fit_task(self, X, y, steps=0):
                 if first:
                     step = online.first_step(recipe)
                 else:
-                    H, prior = self._model(request, data)
+                    H, prior = self._model(params, data)
                     step = online.step(recipe, memory, prior, H.dtype)
-                self._keep(step, request)
+                self._keep(step, params)
                 self.n_iter_ = 1
             return self
 
@@ -417,8 +417,8 @@ class SparseNMF(RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin
     def _transform(self, X: Matrix, entry_weight: Matrix | None) -> Result:
         check_is_fitted(self)
         with limit_blas():
-            request, data = self._open(X, False, GivenWeights(None, entry_weight))
-            return transform(request, data, *self._model(request, data))
+            params, data = self._open(X, False, GivenWeights(None, entry_weight))
+            return transform(params, data, *self._model(params, data))
 
     def inverse_transform(self, X: Matrix) -> Result:
         """Rebuild data from codes, which also fills in the unobserved entries.
@@ -483,39 +483,39 @@ class SparseNMF(RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin
         """
         check_is_fitted(self)
         with limit_blas():
-            request, data = self._open(X, False, GivenWeights(sample_weight, entry_weight))
-            return predicted_share(request, data, *self._model(request, data))
+            params, data = self._open(X, False, GivenWeights(sample_weight, entry_weight))
+            return predicted_share(params, data, *self._model(params, data))
 
     def _open(
         self, X: Matrix, reset: bool, weights: GivenWeights = NO_WEIGHTS
-    ) -> tuple[Request, Data]:
-        request = Request(*(getattr(self, name) for name in _PARAMETERS))
-        check_request(request)
-        data = open_data(self, X, request.meaning, reset, weights)
-        request.loss.check(data)
-        return request, data
+    ) -> tuple[NMFParams, Data]:
+        params = NMFParams(*(getattr(self, name) for name in _PARAMETERS))
+        check_request(params)
+        data = open_data(self, X, params.meaning, reset, weights)
+        params.loss.check(data)
+        return params, data
 
-    def _recipe(self, request: Request, data: Data, given: Given | None) -> Recipe:
+    def _recipe(self, params: NMFParams, data: Data, given: InitialFactors | None) -> Recipe:
         """For a start from the `given` factors or, for None, from the fitted components."""
-        recipe = recipe_for(request, data, given or self._resumed(request, data))
+        recipe = recipe_for(params, data, given or self._resumed(params, data))
         if given is not None:
             recipe.check_start()
         return recipe
 
-    def _model(self, request: Request, data: Data) -> tuple[np.ndarray, Prior | None]:
+    def _model(self, params: NMFParams, data: Data) -> tuple[np.ndarray, Prior | None]:
         """All that gives codes."""
-        H = check_components(request, data, self.components_)
-        return H, Prior.restored(getattr(self, "_prior", None), H, request.loss.beta)
+        H = check_components(params, data, self.components_)
+        return H, Prior.restored(getattr(self, "_prior", None), H, params.loss.beta)
 
-    def _resumed(self, request: Request, data: Data) -> Given:
+    def _resumed(self, params: NMFParams, data: Data) -> InitialFactors:
         """The factors with which a fitted model goes on."""
-        H = check_components(request, data, self.components_)
+        H = check_components(params, data, self.components_)
         if self.n_components not in ("auto", None, len(H)):
             raise ValueError(
                 f"n_components={self.n_components}, but the model to continue from has "
                 f"{len(H)}. Set it back, or call fit with warm_start=False."
             )
-        return Given(len(H), check_fixed(request, data, len(H)), H)
+        return InitialFactors(len(H), check_fixed(params, data, len(H)), H)
 
     def _migrated(self, state: dict, version: int) -> dict:
         added = {"nonnegative": "all", "outlier_threshold": None, "sum_to_one": False}

@@ -108,7 +108,7 @@ def non_negative_factorization(
         message = "When update_H=False, the provided initial W is not used."
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     with limit_blas():
-        request, data = model._open(X, True, GivenWeights(sample_weight, entry_weight))
+        params, data = model._open(X, True, GivenWeights(sample_weight, entry_weight))
         rank = None if n_components == "auto" else n_components or data.shape[1]
-        known = check_atoms(request, data, H, "H", rank, data.result_dtype)
-        return transform(request, data, known, None), known, 1
+        known = check_atoms(params, data, H, "H", rank, data.result_dtype)
+        return transform(params, data, known, None), known, 1

@@ -10,10 +10,10 @@ from sklearn.utils import check_array
 from .._types import Precision
 from .data.labels import Labels, aligned
 from .data.source import Data
-from .request import Request
+from .request import NMFParams
 
 
-class Given(NamedTuple):
+class InitialFactors(NamedTuple):
     """The rank, and the factors that the user gave, in the user's units."""
 
     rank: int
@@ -62,7 +62,7 @@ def _check_factor(
 
 
 def check_atoms(
-    request: Request,
+    params: NMFParams,
     data: Data,
     H: ArrayLike | None,
     name: str,
@@ -70,7 +70,7 @@ def check_atoms(
     dtype: Precision | None = None,
 ) -> np.ndarray:
     """Some components, with their features in the order of those of X."""
-    atoms = _check_factor(H, name, (rank, data.shape[1]), dtype, request.semi)
+    atoms = _check_factor(H, name, (rank, data.shape[1]), dtype, params.semi)
     return aligned(H, atoms, name, 1, data.labels.columns, "columns of X")
 
 
@@ -81,15 +81,15 @@ def _check_codes(data: Data, W: ArrayLike | None, H: ArrayLike | None, rank: int
 
 
 def check_start(
-    request: Request, data: Data, W: ArrayLike | None, H: ArrayLike | None, streaming: bool = False
-) -> Given:
+    params: NMFParams, data: Data, W: ArrayLike | None, H: ArrayLike | None, streaming: bool = False
+) -> InitialFactors:
     """The rank, and the custom H and W."""
     n_features = data.shape[1]
-    asked = n_features if request.n_components is None else request.n_components
+    asked = n_features if params.n_components is None else params.n_components
     rank = None if asked == "auto" else int(asked)
     start_H = start_W = None
-    if request.init == "custom":
-        start_H = check_atoms(request, data, H, "H", rank, data.result_dtype)
+    if params.init == "custom":
+        start_H = check_atoms(params, data, H, "H", rank, data.result_dtype)
         if not (streaming and W is None):
             start_W = _check_codes(data, W, H, len(start_H))
         for name, factor in ("H", start_H), ("W", start_W):
@@ -100,18 +100,18 @@ def check_start(
         message = "When init!='custom', provided W or H are ignored. Set init='custom' to use them."
         warnings.warn(message, RuntimeWarning, stacklevel=4)
     rank = rank or n_features
-    if request.init not in (None, "random", "custom") and rank > min(data.shape):
+    if params.init not in (None, "random", "custom") and rank > min(data.shape):
         raise ValueError(
-            f"init = {request.init!r} can only be used when n_components <= min(n_samples, "
+            f"init = {params.init!r} can only be used when n_components <= min(n_samples, "
             f"n_features). Got n_components={rank} for shape {data.shape}; use init='random'."
         )
-    return Given(rank, check_fixed(request, data, rank), start_H, start_W)
+    return InitialFactors(rank, check_fixed(params, data, rank), start_H, start_W)
 
 
-def check_fixed(request: Request, data: Data, rank: int) -> np.ndarray | None:
-    if request.fixed_components is None:
+def check_fixed(params: NMFParams, data: Data, rank: int) -> np.ndarray | None:
+    if params.fixed_components is None:
         return None
-    fixed = check_atoms(request, data, request.fixed_components, "fixed_components")
+    fixed = check_atoms(params, data, params.fixed_components, "fixed_components")
     if len(fixed) > rank:
         raise ValueError(
             f"fixed_components has {len(fixed)} rows, and n_components={rank} counts them too. "
@@ -120,10 +120,10 @@ def check_fixed(request: Request, data: Data, rank: int) -> np.ndarray | None:
     return fixed
 
 
-def check_components(request: Request, data: Data, H: np.ndarray) -> np.ndarray:
+def check_components(params: NMFParams, data: Data, H: np.ndarray) -> np.ndarray:
     """`components_`, which other tools may have assigned."""
     plain = type(H) is np.ndarray and H.dtype.kind == "f" and H.size
     if plain and H.shape[1:] == data.shape[1:] and 0 <= H.min() <= H.max() < np.inf:
         return H
-    checked = check_atoms(request, data, H, "components_")
+    checked = check_atoms(params, data, H, "components_")
     return checked if checked.dtype.kind == "f" else checked.astype(np.float64)

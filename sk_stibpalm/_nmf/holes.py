@@ -91,7 +91,7 @@ class Fits(NamedTuple):
     codes: np.ndarray
     grams: np.ndarray  # One for each row, or one for all.
     n_observed: np.ndarray
-    counts: np.ndarray
+    sample_weight: np.ndarray
 
     @property
     def targets(self) -> np.ndarray:
@@ -102,7 +102,7 @@ class Fits(NamedTuple):
         return self._replace(grams=np.broadcast_to(self.grams, shape))
 
 
-class Frame:
+class ScaledComponents:
     """The components, as the prior sees them. `shown` picks the features that rows have."""
 
     def __init__(self, H: np.ndarray, beta: float, shown: np.ndarray | None = None) -> None:
@@ -122,9 +122,12 @@ class Frame:
 
     def fits(self, rows: Rows, W: np.ndarray, parts: list[slice]) -> Iterator[Fits]:
         count, triangles = np.full(rows.shape[0], rows.shape[1]), None
-        counts = np.ones(rows.shape[0]) if rows.counts is None else rows.counts
-        if rows.mask is not None:
-            count, triangles = rows.mask.n_observed(), rows.mask.project(self.metric.pairs)
+        sample_weight = np.ones(rows.shape[0]) if rows.sample_weight is None else rows.sample_weight
+        if rows.weight_matrix is not None:
+            count, triangles = (
+                rows.weight_matrix.n_observed(),
+                rows.weight_matrix.dot_Xt(self.metric.pairs),
+            )
             sums = row_weights(rows)
             weights = np.where(sums > 0, sums / np.maximum(count, 1), 1)
 
@@ -132,13 +135,15 @@ class Frame:
             grams = self.metric.exact_gram[None]
             if triangles is not None:
                 grams = triangles[:, at].T[:, pair_table(len(W))] / weights[at, None, None]
-            return Fits(W[:, at].T * self.lengths, grams.astype(float), count[at], counts[at])
+            return Fits(
+                W[:, at].T * self.lengths, grams.astype(float), count[at], sample_weight[at]
+            )
 
         return map(fits, parts)
 
 
 def complete_prior(
-    frame: Frame, gram: np.ndarray, loss: float, weight: float, shape: tuple
+    frame: ScaledComponents, gram: np.ndarray, loss: float, weight: float, shape: tuple
 ) -> Prior | None:
     """From the Gram matrix of the codes of rows without holes, and their entries' total weight."""
     freedom = max(shape[1] - len(gram), 1) / shape[1]
@@ -149,7 +154,7 @@ def complete_prior(
 def learned_prior(sample: list[Fits], noise: float, beta: float) -> Prior | None:
     """`noise` is twice the loss of the best fits, for each observed entry of average weight."""
     fits = Fits._make(map(np.concatenate, zip(*map(Fits.spelled_out, sample), strict=True)))
-    G, b, shares = fits.grams, fits.targets, fits.counts / (fits.counts.sum() or 1)
+    G, b, shares = fits.grams, fits.targets, fits.sample_weight / (fits.sample_weight.sum() or 1)
     rank, count, energy = b.shape[1], shares @ fits.n_observed, shares @ (b * fits.codes).sum(1)
     if not energy > 0:
         return None
@@ -182,7 +187,9 @@ def _precision(second: np.ndarray, noise: float, gram: np.ndarray) -> np.ndarray
     return max(noise, 1e-12 * gram.max() * square) * np.linalg.inv(wider)
 
 
-def shrunk(rows: Rows, W: np.ndarray, frame: Frame, on_W: Constraint, prior: Prior) -> np.ndarray:
+def shrunk(
+    rows: Rows, W: np.ndarray, frame: ScaledComponents, on_W: Constraint, prior: Prior
+) -> np.ndarray:
     """From the best codes W to the most probable. Those of complete rows stay as they are."""
     step, out = max(_ENTRIES // len(W) ** 2, 1), W.copy()
     parts = [slice(at, at + step) for at in range(0, W.shape[1], step)]

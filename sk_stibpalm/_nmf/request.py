@@ -43,7 +43,7 @@ _WHY_FROBENIUS = {
 
 
 @dataclass(frozen=True)
-class Request(Options):
+class NMFParams(Options):
     """The parameters of SparseNMF, under their own names."""
 
     n_components: int | Auto | None
@@ -141,14 +141,17 @@ class Request(Options):
         if self.n_init > 1 and self.init == "custom":
             raise ValueError(f"init='custom' is one start, so n_init must be 1, not {self.n_init}.")
 
-    def check_norm(self, bregman: str, masked: bool) -> None:
+    def check_norm(self, bregman: str, has_entry_weights: bool) -> None:
         squares = self.weight_H > 0 and self.l1_ratio < 1
-        if self.kept_norm not in (None, *self.loss.exact_norms(bregman, masked, squares)):
+        if self.kept_norm not in (
+            None,
+            *self.loss.exact_norms(bregman, has_entry_weights, squares),
+        ):
             raise ValueError(
                 f"With a penalty or sum_to_one, normalize={self.normalize!r} is a constraint, and "
                 f"it has no exact step under beta_loss={self.beta_loss!r}, solver={self.solver!r}, "
                 f"alpha_H={self.alpha_H!r}, l1_ratio={self.l1_ratio}"
-                f"{' and missing values or weights' if masked else ''}. It needs data without "
+                f"{' and missing values or weights' if has_entry_weights else ''}. It needs data without "
                 "missing values, entry_weight or outlier_threshold, and either the Frobenius loss "
                 "with a solver other than 'mu', or Kullback-Leibler with normalize='l1' and "
                 "alpha_H=0. Otherwise drop the penalties, or normalize."

@@ -173,22 +173,22 @@ class ConsensusNMF(
 
         model = self._checked_model()
         with self._atomic(), limit_blas():
-            request, data = model._open(X, True, weights)
-            request = replace(request, init="random")
-            recipe = model._recipe(request, data, check_start(request, data, None, None))
-            warn_of_penalties(request, recipe.given)
-            seed = request.random_state if self.random_state is None else self.random_state
-            rng, steps = generator(seed), self.n_runs * request.n_init
+            params, data = model._open(X, True, weights)
+            params = replace(params, init="random")
+            recipe = model._recipe(params, data, check_start(params, data, None, None))
+            warn_of_penalties(params, recipe.given)
+            seed = params.random_state if self.random_state is None else self.random_state
+            rng, steps = generator(seed), self.n_runs * params.n_init
             with fit_task(
                 self, X, y, steps=steps, step_name="run", validation=validation
             ) as report:
                 outcomes = self._runs(recipe, rng, report)
                 result, stability = agreed(recipe, outcomes, self.outlier_distance, rng)
-                model._keep_fit(result, request, data)
+                model._keep_fit(result, params, data)
                 self._keep(model, stability)
             _warn_unless_converged(outcomes, model)
             _warn_unless_stable(stability)
-            warn_of_result(request, data, result.encoding)
+            warn_of_result(params, data, result.encoding)
             return result.encoding.W
 
     def _checked_model(self) -> SparseNMF:
@@ -208,7 +208,7 @@ class ConsensusNMF(
 
     def _runs(self, recipe: Recipe, rng: np.random.RandomState, report: Task) -> list[Outcome]:
         """The best of each `n_init` runs, the best first."""
-        n_init, began = recipe.request.n_init, time.perf_counter()
+        n_init, began = recipe.params.n_init, time.perf_counter()
         restarts = random_restarts(rng, self.n_runs * n_init)
         most = None if self.n_jobs is None else effective_n_jobs(self.n_jobs)
         best: dict[int, Outcome] = {}

@@ -79,7 +79,7 @@ def _widths(distances: np.ndarray, members: list[np.ndarray]) -> np.ndarray:
     widths = np.zeros(len(members))
     for label, own in enumerate(members):
         if len(own) > 1:
-            within = distances[np.ix_(own, own)].sum(axis=1) / (len(own) - 1)
+            inner = distances[np.ix_(own, own)].sum(axis=1) / (len(own) - 1)
             others = [
                 distances[np.ix_(own, far)].mean(axis=1)
                 for far in members
@@ -87,6 +87,6 @@ def _widths(distances: np.ndarray, members: list[np.ndarray]) -> np.ndarray:
             ]
             between = np.min(others, axis=0) if others else _ORTHOGONAL
             widths[label] = np.mean(
-                (between - within) / np.maximum(np.maximum(between, within), 1e-6)
+                (between - inner) / np.maximum(np.maximum(between, inner), 1e-6)
             )
     return widths

@@ -1,6 +1,6 @@
 """What a fit needs to know about a constraint or penalty on a factor.
 
-Each one wraps those `within` it, down to `NonNegative`. So its step can say how it combines with
+Each one wraps those `inner` it, down to `NonNegative`. So its step can say how it combines with
 theirs, and the step of the outermost is that of them all.
 """
 
@@ -39,49 +39,49 @@ class Fused(NamedTuple):
 class Constraint(ABC):
     """`prox` is all that a constraint needs. A penalty needs `value` too."""
 
-    within: Constraint
+    inner: Constraint
 
     def value(self, x: np.ndarray) -> float:
         """The penalty at a feasible x, which has the shape (rank, items)."""
-        return self.within.value(x)
+        return self.inner.value(x)
 
     @abstractmethod
     def prox(self, x: np.ndarray, length: float) -> np.ndarray:
         """The feasible v that minimises ``value(v) + |v - x|² / (2 length)``."""
 
-    def impose(self, x: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
+    def project(self, x: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
         """A feasible point near a start, or near the result of a multiplicative step.
 
         x is non-negative, and `weights` say how much each of its entries matters.
         """
-        return self.prox(self.within.impose(x, weights), 0.0)
+        return self.prox(self.inner.project(x, weights), 0.0)
 
     def gram_step(self, gram: Gram, *step: np.ndarray, size: float) -> np.ndarray:
         """`Gram.step`. Only a constraint that ties the rows together needs its own."""
-        return self.within.gram_step(gram, *step, size=size)
+        return self.inner.gram_step(gram, *step, size=size)
 
     def solve(self, grams: np.ndarray, b: np.ndarray, x: np.ndarray, ridge: np.ndarray) -> None:
         """Make each row of x minimise ``x'Ax / 2 - b'x``. Any penalty is in those already."""
-        self.within.solve(grams, b, x, ridge)
+        self.inner.solve(grams, b, x, ridge)
 
     def on_codes(self, W: Factor) -> float:
         """`value`, with each code counted as often as its row."""
-        if W.counts is None:
+        if W.sample_weight is None:
             return self.value(W.array)
-        return float(np.sum(self.fused.penalties(W.array) * W.counts, dtype=np.float64))
+        return float(np.sum(self.fused.penalties(W.array) * W.sample_weight, dtype=np.float64))
 
     @cached_property
     def fused(self) -> Fused:
-        return self.within.fused._replace(complete=False)
+        return self.inner.fused._replace(complete=False)
 
     @property
     def of_free_rows(self) -> Constraint:
         """What holds for a row that moves."""
-        return replace(self, within=self.within.of_free_rows)
+        return replace(self, inner=self.inner.of_free_rows)
 
     def limited(self, limit: int | None) -> Constraint:
         """The same, with another limit in place of its limit on non-zeros."""
-        return replace(self, within=self.within.limited(limit))
+        return replace(self, inner=self.inner.limited(limit))
 
 
 class NonNegative(Constraint):
@@ -98,7 +98,7 @@ class NonNegative(Constraint):
     def prox(self, x: np.ndarray, length: float) -> np.ndarray:
         return np.maximum(x, 0)
 
-    def impose(self, x: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
+    def project(self, x: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
         return x
 
     def gram_step(self, gram: Gram, *step: np.ndarray, size: float) -> np.ndarray:

@@ -18,15 +18,15 @@ class ElasticNet(Constraint):
 
     def value(self, x: np.ndarray) -> float:
         sums = self.l1 * float(x.sum(dtype=np.float64)) if self.l1 else 0.0
-        return self.within.value(x) + sums + (self.l2 * inner(x, x) / 2 if self.l2 else 0.0)
+        return self.inner.value(x) + sums + (self.l2 * inner(x, x) / 2 if self.l2 else 0.0)
 
     def prox(self, x: np.ndarray, length: float) -> np.ndarray:
         shrink = 1 / (1 + length * self.l2)
-        return self.within.prox((x - min(length * self.l1, 1e30)) * shrink, length * shrink)
+        return self.inner.prox((x - min(length * self.l1, 1e30)) * shrink, length * shrink)
 
-    def impose(self, x: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
-        return self.within.impose(x, weights)
+    def project(self, x: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
+        return self.inner.project(x, weights)
 
     @cached_property
     def fused(self) -> Fused:
-        return Fused(float(self.l1), float(self.l2), *self.within.fused[2:])
+        return Fused(float(self.l1), float(self.l2), *self.inner.fused[2:])

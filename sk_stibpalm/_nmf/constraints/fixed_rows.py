@@ -15,10 +15,10 @@ class FixedRows(Constraint):
     rows: np.ndarray
 
     def prox(self, x: np.ndarray, length: float) -> np.ndarray:
-        return self._restored(self.within.prox(x, length))
+        return self._restored(self.inner.prox(x, length))
 
-    def impose(self, x: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
-        return self._restored(self.within.impose(x, weights))
+    def project(self, x: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
+        return self._restored(self.inner.project(x, weights))
 
     def _restored(self, x: np.ndarray) -> np.ndarray:
         x[: len(self.rows)] = self.rows
@@ -26,8 +26,8 @@ class FixedRows(Constraint):
 
     @cached_property
     def fused(self) -> Fused:
-        return self.within.fused._replace(n_fixed=len(self.rows))
+        return self.inner.fused._replace(n_fixed=len(self.rows))
 
     @property
     def of_free_rows(self) -> Constraint:
-        return self.within
+        return self.inner

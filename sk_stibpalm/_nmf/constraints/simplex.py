@@ -27,7 +27,7 @@ class Simplex(Constraint):
         on_rows = UnitNorm(SparseComponents(NonNegative(), limit) if limit else NonNegative(), 1)
         return np.multiply(on_rows.prox(x.T / self.total, length).T, self.total, order="C")
 
-    def impose(self, x: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
+    def project(self, x: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
         sums = x.sum(axis=0)
         return self.prox(x / np.where(sums > 0, sums, 1) * self.total, 0.0)
 

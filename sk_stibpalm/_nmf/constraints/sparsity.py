@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..loops.hals import project
+from ..loops.hals import project_sparse
 from ..loops.nnls import limit_codes, solve_codes
 from .base import Constraint, Fused
 
@@ -23,9 +23,9 @@ class SparseComponents(Constraint):
     limit: int
 
     def prox(self, x: np.ndarray, length: float) -> np.ndarray:
-        return project(x, self.limit)
+        return project_sparse(x, self.limit)
 
-    def impose(self, x: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
+    def project(self, x: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
         return np.where(self.prox(x * weights, 0.0) > 0, x, 0)
 
     @cached_property
@@ -40,13 +40,13 @@ class SparseCodes(SparseComponents):
     """Each column has at most `limit` non-zeros."""
 
     def prox(self, x: np.ndarray, length: float) -> np.ndarray:
-        return np.ascontiguousarray(project(x.T, self.limit).T)
+        return np.ascontiguousarray(project_sparse(x.T, self.limit).T)
 
     def gram_step(self, gram: Gram, *step: np.ndarray, size: float) -> np.ndarray:
         """No sweep over rows can respect this limit, so each code is pruned after one."""
         x, center, gradient = step
-        target = gram.product(center) - size * gradient
-        grams, b, codes = gram.systems(target, gram.sweep(center, gradient, size), size)
+        rhs = gram.product(center) - size * gradient
+        grams, b, codes = gram.systems(rhs, gram.sweep(center, gradient, size), size)
         limit_codes(grams, b, codes, gram.ridge(x.dtype), self.limit, x.T.astype(float, order="C"))
         return codes.T.astype(x.dtype, order="C")
 

@@ -20,17 +20,17 @@ class UnitNorm(Constraint):
         wide = x.astype(np.float64)
         top = wide.max(axis=1, keepdims=True)
         if self.norm == 1:  # No entry that is 1 below the largest reaches the simplex.
-            kept = self.within.prox(wide - top + 1, length)
+            kept = self.inner.prox(wide - top + 1, length)
             bars = (np.sort(kept)[:, ::-1].cumsum(axis=1) - 1) / np.arange(1, x.shape[1] + 1)
             return np.maximum(kept - bars.max(axis=1, keepdims=True), 0).astype(x.dtype)
-        kept = self.within.prox(wide / np.where(top > 0, top, 1), length)
+        kept = self.inner.prox(wide / np.where(top > 0, top, 1), length)
         empty = np.flatnonzero(top <= 0)
         kept[empty, wide[empty].argmax(axis=1)] = 1
         return (kept / np.linalg.norm(kept, axis=1, keepdims=True)).astype(x.dtype)
 
-    def impose(self, x: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
+    def project(self, x: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
         """Rescaling is the exact step under Kullback-Leibler, with the norm 1."""
-        return unit_rows(self.within.impose(x, weights), self.norm, self.fused.limit)[0]
+        return unit_rows(self.inner.project(x, weights), self.norm, self.fused.limit)[0]
 
 
 def unit_rows(H: np.ndarray, norm: int, limit: int | None) -> tuple[np.ndarray, np.ndarray]:

@@ -20,7 +20,7 @@ from ..._types import Chunk, Precision, Result
 from .indices import canonical
 from .rows import Rows
 from .source import Data, Report, Source, Task, add_up
-from .survey import Survey, combine, survey_block
+from .survey import DataStats, combine, survey_block
 from .weights import Meaning, RawRows, Weights
 
 if TYPE_CHECKING:
@@ -106,12 +106,12 @@ def _whole_rows(n_features: int, *blocks: Chunk) -> Chunk:
     return canonical(sp.hstack([sp.csr_array(part) for part in parts]))
 
 
-def _survey(block: RawRows, meaning: _Box) -> Survey:
+def _stats_task(block: RawRows, meaning: _Box) -> DataStats:
     return survey_block(block, Meaning(*meaning.value))
 
 
-def _attach(X: Chunk, entries: Chunk | None, counts: np.ndarray | None) -> RawRows:
-    return Weights(entries, counts).attach(X, slice(None))
+def _attach(X: Chunk, entries: Chunk | None, sample_weight: np.ndarray | None) -> RawRows:
+    return Weights(entries, sample_weight).attach(X, slice(None))
 
 
 def _blocks(X: da.Array, weights: Weights) -> list[Delayed]:
@@ -120,8 +120,8 @@ def _blocks(X: da.Array, weights: Weights) -> list[Delayed]:
     def whole_rows(array: da.Array) -> list[Delayed]:
         return [_call(_whole_rows, array.shape[1], *row) for row in array.to_delayed()]
 
-    entries, counts, _ = weights
-    if entries is None and counts is None:
+    entries, sample_weight, _ = weights
+    if entries is None and sample_weight is None:
         return [_call(_attach, block, None, None) for block in whole_rows(X)]
     slices = [slice(*ends) for ends in pairwise(np.cumsum([0, *X.chunks[0]]).tolist())]
     if entries is None or entries.shape[0] == 1:
@@ -131,7 +131,10 @@ def _blocks(X: da.Array, weights: Weights) -> list[Delayed]:
     else:
         each = whole_rows(da.asarray(entries).rechunk({0: X.chunks[0]}))
     parts = zip(whole_rows(X), each, slices, strict=True)
-    return [_call(_attach, x, V, None if counts is None else counts[rows]) for x, V, rows in parts]
+    return [
+        _call(_attach, x, V, None if sample_weight is None else sample_weight[rows])
+        for x, V, rows in parts
+    ]
 
 
 class DaskData(Data):
@@ -147,10 +150,10 @@ class DaskData(Data):
         if self.resident:
             blocks = list(dask.persist(*blocks, optimize_graph=False))
         rules = _Box(meaning._replace(weights=Weights()))
-        surveys = (_call(_survey, block, rules) for block in blocks)
+        surveys = (_call(_stats_task, block, rules) for block in blocks)
         parts = _fetch(dask.persist(*surveys, optimize_graph=False))
-        self.survey = combine(parts)
-        self.shape = self.survey.n_rows, X.shape[1]
+        self.stats = combine(parts)
+        self.shape = self.stats.n_rows, X.shape[1]
         self.lengths = [part.n_rows for part in parts]
         self.blocks = [block for block, n in zip(blocks, self.lengths, strict=True) if n]
         stored = [part.n_stored for part in parts if part.n_rows]

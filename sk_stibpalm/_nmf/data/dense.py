@@ -8,7 +8,7 @@ import numpy as np
 from ..._runtime.threads import parallel_map
 from ..loops import sparse
 from ..loops.products import inner
-from ..loops.simd import FUSES
+from ..loops.simd import HAS_FMA
 from ..loops.tiles import Flat, lay_out, product
 from .factor import Factor, once
 
@@ -21,23 +21,23 @@ _BLOCK = 1 << 19
 
 
 class DenseRows:
-    """`mask` holds the entries' weights, 0 for the unobserved, and `values` X times those."""
+    """`weight_matrix` holds the entries' weights, 0 for the unobserved, and `values` X times those."""
 
-    counts: np.ndarray | None = None  # How often each row counts.
-    uneven = False  # The mask has other weights than 0 and 1.
+    sample_weight: np.ndarray | None = None  # How often each row counts.
+    weights_vary = False  # The mask has other weights than 0 and 1.
 
     def __init__(
-        self, values: np.ndarray, mask: "DenseRows | None" = None, tiled: bool = False
+        self, values: np.ndarray, weight_matrix: "DenseRows | None" = None, tiled: bool = False
     ) -> None:
-        self.values, self.mask, self.tiled = values, mask, tiled
+        self.values, self.weight_matrix, self.tiled = values, weight_matrix, tiled
         self.shape, self.dtype, self.n_stored = values.shape, values.dtype, values.size
 
     def __reduce__(self) -> tuple:
-        weights = {"counts": self.counts, "uneven": self.uneven}
-        return DenseRows, (self.values, self.mask, self.tiled), weights
+        weights = {"sample_weight": self.sample_weight, "weights_vary": self.weights_vary}
+        return DenseRows, (self.values, self.weight_matrix, self.tiled), weights
 
     def __sizeof__(self) -> int:  # Dask sends a task to where its largest input lies.
-        return self.values.nbytes + sys.getsizeof(self.mask)
+        return self.values.nbytes + sys.getsizeof(self.weight_matrix)
 
     @once
     def blocks(self) -> list[slice]:
@@ -59,15 +59,17 @@ class DenseRows:
     @once
     def arrays(self) -> tuple[np.ndarray, int, np.ndarray]:
         """The memory, its step, and the mask's memory, which is empty if there is none."""
-        return *self.flat, self.flat.memory[:0] if self.mask is None else self.mask.flat.memory
+        return *self.flat, self.flat.memory[
+            :0
+        ] if self.weight_matrix is None else self.weight_matrix.flat.memory
 
     @once
     def squared_norm(self) -> float:
         """With the weights of the entries and of the rows."""
         memory, step = self.flat
-        if step == self.shape[1] and self.counts is None and not self.uneven:
+        if step == self.shape[1] and self.sample_weight is None and not self.weights_vary:
             return inner(memory, memory)
-        return counted_sum(self.row_squares, self.counts)
+        return counted_sum(self.row_squares, self.sample_weight)
 
     @once
     def row_squares(self) -> np.ndarray:
@@ -75,7 +77,7 @@ class DenseRows:
 
     @property
     def weights(self) -> np.ndarray | None:
-        return None if self.mask is None else self.mask.values
+        return None if self.weight_matrix is None else self.weight_matrix.values
 
     def holding(self, values: np.ndarray) -> "DenseRows":
         return DenseRows(values)
@@ -92,7 +94,9 @@ class DenseRows:
     def X(self) -> np.ndarray:
         """Without the weights."""
         return (
-            unweighted(self.values, self.mask.values) if self.mask and self.uneven else self.values
+            unweighted(self.values, self.weight_matrix.values)
+            if self.weight_matrix and self.weights_vary
+            else self.values
         )
 
     def n_observed(self) -> np.ndarray:
@@ -101,13 +105,15 @@ class DenseRows:
 
     def chosen(self, keep: np.ndarray | slice) -> "DenseRows":
         """Some of the rows."""
-        rows = DenseRows(self.values[keep], self.mask and DenseRows(self.mask.values[keep]))
-        rows.uneven = self.uneven
+        rows = DenseRows(
+            self.values[keep], self.weight_matrix and DenseRows(self.weight_matrix.values[keep])
+        )
+        rows.weights_vary = self.weights_vary
         return rows
 
-    def project(self, H: Factor) -> np.ndarray:
+    def dot_Xt(self, H: Factor) -> np.ndarray:
         """``H @ X.T``."""
-        if self.tiled and FUSES and len(H.array) <= _TILED_RANK:
+        if self.tiled and HAS_FMA and len(H.array) <= _TILED_RANK:
             return product(self.tiles[0], H.array, self.shape[0])
         if self.shape[1] < 192 or (self.dtype == np.float64 and not self.blocks):
             return H.array @ self.values.T
@@ -117,9 +123,9 @@ class DenseRows:
         )
         return np.ascontiguousarray(sum(parts[1:], parts[0]).T)
 
-    def gather(self, W: Factor) -> np.ndarray:
+    def dot_X(self, W: Factor) -> np.ndarray:
         """``W @ X``."""
-        if self.tiled and FUSES and len(W.array) <= _TILED_RANK:
+        if self.tiled and HAS_FMA and len(W.array) <= _TILED_RANK:
             return product(self.tiles[1], W.array, self.shape[1])
         if not self.blocks:
             return W.array @ self.values
@@ -127,12 +133,12 @@ class DenseRows:
         parallel_map(lambda at: np.matmul(W.array, self.values[:, at], out=out[:, at]), self.blocks)
         return out
 
-    def project_packed(self, H: np.ndarray, rank: int) -> np.ndarray:
+    def dot_Xt_packed(self, H: np.ndarray, rank: int) -> np.ndarray:
         """With `gather_packed`, for a dense block among sparse ones."""
-        return self.project(Factor(sparse.unpack(H, rank)))
+        return self.dot_Xt(Factor(sparse.unpack(H, rank)))
 
-    def gather_packed(self, W: Factor) -> np.ndarray:
-        return sparse.pack(self.gather(W))
+    def dot_X_packed(self, W: Factor) -> np.ndarray:
+        return sparse.pack(self.dot_X(W))
 
     def row_sums(self) -> np.ndarray:
         return np.einsum("ij->i", self.values)
@@ -145,8 +151,8 @@ def unweighted(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return values / np.maximum(weights, np.finfo(weights.dtype).tiny)
 
 
-def counted_sum(each: np.ndarray, counts: np.ndarray | None) -> float:
-    return float((each if counts is None else each * counts).sum(dtype=np.float64))
+def counted_sum(each: np.ndarray, sample_weight: np.ndarray | None) -> float:
+    return float((each if sample_weight is None else each * sample_weight).sum(dtype=np.float64))
 
 
 def row_slices(shape: tuple[int, ...]) -> Iterator[slice]:

@@ -10,7 +10,7 @@ from ..._types import Chunk, Chunked
 from .indices import canonical, csr_of, index_fault, pointer_fault, refuse
 from .local import LocalData, steps
 from .shards import SHARD, even_slices
-from .survey import Survey
+from .survey import DataStats
 from .weights import Meaning
 
 # The most entries of a file that are held for the sake of not reading them twice.
@@ -55,7 +55,7 @@ class DenseFile(LocalData):
         _check_read(block.shape, (len(range(self.shape[0])[rows]), self.shape[1]))
         return block
 
-    def _survey(self) -> Survey:
+    def _survey(self) -> DataStats:
         return self._survey_rows(self._cut(SHARD))
 
     def _slices(self, rank: int, n_batches: int) -> list[slice]:
@@ -143,10 +143,10 @@ class SparseFile(LocalData):
         values, indices = values.astype(dtype, copy=False), indices.astype(kind, copy=False)
         return csr_of(values, indices, (indptr - indptr[0]).astype(kind), self.shape[1])
 
-    def _survey(self) -> Survey:
-        survey = self._survey_rows(self._cut(self._count(1)))
+    def _survey(self) -> DataStats:
+        stats = self._survey_rows(self._cut(self._count(1)))
         self._repeats = bool(self._repeats)
-        return survey
+        return stats
 
     def _slices(self, rank: int, n_batches: int) -> list[slice]:
         slices = self._cut(self._count(n_batches))

@@ -30,33 +30,36 @@ class once(Generic[S, T]):
 class Factor:
     """A C-contiguous (rank, items) array, and what has been derived from it so far.
 
-    Sums over the items count each as often as `counts` says.
+    Sums over the items count each as often as `sample_weight` says.
     """
 
-    def __init__(self, array: np.ndarray, counts: np.ndarray | None = None) -> None:
-        self.array, self.counts = array, counts
+    def __init__(self, array: np.ndarray, sample_weight: np.ndarray | None = None) -> None:
+        self.array, self.sample_weight = array, sample_weight
 
     def __reduce__(self) -> tuple:
-        return Factor, (self.array, self.counts)  # Only the factor travels between processes.
+        return Factor, (
+            self.array,
+            self.sample_weight,
+        )  # Only the factor travels between processes.
 
     @property
-    def counted(self) -> "Factor":
+    def weighted_by_sample(self) -> "Factor":
         """Each item times its count."""
-        return self if self.counts is None else self._counted
+        return self if self.sample_weight is None else self._counted
 
     @once
     def _counted(self) -> "Factor":
-        return Factor(self.array * self.counts)
+        return Factor(self.array * self.sample_weight)
 
     def part(self, items: slice) -> "Factor":
-        counts = None if self.counts is None else self.counts[items]
-        return Factor(np.ascontiguousarray(self.array[:, items]), counts)
+        sample_weight = None if self.sample_weight is None else self.sample_weight[items]
+        return Factor(np.ascontiguousarray(self.array[:, items]), sample_weight)
 
     @once
     def gram(self) -> np.ndarray:
-        if self.counts is None:
+        if self.sample_weight is None:
             return products.gram(self.array)
-        return products.gram(self.array * np.sqrt(self.counts))
+        return products.gram(self.array * np.sqrt(self.sample_weight))
 
     @once
     def exact_gram(self) -> np.ndarray:
@@ -70,7 +73,7 @@ class Factor:
     @once
     def sums(self) -> np.ndarray:
         out = np.empty((len(self.array), 1), self.array.dtype)
-        products.row_sums(self.counted.array, out)
+        products.row_sums(self.weighted_by_sample.array, out)
         return out
 
     @once
@@ -83,7 +86,7 @@ class Factor:
         """The product of every two components, in the order of `numpy.triu_indices`."""
         rank, table = len(self.array), pair_table(len(self.array))
         out = np.empty((rank * (rank + 1) // 2, self.array.shape[1]), self.array.dtype)
-        for k, row in enumerate(self.counted.array):
+        for k, row in enumerate(self.weighted_by_sample.array):
             np.multiply(row, self.array[k:], out=out[table[k, k] : table[k, -1] + 1])
         return Factor(out)
 

@@ -33,19 +33,19 @@ def check_weights(given: GivenWeights, shape: tuple, labels: Labels, lazy: bool)
     if given.of_rows is None:
         return Weights(entries)
     check_same(Labels.of(given.of_rows).rows, labels.rows, "rows of sample_weight", "rows of X")
-    counts = _numbers(given.of_rows, "sample_weight")
-    if counts.shape not in ((), shape[:1]):
+    sample_weight = _numbers(given.of_rows, "sample_weight")
+    if sample_weight.shape not in ((), shape[:1]):
         raise ValueError(
-            f"sample_weight has the shape {counts.shape}, and needs one number for each of the "
+            f"sample_weight has the shape {sample_weight.shape}, and needs one number for each of the "
             f"{shape[0]} rows of X. For weights of columns or of entries, use entry_weight."
         )
-    _check_values(counts, "sample_weight")
-    if not (most := float(counts.max())):
+    _check_values(sample_weight, "sample_weight")
+    if not (most := float(sample_weight.max())):
         raise ValueError("Every sample_weight is zero. At least one weight must be above zero.")
-    if counts.min() == most:
+    if sample_weight.min() == most:
         return Weights(entries, None, most)
-    mean = float((counts := counts.astype(np.float64) / most).mean())
-    return Weights(entries, counts / mean, mean * most)
+    mean = float((sample_weight := sample_weight.astype(np.float64) / most).mean())
+    return Weights(entries, sample_weight / mean, mean * most)
 
 
 def _entries(table: Any, shape: tuple, labels: Labels, lazy: bool) -> Any:

@@ -10,7 +10,7 @@ from ..._types import Chunk
 from .indices import csr_of
 from .shards import SHARD, LocalSource, in_memory_slices, in_waves
 from .source import Data, Source
-from .survey import Survey, combine, survey_block
+from .survey import DataStats, combine, survey_block
 from .weights import Meaning, RawRows
 
 # The blocks whose surveys are held at a time.
@@ -26,7 +26,7 @@ class LocalData(Data):
     def __init__(self, X: Chunk, meaning: Meaning) -> None:
         self.X, self.meaning = X, meaning
         self.dtype, self.shape = X.dtype, tuple(X.shape)
-        self.survey = self._survey()
+        self.stats = self._survey()
 
     def block(self, rows: slice) -> Chunk:
         X = self.X
@@ -51,7 +51,7 @@ class LocalData(Data):
     def _slices(self, rank: int, n_batches: int) -> list[slice]:
         return in_memory_slices(self, rank, n_batches)
 
-    def _survey(self) -> Survey:
+    def _survey(self) -> DataStats:
         X, (n_rows, n_features) = self.X, self.shape
         weights = self.meaning.weights.entries
         full = weights is not None and min(weights.shape) > 1 and not sp.issparse(weights)
@@ -65,11 +65,11 @@ class LocalData(Data):
                 return combine(parts)._replace(n_rows=n_rows)
         return self._survey_rows(steps(n_rows, max(SHARD // (1 + 3 * full) // n_features, 1)))
 
-    def _survey_rows(self, slices: list[slice]) -> Survey:
-        def survey(rows: slice) -> Survey:
+    def _survey_rows(self, slices: list[slice]) -> DataStats:
+        def stats(rows: slice) -> DataStats:
             return survey_block(self.weighted_block(rows), self.meaning)
 
-        return combine(in_waves(survey, slices, _WAVE))
+        return combine(in_waves(stats, slices, _WAVE))
 
 
 def steps(length: int, step: int) -> list[slice]:

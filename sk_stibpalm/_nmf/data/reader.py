@@ -30,15 +30,19 @@ class Reader:
     scale: float
     missing: float | None = None
     tiled: bool = False  # The rows may be laid out for many products, which copies dense ones.
-    masked: bool = False  # Entries have weights: 0 and 1, unless the block brings others.
-    heaviest: float = 1.0  # Those are divided by this.
+    has_entry_weights: bool = (
+        False  # Entries have weights: 0 and 1, unless the block brings others.
+    )
+    max_weight: float = 1.0  # Those are divided by this.
 
     def __call__(self, block: RawRows) -> Rows:
-        plain = block.entries is None and not self.masked
+        plain = block.entries is None and not self.has_entry_weights
         entries = Entries(block.X, None, None) if plain else block.spelled_out(self.missing)
         rows = self._dense(entries) if isinstance(entries.X, np.ndarray) else self._sparse(entries)
-        rows.counts = None if block.counts is None else block.counts.astype(self.dtype)
-        rows.uneven = self.masked and block.entries is not None
+        rows.sample_weight = (
+            None if block.sample_weight is None else block.sample_weight.astype(self.dtype)
+        )
+        rows.weights_vary = self.has_entry_weights and block.entries is not None
         return rows
 
     def _convert(self, values: np.ndarray) -> np.ndarray:
@@ -61,45 +65,49 @@ class Reader:
         missing = np.nan if self.missing is None else self.missing
         with np.errstate(over="ignore"):  # The marker is rounded as the values are.
             missing = float(X.dtype.type(missing) if X.dtype.kind == "f" else missing)
-        values, mask = np.empty(X.shape, self.dtype), np.empty(X.shape, self.dtype)
+        values, weight_matrix = np.empty(X.shape, self.dtype), np.empty(X.shape, self.dtype)
         given = _native(X, X.shape), _native(np.ones(1) if V is None else V, X.shape)
-        numbers = missing, float(self.scale), float(self.heaviest)
+        numbers = missing, float(self.scale), float(self.max_weight)
         squares = np.empty(len(given[0]))
-        weigh(*given, numbers, (np.atleast_2d(values), np.atleast_2d(mask), squares))
-        return values, mask, squares
+        weigh(*given, numbers, (np.atleast_2d(values), np.atleast_2d(weight_matrix), squares))
+        return values, weight_matrix, squares
 
     def _dense(self, entries: Entries) -> DenseRows:
-        if not self.masked:
+        if not self.has_entry_weights:
             return DenseRows(self._convert(entries.X), None, self.tiled)
-        values, mask, squares = self._weighed(entries.X, entries.stored)
-        rows = DenseRows(values, DenseRows(mask), self.tiled)
+        values, weight_matrix, squares = self._weighed(entries.X, entries.stored)
+        rows = DenseRows(values, DenseRows(weight_matrix), self.tiled)
         rows.row_squares = squares
         return rows
 
     def _sparse(self, entries: Entries) -> SparseRows:
         X: sp.csr_array = entries.X
         stored, omitted = entries[1:]
-        values, mask = (
-            self._weighed(X.data, stored)[:2] if self.masked else (self._convert(X.data), None)
+        values, weight_matrix = (
+            self._weighed(X.data, stored)[:2]
+            if self.has_entry_weights
+            else (self._convert(X.data), None)
         )
         # Unsigned indices spare the compiled loops their tests for negative ones.
         indices = np.require(X.indices, np.int32, ["C", "W"]).view(np.uint32)
         values = np.require(values, requirements=["C", "W"])
         rows = SparseRows(X.indptr.astype(np.uint64), indices, values, X.shape[1])
-        if mask is not None and omitted is None:
-            rows, mask = rows.select(mask > 0), mask[mask > 0]
+        if weight_matrix is not None and omitted is None:
+            rows, weight_matrix = rows.select(weight_matrix > 0), weight_matrix[weight_matrix > 0]
         if self.tiled:
             rows.cut()
-        if mask is None:
+        if weight_matrix is None:
             return rows
-        rows.weights = mask
+        rows.weights = weight_matrix
         if omitted is None:
-            rows.mask = rows.holding(mask)
+            rows.weight_matrix = rows.holding(weight_matrix)
         else:
             top = float(omitted[0].max(initial=0)) or 1.0
-            sides = omitted[0] / top, omitted[1] * (top / self.heaviest)
+            sides = omitted[0] / top, omitted[1] * (top / self.max_weight)
             sides = sides[0].astype(self.dtype), sides[1].astype(self.dtype)
-            rows.mask = AllBut(rows.holding(np.ones_like(values)).select(mask == 0), *sides)
+            rows.weight_matrix = AllBut(
+                rows.holding(np.ones_like(values)).select(weight_matrix == 0), *sides
+            )
         return rows
 
 

@@ -15,16 +15,16 @@ Rows = DenseRows | SparseRows
 
 def stored_only(rows: Rows) -> TypeGuard[SparseRows]:
     """Whether the stored entries are all that was observed."""
-    return isinstance(rows.mask, SparseRows)
+    return isinstance(rows.weight_matrix, SparseRows)
 
 
 def row_weights(rows: Rows) -> np.ndarray:
     """The summed weights of each row's entries."""
-    if rows.mask is None:
+    if rows.weight_matrix is None:
         return np.full(rows.shape[0], rows.shape[1], rows.dtype)
-    return rows.mask.project(Factor(np.ones((1, rows.shape[1]), rows.dtype)))[0]
+    return rows.weight_matrix.dot_Xt(Factor(np.ones((1, rows.shape[1]), rows.dtype)))[0]
 
 
 def total_weight(rows: Rows) -> float:
     """That of all entries, with each row's own."""
-    return counted_sum(row_weights(rows), rows.counts)
+    return counted_sum(row_weights(rows), rows.sample_weight)

@@ -23,17 +23,19 @@ _ENOUGH = 8
 
 def _n_shards(data: Data, rank: int) -> int:
     """This depends on the data alone, so that results do not depend on the cores."""
-    (n_rows, n_features), stored = data.shape, data.survey.n_stored
+    (n_rows, n_features), stored = data.shape, data.stats.n_stored
     # Each shard returns a (rank, features) matrix, which must be cheap beside its products.
-    if data.survey.sparse:  # Here the codes weigh as much as X, in the cache too.
+    if data.stats.sparse:  # Here the codes weigh as much as X, in the cache too.
         held, work = stored + rank * n_rows, 4 * stored + rank * n_rows
         cheap, cached = held / (96 * n_features), stored / SHARD + rank * n_rows / (SHARD // 8)
     else:
         cheap, cached, work = n_rows / 256, stored // (2 * SHARD), stored
     busy = work * max(rank, 12) / _LEAST_WORK
-    if data.bulky and stored > SHARD // 2:  # Only a small part of X may be in hand at a time.
+    if (
+        data.has_weight_array and stored > SHARD // 2
+    ):  # Only a small part of X may be in hand at a time.
         cached, busy = max(cached, min(max(stored / (SHARD // 4), _ENOUGH), 4 * _ENOUGH)), busy + 1
-    if busy < 1 or (data.survey.sparse and cheap < 1):  # Threads can share one shard's products.
+    if busy < 1 or (data.stats.sparse and cheap < 1):  # Threads can share one shard's products.
         return 1
     wanted = min(cheap, max(cached, min(busy / 3, _ENOUGH)))
     return min(2 ** max(round(np.log2(max(wanted, 1))), 1), n_rows)
@@ -44,7 +46,7 @@ def in_memory_slices(data: Data, rank: int, n_batches: int) -> list[slice]:
     if n_batches == 1:
         return even_slices(n_rows, count)
     # Every k-th row, so that sorted data still gives representative batches.
-    batch = data.survey.n_stored / n_batches
+    batch = data.stats.n_stored / n_batches
     wanted = min(batch / (SHARD // 8), max(batch / (128 * data.shape[1]), 2), _ENOUGH)
     pieces = max(count // n_batches, 2 ** int(np.log2(max(wanted, 1))))
     count = min(pieces, n_rows // n_batches) * n_batches
@@ -83,7 +85,7 @@ class LocalSource(Source):
         self.places = self.places if slices[0].step is None else 1
         self.kept = on_shards(self._load, self.shards) if keep else None
         self.rereads = not keep
-        report = data.shape[1] * (rank * rank if data.masked else rank)
+        report = data.shape[1] * (rank * rank if data.has_entry_weights else rank)
         self.wave = max(min((1 << 22) // report, 32), n_threads())
 
     def _load(self, shard: int) -> Rows | RawRows:

@@ -12,7 +12,7 @@ import numpy as np
 from ..._runtime.threads import split_range
 from ..._types import Precision, Result
 from .labels import Labels
-from .survey import Survey
+from .survey import DataStats
 from .weights import Meaning
 
 # What a task reports: a number, a fresh array, or a named tuple of them. It does not grow with
@@ -72,7 +72,7 @@ class Data(ABC):
 
     shape: tuple[int, ...]
     dtype: np.dtype
-    survey: Survey
+    stats: DataStats
     meaning: Meaning
     labels = Labels()
     in_memory = False
@@ -81,31 +81,31 @@ class Data(ABC):
     memory: int | None = None
 
     @property
-    def holed(self) -> bool:
-        return self.survey.n_observed < self.shape[0] * self.shape[1]
+    def has_missing(self) -> bool:
+        return self.stats.n_observed < self.shape[0] * self.shape[1]
 
     @property
-    def uneven(self) -> bool:
+    def weights_vary(self) -> bool:
         """Whether observed entries differ in weight. Otherwise weights only mark the holes."""
-        return self.meaning.reweighted or self.survey.lightest < self.survey.heaviest
+        return self.meaning.reweighted or self.stats.min_weight < self.stats.max_weight
 
     @property
-    def bulky(self) -> bool:
+    def has_weight_array(self) -> bool:
         """Whether reading dense rows makes two arrays beside the two that the user holds."""
-        return self.masked and self.meaning.weights.entries is not None
+        return self.has_entry_weights and self.meaning.weights.entries is not None
 
     @property
-    def masked(self) -> bool:
+    def has_entry_weights(self) -> bool:
         """Whether each row and each column has its own Gram matrix."""
-        return self.holed or self.uneven
+        return self.has_missing or self.weights_vary
 
     @property
-    def counts(self) -> np.ndarray | None:
-        return self.meaning.weights.counts
+    def sample_weight(self) -> np.ndarray | None:
+        return self.meaning.weights.sample_weight
 
     @property
     def weighted(self) -> bool:
-        return self.uneven or self.counts is not None
+        return self.weights_vary or self.sample_weight is not None
 
     @property
     def total_count(self) -> float:
@@ -115,7 +115,7 @@ class Data(ABC):
     @property
     def observed(self) -> float:
         """The share of the entries that is."""
-        return max(self.survey.n_observed, 1) / (self.shape[0] * self.shape[1])
+        return max(self.stats.n_observed, 1) / (self.shape[0] * self.shape[1])
 
     @property
     def result_dtype(self) -> Precision:

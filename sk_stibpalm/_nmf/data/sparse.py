@@ -13,17 +13,17 @@ from .dense import DenseRows, row_slices, unweighted
 from .factor import Factor, once
 
 # Columns are cut into blocks of at least this many, for threads to share.
-_BLOCK, _MOST_BLOCKS = 1024, 16
+_MIN_BLOCK_COLUMNS, _MOST_BLOCKS = 1024, 16
 
 
 class SparseRows:
     """CSR rows, which are weighted as `DenseRows` are.
 
-    `mask` is None, the stored places, or `AllBut` some places.
+    `weight_matrix` is None, the stored places, or `AllBut` some places.
     """
 
-    counts: np.ndarray | None = None
-    uneven = False
+    sample_weight: np.ndarray | None = None
+    weights_vary = False
     weights: np.ndarray | None = None  # The mask at the stored places.
 
     def __init__(
@@ -32,14 +32,17 @@ class SparseRows:
         self.indptr, self.indices, self.values = indptr, indices, values
         self.csr, self.shape = (indptr, indices, values), (len(indptr) - 1, n_features)
         self.dtype, self.n_stored = values.dtype, len(values)
-        self.mask: SparseRows | AllBut | None = None
+        self.weight_matrix: SparseRows | AllBut | None = None
         # The edges of the blocks of columns, and where each row reaches each of them.
         self.edges: Sequence[int] = (0, n_features)
         self.cuts: Sequence[np.ndarray] = (indptr[:-1], indptr[1:])
 
     def cut(self) -> None:
         """Let threads share `gather`, if the rows are wide. Their indices must be sorted."""
-        (n_rows, n_features), count = self.shape, min(self.shape[1] // _BLOCK, _MOST_BLOCKS)
+        (n_rows, n_features), count = (
+            self.shape,
+            min(self.shape[1] // _MIN_BLOCK_COLUMNS, _MOST_BLOCKS),
+        )
         if count > 1 and n_threads() > 1:
             edges = np.linspace(0, n_features, count + 1).astype(np.intp)
             cuts = np.empty((count + 1, n_rows), np.uint64)
@@ -52,7 +55,7 @@ class SparseRows:
 
     @once
     def squared_norm(self) -> float:
-        return inner(self.counted(self.values), self.X)
+        return inner(self.weighted_by_sample(self.values), self.X)
 
     @property
     def X(self) -> np.ndarray:
@@ -61,12 +64,12 @@ class SparseRows:
 
     @once
     def _entry_counts(self) -> np.ndarray:
-        assert self.counts is not None
-        return np.repeat(self.counts, self.n_observed())
+        assert self.sample_weight is not None
+        return np.repeat(self.sample_weight, self.n_observed())
 
-    def counted(self, stored: np.ndarray) -> np.ndarray:
+    def weighted_by_sample(self, stored: np.ndarray) -> np.ndarray:
         """A number for each stored entry, times the count of its row."""
-        return stored if self.counts is None else stored * self._entry_counts
+        return stored if self.sample_weight is None else stored * self._entry_counts
 
     def n_observed(self) -> np.ndarray:
         """In each row, if these rows are a mask."""
@@ -91,11 +94,11 @@ class SparseRows:
     def weighted(self, values: np.ndarray, weights: np.ndarray) -> "SparseRows":
         """Rows that observe just these places."""
         rows = self.holding(values)
-        rows.weights, rows.mask, rows.uneven = weights, self.holding(weights), True
+        rows.weights, rows.weight_matrix, rows.weights_vary = weights, self.holding(weights), True
         return rows
 
     def __sizeof__(self) -> int:
-        return self.values.nbytes + self.indices.nbytes + sys.getsizeof(self.mask)
+        return self.values.nbytes + self.indices.nbytes + sys.getsizeof(self.weight_matrix)
 
     def holding(self, values: np.ndarray) -> "SparseRows":
         rows = SparseRows(self.indptr, self.indices, values, self.shape[1])
@@ -107,10 +110,10 @@ class SparseRows:
         indptr = np.concatenate([[0], np.cumsum(keep)])[self.indptr].astype(np.uint64)
         return SparseRows(indptr, self.indices[keep], self.values[keep], self.shape[1])
 
-    def project(self, H: Factor) -> np.ndarray:
-        return self.project_packed(H.packed, len(H.array))
+    def dot_Xt(self, H: Factor) -> np.ndarray:
+        return self.dot_Xt_packed(H.packed, len(H.array))
 
-    def project_packed(self, H: np.ndarray, rank: int) -> np.ndarray:
+    def dot_Xt_packed(self, H: np.ndarray, rank: int) -> np.ndarray:
         n_rows, out = self.shape[0], np.empty((rank, self.shape[0]), self.dtype)
         packed = sparse.packed_like(rank, n_rows, self.dtype)
 
@@ -121,12 +124,12 @@ class SparseRows:
         split_range(some_rows, n_rows, self._cost(rank))
         return out
 
-    def gather(self, W: Factor) -> np.ndarray:
+    def dot_X(self, W: Factor) -> np.ndarray:
         out = np.empty((len(W.array), self.shape[1]), self.dtype)
-        self.gather_packed(W, out)
+        self.dot_X_packed(W, out)
         return out
 
-    def gather_packed(self, W: Factor, unpacked: np.ndarray | None = None) -> np.ndarray:
+    def dot_X_packed(self, W: Factor, unpacked: np.ndarray | None = None) -> np.ndarray:
         """Each task owns some blocks of columns, so their number changes no sum."""
         rank, codes, count = len(W.array), W.packed, len(self.edges) - 1
         out = sparse.packed_like(rank, self.shape[1], self.dtype)
@@ -157,12 +160,12 @@ class SparseRows:
         out = sparse.packed_like(rank, n_rows * for_codes, self.dtype)
         sums = sparse.packed_like(rank, n_features, self.dtype) if at_once else out[:0]
         sums.fill(0)
-        factors = W.packed, H.packed, W.counted.packed
+        factors = W.packed, H.packed, W.weighted_by_sample.packed
         problem = self.csr, factors, sparse.width_of(out), floors, (out, sums, ratios)
         split_range(sparse.csr_ratios, n_rows, 0 if at_once else 2 * self._cost(rank), *problem)
         if for_codes or at_once:
             return sparse.unpack(out if for_codes else sums, rank), ratios
-        return self.holding(ratios).gather(W.counted), ratios
+        return self.holding(ratios).dot_X(W.weighted_by_sample), ratios
 
     def row_sums(self) -> np.ndarray:
         sums, filled = np.zeros(self.shape[0], self.dtype), self.indptr[:-1] < self.indptr[1:]
@@ -172,9 +175,11 @@ class SparseRows:
     def pieces(self) -> Iterator[tuple[slice, DenseRows]]:
         """A few dense rows at a time, for the losses that depend on every entry of W H."""
         for rows in row_slices(self.shape):
-            mask = None if self.mask is None else DenseRows(self.mask.dense(rows))
-            piece = DenseRows(self.dense(rows), mask)
-            piece.uneven = self.uneven
+            weight_matrix = (
+                None if self.weight_matrix is None else DenseRows(self.weight_matrix.dense(rows))
+            )
+            piece = DenseRows(self.dense(rows), weight_matrix)
+            piece.weights_vary = self.weights_vary
             yield rows, piece
 
     def dense(self, rows: slice) -> np.ndarray:
@@ -194,20 +199,20 @@ class AllBut:
     rows: np.ndarray
     columns: np.ndarray
 
-    def project(self, H: Factor) -> np.ndarray:
+    def dot_Xt(self, H: Factor) -> np.ndarray:
         H = Factor(H.array * self.columns)
-        return _remainder(H.sums, self.holes.project(H)) * self.rows
+        return _remainder(H.sums, self.holes.dot_Xt(H)) * self.rows
 
-    def gather(self, W: Factor) -> np.ndarray:
+    def dot_X(self, W: Factor) -> np.ndarray:
         W = Factor(W.array * self.rows)
-        return _remainder(W.sums, self.holes.gather(W)) * self.columns
+        return _remainder(W.sums, self.holes.dot_X(W)) * self.columns
 
     def dense(self, rows: slice) -> np.ndarray:
         return (1 - self.holes.dense(rows)) * np.outer(self.rows[rows], self.columns)
 
     def n_observed(self) -> np.ndarray:
         counted = Factor((self.columns > 0)[None].astype(self.holes.dtype))
-        return (np.count_nonzero(self.columns) - self.holes.project(counted)[0]) * (self.rows > 0)
+        return (np.count_nonzero(self.columns) - self.holes.dot_Xt(counted)[0]) * (self.rows > 0)
 
 
 def _remainder(whole: np.ndarray, part: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ class Fault(NamedTuple):
     of_weight: bool
 
 
-class Survey(NamedTuple):
+class DataStats(NamedTuple):
     """Facts about some consecutive rows."""
 
     n_rows: int = 0
@@ -29,45 +29,55 @@ class Survey(NamedTuple):
     least: float = np.inf  # Of the observed values.
     most: float = 0.0  # The largest of their sizes.
     sparse: bool = False
-    lightest: float = np.inf  # Of their weights, as is `heaviest`, if they have any.
-    heaviest: float = 0.0
+    min_weight: float = np.inf  # Of their weights, as is `max_weight`, if they have any.
+    max_weight: float = 0.0
     fault: Fault | None = None
 
 
-def survey_block(block: RawRows, meaning: Meaning) -> Survey:
+def survey_block(block: RawRows, meaning: Meaning) -> DataStats:
     if block.entries is None:
-        return _survey(block.X, None, 0 if meaning.missing == 0 else _omitted(block.X), meaning)
+        return _stats_of_values(
+            block.X, None, 0 if meaning.missing == 0 else _omitted(block.X), meaning
+        )
     X, weights, omitted = block.spelled_out(meaning.missing)
     assert weights is not None
     if omitted is None:
-        return _survey(X, weights, 0, meaning)
+        return _stats_of_values(X, weights, 0, meaning)
     rows, columns = (side[side > 0] for side in omitted)
-    found = _survey(X, weights, rows.size * columns.size - int(np.count_nonzero(weights)), meaning)
+    found = _stats_of_values(
+        X, weights, rows.size * columns.size - int(np.count_nonzero(weights)), meaning
+    )
     if not (rows.size and columns.size):
         return found
-    return found._replace(lightest=rows.min() * columns.min(), heaviest=rows.max() * columns.max())
+    return found._replace(
+        min_weight=rows.min() * columns.min(), max_weight=rows.max() * columns.max()
+    )
 
 
 def _omitted(X: Chunk) -> int:
     return 0 if isinstance(X, np.ndarray) else X.shape[0] * X.shape[1] - X.nnz
 
 
-def _survey(X: Chunk, weights: np.ndarray | None, n_zeros: int, meaning: Meaning) -> Survey:
+def _stats_of_values(
+    X: Chunk, weights: np.ndarray | None, n_zeros: int, meaning: Meaning
+) -> DataStats:
     """`n_zeros` are observed without being stored."""
     values = stored = X if isinstance(X, np.ndarray) else X.data
-    lightest, heaviest, fault = np.inf, 0.0, None
+    min_weight, max_weight, fault = np.inf, 0.0, None
     if weights is not None and weights.size:
-        lightest, heaviest = float(weights.min()), float(weights.max())
-        if not 0 < lightest <= heaviest < np.inf:
+        min_weight, max_weight = float(weights.min()), float(weights.max())
+        if not 0 < min_weight <= max_weight < np.inf:
             unknown = (weights != weights) & _unobserved(stored, meaning.missing)
             fault = _first(X, ~((weights >= 0) & (weights < np.inf) | unknown), weights, True)
             values, counted = stored[weights > 0], weights[weights > 0].astype(float)
-            lightest, heaviest = counted.min(initial=np.inf), counted.max(initial=0)
+            min_weight, max_weight = counted.min(initial=np.inf), counted.max(initial=0)
     least, most, n_values = _extremes(values, meaning.missing)
     if not (least > -np.inf if meaning.signed else least >= 0) or not most < np.inf:
         fault = fault or _first(X, _forbidden(stored, weights, meaning), stored, False)
     facts = min(least, 0.0) if n_zeros else least, max(most, -least), stored is not X
-    return Survey(X.shape[0], stored.size, n_values + n_zeros, *facts, lightest, heaviest, fault)
+    return DataStats(
+        X.shape[0], stored.size, n_values + n_zeros, *facts, min_weight, max_weight, fault
+    )
 
 
 def _unobserved(values: np.ndarray, missing: float | None) -> np.ndarray:
@@ -102,21 +112,21 @@ def _first(X: Chunk, bad: np.ndarray, values: np.ndarray, of_weight: bool) -> Fa
     return Fault(int(row), int(column), float(values.flat[at]), of_weight)
 
 
-def combine(parts: Iterable[Survey]) -> Survey:
+def combine(parts: Iterable[DataStats]) -> DataStats:
     """The survey of consecutive blocks. Raises at the first fault."""
-    whole = Survey()
+    whole = DataStats()
     for part in parts:
         if part.fault is not None:
             raise ValueError(_explain(part.fault._replace(row=whole.n_rows + part.fault.row)))
-        whole = Survey(
+        whole = DataStats(
             whole.n_rows + part.n_rows,
             whole.n_stored + part.n_stored,
             whole.n_observed + part.n_observed,
             min(whole.least, part.least),
             max(whole.most, part.most),
             whole.sparse or part.sparse,
-            min(whole.lightest, part.lightest),
-            max(whole.heaviest, part.heaviest),
+            min(whole.min_weight, part.min_weight),
+            max(whole.max_weight, part.max_weight),
         )
     return whole
 

@@ -30,12 +30,12 @@ class Units:
         cls, data: Data, dtype: Precision, as_is: bool, H: np.ndarray | None = None
     ) -> "Units":
         """`as_is` allows moderate data to be used without a copy. A known `H` is scaled to 1."""
-        most = data.survey.most or 1.0
+        most = data.stats.most or 1.0
         as_is = as_is and dtype == data.result_dtype and _MODERATE[0] < most < _MODERATE[1]
         of_X = 1.0 if as_is else most
         known = 0.0 if H is None else float(max(H.max(), -H.min()))
         of_H = known / math.sqrt(most / of_X) if known else math.sqrt(of_X)
-        return cls(dtype, of_X, of_H, data.survey.heaviest or 1.0, data.meaning.weights.mean_count)
+        return cls(dtype, of_X, of_H, data.stats.max_weight or 1.0, data.meaning.weights.mean_count)
 
     @property
     def of_W(self) -> float:
@@ -58,10 +58,14 @@ class Units:
 
     def reader(self, data: Data, reuse: bool = False) -> Reader:
         """`reuse` says that many passes will follow."""
-        affordable = data.survey.sparse or (data.survey.n_stored <= _TILED and not data.bulky)
+        affordable = data.stats.sparse or (
+            data.stats.n_stored <= _TILED and not data.has_weight_array
+        )
         tiled = reuse and data.in_memory and affordable
         missing = data.meaning.missing
-        return Reader(self.dtype, self.of_X, missing, tiled, data.masked, self.of_weights)
+        return Reader(
+            self.dtype, self.of_X, missing, tiled, data.has_entry_weights, self.of_weights
+        )
 
     def working(self, H: np.ndarray) -> np.ndarray:
         out = np.empty(H.shape, self.dtype)

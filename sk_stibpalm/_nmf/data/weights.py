@@ -17,11 +17,11 @@ class Weights(NamedTuple):
 
     # In two dimensions, of which either may be 1 unless the matrix is sparse or in a file.
     entries: Any = None
-    counts: np.ndarray | None = None  # How often each row counts, over the mean of that.
+    sample_weight: np.ndarray | None = None  # How often each row counts, over the mean of that.
     mean_count: float = 1.0
 
     def attach(self, block: Chunk, rows: slice) -> RawRows:
-        if self.entries is None and self.counts is None:
+        if self.entries is None and self.sample_weight is None:
             return RawRows(block)
         entries = self.entries
         if entries is not None and entries.shape[0] > 1:
@@ -29,7 +29,7 @@ class Weights(NamedTuple):
         return RawRows(
             block,
             None if entries is None else canonical(entries),
-            None if self.counts is None else self.counts[rows],
+            None if self.sample_weight is None else self.sample_weight[rows],
         )
 
 
@@ -58,10 +58,10 @@ class RawRows:
 
     X: Chunk
     entries: Chunk | None = None
-    counts: np.ndarray | None = None
+    sample_weight: np.ndarray | None = None
 
     def rows(self, rows: slice) -> RawRows:
-        return Weights(self.entries, self.counts).attach(self.X[rows], rows)
+        return Weights(self.entries, self.sample_weight).attach(self.X[rows], rows)
 
     def columns(self, columns: np.ndarray) -> RawRows:
         entries = self.entries

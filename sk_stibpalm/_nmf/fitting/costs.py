@@ -21,11 +21,11 @@ FEW_ENTRIES = 1 << 16
 
 def is_tall(data: Data, rank: int) -> bool:
     """Whether a batch says nearly as much about H as all of X, at a fraction of the cost."""
-    observations = data.survey.n_stored / (data.shape[1] * rank)  # For each entry of H.
-    if data.counts is not None:  # Kish's effective share of the rows.
-        observations /= float(np.mean(data.counts**2))
-    large = data.survey.n_stored >= 1 << 23 and data.most_batches() >= 8
-    return observations >= 500 and large and not data.masked
+    observations = data.stats.n_stored / (data.shape[1] * rank)  # For each entry of H.
+    if data.sample_weight is not None:  # Kish's effective share of the rows.
+        observations /= float(np.mean(data.sample_weight**2))
+    large = data.stats.n_stored >= 1 << 23 and data.most_batches() >= 8
+    return observations >= 500 and large and not data.has_entry_weights
 
 
 def batch_count(data: Data, rank: int, plain: bool) -> int:
@@ -44,19 +44,19 @@ def noisy_step(estimator: str, n_batches: int, tall: bool) -> float:
 
 def sweep_count(data: Data, rank: int, length: int) -> int:
     """Over a factor of this `length`: as many as cost about a sixth of the products with X."""
-    work = data.survey.n_stored * (8 if data.survey.sparse else 2) + 1e5
-    if data.uneven:  # Each item's matrix costs a product for each pair of components.
+    work = data.stats.n_stored * (8 if data.stats.sparse else 2) + 1e5
+    if data.weights_vary:  # Each item's matrix costs a product for each pair of components.
         return int(min(max(work / (20 * length), 2), 20))
     return int(min(max(work / (6 * rank * length), 2), 5))
 
 
 def pass_cost(data: Data, rank: int) -> int:
     """That of a pass over X, in steps on a sketch; or 0 if a sketch would not pay."""
-    product = 2 * padded_rank(rank) if data.survey.sparse else max(rank, _CACHE_BOUND)
-    products = data.survey.n_stored * (2 * product + _READ * (not data.in_memory))
+    product = 2 * padded_rank(rank) if data.stats.sparse else max(rank, _CACHE_BOUND)
+    products = data.stats.n_stored * (2 * product + _READ * (not data.in_memory))
     step = 8 * rank * (rank + _MOVING) * sum(data.shape)
     call = _ROUND_TRIP if data.remote else _CALL
-    if data.survey.sparse and data.in_memory and products < _LOOSE * call:
+    if data.stats.sparse and data.in_memory and products < _LOOSE * call:
         return 0
     cost = (products + step / 2 + call) / (step + call)
     return min(round(cost), _DEAREST) if cost >= _CHEAPEST else 0

@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 from ..._solver import History, Status
 from ..constraints import unit_rows
 from ..encode import Encoding
-from ..loops.hals import project
+from ..loops.hals import project_sparse
 from ..request import limit_of
 from ..starts import generator
 from .recipe import Recipe
@@ -28,16 +28,16 @@ def fit(recipe: Recipe, listener: Listener | None = None) -> Fit:
     run, given = best_run(recipe, listener), recipe.given
     H, lengths = finished(recipe, recipe.data.result_dtype, run.H)
     encoding = recipe.codes(run, H, lengths)
-    if recipe.request.norm is not None and given.H is None:
+    if recipe.params.norm is not None and given.H is None:
         H, encoding = reordered(H, encoding, share_order(H, encoding.sums, given.n_fixed))
     return Fit(H, encoding, run.status, run.history)
 
 
 def best_run(recipe: Recipe, listener: Listener | None) -> Run:
-    request = recipe.request
-    restarts = [Restart(recipe.init if recipe.given.H is None else None, request.random_state)]
-    if request.n_init > 1:  # NNDSVD would find the same start again.
-        restarts += random_restarts(generator(request.random_state), request.n_init - 1)
+    params = recipe.params
+    restarts = [Restart(recipe.init if recipe.given.H is None else None, params.random_state)]
+    if params.n_init > 1:  # NNDSVD would find the same start again.
+        restarts += random_restarts(generator(params.random_state), params.n_init - 1)
     best: tuple[float, int, Run] | None = None
     with closing(run_all(recipe, restarts, None, listener)) as runs:
         for index, run in runs:
@@ -51,12 +51,12 @@ def best_run(recipe: Recipe, listener: Listener | None) -> Run:
 
 def finished(recipe: Recipe, dtype: DTypeLike, H: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """H as the estimator keeps it, and the factors by which its codes grow."""
-    request, given = recipe.request, recipe.given
-    limit, lengths = limit_of(request.max_nonzero_H, H.shape[1]), np.ones(len(H))
+    params, given = recipe.params, recipe.given
+    limit, lengths = limit_of(params.max_nonzero_H, H.shape[1]), np.ones(len(H))
     if limit is not None:  # A callback may stop a run before its limits are in force.
-        H = np.copysign(project(np.abs(H), limit), H)
-    if request.norm is not None:
-        H, lengths = unit_rows(H, request.norm, limit)
+        H = np.copysign(project_sparse(np.abs(H), limit), H)
+    if params.norm is not None:
+        H, lengths = unit_rows(H, params.norm, limit)
     if np.abs(H).max() > np.finfo(dtype).max:
         raise ValueError(f"The components overflow {np.dtype(dtype)}. Rescale X, or pass float64.")
     H = H.astype(dtype)

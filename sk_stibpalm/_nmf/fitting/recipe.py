@@ -17,8 +17,8 @@ from ..constraints import Constraint
 from ..data.source import Data, Source
 from ..data.units import Units
 from ..encode import Encoding, encode, own_codes
-from ..geometries import Multiplicative, Orders
-from ..given import Given
+from ..geometries import Multiplicative, SweepOrders
+from ..given import InitialFactors
 from ..losses import Frobenius, Loss
 from ..losses.base import SMALL
 from ..problems.base import Factorization, Sharded
@@ -26,9 +26,9 @@ from ..problems.blocks import CODES, COMPONENTS, Block, GramBlock, Multiplicativ
 from ..problems.by_rows import ByRows, Minibatches
 from ..problems.two_way import TwoWay
 from ..problems.working import WorkingData
-from ..request import Request
+from ..request import NMFParams
 from ..starts import (
-    Evened,
+    Equilibrated,
     Setting,
     Start,
     as_corners,
@@ -53,29 +53,29 @@ _SLACK = 1.005
 class Recipe:
     """The paper's named algorithms. Other solvers supply parts of their own."""
 
-    request: Request
+    params: NMFParams
     data: Data
-    given: Given
+    given: InitialFactors
 
     any_loss = False  # Otherwise it needs a quadratic one.
     streams = False  # It can serve partial_fit.
 
     @classmethod
-    def of(cls, request: Request, data: Data, given: Given) -> "Recipe":
-        return cls(request, data, given)
+    def of(cls, params: NMFParams, data: Data, given: InitialFactors) -> "Recipe":
+        return cls(params, data, given)
 
     @classmethod
-    def bregman(cls, request: Request) -> str:
-        return request.geometry(request.loss.bregman)
+    def bregman(cls, params: NMFParams) -> str:
+        return params.geometry(params.loss.bregman)
 
     @staticmethod
-    def beyond_nmf(request: Request, data: Data, given: Given) -> bool:
+    def beyond_nmf(params: NMFParams, data: Data, given: InitialFactors) -> bool:
         """Whether the problem is one that scikit-learn's NMF cannot pose."""
-        asked = request.limited or request.kept_norm or request.measured or given.n_fixed
-        return bool(asked or data.masked or data.weighted)
+        asked = params.limited or params.kept_norm or params.measured or given.n_fixed
+        return bool(asked or data.has_entry_weights or data.weighted)
 
     def __post_init__(self) -> None:
-        self.geometry = self.bregman(self.request)
+        self.geometry = self.bregman(self.params)
         self.estimators = self.gradient_estimators()
 
     def check_start(self) -> None:
@@ -88,12 +88,14 @@ class Recipe:
         rng = generator(seed)
         orders = self.orders(rng, seed)
         start = self._given_start(work) if init is None else self._drawn(work, init, rng, seed)
-        stages = self.stages(work, start, orders, self.request.max_iter)
+        stages = self.stages(work, start, orders, self.params.max_iter)
         return run_stages(stages, start, rng, listener)
 
-    def stages(self, work: WorkingData, start: Start, orders: Orders, epochs: int) -> list[Stage]:
+    def stages(
+        self, work: WorkingData, start: Start, orders: SweepOrders, epochs: int
+    ) -> list[Stage]:
         """Loose limits and then tight ones, minibatches and then all of X, float32 and float64."""
-        history, floor = History(self.request.verbose), self.floor(work)
+        history, floor = History(self.params.verbose), self.floor(work)
         first, last = self.estimators[0], self.estimators[-1]
 
         def stage(work: WorkingData, estimator: str, floor: float, *follows: Status) -> Stage:
@@ -111,7 +113,7 @@ class Recipe:
         return stages
 
     def gradient_estimators(self) -> list[str]:
-        return [self.request.estimator("full")]
+        return [self.params.estimator("full")]
 
     def floor(self, work: WorkingData) -> float:
         """The objective under which float64 data is fitted too closely to be worked in float32."""
@@ -125,26 +127,26 @@ class Recipe:
     def codes(self, run: Run, H: np.ndarray, lengths: np.ndarray) -> Encoding:
         """The codes for H, which is that of the `run` divided by `lengths`."""
         # Where a code has several minima, the solve may miss the one that the run was in.
-        convex = run.work.loss.quadratic and self.request.max_nonzero_W is None
-        if convex or self.data.holed or run.status is Status.STOPPED:
+        convex = run.work.loss.quadratic and self.params.max_nonzero_W is None
+        if convex or self.data.has_missing or run.status is Status.STOPPED:
             run.work.release()
-            return encode(self.request, self.data, H)
-        solved = encode(self.request, self.data, H)
+            return encode(self.params, self.data, H)
+        solved = encode(self.params, self.data, H)
         if not solved.objective > _SLACK * run.codes_objective:
             return solved
-        own = own_codes(self.request, run.work, run.H, run.codes, lengths)
+        own = own_codes(self.params, run.work, run.H, run.codes, lengths)
         return own if solved.objective > _SLACK * own.objective else solved
 
     # The data
 
     def working_data(self, dtype: Precision | None = None, estimator: str = "") -> WorkingData:
-        request, data, given = self.request, self.data, self.given
+        params, data, given = self.params, self.data, self.given
         known = given.fixed if given.H is None else given.H
-        units = Units.choose(data, dtype or self.precision(), request.loss.quadratic, known)
-        units = units if request.kept_norm is None else replace(units, of_H=1.0)
+        units = Units.choose(data, dtype or self.precision(), params.loss.quadratic, known)
+        units = units if params.kept_norm is None else replace(units, of_H=1.0)
         estimator, (n_samples, n_features) = estimator or self.estimators[0], data.shape
         best = costs.batch_count(data, given.rank, self._plain)
-        count = min(request.n_batches(estimator, n_samples, best), data.most_batches())
+        count = min(params.n_batches(estimator, n_samples, best), data.most_batches())
         count = min(count, n_features) if self._two_way else count
         table = count * (n_features + n_samples * self._two_way) * (estimator == "saga")
         cost = self.pass_cost(units)
@@ -155,17 +157,17 @@ class Recipe:
         return 0
 
     def precision(self) -> Precision:
-        return self.request.loss.precision(self.data, self.request.tol, self.request.loss.small)
+        return self.params.loss.precision(self.data, self.params.tol, self.params.loss.small)
 
     def loss(self, units: Units) -> Loss:
-        return self.request.loss.bound_to(self.data, units)
+        return self.params.loss.bound_to(self.data, units)
 
     # The start
 
     @property
     def init(self) -> str:
         fits = self.given.rank <= min(self.data.shape)
-        return self.request.init or (self.usual_init() if fits else "random")
+        return self.params.init or (self.usual_init() if fits else "random")
 
     def usual_init(self) -> str:
         """The rotated start saves most of the epochs.
@@ -173,23 +175,23 @@ class Recipe:
         It may lead to another minimum than scikit-learn's start does, which is not worth risking
         where epochs cost little.
         """
-        few = SMALL if self.request.loss.quadratic else costs.FEW_ENTRIES
-        if self.request.limited and self.request.loss.quadratic:  # Its parts are compact.
+        few = SMALL if self.params.loss.quadratic else costs.FEW_ENTRIES
+        if self.params.limited and self.params.loss.quadratic:  # Its parts are compact.
             return "rotated"
-        return "nndsvda" if self.data.survey.n_stored < few else "rotated"
+        return "nndsvda" if self.data.stats.n_stored < few else "rotated"
 
     def start(self, work: WorkingData, init: str, rng: np.random.RandomState, seed: Seed) -> Start:
         data, source = self.data, work.source
         if data.weighted:
-            source = Evened(source, data, robust=self.request.outlier_threshold is not None)
+            source = Equilibrated(source, data, robust=self.params.outlier_threshold is not None)
         setting = Setting.sampled(data, source, work.units, work.rank)
-        if self.request.semi and work.rank <= min(data.shape):
+        if self.params.semi and work.rank <= min(data.shape):
             start = semi_start(setting, rng, turned=init == "random")
         else:
             start = make_start(init, setting, rng, seed)
         start = self.without_zeros(source, start, 0.5) if init in ("rotated", "nndsvd") else start
-        start = source.restored(start) if isinstance(source, Evened) else start
-        return as_corners(start, work.source, work.units) if self.request.sum_to_one else start
+        start = source.restored(start) if isinstance(source, Equilibrated) else start
+        return as_corners(start, work.source, work.units) if self.params.sum_to_one else start
 
     def without_zeros(self, source: Source, start: Start, blend: float) -> Start:
         multiplicative = self.geometry == "multiplicative"
@@ -206,21 +208,21 @@ class Recipe:
         codes = None if W is None else given_codes(work.source, W, 1 / units.of_W, units.dtype)
         return Start(units.working(self.given.whole), codes)
 
-    def orders(self, rng: np.random.RandomState, seed: Seed) -> Orders:
-        return Orders(int(rng.randint(2**31)) if self.request.shuffle else 0)
+    def orders(self, rng: np.random.RandomState, seed: Seed) -> SweepOrders:
+        return SweepOrders(int(rng.randint(2**31)) if self.params.shuffle else 0)
 
     # The solver's settings, and its problem
 
     def _settings(self, work: WorkingData, estimator: str, epochs: int) -> Settings:
-        request, step_size = self.request, None
+        params, step_size = self.params, None
         if estimator != "full" and not self._plain:
             step_size = costs.noisy_step(estimator, work.n_batches, self._tall)
         inertia, lookahead = self.inertia(work, estimator), _LOOKAHEAD.get(self.geometry, 1.0)
-        settings = request.settings(
+        settings = params.settings(
             estimator, inertia=inertia, step_size=step_size, lookahead=lookahead
         )
         # Minibatches that hand over: their progress turns into noise long before it is under tol.
-        tol = request.tol if estimator == self.estimators[-1] else max(10 * request.tol, 1e-3)
+        tol = params.tol if estimator == self.estimators[-1] else max(10 * params.tol, 1e-3)
         return self.adapted(replace(settings, max_iter=epochs, tol=tol), work)
 
     def adapted(self, settings: Settings, work: WorkingData) -> Settings:
@@ -230,21 +232,21 @@ class Recipe:
         return work.loss.inertia(self.geometry, estimator)
 
     def problem(
-        self, work: WorkingData, settings: Settings, history: History, orders: Orders
+        self, work: WorkingData, settings: Settings, history: History, orders: SweepOrders
     ) -> Factorization:
-        request, units, stochastic = self.request, work.units, settings.gradient_estimator != "full"
+        params, units, stochastic = self.params, work.units, settings.gradient_estimator != "full"
         for_H, for_W = self.sweeps(settings)
         H = self.components_block(work.loss, units, self.data.shape[0], for_H)
-        on_W = request.on_codes(units, work.rank, self.data.shape[1])
+        on_W = params.on_codes(units, work.rank, self.data.shape[1])
         W = self.block(CODES, for_W, on_W, work.loss, units)
-        parts = work, H, W, history, orders, settings.tol, request.tol
+        parts = work, H, W, history, orders, settings.tol, params.tol
         if self._two_way:
             return TwoWay(*parts)
         later = settings.gradient_estimator != self.estimators[0]
         first_move = StepParameters() if later or self.codes_first() else None
         if stochastic:
             # A batch's last move is an epoch old, and says little about where H has gone since.
-            inertial = self._plain or isinstance(request.inertia, Inertia)
+            inertial = self._plain or isinstance(params.inertia, Inertia)
             return Minibatches(*parts, first_move, self.data.memory, inertial)
         if later:  # The few epochs after minibatches gain nothing from two more copies of a tall W.
             return ByRows(*parts, first_move, self.data.memory, False)
@@ -266,12 +268,12 @@ class Recipe:
         if settings.gradient_estimator != "full":  # H moves often, and the codes must keep up.
             return 3, for_W + 1
         # Under a limit, the sweeps of H select, and run on one thread.
-        return for_H if self.request.max_nonzero_H is None else min(for_H, 3), for_W
+        return for_H if self.params.max_nonzero_H is None else min(for_H, 3), for_W
 
     def components_block(self, loss: Loss, units: Units, n_rows: int, sweeps: int) -> Block:
         """With scikit-learn's scaling of the penalty for `n_rows`."""
-        self.request.check_norm(self.geometry, self.data.masked)
-        on_H = self.request.on_components(units, n_rows, self.data.shape[1], self.given.fixed)
+        self.params.check_norm(self.geometry, self.data.has_entry_weights)
+        on_H = self.params.on_components(units, n_rows, self.data.shape[1], self.given.fixed)
         return self.block(COMPONENTS, sweeps, on_H, loss, units)
 
     def block(self, index: int, sweeps: int, on: Constraint, loss: Loss, units: Units) -> Block:
@@ -288,10 +290,10 @@ class Recipe:
 
     @property
     def _two_way(self) -> bool:
-        whole = self.data.in_memory and not (self.data.masked or self.data.weighted)
+        whole = self.data.in_memory and not (self.data.has_entry_weights or self.data.weighted)
         return self._plain and whole and self.estimators != ["full"]
 
     @property
     def _tall(self) -> bool:
-        free = not self.request.limited and self.request.inertia == "auto"
+        free = not self.params.limited and self.params.inertia == "auto"
         return free and costs.is_tall(self.data, self.given.rank)

@@ -60,13 +60,13 @@ def run_all(
 
     Close the iterator to stop the runs in hand.
     """
-    if recipe.data.survey.n_observed == 0:
+    if recipe.data.stats.n_observed == 0:
         raise ValueError(
             "X has no observed entry: all are NaN, have the weight 0, or equal missing_values="
             f"{recipe.data.meaning.missing}. Check the data and the weights, or change that."
         )
     work = recipe.working_data()
-    alone = len(restarts) == 1 or listener or recipe.request.verbose
+    alone = len(restarts) == 1 or listener or recipe.params.verbose
     size = 1 if alone else _group_size(work, len(restarts), most)
     if size > 1:
         yield from _side_by_side(recipe, work, restarts, size)
@@ -85,10 +85,10 @@ def _group_size(work: WorkingData, count: int, most: int | None) -> int:
             _MOST_READERS
             if source.rereads
             else n_threads()
-            if data.survey.n_stored >= _SIDE_BY_SIDE
+            if data.stats.n_stored >= _SIDE_BY_SIDE
             else 1
         )
-    spare = max(count * work.rank * data.shape[1], _SPARE, _SPARE_SHARE * data.survey.n_stored)
+    spare = max(count * work.rank * data.shape[1], _SPARE, _SPARE_SHARE * data.stats.n_stored)
     return min(most, count, 1 + int(spare // (work.copies * work.rank * data.shape[0])))
 
 

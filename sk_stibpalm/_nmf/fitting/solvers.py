@@ -5,13 +5,13 @@ from dataclasses import replace
 from ..._solver import SOLVERS, AdaptiveInertia, Inertia, Settings
 from ..data.source import Data
 from ..data.units import Units
-from ..given import Given
+from ..given import InitialFactors
 from ..problems.base import Sharded
 from ..problems.blocks import Block
 from ..problems.by_rows import ByRows
 from ..problems.sketched import Sketched
 from ..problems.working import WorkingData
-from ..request import Request
+from ..request import NMFParams
 from . import costs
 from .classic import CoordinateDescent, MultiplicativeUpdates
 from .recipe import Recipe
@@ -30,20 +30,24 @@ class Stibpalm(Recipe):
     def gradient_estimators(self) -> list[str]:
         """Minibatches that were not asked for by name hand over to full gradients."""
         named = super().gradient_estimators()
-        free = self.request.gradient_estimator == "auto" and self.geometry == "gram"
+        free = self.params.gradient_estimator == "auto" and self.geometry == "gram"
         return ["sgd", "full"] if free and (named != ["full"] or self._tall) else named
 
     def pass_cost(self, units: Units) -> int:
         """A sketch serves where nothing else was asked for, and a pass is dear enough."""
-        request, data, rank = self.request, self.data, self.given.rank
+        params, data, rank = self.params, self.data, self.given.rank
         if not (cost := costs.pass_cost(data, rank)) or self.estimators != ["full"]:
             return 0
-        asked = request.gradient_estimator, request.inertia, request.step_size
+        asked = params.gradient_estimator, params.inertia, params.step_size
         free = all(isinstance(part, str) and part == "auto" for part in asked)
-        on_H = request.on_components(units, data.shape[0], data.shape[1], self.given.fixed).fused
-        on_W = request.on_codes(units, rank, data.shape[1]).fused
+        on_H = params.on_components(units, data.shape[0], data.shape[1], self.given.fixed).fused
+        on_W = params.on_codes(units, rank, data.shape[1]).fused
         separable = on_H.complete and on_W.complete and on_H.limit is None
-        return cost if free and separable and self.geometry == "gram" and not data.masked else 0
+        return (
+            cost
+            if free and separable and self.geometry == "gram" and not data.has_entry_weights
+            else 0
+        )
 
     def adapted(self, settings: Settings, work: WorkingData) -> Settings:
         if not work.pass_cost:
@@ -83,30 +87,30 @@ RECIPES: dict[str, type[Recipe]] = {
 _OWN = [name for name in RECIPES if name not in SOLVERS]
 
 
-def recipe_for(request: Request, data: Data, given: Given) -> Recipe:
-    return RECIPES[request.solver].of(request, data, given)
+def recipe_for(params: NMFParams, data: Data, given: InitialFactors) -> Recipe:
+    return RECIPES[params.solver].of(params, data, given)
 
 
-def check_request(request: Request) -> None:
+def check_request(params: NMFParams) -> None:
     """Refuse impossible parameters, and those that the solver cannot serve."""
-    request.check_all(_OWN)
-    recipe, inertia, beta_loss = RECIPES[request.solver], request.inertia, request.beta_loss
-    if not (request.loss.quadratic or recipe.any_loss):
+    params.check_all(_OWN)
+    recipe, inertia, beta_loss = RECIPES[params.solver], params.inertia, params.beta_loss
+    if not (params.loss.quadratic or recipe.any_loss):
         raise ValueError(
-            f"Invalid beta_loss parameter: solver {request.solver!r} does not handle "
+            f"Invalid beta_loss parameter: solver {params.solver!r} does not handle "
             f"beta_loss = {beta_loss!r}. Use solver='stibpalm' or solver='mu'."
         )
-    if recipe.bregman(request) == "multiplicative":
-        for name in request.measured.keys() - {"outlier_threshold"}:
+    if recipe.bregman(params) == "multiplicative":
+        for name in params.measured.keys() - {"outlier_threshold"}:
             raise ValueError(
-                f"solver={request.solver!r} only multiplies positive numbers, so it cannot serve "
-                f"{name}={getattr(request, name)!r}. Use the default solver."
+                f"solver={params.solver!r} only multiplies positive numbers, so it cannot serve "
+                f"{name}={getattr(params, name)!r}. Use the default solver."
             )
     ahead = isinstance(inertia, Inertia) and any(
         (inertia.gamma1, inertia.gamma2, inertia.mu1, inertia.mu2)
     )
-    if ahead and recipe.bregman(request) == "multiplicative":
+    if ahead and recipe.bregman(params) == "multiplicative":
         raise ValueError(
-            f"Multiplicative steps (solver={request.solver!r}, beta_loss={beta_loss!r}) take the "
+            f"Multiplicative steps (solver={params.solver!r}, beta_loss={beta_loss!r}) take the "
             "gradient at the iterate itself. Leave gamma1, gamma2, mu1 and mu2 of inertia at 0."
         )

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._solver import History, Status
 from ..data.rows import DenseRows, Rows
-from ..geometries import Orders
+from ..geometries import SweepOrders
 from ..problems.working import WorkingData
 from ..starts import Start, generator
 from .costs import FEW_ENTRIES
@@ -29,26 +29,26 @@ _FAILURES, _GAIN = 2, 1e-3
 
 def may_help(recipe: Recipe) -> bool:
     """Whether components are free to move, and the residual is cheap and shows where to."""
-    request, data, given = recipe.request, recipe.data, recipe.given
+    params, data, given = recipe.params, recipe.data, recipe.given
     if given.rank < 2 or data.shape[0] * data.shape[1] > FEW_ENTRIES:
         return False
-    tied = request.limited or request.kept_norm or request.semi or request.sum_to_one
+    tied = params.limited or params.kept_norm or params.semi or params.sum_to_one
     if tied or given.H is not None or given.fixed is not None:
         return False
-    if request.outlier_threshold is not None:  # The worst fitted would be the outliers.
+    if params.outlier_threshold is not None:  # The worst fitted would be the outliers.
         return False
-    return data.uneven or not (data.holed or data.weighted or data.survey.least < 0)
+    return data.weights_vary or not (data.has_missing or data.weighted or data.stats.least < 0)
 
 
 def split_and_merge(recipe: Recipe, run: Run, listener: Listener | None) -> Run:
     """The run after all moves that help. Each forms W H, and its epochs count towards max_iter."""
-    history, budget, failures, table = run.history, recipe.request.max_iter, 0, None
+    history, budget, failures, table = run.history, recipe.params.max_iter, 0, None
     while run.status is Status.CONVERGED and failures < _FAILURES and history.epochs < budget:
         if table is None and (table := _if_prone(run.work)) is None:
             break
         start = Start(_proposal(run, table, failures), None)
         start = recipe.without_zeros(run.work.source, start, 0.01)
-        stages = recipe.stages(run.work, start, Orders(0), budget - history.epochs)
+        stages = recipe.stages(run.work, start, SweepOrders(0), budget - history.epochs)
         trial = run_stages(stages, start, generator(0), listener)
         better = trial.objective < (1 - _GAIN) * run.objective
         _extend(history, trial.history, better)
@@ -78,10 +78,10 @@ def _if_prone(work: WorkingData) -> _Table | None:
         pieces, _ = source.map(task, source.blank, source.shards)
         return np.asarray(source.join(pieces, data.shape[1], work.units.dtype))
 
-    if data.uneven and data.survey.most > 0:
-        counts = 1 if data.counts is None else data.counts[:, None]
-        return _Table(whole(lambda rows: rows.X), whole(lambda rows: rows.weights) * counts)
-    if data.survey.least > data.survey.most / 100:
+    if data.weights_vary and data.stats.most > 0:
+        sample_weight = 1 if data.sample_weight is None else data.sample_weight[:, None]
+        return _Table(whole(lambda rows: rows.X), whole(lambda rows: rows.weights) * sample_weight)
+    if data.stats.least > data.stats.most / 100:
         return None
     X = whole(lambda rows: rows.X)
     empty = np.count_nonzero(X.sum() / (100 * X.size) > X) > _EMPTY * X.size

@@ -14,11 +14,11 @@ from ..loops.columns import sweep_columns
 from ..loops.hals import DEAD, Sweeps
 
 
-class Terms(NamedTuple):
-    """In either factor x, the gradient is ``product(curvature, x) - target``."""
+class GradientTerms(NamedTuple):
+    """In either factor x, the gradient is ``product(lhs, x) - rhs``."""
 
-    curvature: np.ndarray
-    target: np.ndarray
+    lhs: np.ndarray
+    rhs: np.ndarray
 
 
 class Stepped(NamedTuple):
@@ -28,32 +28,32 @@ class Stepped(NamedTuple):
 
 @dataclass
 class Gram:
-    """φ(x) = tr(x' A x) / 2, with A the `curvature`.
+    """φ(x) = tr(x' A x) / 2, with A the `lhs`.
 
     The step is then a non-negative least-squares problem, and a few sweeps of hierarchical
     alternating least squares (HALS; Cichocki and Phan, 2009) over the rows in `order` solve it
     well enough. Repeating them between products with X follows Gillis and Glineur (2012).
     """
 
-    curvature: np.ndarray
+    lhs: np.ndarray
     constraint: Constraint
     order: np.ndarray
 
-    def advance(self, x: Iterate, target: np.ndarray, move: StepParameters) -> Stepped:
+    def advance(self, x: Iterate, rhs: np.ndarray, move: StepParameters) -> Stepped:
         """`move` with the exact gradient, in one compiled pass where that can be."""
         if not (move.scaled and self.constraint.fused.complete):
-            return self._apply(x, target, move)
-        new, violation = self.sweeps(move.size).inertial(x, move.weights, target)
+            return self._apply(x, rhs, move)
+        new, violation = self.sweeps(move.size).inertial(x, move.weights, rhs)
         return Stepped(Iterate(new, x.current, x.previous), violation)
 
     def sweeps(self, size: float) -> Sweeps:
         l1, l2, limit, _, complete, signed = self.constraint.fused
         # An l1 penalty clears a row that has no partner.
         numbers = size, l1, l2, limit if complete else None, float(not l1)
-        return Sweeps(self.curvature, self.order, *numbers, signed=signed)
+        return Sweeps(self.lhs, self.order, *numbers, signed=signed)
 
-    def _apply(self, x: Iterate, target: np.ndarray, move: StepParameters) -> Stepped:
-        return Stepped(move.apply(x, lambda point: self.product(point) - target, self.step))
+    def _apply(self, x: Iterate, rhs: np.ndarray, move: StepParameters) -> Stepped:
+        return Stepped(move.apply(x, lambda point: self.product(point) - rhs, self.step))
 
     def step(
         self, x: np.ndarray, center: np.ndarray, gradient: np.ndarray, size: float
@@ -65,11 +65,11 @@ class Gram:
         x, center, gradient = step
         if self.constraint.fused.complete:
             return self.sweep(center, gradient, size)
-        target, prox = self.product(center) - size * gradient, self.constraint.of_free_rows.prox
-        gram, x = self.curvature.astype(x.dtype), x.copy()
+        rhs, prox = self.product(center) - size * gradient, self.constraint.of_free_rows.prox
+        gram, x = self.lhs.astype(x.dtype), x.copy()
         for k in self.order:
             if (bend := float(gram[k, k])) > DEAD:
-                pull = target[k] - gram[k] @ x + gram[k, k] * x[k]
+                pull = rhs[k] - gram[k] @ x + gram[k, k] * x[k]
                 x[k] = prox(pull[None].astype(np.float64) / bend, size / bend)[0]
         return x
 
@@ -78,28 +78,28 @@ class Gram:
         return self.sweeps(size).plain(center, gradient)
 
     def product(self, x: np.ndarray) -> np.ndarray:
-        return self.curvature.astype(x.dtype) @ x
+        return self.lhs.astype(x.dtype) @ x
 
     def matrices(self, rank: int) -> np.ndarray:
         """A fresh float64 array of them."""
-        return self.curvature[None].astype(np.float64, order="C")
+        return self.lhs[None].astype(np.float64, order="C")
 
     def ridge(self, dtype: np.dtype) -> np.ndarray:
         """What a singular system gets on its diagonal: a little over its rounding in `dtype`."""
-        return self.curvature.diagonal() * (1e-12 if dtype == np.float64 else 1e-6)
+        return self.lhs.diagonal() * (1e-12 if dtype == np.float64 else 1e-6)
 
-    def solve(self, target: np.ndarray, start: np.ndarray, ridge: np.ndarray) -> np.ndarray:
-        """The minimiser of ``φ(x) - <target, x> + penalty``, item-major, in float64."""
-        grams, b, x = self.systems(target, start, 1.0)
+    def solve(self, rhs: np.ndarray, start: np.ndarray, ridge: np.ndarray) -> np.ndarray:
+        """The minimiser of ``φ(x) - <rhs, x> + penalty``, item-major, in float64."""
+        grams, b, x = self.systems(rhs, start, 1.0)
         self.constraint.solve(grams, b, x, ridge)
         return x
 
-    def systems(self, target: np.ndarray, start: np.ndarray, size: float) -> tuple[np.ndarray, ...]:
+    def systems(self, rhs: np.ndarray, start: np.ndarray, size: float) -> tuple[np.ndarray, ...]:
         """Each item's matrix, right-hand side and start, with the elastic net in them."""
-        rank, (l1, l2) = len(target), self.constraint.fused[:2]
+        rank, (l1, l2) = len(rhs), self.constraint.fused[:2]
         grams = self.matrices(rank)
         grams += size * l2 * np.eye(rank)
-        b = np.subtract(target.T, size * l1, dtype=np.float64, order="C")
+        b = np.subtract(rhs.T, size * l1, dtype=np.float64, order="C")
         return grams, b, start.T.astype(np.float64, order="C")
 
 
@@ -109,17 +109,17 @@ class ColumnGram(Gram):
 
     damping: float = 0.0  # A row's least curvature, as a share of its largest in any column.
 
-    def advance(self, x: Iterate, target: np.ndarray, move: StepParameters) -> Stepped:
-        return self._apply(x, target, move)
+    def advance(self, x: Iterate, rhs: np.ndarray, move: StepParameters) -> Stepped:
+        return self._apply(x, rhs, move)
 
     def ridge(self, dtype: np.dtype) -> np.ndarray:
         return self._floors() * (1e-4 if dtype == np.float64 else 0.1)
 
     def _floors(self) -> np.ndarray:
-        diagonal = pair_table(math.isqrt(2 * len(self.curvature))).diagonal()
+        diagonal = pair_table(math.isqrt(2 * len(self.lhs))).diagonal()
         if not self.damping:
             return np.zeros(len(diagonal))
-        return self.damping * self.curvature[diagonal].max(axis=1, initial=0).astype(np.float64)
+        return self.damping * self.lhs[diagonal].max(axis=1, initial=0).astype(np.float64)
 
     def row_by_row(self, *step: np.ndarray, size: float) -> np.ndarray:
         center, gradient = step[1:]
@@ -128,8 +128,8 @@ class ColumnGram(Gram):
         x, rest, floors = center.copy(), self.constraint.of_free_rows, self._floors()
         for turn, k in enumerate(self.order):
             self._sweep((x, center, gradient), self.order[turn : turn + 1], size, floors)
-            bend = self.curvature[pair_table(len(x))[k, k]] + min(size * rest.fused.l2, 1e30)
-            x[k] = rest.impose(x[k : k + 1], np.sqrt(bend))[0]
+            bend = self.lhs[pair_table(len(x))[k, k]] + min(size * rest.fused.l2, 1e30)
+            x[k] = rest.project(x[k : k + 1], np.sqrt(bend))[0]
         return x
 
     def sweep(self, center: np.ndarray, gradient: np.ndarray, size: float) -> np.ndarray:
@@ -138,14 +138,14 @@ class ColumnGram(Gram):
 
     def _sweep(self, step: tuple, order: np.ndarray, size: float, floors: np.ndarray) -> None:
         (rank, length), dtype, fused = step[0].shape, step[0].dtype, self.constraint.fused
-        matrices = np.ascontiguousarray(self.curvature, dtype), pair_table(rank), floors
+        matrices = np.ascontiguousarray(self.lhs, dtype), pair_table(rank), floors
         step = tuple(np.ascontiguousarray(array, dtype) for array in step)
         numbers = float(size), min(size * fused.l1, 1e30), min(size * fused.l2, 1e30), fused.signed
         cost = 4 * rank * (len(order) + rank)
         split_range(sweep_columns, length, cost, matrices, step, order, numbers)
 
     def product(self, x: np.ndarray) -> np.ndarray:
-        return pair_product(self.curvature, x)
+        return pair_product(self.lhs, x)
 
     def matrices(self, rank: int) -> np.ndarray:
-        return self.curvature.T.astype(np.float64, order="C").take(pair_table(rank), axis=1)
+        return self.lhs.T.astype(np.float64, order="C").take(pair_table(rank), axis=1)

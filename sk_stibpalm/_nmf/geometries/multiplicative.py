@@ -8,7 +8,7 @@ from ..._runtime.threads import split_range
 from ..._solver import Iterate, StepParameters
 from ..constraints import Constraint
 from ..loops.multiplicative import multiply_factor
-from .gram import Terms
+from .gram import GradientTerms
 
 # Products of smaller entries would be slow denormals.
 SMALLEST = {np.float32: 1e-19, np.float64: 1e-140}
@@ -46,7 +46,7 @@ class Multiplicative(NamedTuple):
         return move.size, self.power, *constraint.fused[:2], *inertia, *small
 
     def advance(
-        self, constraint: Constraint, x: Iterate, terms: Terms, move: StepParameters
+        self, constraint: Constraint, x: Iterate, terms: GradientTerms, move: StepParameters
     ) -> Iterate:
         (plus, minus), now, resting = terms, x.current, x.current is x.previous
         first, second = move.weights[:2]
@@ -58,6 +58,6 @@ class Multiplicative(NamedTuple):
         arguments = (*x,), (plus, minus), *numbers, (new, ahead)
         split_range(multiply_factor, now.shape[1], 64 * len(now), *arguments)
         if not inertial:
-            return Iterate(constraint.impose(new, plus), now, x.previous)
+            return Iterate(constraint.project(new, plus), now, x.previous)
         earlier = x.previous if second and not resting else new
-        return Iterate(constraint.impose(ahead, plus), new, earlier)
+        return Iterate(constraint.project(ahead, plus), new, earlier)

@@ -21,7 +21,7 @@ def sweep_order(rank: int, sweeps: int, shuffle: int | None, n_fixed: int) -> np
     return np.random.default_rng(shuffle).permuted(free, axis=1).ravel()
 
 
-class Orders:
+class SweepOrders:
     """A fixed series of permutations, from the one numbered `shuffle`. None is cyclic."""
 
     def __init__(self, shuffle: int | None) -> None:

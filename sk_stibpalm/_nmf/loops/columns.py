@@ -4,8 +4,8 @@ import numpy as np
 
 from ..._runtime.jit import compiled
 from .hals import DEAD
-from .simd import BAND_BYTES, load_band, part_band, store, store_part, workspace
-from .vectors import at_least, fma, if_above, zero_like
+from .simd import VECTOR_BYTES, load_partial, load_vector, scratch_array, store, store_partial
+from .vectors import fma, maximum, where_above, zero_like
 
 
 @compiled
@@ -14,35 +14,38 @@ def sweep_columns(
 ) -> None:
     """Improve x in place, as `Sweeps` would. Row k has a curvature of at least ``floors[k]``."""
     (triangles, table, floors), (x, center, gradient) = matrices, step
-    (rank, length), lanes, (size, l1, l2, signed) = x.shape, BAND_BYTES // x.itemsize, numbers
+    (rank, length), lanes, (size, l1, l2, signed) = x.shape, VECTOR_BYTES // x.itemsize, numbers
     change, slope, gram = rank * lanes, 2 * rank * lanes, 3 * rank * lanes
-    work = workspace(x.dtype.type(0), gram + len(triangles) * lanes)
+    work = scratch_array(x.dtype.type(0), gram + len(triangles) * lanes)
     whole = len(order) >= rank  # Then a copy in the cache pays.
     for at in range(start, stop, lanes):
         count = stop - at
         for k in range(rank):
-            own = part_band(x, k * length + at, count)
+            own = load_partial(x, k * length + at, count)
             store(work, k * lanes, own)
-            store(work, change + k * lanes, own - part_band(center, k * length + at, count))
-            store(work, slope + k * lanes, part_band(gradient, k * length + at, count) * size)
+            store(work, change + k * lanes, own - load_partial(center, k * length + at, count))
+            store(work, slope + k * lanes, load_partial(gradient, k * length + at, count) * size)
         for p in range(len(triangles) if whole else rank * len(order)):
             pair = p if whole else table[order[p // rank], p % rank]
-            store(work, gram + pair * lanes, part_band(triangles, pair * length + at, count))
+            store(work, gram + pair * lanes, load_partial(triangles, pair * length + at, count))
         for turn in range(len(order)):
             k = order[turn]
-            pull = load_band(work, slope + k * lanes)
+            pull = load_vector(work, slope + k * lanes)
             for j in range(rank):
-                entry = load_band(work, gram + table[k, j] * lanes)
-                pull = fma(entry, load_band(work, change + j * lanes), pull)
-            own, diagonal = load_band(work, k * lanes), load_band(work, gram + table[k, k] * lanes)
-            free, bend = diagonal * own - pull, at_least(diagonal, floors[k]) + l2
-            below = at_least(free * -1.0 - l1, 0.0) if signed else zero_like(own)
+                entry = load_vector(work, gram + table[k, j] * lanes)
+                pull = fma(entry, load_vector(work, change + j * lanes), pull)
+            own, diagonal = (
+                load_vector(work, k * lanes),
+                load_vector(work, gram + table[k, k] * lanes),
+            )
+            free, bend = diagonal * own - pull, maximum(diagonal, floors[k]) + l2
+            below = maximum(free * -1.0 - l1, 0.0) if signed else zero_like(own)
             # Where nothing was observed, nothing is predicted.
-            new = if_above(bend, DEAD, (at_least(free - l1, 0.0) - below) / bend, 0.0)
+            new = where_above(bend, DEAD, (maximum(free - l1, 0.0) - below) / bend, 0.0)
             store(work, k * lanes, new)
-            store(work, change + k * lanes, new - part_band(center, k * length + at, count))
+            store(work, change + k * lanes, new - load_partial(center, k * length + at, count))
         for k in range(rank):
-            store_part(x, k * length + at, load_band(work, k * lanes), count)
+            store_partial(x, k * length + at, load_vector(work, k * lanes), count)
 
 
 @compiled
@@ -52,9 +55,9 @@ def multiply_columns(
     """Each column of x, times its own matrix."""
     rank, length = x.shape
     for k in range(rank):
-        for at in range(start, stop, BAND_BYTES // x.itemsize):
-            value = zero_like(part_band(x, 0, 0))
+        for at in range(start, stop, VECTOR_BYTES // x.itemsize):
+            value = zero_like(load_partial(x, 0, 0))
             for j in range(rank):
-                entry = part_band(triangles, table[k, j] * length + at, stop - at)
-                value = fma(entry, part_band(x, j * length + at, stop - at), value)
-            store_part(out, k * length + at, value, stop - at)
+                entry = load_partial(triangles, table[k, j] * length + at, stop - at)
+                value = fma(entry, load_partial(x, j * length + at, stop - at), value)
+            store_partial(out, k * length + at, value, stop - at)

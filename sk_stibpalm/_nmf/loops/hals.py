@@ -7,17 +7,17 @@ import numpy as np
 from ..._runtime.jit import compiled, inner_loop
 from ..._runtime.threads import split_range
 from .simd import (
-    STRIP_BYTES,
-    load,
-    load_strip,
-    part_strip,
+    WIDE_BYTES,
+    load_packed,
+    load_wide,
+    load_wide_partial,
     prefetch,
     round_up,
+    scratch_array,
     store,
-    store_part,
-    workspace,
+    store_partial,
 )
-from .vectors import above, at_least, count_above, fma, if_above, total, zero_like
+from .vectors import count_above, fma, keep_above, maximum, sum_lanes, where_above, zero_like
 
 # A component with less curvature than this has no partner in the other factor.
 DEAD = 1e-30
@@ -50,18 +50,18 @@ class Sweeps(NamedTuple):
         return (*weights, self.size, self.l1, self.l2, self.idle, 1.0 * exact, floor)
 
     def inertial(
-        self, past: tuple, weights: tuple, target: np.ndarray, exact: bool = True
+        self, past: tuple, weights: tuple, rhs: np.ndarray, exact: bool = True
     ) -> tuple[np.ndarray, float]:
-        """With the inertia and the gradient ``gram @ u - target`` in the same pass.
+        """With the inertia and the gradient ``gram @ u - rhs`` in the same pass.
 
         The first two `weights` extrapolate the `past` three iterates to the centre, and the
-        others to u. Unless `exact`, `target` is the gradient itself. Also returns the violation,
+        others to u. Unless `exact`, `rhs` is the gradient itself. Also returns the violation,
         if it `measures` that: the sum of the projected gradient's sizes, as the sweeps met them.
         """
-        (rank, length), order, limit = target.shape, self.order, self.limit
-        out, strip = np.empty_like(target), STRIP_BYTES // target.itemsize
+        (rank, length), order, limit = rhs.shape, self.order, self.limit
+        out, strip = np.empty_like(rhs), WIDE_BYTES // rhs.itemsize
         sizes = np.zeros(-(-length // strip)) if self.measures else None
-        problem = (self.gram, *past, target, order), self.numbers(weights, exact), out, sizes
+        problem = (self.gram, *past, rhs, order), self.numbers(weights, exact), out, sizes
         if limit is not None and limit < length:
             # The projection ties all columns into one tile. An odd width spreads it over the cache.
             sweep_range(*problem, round_up(length, 2 * strip) + strip, limit, 0, length)
@@ -89,11 +89,14 @@ def sweep_range(
     """
     gram, now, before, earlier, slope, order = arrays
     alpha1, alpha2, gamma1, gamma2, size, l1, l2, idle, exact, floor = numbers
-    (rank, length), strip = now.shape, STRIP_BYTES // now.itemsize
+    (rank, length), strip = now.shape, WIDE_BYTES // now.itemsize
     l1, l2, moving = size * l1, size * l2, alpha1 + alpha2 + gamma1 + gamma2 > 0
     bound, constant, sums = rank * width, 2 * rank * width, 3 * rank * width
     matrix = sums + strip
-    tiles, scales = workspace(now.dtype.type(0), matrix + rank * (rank + 1)), matrix + rank * rank
+    tiles, scales = (
+        scratch_array(now.dtype.type(0), matrix + rank * (rank + 1)),
+        matrix + rank * rank,
+    )
     for k in range(rank):
         inverse = 1 / (gram[k, k] + l2) if gram[k, k] + l2 > DEAD else 0.0
         tiles[scales + k] = inverse
@@ -102,26 +105,26 @@ def sweep_range(
         tiles[matrix + k * rank + k] = 0 if inverse else idle
     for at in range(start, stop, width):
         if sizes is not None:
-            store(tiles, sums, zero_like(load_strip(tiles, 0)))
+            store(tiles, sums, zero_like(load_wide(tiles, 0)))
         for k in range(rank):
             inverse = tiles[scales + k]
             shrink = l2 * inverse if inverse else 1 - idle
             for i in range(0, width, strip):
                 source, here, count = k * length + at + i, k * width + i, stop - at - i
                 count = count if count > 0 else 0
-                u = center = part_strip(now, source, count)
+                u = center = load_wide_partial(now, source, count)
                 if moving:
-                    last = part_strip(before, source, count)
-                    first, second = center - last, last - part_strip(earlier, source, count)
+                    last = load_wide_partial(before, source, count)
+                    first, second = center - last, last - load_wide_partial(earlier, source, count)
                     u = fma(second, gamma2, fma(first, gamma1, center))
                     center = fma(second, alpha2, fma(first, alpha1, center))
                 z = u * (size * exact)
                 store(tiles, here, z)
                 store(tiles, bound + here, z - center)
-                pull = fma(part_strip(slope, source, count), -size if exact else size, l1)
+                pull = fma(load_wide_partial(slope, source, count), -size if exact else size, l1)
                 store(tiles, constant + here, fma(z - center, shrink, pull * -inverse))
                 if sizes is not None and not inverse:
-                    store(tiles, sums, load_strip(tiles, sums) + _violation(center, pull * -1.0))
+                    store(tiles, sums, load_wide(tiles, sums) + _violation(center, pull * -1.0))
         for turn in range(order.size):
             k = order[turn]
             if turn < rank:
@@ -132,42 +135,42 @@ def sweep_range(
                     prefetch(before, k * length + at + width, 4)
                     prefetch(earlier, k * length + at + width, 4)
             for i in range(0, width, strip):
-                here, z = k * width + i, load_strip(tiles, constant + k * width + i)
+                here, z = k * width + i, load_wide(tiles, constant + k * width + i)
                 for j in range(rank):
                     weight = tiles[np.uint64(matrix + k * rank + j)]
-                    z = fma(load_strip(tiles, j * width + i), weight, z)
+                    z = fma(load_wide(tiles, j * width + i), weight, z)
                 if sizes is not None and tiles[scales + k]:
-                    old = load_strip(tiles, here)
-                    steps = _violation(old - load_strip(tiles, bound + here), z - old)
-                    store(tiles, sums, fma(steps, gram[k, k] + l2, load_strip(tiles, sums)))
-                store(tiles, here, at_least(z, load_strip(tiles, bound + here) + floor))
+                    old = load_wide(tiles, here)
+                    steps = _violation(old - load_wide(tiles, bound + here), z - old)
+                    store(tiles, sums, fma(steps, gram[k, k] + l2, load_wide(tiles, sums)))
+                store(tiles, here, maximum(z, load_wide(tiles, bound + here) + floor))
             if keep is not None:
                 _limit_row(tiles, k * width, bound, width, keep)
         if sizes is not None:
-            sizes[at // strip] = total(load_strip(tiles, sums))
+            sizes[at // strip] = sum_lanes(load_wide(tiles, sums))
         for k in range(rank):
             for i in range(0, stop - at if stop - at < width else width, strip):
-                v = load_strip(tiles, k * width + i) - load_strip(tiles, bound + k * width + i)
-                store_part(out, k * length + at + i, v, stop - at - i)
+                v = load_wide(tiles, k * width + i) - load_wide(tiles, bound + k * width + i)
+                store_partial(out, k * length + at + i, v, stop - at - i)
 
 
 @inner_loop
 def _violation(v: Any, descent: Any) -> Any:
     """The size of the projected gradient."""
-    return at_least(descent, if_above(v, 0.0, descent * -1.0, 0.0))
+    return maximum(descent, where_above(v, 0.0, descent * -1.0, 0.0))
 
 
 @inner_loop
 def _limit_row(tiles: np.ndarray, row: int, bound: int, width: int, keep: int) -> None:
     """Take a row of z to v, project it, and take it back."""
     for sign in -1.0, 1.0:
-        for i in range(row, row + width, STRIP_BYTES // tiles.itemsize):
-            store(tiles, i, fma(load_strip(tiles, bound + i), sign, load_strip(tiles, i)))
+        for i in range(row, row + width, WIDE_BYTES // tiles.itemsize):
+            store(tiles, i, fma(load_wide(tiles, bound + i), sign, load_wide(tiles, i)))
         if sign < 0:
             _keep_largest(tiles, row, width, keep)
 
 
-def project(values: np.ndarray, limit: int | None) -> np.ndarray:
+def project_sparse(values: np.ndarray, limit: int | None) -> np.ndarray:
     """The nearest non-negative array with at most `limit` non-zeros in each row.
 
     Of equal entries, the first are kept.
@@ -201,7 +204,7 @@ def _keep_largest(values: np.ndarray, start: int, width: int, keep: int) -> None
     while True:
         count = 0
         for i in range(start, stop, 32):
-            count += count_above(load(values, i, _SCAN), bar)
+            count += count_above(load_packed(values, i, _SCAN), bar)
         if count > keep:
             low = bar
         elif count == keep or bar == 0:
@@ -218,4 +221,4 @@ def _keep_largest(values: np.ndarray, start: int, width: int, keep: int) -> None
             bar = low
             break
     for i in range(start, stop, 32):
-        store(values, i, above(load(values, i, _SCAN), bar))
+        store(values, i, keep_above(load_packed(values, i, _SCAN), bar))

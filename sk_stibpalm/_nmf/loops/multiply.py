@@ -12,7 +12,7 @@ from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
 from .simd import (
-    BAND_BYTES,
+    VECTOR_BYTES,
     Typed,
     Vector,
     address_of,
@@ -25,7 +25,7 @@ from .simd import (
 )
 
 # The bands in a tile.
-DEPTH = 64
+TILE_DEPTH = 64
 # The rows of sums that stay in registers.
 _ROWS = 6
 
@@ -47,7 +47,7 @@ def multiply(
     The four arrays start at `offsets`. A has `shape`, and its rows and columns are `steps` apart.
     Meanwhile the tile in `ahead` is brought into the cache, a little with each multiply-add.
     """
-    band, arrays = Vector(out.dtype, BAND_BYTES // itemsize_of(out)), (out, A, B, ahead)
+    band, arrays = Vector(out.dtype, VECTOR_BYTES // itemsize_of(out)), (out, A, B, ahead)
 
     def build(context: BaseContext, to: IRBuilder, _: Signature, args: Sequence[Value]) -> None:
         starts, *pairs = (cgutils.unpack_tuple(to, numbers) for numbers in args[4:7])
@@ -77,7 +77,7 @@ def _write_product(context: BaseContext, function: ir.Function, band: Vector) ->
     # Blocks of even size, since one of a few rows would wait on its own sums.
     blocks = to.udiv(to.add(n_rows, number(_ROWS - 1)), number(_ROWS))
     least, longer = to.udiv(n_rows, blocks), to.urem(n_rows, blocks)
-    pace = to.add(to.udiv(number(DEPTH * BAND_BYTES - 1), to.mul(blocks, count)), number(1))
+    pace = to.add(to.udiv(number(TILE_DEPTH * VECTOR_BYTES - 1), to.mul(blocks, count)), number(1))
 
     def block(first: Value, size: int) -> None:
         rows = [to.add(first, number(i)) for i in range(size)]

@@ -9,9 +9,9 @@ import numpy as np
 from ..._runtime.jit import compiled, inner_loop
 from .entries import BETA, FLOOR, SHARE, differentiate
 from .nnls import active_set
-from .products import PITCH, RUN, add_dots
-from .simd import BAND_BYTES, load_band, part_band, store, workspace
-from .vectors import at_least, count_above, fma, if_above, sqrt, total, zero_like
+from .products import BLOCK, TILE_STRIDE, add_dots
+from .simd import VECTOR_BYTES, load_partial, load_vector, scratch_array, store
+from .vectors import count_above, fma, maximum, sqrt, sum_lanes, where_above, zero_like
 
 _MOST_STEPS, _MOST_TRIALS = 60, 14
 # The runs of a row's workspace, each as long as the row. The tile of the Hessian comes last.
@@ -27,33 +27,35 @@ Problem = tuple[np.ndarray, np.ndarray, Numbers, int]
 
 @inner_loop
 def _dot(B: np.ndarray, at: int, work: np.ndarray, run: int, count: int) -> float:
-    value = zero_like(load_band(B, 0))
-    for i in range(0, count, BAND_BYTES // B.itemsize):
-        value = fma(load_band(B, at + i), load_band(work, run + i), value)
-    return total(value)
+    value = zero_like(load_vector(B, 0))
+    for i in range(0, count, VECTOR_BYTES // B.itemsize):
+        value = fma(load_vector(B, at + i), load_vector(work, run + i), value)
+    return sum_lanes(value)
 
 
 @inner_loop
 def _evaluate(row: Row, vectors: np.ndarray, form: np.ndarray, l2: float) -> tuple[float, bool]:
     """The objective at the next code, and whether that all but empties a fitted value."""
-    B, n, work, masked = row
-    value, emptied, lanes = 0.0, 0, BAND_BYTES // B.itemsize
+    B, n, work, has_entry_weights = row
+    value, emptied, lanes = 0.0, 0, VECTOR_BYTES // B.itemsize
     for i in range(0, n, lanes):
-        store(work, _TRIAL * n + i, zero_like(load_band(B, 0)))
+        store(work, _TRIAL * n + i, zero_like(load_vector(B, 0)))
     for k in range(vectors.shape[1]):
         w = vectors[_NEXT, k]
         if w > 0:
             value += w * (vectors[_REST, k] + l2 * w / 2)
             for i in range(0, n, lanes):
                 at = _TRIAL * n + i
-                store(work, at, fma(load_band(B, k * n + i), w, load_band(work, at)))
+                store(work, at, fma(load_vector(B, k * n + i), w, load_vector(work, at)))
     for i in range(0, n, lanes):
-        y, x = load_band(work, _TRIAL * n + i), load_band(work, _DATA * n + i)
+        y, x = load_vector(work, _TRIAL * n + i), load_vector(work, _DATA * n + i)
         store(work, _MINUS * n + i, y)
-        store(work, _PLUS * n + i, load_band(work, _SEEN * n + i))
-        emptied += count_above(if_above(x, 0.0, load_band(work, _FITTED * n + i), 0.0) * 0.02, y)
+        store(work, _PLUS * n + i, load_vector(work, _SEEN * n + i))
+        emptied += count_above(
+            where_above(x, 0.0, load_vector(work, _FITTED * n + i), 0.0) * 0.02, y
+        )
     places = _DATA * n, _MINUS * n, _PLUS * n
-    value += differentiate(work, work, places, n, form, (masked, n >= 0), None)
+    value += differentiate(work, work, places, n, form, (has_entry_weights, n >= 0), None)
     return value, emptied > 0
 
 
@@ -61,19 +63,21 @@ def _evaluate(row: Row, vectors: np.ndarray, form: np.ndarray, l2: float) -> tup
 def _hessian(row: Row, form: np.ndarray, chosen: np.ndarray, size: int, A: np.ndarray) -> None:
     """Its lower triangle on the `chosen` components. Concave entries count as slightly convex."""
     B, n, work, _ = row
-    beta, lanes, tile = form[BETA], BAND_BYTES // B.itemsize, _RUNS * n
+    beta, lanes, tile = form[BETA], VECTOR_BYTES // B.itemsize, _RUNS * n
     for p in range(size):
         for q in range(p + 4):
             A[p, q] = 0
-    for at in range(0, n, RUN):
-        count = n - at if n - at < RUN else RUN
+    for at in range(0, n, BLOCK):
+        count = n - at if n - at < BLOCK else BLOCK
         for i in range(at, at + count, lanes):
-            x, minus = load_band(work, _DATA * n + i), load_band(work, _MINUS * n + i)
-            y = at_least(load_band(work, _FITTED * n + i), at_least(x * form[SHARE], form[FLOOR]))
-            bend = fma(load_band(work, _PLUS * n + i), beta - 1, minus * (2 - beta))
-            root = sqrt(at_least(bend, minus * 0.25)) / sqrt(y)
+            x, minus = load_vector(work, _DATA * n + i), load_vector(work, _MINUS * n + i)
+            y = maximum(load_vector(work, _FITTED * n + i), maximum(x * form[SHARE], form[FLOOR]))
+            bend = fma(load_vector(work, _PLUS * n + i), beta - 1, minus * (2 - beta))
+            root = sqrt(maximum(bend, minus * 0.25)) / sqrt(y)
             for p in range(size):
-                store(work, tile + p * PITCH + i - at, load_band(B, chosen[p] * n + i) * root)
+                store(
+                    work, tile + p * TILE_STRIDE + i - at, load_vector(B, chosen[p] * n + i) * root
+                )
         add_dots(work, (tile, size), (tile, size), count, A)
 
 
@@ -82,13 +86,13 @@ def _descend(row: Row, form: np.ndarray, numbers: Numbers, grows: bool, spaces: 
     """Improve the code. Its zeros stay unless it `grows`."""
     (B, n, work, _), (_, l2, tol, eps), (vectors, A, factor, marks, chosen) = row, numbers, spaces
     rank, code = vectors.shape[1], vectors[_CODE]
-    target, solved, ridge = vectors[_TARGET], vectors[_SOLVED], vectors[_RIDGE]
+    rhs, solved, ridge = vectors[_TARGET], vectors[_SOLVED], vectors[_RIDGE]
     for k in range(rank):
         vectors[_NEXT, k] = code[k]
     value = _evaluate(row, vectors, form, l2)[0]
     for _ in range(_MOST_STEPS):
-        for i in range(0, n, BAND_BYTES // B.itemsize):
-            store(work, _FITTED * n + i, load_band(work, _TRIAL * n + i))
+        for i in range(0, n, VECTOR_BYTES // B.itemsize):
+            store(work, _FITTED * n + i, load_vector(work, _TRIAL * n + i))
         size, mass, steep = np.intp(0), 0.0, False  # A plain 0 would compile the callees twice.
         for k in range(rank):
             if code[k] > 0 or grows:
@@ -108,11 +112,11 @@ def _descend(row: Row, form: np.ndarray, numbers: Numbers, grows: bool, spaces: 
             for q in range(p):
                 A[q, p] = A[p, q]
         for p in range(size):
-            target[p] = -vectors[_SLOPE, p]
+            rhs[p] = -vectors[_SLOPE, p]
             for q in range(size):
-                target[p] += A[p, q] * solved[q]
+                rhs[p] += A[p, q] * solved[q]
             marks[0, p] = 1
-        active_set(A, target, solved, size, (ridge, factor, marks))
+        active_set(A, rhs, solved, size, (ridge, factor, marks))
         gain = 0.0
         for p in range(size):
             gain -= vectors[_SLOPE, p] * (solved[p] - code[chosen[p]])
@@ -156,7 +160,7 @@ def _solve_row(row: Row, form: np.ndarray, numbers: Numbers, limit: int, spaces:
 
 def spaces_for(rank: int, length: int, dtype: np.dtype) -> tuple[np.ndarray, tuple]:
     """The arrays in which one thread solves rows of up to `length` entries."""
-    work = workspace(dtype.type(0), _RUNS * (length + 32) + (rank + 3) * PITCH)
+    work = scratch_array(dtype.type(0), _RUNS * (length + 32) + (rank + 3) * TILE_STRIDE)
     work.fill(0)
     squares = np.zeros((rank, rank + 4)), np.empty((rank + 3, rank))
     indices = np.empty((2, rank), np.intp), np.empty(rank, np.intp)
@@ -168,24 +172,28 @@ def solve_dense(
     rows: tuple, H: np.ndarray, problem: Problem, W: np.ndarray, arrays: tuple, part: tuple
 ) -> None:
     """Improve a `part` of the codes W in place. `rows` are the memory of X, its step and mask."""
-    (X, step, mask), (sums, form, numbers, limit), (work, spaces) = rows, problem, arrays
-    (rank, length), lanes, vectors, l1 = H.shape, BAND_BYTES // H.itemsize, spaces[0], numbers[0]
+    (X, step, weight_matrix), (sums, form, numbers, limit), (work, spaces) = rows, problem, arrays
+    (rank, length), lanes, vectors, l1 = H.shape, VECTOR_BYTES // H.itemsize, spaces[0], numbers[0]
     n = -(-length // lanes) * lanes
-    B = workspace(work[0], rank * n)
+    B = scratch_array(work[0], rank * n)
     for k in range(rank):
         for i in range(0, n, lanes):
-            store(B, k * n + i, part_band(H, k * length + i, length - i))
+            store(B, k * n + i, load_partial(H, k * length + i, length - i))
     for row in range(*part):
         for i in range(0, n, lanes):
-            x = part_band(X, row * step + i, length - i)
+            x = load_partial(X, row * step + i, length - i)
             ones = zero_like(x) + 1.0
-            seen = part_band(mask, row * length + i, length - i) if mask.size else ones
+            seen = (
+                load_partial(weight_matrix, row * length + i, length - i)
+                if weight_matrix.size
+                else ones
+            )
             store(work, _DATA * n + i, x)
             store(work, _SEEN * n + i, seen)
         for k in range(rank):
             vectors[_CODE, k], vectors[_REST, k] = W[k, row], l1
             vectors[_POSITIVE, k] = l1 + sums[k, row if sums.shape[1] > 1 else 0]
-        _solve_row((B, n, work, mask.size > 0), form, numbers, limit, spaces)
+        _solve_row((B, n, work, weight_matrix.size > 0), form, numbers, limit, spaces)
         for k in range(rank):
             W[k, row] = vectors[_CODE, k]
 
@@ -200,18 +208,18 @@ def solve_sparse(
     """
     (indptr, indices, data, weights), (sums, form, numbers, limit) = X, problem
     work, spaces = arrays
-    rank, lanes, vectors, l1 = W.shape[0], BAND_BYTES // data.itemsize, spaces[0], numbers[0]
-    B = workspace(work[0], rank * (work.size // _RUNS))
+    rank, lanes, vectors, l1 = W.shape[0], VECTOR_BYTES // data.itemsize, spaces[0], numbers[0]
+    B = scratch_array(work[0], rank * (work.size // _RUNS))
     for row in range(*part):
         first, length = np.intp(indptr[row]), np.intp(indptr[row + 1] - indptr[row])
         n = (length // lanes + 1) * lanes
         for i in range(0, n, lanes):
-            store(work, _DATA * n + i, part_band(data, first + i, length - i))
-            ones = zero_like(load_band(work, 0)) + 1.0
-            seen = part_band(weights, first + i, length - i) if weights.size else ones
+            store(work, _DATA * n + i, load_partial(data, first + i, length - i))
+            ones = zero_like(load_vector(work, 0)) + 1.0
+            seen = load_partial(weights, first + i, length - i) if weights.size else ones
             store(work, _SEEN * n + i, seen)
         for k in range(rank):
-            store(B, (k + 1) * n - lanes, zero_like(load_band(work, 0)))
+            store(B, (k + 1) * n - lanes, zero_like(load_vector(work, 0)))
         for i in range(length):
             for k in range(rank):
                 B[np.uint64(k * n + i)] = packed[indices[first + i], k]

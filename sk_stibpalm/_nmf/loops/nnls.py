@@ -135,7 +135,7 @@ def _limit_all(
     grams, b, x = systems
     rank, trial = x.shape[1], np.empty(x.shape[1])
     for i in range(x.shape[0]):
-        A, target, best = grams[i % grams.shape[0]], b[i], x[i]
+        A, rhs, best = grams[i % grams.shape[0]], b[i], x[i]
         count, gain = count_of(best), 0.0
         if count <= limit:
             continue
@@ -146,18 +146,18 @@ def _limit_all(
                 keep = limit + 2 if count > limit + 2 else limit if count > 4 else keep
             for _ in range(count - keep):
                 best[_weakest(A, best)] = 0
-            gain = _refit(A, target, best, -1, spaces)
+            gain = _refit(A, rhs, best, -1, spaces)
             count = count_of(best)
         left = tries
         for dropped in range(-2 if old.size else -1, 2 * rank):
             if dropped == -2:  # So that no epoch makes a code worse.
                 for j in range(rank):
                     trial[j] = old[i, j]
-                value = _refit(A, target, trial, -1, spaces) if count_of(trial) <= limit else 0.0
+                value = _refit(A, rhs, trial, -1, spaces) if count_of(trial) <= limit else 0.0
             elif left > 0 and (dropped < 0 or best[dropped % rank] > 0):
                 for j in range(rank):
                     trial[j] = 0 if dropped < 0 or j == dropped % rank else best[j]
-                value, left = _grow(A, target, trial, limit, dropped, spaces), left - 1
+                value, left = _grow(A, rhs, trial, limit, dropped, spaces), left - 1
             else:
                 continue
             if value > gain * (1 + 1e-12):

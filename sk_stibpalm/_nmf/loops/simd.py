@@ -24,18 +24,18 @@ from numba.np.numpy_support import as_dtype
 from ..._runtime.jit import compiled
 
 
-def fuses(triple: str, features: str) -> bool:
+def has_fma(triple: str, features: str) -> bool:
     """Whether a target has fused multiply-adds. Every 64-bit Arm has, though LLVM may list none."""
     return triple.startswith(("aarch64", "arm64")) or "+fma" in features or "+neon" in features
 
 
 _FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 # A strip has enough independent sums to hide the latency of a multiply-add.
-STRIP_BYTES = 256
+WIDE_BYTES = 256
 # A band is two registers, so that six bands of sums fit beside their operands.
-BAND_BYTES = 128 if "+avx512f" in _FEATURES else 64
+VECTOR_BYTES = 128 if "+avx512f" in _FEATURES else 64
 # Without fused multiply-adds, BLAS, which picks its code as it runs, has the faster products.
-FUSES = fuses(get_process_triple(), _FEATURES)
+HAS_FMA = has_fma(get_process_triple(), _FEATURES)
 _INT = ir.IntType(32)
 
 # What an intrinsic returns: its signature and the function that writes its code.
@@ -119,7 +119,7 @@ def _load_some(array: Array, lanes: int) -> Typed:
 
 
 @intrinsic
-def load(_: Context, array: Array, offset: Type, width: types.UniTuple) -> Typed:
+def load_packed(_: Context, array: Array, offset: Type, width: types.UniTuple) -> Typed:
     """16 numbers for each item of the tuple `width`, which is known when compiling."""
     return _load(array, 16 * len(width), width)
 
@@ -130,24 +130,24 @@ def load8(_: Context, array: Array, offset: Type) -> Typed:
 
 
 @intrinsic
-def load_strip(_: Context, array: Array, offset: Type) -> Typed:
-    return _load(array, STRIP_BYTES // itemsize_of(array))
+def load_wide(_: Context, array: Array, offset: Type) -> Typed:
+    return _load(array, WIDE_BYTES // itemsize_of(array))
 
 
 @intrinsic
-def load_band(_: Context, array: Array, offset: Type) -> Typed:
-    return _load(array, BAND_BYTES // itemsize_of(array))
+def load_vector(_: Context, array: Array, offset: Type) -> Typed:
+    return _load(array, VECTOR_BYTES // itemsize_of(array))
 
 
 @intrinsic
-def part_strip(_: Context, array: Array, offset: Type, count: Type) -> Typed:
+def load_wide_partial(_: Context, array: Array, offset: Type, count: Type) -> Typed:
     """At most `count` numbers, and zeros after them."""
-    return _load_some(array, STRIP_BYTES // itemsize_of(array))
+    return _load_some(array, WIDE_BYTES // itemsize_of(array))
 
 
 @intrinsic
-def part_band(_: Context, array: Array, offset: Type, count: Type) -> Typed:
-    return _load_some(array, BAND_BYTES // itemsize_of(array))
+def load_partial(_: Context, array: Array, offset: Type, count: Type) -> Typed:
+    return _load_some(array, VECTOR_BYTES // itemsize_of(array))
 
 
 @intrinsic
@@ -159,7 +159,7 @@ def store(_: Context, array: Array, offset: Type, vector: Vector) -> Typed:
 
 
 @intrinsic
-def store_part(_: Context, array: Array, offset: Type, vector: Vector, count: Type) -> Typed:
+def store_partial(_: Context, array: Array, offset: Type, vector: Vector, count: Type) -> Typed:
     """At most `count` lanes."""
 
     def build(context: BaseContext, to: IRBuilder, _: Signature, args: Sequence[Value]) -> None:
@@ -192,9 +192,9 @@ def prefetch(_: Context, array: Array, offset: Type, lines: types.IntegerLiteral
 
 @intrinsic
 def transpose8(
-    _: Context, target: Array, into: Type, down: Type, source: Array, at: Type, step: Type
+    _: Context, rhs: Array, into: Type, down: Type, source: Array, at: Type, step: Type
 ) -> Typed:
-    """Transpose an 8 x 8 tile. Its rows are `step` apart in `source` and `down` in `target`."""
+    """Transpose an 8 x 8 tile. Its rows are `step` apart in `source` and `down` in `rhs`."""
 
     def build(context: BaseContext, to: IRBuilder, _: Signature, args: Sequence[Value]) -> None:
         def row(kind: Array, i: int, array: Value, offset: Value, stride: Value) -> Value:
@@ -210,10 +210,10 @@ def transpose8(
                 for i in range(8)
             ]
         for i in range(8):
-            write(to, row(target, i, *args[:3]), rows[i])
+            write(to, row(rhs, i, *args[:3]), rows[i])
 
     index = types.intp
-    return types.none(target, index, index, source, index, index), build
+    return types.none(rhs, index, index, source, index, index), build
 
 
 @intrinsic
@@ -226,7 +226,7 @@ def _misalignment(_: Context, array: Array) -> Typed:
 
 
 @compiled
-def workspace(like: np.generic, size: int) -> np.ndarray:
+def scratch_array(like: np.generic, size: int) -> np.ndarray:
     """An empty array of the type of the number `like`, that starts on a cache line."""
     raw = np.empty(size + 16, type(like))
     start = (-_misalignment(raw) & 63) // raw.itemsize
@@ -234,9 +234,9 @@ def workspace(like: np.generic, size: int) -> np.ndarray:
 
 
 def aligned(size: int, dtype: np.dtype) -> np.ndarray:
-    """`workspace` from NumPy, which asks the system for large pages when an array is large."""
+    """`scratch_array` from NumPy, which asks the system for large pages when an array is large."""
     if size < 1 << 18:
-        return workspace(dtype.type(0), size)
+        return scratch_array(dtype.type(0), size)
     raw = np.empty(size + 16, dtype)
     return raw[-raw.ctypes.data % 64 // raw.itemsize :][:size]
 

@@ -19,21 +19,25 @@ def solve_shares(
     def some_codes(start: int, stop: int) -> None:
         own = grams if len(grams) == 1 else grams[start:stop], b[start:stop], x[start:stop]
         reduced = np.empty((rank, rank)), np.empty((3, rank)), spaces_for(rank)
-        _solve_all(own, float(total), limit or rank, reduced)
+        _solve_on_simplex(own, float(total), limit or rank, reduced)
 
     split_range(some_codes, len(x), 80 * rank**2, multiple=1)
 
 
 @compiled
-def _solve_all(systems: tuple, total: float, limit: int, reduced: tuple) -> None:
+def _solve_on_simplex(systems: tuple, total: float, limit: int, reduced: tuple) -> None:
     grams, b, x = systems
     rank, trial = x.shape[1], reduced[1][2]
     for i in range(len(x)):
         problem, best = (grams[i % len(grams)], b[i], total), x[i]
         for j in range(rank):
             trial[j] = best[j]
-        least = _refit(problem, best, -1, reduced) if count_of(best) <= limit < rank else np.inf
-        value = _refit(problem, trial, rank, reduced)
+        least = (
+            _refit_on_simplex(problem, best, -1, reduced)
+            if count_of(best) <= limit < rank
+            else np.inf
+        )
+        value = _refit_on_simplex(problem, trial, rank, reduced)
         for search in range(2 if count_of(trial) > limit else 1):
             if count_of(trial) > limit or search:
                 value = _search(problem, trial, limit, search > 0, reduced)
@@ -64,15 +68,15 @@ def _search(problem: tuple, x: np.ndarray, limit: int, grow: bool, reduced: tupl
                 x[j] = 0 if j == choice else x[j] * total / (total - least)
             elif turn == 0:
                 x[j] = total * (j == choice)
-        value = _refit(problem, x, choice if grow else -1, reduced)
+        value = _refit_on_simplex(problem, x, choice if grow else -1, reduced)
     return value
 
 
 @inner_loop
-def _refit(problem: tuple, x: np.ndarray, extra: int, reduced: tuple) -> float:
+def _refit_on_simplex(problem: tuple, x: np.ndarray, extra: int, reduced: tuple) -> float:
     """Solve on the support of x and the entry `extra`, or on all if that is their number."""
     (A, b, total), (matrix, vectors, spaces), rank = problem, reduced, len(x)
-    target, others, (ridge, _, marks) = vectors[0], vectors[1], spaces
+    rhs, others, (ridge, _, marks) = vectors[0], vectors[1], spaces
     for _ in range(4 * rank):
         p = 0
         for j in range(rank):
@@ -80,10 +84,10 @@ def _refit(problem: tuple, x: np.ndarray, extra: int, reduced: tuple) -> float:
         for j in range(rank):
             for k in range(rank):
                 matrix[j, k] = (A[j, k] - A[j, p]) - (A[p, k] - A[p, p])
-            target[j], others[j] = b[j] - b[p] - total * (A[j, p] - A[p, p]), x[j] * (j != p)
+            rhs[j], others[j] = b[j] - b[p] - total * (A[j, p] - A[p, p]), x[j] * (j != p)
             ridge[j] = 1e-14 * (A[j, j] + A[p, p])
             marks[0, j] = FREE if x[j] > 0 or j == extra else ZERO if extra == rank else BARRED
-        active_set(matrix, target, others, rank, spaces)
+        active_set(matrix, rhs, others, rank, spaces)
         left = total
         for j in range(rank):
             left -= others[j]

@@ -5,9 +5,9 @@ import numpy as np
 from ..._runtime.jit import compiled
 from ..._runtime.threads import split_range
 from .hals import Sweeps, sweep_range
-from .products import PITCH, RUN, add_dots, part_of, take
-from .simd import STRIP_BYTES, load_strip, part_strip, store, store_part, workspace
-from .vectors import fma, total64, zero_like
+from .products import BLOCK, TILE_STRIDE, add_dots, part_of, take
+from .simd import WIDE_BYTES, load_wide, load_wide_partial, scratch_array, store, store_partial
+from .vectors import fma, sum_lanes64, zero_like
 
 
 def sketched_step(
@@ -17,65 +17,65 @@ def sketched_step(
 
     `basis` is (anchor, stack, counts). Returns the new x, its Gram matrix, the probe
     ``(x - anchor) @ stack[r:].T`` and the inner product of x with the target. In these three,
-    each item has the weight `counts`.
+    each item has the weight `sample_weight`.
     """
     (rank, length), out = past[0].shape, np.empty_like(past[0])
     part = part_of(length)
     sums = np.zeros((-(-length // part), 2, rank, 2 * rank + 4))
     problem = (sweeps.gram, *past, out, sweeps.order), sweeps.numbers(weights), shift, basis[:2]
     cost = (rank + 16) * (len(sweeps.order) + 6 * rank)
-    split_range(_step, length, cost, *problem, basis[2], sums, part, multiple=part)
+    split_range(_sketched_step, length, cost, *problem, basis[2], sums, part, multiple=part)
     probe, rest = sums.sum(axis=0)
     return out, rest[:, :rank].copy(), probe[:, : 2 * rank], rest[0, -1]
 
 
 @compiled
-def _step(
+def _sketched_step(
     arrays: tuple,
     numbers: tuple,
     shift: np.ndarray,
     basis: tuple,
-    counts: np.ndarray | None,
+    sample_weight: np.ndarray | None,
     sums: np.ndarray,
     part: int,
     start: int,
     stop: int,
 ) -> None:
     out, (anchor, stack) = arrays[4], basis
-    (rank, length), strip = out.shape, STRIP_BYTES // out.itemsize
+    (rank, length), strip = out.shape, WIDE_BYTES // out.itemsize
     # The rows of the stack, then those of the target, which become the move, and those of x.
-    move, new = 3 * rank * PITCH, 4 * rank * PITCH
-    work = workspace(shift[0, 0], (5 * rank + 3) * PITCH)
-    for i in range(5 * rank * PITCH, work.size, strip):
-        store(work, i, zero_like(load_strip(work, 0)))
-    for at in range(start, stop, RUN):
-        count = stop - at if stop - at < RUN else RUN
+    move, new = 3 * rank * TILE_STRIDE, 4 * rank * TILE_STRIDE
+    work = scratch_array(shift[0, 0], (5 * rank + 3) * TILE_STRIDE)
+    for i in range(5 * rank * TILE_STRIDE, work.size, strip):
+        store(work, i, zero_like(load_wide(work, 0)))
+    for at in range(start, stop, BLOCK):
+        count = stop - at if stop - at < BLOCK else BLOCK
         probe, gram = sums[at // part, 0], sums[at // part, 1]
         take(work, np.intp(0), stack, at, count)
         for i in range(0, count, strip):
             for k in range(rank):
-                target = zero_like(load_strip(work, 0))
+                rhs = zero_like(load_wide(work, 0))
                 for j in range(2 * rank):
-                    target = fma(load_strip(work, j * PITCH + i), shift[k, j], target)
-                target = target + load_strip(work, (rank + k) * PITCH + i)
-                store(work, move + k * PITCH + i, target)
-                store_part(out, k * length + at + i, target, count - i)
+                    rhs = fma(load_wide(work, j * TILE_STRIDE + i), shift[k, j], rhs)
+                rhs = rhs + load_wide(work, (rank + k) * TILE_STRIDE + i)
+                store(work, move + k * TILE_STRIDE + i, rhs)
+                store_partial(out, k * length + at + i, rhs, count - i)
         sweep_range(arrays, numbers, out, None, strip, None, at, at + count)
         take(work, new, out, at, count)
         for k in range(rank):
-            along = zero_like(load_strip(work, 0))
+            along = zero_like(load_wide(work, 0))
             for i in range(0, count, strip):
-                x, here = load_strip(work, new + k * PITCH + i), move + k * PITCH + i
-                moved = x - part_strip(anchor, k * length + at + i, count - i)
-                if counts is not None:  # The first rows of the stack have served.
-                    weight = part_strip(counts, at + i, count - i)
+                x, here = load_wide(work, new + k * TILE_STRIDE + i), move + k * TILE_STRIDE + i
+                moved = x - load_wide_partial(anchor, k * length + at + i, count - i)
+                if sample_weight is not None:  # The first rows of the stack have served.
+                    weight = load_wide_partial(sample_weight, at + i, count - i)
                     x, moved = x * weight, moved * weight
-                    store(work, k * PITCH + i, x)
-                along = fma(x, load_strip(work, here), along)
+                    store(work, k * TILE_STRIDE + i, x)
+                along = fma(x, load_wide(work, here), along)
                 store(work, here, moved)
-            gram[0, -1] += total64(along)
-        add_dots(work, (move, rank), (rank * PITCH, 2 * rank), count, probe)
-        add_dots(work, (new if counts is None else 0, rank), (new, rank), count, gram)
+            gram[0, -1] += sum_lanes64(along)
+        add_dots(work, (move, rank), (rank * TILE_STRIDE, 2 * rank), count, probe)
+        add_dots(work, (new if sample_weight is None else 0, rank), (new, rank), count, gram)
         for k in range(rank):
             for j in range(k):
                 gram[j, k] = gram[k, j]

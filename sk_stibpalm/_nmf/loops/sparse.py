@@ -8,8 +8,8 @@ import numpy as np
 
 from ..._runtime.jit import compiled
 from ..._runtime.threads import split_range
-from .simd import aligned, load, load8, prefetch, round_up, store, transpose8
-from .vectors import fma, total, zero_like
+from .simd import aligned, load8, load_packed, prefetch, round_up, store, transpose8
+from .vectors import fma, sum_lanes, zero_like
 
 # indptr, indices and data.
 CSR = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -90,15 +90,15 @@ def csr_product(X: CSR, H: np.ndarray, wide: tuple, out: np.ndarray, start: int,
     for k in range(0, width, 32):
         for i in range(start, stop):
             # Two sums, since one would wait on itself.
-            even = odd = zero_like(load(out, 0, wide))
+            even = odd = zero_like(load_packed(out, 0, wide))
             last = indptr[i + 1]
             pairs = last - (last - indptr[i]) % np.uint64(2)
             for p in range(indptr[i], pairs, np.uint64(2)):
                 q = p + np.uint64(1)
-                even = fma(load(H, indices[p] * width + k, wide), data[p], even)
-                odd = fma(load(H, indices[q] * width + k, wide), data[q], odd)
+                even = fma(load_packed(H, indices[p] * width + k, wide), data[p], even)
+                odd = fma(load_packed(H, indices[q] * width + k, wide), data[q], odd)
             if pairs < last:
-                even = fma(load(H, indices[pairs] * width + k, wide), data[pairs], even)
+                even = fma(load_packed(H, indices[pairs] * width + k, wide), data[pairs], even)
             store(out, i * width + k, even + odd)
 
 
@@ -109,13 +109,13 @@ def csr_transposed_product(
     """Some rows of ``out = X.T @ W``. `X` begins with where each row enters and leaves them."""
     (first, last, indices, data), width = X, W.shape[1]
     for at in range(columns[0] * width, columns[1] * width, 16 * len(wide)):
-        store(out, at, zero_like(load(out, at, wide)))
+        store(out, at, zero_like(load_packed(out, at, wide)))
     for k in range(0, width, 32):
         for i in range(W.shape[0]):
-            code = load(W, i * width + k, wide)
+            code = load_packed(W, i * width + k, wide)
             for p in range(first[i], last[i]):
                 at = indices[p] * width + k
-                store(out, at, fma(code, data[p], load(out, at, wide)))
+                store(out, at, fma(code, data[p], load_packed(out, at, wide)))
 
 
 @compiled
@@ -124,11 +124,11 @@ def csr_fitted(X: CSR, W: np.ndarray, H: np.ndarray, wide: tuple, out: np.ndarra
     (indptr, indices, _), width = X, W.shape[1]
     for i in range(W.shape[0]):
         for p in range(indptr[i], indptr[i + 1]):
-            value = zero_like(load(W, 0, wide))
+            value = zero_like(load_packed(W, 0, wide))
             for k in range(0, width, 32):
-                code = load(W, i * width + k, wide)
-                value = fma(code, load(H, indices[p] * width + k, wide), value)
-            out[p] = total(value)
+                code = load_packed(W, i * width + k, wide)
+                value = fma(code, load_packed(H, indices[p] * width + k, wide), value)
+            out[p] = sum_lanes(value)
 
 
 @compiled
@@ -147,21 +147,21 @@ def csr_ratios(
         # than one long chain of dependent operations would.
         first, last = indptr[i], indptr[i + 1]
         for k in range(0, width, 32):
-            code = load(W, i * width + k, wide)
+            code = load_packed(W, i * width + k, wide)
             for p in range(first, last):
-                part = total(code * load(H, indices[p] * width + k, wide))
+                part = sum_lanes(code * load_packed(H, indices[p] * width + k, wide))
                 fitted = part + ratios[p] if k else part
                 ratios[p] = fitted
         for p in range(first, last):
             least = share * data[p] if share * data[p] > floor else floor
             ratios[p] = data[p] / (ratios[p] if ratios[p] > least else least)
         for k in range(0, width if out.size else 0, 32):
-            value = zero_like(load(W, 0, wide))
+            value = zero_like(load_packed(W, 0, wide))
             for p in range(first, last):
-                value = fma(load(H, indices[p] * width + k, wide), ratios[p], value)
+                value = fma(load_packed(H, indices[p] * width + k, wide), ratios[p], value)
             store(out, i * width + k, value)
         for k in range(0, width if sums.size else 0, 32):
-            code = load(counted, i * width + k, wide)
+            code = load_packed(counted, i * width + k, wide)
             for p in range(first, last):
                 at = indices[p] * width + k
-                store(sums, at, fma(code, ratios[p], load(sums, at, wide)))
+                store(sums, at, fma(code, ratios[p], load_packed(sums, at, wide)))

@@ -74,18 +74,18 @@ def zero_like(_: Context, a: Type) -> Typed:
 
 
 @intrinsic
-def at_least(_: Context, a: Type, bar: Type) -> Typed:
-    """NaN in `a` stays, here and in `at_most` and `above`."""
+def maximum(_: Context, a: Type, bar: Type) -> Typed:
+    """NaN in `a` stays, here and in `minimum` and `keep_above`."""
     return _lanewise(_maximum, a, bar)
 
 
 @intrinsic
-def at_most(_: Context, a: Type, bar: Type) -> Typed:
+def minimum(_: Context, a: Type, bar: Type) -> Typed:
     return _lanewise(_minimum, a, bar)
 
 
 @intrinsic
-def above(_: Context, a: Type, bar: Type) -> Typed:
+def keep_above(_: Context, a: Type, bar: Type) -> Typed:
     """`a`, with 0 wherever it is at most `bar`."""
 
     def operation(to: IRBuilder, x: Value, y: Value) -> Value:
@@ -95,7 +95,7 @@ def above(_: Context, a: Type, bar: Type) -> Typed:
 
 
 @intrinsic
-def if_above(_: Context, a: Type, bar: Type, then: Type, otherwise: Type) -> Typed:
+def where_above(_: Context, a: Type, bar: Type, then: Type, otherwise: Type) -> Typed:
     def operation(to: IRBuilder, x: Value, y: Value, first: Value, second: Value) -> Value:
         return to.select(to.fcmp_ordered(">", x, y), first, second)
 
@@ -119,13 +119,13 @@ def _fold(to: IRBuilder, vector: Value) -> Value:
 
 
 @intrinsic
-def total(_: Context, a: Vector) -> Typed:
+def sum_lanes(_: Context, a: Vector) -> Typed:
     """The sum of the lanes."""
     return _lanewise(_fold, a, result=a.dtype)
 
 
 @intrinsic
-def total64(_: Context, a: Vector) -> Typed:
+def sum_lanes64(_: Context, a: Vector) -> Typed:
     """The sum of the lanes, added in float64."""
     wide = ir.VectorType(ir.DoubleType(), a.lanes)
     return _lanewise(lambda to, x: _fold(to, to.fpext(x, wide)), a, result=types.float64)

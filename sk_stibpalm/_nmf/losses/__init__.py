@@ -1,6 +1,6 @@
 """The data terms. Each owns its terms, geometry, inertia, precision, codes and progress."""
 
-from .base import Coded, Loss, Summary, Terms
+from .base import Coded, GradientTerms, Loss, Summary
 from .beta import Beta
 from .frobenius import Frobenius, WeightedFrobenius
 from .huber import Huber

@@ -12,7 +12,7 @@ from ..constraints import Constraint
 from ..data.rows import Factor, Rows, row_weights
 from ..data.source import Data
 from ..data.units import Units
-from ..geometries import SMALLEST, Terms, Zeros
+from ..geometries import SMALLEST, GradientTerms, Zeros
 
 # Smaller problems gain nothing from float32, and are solved in float64 whatever the input.
 SMALL = 1 << 15
@@ -28,20 +28,20 @@ _NEGLIGIBLE = {np.float32: 1e-8, np.float64: 1e-12}
 class Summary(NamedTuple):
     """What a shard reports: the terms of H, and the loss. All three add up over shards."""
 
-    curvature: np.ndarray
-    target: np.ndarray
+    lhs: np.ndarray
+    rhs: np.ndarray
     value: float
 
     @property
-    def terms(self) -> Terms:
-        return Terms(self.curvature, self.target)
+    def terms(self) -> GradientTerms:
+        return GradientTerms(self.lhs, self.rhs)
 
 
 class Coded(NamedTuple):
     """Codes, as (rank, rows), and their terms if those hold wherever the codes are."""
 
     W: np.ndarray
-    terms: Terms | None
+    terms: GradientTerms | None
 
 
 class Patience(NamedTuple):
@@ -69,18 +69,18 @@ class Loss(ABC):
     expense = 3  # Of its terms, in products with X.
 
     @abstractmethod
-    def code_terms(self, rows: Rows, W: np.ndarray, H: Factor) -> Terms:
+    def code_terms(self, rows: Rows, W: np.ndarray, H: Factor) -> GradientTerms:
         """The terms of W."""
 
     @abstractmethod
-    def summarize(self, rows: Rows, W: Factor, H: Factor, codes: Terms | None) -> Summary:
+    def summarize(self, rows: Rows, W: Factor, H: Factor, codes: GradientTerms | None) -> Summary:
         """The terms of H, and the loss. `codes` may spare a product if it is at hand."""
 
     @abstractmethod
     def solve_codes(self, rows: Rows, H: Factor, on_W: Constraint, tol: float) -> Coded:
         """The best codes for H. Each depends on its own row alone."""
 
-    def value(self, rows: Rows, W: Factor, H: Factor, codes: Terms | None) -> float:
+    def value(self, rows: Rows, W: Factor, H: Factor, codes: GradientTerms | None) -> float:
         return self.summarize(rows, W, H, codes).value
 
     def measure_codes(self, rows: Rows, W: Factor, H: Factor) -> Summary:
@@ -88,16 +88,16 @@ class Loss(ABC):
         terms = self.code_terms(rows, W.array, H)
         return Summary(*terms, self.value(rows, W, H, terms))
 
-    def component_terms(self, rows: Rows, W: Factor, H: Factor) -> Terms:
+    def component_terms(self, rows: Rows, W: Factor, H: Factor) -> GradientTerms:
         """The terms of H alone."""
         return self.summarize(rows, W, H, None).terms
 
-    def product(self, curvature: np.ndarray, x: np.ndarray) -> np.ndarray:
+    def product(self, lhs: np.ndarray, x: np.ndarray) -> np.ndarray:
         """The positive part of the gradient at x."""
-        return curvature.astype(x.dtype, copy=False)
+        return lhs.astype(x.dtype, copy=False)
 
-    def gradient(self, terms: Terms, x: np.ndarray, scale: float = 1.0) -> np.ndarray:
-        gradient = self.product(terms.curvature, x) - terms.target
+    def gradient(self, terms: GradientTerms, x: np.ndarray, scale: float = 1.0) -> np.ndarray:
+        gradient = self.product(terms.lhs, x) - terms.rhs
         if scale != 1:
             gradient *= scale
         return gradient
@@ -116,7 +116,7 @@ class Loss(ABC):
     def zeros(self, rank: int, dtype: Precision) -> Zeros:
         return Zeros(_REGROWTH / rank, _NEGLIGIBLE[dtype], SMALLEST[dtype])
 
-    def exact_norms(self, bregman: str, masked: bool, squares: bool) -> tuple[int, ...]:
+    def exact_norms(self, bregman: str, has_entry_weights: bool, squares: bool) -> tuple[int, ...]:
         """The norms that a step can keep at 1 exactly. `squares` says that H has an l2 penalty."""
         return ()
 
@@ -133,22 +133,24 @@ class Loss(ABC):
 
     def precision(self, data: Data, tol: float, small: int = SMALL) -> Precision:
         """The precision in which to work: float64 for data of under `small` entries."""
-        if data.survey.n_stored < small:
+        if data.stats.n_stored < small:
             return np.float64
-        if data.result_dtype == np.float64 and (tol < _TIGHT or (data.holed and not data.uneven)):
+        if data.result_dtype == np.float64 and (
+            tol < _TIGHT or (data.has_missing and not data.weights_vary)
+        ):
             return np.float64
         return np.float32
 
     def coding_units(self, data: Data, tol: float, H: np.ndarray) -> Units:
         """The units and precision in which to solve the codes."""
         return Units.choose(
-            data, np.float64 if data.masked else self.precision(data, tol), False, H
+            data, np.float64 if data.has_entry_weights else self.precision(data, tol), False, H
         )
 
     def baseline(self, rows: Rows) -> float:
         """The loss of a fit that has learned nothing: here, each row's mean."""
         ones = Factor(np.ones((1, rows.shape[1]), rows.dtype))
-        return self.value(rows, Factor(row_means(rows)[None], rows.counts), ones, None)
+        return self.value(rows, Factor(row_means(rows)[None], rows.sample_weight), ones, None)
 
     def float32_noise(self, baseline: float) -> float:
         """The objective under which float32 can no longer tell progress."""
@@ -169,20 +171,22 @@ class Loss(ABC):
         """The numbers for each feature that the curvature of H takes, beyond a factor's."""
         return 0
 
-    def averaged(self, past: Terms, new: Terms, masked: bool) -> tuple["Loss", Terms, Terms]:
+    def averaged(
+        self, past: GradientTerms, new: GradientTerms, has_entry_weights: bool
+    ) -> tuple["Loss", GradientTerms, GradientTerms]:
         """The loss and the two terms in one form, for a stream that may have had holes."""
         return self, past, new
 
-    def moved(self, terms: Terms, H: np.ndarray, on_H: Constraint) -> Terms:
+    def moved(self, terms: GradientTerms, H: np.ndarray, on_H: Constraint) -> GradientTerms:
         """A stream's averaged terms, after H has stepped on them.
 
         They hold at one point only, so they move to the new H, where they are at rest.
         """
-        return terms._replace(target=terms.curvature + on_H.fused.l1 + on_H.fused.l2 * H)
+        return terms._replace(rhs=terms.lhs + on_H.fused.l1 + on_H.fused.l2 * H)
 
-    def rescaled(self, terms: Terms, lengths: np.ndarray) -> Terms:
+    def rescaled(self, terms: GradientTerms, lengths: np.ndarray) -> GradientTerms:
         """The terms of H, once its rows have been divided by `lengths`."""
-        return Terms(terms.curvature * lengths[:, None], terms.target * lengths[:, None])
+        return GradientTerms(terms.lhs * lengths[:, None], terms.rhs * lengths[:, None])
 
 
 def row_means(rows: Rows) -> np.ndarray:

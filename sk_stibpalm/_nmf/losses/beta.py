@@ -19,7 +19,7 @@ from ..loops import newton
 from ..loops.entries import differentiate_all, entropy
 from ..loops.products import inner
 from ..loops.tiles import divergence_terms
-from .base import SMALL, Coded, Loss, Summary, Terms, row_means
+from .base import SMALL, Coded, GradientTerms, Loss, Summary, row_means
 
 # A fitted value counts as at least this share of its entry of X, and at least the floor.
 _SHARE = 1e-9
@@ -48,24 +48,24 @@ class Beta(Loss):
         return np.array([self.beta, self.floor, self.share, self.cut])
 
     def check(self, data: Data) -> None:
-        if self.beta <= 0 and data.survey.least == 0:
+        if self.beta <= 0 and data.stats.least == 0:
             raise ValueError(
                 "When beta_loss <= 0 and X contains zeros, the solver may diverge. Add a small "
                 "value to X, mark zeros as unobserved with missing_values=0, or use a positive "
                 "beta_loss."
             )
 
-    def exact_norms(self, bregman: str, masked: bool, squares: bool) -> tuple[int, ...]:
-        return (1,) if self.beta == 1 and not (masked or squares) else ()
+    def exact_norms(self, bregman: str, has_entry_weights: bool, squares: bool) -> tuple[int, ...]:
+        return (1,) if self.beta == 1 and not (has_entry_weights or squares) else ()
 
     def precision(self, data: Data, tol: float, small: int = SMALL) -> Precision:
-        narrow = data.survey.least > _FLOAT32_RANGE * data.survey.most
+        narrow = data.stats.least > _FLOAT32_RANGE * data.stats.most
         ample = 0.5 <= self.beta <= 2 or (0 <= self.beta < 0.5 and narrow)
         return super().precision(data, tol, small) if ample else np.float64
 
     def coding_units(self, data: Data, tol: float, H: np.ndarray) -> Units:
-        dtype, bar = super().coding_units(data, tol, H).dtype, _TINY_ROW * data.survey.most
-        if dtype == np.float32 and data.survey.least < bar:
+        dtype, bar = super().coding_units(data, tol, H).dtype, _TINY_ROW * data.stats.most
+        if dtype == np.float32 and data.stats.least < bar:
             tiny = data.shard(unread, len(H)).total(lambda block: _tiny_rows(block.X, bar))
             dtype = np.float64 if tiny else dtype
         return Units.choose(data, dtype, False, H)
@@ -80,16 +80,16 @@ class Beta(Loss):
             return self
         return replace(self, floor=float(np.finfo(np.float32).eps) / max(units.of_X, 1.0))
 
-    def code_terms(self, rows: Rows, W: np.ndarray, H: Factor) -> Terms:
+    def code_terms(self, rows: Rows, W: np.ndarray, H: Factor) -> GradientTerms:
         return self._pass(rows, Factor(W), H, True, False).terms
 
     def measure_codes(self, rows: Rows, W: Factor, H: Factor) -> Summary:
         return self._pass(rows, W, H, True, True)
 
-    def component_terms(self, rows: Rows, W: Factor, H: Factor) -> Terms:
+    def component_terms(self, rows: Rows, W: Factor, H: Factor) -> GradientTerms:
         return self._pass(rows, W, H, False, False).terms
 
-    def summarize(self, rows: Rows, W: Factor, H: Factor, codes: Terms | None) -> Summary:
+    def summarize(self, rows: Rows, W: Factor, H: Factor, codes: GradientTerms | None) -> Summary:
         return self._pass(rows, W, H, False, True)
 
     def _pass(self, rows: Rows, W: Factor, H: Factor, for_codes: bool, measure: bool) -> Summary:
@@ -101,13 +101,13 @@ class Beta(Loss):
         if stored_only(rows):
             assert rows.weights is not None
             minus, values, plus = rows.fitted(W, H), rows.values, rows.weights.copy()
-            if W.counts is not None:
-                values, plus = rows.counted(values), rows.counted(plus)
+            if W.sample_weight is not None:
+                values, plus = rows.weighted_by_sample(values), rows.weighted_by_sample(plus)
             value = differentiate_all(values, minus, plus, self.form)
             first, second = (rows.holding(p) for p in (plus, minus))
             if for_codes:
-                return Summary(first.project(H), second.project(H), max(value, 0.0))
-            return Summary(first.gather(W), second.gather(W), max(value, 0.0))
+                return Summary(first.dot_Xt(H), second.dot_Xt(H), max(value, 0.0))
+            return Summary(first.dot_X(W), second.dot_X(W), max(value, 0.0))
         # This loss depends on every entry of W H.
         terms, value = np.zeros((2, *(W if for_codes else H).array.shape), rows.dtype), 0.0
         for part, piece in rows.pieces():
@@ -120,10 +120,10 @@ class Beta(Loss):
         self, rows: DenseRows, W: Factor, H: Factor, for_codes: bool, measure: bool
     ) -> Summary:
         own, other = (W.array, H) if for_codes else (H.array, W)
-        minus, constant = np.empty_like(own), self.beta == 1 and rows.mask is None
+        minus, constant = np.empty_like(own), self.beta == 1 and rows.weight_matrix is None
         plus = minus[:0] if constant else np.empty_like(own)
         tiles, factors = rows.tiles[not for_codes], (own, other.array)
-        terms = factors, self.form, measure, (plus, minus), other.counts
+        terms = factors, self.form, measure, (plus, minus), other.sample_weight
         value = divergence_terms(rows.arrays, tiles, for_codes, *terms)
         value = value if value > 0 or self.cut else value * 0
         return Summary(other.sums if constant else plus, minus, value)
@@ -133,16 +133,22 @@ class Beta(Loss):
     ) -> Summary:
         own, other = (W, H) if for_codes else (H, W)
         minus, ratios = rows.ratio_product(W, H, (self.floor, self.share), for_codes)
-        if rows.mask is None:
+        if rows.weight_matrix is None:
             plus = other.sums
         else:
-            plus = rows.mask.project(H) if for_codes else rows.mask.gather(W.counted)
+            plus = (
+                rows.weight_matrix.dot_Xt(H)
+                if for_codes
+                else rows.weight_matrix.dot_X(W.weighted_by_sample)
+            )
         if not measure:
             return Summary(plus, minus, 0.0)
-        fitted = inner(plus, own.sums if rows.mask is None else own.array)
-        if rows.uneven and rows.weights is not None:
+        fitted = inner(plus, own.sums if rows.weight_matrix is None else own.array)
+        if rows.weights_vary and rows.weights is not None:
             ratios = unweighted(ratios, rows.weights)
-        return Summary(plus, minus, max(entropy(rows.counted(rows.values), ratios) + fitted, 0.0))
+        return Summary(
+            plus, minus, max(entropy(rows.weighted_by_sample(rows.values), ratios) + fitted, 0.0)
+        )
 
     def solve_codes(self, rows: Rows, H: Factor, on_W: Constraint, tol: float) -> Coded:
         """A fixed series of multiplicative steps, and then Newton's method on each row."""
@@ -159,11 +165,11 @@ class Beta(Loss):
             iterate = Multiplicative(zeros, self.power).advance(free, iterate, terms, move)
         W = iterate.current
         numbers = l1, l2, min(10 * tol, 1.0), float(np.finfo(W.dtype).eps)
-        problem = (terms.curvature, self.form, numbers, limit or rank)
+        problem = (terms.lhs, self.form, numbers, limit or rank)
         if isinstance(rows, DenseRows):
             solve, longest = partial(newton.solve_dense, rows.arrays, H.array), rows.shape[1]
         else:
-            weights = rows.weights if rows.uneven else rows.values[:0]
+            weights = rows.weights if rows.weights_vary else rows.values[:0]
             solve = partial(newton.solve_sparse, (*rows.csr, weights), H.packed)
             longest = int(np.diff(rows.indptr).max(initial=0))
 

@@ -14,7 +14,7 @@ from ..data.source import Data
 from ..data.units import Units
 from ..geometries import ColumnGram, Gram, sweep_order
 from ..loops.products import affine, inner
-from .base import SMALL, Coded, Loss, Patience, Summary, Terms
+from .base import SMALL, Coded, GradientTerms, Loss, Patience, Summary
 
 # Where the loss is under this share of |X|², its expansion has cancelled too many digits.
 _NEARLY_EXACT = {np.dtype(np.float32): 1e-4, np.dtype(np.float64): 1e-7}
@@ -48,55 +48,55 @@ class Frobenius(Loss):
     small, expense = SMALL, 1
     shared = True  # All items have the same Gram matrix.
 
-    def code_terms(self, rows: Rows, W: np.ndarray | None, H: Factor) -> Terms:
-        return Terms(H.gram, rows.project(H))
+    def code_terms(self, rows: Rows, W: np.ndarray | None, H: Factor) -> GradientTerms:
+        return GradientTerms(H.gram, rows.dot_Xt(H))
 
-    def summarize(self, rows: Rows, W: Factor, H: Factor, codes: Terms | None) -> Summary:
+    def summarize(self, rows: Rows, W: Factor, H: Factor, codes: GradientTerms | None) -> Summary:
         value = self.value(rows, W, H, codes)
-        return Summary(self._curvature(rows, W), rows.gather(W.counted), value)
+        return Summary(self._curvature(rows, W), rows.dot_X(W.weighted_by_sample), value)
 
-    def component_terms(self, rows: Rows, W: Factor, H: Factor) -> Terms:
-        return Terms(self._curvature(rows, W), rows.gather(W.counted))
+    def component_terms(self, rows: Rows, W: Factor, H: Factor) -> GradientTerms:
+        return GradientTerms(self._curvature(rows, W), rows.dot_X(W.weighted_by_sample))
 
     def _curvature(self, rows: Rows, W: Factor) -> np.ndarray:
         return W.gram
 
-    def _model_norm(self, W: Factor, codes: Terms) -> float:
-        return inner(W.gram, codes.curvature)
+    def _model_norm(self, W: Factor, codes: GradientTerms) -> float:
+        return inner(W.gram, codes.lhs)
 
-    def value(self, rows: Rows, W: Factor, H: Factor, codes: Terms | None) -> float:
+    def value(self, rows: Rows, W: Factor, H: Factor, codes: GradientTerms | None) -> float:
         codes = codes or self.code_terms(rows, None, H)
         square = (
             rows.squared_norm
-            - 2 * inner(codes.target, W.counted.array)
+            - 2 * inner(codes.rhs, W.weighted_by_sample.array)
             + self._model_norm(W, codes)
         )
         if square < 2 * self.nearly_exact(rows):
             if stored_only(rows):
                 squares = np.square(rows.X - rows.fitted(W, H)) * rows.weights
-                square = counted_sum(rows.counted(squares), None)
+                square = counted_sum(rows.weighted_by_sample(squares), None)
             elif math.prod(rows.shape) <= max(1000 * rows.n_stored, 1 << 20):
                 each = [_squared_residuals(piece, W.part(at), H) for at, piece in rows.pieces()]
-                square = counted_sum(np.concatenate(each), W.counts)
+                square = counted_sum(np.concatenate(each), W.sample_weight)
         return max(square, 0.0) / 2
 
     def nearly_exact(self, rows: Rows) -> float:
         """The loss under which it must be summed entry by entry."""
         return _NEARLY_EXACT[rows.dtype] * rows.squared_norm / 2
 
-    def product(self, curvature: np.ndarray, x: np.ndarray) -> np.ndarray:
-        return curvature.astype(x.dtype) @ x
+    def product(self, lhs: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return lhs.astype(x.dtype) @ x
 
-    def gradient(self, terms: Terms, x: np.ndarray, scale: float = 1.0) -> np.ndarray:
-        return affine(terms.curvature, x, terms.target, scale)
+    def gradient(self, terms: GradientTerms, x: np.ndarray, scale: float = 1.0) -> np.ndarray:
+        return affine(terms.lhs, x, terms.rhs, scale)
 
-    def lipschitz(self, curvature: np.ndarray) -> float:
-        return float(np.linalg.eigvalsh(curvature)[-1]) if np.isfinite(curvature).all() else np.nan
+    def lipschitz(self, lhs: np.ndarray) -> float:
+        return float(np.linalg.eigvalsh(lhs)[-1]) if np.isfinite(lhs).all() else np.nan
 
     def geometry(
-        self, curvature: np.ndarray, constraint: Constraint, order: np.ndarray, of_codes: bool
+        self, lhs: np.ndarray, constraint: Constraint, order: np.ndarray, of_codes: bool
     ) -> Gram:
-        return Gram(curvature, constraint, order)
+        return Gram(lhs, constraint, order)
 
     def ridge(self, H: Factor) -> np.ndarray:
         """Each component is judged whole, not by what a row happens to show of it."""
@@ -109,31 +109,37 @@ class Frobenius(Loss):
         self, rows: Rows, H: Factor, on_W: Constraint, guess: np.ndarray | None
     ) -> Coded:
         terms = self.code_terms(rows, None, H)
-        target, order = terms.target, sweep_order(len(H.array), _FIRST_SWEEPS, 0, 0)
-        geometry = self.geometry(
-            H.exact_gram if self.shared else terms.curvature, on_W, order, True
-        )
+        rhs, order = terms.rhs, sweep_order(len(H.array), _FIRST_SWEEPS, 0, 0)
+        geometry = self.geometry(H.exact_gram if self.shared else terms.lhs, on_W, order, True)
         if guess is None:  # For that float32 is enough, and twice as quick.
-            quick = self.shared and target.size > 1 << 13
-            slope = np.negative(target, dtype=np.float32 if quick else None)
+            quick = self.shared and rhs.size > 1 << 13
+            slope = np.negative(rhs, dtype=np.float32 if quick else None)
             guess = geometry.sweep(np.zeros_like(slope), slope, 1.0)
-        codes = geometry.solve(target, guess, self.ridge(H))
-        return Coded(codes.T.astype(target.dtype, order="C"), terms)
+        codes = geometry.solve(rhs, guess, self.ridge(H))
+        return Coded(codes.T.astype(rhs.dtype, order="C"), terms)
 
     def inertia(self, bregman: str, estimator: str) -> AdaptiveInertia | None:
         if bregman == "gram":
             return {"full": _EXACT_INERTIA, "sgd": _SGD_INERTIA}.get(estimator, _CORRECTED_INERTIA)
         return super().inertia(bregman, estimator) if bregman == "multiplicative" else None
 
-    def exact_norms(self, bregman: str, masked: bool, squares: bool) -> tuple[int, ...]:
-        return () if bregman == "multiplicative" or (masked and bregman == "gram") else (1, 2)
+    def exact_norms(self, bregman: str, has_entry_weights: bool, squares: bool) -> tuple[int, ...]:
+        return (
+            ()
+            if bregman == "multiplicative" or (has_entry_weights and bregman == "gram")
+            else (1, 2)
+        )
 
     def bound_to(self, data: Data, units: Units) -> Loss:
-        return WeightedFrobenius(*WeightedFrobenius.facts(data)) if data.masked else Frobenius()
+        return (
+            WeightedFrobenius(*WeightedFrobenius.facts(data))
+            if data.has_entry_weights
+            else Frobenius()
+        )
 
     def coding_units(self, data: Data, tol: float, H: np.ndarray) -> Units:
         # An exact solve would magnify the rounding of a float32 product.
-        exact = data.masked or self.precision(data, tol) == np.float64
+        exact = data.has_entry_weights or self.precision(data, tol) == np.float64
         return Units.choose(data, np.float64 if exact else data.result_dtype, True, H)
 
     def baseline(self, rows: Rows) -> float:
@@ -142,22 +148,28 @@ class Frobenius(Loss):
     def float32_noise(self, baseline: float) -> float:
         return _NEARLY_EXACT[np.dtype(np.float32)] * baseline
 
-    def averaged(self, past: Terms, new: Terms, masked: bool) -> tuple[Loss, Terms, Terms]:
-        def by_column(terms: Terms, packed: bool) -> Terms:
+    def averaged(
+        self, past: GradientTerms, new: GradientTerms, has_entry_weights: bool
+    ) -> tuple[Loss, GradientTerms, GradientTerms]:
+        def by_column(terms: GradientTerms, packed: bool) -> GradientTerms:
             if packed:
                 return terms
-            triangle = terms.curvature[np.triu_indices(len(terms.target))]
-            return terms._replace(curvature=np.repeat(triangle[:, None], new.target.shape[1], 1))
+            triangle = terms.lhs[np.triu_indices(len(terms.rhs))]
+            return terms._replace(lhs=np.repeat(triangle[:, None], new.rhs.shape[1], 1))
 
-        if self.shared and not masked:
+        if self.shared and not has_entry_weights:
             return self, past, new
-        return WeightedFrobenius(), by_column(past, masked), by_column(new, not self.shared)
+        return (
+            WeightedFrobenius(),
+            by_column(past, has_entry_weights),
+            by_column(new, not self.shared),
+        )
 
-    def moved(self, terms: Terms, H: np.ndarray, on_H: Constraint) -> Terms:
+    def moved(self, terms: GradientTerms, H: np.ndarray, on_H: Constraint) -> GradientTerms:
         return terms
 
-    def rescaled(self, terms: Terms, lengths: np.ndarray) -> Terms:
-        return Terms(terms.curvature * np.outer(lengths, lengths), terms.target * lengths[:, None])
+    def rescaled(self, terms: GradientTerms, lengths: np.ndarray) -> GradientTerms:
+        return GradientTerms(terms.lhs * np.outer(lengths, lengths), terms.rhs * lengths[:, None])
 
 
 @dataclass(frozen=True)
@@ -168,60 +180,60 @@ class WeightedFrobenius(Frobenius):
     """
 
     # The least weight over the largest, so that light is not taken for barely shown.
-    lightest: float = 1.0
-    holed: bool = True
+    min_weight: float = 1.0
+    has_missing: bool = True
 
     shared = False
     expense = 2
 
     @staticmethod
     def facts(data: Data) -> tuple[float, bool]:
-        survey = data.survey
-        return survey.lightest / survey.heaviest if survey.heaviest else 1.0, data.holed
+        stats = data.stats
+        return stats.min_weight / stats.max_weight if stats.max_weight else 1.0, data.has_missing
 
     def geometry(
-        self, curvature: np.ndarray, constraint: Constraint, order: np.ndarray, of_codes: bool
+        self, lhs: np.ndarray, constraint: Constraint, order: np.ndarray, of_codes: bool
     ) -> Gram:
-        damping = _BARELY_SHOWN * self.lightest if of_codes and self.holed else 0.0
-        return ColumnGram(curvature, constraint, order, damping)
+        damping = _BARELY_SHOWN * self.min_weight if of_codes and self.has_missing else 0.0
+        return ColumnGram(lhs, constraint, order, damping)
 
     def ridge(self, H: Factor) -> np.ndarray:
-        if self.holed:
-            return self.lightest * (H.gram.diagonal() * _HOLED_RIDGE[H.array.dtype])
-        return self.lightest * super().ridge(H)
+        if self.has_missing:
+            return self.min_weight * (H.gram.diagonal() * _HOLED_RIDGE[H.array.dtype])
+        return self.min_weight * super().ridge(H)
 
     def curvature_size(self, rank: int) -> int:
         return 2 * rank * rank
 
-    def code_terms(self, rows: Rows, W: np.ndarray | None, H: Factor) -> Terms:
-        assert rows.mask is not None
-        return Terms(rows.mask.project(H.pairs), rows.project(H))
+    def code_terms(self, rows: Rows, W: np.ndarray | None, H: Factor) -> GradientTerms:
+        assert rows.weight_matrix is not None
+        return GradientTerms(rows.weight_matrix.dot_Xt(H.pairs), rows.dot_Xt(H))
 
     def _curvature(self, rows: Rows, W: Factor) -> np.ndarray:
-        assert rows.mask is not None
-        return rows.mask.gather(W.pairs)
+        assert rows.weight_matrix is not None
+        return rows.weight_matrix.dot_X(W.pairs)
 
-    def _model_norm(self, W: Factor, codes: Terms) -> float:
-        return inner(self.product(codes.curvature, W.array), W.counted.array)
+    def _model_norm(self, W: Factor, codes: GradientTerms) -> float:
+        return inner(self.product(codes.lhs, W.array), W.weighted_by_sample.array)
 
-    def product(self, curvature: np.ndarray, x: np.ndarray) -> np.ndarray:
-        return pair_product(curvature, x)
+    def product(self, lhs: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return pair_product(lhs, x)
 
-    def gradient(self, terms: Terms, x: np.ndarray, scale: float = 1.0) -> np.ndarray:
-        return scale * (self.product(terms.curvature, x) - terms.target)
+    def gradient(self, terms: GradientTerms, x: np.ndarray, scale: float = 1.0) -> np.ndarray:
+        return scale * (self.product(terms.lhs, x) - terms.rhs)
 
-    def lipschitz(self, curvature: np.ndarray) -> float:
+    def lipschitz(self, lhs: np.ndarray) -> float:
         """The largest trace, which bounds every eigenvalue."""
-        diagonal = pair_table(math.isqrt(2 * len(curvature))).diagonal()
-        return float(curvature[diagonal].sum(axis=0).max(initial=0.0))
+        diagonal = pair_table(math.isqrt(2 * len(lhs))).diagonal()
+        return float(lhs[diagonal].sum(axis=0).max(initial=0.0))
 
-    def rescaled(self, terms: Terms, lengths: np.ndarray) -> Terms:
+    def rescaled(self, terms: GradientTerms, lengths: np.ndarray) -> GradientTerms:
         pairs = np.outer(lengths, lengths)[np.triu_indices(len(lengths))]
-        return Terms(terms.curvature * pairs[:, None], terms.target * lengths[:, None])
+        return GradientTerms(terms.lhs * pairs[:, None], terms.rhs * lengths[:, None])
 
 
 def _squared_residuals(piece: DenseRows, W: Factor, H: Factor) -> np.ndarray:
     """Their sum in each row."""
     residual = W.array.T @ H.array - piece.X
-    weighted = residual if piece.mask is None else residual * piece.mask.values
+    weighted = residual if piece.weight_matrix is None else residual * piece.weight_matrix.values
     return np.einsum("ij,ij->i", residual, weighted)

@@ -17,7 +17,7 @@ from ..data.rows import DenseRows, Factor, Rows, stored_only
 from ..data.source import Data, add_up
 from ..data.units import Units
 from ..loops.weights import huber
-from .base import Coded, Loss, Summary, Terms
+from .base import Coded, GradientTerms, Loss, Summary
 from .frobenius import WeightedFrobenius
 
 _MOST_ROUNDS = 200
@@ -33,33 +33,35 @@ class Huber(WeightedFrobenius):
         threshold = self.threshold / units.of_X / math.sqrt(units.of_weights)
         return Huber(*self.facts(data), min(threshold, 1e30))
 
-    def code_terms(self, rows: Rows, W: np.ndarray | None, H: Factor) -> Terms:
+    def code_terms(self, rows: Rows, W: np.ndarray | None, H: Factor) -> GradientTerms:
         assert W is not None
-        squares = (self._squares(piece, Factor(W).part(at), H)[0] for at, piece in _pieces(rows))
+        squares = (
+            self._squares(piece, Factor(W).part(at), H)[0] for at, piece in _observed_pieces(rows)
+        )
         found = [self._plain.code_terms(piece, None, H) for piece in squares]
-        return Terms._make(np.hstack(parts) for parts in zip(*found, strict=True))
+        return GradientTerms._make(np.hstack(parts) for parts in zip(*found, strict=True))
 
-    def summarize(self, rows: Rows, W: Factor, H: Factor, codes: Terms | None) -> Summary:
+    def summarize(self, rows: Rows, W: Factor, H: Factor, codes: GradientTerms | None) -> Summary:
         total = None
-        for at, piece in _pieces(rows):
+        for at, piece in _observed_pieces(rows):
             squares, losses = self._squares(piece, own := W.part(at), H)
             terms = self._plain.component_terms(squares, own, H)
-            found = Summary(*terms, counted_sum(losses, own.counts))
+            found = Summary(*terms, counted_sum(losses, own.sample_weight))
             total = found if total is None else add_up(total, found)
         assert total is not None
         return total
 
-    def component_terms(self, rows: Rows, W: Factor, H: Factor) -> Terms:
+    def component_terms(self, rows: Rows, W: Factor, H: Factor) -> GradientTerms:
         return self.summarize(rows, W, H, None).terms
 
-    def value(self, rows: Rows, W: Factor, H: Factor, codes: Terms | None) -> float:
-        losses = [self._squares(piece, W.part(at), H)[1] for at, piece in _pieces(rows)]
-        return counted_sum(np.concatenate(losses), W.counts)
+    def value(self, rows: Rows, W: Factor, H: Factor, codes: GradientTerms | None) -> float:
+        losses = [self._squares(piece, W.part(at), H)[1] for at, piece in _observed_pieces(rows)]
+        return counted_sum(np.concatenate(losses), W.sample_weight)
 
     def solve_codes(self, rows: Rows, H: Factor, on_W: Constraint, tol: float) -> Coded:
         gain = max(_GAIN * min(tol, 1.0), 1e-14)
         return Coded(
-            np.hstack([self._solved(own, H, on_W, gain) for _, own in _pieces(rows)]), None
+            np.hstack([self._solved(own, H, on_W, gain) for _, own in _observed_pieces(rows)]), None
         )
 
     def _solved(self, rows: Rows, H: Factor, on_W: Constraint, gain: float) -> np.ndarray:
@@ -80,7 +82,7 @@ class Huber(WeightedFrobenius):
 
     @property
     def _plain(self) -> WeightedFrobenius:
-        return WeightedFrobenius(self.lightest, self.holed)
+        return WeightedFrobenius(self.min_weight, self.has_missing)
 
     def _squares(self, rows: Rows, W: Factor, H: Factor) -> tuple[Rows, np.ndarray]:
         """The rows with the weights that hold at W H, and the loss of each."""
@@ -92,6 +94,6 @@ class Huber(WeightedFrobenius):
         return DenseRows(out[0], DenseRows(out[1])), np.einsum("ij->i", fitted)
 
 
-def _pieces(rows: Rows) -> Iterator[tuple[slice, Rows]]:
+def _observed_pieces(rows: Rows) -> Iterator[tuple[slice, Rows]]:
     """The loss depends on every observed entry of W H."""
     return iter([(slice(None), rows)]) if stored_only(rows) else rows.pieces()

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._solver import History, Iterate, PlateauCriterion, Problem, StepParameters
 from ..constraints import Constraint
-from ..geometries import Orders
+from ..geometries import SweepOrders
 from ..starts import Start
 from .blocks import Block
 from .stopping import Settled
@@ -30,7 +30,7 @@ class Factorization(Problem[np.ndarray, Y]):
     H: Block
     W: Block
     history: History
-    orders: Orders
+    orders: SweepOrders
     tol: float
     code_tol: float  # For codes that are solved, and not stepped.
 
@@ -54,7 +54,7 @@ class Factorization(Problem[np.ndarray, Y]):
 
     def _feasible(self, start: Start) -> Start:
         """The start within the constraints, so that the guard compares like with like."""
-        H, on_W = self.H.constraint.impose(start.H, 1.0), self.W.constraint
+        H, on_W = self.H.constraint.project(start.H, 1.0), self.W.constraint
         if start.codes is None or (H is start.H and on_W.fused.complete):
             return Start(H, start.codes)
         # The codes make up for any change in the length of a component.
@@ -64,7 +64,7 @@ class Factorization(Problem[np.ndarray, Y]):
 
 
 def _imposed(W: Iterate, constraint: Constraint, lengths: np.ndarray) -> Iterate:
-    return Iterate.at(constraint.impose(W.current * lengths[:, None].astype(W.current.dtype), 1.0))
+    return Iterate.at(constraint.project(W.current * lengths[:, None].astype(W.current.dtype), 1.0))
 
 
 @dataclass

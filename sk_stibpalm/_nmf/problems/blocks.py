@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._solver import Geometry, Iterate, StepParameters, lipschitz_geometry
 from ..constraints import Constraint
-from ..geometries import Gram, Multiplicative, Orders, Stepped, Terms
+from ..geometries import GradientTerms, Gram, Multiplicative, Stepped, SweepOrders
 from ..losses import Frobenius, Loss
 
 # The solver's numbers for the two blocks.
@@ -29,18 +29,20 @@ class Block(ABC):
     def limited(self, limit: int | None) -> "Block":
         return replace(self, constraint=self.constraint.limited(limit))
 
-    def order(self, orders: Orders) -> np.ndarray:
+    def order(self, orders: SweepOrders) -> np.ndarray:
         return orders(self.rank, self.sweeps, self.constraint.fused.n_fixed)
 
     @abstractmethod
-    def step(self, x: Iterate, terms: Terms, move: StepParameters, order: np.ndarray) -> Stepped:
+    def step(
+        self, x: Iterate, terms: GradientTerms, move: StepParameters, order: np.ndarray
+    ) -> Stepped:
         """One update of a factor whose exact terms are known."""
 
     @abstractmethod
     def estimated_step(
         self,
         x: Iterate,
-        curvature: np.ndarray,
+        lhs: np.ndarray,
         estimate: Estimate,
         move: StepParameters,
         order: np.ndarray,
@@ -53,26 +55,28 @@ class QuadraticBlock(Block):
     loss: Frobenius
 
     @abstractmethod
-    def geometry(self, curvature: np.ndarray, order: np.ndarray) -> Geometry: ...
+    def geometry(self, lhs: np.ndarray, order: np.ndarray) -> Geometry: ...
 
     def estimated_step(
         self,
         x: Iterate,
-        curvature: np.ndarray,
+        lhs: np.ndarray,
         estimate: Estimate,
         move: StepParameters,
         order: np.ndarray,
     ) -> Iterate:
-        return move.apply(x, estimate, self.geometry(curvature, order).step)
+        return move.apply(x, estimate, self.geometry(lhs, order).step)
 
 
 @dataclass(frozen=True)
 class GramBlock(QuadraticBlock):
-    def geometry(self, curvature: np.ndarray, order: np.ndarray) -> Gram:
-        return self.loss.geometry(curvature, self.constraint, order, self.index == CODES)
+    def geometry(self, lhs: np.ndarray, order: np.ndarray) -> Gram:
+        return self.loss.geometry(lhs, self.constraint, order, self.index == CODES)
 
-    def step(self, x: Iterate, terms: Terms, move: StepParameters, order: np.ndarray) -> Stepped:
-        return self.geometry(terms.curvature, order).advance(x, terms.target, move)
+    def step(
+        self, x: Iterate, terms: GradientTerms, move: StepParameters, order: np.ndarray
+    ) -> Stepped:
+        return self.geometry(terms.lhs, order).advance(x, terms.rhs, move)
 
 
 @dataclass(frozen=True)
@@ -81,12 +85,14 @@ class PlainBlock(QuadraticBlock):
 
     bregman: str
 
-    def geometry(self, curvature: np.ndarray, order: np.ndarray) -> Geometry:
-        lipschitz = self.loss.lipschitz(curvature)
+    def geometry(self, lhs: np.ndarray, order: np.ndarray) -> Geometry:
+        lipschitz = self.loss.lipschitz(lhs)
         return lipschitz_geometry(self.bregman, self.index, lipschitz, self.constraint.prox)
 
-    def step(self, x: Iterate, terms: Terms, move: StepParameters, order: np.ndarray) -> Stepped:
-        geometry = self.geometry(terms.curvature, order)
+    def step(
+        self, x: Iterate, terms: GradientTerms, move: StepParameters, order: np.ndarray
+    ) -> Stepped:
+        geometry = self.geometry(terms.lhs, order)
         return Stepped(move.apply(x, lambda point: self.loss.gradient(terms, point), geometry.step))
 
 
@@ -94,19 +100,21 @@ class PlainBlock(QuadraticBlock):
 class MultiplicativeBlock(Block):
     geometry: Multiplicative
 
-    def step(self, x: Iterate, terms: Terms, move: StepParameters, order: np.ndarray) -> Stepped:
-        parts = Terms(self.loss.product(terms.curvature, x.current), terms.target)
+    def step(
+        self, x: Iterate, terms: GradientTerms, move: StepParameters, order: np.ndarray
+    ) -> Stepped:
+        parts = GradientTerms(self.loss.product(terms.lhs, x.current), terms.rhs)
         return Stepped(self.geometry.advance(self.constraint, x, parts, move))
 
     def estimated_step(
         self,
         x: Iterate,
-        curvature: np.ndarray,
+        lhs: np.ndarray,
         estimate: Estimate,
         move: StepParameters,
         order: np.ndarray,
     ) -> Iterate:
-        plus = self.loss.product(curvature, x.current)
+        plus = self.loss.product(lhs, x.current)
         return self.geometry.advance(
-            self.constraint, x, Terms(plus, plus - estimate(x.current)), move
+            self.constraint, x, GradientTerms(plus, plus - estimate(x.current)), move
         )

@@ -12,18 +12,18 @@ import numpy as np
 
 from ..._solver import Iterate, StepParameters
 from ..data.rows import Factor
-from ..geometries import Stepped, Terms
+from ..geometries import GradientTerms, Stepped
 from ..starts import Start
 from .base import Sharded
 from .blocks import CODES, COMPONENTS, GramBlock
-from .codes import Sums, Update, update_codes
+from .codes import CodeStep, Sums, update_codes
 
 
 class Codes(NamedTuple):
     """The state of the block W: an Iterate with each shard, and what their last update found."""
 
     shards: list
-    update: Update
+    update: CodeStep
     batch: int | None
     sums: Sums
     metric: np.ndarray  # The curvature, averaged over recent batches.
@@ -56,11 +56,11 @@ class ByRows(Sharded[Codes]):
     def _codes_at(self, H: np.ndarray, shards: list | None, move: StepParameters | None) -> Codes:
         """The state of W after `move` from the given codes, or at the best ones for H."""
         solve = self.code_tol if shards is None else None
-        update = Update(self.W, self.W.order(self.orders), Factor(H), move, solve)
+        update = CodeStep(self.W, self.W.order(self.orders), Factor(H), move, solve)
         shards, sums = self._pass(shards or self.work.source.blank, update, None)
-        return Codes(shards, update, None, sums, sums.curvature, {None: sums.loss + sums.penalty})
+        return Codes(shards, update, None, sums, sums.lhs, {None: sums.loss + sums.penalty})
 
-    def _pass(self, shards: list, update: Update, batch: int | None) -> tuple[list, Sums]:
+    def _pass(self, shards: list, update: CodeStep, batch: int | None) -> tuple[list, Sums]:
         source = self.work.source
         chosen = source.shards if batch is None else source.shards[batch :: self.n_batches]
         if update.solve is not None:  # On a cluster, the new codes must not descend from the old.
@@ -80,33 +80,33 @@ class ByRows(Sharded[Codes]):
         if block == CODES:
             return self._step_codes(H.current, W, batch, move)
         H = self._step_components(H, W, move).x
-        return H if self.W.constraint.fused.limit is None else self._revive(H, W.sums.target)
+        return H if self.W.constraint.fused.limit is None else self._revive(H, W.sums.rhs)
 
     def _step_components(self, H: Iterate, W: Codes, move: StepParameters) -> Stepped:
         self.history.passes += 0.5
-        return self.H.step(H, Terms(W.metric, W.sums.target), move, self.H.order(self.orders))
+        return self.H.step(H, GradientTerms(W.metric, W.sums.rhs), move, self.H.order(self.orders))
 
     def _step_codes(
         self, H: np.ndarray, W: Codes, batch: int | None, move: StepParameters
     ) -> Codes:
         manner = move, self._solve, batch not in W.moving, self.code_inertia
-        update = Update(self.W, self.W.order(self.orders), Factor(H), *manner)
+        update = CodeStep(self.W, self.W.order(self.orders), Factor(H), *manner)
         shards, sums = self._pass(W.shards, update, batch)
         self.history.passes += 0.5 / self.n_batches
         values = {batch: sums.loss + sums.penalty}
-        return Codes(shards, update, batch, sums, sums.curvature, values, W.moving | {batch})
+        return Codes(shards, update, batch, sums, sums.lhs, values, W.moving | {batch})
 
-    def _revive(self, H: Iterate, target: np.ndarray) -> Iterate:
+    def _revive(self, H: Iterate, rhs: np.ndarray) -> Iterate:
         """Make a component that no sample uses a near copy of the busiest, to share its samples.
 
         Under a limit on the codes it would otherwise never be chosen again. The objective does
         not change, as long as H has no penalty.
         """
-        on_H, unused = self.H.constraint, np.flatnonzero(~target.any(axis=1))
+        on_H, unused = self.H.constraint, np.flatnonzero(~rhs.any(axis=1))
         free = (unused >= on_H.fused.n_fixed).any()
         if not (free and isinstance(self.H, GramBlock)) or on_H.value(H.current):
             return H
-        busiest = np.einsum("kj,kj->k", target, H.current).argmax()
+        busiest = np.einsum("kj,kj->k", rhs, H.current).argmax()
         jitter = np.random.default_rng(self.history.epochs).uniform(0.95, 1.05, H.current.shape[1])
         revived, twin = H.current.copy(), (H.current[[busiest]] * jitter).astype(H.current.dtype)
         revived[unused[-1]] = on_H.of_free_rows.prox(twin, 0.0)
@@ -143,7 +143,7 @@ class Minibatches(ByRows):
             # Other batches' codes are stale. Bring them level with this batch's, on trial.
             sums = self._pass(W.shards, W.update._replace(forget=True), batch)[1]
         weight = 1 if batch is None else self.n_batches
-        return self.work.loss.gradient(Terms(sums.curvature, sums.target), H, weight)
+        return self.work.loss.gradient(GradientTerms(sums.lhs, sums.rhs), H, weight)
 
     def recompute_objective(self, H: np.ndarray, W: Codes) -> Codes | None:
         if W.batch is None:

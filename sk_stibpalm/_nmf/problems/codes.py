@@ -6,11 +6,11 @@ import numpy as np
 
 from ..._solver import Iterate, StepParameters
 from ..data.rows import Factor, Rows
-from ..geometries import Terms
+from ..geometries import GradientTerms
 from .blocks import Block
 
 
-class Update(NamedTuple):
+class CodeStep(NamedTuple):
     """What to do with a shard's codes: `move` them, `solve` them to this tol, or neither."""
 
     block: Block
@@ -25,14 +25,16 @@ class Update(NamedTuple):
 class Sums(NamedTuple):
     """The terms of H, the two parts of the objective that involve W, and W's violation."""
 
-    curvature: np.ndarray
-    target: np.ndarray
+    lhs: np.ndarray
+    rhs: np.ndarray
     loss: float
     penalty: float
     violation: float
 
 
-def stepped_codes(rows: Rows, W: Any, update: Update) -> tuple[Iterate, Terms | None, float]:
+def stepped_codes(
+    rows: Rows, W: Any, update: CodeStep
+) -> tuple[Iterate, GradientTerms | None, float]:
     """The new codes, their terms if those were formed, and the violation. A solve needs no W."""
     block, order, H, move, solve, forget, _ = update
     if solve is not None:
@@ -45,9 +47,9 @@ def stepped_codes(rows: Rows, W: Any, update: Update) -> tuple[Iterate, Terms | 
     return W, terms, violation
 
 
-def update_codes(rows: Rows, W: Iterate, update: Update) -> tuple[Iterate, Sums]:
+def update_codes(rows: Rows, W: Iterate, update: CodeStep) -> tuple[Iterate, Sums]:
     W, terms, violation = stepped_codes(rows, W, update)
-    block, now = update.block, Factor(W.current, rows.counts)
+    block, now = update.block, Factor(W.current, rows.sample_weight)
     summary = block.loss.summarize(rows, now, update.H, terms)
     sums = Sums(*summary, block.constraint.on_codes(now), violation)
     return W if update.inertial else W.restarted(), sums

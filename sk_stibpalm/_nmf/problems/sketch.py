@@ -31,29 +31,29 @@ class Basis(NamedTuple):
 
     anchor: np.ndarray
     stack: np.ndarray  # The previous target, the target, and the move between the two anchors.
-    counts: np.ndarray | None  # Of its items, in every sum.
+    sample_weight: np.ndarray | None  # Of its items, in every sum.
 
     @classmethod
     def at(
-        cls, factor: Factor, target: np.ndarray, previous: "Basis | None"
+        cls, factor: Factor, rhs: np.ndarray, previous: "Basis | None"
     ) -> tuple["Basis", np.ndarray]:
         """And the last move's *probe*: its products with the target and with the last move."""
-        x, counts = factor.array, factor.counts
-        old, old_target = (previous.anchor, previous.target) if previous else (x, target)
+        x, sample_weight = factor.array, factor.sample_weight
+        old, old_target = (previous.anchor, previous.rhs) if previous else (x, rhs)
         (rank, length), stack = x.shape, np.empty((3 * len(x), x.shape[1]), x.dtype)
         step = max(part_of(length), _LEAST_PART // rank)
 
         def fill(start: int) -> np.ndarray:
             part, own = slice(start, start + step), stack[:, start : start + step]
-            own[:rank], own[rank : 2 * rank] = old_target[:, part], target[:, part]
+            own[:rank], own[rank : 2 * rank] = old_target[:, part], rhs[:, part]
             move = np.subtract(x[:, part], old[:, part], out=own[2 * rank :])
-            return (move if counts is None else move * counts[part]) @ own[rank:].T
+            return (move if sample_weight is None else move * sample_weight[part]) @ own[rank:].T
 
         probe = np.sum(parallel_map(fill, range(0, length or 1, step)), axis=0)
-        return cls(x, stack, counts), probe
+        return cls(x, stack, sample_weight), probe
 
     @property
-    def target(self) -> np.ndarray:
+    def rhs(self) -> np.ndarray:
         return self.stack[len(self.anchor) : 2 * len(self.anchor)]
 
 

@@ -13,7 +13,7 @@ from ..loops.sketch import sketched_step
 from ..starts import Start
 from .base import Sharded
 from .blocks import CODES, COMPONENTS, GramBlock
-from .codes import Update, stepped_codes
+from .codes import CodeStep, stepped_codes
 from .sketch import Basis, Sketch
 
 
@@ -37,17 +37,17 @@ class Components(NamedTuple):
         return Components(self.x.restarted())
 
 
-class Codes(NamedTuple):
+class SketchedCodes(NamedTuple):
     shards: list  # An Iterate and a Basis with each.
     moments: Moments  # Its value is the objective, without the penalty on H.
     sketch: Sketch
     resting: bool = False
 
     @property
-    def current(self) -> "Codes":
+    def current(self) -> "SketchedCodes":
         return self
 
-    def restarted(self) -> "Codes":
+    def restarted(self) -> "SketchedCodes":
         return self._replace(resting=True)
 
 
@@ -68,53 +68,53 @@ def _step_task(
 ) -> tuple[tuple, Moments]:
     W, (gram, probe, value) = step(shard[0].restarted() if forget else shard[0], shard[1])
     return (W, shard[1]), Moments(
-        gram, probe, value + on_W.on_codes(Factor(W.current, shard[1].counts))
+        gram, probe, value + on_W.on_codes(Factor(W.current, shard[1].sample_weight))
     )
 
 
 class _PassSums(NamedTuple):
     moments: Moments  # With the probe of the last move.
-    target: np.ndarray
+    rhs: np.ndarray
     core: np.ndarray
 
 
-def _pass_task(rows: Rows, shard: tuple | None, update: Update) -> tuple[tuple, _PassSums]:
+def _pass_task(rows: Rows, shard: tuple | None, update: CodeStep) -> tuple[tuple, _PassSums]:
     loss, (W, previous) = update.block.loss, shard or (None, None)
     W, terms, _ = stepped_codes(rows, W, update)
     terms = terms or loss.code_terms(rows, W.current, update.H)
-    gram, target, value = loss.summarize(
-        rows, now := Factor(W.current, rows.counts), update.H, terms
+    gram, rhs, value = loss.summarize(
+        rows, now := Factor(W.current, rows.sample_weight), update.H, terms
     )
-    basis, probe = Basis.at(now, terms.target, previous)
+    basis, probe = Basis.at(now, terms.rhs, previous)
     moments = Moments(gram, probe, value + update.block.constraint.on_codes(now))
-    return (W, basis), _PassSums(moments, target, now.counted.array @ terms.target.T)
+    return (W, basis), _PassSums(moments, rhs, now.weighted_by_sample.array @ terms.rhs.T)
 
 
-class Sketched(Sharded[Codes]):
+class Sketched(Sharded[SketchedCodes]):
     """For constraints that a compiled sweep applies to each item alone."""
 
     H: GramBlock
     W: GramBlock
 
-    def enter(self, start: Start) -> tuple[np.ndarray, Codes]:
+    def enter(self, start: Start) -> tuple[np.ndarray, SketchedCodes]:
         self.rounding = float(np.finfo(start.H.dtype).eps) / 2 * self.work.baseline
         self.max_steps = 4 * self.work.pass_cost
         H, codes = self._feasible(start)
         shards = codes and self.work.source.apply(lambda W: (W, None), codes)
         return H, self._pass(Factor(H), shards, None, self.first_move)
 
-    def leave(self, W: Codes) -> list:
+    def leave(self, W: SketchedCodes) -> list:
         return self.work.source.apply(lambda shard: shard[0].restarted(), W.shards)
 
-    def start(self, block: int, value: np.ndarray | Codes) -> Components | Codes:
-        return value if isinstance(value, Codes) else Components(Iterate.at(value))
+    def start(self, block: int, value: np.ndarray | SketchedCodes) -> Components | SketchedCodes:
+        return value if isinstance(value, SketchedCodes) else Components(Iterate.at(value))
 
-    def objective(self, H: np.ndarray, W: Codes) -> float:
+    def objective(self, H: np.ndarray, W: SketchedCodes) -> float:
         return W.moments.value + self.H.constraint.value(H)
 
     def update(
         self, block: int, states: list, batch: int | None, move: StepParameters, estimate: Callable
-    ) -> Components | Codes:
+    ) -> Components | SketchedCodes:
         H, W = states
         if block == COMPONENTS:
             self.orders.advance()
@@ -140,7 +140,7 @@ class Sketched(Sharded[Codes]):
             step = self._step(self.W, H.moments, W.sketch, move), self.W.constraint, W.resting
             shards, sums = self.work.source.map_states(_step_task, W.shards, *step)
             value = self.work.baseline + sums.value + np.vdot(sums.gram, H.moments.gram) / 2
-            W = Codes(shards, sums._replace(value=value), W.sketch)
+            W = SketchedCodes(shards, sums._replace(value=value), W.sketch)
             gain = objective - self.objective(H.current, W)
             if not gain > -self.rounding:
                 momentum.on_rejected(repeatedly=False)
@@ -162,15 +162,15 @@ class Sketched(Sharded[Codes]):
         return _Step(sweeps, move.weights, shift)
 
     def _pass(
-        self, H: Factor, shards: list | None, W: Codes | None, move: StepParameters | None
-    ) -> Codes:
+        self, H: Factor, shards: list | None, W: SketchedCodes | None, move: StepParameters | None
+    ) -> SketchedCodes:
         """Step the codes on X itself, or solve them if there are none, and sketch X there."""
         source, solve = self.work.source, self.code_tol if shards is None else None
-        update = Update(self.W, self.W.order(self.orders), H, move, solve, W is None or W.resting)
+        update = CodeStep(self.W, self.W.order(self.orders), H, move, solve, W is None or W.resting)
         previous = W.sketch.basis if W and shards else None
         found: _PassSums
         shards, found = source.map(_pass_task, shards or source.blank, source.shards, update)
-        basis, probe = Basis.at(H, found.target, previous)
+        basis, probe = Basis.at(H, found.rhs, previous)
         sums = found.moments
         sketch = Sketch.of(basis, found.core, (H.gram, sums.gram), (probe, sums.probe))
-        return Codes(shards, sums._replace(probe=np.zeros_like(sums.probe)), sketch)
+        return SketchedCodes(shards, sums._replace(probe=np.zeros_like(sums.probe)), sketch)

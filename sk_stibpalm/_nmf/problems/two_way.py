@@ -12,12 +12,12 @@ from ..data.indices import canonical
 from ..data.local import LocalData
 from ..data.rows import Factor
 from ..data.weights import RawRows
-from ..geometries import Terms
+from ..geometries import GradientTerms
 from ..losses import Frobenius
 from ..starts import Start, given_codes
 from .base import Factorization
 from .blocks import CODES, PlainBlock
-from .codes import Update, update_codes
+from .codes import CodeStep, update_codes
 
 _LOSS = Frobenius()
 
@@ -31,7 +31,7 @@ class TwoWay(Factorization[np.ndarray]):
         (H, codes), work = self._feasible(start), self.work
         source, read, n = work.source, work.units.reader(work.data), work.n_batches
         if codes is None:
-            update = Update(self.W, self.W.order(self.orders), Factor(H), solve=self.code_tol)
+            update = CodeStep(self.W, self.W.order(self.orders), Factor(H), solve=self.code_tol)
             codes, _ = source.map(update_codes, source.blank, source.shards, update)
         assert isinstance(work.data, LocalData)
         sides, self.n_batches = (work.data.X, canonical(work.data.X.T)), n
@@ -54,11 +54,11 @@ class TwoWay(Factorization[np.ndarray]):
         own, other, batches = (W, H, self.columns) if block == CODES else (H, W, self.rows)
         chosen = range(self.n_batches) if batch is None else [batch]
         parts = [(batches[b], self._part(other, b)) for b in chosen]
-        curvature = np.sum([part.gram for _, part in parts], axis=0)
-        target = parts[0][0].gather(parts[0][1])
+        lhs = np.sum([part.gram for _, part in parts], axis=0)
+        rhs = parts[0][0].dot_X(parts[0][1])
         for rows, part in parts[1:]:
-            target += rows.gather(part)
-        return _LOSS.gradient(Terms(curvature, target), own, self.n_batches / len(parts))
+            rhs += rows.dot_X(part)
+        return _LOSS.gradient(GradientTerms(lhs, rhs), own, self.n_batches / len(parts))
 
     def geometry(self, block: int, H: np.ndarray, W: np.ndarray, batch: int | None) -> Geometry:
         """The step must suit the batch, and the whole too: the estimators mix the two."""

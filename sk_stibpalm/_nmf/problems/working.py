@@ -30,7 +30,7 @@ class WorkingData:
         self.check_memory()
         data, read = self.data, self.units.reader(self.data, True)
         # Entries with weights are held as two arrays, which together may take the room of X.
-        large = data.bulky and not data.survey.sparse and data.survey.n_stored > SHARD // 4
+        large = data.has_weight_array and not data.stats.sparse and data.stats.n_stored > SHARD // 4
         wasteful = large and 2 * np.dtype(self.units.dtype).itemsize > data.dtype.itemsize
         return data.shard(read, self.loss.expense * self.rank, self.n_batches, not wasteful)
 
@@ -57,7 +57,7 @@ class WorkingData:
         n_samples, n_features = 0 if data.remote else data.shape[0], data.shape[1]
         numbers = self.copies * (n_samples + 2 * n_features) + 8 * rank + self.table
         numbers *= rank
-        if data.survey.sparse:  # The packed copies, with their padding: H, and each shard's sum.
+        if data.stats.sparse:  # The packed copies, with their padding: H, and each shard's sum.
             numbers += padded_rank(rank) * (3 * n_features + 2 * n_samples)
         numbers += self.loss.curvature_size(rank) * n_features
         needed, present = numbers * np.dtype(self.units.dtype).itemsize, memory_limit()

@@ -4,7 +4,7 @@ from numpy.random import RandomState
 
 from ..._types import Seed
 from .base import Setting, Start, as_corners, given_codes, with_fixed, without_zeros
-from .evened import Evened
+from .evened import Equilibrated
 from .nndsvd import nndsvd_start, singular_triplets
 from .random import random_start
 from .rotated import rotated_start
@@ -18,5 +18,5 @@ def make_start(init: str, setting: Setting, rng: RandomState, seed: Seed) -> Sta
         return random_start(setting, rng, in_place=setting.data.remote)
     if init == "rotated":
         return rotated_start(setting, rng)
-    triplets, most = singular_triplets(setting, rng), setting.data.survey.most or 1.0
+    triplets, most = singular_triplets(setting, rng), setting.data.stats.most or 1.0
     return nndsvd_start(init, setting, triplets, most, generator(seed))

@@ -34,15 +34,15 @@ class Setting(NamedTuple):
     def sampled(cls, data: Data, source: Source, units: Units, rank: int) -> "Setting":
         """With enough shards, evenly spread, to find the leading singular vectors."""
         wanted, count = 200 * rank * data.shape[1], len(source.sizes)
-        enough = min(count, 2 * -(-count * wanted // max(2 * data.survey.n_stored, 1)))
+        enough = min(count, 2 * -(-count * wanted // max(2 * data.stats.n_stored, 1)))
         enough = max(enough, min(count, source.places))
         return cls(data, source, units, rank, [i * count // enough for i in range(enough)])
 
     def mean(self) -> float:
         """Of the observed entries in the sample; of their sizes, roughly, if some are negative."""
-        if self.data.survey.least < 0:
+        if self.data.stats.least < 0:
             squares = self.source.total(lambda rows: rows.squared_norm)
-            return math.sqrt(squares / max(self.data.survey.n_observed, 1))
+            return math.sqrt(squares / max(self.data.stats.n_observed, 1))
         _, (total, count) = self.source.map(_mean_task, self.source.blank, self.sample)
         return float(total) / max(count, 1)
 
@@ -95,7 +95,7 @@ def without_zeros(start: Start, source: Source, blend: float) -> Start:
 
 
 def _column_sums(rows: Rows) -> np.ndarray:
-    return rows.gather(Factor(np.ones((1, rows.shape[0]), rows.dtype)))
+    return rows.dot_X(Factor(np.ones((1, rows.shape[0]), rows.dtype)))
 
 
 def _blend_task(rows: Rows, W: Iterate, weights: np.ndarray) -> tuple[Iterate, float]:

@@ -32,13 +32,13 @@ class _Scales(NamedTuple):
     kept: dict | None = None  # The evened rows, where the shards themselves are kept.
 
 
-class Evened(Source):
+class Equilibrated(Source):
     """The shards of `source`, as rows without weights."""
 
     def __init__(self, source: Source, data: Data, robust: bool) -> None:
         self.source, self.sizes, self.places = source, source.sizes, len(source.sizes)
         self.scales = _Scales(np.ones(data.shape[1]))
-        if data.uneven:
+        if data.weights_vary:
             sums = source.total(_column_weights) / data.shape[0]
             self.scales = _Scales(np.sqrt(np.where(sums > 0, sums, sums.max() or 1)))
             # The sizes get a mean of about 1, whatever the weights made of them.
@@ -47,7 +47,7 @@ class Evened(Source):
                 size, ceiling = total / max(count, 1), _CEILING
             else:
                 squares = source.total(lambda rows: rows.squared_norm)
-                size, ceiling = math.sqrt(squares / max(data.survey.n_observed, 1)), math.inf
+                size, ceiling = math.sqrt(squares / max(data.stats.n_observed, 1)), math.inf
             kept: dict | None = None if source.rereads or data.remote else {}
             self.scales = _Scales(self.scales.columns, 1 / (size or 1.0), ceiling, kept)
 
@@ -75,9 +75,11 @@ class Evened(Source):
 
 
 def _column_weights(rows: Rows) -> np.ndarray:
-    assert rows.mask is not None
-    counts = np.ones(rows.shape[0], rows.dtype) if rows.counts is None else rows.counts
-    return rows.mask.gather(Factor(counts[None]))[0].astype(np.float64)
+    assert rows.weight_matrix is not None
+    sample_weight = (
+        np.ones(rows.shape[0], rows.dtype) if rows.sample_weight is None else rows.sample_weight
+    )
+    return rows.weight_matrix.dot_X(Factor(sample_weight[None]))[0].astype(np.float64)
 
 
 def _sizes(rows: Rows) -> np.ndarray:
@@ -88,17 +90,17 @@ def _sizes(rows: Rows) -> np.ndarray:
 def _row_scales(rows: Rows, scales: _Scales) -> tuple[np.ndarray, np.ndarray]:
     """The roots of the rows' mean weights, and the factors that their counts and the gain add."""
     roots = np.ones(rows.shape[0], rows.dtype)
-    if rows.uneven and rows.mask is not None:
+    if rows.weights_vary and rows.weight_matrix is not None:
         relative = (scales.columns**-2 / rows.shape[1]).astype(rows.dtype)
-        roots = np.sqrt(rows.mask.project(Factor(relative[None]))[0])
-    counts = np.ones_like(roots) if rows.counts is None else rows.counts
-    return roots, np.sqrt(counts) * rows.dtype.type(scales.gain)
+        roots = np.sqrt(rows.weight_matrix.dot_Xt(Factor(relative[None]))[0])
+    sample_weight = np.ones_like(roots) if rows.sample_weight is None else rows.sample_weight
+    return roots, np.sqrt(sample_weight) * rows.dtype.type(scales.gain)
 
 
 def _evened(rows: Rows, scales: _Scales) -> Rows:
     roots, more = _row_scales(rows, scales)
     values = rows.by_rows(rows.values, more)
-    if rows.uneven:
+    if rows.weights_vary:
         typical = rows.by_rows(rows.by_columns(scales.columns.astype(rows.dtype)), roots)
         even_out(values, rows.weights, typical, _DOUBTFUL, min(scales.ceiling, 1e30))
     return rows.holding(values)

@@ -61,7 +61,7 @@ def nndsvd_start(
 
 
 def _project_task(rows: Rows, _: None, V: Factor) -> tuple[np.ndarray, float]:
-    return rows.project(V), 0.0
+    return rows.dot_Xt(V), 0.0
 
 
 def _signed_norms(Y: np.ndarray) -> np.ndarray:

@@ -32,7 +32,7 @@ def _rotated_parts(V: np.ndarray, energies: np.ndarray) -> np.ndarray:
 
 
 def _rough_codes_task(rows: Rows, _: None, H: Factor, observed: float) -> tuple[Iterate, float]:
-    slope = rows.project(H)
+    slope = rows.dot_Xt(H)
     slope *= -1 / observed
     order = sweep_order(len(slope), 2, None, 0)
     return Iterate.at(Sweeps(H.gram, order).plain(np.zeros(slope.shape, slope.dtype), slope)), 0.0

@@ -16,7 +16,7 @@ def semi_start(setting: Setting, rng: RandomState, turned: bool) -> Start:
     """If `turned`, the basis is a random one of the same subspace."""
     V, scores = singular_triplets(setting, rng)
     rank, source = len(V), setting.source
-    squares = source.map(_squares_task, scores, source.shards)[1]
+    squares = source.map(_score_norms_task, scores, source.shards)[1]
     lengths = np.maximum(squares, 1e-30 * squares.max() or 1.0)[: max(rank - 1, 1)] ** 0.25
     turn = np.eye(len(lengths))
     if turned:
@@ -27,7 +27,7 @@ def semi_start(setting: Setting, rng: RandomState, turned: bool) -> Start:
     return Start(H, source.apply(_raised, scores, to_W, rank))
 
 
-def _squares_task(_: object, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _score_norms_task(_: object, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return scores, np.square(scores, dtype=np.float64).sum(axis=1)
 
 

@@ -35,7 +35,9 @@ def right_singular_vectors(
     exact = size == min(shape) and setting.units.dtype == np.float64
     if exact and size == shape[1]:
         source = setting.source
-        values, vectors, _ = lapack.dsyevd(source.map(_gram_task, source.blank, setting.sample)[1])
+        values, vectors, _ = lapack.dsyevd(
+            source.map(_feature_gram_task, source.blank, setting.sample)[1]
+        )
         return values[::-1][:rank], vectors.T[::-1][:rank].copy()
     passes = _by_rows if shape[1] > _WIDE * shape[0] else _by_columns
     before = 0.0
@@ -80,7 +82,7 @@ def _by_columns(setting: Setting, size: int, rng: np.random.RandomState) -> Iter
 def _by_rows(setting: Setting, size: int, rng: np.random.RandomState) -> Iterator[_Estimate]:
     """For wide X: all the small products are on the side of the rows, which is the short one."""
     data, source, dtype = setting.data, setting.source, setting.units.dtype
-    Z, packed = _probes(size, data.shape[1], dtype, rng), data.survey.sparse
+    Z, packed = _probes(size, data.shape[1], dtype, rng), data.stats.sparse
     Z = Factor(Z).packed if packed else Z
     found: _Power
     Y, found = source.map(_return_task, source.blank, source.shards, Z, size, packed)
@@ -93,11 +95,11 @@ def _by_rows(setting: Setting, size: int, rng: np.random.RandomState) -> Iterato
 
 def _spread_task(rows: Rows, Y: np.ndarray, basis: np.ndarray, packed: bool) -> tuple:
     left = Factor(basis @ Y)
-    return left.array, rows.gather_packed(left) if packed else rows.gather(left)
+    return left.array, rows.dot_X_packed(left) if packed else rows.dot_X(left)
 
 
 def _return_task(rows: Rows, Y: np.ndarray | None, Z: np.ndarray, size: int, packed: bool) -> tuple:
-    new = rows.project_packed(Z, size) if packed else rows.project(Factor(Z))
+    new = rows.dot_Xt_packed(Z, size) if packed else rows.dot_Xt(Factor(Z))
     outer = np.zeros((size, size)) if Y is None else np.matmul(Y, new.T, dtype=float)
     return new, _Power(Factor(new).exact_gram, outer, rows.squared_norm)
 
@@ -108,13 +110,13 @@ class _Power(NamedTuple):
     whole: float
 
 
-def _gram_task(rows: Rows, _: None) -> tuple[None, np.ndarray]:
-    return None, gram(rows.project(Factor(np.eye(rows.shape[1]))))
+def _feature_gram_task(rows: Rows, _: None) -> tuple[None, np.ndarray]:
+    return None, gram(rows.dot_Xt(Factor(np.eye(rows.shape[1]))))
 
 
 def _power_task(rows: Rows, _: None, V: Factor) -> tuple[None, _Power]:
-    Y = Factor(rows.project(V))
-    return None, _Power(Y.gram, rows.gather(Y), rows.squared_norm)
+    Y = Factor(rows.dot_Xt(V))
+    return None, _Power(Y.gram, rows.dot_X(Y), rows.squared_norm)
 
 
 def _whitening(inner: np.ndarray, dtype: Precision) -> tuple[np.ndarray, np.ndarray]:

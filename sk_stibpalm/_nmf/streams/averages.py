@@ -10,8 +10,8 @@ import numpy as np
 from ..data.rows import DenseRows, Factor
 from ..data.source import Data
 from ..data.units import Units
-from ..encode import Coder
-from ..losses import Loss, Terms
+from ..encode import Encoder
+from ..losses import GradientTerms, Loss
 
 # H as it stands counts as this many rows for each component, so that one row cannot undo it.
 _PRIOR_ROWS = 8
@@ -28,8 +28,8 @@ Memory = dict[str, Any]
 class Batch(NamedTuple):
     """Sums over its rows."""
 
-    curvature: np.ndarray
-    target: np.ndarray
+    lhs: np.ndarray
+    rhs: np.ndarray
     value: float
     squared_norm: float
     code_sums: np.ndarray
@@ -39,13 +39,13 @@ class Batch(NamedTuple):
 
     def times(self, weight: float) -> Batch:
         """As if each entry weighed so many times as much."""
-        names = "curvature", "target", "value", "squared_norm", "weights"
+        names = "lhs", "rhs", "value", "squared_norm", "weights"
         return self._replace(**{name: getattr(self, name) * weight for name in names})
 
 
 class Averages(NamedTuple):
     loss: Loss  # The form that these terms have.
-    terms: Terms | None  # None while only empty rows have come.
+    terms: GradientTerms | None  # None while only empty rows have come.
     keep: float  # The share of the past, in averages that need no haste.
     memory: Memory
 
@@ -73,29 +73,29 @@ def youth_left(memory: Memory) -> float:
 
 
 def blended(
-    memory: Memory, new: Batch, data: Data, units: Units, coder: Coder, part: float
+    memory: Memory, new: Batch, data: Data, units: Units, encoder: Encoder, part: float
 ) -> Averages:
     """Rows age the past by their *mass*, which is what the model makes of them.
 
     So empty rows do not, and faint ones hardly do.
     """
-    loss, H = coder.loss, coder.H.array
+    loss, H = encoder.loss, encoder.H.array
     n_rows, count, rows = data.shape[0], data.total_count * part, memory["rows"]
     unit, energy = units.of_X * units.of_weights**0.5, new.squared_norm / n_rows
     before = (memory.get("level", 0) / unit) ** 2
     growth = max(energy / before, 1) if before and rows < memory.get("doubtful", 0) else 1.0
     before = before * growth or energy
     if "target" in memory:
-        masked, scale = memory["masked"], growth ** (loss.beta / 2)
-        past = Terms(memory["curvature"] * scale, memory["target"] * scale)
+        has_entry_weights, scale = memory["masked"], growth ** (loss.beta / 2)
+        past = GradientTerms(memory["curvature"] * scale, memory["target"] * scale)
     elif energy:
-        weights = new.weights / n_rows if data.masked else None
-        past, masked = _made_up(loss, H, before, weights), data.masked
+        weights = new.weights / n_rows if data.has_entry_weights else None
+        past, has_entry_weights = _made_up(loss, H, before, weights), data.has_entry_weights
     else:
         return Averages(loss, None, 1.0, memory)
-    mean = Terms(new.curvature / n_rows, new.target / n_rows)
-    loss, past, mean = loss.averaged(past, mean, masked)
-    old, own = (float(np.sum(loss.product(terms.curvature, H) * H)) for terms in (past, mean))
+    mean = GradientTerms(new.lhs / n_rows, new.rhs / n_rows)
+    loss, past, mean = loss.averaged(past, mean, has_entry_weights)
+    old, own = (float(np.sum(loss.product(terms.lhs, H) * H)) for terms in (past, mean))
     age, more = rows + _PRIOR_ROWS * len(H), count * own / old if old else math.inf
     steps = _steps(memory) if more < _OUTWEIGHS * age else 0.0
     stride = min(more, count) * new.n_nonzero / (n_rows * H.size)
@@ -104,18 +104,22 @@ def blended(
     keep = min(lasting, math.exp(-haste))
     mass = (age * old + count * own) / (age + count)
     shares = keep * mass / (old or 1.0), (1 - keep) * mass / (own or 1.0)
-    terms = Terms._make(shares[0] * a + shares[1] * b for a, b in zip(past, mean, strict=True))
+    terms = GradientTerms._make(
+        shares[0] * a + shares[1] * b for a, b in zip(past, mean, strict=True)
+    )
     level = unit * math.sqrt((rows * before + count * energy) / (rows + count))
     facts = {
         "rows": rows + count,
         "steps": steps + stride,
         "level": level,
-        "masked": masked or data.masked,
+        "masked": has_entry_weights or data.has_entry_weights,
     }
     return Averages(loss, terms, lasting, memory | facts)
 
 
-def _made_up(loss: Loss, H: np.ndarray, squared_norm: float, weights: np.ndarray | None) -> Terms:
+def _made_up(
+    loss: Loss, H: np.ndarray, squared_norm: float, weights: np.ndarray | None
+) -> GradientTerms:
     """The mean terms of one row for each component, which H fits exactly."""
     V = np.ones_like(H)
     if weights is not None:
@@ -125,4 +129,4 @@ def _made_up(loss: Loss, H: np.ndarray, squared_norm: float, weights: np.ndarray
     rows = DenseRows(V * (W @ H), None if weights is None else DenseRows(V))
     with np.errstate(divide="ignore", invalid="ignore"):  # In the loss, which is not used.
         terms = loss.component_terms(rows, Factor(W), Factor(H))
-    return Terms(terms.curvature / len(H), terms.target / len(H))
+    return GradientTerms(terms.lhs / len(H), terms.rhs / len(H))

@@ -18,17 +18,17 @@ from ..data.rows import Factor, Rows
 from ..data.source import Data
 from ..data.units import Units
 from ..data.weights import RawRows
-from ..encode import Coder, Encoding, learn_prior
+from ..encode import Encoder, Encoding, learn_prior
 from ..fitting.fit import finished, fit, shares
 from ..fitting.recipe import Recipe
 from ..fitting.solvers import RECIPES, recipe_for
 from ..geometries import sweep_order
-from ..given import Given
-from ..holes import Frame, Prior, complete_prior
+from ..given import InitialFactors
+from ..holes import Prior, ScaledComponents, complete_prior
 from ..loops.products import inner
-from ..losses import Terms
+from ..losses import GradientTerms
 from ..problems.blocks import COMPONENTS, Block
-from ..request import Request
+from ..request import NMFParams
 from ..starts import generator
 from .averages import Batch, Memory, blended, youth_left
 
@@ -50,22 +50,22 @@ class Step(NamedTuple):
     prior: Prior | None
 
 
-def check_streaming(request: Request) -> None:
+def check_streaming(params: NMFParams) -> None:
     unusable = {
-        "solver": not RECIPES[request.solver].streams,
-        "gradient_estimator": request.gradient_estimator not in ("auto", "sgd"),
+        "solver": not RECIPES[params.solver].streams,
+        "gradient_estimator": params.gradient_estimator not in ("auto", "sgd"),
         **{
-            name: not isinstance(getattr(request, name), str)
+            name: not isinstance(getattr(params, name), str)
             for name in ("inertia", "batch_size", "step_size", "refresh_probability")
         },
     }
     for name in (name for name, refused in unusable.items() if refused):
         raise ValueError(
             f"partial_fit sees each batch once and sets its own steps, so it cannot use "
-            f"{name}={getattr(request, name)!r}. Leave {name} at its default, or call fit."
+            f"{name}={getattr(params, name)!r}. Leave {name} at its default, or call fit."
         )
-    if request.n_init > 1:
-        raise ValueError(f"partial_fit has one start, so n_init must be 1, not {request.n_init}.")
+    if params.n_init > 1:
+        raise ValueError(f"partial_fit has one start, so n_init must be 1, not {params.n_init}.")
 
 
 def first_step(recipe: Recipe) -> Step:
@@ -82,18 +82,18 @@ def first_step(recipe: Recipe) -> Step:
 
 def _first_components(recipe: Recipe) -> np.ndarray:
     """A short fit of the first batch, or random components if it cannot support one."""
-    request, data, rank = recipe.request, recipe.data, recipe.given.rank
+    params, data, rank = recipe.params, recipe.data, recipe.given.rank
     recipe.working_data().check_memory()
-    if data.survey.most > 0 and (request.init or data.shape[0] >= rank):
-        short = replace(request, max_iter=_FIRST_EPOCHS, verbose=0)
+    if data.stats.most > 0 and (params.init or data.shape[0] >= rank):
+        short = replace(params, max_iter=_FIRST_EPOCHS, verbose=0)
         H = fit(recipe_for(short, data, recipe.given)).H.astype(float)
     else:
         H = np.zeros((rank, data.shape[1]))
     # Features and components that this batch does not use must be able to grow later, and the
     # fewer its rows, the less it says.
-    doubt = max(_DOUBT * rank / data.shape[0], 0.01) if request.loss.haste else 0.01
-    level = np.abs(H).mean() * doubt or math.sqrt((data.survey.most or 1.0) / rank)
-    return H + level * generator(request.random_state).exponential(size=H.shape)
+    doubt = max(_DOUBT * rank / data.shape[0], 0.01) if params.loss.haste else 0.01
+    level = np.abs(H).mean() * doubt or math.sqrt((data.stats.most or 1.0) / rank)
+    return H + level * generator(params.random_state).exponential(size=H.shape)
 
 
 def after_fit(data: Data, encoding: Encoding, parts: np.ndarray) -> Memory:
@@ -107,7 +107,7 @@ def step(recipe: Recipe, memory: Memory, prior: Prior | None, dtype: DTypeLike) 
     A young stream takes as many steps as it would if the batch had come in pieces.
     """
     data, given, count = recipe.data, recipe.given, 1
-    if recipe.request.loss.haste and (left := youth_left(memory)):
+    if recipe.params.loss.haste and (left := youth_left(memory)):
         n_nonzero = data.shard(unread, given.rank).total(_count_nonzero)
         stride = n_nonzero * data.meaning.weights.mean_count / (given.rank * data.shape[1])
         count = max(int(min(stride, left, _MOST_STEPS)), 1)
@@ -122,25 +122,30 @@ def _count_nonzero(block: RawRows) -> int:
 
 
 def _step(
-    recipe: Recipe, given: Given, memory: Memory, prior: Prior | None, dtype: DTypeLike, part: float
+    recipe: Recipe,
+    given: InitialFactors,
+    memory: Memory,
+    prior: Prior | None,
+    dtype: DTypeLike,
+    part: float,
 ) -> Step:
     """The batch counts for this `part` of its rows."""
-    request, data = recipe.request, recipe.data
+    params, data = recipe.params, recipe.data
     assert given.H is not None
-    history, beta = History(request.verbose), request.loss.beta
+    history, beta = History(params.verbose), params.loss.beta
     memory = _usable(memory, recipe)
     units = Units(np.float64, memory["of_X"], memory["of_H"], memory.get("of_weights", 1.0))
     # The batch is read with its own unit of weight, and then brought to that of the past.
-    heaviest, mean_count = data.survey.heaviest or 1.0, data.meaning.weights.mean_count
-    own = replace(units, of_weights=heaviest, of_counts=mean_count)
-    H = finished(recipe, np.float64, given.H)[0] if request.norm else given.H
-    coder = Coder.of(request, data, own, given._replace(H=H).whole)
-    H, (new, found) = coder.H.array, _summary(data, own, coder, prior)
+    max_weight, mean_count = data.stats.max_weight or 1.0, data.meaning.weights.mean_count
+    own = replace(units, of_weights=max_weight, of_counts=mean_count)
+    H = finished(recipe, np.float64, given.H)[0] if params.norm else given.H
+    encoder = Encoder.of(params, data, own, given._replace(H=H).whole)
+    H, (new, found) = encoder.H.array, _summary(data, own, encoder, prior)
     history.unit, history.passes = own.of_loss(beta), 1.0
     history.record(new.value)
 
     loss, terms, keep, memory = blended(
-        memory, new.times(heaviest / units.of_weights), data, units, coder, part
+        memory, new.times(max_weight / units.of_weights), data, units, encoder, part
     )
     parts, old = shares(H, new.code_sums), memory.get("shares", ())
     parts = keep * old + (1 - keep) * parts if len(old) == len(H) else parts
@@ -154,7 +159,7 @@ def _step(
             raise ValueError("This batch overflowed. Bring it to the scale of the earlier batches.")
         kept, lengths = finished(recipe, dtype, result.x * units.of_H)
         terms = loss.rescaled(loss.moved(terms, result.x, block.constraint), lengths)
-        memory |= {"curvature": terms.curvature, "target": terms.target}
+        memory |= {"curvature": terms.lhs, "target": terms.rhs}
         memory |= {"beta": beta, "shares": parts.copy()}
     prior = found.after(prior, keep) if found else prior
     return Step(kept, parts, own.error(new.value, beta), history, memory, prior)
@@ -162,42 +167,49 @@ def _step(
 
 def _usable(memory: Memory, recipe: Recipe) -> Memory:
     """The averages are of no use for another loss, for another rank, or in other units."""
-    request, H = recipe.request, recipe.given.H
+    params, H = recipe.params, recipe.given.H
     assert H is not None
-    usable = memory.get("beta") == request.loss.beta and memory["target"].shape == H.shape
-    outshone = usable and recipe.data.survey.most > _OUTSHONE * memory["of_X"]
-    if usable and not outshone and not (request.kept_norm and memory["of_H"] != 1):
+    usable = memory.get("beta") == params.loss.beta and memory["target"].shape == H.shape
+    outshone = usable and recipe.data.stats.most > _OUTSHONE * memory["of_X"]
+    if usable and not outshone and not (params.kept_norm and memory["of_H"] != 1):
         return dict(memory)
     names = "rows", "shares", "level", "doubtful", "steps"
     known = {name: memory[name] for name in names if name in memory}
     units = Units.choose(recipe.data, np.float64, False, H)
-    of_X = max(recipe.data.survey.most, known.get("level", 0) / units.of_weights**0.5) or 1.0
-    of_H = 1.0 if request.kept_norm else units.of_H
+    of_X = max(recipe.data.stats.most, known.get("level", 0) / units.of_weights**0.5) or 1.0
+    of_H = 1.0 if params.kept_norm else units.of_H
     return known | {"of_X": of_X, "of_H": of_H, "of_weights": units.of_weights}
 
 
-def _summary(data: Data, units: Units, coder: Coder, prior: Prior | None) -> tuple:
+def _summary(data: Data, units: Units, encoder: Encoder, prior: Prior | None) -> tuple:
     """The batch, and the prior that it gives alone."""
-    source = data.shard(units.reader(data), len(coder.H.array))
+    source = data.shard(units.reader(data), len(encoder.H.array))
     # Codes need not be exact for a step, but Huber's weights must be near theirs.
-    codes, coder = source.blank, coder._replace(tol=1.0)
-    if data.holed:
-        codes, found, _ = learn_prior(source, coder, codes)
-        coder = coder.with_prior(found and found.after(prior, 0.9))
-    new: Batch = source.map(_task, codes, source.shards, coder)[1]
-    if not data.holed:
-        frame = Frame(coder.H.array, coder.loss.beta)
+    codes, encoder = source.blank, encoder._replace(tol=1.0)
+    if data.has_missing:
+        codes, found, _ = learn_prior(source, encoder, codes)
+        encoder = encoder.with_prior(found and found.after(prior, 0.9))
+    new: Batch = source.map(_task, codes, source.shards, encoder)[1]
+    if not data.has_missing:
+        frame = ScaledComponents(encoder.H.array, encoder.loss.beta)
         found = complete_prior(frame, new.gram, new.value, new.weights.sum(), data.shape)
     return new, found
 
 
-def _task(rows: Rows, given: Iterate | None, coder: Coder) -> tuple[None, Batch]:
-    codes, terms = coder.likeliest(rows, given)
-    W, ones = Factor(codes, rows.counts), Factor(np.ones((1, rows.shape[0])), rows.counts)
-    weights = np.full(rows.shape[1], ones.counted.array.sum())
-    weights = weights if rows.mask is None else rows.mask.gather(ones.counted)[0]
-    summary = coder.loss.summarize(rows, W, coder.H, terms)
-    moments = rows.squared_norm, W.counted.array.sum(axis=1), W.gram
+def _task(rows: Rows, given: Iterate | None, encoder: Encoder) -> tuple[None, Batch]:
+    codes, terms = encoder.likeliest(rows, given)
+    W, ones = (
+        Factor(codes, rows.sample_weight),
+        Factor(np.ones((1, rows.shape[0])), rows.sample_weight),
+    )
+    weights = np.full(rows.shape[1], ones.weighted_by_sample.array.sum())
+    weights = (
+        weights
+        if rows.weight_matrix is None
+        else rows.weight_matrix.dot_X(ones.weighted_by_sample)[0]
+    )
+    summary = encoder.loss.summarize(rows, W, encoder.H, terms)
+    moments = rows.squared_norm, W.weighted_by_sample.array.sum(axis=1), W.gram
     return None, Batch(*summary, *moments, weights, int(np.count_nonzero(rows.values)))
 
 
@@ -206,13 +218,13 @@ class _Averaged(Problem):
     """The loss as the averaged terms describe it, up to a constant. Only H moves."""
 
     block: Block
-    terms: Terms
+    terms: GradientTerms
     order: np.ndarray
     blocks = (COMPONENTS,)
 
     def objective(self, H: np.ndarray, _: np.ndarray) -> float:
         slope = self.block.loss.gradient(self.terms, H)
-        return inner(slope - self.terms.target, H) / 2 + self.block.constraint.value(H)
+        return inner(slope - self.terms.rhs, H) / 2 + self.block.constraint.value(H)
 
     def gradient(self, block: int, H: np.ndarray, _: np.ndarray, batch: int | None) -> np.ndarray:
         return self.block.loss.gradient(self.terms, H)

@@ -1,4 +1,4 @@
-"""A constraint takes one class, and one line in `Request.on_components`."""
+"""A constraint takes one class, and one line in `NMFParams.on_components`."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ from scipy.optimize import lsq_linear
 
 from sk_stibpalm import SparseNMF
 from sk_stibpalm._nmf.constraints import Constraint
-from sk_stibpalm._nmf.request import Request
+from sk_stibpalm._nmf.request import NMFParams
 
 MOST = 0.3
 # A penalty on W alone presses H against the ceiling, which fixes the scale.
@@ -23,17 +23,17 @@ class Ceiling(Constraint):
     most: float
 
     def prox(self, x, length):
-        return np.minimum(self.within.prox(x, length), self.most)
+        return np.minimum(self.inner.prox(x, length), self.most)
 
 
 @pytest.fixture(autouse=True)
 def registered(monkeypatch):
-    usual = Request.on_components
+    usual = NMFParams.on_components
 
-    def on_components(request, units, *rest):
-        return Ceiling(usual(request, units, *rest), MOST / units.of_H)
+    def on_components(params, units, *rest):
+        return Ceiling(usual(params, units, *rest), MOST / units.of_H)
 
-    monkeypatch.setattr(Request, "on_components", on_components)
+    monkeypatch.setattr(NMFParams, "on_components", on_components)
 
 
 @pytest.mark.parametrize("holes", [False, True])

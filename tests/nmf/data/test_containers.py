@@ -56,7 +56,7 @@ def test_a_sparse_frame_stays_sparse(fill, missing):
     frame = sparse_frame(np.where(COUNTS, COUNTS, fill).astype(np.float32), [fill])
     model = SparseNMF()
     data = open_data(model, frame.add_prefix("gene"), Meaning(missing), True)
-    assert data.survey.n_stored == np.count_nonzero(COUNTS) and data.dtype == np.float32
+    assert data.stats.n_stored == np.count_nonzero(COUNTS) and data.dtype == np.float32
     assert model.feature_names_in_[3] == "gene3"
 
 
@@ -158,7 +158,7 @@ def test_the_survey_of_a_large_array(monkeypatch, dtype, order, missing):
                 open_data(SparseNMF(), X, Meaning(missing), True)
             continue
         seen = X[~np.isnan(X) & np.not_equal(X, np.nan if missing is None else missing)]
-        survey = open_data(SparseNMF(), X, Meaning(missing), True).survey
+        survey = open_data(SparseNMF(), X, Meaning(missing), True).stats
         assert (survey.n_rows, survey.n_stored, survey.n_observed) == (700, X.size, seen.size)
         assert (survey.least, survey.most) == (seen.min(), seen.max())
         assert X.flags.writeable

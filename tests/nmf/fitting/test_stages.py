@@ -6,7 +6,7 @@ import pytest
 from sk_stibpalm import SparseNMF
 from sk_stibpalm._nmf.fitting import recipe, split_merge
 from sk_stibpalm._nmf.fitting.fit import fit
-from sk_stibpalm._nmf.given import Given
+from sk_stibpalm._nmf.given import InitialFactors
 
 
 def test_limits_then_minibatches_then_precision(planted, monkeypatch):
@@ -22,10 +22,10 @@ def test_limits_then_minibatches_then_precision(planted, monkeypatch):
 @pytest.mark.parametrize("options", [{}, {"max_nonzero_H": 100}, {"batch_size": 50}], ids=str)
 def test_a_stop_in_any_epoch_ends_every_stage(planted, options):
     model = SparseNMF(4, **options, random_state=0)
-    request, data = model._open(planted(400, 120)[0], reset=True)
+    params, data = model._open(planted(400, 120)[0], reset=True)
     for last in range(1, 17):
         calls = iter(range(1, 999))
-        result = fit(model._recipe(request, data, Given(4)), lambda _: next(calls) == last)  # noqa: B023
+        result = fit(model._recipe(params, data, InitialFactors(4)), lambda _: next(calls) == last)  # noqa: B023
         assert result.history.epochs == last
 
 

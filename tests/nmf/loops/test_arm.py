@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from sk_stibpalm._nmf.loops.simd import fuses
+from sk_stibpalm._nmf.loops.simd import has_fma
 
 TRANSLATE = """
 import llvmlite.binding as llvm, numpy as np
@@ -48,7 +48,7 @@ for loop in "product_range", "sweep_range":
     ],
 )
 def test_arm_fuses_even_if_no_feature_is_listed(triple, features, expected):
-    assert fuses(triple, features) is expected
+    assert has_fma(triple, features) is expected
 
 
 def test_the_product_and_the_sweep_become_fused_vector_code_for_arm(tmp_path):

@@ -12,7 +12,7 @@ from sk_stibpalm._nmf.data.reader import Reader
 from sk_stibpalm._nmf.data.rows import Factor
 from sk_stibpalm._nmf.data.weights import RawRows
 from sk_stibpalm._nmf.loops import products
-from sk_stibpalm._nmf.loops.hals import Sweeps, project
+from sk_stibpalm._nmf.loops.hals import Sweeps, project_sparse
 from sk_stibpalm._nmf.loops.nnls import solve_codes
 
 DTYPES = pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -36,7 +36,7 @@ def test_projection_is_the_nearest_of_all_supports(dtype):
             ((v - np.where(np.isin(range(length), kept), v.clip(0), 0)).astype(float) ** 2).sum()
             for kept in combinations(range(length), limit)
         )
-        found = project(v[None], limit)[0]
+        found = project_sparse(v[None], limit)[0]
         assert found.min() >= 0 and np.count_nonzero(found) <= limit
         assert ((v - found).astype(float) ** 2).sum() == pytest.approx(best, rel=1e-12, abs=0)
 
@@ -46,7 +46,7 @@ def test_projection_is_the_nearest_of_all_supports(dtype):
 def test_projection_of_long_rows_keeps_the_first_of_ties(dtype, limit):
     values = np.random.default_rng(0).integers(-3, 9, (4, 200)).astype(dtype)
     ranks = np.argsort(-values, kind="stable").argsort()
-    assert_array_equal(project(values, limit), np.where(ranks < limit, values.clip(0), 0))
+    assert_array_equal(project_sparse(values, limit), np.where(ranks < limit, values.clip(0), 0))
 
 
 @DTYPES
@@ -70,10 +70,10 @@ def test_sweep(dtype, rank, length, limit):
 @SHAPES
 def test_dense_products(dtype, rank, length):
     rng = np.random.default_rng(0)
-    x, target = rng.random((2, rank, length)).astype(dtype)
+    x, rhs = rng.random((2, rank, length)).astype(dtype)
     matrix = rng.random((rank, rank))
     close(products.gram(x), x.astype(float) @ x.T, dtype)
-    close(products.affine(matrix, x, target, 3.0), 3 * (matrix @ x - target), dtype)
+    close(products.affine(matrix, x, rhs, 3.0), 3 * (matrix @ x - rhs), dtype)
 
 
 @DTYPES
@@ -85,8 +85,8 @@ def test_sparse_products(dtype, rank, length):
     W, H = (rng.random((rank, n)).astype(dtype) for n in X.shape)
     rows, ratios = Reader(dtype, 1.0)(RawRows(sp.csr_array(X))), X / (W.T @ H)
     factors = Factor(W), Factor(H)
-    close(rows.project(Factor(H)), H @ X.T, dtype)
-    close(rows.gather(Factor(W)), W @ X, dtype)
+    close(rows.dot_Xt(Factor(H)), H @ X.T, dtype)
+    close(rows.dot_X(Factor(W)), W @ X, dtype)
     close(rows.fitted(*factors), (W.T @ H)[X > 0], dtype)
     close(rows.ratio_product(*factors, (0.0, 0.0), True)[0], H @ ratios.T, dtype)
     close(rows.ratio_product(*factors, (0.0, 0.0), False)[0], W @ ratios, dtype)

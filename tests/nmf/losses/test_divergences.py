@@ -50,8 +50,8 @@ def test_terms_and_value(dtype, beta, form):
         codes = loss.measure_codes(rows, Factor(W), Factor(H))
         components = loss.summarize(rows, Factor(W), Factor(H), None)
         for found, parts in (codes, (H @ plus.T, H @ minus.T)), (components, (W @ plus, W @ minus)):
-            assert_allclose(found.curvature + 0 * parts[0], parts[0], rtol, rtol * parts[0].max())
-            assert_allclose(found.target, parts[1], rtol)
+            assert_allclose(found.lhs + 0 * parts[0], parts[0], rtol, rtol * parts[0].max())
+            assert_allclose(found.rhs, parts[1], rtol)
             assert found.value == pytest.approx(value, rel=10 * rtol)
 
 
@@ -61,8 +61,8 @@ def test_tiled_products(dtype):
     for n, d, rank in SHAPES:
         X, W, H = (rng.random(shape).astype(dtype) for shape in ((n, d), (rank, n), (rank, d)))
         rows = Reader(dtype, 1.0, tiled=True)(RawRows(X))
-        assert_allclose(rows.project(Factor(H)), H @ X.T, 30 * np.finfo(dtype).eps)
-        assert_allclose(rows.gather(Factor(W)), W @ X, 30 * np.finfo(dtype).eps)
+        assert_allclose(rows.dot_Xt(Factor(H)), H @ X.T, 30 * np.finfo(dtype).eps)
+        assert_allclose(rows.dot_X(Factor(W)), W @ X, 30 * np.finfo(dtype).eps)
 
 
 @pytest.mark.parametrize("beta", [0, 0.5, 1, 1.5])

@@ -7,7 +7,7 @@ from scipy.optimize import nnls
 from sklearn.decomposition import NMF
 
 from sk_stibpalm import SparseNMF
-from sk_stibpalm._nmf.losses import LOSSES, Coded, Loss, Summary, Terms
+from sk_stibpalm._nmf.losses import LOSSES, Coded, GradientTerms, Loss, Summary
 
 
 class WeightedSquares(Loss):
@@ -17,7 +17,7 @@ class WeightedSquares(Loss):
 
     def code_terms(self, rows, W, H):
         sums = rows.values.sum(axis=1)
-        return Terms(H.gram @ W / sums, rows.project(H) / sums)
+        return GradientTerms(H.gram @ W / sums, rows.dot_Xt(H) / sums)
 
     def summarize(self, rows, W, H, codes):
         X, fitted = rows.values, W.array.T @ H.array

@@ -27,9 +27,9 @@ def test_the_compiled_step(dtype, rank, length):
     sweeps = Sweeps(other @ other.T / rank, rng.integers(rank, size=2 * rank), 0.9, 0.1, 0.2)
     anchor, *past = rng.random((4, rank, length)).astype(dtype)
     stack, shift = (rng.random(s).astype(dtype) for s in ((3 * rank, length), (rank, 2 * rank)))
-    target, weights = stack[rank : 2 * rank] + shift @ stack[: 2 * rank], (0.6, 0.1, 0.3, 0.0)
-    x = sweeps.inertial(past, weights, target)[0].astype(float)
-    expected = x, x @ x.T, (x - anchor) @ stack[rank:].T, np.vdot(x, target)
+    rhs, weights = stack[rank : 2 * rank] + shift @ stack[: 2 * rank], (0.6, 0.1, 0.3, 0.0)
+    x = sweeps.inertial(past, weights, rhs)[0].astype(float)
+    expected = x, x @ x.T, (x - anchor) @ stack[rank:].T, np.vdot(x, rhs)
     found = sketched_step(sweeps, tuple(past), weights, shift, (anchor, stack, None))
     for a, b in zip(found, expected, strict=True):
         assert_allclose(a, b, atol=500 * np.finfo(dtype).eps * np.abs(b).max())
@@ -44,7 +44,7 @@ def estimates(X, old, anchors, new):
     made = Sketch.of(bases[1], W @ X @ H.T, (H @ H.T, W @ W.T), last[::-1])
     probes = [(x - b.anchor) @ b.stack[len(x) :].T for x, b in zip(new, bases, strict=True)]
     shifts = probes[1] @ made.to_components, probes[0] @ made.to_codes
-    return [b.target + s @ b.stack[: 2 * len(s)] for b, s in zip(bases, shifts, strict=True)]
+    return [b.rhs + s @ b.stack[: 2 * len(s)] for b, s in zip(bases, shifts, strict=True)]
 
 
 @pytest.mark.parametrize("rank_of_x", [2, 4, 30])
@@ -138,7 +138,7 @@ def test_steps_on_a_dask_array_compute_no_block(planted, dear_passes):
 
 @pytest.mark.parametrize("error", [0.0, 0.1, 10.0])
 def test_a_wrong_sketch_costs_only_time(planted, dear_passes, monkeypatch, error):
-    X, options = planted(200, 50, noise=0.1)[0], {"tol": 0, "max_iter": 1000, "random_state": 0}
+    X, options = planted(200, 50, noise=0.1)[0], {"tol": 0, "max_iter": 3000, "random_state": 0}
     expected = SparseNMF(4, gradient_estimator="full", **options).fit(X)
     response, calls = sketch._response, []
     monkeypatch.setattr(sketch, "_response", lambda *a: calls.append(1) or error * response(*a))

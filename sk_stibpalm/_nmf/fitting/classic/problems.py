@@ -7,14 +7,14 @@ import numpy as np
 
 from ...._solver import Iterate, PlateauCriterion, StepParameters
 from ...data.rows import Factor, Rows
-from ...geometries import Gram, Orders, Stepped
+from ...geometries import Gram, Stepped, SweepOrders
 from ...loops.hals import Sweeps
 from ...problems.blocks import GramBlock
 from ...problems.by_rows import ByRows, Codes
-from ...problems.codes import Sums, Update, update_codes
+from ...problems.codes import CodeStep, Sums, update_codes
 
 
-class DrawnOrders(Orders):
+class DrawnOrders(SweepOrders):
     """A new draw for every sweep."""
 
     def __init__(self, rng: np.random.RandomState) -> None:
@@ -32,12 +32,12 @@ class _ClassicGram(Gram):
 
 
 class ClassicGramBlock(GramBlock):
-    def geometry(self, curvature: np.ndarray, order: np.ndarray) -> Gram:
-        usual = super().geometry(curvature, order)
+    def geometry(self, lhs: np.ndarray, order: np.ndarray) -> Gram:
+        usual = super().geometry(lhs, order)
         return _ClassicGram(**vars(usual)) if type(usual) is Gram else usual
 
 
-def _update_ahead(rows: Rows, W: Iterate, update: Update) -> tuple[Iterate, Sums]:
+def _update_ahead(rows: Rows, W: Iterate, update: CodeStep) -> tuple[Iterate, Sums]:
     block, order, H, move, solve = update[:5]
     if move is None or solve is not None:
         return update_codes(rows, W, update)

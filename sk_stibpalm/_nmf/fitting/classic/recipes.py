@@ -14,13 +14,13 @@ from ...constraints import Constraint
 from ...data.source import Data, Source
 from ...data.units import Units
 from ...encode import Encoding, own_codes
-from ...geometries import SMALLEST, Multiplicative, Orders, Zeros
-from ...given import Given
+from ...geometries import SMALLEST, Multiplicative, SweepOrders, Zeros
+from ...given import InitialFactors
 from ...losses import Beta, Loss
 from ...problems.base import Factorization
 from ...problems.blocks import COMPONENTS, Block, GramBlock, MultiplicativeBlock
 from ...problems.working import WorkingData
-from ...request import Request
+from ...request import NMFParams
 from ...starts import Setting, Start, generator
 from ..recipe import Recipe
 from ..stages import Listener, Run, Stage
@@ -39,11 +39,11 @@ class _Classic(Recipe):
     streams = True
 
     @classmethod
-    def of(cls, request: Request, data: Data, given: Given) -> Recipe:
+    def of(cls, params: NMFParams, data: Data, given: InitialFactors) -> Recipe:
         names = "gradient_estimator", "inertia", "bregman", "step_size", "batch_size"
-        chosen = any(not isinstance(v, str) or v != "auto" for v in map(vars(request).get, names))
-        beyond = cls.beyond_nmf(request, data, given)
-        return (cls if chosen or beyond else _EXACT[cls])(request, data, given)
+        chosen = any(not isinstance(v, str) or v != "auto" for v in map(vars(params).get, names))
+        beyond = cls.beyond_nmf(params, data, given)
+        return (cls if chosen or beyond else _EXACT[cls])(params, data, given)
 
     def usual_init(self) -> str:
         return "nndsvda"
@@ -59,9 +59,9 @@ class _Classic(Recipe):
 
     def inertia(self, work: WorkingData, estimator: str) -> Inertia:
         """There is no guard where the steps cannot raise the objective."""
-        request = self.request
-        untouched = estimator == "full" and request.step_size == request.bregman == "auto"
-        return Inertia(guard=not untouched or request.limited)
+        params = self.params
+        untouched = estimator == "full" and params.step_size == params.bregman == "auto"
+        return Inertia(guard=not untouched or params.limited)
 
     def block(self, index: int, sweeps: int, on: Constraint, loss: Loss, units: Units) -> Block:
         block, beta = super().block(index, sweeps, on, loss, units), loss.beta
@@ -77,24 +77,24 @@ class _Classic(Recipe):
 
 
 class CoordinateDescent(_Classic):
-    def orders(self, rng: RandomState, seed: Seed) -> Orders:
-        return super().orders(rng, seed) if self.request.shuffle else Orders(None)
+    def orders(self, rng: RandomState, seed: Seed) -> SweepOrders:
+        return super().orders(rng, seed) if self.params.shuffle else SweepOrders(None)
 
 
 class MultiplicativeUpdates(_Classic):
     any_loss = True
 
     @classmethod
-    def bregman(cls, request: Request) -> str:
-        return request.geometry("multiplicative")
+    def bregman(cls, params: NMFParams) -> str:
+        return params.geometry("multiplicative")
 
     def check_start(self) -> None:
-        if self.request.init == "custom" and self.data.remote:
+        if self.params.init == "custom" and self.data.remote:
             raise ValueError(
                 "solver='mu' with init='custom' cannot run on a Dask array, whose codes are "
                 "solved afresh at intervals. Use another solver or init."
             )
-        if self.request.init == "nndsvd":
+        if self.params.init == "nndsvd":
             warnings.warn(
                 "The multiplicative update ('mu') solver cannot update zeros present in the "
                 "initialization, and init='nndsvd' has many. Prefer 'nndsvda' or 'nndsvdar'.",
@@ -105,12 +105,12 @@ class MultiplicativeUpdates(_Classic):
     # The zeros of a custom W must stay, so those codes are never solved.
 
     def floor(self, work: WorkingData) -> float:
-        return -np.inf if self.request.init == "custom" else super().floor(work)
+        return -np.inf if self.params.init == "custom" else super().floor(work)
 
     def codes(self, run: Run, H: np.ndarray, lengths: np.ndarray) -> Encoding:
-        if self.request.init != "custom":
+        if self.params.init != "custom":
             return super().codes(run, H, lengths)
-        return own_codes(self.request, run.work, run.H, run.codes, lengths)
+        return own_codes(self.params, run.work, run.H, run.codes, lengths)
 
 
 class _Exact(_Classic):
@@ -132,26 +132,28 @@ class _Exact(_Classic):
             return run
         return super().run(self.working_data(np.float64), init, again, listener)
 
-    def stages(self, work: WorkingData, start: Start, orders: Orders, epochs: int) -> list[Stage]:
+    def stages(
+        self, work: WorkingData, start: Start, orders: SweepOrders, epochs: int
+    ) -> list[Stage]:
         return super().stages(work, start, orders, epochs)[:1]
 
     def floor(self, work: WorkingData) -> float:
         return 1e-5 * Recipe.floor(self, work)  # Without a guard, only the iterates must be exact.
 
     def codes(self, run: Run, H: np.ndarray, lengths: np.ndarray) -> Encoding:
-        return own_codes(self.request, run.work, run.H, run.codes, lengths)
+        return own_codes(self.params, run.work, run.H, run.codes, lengths)
 
     def precision(self) -> Precision:
-        request, data = self.request, self.data
+        params, data = self.params, self.data
         # One entry of NNDSVD rounded to the other side of zero would shift all later draws. From
         # a custom start that is already good, the stopping rule asks for more than float32 has.
-        delicate = request.init in ("nndsvdar", "custom") and data.result_dtype == np.float64
-        if delicate or (data.survey.most > self.most_for_float32 and request.init != "random"):
+        delicate = params.init in ("nndsvdar", "custom") and data.result_dtype == np.float64
+        if delicate or (data.stats.most > self.most_for_float32 and params.init != "random"):
             return np.float64
-        return request.loss.precision(data, request.tol)
+        return params.loss.precision(data, params.tol)
 
     def loss(self, units: Units) -> Loss:
-        loss, most = super().loss(units), self.data.survey.most or 1.0
+        loss, most = super().loss(units), self.data.stats.most or 1.0
         if not isinstance(loss, Beta):
             return loss
         epsilon = _EPSILON * (most if most < _TINY_DATA else 1.0) / units.of_X
@@ -161,11 +163,11 @@ class _Exact(_Classic):
         setting = Setting(self.data, work.source, work.units, work.rank, work.source.shards)
         return scikit_learns_start(init, setting, rng, seed)
 
-    def orders(self, rng: RandomState, seed: Seed) -> Orders:
-        return DrawnOrders(generator(seed)) if self.request.shuffle else Orders(None)
+    def orders(self, rng: RandomState, seed: Seed) -> SweepOrders:
+        return DrawnOrders(generator(seed)) if self.params.shuffle else SweepOrders(None)
 
     def problem(
-        self, work: WorkingData, settings: Settings, history: History, orders: Orders
+        self, work: WorkingData, settings: Settings, history: History, orders: SweepOrders
     ) -> Factorization:
         usual = super().problem(work, settings, history, orders)
         parts = work, usual.H, usual.W, history, orders, usual.tol, usual.code_tol

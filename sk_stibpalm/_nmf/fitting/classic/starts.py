@@ -21,7 +21,7 @@ def scikit_learns_start(
     """NNDSVD's threshold and fill are in the user's units."""
     if init == "random":
         return random_start(setting, rng)
-    most = setting.data.survey.most or 1.0
+    most = setting.data.stats.most or 1.0
     scale = 1.0 if _NATIVE[0] < most < _NATIVE[1] else most
     return nndsvd_start(init, setting, _randomized_svd(setting, rng), scale, generator(seed))
 
@@ -77,12 +77,12 @@ def _basis(inner: np.ndarray, dtype: Precision) -> np.ndarray:
 
 
 def _left_task(rows: Rows, _: None, V: Factor) -> tuple[np.ndarray, np.ndarray]:
-    Y = rows.project(V)
+    Y = rows.dot_Xt(V)
     return Y, Factor(Y).exact_gram
 
 
 def _right_task(rows: Rows, Y: np.ndarray, basis: np.ndarray) -> tuple[None, np.ndarray]:
-    return None, rows.gather(Factor(basis @ Y))
+    return None, rows.dot_X(Factor(basis @ Y))
 
 
 def _turn_task(rows: Rows, Y: np.ndarray, turn: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
