@@ -36,7 +36,7 @@ def relative_error():
 @pytest.fixture
 def best_codes(monkeypatch):
     """Rows with holes get the codes that fit their entries best, which the prior starts from."""
-    monkeypatch.setattr("sk_stibpalm._nmf.encode.shrunk", lambda rows, W, *_: W)
+    monkeypatch.setattr("sk_stibpalm._nmf.transform.shrunk", lambda rows, W, *_: W)
 
 
 @pytest.fixture

@@ -1,5 +1,5 @@
 """Sparse non-negative matrix factorisation."""
 
-from .consensus.estimator import ConsensusNMF
+from .consensus import ConsensusNMF
 from .estimator import SparseNMF
 from .function import non_negative_factorization

@@ -2,10 +2,9 @@
 
 import warnings
 
-from .data.source import Data
-from .encode import Encoding
-from .given import InitialFactors
-from .request import NMFParams
+from .data.sources import Data
+from .params import InitialFactors, NMFParams
+from .transform import Encoding
 
 # As a share of the largest value in X: a W H that is as good as zero.
 _CRUSHED = 1e-4

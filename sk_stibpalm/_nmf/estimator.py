@@ -17,24 +17,31 @@ from .._callbacks import Validation, fit_task
 from .._runtime.threads import limit_blas
 from .._solver import EstimatorName, InertiaChoice
 from .._types import Amount, Auto, Matrix, Result, Seed
+from . import online
 from .advice import warn_of_penalties, warn_of_result
-from .data.given_weights import NO_WEIGHTS, GivenWeights
-from .data.indices import check_indices
-from .data.labels import Labels, aligned, order_of
-from .data.opening import is_dask, open_data
-from .data.source import Data
-from .encode import transform
+from .data.containers import Labels, aligned, check_indices, order_of
+from .data.sources import Data
+from .data.validation import is_dask, open_data
+from .data.weights import NO_WEIGHTS, GivenWeights
 from .fitting.fit import Fit, finished, fit, shares
 from .fitting.recipe import Recipe
 from .fitting.solvers import check_request, recipe_for
-from .given import InitialFactors, check_components, check_fixed, check_start
-from .holes import Prior
 from .losses import loss_for
-from .request import Bregman, Init, NMFParams, Norm, Signs
+from .missing import Prior
+from .online import with_level
+from .params import (
+    Bregman,
+    Init,
+    InitialFactors,
+    NMFParams,
+    Norm,
+    Signs,
+    check_components,
+    check_fixed,
+    check_start,
+)
 from .routing import RoutesWeights
-from .score import predicted_share
-from .streams import online
-from .streams.averages import with_level
+from .transform import predicted_share, transform
 
 _PARAMETERS = [field.name for field in fields(NMFParams)]
 

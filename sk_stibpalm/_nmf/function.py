@@ -11,11 +11,10 @@ from .._runtime.threads import limit_blas
 from .._solver import EstimatorName, InertiaChoice
 from .._types import Amount, Auto, Matrix, Result, Seed
 from .._validation import BOOLEAN, check
-from .data.given_weights import GivenWeights
-from .encode import transform
+from .data.weights import GivenWeights
 from .estimator import SparseNMF
-from .given import check_atoms
-from .request import Bregman, Init, Norm, Signs
+from .params import Bregman, Init, Norm, Signs, check_atoms
+from .transform import transform
 
 _NOT_PARAMETERS = "X", "W", "H", "update_H", "sample_weight", "entry_weight"
 

@@ -268,7 +268,7 @@ def test_other_refusals(X):
 
 def test_the_memory_limit_counts_the_padding_of_a_small_rank(monkeypatch):
     """Sparse products pad rank 1 to 16, which takes several times what the factors do."""
-    monkeypatch.setattr("sk_stibpalm._nmf.problems.working.memory_limit", lambda: 20_000_000)
+    monkeypatch.setattr("sk_stibpalm._nmf.problems.base.memory_limit", lambda: 20_000_000)
     X = sp.csr_array(([1.0, 2.0], ([0, 1], [0, 99_999])))
     assert SparseNMF(1, max_iter=1).fit(X.toarray()).n_components_ == 1
     with pytest.raises(ValueError, match="n_components=1 needs"):

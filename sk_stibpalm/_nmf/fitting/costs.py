@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..data.source import Data
-from ..loops.sparse import padded_rank
+from ..data.sources import Data
+from ..kernels.sparse import padded_rank
 
 _MOST_BATCHES = 32
 # In multiply-adds: fetching an entry from the cache and from a file, the Python of a step, and a

@@ -8,10 +8,10 @@ from numpy.typing import DTypeLike
 
 from ..._solver import History, Status
 from ..constraints import unit_rows
-from ..encode import Encoding
-from ..loops.hals import project_sparse
-from ..request import limit_of
-from ..starts import generator
+from ..init import generator
+from ..kernels.hals import project_sparse
+from ..params import limit_of
+from ..transform import Encoding
 from .recipe import Recipe
 from .restarts import Restart, random_restarts, run_all
 from .stages import Listener, Run

@@ -14,20 +14,9 @@ from ..._solver import (
 )
 from ..._types import Precision, Seed
 from ..constraints import Constraint
-from ..data.source import Data, Source
+from ..data.sources import Data, Source
 from ..data.units import Units
-from ..encode import Encoding, encode, own_codes
-from ..geometries import Multiplicative, SweepOrders
-from ..given import InitialFactors
-from ..losses import Frobenius, Loss
-from ..losses.base import SMALL
-from ..problems.base import Factorization, Sharded
-from ..problems.blocks import CODES, COMPONENTS, Block, GramBlock, MultiplicativeBlock, PlainBlock
-from ..problems.by_rows import ByRows, Minibatches
-from ..problems.two_way import TwoWay
-from ..problems.working import WorkingData
-from ..request import NMFParams
-from ..starts import (
+from ..init import (
     Equilibrated,
     Setting,
     Start,
@@ -39,6 +28,23 @@ from ..starts import (
     with_fixed,
     without_zeros,
 )
+from ..losses import Frobenius, Loss
+from ..losses.base import SMALL
+from ..params import InitialFactors, NMFParams
+from ..problems.base import (
+    CODES,
+    COMPONENTS,
+    Block,
+    Factorization,
+    GramBlock,
+    MultiplicativeBlock,
+    PlainBlock,
+    Sharded,
+    WorkingData,
+)
+from ..problems.batch import ByRows, Minibatches, TwoWay
+from ..transform import Encoding, encode, own_codes
+from ..updates import Multiplicative, SweepOrders
 from . import costs
 from .stages import Listener, Run, Stage, run_stages
 from .tightening import loose_stages

@@ -20,8 +20,8 @@ from ..._runtime.threads import (
 )
 from ..._solver import History, Status
 from ..._types import Seed
-from ..data.shared import SharedReads
-from ..problems.working import WorkingData
+from ..data.files import SharedReads
+from ..problems.base import WorkingData
 from .recipe import Recipe
 from .stages import Listener, Run
 

@@ -3,15 +3,12 @@
 from dataclasses import replace
 
 from ..._solver import SOLVERS, AdaptiveInertia, Inertia, Settings
-from ..data.source import Data
+from ..data.sources import Data
 from ..data.units import Units
-from ..given import InitialFactors
-from ..problems.base import Sharded
-from ..problems.blocks import Block
-from ..problems.by_rows import ByRows
-from ..problems.sketched import Sketched
-from ..problems.working import WorkingData
-from ..request import NMFParams
+from ..params import InitialFactors, NMFParams
+from ..problems.base import Block, Sharded, WorkingData
+from ..problems.batch import ByRows
+from ..problems.sketch import Sketched
 from . import costs
 from .classic import CoordinateDescent, MultiplicativeUpdates
 from .recipe import Recipe

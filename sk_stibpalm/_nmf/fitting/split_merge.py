@@ -14,9 +14,9 @@ import numpy as np
 
 from ..._solver import History, Status
 from ..data.rows import DenseRows, Rows
-from ..geometries import SweepOrders
-from ..problems.working import WorkingData
-from ..starts import Start, generator
+from ..init import Start, generator
+from ..problems.base import WorkingData
+from ..updates import SweepOrders
 from .costs import FEW_ENTRIES
 from .recipe import Recipe
 from .stages import Listener, Run, run_stages

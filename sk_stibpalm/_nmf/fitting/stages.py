@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._solver import History, Settings, Solver, Status
-from ..problems.base import Factorization
-from ..problems.working import WorkingData
-from ..starts import Start
+from ..init import Start
+from ..problems.base import Factorization, WorkingData
 
 # Sees a function that gives H after each epoch, and returns True to stop.
 Listener = Callable[[Callable[[], np.ndarray]], bool]

@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
+from ..init import Start
 from ..problems.base import Limits
-from ..starts import Start
 from .stages import Stage
 
 _STEPS = 11

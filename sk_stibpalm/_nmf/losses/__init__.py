@@ -2,8 +2,7 @@
 
 from .base import Coded, GradientTerms, Loss, Summary
 from .beta import Beta
-from .frobenius import Frobenius, WeightedFrobenius
-from .huber import Huber
+from .frobenius import Frobenius, Huber, WeightedFrobenius
 
 # The names that `beta_loss` accepts.
 LOSSES: dict[str, Loss] = {

@@ -10,9 +10,9 @@ from ..._solver import AdaptiveInertia, InertialWeights
 from ..._types import Precision
 from ..constraints import Constraint
 from ..data.rows import Factor, Rows, row_weights
-from ..data.source import Data
+from ..data.sources import Data
 from ..data.units import Units
-from ..geometries import SMALLEST, GradientTerms, Zeros
+from ..updates import SMALLEST, GradientTerms, Zeros
 
 # Smaller problems gain nothing from float32, and are solved in float64 whatever the input.
 SMALL = 1 << 15

@@ -9,16 +9,13 @@ from ..._runtime.threads import split_range
 from ..._solver import InertialWeights, Iterate, StepParameters
 from ..._types import Chunk, Precision
 from ..constraints import Constraint, ElasticNet, NonNegative
-from ..data.dense import unweighted
-from ..data.reader import unread
-from ..data.rows import DenseRows, Factor, Rows, SparseRows, stored_only
-from ..data.source import Data
-from ..data.units import Units
-from ..geometries import SMALLEST, Multiplicative, Zeros
-from ..loops import newton
-from ..loops.entries import differentiate_all, entropy
-from ..loops.products import inner
-from ..loops.tiles import divergence_terms
+from ..data.rows import DenseRows, Factor, Rows, SparseRows, stored_only, unweighted
+from ..data.sources import Data
+from ..data.units import Units, unread
+from ..kernels import newton
+from ..kernels.beta import differentiate_all, entropy
+from ..kernels.dense import divergence_terms, inner
+from ..updates import SMALLEST, Multiplicative, Zeros
 from .base import SMALL, Coded, GradientTerms, Loss, Summary, row_means
 
 # A fitted value counts as at least this share of its entry of X, and at least the floor.

@@ -16,7 +16,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import normalize
 
 from sk_stibpalm import ConsensusNMF, Inertia, SparseNMF
-from sk_stibpalm._nmf.consensus.medians import Clusters
+from sk_stibpalm._nmf.consensus import Clusters
 
 RNG = np.random.default_rng(0)
 SIGNATURES = RNG.dirichlet(np.full(48, 0.3), 4)

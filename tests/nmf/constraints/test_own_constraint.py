@@ -9,7 +9,7 @@ from scipy.optimize import lsq_linear
 
 from sk_stibpalm import SparseNMF
 from sk_stibpalm._nmf.constraints import Constraint
-from sk_stibpalm._nmf.request import NMFParams
+from sk_stibpalm._nmf.params import NMFParams
 
 MOST = 0.3
 # A penalty on W alone presses H against the ceiling, which fixes the scale.

@@ -7,8 +7,8 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 from sk_stibpalm import SparseNMF
-from sk_stibpalm._nmf.data import local
-from sk_stibpalm._nmf.data.opening import open_data
+from sk_stibpalm._nmf.data import sources as local
+from sk_stibpalm._nmf.data.validation import open_data
 from sk_stibpalm._nmf.data.weights import Meaning
 
 COUNTS = np.random.default_rng(0).poisson(1.0, (30, 12)).astype(float)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from threadpoolctl import threadpool_limits
 
 from sk_stibpalm import SparseNMF
-from sk_stibpalm._nmf.data import disk
+from sk_stibpalm._nmf.data import files as disk
 from sk_stibpalm._nmf.fitting.solvers import RECIPES
 
 

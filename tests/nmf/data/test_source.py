@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sk_stibpalm import SparseNMF
-from sk_stibpalm._nmf.data import shards
-from sk_stibpalm._nmf.data.source import add_up
+from sk_stibpalm._nmf.data import sources as shards
+from sk_stibpalm._nmf.data.sources import add_up
 from sk_stibpalm._nmf.losses import Summary
 
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_limits
 
 from sk_stibpalm import SparseNMF
-from sk_stibpalm._nmf.data import disk
+from sk_stibpalm._nmf.data import files as disk
 
 anndata = pytest.importorskip("anndata")
 h5py = pytest.importorskip("h5py")

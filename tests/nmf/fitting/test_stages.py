@@ -6,7 +6,7 @@ import pytest
 from sk_stibpalm import SparseNMF
 from sk_stibpalm._nmf.fitting import recipe, split_merge
 from sk_stibpalm._nmf.fitting.fit import fit
-from sk_stibpalm._nmf.given import InitialFactors
+from sk_stibpalm._nmf.params import InitialFactors
 
 
 def test_limits_then_minibatches_then_precision(planted, monkeypatch):

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sk_stibpalm._nmf.constraints import ElasticNet, NonNegative, SparseComponents
-from sk_stibpalm._nmf.geometries import GradientTerms, Gram, Multiplicative
+from sk_stibpalm._nmf.updates import GradientTerms, Gram, Multiplicative
 from sk_stibpalm._solver import InertialWeights, Iterate, StepParameters
 
 

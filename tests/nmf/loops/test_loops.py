@@ -8,12 +8,12 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import nnls
 
-from sk_stibpalm._nmf.data.reader import Reader
 from sk_stibpalm._nmf.data.rows import Factor
+from sk_stibpalm._nmf.data.units import Reader
 from sk_stibpalm._nmf.data.weights import RawRows
-from sk_stibpalm._nmf.loops import products
-from sk_stibpalm._nmf.loops.hals import Sweeps, project_sparse
-from sk_stibpalm._nmf.loops.nnls import solve_codes
+from sk_stibpalm._nmf.kernels import dense as products
+from sk_stibpalm._nmf.kernels.hals import Sweeps, project_sparse
+from sk_stibpalm._nmf.kernels.nnls import solve_codes
 
 DTYPES = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 # Around the widths of the vectors and tiles.

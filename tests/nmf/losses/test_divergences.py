@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 from sk_stibpalm import SparseNMF
-from sk_stibpalm._nmf.data.reader import Reader
 from sk_stibpalm._nmf.data.rows import Factor
+from sk_stibpalm._nmf.data.units import Reader
 from sk_stibpalm._nmf.data.weights import RawRows
 from sk_stibpalm._nmf.losses import Beta
 

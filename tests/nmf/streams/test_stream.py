@@ -8,7 +8,7 @@ from sklearn.decomposition import MiniBatchNMF
 from sklearn.preprocessing import normalize
 
 from sk_stibpalm import SparseNMF
-from sk_stibpalm._nmf.data import shards
+from sk_stibpalm._nmf.data import sources as shards
 
 
 def counts(seed, n_rows=1600, rank=10):

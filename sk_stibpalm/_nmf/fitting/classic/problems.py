@@ -7,11 +7,10 @@ import numpy as np
 
 from ...._solver import Iterate, PlateauCriterion, StepParameters
 from ...data.rows import Factor, Rows
-from ...geometries import Gram, Stepped, SweepOrders
-from ...loops.hals import Sweeps
-from ...problems.blocks import GramBlock
-from ...problems.by_rows import ByRows, Codes
-from ...problems.codes import CodeStep, Sums, update_codes
+from ...kernels.hals import Sweeps
+from ...problems.base import GramBlock
+from ...problems.batch import ByRows, Codes, CodeStep, Sums, update_codes
+from ...updates import Gram, Stepped, SweepOrders
 
 
 class DrawnOrders(SweepOrders):

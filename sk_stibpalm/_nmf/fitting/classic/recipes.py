@@ -11,17 +11,21 @@ from ...._solver import History, Inertia, Settings, Status, StepParameters
 from ...._types import Precision, Seed
 from ...._validation import is_integer
 from ...constraints import Constraint
-from ...data.source import Data, Source
+from ...data.sources import Data, Source
 from ...data.units import Units
-from ...encode import Encoding, own_codes
-from ...geometries import SMALLEST, Multiplicative, SweepOrders, Zeros
-from ...given import InitialFactors
+from ...init import Setting, Start, generator
 from ...losses import Beta, Loss
-from ...problems.base import Factorization
-from ...problems.blocks import COMPONENTS, Block, GramBlock, MultiplicativeBlock
-from ...problems.working import WorkingData
-from ...request import NMFParams
-from ...starts import Setting, Start, generator
+from ...params import InitialFactors, NMFParams
+from ...problems.base import (
+    COMPONENTS,
+    Block,
+    Factorization,
+    GramBlock,
+    MultiplicativeBlock,
+    WorkingData,
+)
+from ...transform import Encoding, own_codes
+from ...updates import SMALLEST, Multiplicative, SweepOrders, Zeros
 from ..recipe import Recipe
 from ..stages import Listener, Run, Stage
 from .problems import ClassicGramBlock, CodesAhead, DrawnOrders, ProjectedGradient, TenEpochs

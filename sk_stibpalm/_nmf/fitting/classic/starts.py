@@ -5,10 +5,7 @@ from scipy.linalg import lapack
 
 from ...._types import Precision, Seed
 from ...data.rows import Factor, Rows
-from ...starts import Setting, Start, generator
-from ...starts.nndsvd import Triplets, nndsvd_start
-from ...starts.random import random_start
-from ...starts.subspace import OVERSAMPLING
+from ...init import OVERSAMPLING, Setting, Start, Triplets, generator, nndsvd_start, random_start
 
 # Outside this range of the largest value in X, scikit-learn's threshold would take everything,
 # or its fill would overflow.

@@ -1,1 +1,0 @@
-"""The components that many random starts agree on."""

@@ -1,0 +1,261 @@
+"""The labels of data frames. Two inputs that both have them are never matched by position."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Collection, Hashable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..._types import Chunk, Matrix, Sparse
+
+Axis = Collection[Hashable] | None
+
+
+class Labels(NamedTuple):
+    rows: Axis = None
+    columns: Axis = None
+
+    @classmethod
+    def of(cls, table: object) -> Labels:
+        """A Series has labels for its rows alone."""
+        rows = table.index if hasattr(table, "iloc") else None  # type: ignore[attr-defined]
+        return cls(rows, getattr(table, "columns", None))
+
+
+def order_of(own: Axis, wanted: Axis, what: str, whose: str) -> list[int] | None:
+    """Where each of the `wanted` labels is among the `own`; None if they are in place.
+
+    Labels that only count from 0 stand for none, unless the other side has the same numbers.
+    """
+    if own is None or wanted is None or len(own) != len(wanted):
+        return None
+    if (own := list(own)) == (wanted := list(wanted)):
+        return None
+    places = {label: at for at, label in enumerate(own)}
+    if len(places) == len(own) and places.keys() == set(wanted):
+        return [places[label] for label in wanted]
+    if list(range(len(own))) in (own, wanted):
+        return None
+    lacking = list(Counter(wanted) - Counter(own))
+    fault = f"lack {lacking[:3]} among" if lacking else "repeat labels, in another order than"
+    raise ValueError(
+        f"The {what} {fault} the {whose}. Give both the same labels, or pass a plain array "
+        "to match them by position."
+    )
+
+
+def aligned(table: Any, array: np.ndarray, name: str, axis: int, like: Axis, whose: str) -> Any:
+    """The `array` that was made of `table`, with one axis in the order of the labels `like`."""
+    order = order_of(Labels.of(table)[axis], like, f"{Labels._fields[axis]} of {name}", whose)
+    return array if order is None else array.take(order, axis)
+
+
+def check_same(own: Axis, wanted: Axis, what: str, whose: str) -> None:
+    if order_of(own, wanted, what, whose) is not None:
+        raise ValueError(
+            f"The {what} have the labels of the {whose} in another order. Align them with "
+            "reindex, or pass a plain array to match them by position."
+        )
+
+
+# The check that a sparse matrix points only into itself.
+#
+# SciPy compares little but lengths when it builds a matrix, and nothing once an attribute is set.
+# Its compiled code trusts the indices as ours does, so this comes before any conversion.
+
+
+def check_indices(matrix: Sparse, name: str = "X") -> None:
+    """Raise unless SciPy can safely convert or multiply `matrix`, which has two dimensions."""
+    if matrix.format in _FAULTS:  # DOK has no arrays, and COO's constructor checks its entries.
+        refuse(_FAULTS[matrix.format](matrix), name)
+
+
+def refuse(fault: str | None, name: str = "X") -> None:
+    if fault is not None:
+        raise ValueError(
+            f"The sparse matrix {name} is malformed: {fault}. Build it again from its source, "
+            "with the right shape and with indices that count from 0."
+        )
+
+
+def pointer_fault(indptr: np.ndarray, n_lines: int, n_stored: int) -> str | None:
+    if indptr.dtype.kind not in "iu" or indptr.shape != (n_lines + 1,):
+        return f"indptr must be {n_lines + 1} integers, and is {indptr.dtype} {indptr.shape}"
+    if indptr[0] != 0 or indptr[-1] > n_stored:
+        return f"indptr runs from {indptr[0]} to {indptr[-1]}, and there are {n_stored} entries"
+    falls = indptr[1:] < indptr[:-1]
+    return f"indptr falls after position {falls.argmax()}" if falls.any() else None
+
+
+def index_fault(indices: np.ndarray, limit: int, axis: str) -> str | None:
+    if indices.dtype.kind not in "iu":
+        return f"its {axis} indices are {indices.dtype}, not integers"
+    if indices.size == 0:
+        return None
+    # Read as unsigned, negative indices are the largest, so one reduction finds both faults.
+    at_most = min(limit - 1, np.iinfo(indices.dtype).max)
+    if int(indices.view(indices.dtype.str.replace("i", "u")).max()) <= at_most:
+        return None
+    worst = indices.min() if indices.min() < 0 else indices.max()
+    return f"it holds the {axis} index {worst}, outside 0 to {limit - 1}"
+
+
+def _compressed_fault(matrix: Sparse, shape: tuple[int, ...], axis: str) -> str | None:
+    (n_lines, limit), data, indices, indptr = shape, matrix.data, matrix.indices, matrix.indptr
+    if indices.shape != (data.shape[:-2] if matrix.format == "bsr" else data.shape):
+        return f"indices has the shape {indices.shape}, and data {data.shape}"
+    if indices.ndim != 1:
+        return f"indices has {indices.ndim} dimensions"
+    # What lies beyond the end of indptr is spare room, and may hold anything.
+    fault = pointer_fault(indptr, n_lines, len(indices))
+    return fault or index_fault(indices[: indptr[-1]], limit, axis)
+
+
+def _bsr_fault(matrix: Sparse) -> str | None:
+    (n_rows, n_columns), tile = matrix.shape, matrix.data.shape[1:]
+    if len(tile) != 2 or 0 in tile or n_rows % tile[0] or n_columns % tile[1]:
+        return f"blocks of shape {tile} do not tile the shape {matrix.shape}"
+    return _compressed_fault(matrix, (n_rows // tile[0], n_columns // tile[1]), "block column")
+
+
+def _coo_fault(matrix: Sparse) -> str | None:
+    row, col, data = matrix.row, matrix.col, matrix.data
+    if not row.shape == col.shape == data.shape == (data.size,):
+        return f"row, col and data have the shapes {row.shape}, {col.shape} and {data.shape}"
+    return index_fault(row, matrix.shape[0], "row") or index_fault(col, matrix.shape[1], "column")
+
+
+def _dia_fault(matrix: Sparse) -> str | None:
+    offsets, data = matrix.offsets, matrix.data
+    if data.ndim != 2 or offsets.shape != data.shape[:1]:
+        return f"offsets has the shape {offsets.shape}, and data {data.shape}"
+    if offsets.dtype.kind != "i" or len(np.unique(offsets)) < len(offsets):
+        return "its offsets are not distinct signed integers"
+    return None
+
+
+def _lil_fault(matrix: Sparse) -> str | None:
+    lengths = list(map(len, matrix.rows))
+    if len(lengths) != matrix.shape[0] or lengths != list(map(len, matrix.data)):
+        return "the lists in rows and in data differ in length"
+    ends = [end(row) for row in matrix.rows if row for end in (min, max)]
+    return index_fault(np.array(ends, np.int64), matrix.shape[1], "column")
+
+
+_FAULTS = {
+    "csr": lambda matrix: _compressed_fault(matrix, matrix.shape, "column"),
+    "csc": lambda matrix: _compressed_fault(matrix, matrix.shape[::-1], "row"),
+    "bsr": _bsr_fault,
+    "coo": _coo_fault,
+    "dia": _dia_fault,
+    "lil": _lil_fault,
+}
+
+
+def csr_of(data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, width: int) -> sp.csr_array:
+    """Checked arrays as a matrix. The constructor would copy those that are views."""
+    matrix = sp.csr_array((len(indptr) - 1, width), dtype=data.dtype)
+    matrix.data, matrix.indices, matrix.indptr = data, indices, indptr
+    return matrix
+
+
+def canonical(block: Matrix) -> Chunk:
+    """An ndarray with NaN for what was masked, or CSR with checked indices and no duplicates.
+
+    The caller's arrays are never changed.
+    """
+    if isinstance(block, np.ma.MaskedArray) and block.dtype.kind in "biuf":
+        block = np.ma.filled(block.astype(np.result_type(block.dtype, np.float32)), np.nan)
+    if type(block).__module__.partition(".")[0] == "sparse":
+        raise ValueError(
+            f"Arrays of the package sparse, such as this {type(block).__name__}, are not read. "
+            "Make them SciPy's with X.tocsr(), or for Dask with X.map_blocks(lambda b: b.tocsr())."
+        )
+    if not sp.issparse(block):
+        return np.asarray(block)
+    check_indices(block)
+    rows = sp.csr_array(block)  # A new object, which does not trust the flags of the old one.
+    if not rows.has_canonical_format:
+        rows = rows.copy()
+        rows.sum_duplicates()
+    return rows
+
+
+# What scikit-learn's `check_array` cannot do with a pandas DataFrame.
+
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+    from pandas.arrays import SparseArray
+
+
+def numeric_frame(frame: DataFrame, missing: float | None) -> DataFrame | sp.csc_array:
+    """A sparse matrix if every column omits what that would omit, or else numeric dense columns."""
+    dtypes = list(frame.dtypes)
+    if dtypes and all(hasattr(dtype, "fill_value") and dtype.kind in "biuf" for dtype in dtypes):
+        columns = [column.array for _, column in frame.items()]
+        fills = np.array([_fill(column) for column in columns])
+        # With missing_values=0, an omitted zero is unobserved just as NaN is.
+        if np.all((fills == 0) | (np.isnan(fills) & (missing == 0))):
+            return _as_matrix(columns)
+        if np.all((fills == 0) | np.isnan(fills)):
+            _refuse_if_ambiguous(frame, columns)
+    changed = {}
+    for at, (name, dtype) in enumerate(zip(frame.columns, dtypes, strict=True)):
+        try:
+            if dtype.kind not in "biufO":
+                raise TypeError(dtype)
+            if hasattr(dtype, "fill_value"):
+                changed[at] = _spelled_out(frame.iloc[:, at].array)
+            elif dtype.kind == "O":
+                changed[at] = frame.iloc[:, at].to_numpy(np.float64, na_value=np.nan)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"Column {name!r} of X is not numeric (dtype {dtype}). Drop it or encode it."
+            ) from error
+    if changed:
+        frame = frame.copy()
+        for at, column in changed.items():
+            frame.isetitem(at, column)
+    return frame
+
+
+def _fill(column: SparseArray) -> float:
+    from pandas import isna
+
+    return np.nan if isna(column.fill_value) else float(column.fill_value)
+
+
+def _spelled_out(column: SparseArray) -> np.ndarray:
+    values, fill = column.sp_values, _fill(column)
+    # The type stays if it can, so that the frame's precision is that of its dense form.
+    exact = values.dtype.kind == "f" or (values.dtype.kind in "biu" and fill in (0, 1))
+    dense = np.full(len(column), fill, values.dtype if exact else np.float64)
+    dense[column.sp_index.indices] = values
+    return dense
+
+
+def _as_matrix(columns: list[SparseArray]) -> sp.csc_array:
+    data = np.concatenate([column.sp_values for column in columns])
+    data = data.astype(np.float32 if data.dtype == np.float32 else np.float64, copy=False)
+    indices = np.concatenate([column.sp_index.indices for column in columns])
+    indptr = np.cumsum([0, *(column.npoints for column in columns)])
+    return sp.csc_array((data, indices, indptr), shape=(len(columns[0]), len(columns)))
+
+
+def _refuse_if_ambiguous(frame: DataFrame, columns: list[SparseArray]) -> None:
+    """pandas 3.0 labels the zeros of a SciPy matrix NaN, and nothing tells them from true gaps."""
+    omitting = [column for column in columns if _fill(column) != 0]
+    if all(column.npoints == len(column) for column in omitting):
+        return
+    if not all(column.sp_values.all() for column in omitting):  # Zeros are stored, not omitted.
+        return
+    if _fill(type(frame).sparse.from_spmatrix(sp.csc_matrix((1, 1))).iloc[:, 0].array) != 0:
+        raise ValueError(
+            "X is a sparse DataFrame whose fill value is NaN. In this release of pandas that may "
+            "mean zero, as DataFrame.sparse.from_spmatrix labels zeros so. If the omitted entries "
+            "are zeros, pass X.fillna(0). If they are unobserved, set missing_values=0."
+        )

@@ -1,1 +1,0 @@
-"""Learning from batches that are each seen once."""
