@@ -1,6 +1,5 @@
 """What the estimators share: the solver's parameters, atomic fits and the stored format."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import fields
@@ -10,7 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from ._callbacks import CallbackSupport
 from ._solver import Options, Status
-from ._validation import BOOLEAN, check
+from ._validation import BOOLEAN, check, warn
 
 # Raise this, and migrate in `_migrated`, whenever stored attributes change.
 FORMAT_VERSION = 3
@@ -33,6 +32,7 @@ class StoredEstimator(CallbackSupport):
         return {**super().__getstate__(), "_format_version": FORMAT_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Migrate a state of an earlier format, and refuse one of a later format."""
         state = dict(state)
         version = state.pop("_format_version")
         if version > FORMAT_VERSION:
@@ -43,7 +43,7 @@ class StoredEstimator(CallbackSupport):
         super().__setstate__(self._migrated(state, version))
 
     def _migrated(self, state: dict[str, Any], version: int) -> dict[str, Any]:
-        """`state`, which was stored in format `version`, as this release would store it."""
+        """Return `state`, which was stored in format `version`, as this release would store it."""
         return state
 
 
@@ -51,11 +51,12 @@ class SolverEstimator(StoredEstimator):
     """An estimator whose parameters include every field of `Options`, and `warm_start`."""
 
     def _options(self) -> Options:
-        """The solver's parameters, still to be checked with `Options.check`."""
+        """Return the solver's parameters, which are still to be checked with `Options.check`."""
         check("warm_start", self.warm_start, BOOLEAN)
         return Options(**{field.name: getattr(self, field.name) for field in fields(Options)})
 
     def _warn_unless_converged(self, status: Status) -> None:
+        """Warn of a run that diverged, got stuck, or reached `max_iter` while `tol` was set."""
         if status in (Status.DIVERGED, Status.STUCK):
             message = status.value
         elif status is Status.EXHAUSTED and self.tol > 0:
@@ -65,4 +66,4 @@ class SolverEstimator(StoredEstimator):
             )
         else:
             return
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warn(message, ConvergenceWarning)

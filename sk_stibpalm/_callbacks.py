@@ -11,20 +11,20 @@ An estimator inherits `CallbackSupport` and wraps each fit in `fit_task`, once::
 
 The function is called only if a callback wants a model. That model is a shallow copy of the
 estimator with those attributes set, so they must be all that `transform` and `score` need, and
-later steps must not change them. Without callbacks, `report.heard` is False and `report` does
-nothing.
+later steps must not change them. Without callbacks, `report` does nothing.
 """
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import sklearn
 from sklearn.base import BaseEstimator
+
+from ._validation import warn
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -56,31 +56,24 @@ class CallbackSupport(_Mixin, BaseEstimator):
         return {name: value for name, value in state.items() if name not in _DURING_FIT}
 
 
-class Validation(NamedTuple):
-    """Data that callbacks may score the model on."""
-
-    X_val: Matrix | None = None
-    y_val: ArrayLike | None = None
-
-    def metadata(self, heard: bool) -> dict[str, Any] | None:
-        if self.X_val is None:
-            if self.y_val is not None:
-                raise ValueError("y_val was passed without X_val. Pass X_val too, or neither.")
-            return None
-        if not (heard and _ROUTES_VALIDATION):
-            warnings.warn(
-                "X_val is not used. It serves the scoring_val of a ScoringMonitor, which needs "
-                "scikit-learn 1.10 and set_callbacks.",
-                UserWarning,
-                stacklevel=6,
-            )
-            return None
-        return {name: data for name, data in self._asdict().items() if data is not None}
+def _validation_data(X_val: Any, y_val: Any, has_callbacks: bool) -> dict[str, Any] | None:
+    """Return the data that callbacks may score the model on, if any can use it."""
+    if X_val is None:
+        if y_val is not None:
+            raise ValueError("y_val was passed without X_val. Pass X_val too, or neither.")
+        return None
+    if not (has_callbacks and _ROUTES_VALIDATION):
+        warn(
+            "X_val is not used. It serves the scoring_val of a ScoringMonitor, which needs "
+            "scikit-learn 1.10 and set_callbacks."
+        )
+        return None
+    return {"X_val": X_val} if y_val is None else {"X_val": X_val, "y_val": y_val}
 
 
 @dataclass(frozen=True)
 class Task:
-    """A fit in progress. It has no context if nobody listens."""
+    """A fit in progress. It has no context if there are no callbacks."""
 
     context: CallbackContext | None = None
     # What every hook is given: the estimator, X and y.
@@ -89,8 +82,7 @@ class Task:
     metadata: Mapping[str, Any] | None = None  # For the hooks that end a task.
 
     @property
-    def heard(self) -> bool:
-        """Whether any callback listens."""
+    def has_callbacks(self) -> bool:
         return self.context is not None
 
     def __call__(self, attributes: Callable[[], Mapping[str, Any]] | None = None) -> bool:
@@ -115,16 +107,17 @@ def fit_task(
     *,
     steps: int | None,
     step_name: str = "iteration",
-    validation: Validation | None = None,
+    X_val: Matrix | None = None,
+    y_val: ArrayLike | None = None,
 ) -> Iterator[Task]:
     """Tell the callbacks of `estimator` that a fit begins, and that it ends with the block.
 
     X and y are what the user passed. `steps` is the most steps that will be reported, or None
     if that is unknown.
     """
-    heard = hasattr(estimator, "_skl_callbacks") and hasattr(estimator, "set_callbacks")
-    metadata = validation and validation.metadata(heard)
-    if not heard:
+    has_callbacks = hasattr(estimator, "_skl_callbacks") and hasattr(estimator, "set_callbacks")
+    metadata = _validation_data(X_val, y_val, has_callbacks)
+    if not has_callbacks:
         yield Task()
         return
     try:

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
+Array: TypeAlias = np.ndarray
 Auto: TypeAlias = Literal["auto"]
 # An integer is a count, and a float a fraction of some total.
 Amount: TypeAlias = int | float

@@ -1,6 +1,8 @@
-"""Checks of parameters, with errors that name the value and what is allowed."""
+"""Checks of parameters, with errors that name the value and what is allowed; and warnings."""
 
 import math
+import sys
+import warnings
 from collections.abc import Callable
 from functools import cache
 from numbers import Integral, Real
@@ -10,6 +12,8 @@ import numpy as np
 
 # The plain types come first, since a test for an abstract one is slow.
 _REALS, _INTEGERS = (float, int, Real), (int, Integral)
+# The packages whose frames may lie between a warning and the user's call.
+_LIBRARIES = "sk_stibpalm", "sklearn", "joblib", "contextlib"
 
 
 class Rule(NamedTuple):
@@ -59,7 +63,15 @@ def check(name: str, value: Any, *rules: Rule) -> None:
 
 
 def as_count(amount: float, total: int) -> int:
-    """An integer as it is, a float as that share of `total`, rounded down; 1 to `total`."""
+    """Take an integer as it is and a float as that share of `total`, rounded down; 1 to `total`."""
     # The margin keeps 0.29 of 100 from becoming 28.
     count = amount if is_integer(amount) else amount * total * (1 + 1e-12)
     return max(1, min(int(count), total))
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Issue a warning that points at the user's line, outside this package and scikit-learn."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

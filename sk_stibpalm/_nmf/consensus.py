@@ -1,184 +1,58 @@
-"""From the components of many runs to their consensus, as in cNMF (Kotliar et al., 2019)."""
+"""ConsensusNMF: the components that many random starts agree on (Kotliar et al., 2019)."""
 
 from __future__ import annotations
 
 import math
 import time
-import warnings
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from joblib import effective_n_jobs
 from numpy.typing import ArrayLike
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin, clone
-from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from .. import _validation as rules
 from .._base import StoredEstimator
-from .._callbacks import Task, Validation, fit_task
+from .._callbacks import Task, fit_task
 from .._runtime.threads import limit_blas
-from .._solver import Status
-from .._types import Matrix, Result, Seed
-from .._validation import NONE, Rule, check
-from .advice import warn_of_penalties, warn_of_result
-from .constraints import ElasticNet, NonNegative, unit_rows
-from .data.weights import GivenWeights
-from .estimator import SparseNMF
-from .fitting.fit import Fit, best_run, finished, reordered, share_order
-from .fitting.recipe import Recipe
-from .fitting.restarts import Outcome, random_restarts, run_all
-from .fitting.solvers import recipe_for
+from .._solver import History, Status
+from .._types import Array, Matrix, Result, Seed
+from .._validation import NONE, Rule, check, warn
+from . import fit as fitting
+from .constraints import ElasticNet, NonNegative, normalize_rows
+from .data.sources import Data
+from .estimator import RoutesWeights, SparseNMF
 from .init import generator
-from .params import check_start
-from .routing import RoutesWeights
-from .transform import Encoding, encode
+from .online import ModelState
+from .params import check_initial_factors, warn_of_useless_penalties
+from .plan import Plan, make_plan
+from .transform import encode
 
 # A component's neighbours are this share of the number of runs.
 _NEIGHBOURS = 0.3
-# The most that two non-negative vectors of unit length can be apart.
-_ORTHOGONAL = math.sqrt(2)
-
-
-class Clusters:
-    """The components of `runs`, which has the shape (runs, components, features), without strays.
-
-    The best run comes first. Where the runs offer more components than the rank has room for, the
-    choice among them would be a matter of chance. So in the clustering, better runs weigh more.
-    """
-
-    def __init__(self, runs: np.ndarray, outlier_distance: float) -> None:
-        self.n_runs, self.rank, n_features = runs.shape
-        units, lengths = unit_rows(runs.reshape(-1, n_features), 2, None)
-        run = np.arange(self.n_runs).repeat(self.rank)
-        units, run, lengths = (values[lengths > 0] for values in (units, run, lengths))
-        cosines, count = units @ units.T, max(int(_NEIGHBOURS * self.n_runs), 1)
-        distances = np.sqrt(np.maximum(2 - 2 * cosines, 0))
-        np.fill_diagonal(distances, 0)
-        nearest = np.sort(distances, axis=1)[:, 1 : 1 + count]
-        kept = np.flatnonzero(nearest.sum(axis=1) <= outlier_distance * nearest.shape[1])
-        self.units, self.run, self.lengths = units[kept], run[kept], lengths[kept]
-        self.cosines, self.distances = (pairs[np.ix_(kept, kept)] for pairs in (cosines, distances))
-
-    def medians(self, seed: int) -> np.ndarray | None:
-        """None if too few components are left."""
-        if not 0 < self.rank <= len(self.units):
-            return None
-        weights = np.exp(-self.run / (_NEIGHBOURS * self.n_runs))
-        labels = _clusters(self.cosines, weights, self.rank, seed)
-        members = [labels == label for label in range(self.rank)]
-        medians = np.array([_median(self.units[own]) for own in members])
-        # A feature that each run gives to another component must not be lost to all.
-        lost = ~medians.any(axis=0)
-        medians[:, lost] = [self.units[np.ix_(own, lost)].mean(axis=0) for own in members]
-        # Penalties depend on the scale, so each keeps the length that is typical of its cluster.
-        scales = np.array([np.median(self.lengths[own]) for own in members])
-        return unit_rows(medians, 2, None)[0] * scales[:, None]
-
-    def widths(self, H: np.ndarray) -> np.ndarray:
-        """The stability of each row of H: that of the components to which it is the nearest."""
-        if not len(self.units):
-            return np.zeros(len(H))
-        labels = (self.units @ unit_rows(H, 2, None)[0].T).argmax(axis=1)
-        members = [np.flatnonzero(labels == label) for label in range(len(H))]
-        present = np.array([len(set(self.run[own])) for own in members]) / self.n_runs
-        return _widths(self.distances, members) * present
-
-
-def _clusters(cosines: np.ndarray, weights: np.ndarray, count: int, seed: int) -> np.ndarray:
-    """k-means, in coordinates that keep all distances and are no more than the points."""
-    values, vectors = np.linalg.eigh(cosines)
-    # The slight spread keeps equal points apart, so that no cluster stays empty.
-    points = vectors * np.sqrt(np.maximum(values, 1e-10))
-    return KMeans(count, n_init=10, random_state=seed).fit_predict(points, sample_weight=weights)
-
-
-def _median(rows: np.ndarray) -> np.ndarray:
-    median = np.median(rows, axis=0)
-    return median if median.any() else rows.mean(axis=0)  # Sparse rows may share no feature.
-
-
-def _widths(distances: np.ndarray, members: list[np.ndarray]) -> np.ndarray:
-    """Each cluster's mean silhouette width (Rousseeuw, 1987).
-
-    With no other cluster to compare with, the nearest one counts as orthogonal.
-    """
-    widths = np.zeros(len(members))
-    for label, own in enumerate(members):
-        if len(own) > 1:
-            inner = distances[np.ix_(own, own)].sum(axis=1) / (len(own) - 1)
-            others = [
-                distances[np.ix_(own, far)].mean(axis=1)
-                for far in members
-                if len(far) and far is not own
-            ]
-            between = np.min(others, axis=0) if others else _ORTHOGONAL
-            widths[label] = np.mean(
-                (between - inner) / np.maximum(np.maximum(between, inner), 1e-6)
-            )
-    return widths
-
-
-# From many runs to one model that fits as well as any.
-#
-# Medians of components that the runs disagree on can fit far worse than each run does: under a
-# divergence, they lose every rare feature. So they must prove themselves against a single fit.
-
-
-# The objective may be this many times that of the best single fit: 1.5% more error.
+# The consensus may have this many times the objective of the best single fit: 1.5% more error.
 _OBJECTIVE_SLACK = 1.03
-
-
-def agreed(
-    recipe: Recipe, outcomes: list[Outcome], outlier_distance: float, rng: np.random.RandomState
-) -> tuple[Fit, np.ndarray]:
-    """The model, and the stability of its components. The best outcome comes first."""
-    params, data, given, best = recipe.params, recipe.data, recipe.given, outcomes[0]
-    n_fixed, seed = given.n_fixed, rng.randint(2**31)
-    clusters = Clusters(np.array([one.H[n_fixed:] for one in outcomes]), outlier_distance)
-    # Random starts may all miss what the usual one finds.
-    usual = recipe_for(
-        replace(params, init=None, n_init=1, random_state=seed, verbose=0), data, given
-    )
-    single = best_run(usual, None)
-    least, rival = min((single.objective, single.H), (best.objective, best.H), key=lambda x: x[0])
-    del single  # It holds a W.
-
-    def candidates() -> Iterator[np.ndarray]:
-        if (medians := clusters.medians(seed)) is not None:
-            yield (H := np.vstack([best.H[:n_fixed], medians]))
-            yield best_run(recipe_for(usual.params, data, given._replace(H=H)), None).H
-        yield rival
-
-    for candidate in candidates():
-        H = finished(recipe, data.result_dtype, candidate)[0]
-        encoding = None  # It holds a W.
-        if _objective(recipe, H, encoding := encode(params, data, H)) <= _OBJECTIVE_SLACK * least:
-            break
-    assert encoding is not None
-    stability = np.append(np.ones(n_fixed), clusters.widths(H[n_fixed:]))
-    order = share_order(H, encoding.sums, n_fixed)
-    return Fit(*reordered(H, encoding, order), best.status, best.history), stability[order]
-
-
-def _objective(recipe: Recipe, H: np.ndarray, encoding: Encoding) -> float:
-    weight, ratio = recipe.data.total_count * recipe.params.weight_H, recipe.params.l1_ratio
-    penalty = ElasticNet(NonNegative(), weight * ratio, weight * (1 - ratio))
-    return encoding.objective + penalty.value(np.abs(H, dtype=np.float64))
-
-
-# The consensus of many factorisations.
-
-
 # Under this silhouette width a cluster is weak (Kaufman and Rousseeuw, 1990).
-_AGREED = 0.5
+_MIN_STABILITY = 0.5
 _MODEL = Rule("a SparseNMF", lambda v: isinstance(v, SparseNMF))
 _SEVERAL = Rule("an integer >= 2", lambda v: rules.is_integer(v) and v >= 2)
 _JOBS = Rule("an integer other than 0", lambda v: rules.is_integer(v) and v != 0)
+
+
+class RunSummary(NamedTuple):
+    """What is kept of a run. Summaries sort by their objective, and then by their `number`."""
+
+    objective: float
+    number: int
+    H: Array
+    status: Status
+    history: History
 
 
 class ConsensusNMF(
@@ -186,7 +60,7 @@ class ConsensusNMF(
 ):
     """Components that many random starts agree on, and how well they agree.
 
-    Runs a :class:`SparseNMF` from `n_runs` random starts, drops stray components, clusters the
+    Runs a :class:`SparseNMF` from `n_runs` random starts, drops outlying components, clusters the
     rest and keeps each cluster's median, which is refined if it fits worse than a single run.
     It warns if the runs do not agree. See :ref:`consensus`.
 
@@ -280,7 +154,7 @@ class ConsensusNMF(
         ConsensusNMF
             The fitted estimator.
         """
-        self._fit(X, y, GivenWeights(sample_weight, entry_weight), Validation(X_val, y_val))
+        self._fit(X, y, sample_weight, entry_weight, X_val=X_val, y_val=y_val)
         return self
 
     def fit_transform(
@@ -309,33 +183,30 @@ class ConsensusNMF(
         ndarray or Dask array of shape (n_samples, n_components)
             W.
         """
-        return self._fit(X, y, GivenWeights(sample_weight, entry_weight), Validation(X_val, y_val))
+        return self._fit(X, y, sample_weight, entry_weight, X_val=X_val, y_val=y_val)
 
-    def _fit(
-        self, X: Matrix, y: ArrayLike | None, weights: GivenWeights, validation: Validation
-    ) -> Result:
-
+    def _fit(self, X: Matrix, y: ArrayLike | None, *weights: Any, **validation: Any) -> Result:
+        """Make the runs, find their consensus and store it. Return the codes."""
         model = self._checked_model()
         with self._atomic(), limit_blas():
-            params, data = model._open(X, True, weights)
+            params, data = model._check_input(X, True, *weights)
             params = replace(params, init="random")
-            recipe = model._recipe(params, data, check_start(params, data, None, None))
-            warn_of_penalties(params, recipe.given)
-            seed = params.random_state if self.random_state is None else self.random_state
-            rng, steps = generator(seed), self.n_runs * params.n_init
-            with fit_task(
-                self, X, y, steps=steps, step_name="run", validation=validation
-            ) as report:
-                outcomes = self._runs(recipe, rng, report)
-                result, stability = agreed(recipe, outcomes, self.outlier_distance, rng)
-                model._keep_fit(result, params, data)
-                self._keep(model, stability)
-            _warn_unless_converged(outcomes, model)
+            factors = check_initial_factors(params, data, None, None)
+            warn_of_useless_penalties(params, factors)
+            plan, steps = make_plan(params, data, factors), self.n_runs * params.n_init
+            rng = generator(params.random_state if self.random_state is None else self.random_state)
+            with fit_task(self, X, y, steps=steps, step_name="run", **validation) as report:
+                runs, seed = self._make_runs(plan, data, rng, report), rng.randint(2**31)
+                result, stability = _find_consensus(plan, data, runs, self.outlier_distance, seed)
+                model._store(ModelState.after_fit(result, data), params, result.history.epochs)
+                self._store(model, stability)
+            _warn_unless_converged(runs, model)
             _warn_unless_stable(stability)
-            warn_of_result(params, data, result.encoding)
+            fitting.warn_if_zero(params, data, result.encoding)
             return result.encoding.W
 
     def _checked_model(self) -> SparseNMF:
+        """Check the parameters, and return a clone of the estimator."""
         check("estimator", self.estimator, _MODEL, NONE)
         check("n_runs", self.n_runs, _SEVERAL)
         check("outlier_distance", self.outlier_distance, rules.POSITIVE)
@@ -350,25 +221,24 @@ class ConsensusNMF(
             )
         return model
 
-    def _runs(self, recipe: Recipe, rng: np.random.RandomState, report: Task) -> list[Outcome]:
-        """The best of each `n_init` runs, the best first."""
-        n_init, began = recipe.params.n_init, time.perf_counter()
-        restarts = random_restarts(rng, self.n_runs * n_init)
-        most = None if self.n_jobs is None else effective_n_jobs(self.n_jobs)
-        best: dict[int, Outcome] = {}
-        done = 0
-        with closing(run_all(recipe, restarts, most)) as runs:
+    def _make_runs(
+        self, plan: Plan, data: Data, rng: np.random.RandomState, report: Task
+    ) -> list[RunSummary]:
+        """Return the best of each `n_init` runs, sorted by their objective."""
+        n_init, began, done = plan.params.n_init, time.perf_counter(), 0
+        restarts = fitting.random_restarts(rng, self.n_runs * n_init)
+        max_concurrent = None if self.n_jobs is None else effective_n_jobs(self.n_jobs)
+        best: dict[int, RunSummary] = {}
+        with closing(fitting.run_all(plan, data, restarts, max_concurrent)) as runs:
             for index, run in runs:
-                outcome = Outcome(run.objective, index, run.H, run.status, run.history)
+                summary = RunSummary(run.objective, index, run.H, run.status, run.history)
                 del run  # It holds a W.
-                rival = best.setdefault(index // n_init, outcome)
-                if outcome[:2] < rival[:2]:
-                    best[index // n_init] = outcome
-                done += 1
+                group, done = index // n_init, done + 1
+                best[group] = min(best[group], summary) if group in best else summary
                 if self.verbose:
                     print(
-                        f"run {done:3d} of {len(restarts)}  objective {outcome.objective:.6e}  "
-                        f"epochs {outcome.history.epochs:4d}  "
+                        f"run {done:3d} of {len(restarts)}  objective {summary.objective:.6e}  "
+                        f"epochs {summary.history.epochs:4d}  "
                         f"time {time.perf_counter() - began:.1f} s",
                         flush=True,
                     )
@@ -376,7 +246,7 @@ class ConsensusNMF(
                     break
         return sorted(best.values())
 
-    def _keep(self, model: SparseNMF, stability: np.ndarray) -> None:
+    def _store(self, model: SparseNMF, stability: Array) -> None:
         self.estimator_, self.stability_ = model, stability
         self.n_components_, self.component_shares_ = model.n_components_, model.component_shares_
         self.reconstruction_err_ = model.reconstruction_err_
@@ -394,7 +264,7 @@ class ConsensusNMF(
     def inverse_transform(self, X: Matrix) -> Result:
         """Rebuild data from codes, as :meth:`SparseNMF.inverse_transform` does."""
         check_is_fitted(self)
-        return self.estimator_._rebuilt(X, self.get_feature_names_out())
+        return self.estimator_._inverse_transform(X, self.get_feature_names_out())
 
     def score(
         self,
@@ -444,27 +314,138 @@ class ConsensusNMF(
         return tags
 
 
-def _warn_unless_converged(outcomes: list[Outcome], model: SparseNMF) -> None:
-    """Runs that stop early differ for that reason alone, which lowers the stability."""
-    unfinished = [outcome.status for outcome in outcomes if outcome.status is not Status.CONVERGED]
-    if 2 * len(unfinished) > len(outcomes) and model.tol > 0:
-        warnings.warn(
-            f"{len(unfinished)} of {len(outcomes)} runs did not converge within "
-            f"max_iter={model.max_iter}, so stability_ may be too low. Increase the estimator's "
-            "max_iter.",
+def _find_consensus(
+    plan: Plan, data: Data, runs: list[RunSummary], outlier_distance: float, seed: int
+) -> tuple[fitting.FitResult, Array]:
+    """Return the consensus of the sorted `runs`, and the stability of its components.
+
+    Medians of components that the runs disagree on can fit far worse than each run does: under a
+    divergence, they lose every rare feature. So they are kept only if they fit nearly as well as a
+    single run. Otherwise they are refined by a fit, and if that fails, the best single run is kept.
+    """
+    params, factors, n_fixed, best = plan.params, plan.factors, plan.factors.n_fixed, runs[0]
+    clusters = Clusters(np.array([run.H[n_fixed:] for run in runs]), outlier_distance)
+    # Random starts may all miss what the default start finds.
+    default = replace(params, init=None, n_init=1, random_state=seed, verbose=0)
+    single = fitting.best_run(make_plan(default, data, factors), data)
+    lowest, best_H = (
+        (best.objective, best.H)
+        if best.objective < single.objective
+        else (single.objective, single.H)
+    )
+    del single  # It holds a W.
+
+    def candidates() -> Iterator[Array]:
+        if (medians := clusters.medians(seed)) is not None:
+            yield (H := np.vstack([best.H[:n_fixed], medians]))
+            yield fitting.best_run(make_plan(default, data, factors._replace(H=H)), data).H
+        yield best_H
+
+    weight = data.total_sample_weight * params.resolved_alpha_H
+    penalty = ElasticNet(NonNegative(), weight * params.l1_ratio, weight * (1 - params.l1_ratio))
+    for candidate in candidates():
+        H, _ = fitting.finish_components(plan, candidate, data.result_dtype)
+        encoding = None  # The last candidate's W is freed first.
+        encoding = encode(params, data, H)
+        if encoding.objective + penalty.value(np.abs(H, dtype=float)) <= _OBJECTIVE_SLACK * lowest:
+            break
+    assert encoding is not None
+    stability = np.append(np.ones(n_fixed), clusters.stability(H[n_fixed:]))
+    order = fitting.order_by_share(H, encoding.code_sums, n_fixed)
+    result = fitting.FitResult(H[order], encoding.reordered(order), best.status, best.history)
+    return result, stability[order]
+
+
+class Clusters:
+    """The components of `runs`, an (n_runs, rank, n_features) array, without the outliers.
+
+    The best run comes first. Where the runs offer more components than the rank has room for, the
+    choice among them would be a matter of chance. So in the clustering, better runs weigh more.
+    """
+
+    def __init__(self, runs: Array, outlier_distance: float) -> None:
+        self.n_runs, self.rank, n_features = runs.shape
+        directions, lengths = normalize_rows(runs.reshape(-1, n_features), 2)
+        run = np.arange(self.n_runs).repeat(self.rank)
+        directions, run, lengths = (values[lengths > 0] for values in (directions, run, lengths))
+        cosines = directions @ directions.T
+        distances = np.sqrt(np.maximum(2 - 2 * cosines, 0))
+        np.fill_diagonal(distances, 0)
+        nearest = np.sort(distances, axis=1)[:, 1 : 1 + max(int(_NEIGHBOURS * self.n_runs), 1)]
+        kept = np.flatnonzero(nearest.sum(axis=1) <= outlier_distance * nearest.shape[1])
+        self.directions, self.run, self.lengths = directions[kept], run[kept], lengths[kept]
+        self.cosines, self.distances = (pairs[np.ix_(kept, kept)] for pairs in (cosines, distances))
+
+    def medians(self, seed: int) -> Array | None:
+        """Cluster the components by k-means. Return the medians, or None if too few are left."""
+        from sklearn.cluster import KMeans  # It would slow every import of the package.
+
+        if not 0 < self.rank <= len(self.directions):
+            return None
+        # These coordinates keep all distances, and are no more than the points. The slight spread
+        # keeps equal points apart, so that no cluster stays empty.
+        values, vectors = np.linalg.eigh(self.cosines)
+        points = vectors * np.sqrt(np.maximum(values, 1e-10))
+        weights = np.exp(-self.run / (_NEIGHBOURS * self.n_runs))
+        k_means = KMeans(self.rank, n_init=10, random_state=seed)
+        labels = k_means.fit_predict(points, sample_weight=weights)
+        clusters = [labels == label for label in range(self.rank)]
+        medians = np.array([_median(self.directions[members]) for members in clusters])
+        # A feature that each run gives to another component must not be lost to all.
+        lost = ~medians.any(axis=0)
+        medians[:, lost] = [
+            self.directions[np.ix_(members, lost)].mean(axis=0) for members in clusters
+        ]
+        # Penalties depend on the scale, so each keeps the length that is typical of its cluster.
+        lengths = np.array([np.median(self.lengths[members]) for members in clusters])
+        return normalize_rows(medians, 2)[0] * lengths[:, None]
+
+    def stability(self, H: Array) -> Array:
+        """Assign each component to the nearest row of H, and measure the resulting clusters.
+
+        A row's stability is its cluster's mean silhouette width (Rousseeuw, 1987), times the share
+        of the runs that have a component in it.
+        """
+        stability = np.zeros(len(H))
+        if not len(self.directions):
+            return stability
+        labels = (self.directions @ normalize_rows(H, 2)[0].T).argmax(axis=1)
+        clusters = {label: np.flatnonzero(labels == label) for label in np.unique(labels)}
+        for label, members in clusters.items():
+            if len(members) > 1:
+                distances = {k: self.distances[np.ix_(members, far)] for k, far in clusters.items()}
+                within = distances.pop(label).sum(axis=1) / (len(members) - 1)
+                # With no other cluster, the nearest one counts as orthogonal.
+                others = [block.mean(axis=1) for block in distances.values()]
+                between = np.min(others, axis=0) if others else math.sqrt(2)
+                widths = (between - within) / np.maximum(np.maximum(between, within), 1e-6)
+                stability[label] = np.mean(widths) * (len(set(self.run[members])) / self.n_runs)
+        return stability
+
+
+def _median(rows: Array) -> Array:
+    median = np.median(rows, axis=0)
+    return median if median.any() else rows.mean(axis=0)  # Sparse rows may share no feature.
+
+
+def _warn_unless_converged(runs: list[RunSummary], model: SparseNMF) -> None:
+    """Warn if most runs stopped early. They differ for that reason alone."""
+    n_unfinished = sum(run.status is not Status.CONVERGED for run in runs)
+    if 2 * n_unfinished > len(runs) and model.tol > 0:
+        warn(
+            f"{n_unfinished} of {len(runs)} runs did not converge within "
+            f"max_iter={model.max_iter}, "
+            "so stability_ may be too low. Increase the estimator's max_iter.",
             ConvergenceWarning,
-            stacklevel=4,
         )
 
 
-def _warn_unless_stable(stability: np.ndarray) -> None:
-    if shaky := np.flatnonzero(stability < _AGREED).tolist():
-        warnings.warn(
-            f"The runs do not agree on the components {shaky}, whose stability_ is under "
-            f"{_AGREED}. Other seeds would give others, so do not interpret them. Try another "
-            "n_components, a lower tol, or n_init above 1.",
-            UserWarning,
-            stacklevel=4,
+def _warn_unless_stable(stability: Array) -> None:
+    if unstable := np.flatnonzero(stability < _MIN_STABILITY).tolist():
+        warn(
+            f"The runs do not agree on the components {unstable}, whose stability_ is under "
+            f"{_MIN_STABILITY}. Other seeds would give others, so do not interpret them. Try "
+            "another n_components, a lower tol, or n_init above 1."
         )
 
 

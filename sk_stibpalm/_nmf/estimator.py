@@ -1,9 +1,9 @@
-"""The scikit-learn estimator."""
+"""SparseNMF, the scikit-learn estimator."""
 
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import fields
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,22 +13,18 @@ from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import SolverEstimator
-from .._callbacks import Validation, fit_task
+from .._callbacks import fit_task
 from .._runtime.threads import limit_blas
 from .._solver import EstimatorName, InertiaChoice
-from .._types import Amount, Auto, Matrix, Result, Seed
+from .._types import Amount, Array, Auto, Matrix, Result, Seed
 from . import online
-from .advice import warn_of_penalties, warn_of_result
-from .data.containers import Labels, aligned, check_indices, order_of
+from .data.containers import Labels, align_axis, check_indices, label_order
 from .data.sources import Data
-from .data.validation import is_dask, open_data
-from .data.weights import NO_WEIGHTS, GivenWeights
-from .fitting.fit import Fit, finished, fit, shares
-from .fitting.recipe import Recipe
-from .fitting.solvers import check_request, recipe_for
+from .data.validation import check_data, is_dask
+from .fit import finish_components, fit, warn_if_zero
 from .losses import loss_for
 from .missing import Prior
-from .online import with_level
+from .online import ModelState
 from .params import (
     Bregman,
     Init,
@@ -36,29 +32,43 @@ from .params import (
     NMFParams,
     Norm,
     Signs,
-    check_components,
+    check_fitted_components,
     check_fixed,
-    check_start,
+    check_initial_factors,
+    warn_of_useless_penalties,
 )
-from .routing import RoutesWeights
-from .transform import predicted_share, transform
+from .plan import make_plan
+from .transform import score, transform
 
 _PARAMETERS = [field.name for field in fields(NMFParams)]
 
 
-class _UnknownShares:
-    """What is found where a model has no `component_shares_` of its own."""
+class RoutesWeights:
+    """The default requests for scikit-learn's metadata routing.
 
-    def __get__(self, model: "SparseNMF | None", _: type | None = None) -> np.ndarray:
+    `entry_weight` means something to these estimators alone, so they take it wherever it comes. The
+    other metadata of a fit may be meant for another step of a pipeline, and must be asked for.
+    """
+
+    __metadata_request__fit = {
+        "entry_weight": True,
+        "sample_weight": False,
+        "X_val": False,
+        "y_val": False,
+    }
+    __metadata_request__partial_fit = {"entry_weight": True}
+    __metadata_request__transform = {"entry_weight": True}
+    __metadata_request__score = {"entry_weight": True}
+
+
+class _UnknownShares:
+    """The class's `component_shares_`, which explains why a model has none of its own."""
+
+    def __get__(self, model: "SparseNMF | None", _: type | None = None) -> Array:
         raise AttributeError(
             "This SparseNMF has no component_shares_, which need the training data: it is not "
             "fitted, or was stored by an earlier release. Call fit to refit it."
         )
-
-
-def _attributes(H: np.ndarray) -> dict[str, np.ndarray | int | None]:
-    """All that `transform` and `score` need."""
-    return {"components_": H, "n_components_": len(H), "_prior": None}
 
 
 class SparseNMF(RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimator):
@@ -258,7 +268,7 @@ class SparseNMF(RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin
         SparseNMF
             The fitted estimator.
         """
-        self._fit(X, y, W, H, GivenWeights(sample_weight, entry_weight), Validation(X_val, y_val))
+        self._fit(X, y, W, H, sample_weight, entry_weight, X_val=X_val, y_val=y_val)
         return self
 
     def fit_transform(
@@ -301,52 +311,40 @@ class SparseNMF(RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin
         ndarray or Dask array of shape (n_samples, n_components)
             W: float32 if X is, and otherwise float64.
         """
-        return self._fit(
-            X, y, W, H, GivenWeights(sample_weight, entry_weight), Validation(X_val, y_val)
-        )
+        return self._fit(X, y, W, H, sample_weight, entry_weight, X_val=X_val, y_val=y_val)
 
-    def _fit(
-        self,
-        X: Matrix,
-        y: ArrayLike | None,
-        W: ArrayLike | None,
-        H: ArrayLike | None,
-        weights: GivenWeights,
-        validation: Validation,
-    ) -> Result:
+    def _fit(self, X: Matrix, y: Any, W: Any, H: Any, *weights: Any, **validation: Any) -> Result:
+        """Check the input, make a plan, carry it out and store the result. Return the codes."""
         with self._atomic(), limit_blas():
             resume = self.warm_start and hasattr(self, "components_") and W is None and H is None
-            params, data = self._open(X, not resume, weights)
-            given = None if resume else check_start(params, data, W, H)
-            recipe = self._recipe(params, data, given)
-            warn_of_penalties(params, recipe.given)
-            steps = params.max_iter * params.n_init
-            with fit_task(
-                self, X, y, steps=steps, step_name="epoch", validation=validation
-            ) as report:
+            params, data = self._check_input(X, not resume, *weights)
+            if resume:
+                factors = self._fitted_factors(params, data)
+            else:
+                factors = check_initial_factors(params, data, W, H)
+            warn_of_useless_penalties(params, factors)
+            plan, steps = make_plan(params, data, factors), params.max_iter * params.n_init
+            with fit_task(self, X, y, steps=steps, step_name="epoch", **validation) as report:
 
-                def listen(current: Callable[[], np.ndarray]) -> bool:
-                    dtype = data.result_dtype
-                    return report(lambda: _attributes(finished(recipe, dtype, current())[0]))
+                def attributes(current_H: Callable[[], Array]) -> dict[str, Any]:
+                    H, _ = finish_components(plan, current_H(), data.result_dtype)
+                    return {"components_": H, "n_components_": len(H), "_prior": None}
 
-                result = fit(recipe, listen if report.heard else None)
-                self._keep_fit(result, params, data)
+                def on_epoch(current_H: Callable[[], Array]) -> bool:
+                    return report(lambda: attributes(current_H))
+
+                result = fit(plan, data, on_epoch if report.has_callbacks else None)
+                self._store(ModelState.after_fit(result, data), params, result.history.epochs)
             self._warn_unless_converged(result.status)
-            warn_of_result(params, data, result.encoding)
+            warn_if_zero(params, data, result.encoding)
             return result.encoding.W
 
-    def _keep_fit(self, result: Fit, params: NMFParams, data: Data) -> None:
-        H, encoding, _, history = result
-        parts = shares(H, encoding.sums)
-        memory = online.after_fit(data, encoding, parts)
-        self._keep(online.Step(H, parts, encoding.error, history, memory, encoding.prior), params)
-        self.n_iter_ = history.epochs
-
-    def _keep(self, step: online.Step, params: NMFParams) -> None:
-        self.components_, self.n_components_, self._stream = step.H, len(step.H), step.memory
-        self.component_shares_ = step.shares
-        self._prior = step.prior and step.prior.stored(step.H, params.loss.beta)
-        self.reconstruction_err_, self.history_ = step.error, step.history.as_dict()
+    def _store(self, state: ModelState, params: NMFParams, n_iter: int) -> None:
+        self.components_, self.n_components_, self._stream = state.H, len(state.H), state.stream
+        self.component_shares_ = state.shares
+        self._prior = state.prior and state.prior.to_stored(state.H, params.loss.beta)
+        self.reconstruction_err_, self.history_ = state.error, state.history.as_dict()
+        self.n_iter_ = n_iter
 
     def partial_fit(
         self,
@@ -383,29 +381,30 @@ class SparseNMF(RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin
         """
         with self._atomic(), limit_blas():
             fitted = hasattr(self, "components_")
-            params, data = self._open(X, not fitted, GivenWeights(sample_weight, entry_weight))
-            memory = getattr(self, "_stream", {"rows": 0}) if fitted else {"rows": 0}
-            first = not fitted or "blank" in memory
+            params, data = self._check_input(X, not fitted, sample_weight, entry_weight)
             online.check_streaming(params)
-            given = check_start(params, data, W, H, streaming=True) if first else None
-            recipe = self._recipe(params, data, given)
-            if first:
-                warn_of_penalties(params, recipe.given)
+            stream = getattr(self, "_stream", {"rows": 0})
+            is_first = not fitted or "blank" in stream
+            if is_first:
+                factors = check_initial_factors(params, data, W, H, streaming=True)
+                warn_of_useless_penalties(params, factors)
+            else:
+                factors = self._fitted_factors(params, data)
+            plan = make_plan(params, data, factors)
             with fit_task(self, X, y, steps=0):
-                if first:
-                    step = online.first_step(recipe)
+                if is_first:
+                    state = online.learn_first_batch(plan, data)
                 else:
-                    H, prior = self._model(params, data)
-                    step = online.step(recipe, memory, prior, H.dtype)
-                self._keep(step, params)
-                self.n_iter_ = 1
+                    H, prior = self._components_and_prior(params, data)
+                    state = online.learn_batch(plan, data, H, stream, prior, H.dtype)
+                self._store(state, params, n_iter=1)
             return self
 
     def transform(self, X: Matrix, *, entry_weight: Matrix | None = None) -> Result:
         """Find each row's best code for the learned components.
 
         The result is deterministic, and a row's code does not depend on the other rows. Where
-        a row has holes, what its entries leave open is filled in from the training codes.
+        a row has missing values, its code is the most probable one given the training codes.
 
         Parameters
         ----------
@@ -424,8 +423,8 @@ class SparseNMF(RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin
     def _transform(self, X: Matrix, entry_weight: Matrix | None) -> Result:
         check_is_fitted(self)
         with limit_blas():
-            params, data = self._open(X, False, GivenWeights(None, entry_weight))
-            return transform(params, data, *self._model(params, data))
+            params, data = self._check_input(X, False, None, entry_weight)
+            return transform(params, data, *self._components_and_prior(params, data))
 
     def inverse_transform(self, X: Matrix) -> Result:
         """Rebuild data from codes, which also fills in the unobserved entries.
@@ -441,9 +440,10 @@ class SparseNMF(RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin
             ``X @ components_``.
         """
         check_is_fitted(self)
-        return self._rebuilt(X, self.get_feature_names_out())
+        return self._inverse_transform(X, self.get_feature_names_out())
 
-    def _rebuilt(self, X: Matrix, names: np.ndarray) -> Result:
+    def _inverse_transform(self, X: Matrix, names: Array) -> Result:
+        """Return ``X @ components_``. Columns with the codes' `names` may come in any order."""
         if isinstance(X, sp.sparray | sp.spmatrix) and X.ndim == 2:
             check_indices(X)
         form = {"accept_sparse": True, "ensure_2d": False, "input_name": "X"}
@@ -453,11 +453,11 @@ class SparseNMF(RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin
                 f"X has {W.shape[-1]} columns, but codes have {self._n_features_out}. "
                 "Pass the result of transform."
             )
-        own = Labels.of(X).columns
-        if own is not None and set(own) == set(names):  # Other labels are the user's own names.
-            W = W[:, order_of(own, names, "columns of X", "codes") or slice(None)]
+        labels = Labels.of(X).columns
+        if labels is not None and set(labels) == set(names):  # Any others are the user's own names.
+            W = W[:, label_order(labels, names, "columns of X", "codes") or slice(None)]
         H, features = self.components_, getattr(self, "feature_names_in_", None)
-        return W @ aligned(H, np.asarray(H), "components_", 1, features, "features of the fit")
+        return W @ align_axis(H, np.asarray(H), "components_", 1, features, "features of the fit")
 
     def score(
         self,
@@ -490,33 +490,24 @@ class SparseNMF(RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin
         """
         check_is_fitted(self)
         with limit_blas():
-            params, data = self._open(X, False, GivenWeights(sample_weight, entry_weight))
-            return predicted_share(params, data, *self._model(params, data))
+            params, data = self._check_input(X, False, sample_weight, entry_weight)
+            return score(params, data, *self._components_and_prior(params, data))
 
-    def _open(
-        self, X: Matrix, reset: bool, weights: GivenWeights = NO_WEIGHTS
-    ) -> tuple[NMFParams, Data]:
+    def _check_input(self, X: Matrix, reset: bool, *weights: Any) -> tuple[NMFParams, Data]:
+        """Check the parameters, X and its two kinds of `weights`. `reset` records X's features."""
         params = NMFParams(*(getattr(self, name) for name in _PARAMETERS))
-        check_request(params)
-        data = open_data(self, X, params.meaning, reset, weights)
+        params.check_all()
+        data = check_data(self, X, params.input_options, reset, *weights)
         params.loss.check(data)
         return params, data
 
-    def _recipe(self, params: NMFParams, data: Data, given: InitialFactors | None) -> Recipe:
-        """For a start from the `given` factors or, for None, from the fitted components."""
-        recipe = recipe_for(params, data, given or self._resumed(params, data))
-        if given is not None:
-            recipe.check_start()
-        return recipe
+    def _components_and_prior(self, params: NMFParams, data: Data) -> tuple[Array, Prior | None]:
+        H = check_fitted_components(params, data, self.components_)
+        return H, Prior.from_stored(getattr(self, "_prior", None), H, params.loss.beta)
 
-    def _model(self, params: NMFParams, data: Data) -> tuple[np.ndarray, Prior | None]:
-        """All that gives codes."""
-        H = check_components(params, data, self.components_)
-        return H, Prior.restored(getattr(self, "_prior", None), H, params.loss.beta)
-
-    def _resumed(self, params: NMFParams, data: Data) -> InitialFactors:
-        """The factors with which a fitted model goes on."""
-        H = check_components(params, data, self.components_)
+    def _fitted_factors(self, params: NMFParams, data: Data) -> InitialFactors:
+        """Return the factors from which a fitted model continues."""
+        H = check_fitted_components(params, data, self.components_)
         if self.n_components not in ("auto", None, len(H)):
             raise ValueError(
                 f"n_components={self.n_components}, but the model to continue from has "
@@ -527,9 +518,10 @@ class SparseNMF(RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin
     def _migrated(self, state: dict, version: int) -> dict:
         added = {"nonnegative": "all", "outlier_threshold": None, "sum_to_one": False}
         if version < 3:
-            with suppress(KeyError, TypeError):  # It is not fitted, or its loss is no loss.
-                facts = state["reconstruction_err_"], loss_for(state["beta_loss"]).beta
-                state["_stream"] = with_level(state["_stream"], *facts, state["n_features_in_"])
+            with suppress(KeyError, TypeError):  # It is not fitted, or its beta_loss is invalid.
+                error, beta = state["reconstruction_err_"], loss_for(state["beta_loss"]).beta
+                stream, n_features = state["_stream"], state["n_features_in_"]
+                state["_stream"] = online.with_estimated_level(stream, error, beta, n_features)
         return {"normalize": None, **added} | state
 
     component_shares_ = _UnknownShares()

@@ -1,6 +1,5 @@
 """The function form of SparseNMF."""
 
-import warnings
 from typing import Literal
 
 import numpy as np
@@ -10,10 +9,9 @@ from sklearn import config_context
 from .._runtime.threads import limit_blas
 from .._solver import EstimatorName, InertiaChoice
 from .._types import Amount, Auto, Matrix, Result, Seed
-from .._validation import BOOLEAN, check
-from .data.weights import GivenWeights
+from .._validation import BOOLEAN, check, warn
 from .estimator import SparseNMF
-from .params import Bregman, Init, Norm, Signs, check_atoms
+from .params import Bregman, Init, Norm, Signs, check_components
 from .transform import transform
 
 _NOT_PARAMETERS = "X", "W", "H", "update_H", "sample_weight", "entry_weight"
@@ -104,10 +102,9 @@ def non_negative_factorization(
         if getattr(model, name) is not None:
             raise ValueError(f"update_H=False keeps all of H as given, so {name} must be None.")
     if W is not None:
-        message = "When update_H=False, the provided initial W is not used."
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warn("When update_H=False, the provided initial W is not used.", RuntimeWarning)
     with limit_blas():
-        params, data = model._open(X, True, GivenWeights(sample_weight, entry_weight))
+        params, data = model._check_input(X, True, sample_weight, entry_weight)
         rank = None if n_components == "auto" else n_components or data.shape[1]
-        known = check_atoms(params, data, H, "H", rank, data.result_dtype)
+        known = check_components(params, data, H, "H", rank, data.result_dtype)
         return transform(params, data, known, None), known, 1

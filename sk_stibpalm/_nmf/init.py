@@ -1,9 +1,12 @@
-"""A start, and what every kind of start needs."""
+"""The starting factors: random, NNDSVD, NNDSVD after a rotation, and that of semi-NMF.
 
-from __future__ import annotations
+Everything is in working units. The SVD of X is kept as V, the right singular vectors as rows, and
+each shard's *scores* ``V @ X.T``, which are the left singular vectors times the singular values.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -14,556 +17,467 @@ from scipy.linalg import lapack
 from sklearn.utils import check_random_state
 
 from .._solver import Iterate
-from .._types import Precision, Result, Seed
-from .data.rows import Factor, Rows, counted_sum, row_weights
-from .data.sources import Data, Peak, Report, Source, Task
+from .._types import Array, Precision, Result, Seed
+from .data.rows import Factor, Rows, row_weights, weighted_sum
+from .data.sources import Data, Maximum, Source, States, Task
 from .data.units import Units
+from .kernels import hals
 from .kernels.dense import gram
-from .kernels.hals import Sweeps
-from .kernels.weights import even_out
+from .kernels.weights import equilibrate
 from .updates import sweep_order
+
+# The SVD is estimated with this many extra vectors, in at most so many passes.
+OVERSAMPLING, _MAX_SVD_PASSES = 10, 5
+# It ends when a pass gains less than both of these shares: of the squared norm that is explained,
+# and of the rest. Images need three passes. Text has a flat spectrum and needs them all, since from
+# a rougher start it ends in worse minima.
+_GAIN_OF_EXPLAINED, _GAIN_OF_REST = 5e-4, 2e-2
+# Entries of NNDSVD under this count as zeros.
+_NNDSVD_ZERO = 1e-6
+# The rotation is fitted to so many columns for each component, for at most so many iterations, and
+# until one of them gains less than this share.
+_ROTATION_COLUMNS, _MAX_ROTATIONS, _ROTATION_GAIN = 60, 30, 1e-3
+# In equilibrated data, an entry with under this share of its expected weight shrinks in proportion.
+_LOW_WEIGHT = 0.03
+# Outliers would take components of their own, so sizes are clipped at this many times their mean.
+_OUTLIER_CAP = 3.0
 
 
 class Start(NamedTuple):
-    """In working units."""
+    """The factors from which a run begins. Without `codes`, these are solved for H."""
 
-    H: np.ndarray
-    codes: list | None  # Each shard's, unless they are to be solved for H.
+    H: Array
+    codes: States | None  # An Iterate for each shard.
 
 
-class Setting(NamedTuple):
-    """What a start is made for."""
+class StartInput(NamedTuple):
+    """What a start is computed from. Estimates use only the `sample` of the shards."""
 
     data: Data
     source: Source
     units: Units
     rank: int
-    sample: Sequence[int]  # The shards from which it is estimated.
-
-    @classmethod
-    def sampled(cls, data: Data, source: Source, units: Units, rank: int) -> Setting:
-        """With enough shards, evenly spread, to find the leading singular vectors."""
-        wanted, count = 200 * rank * data.shape[1], len(source.sizes)
-        enough = min(count, 2 * -(-count * wanted // max(2 * data.stats.n_stored, 1)))
-        enough = max(enough, min(count, source.places))
-        return cls(data, source, units, rank, [i * count // enough for i in range(enough)])
+    sample: Sequence[int]
 
     def mean(self) -> float:
-        """Of the observed entries in the sample; of their sizes, roughly, if some are negative."""
-        if self.data.stats.least < 0:
+        """Return the mean of the observed entries, or their root mean square if any is negative."""
+        if self.data.stats.min_value < 0:
             squares = self.source.total(lambda rows: rows.squared_norm)
             return math.sqrt(squares / max(self.data.stats.n_observed, 1))
-        _, (total, count) = self.source.map(_mean_task, self.source.blank, self.sample)
+        _, (total, count) = self.source.map(_mean_task, None, shards=self.sample)
         return float(total) / max(count, 1)
 
 
-def _mean_task(rows: Rows, _: None) -> tuple[None, np.ndarray]:
-    terms = rows.row_sums(), row_weights(rows)
-    return None, np.array([counted_sum(each, None) for each in terms])
+def _mean_task(rows: Rows, _: None) -> tuple[None, Array]:
+    return None, np.array([weighted_sum(rows.row_sums()), weighted_sum(row_weights(rows))])
 
 
-def given_codes(source: Source, W: np.ndarray, factor: float, dtype: Precision) -> list:
-    """Each shard's codes, from ``factor * W``."""
-    return source.apply(as_codes, source.split(W), factor, dtype)
+def sample_shards(data: Data, source: Source, rank: int) -> list[int]:
+    """Choose enough shards, evenly spread, to find the leading singular vectors."""
+    wanted_entries, count = 200 * rank * data.shape[1], len(source.sizes)
+    enough = min(count, 2 * -(-count * wanted_entries // max(2 * data.stats.n_stored, 1)))
+    enough = max(enough, min(count, source.min_sampled))
+    return [i * count // enough for i in range(enough)]
 
 
-def as_codes(W: np.ndarray, factor: float, dtype: Precision) -> Iterate:
-    return Iterate.at(np.multiply(W.T, factor, dtype=np.float64).astype(dtype, order="C"))
+def make_start(init: str, X: StartInput, rng: RandomState, seed: Seed) -> Start:
+    """Compute the start called `init`. The fill of "nndsvdar" is drawn afresh from `seed`."""
+    if init == "random":
+        return random_start(X, rng, on_workers=X.data.remote)
+    if init == "rotated":
+        return _rotated_start(X, rng)
+    scale = X.data.stats.max_abs or 1.0
+    return nndsvd_start(init, X, *_truncated_svd(X, rng), scale, generator(seed))
 
 
-def as_corners(start: Start, source: Source, units: Units) -> Start:
-    """For codes that are shares: each component becomes the purest sample that it explains."""
-    assert start.codes is not None
-    peaks = source.map_states(_peaks_task, start.codes)[1].value
-    return Start(start.H * (peaks * units.of_W).astype(units.dtype)[:, None], None)
-
-
-def _peaks_task(_: None, W: Iterate) -> tuple[None, Peak]:
-    return None, Peak(W.current.max(axis=1, initial=0).astype(np.float64))
-
-
-def with_fixed(H: np.ndarray, fixed: np.ndarray) -> np.ndarray:
-    """`fixed`, followed by the rows of H that are least like any of them."""
-    lengths = np.linalg.norm(H, axis=1) + np.finfo(H.dtype).tiny
-    free = list(range(len(H)))
-    for likeness in fixed @ H.T / lengths:
-        free.remove(max(free, key=likeness.__getitem__))
-    return np.concatenate([fixed, H[free]])
-
-
-def without_zeros(start: Start, source: Source, blend: float) -> Start:
-    """The start, with the weight `blend` in each factor for the product of the margins of X.
-
-    Where both factors are zero for every component, no multiplicative step can ever move.
-    """
-    H, columns = start.H, source.total(_column_sums)
-    sums = H.sum(axis=1, keepdims=True)
-    sums[sums == 0] = sums.max() or 1
-    H = H + blend * sums * (columns / (columns.sum() or 1))
-    weights = blend / len(H) / sums
-    return Start(H, start.codes and source.map(_blend_task, start.codes, source.shards, weights)[0])
-
-
-def _column_sums(rows: Rows) -> np.ndarray:
-    return rows.dot_X(Factor(np.ones((1, rows.shape[0]), rows.dtype)))
-
-
-def _blend_task(rows: Rows, W: Iterate, weights: np.ndarray) -> tuple[Iterate, float]:
-    return Iterate.at(W.current + weights * rows.row_sums()), 0.0
-
-
-# From `random_state` to a generator.
-
-
-class _Blank(np.random.SeedSequence):
-    def generate_state(self, n_words: int, dtype: DTypeLike = np.uint32) -> np.ndarray:
+class _NoEntropy(np.random.SeedSequence):
+    def generate_state(self, n_words: int, dtype: DTypeLike = np.uint32) -> Array:
         return np.ones(n_words, dtype)
 
 
-_BLANK = _Blank(0)
+_NO_ENTROPY = _NoEntropy(0)
 
 
-def generator(seed: Seed) -> np.random.RandomState:
-    """`check_random_state`, without the entropy that RandomState gathers and then discards.
-
-    That would be a tenth of the time of a small fit.
-    """
+def generator(seed: Seed) -> RandomState:
+    """Do `check_random_state`, without gathering entropy, which takes a tenth of a small fit."""
     if not isinstance(seed, int | np.integer):
         return check_random_state(seed)
-    rng = np.random.RandomState(np.random.MT19937(_BLANK))
+    rng = RandomState(np.random.MT19937(_NO_ENTROPY))
     rng.seed(seed)
     return rng
 
 
-# The random start.
+def split_codes(source: Source, W: Array, factor: float, dtype: Precision) -> States:
+    """Return each shard's codes, from the (n_samples, rank) array ``factor * W``."""
+    return source.apply(_as_codes, source.split(W), factor, dtype)
 
 
-def random_start(setting: Setting, rng: np.random.RandomState, in_place: bool = False) -> Start:
-    """With scikit-learn's draws, unless each shard is to draw its codes `in_place`."""
-    data, source, units, rank, _ = setting
-    level = math.sqrt(setting.mean() / rank)
-    H = (level * np.abs(rng.standard_normal((rank, data.shape[1])))).astype(units.dtype)
-    if not in_place:
-        W = rng.standard_normal((data.shape[0], rank))
-        return Start(H, given_codes(source, np.abs(W, out=W), level, units.dtype))
-    seeds = rng.randint(2**31, size=len(source.sizes)).tolist()
-    return Start(H, source.map(_random_task, seeds, source.shards, rank, level)[0])
+def _as_codes(W: Array, factor: float, dtype: Precision) -> Iterate:
+    return Iterate.at(np.multiply(W.T, factor, dtype=np.float64).astype(dtype, order="C"))
 
 
-def _random_task(rows: Rows, seed: int, rank: int, level: float) -> tuple[Iterate, float]:
-    W = np.abs(np.random.RandomState(seed).standard_normal((rows.shape[0], rank)))
-    return as_codes(W, level, rows.dtype.type), 0.0
+def random_start(X: StartInput, rng: RandomState, on_workers: bool = False) -> Start:
+    """Draw both factors as scikit-learn does, unless each shard is to draw its own codes."""
+    (n_samples, n_features), scale = X.data.shape, math.sqrt(X.mean() / X.rank)
+    H = (scale * np.abs(rng.standard_normal((X.rank, n_features)))).astype(X.units.dtype)
+    if not on_workers:
+        W = rng.standard_normal((n_samples, X.rank))
+        return Start(H, split_codes(X.source, np.abs(W, out=W), scale, X.units.dtype))
+    seeds = rng.randint(2**31, size=len(X.source.sizes)).tolist()
+    return Start(H, X.source.map(_random_codes_task, seeds, X.rank, scale)[0])
 
 
-# The leading singular vectors of X.
+def _random_codes_task(rows: Rows, seed: int, rank: int, scale: float) -> tuple[Iterate, float]:
+    W = np.abs(RandomState(seed).standard_normal((rows.shape[0], rank)))
+    return _as_codes(W, scale, rows.dtype.type), 0.0
 
 
-OVERSAMPLING = 10
-_MOST_PASSES = 5
-# Features for each sample, from which the iteration works on the side of the samples.
-_WIDE = 2
-# Subspace iteration ends when a pass gains less than these shares of the explained energy and
-# of the rest. Images need three passes. Text has a flat spectrum and needs them all: from a
-# rougher start it ends in worse minima.
-_GAINS = 5e-4, 2e-2
+# The leading singular vectors.
+
+# One estimate: the squared singular values, R and B with ``V = R @ B``, and the squared norm of X.
+_Estimates = Iterator[tuple[Array, Array, Array, float]]
 
 
-def right_singular_vectors(
-    setting: Setting, rng: np.random.RandomState
-) -> tuple[np.ndarray, np.ndarray]:
-    """The squared singular values and the vectors, by randomised subspace iteration.
+def _truncated_svd(X: StartInput, rng: RandomState) -> tuple[Array, States]:
+    _, V = _right_singular_vectors(X, rng)
+    return V, X.source.map(lambda rows, _, V: (rows.dot_Xt(V), 0.0), None, Factor(V))[0]
 
-    This follows Halko, Martinsson and Tropp (2011), with one pass over the data a round.
-    """
-    shape, rank = setting.data.shape, setting.rank
-    size = rank + OVERSAMPLING if 2 * (rank + OVERSAMPLING) < min(shape) else min(shape)
-    # With as many vectors as the smaller side, the first pass finds the whole range.
-    exact = size == min(shape) and setting.units.dtype == np.float64
-    if exact and size == shape[1]:
-        source = setting.source
-        values, vectors, _ = lapack.dsyevd(
-            source.map(_feature_gram_task, source.blank, setting.sample)[1]
-        )
+
+def _right_singular_vectors(X: StartInput, rng: RandomState) -> tuple[Array, Array]:
+    """Return the squared singular values and V, by subspace iteration (Halko et al., 2011)."""
+    (n_samples, n_features), rank, shorter = X.data.shape, X.rank, min(X.data.shape)
+    size = rank + OVERSAMPLING if 2 * (rank + OVERSAMPLING) < shorter else shorter
+    # With as many vectors as the shorter side, the first pass finds the whole range.
+    exact = size == shorter and X.units.dtype == np.float64
+    if exact and size == n_features:
+        _, covariance = X.source.map(_covariance_task, None, shards=X.sample)
+        values, vectors, _ = lapack.dsyevd(covariance)
         return values[::-1][:rank], vectors.T[::-1][:rank].copy()
-    passes = _by_rows if shape[1] > _WIDE * shape[0] else _by_columns
+    iterate = _iterate_on_samples if n_features > 2 * n_samples else _iterate_on_features
     before = 0.0
-    for found in islice(passes(setting, size, rng), _MOST_PASSES):
-        explained = found.energies[:rank].sum()
-        rest = max(found.whole - explained, 1e-5 * found.whole)
-        if exact or explained - before <= min(_GAINS[0] * explained, _GAINS[1] * rest):
+    for values, rotation, B, total in islice(iterate(X, size, rng), _MAX_SVD_PASSES):  # noqa: B007
+        explained = values[:rank].sum()
+        rest = max(total - explained, 1e-5 * total)
+        if exact or explained - before <= min(_GAIN_OF_EXPLAINED * explained, _GAIN_OF_REST * rest):
             break
         before = explained
-    return found.energies[:rank], found.rotation[:rank] @ found.rows
+    return values[:rank], rotation[:rank] @ B
 
 
-class _Estimate(NamedTuple):
-    """The singular vectors are ``rotation @ rows``. `whole` is the squared norm of X."""
-
-    energies: np.ndarray
-    rotation: np.ndarray
-    rows: np.ndarray
-    whole: float
-
-
-def _probes(size: int, length: int, dtype: Precision, rng: np.random.RandomState) -> np.ndarray:
-    """Random bytes serve as well as normal numbers, which would cost a pass over sparse data."""
-    if size == length:
-        return np.eye(size, dtype=dtype)
-    draws = np.frombuffer(rng.bytes(size * length), np.int8).reshape(size, length)
-    return np.multiply(draws, 1 / 256, dtype=dtype)
-
-
-def _by_columns(setting: Setting, size: int, rng: np.random.RandomState) -> Iterator[_Estimate]:
-    source, sample, dtype = setting.source, setting.sample, setting.units.dtype
-    V = _probes(size, setting.data.shape[1], dtype, rng)
-    while True:
-        _, (inner, outer, whole) = source.map(_power_task, source.blank, sample, Factor(V))
-        # The rows of X in an orthonormal basis of the range of X V', and then their SVD.
-        reduced = _whitening(inner, dtype)[1] @ outer
-        energies, rotation = _whitening(gram(reduced), dtype)
-        yield _Estimate(energies, rotation, reduced, whole)
-        V = rotation @ reduced
-
-
-def _by_rows(setting: Setting, size: int, rng: np.random.RandomState) -> Iterator[_Estimate]:
-    """For wide X: all the small products are on the side of the rows, which is the short one."""
-    data, source, dtype = setting.data, setting.source, setting.units.dtype
-    Z, packed = _probes(size, data.shape[1], dtype, rng), data.stats.sparse
-    Z = Factor(Z).packed if packed else Z
-    found: _Power
-    Y, found = source.map(_return_task, source.blank, source.shards, Z, size, packed)
-    while True:
-        Y, Z = source.map(_spread_task, Y, source.shards, _whitening(found.inner, dtype)[1], packed)
-        Y, found = source.map(_return_task, Y, source.shards, Z, size, packed)
-        energies, rotation = _whitening(found.outer, dtype)
-        yield _Estimate(energies, rotation, Z[:, :size].T if packed else Z, found.whole)
-
-
-def _spread_task(rows: Rows, Y: np.ndarray, basis: np.ndarray, packed: bool) -> tuple:
-    left = Factor(basis @ Y)
-    return left.array, rows.dot_X_packed(left) if packed else rows.dot_X(left)
-
-
-def _return_task(rows: Rows, Y: np.ndarray | None, Z: np.ndarray, size: int, packed: bool) -> tuple:
-    new = rows.dot_Xt_packed(Z, size) if packed else rows.dot_Xt(Factor(Z))
-    outer = np.zeros((size, size)) if Y is None else np.matmul(Y, new.T, dtype=float)
-    return new, _Power(Factor(new).exact_gram, outer, rows.squared_norm)
-
-
-class _Power(NamedTuple):
-    inner: np.ndarray
-    outer: np.ndarray
-    whole: float
-
-
-def _feature_gram_task(rows: Rows, _: None) -> tuple[None, np.ndarray]:
+def _covariance_task(rows: Rows, _: None) -> tuple[None, Array]:
     return None, gram(rows.dot_Xt(Factor(np.eye(rows.shape[1]))))
 
 
-def _power_task(rows: Rows, _: None, V: Factor) -> tuple[None, _Power]:
+def _test_vectors(count: int, length: int, dtype: Precision, rng: RandomState) -> Array:
+    """Draw random bytes. Normal numbers are no better, and would cost a pass over sparse data."""
+    if count == length:
+        return np.eye(count, dtype=dtype)
+    draws = np.frombuffer(rng.bytes(count * length), np.int8).reshape(count, length)
+    return np.multiply(draws, 1 / 256, dtype=dtype)
+
+
+def _iterate_on_features(X: StartInput, size: int, rng: RandomState) -> _Estimates:
+    """Yield better and better estimates of the SVD, with one pass over the sample for each."""
+    dtype = X.units.dtype
+    V = _test_vectors(size, X.data.shape[1], dtype, rng)
+    while True:
+        _, (YYt, YX, total) = X.source.map(_power_task, None, Factor(V), shards=X.sample)
+        B = _whitening(YYt, dtype)[1] @ YX  # X in an orthonormal basis of the rows of Y = V X'.
+        values, rotation = _whitening(gram(B), dtype)
+        yield values, rotation, B, total
+        V = rotation @ B
+
+
+def _power_task(rows: Rows, _: None, V: Factor) -> tuple[None, tuple[Array, Array, float]]:
     Y = Factor(rows.dot_Xt(V))
-    return None, _Power(Y.gram, rows.dot_X(Y), rows.squared_norm)
+    return None, (Y.gram, rows.dot_X(Y), rows.squared_norm)
 
 
-def _whitening(inner: np.ndarray, dtype: Precision) -> tuple[np.ndarray, np.ndarray]:
-    """The falling eigenvalues of a Gram matrix, and the map that makes its rows orthonormal."""
-    values, vectors, _ = lapack.dsyevd(inner)
+def _iterate_on_samples(X: StartInput, size: int, rng: RandomState) -> _Estimates:
+    """Do the same for wide X, with all the small products on the short side of the samples."""
+    dtype, packed = X.units.dtype, X.data.stats.sparse
+    B = _test_vectors(size, X.data.shape[1], dtype, rng)
+    B = Factor(B).packed if packed else B
+    Y, (YYt, _, _) = X.source.map(_to_samples_task, None, B, size, packed)
+    while True:
+        Y, B = X.source.map(_to_features_task, Y, _whitening(YYt, dtype)[1], packed)
+        Y, (YYt, BBt, total) = X.source.map(_to_samples_task, Y, B, size, packed)
+        values, rotation = _whitening(BBt, dtype)
+        yield values, rotation, B[:, :size].T if packed else B, total
+
+
+def _to_features_task(rows: Rows, Y: Array, whitening: Array, packed: bool) -> tuple[Array, Array]:
+    Q = Factor(whitening @ Y)
+    return Q.array, rows.dot_X_packed(Q) if packed else rows.dot_X(Q)
+
+
+def _to_samples_task(rows: Rows, Q: Array | None, B: Array, size: int, packed: bool) -> tuple:
+    """Return Y = B X', and report Y Y', B B' = Q Y' for B = Q X, and the squared norm of X."""
+    Y = rows.dot_Xt_packed(B, size) if packed else rows.dot_Xt(Factor(B))
+    BBt = np.zeros((size, size)) if Q is None else np.matmul(Q, Y.T, dtype=float)
+    return Y, (Factor(Y).exact_gram, BBt, rows.squared_norm)
+
+
+def _whitening(YYt: Array, dtype: Precision) -> tuple[Array, Array]:
+    """Return the falling eigenvalues of Y Y', and the matrix that makes Y's rows orthonormal."""
+    values, vectors, _ = lapack.dsyevd(YYt)
     values, vectors = values[::-1], vectors[:, ::-1]
-    least = max(values[0] * np.finfo(dtype).eps / 4, 1e-60)
-    return values, (vectors / np.sqrt(np.maximum(values, least))).T.astype(dtype)
+    floor = max(values[0] * np.finfo(dtype).eps / 4, 1e-60)
+    return values, (vectors / np.sqrt(np.maximum(values, floor))).T.astype(dtype)
 
 
-# NNDSVD (Boutsidis and Gallopoulos, 2008), and its variants without zeros.
-
-
-# Entries under this become zeros.
-_TINY = 1e-6
-
-
-class Triplets(NamedTuple):
-    """The right singular vectors, and each shard's left ones times the singular values."""
-
-    V: np.ndarray
-    scores: list
-
-
-class _Fill(NamedTuple):
-    """What goes in place of the entries under `tiny`: `level`, or a random multiple of it."""
-
-    tiny: float
-    level: float
-
-    def __call__(self, factor: np.ndarray, draws: np.ndarray | None = None) -> np.ndarray:
-        zeros = factor < self.tiny
-        if draws is None:
-            return np.where(zeros, factor.dtype.type(self.level), factor)
-        factor[zeros] = np.abs(draws) * self.level
-        return factor
-
-
-def singular_triplets(setting: Setting, rng: RandomState) -> Triplets:
-    source, V = setting.source, right_singular_vectors(setting, rng)[1]
-    return Triplets(V, source.map(_project_task, source.blank, source.shards, Factor(V))[0])
+# The starts that are made of singular vectors.
 
 
 def nndsvd_start(
-    init: str, setting: Setting, triplets: Triplets, scale: float, fill_rng: RandomState
+    init: str, X: StartInput, V: Array, scores: States, scale: float, rng: RandomState
 ) -> Start:
-    """The threshold and the fill are those for X / `scale`."""
-    (data, source, units), (V, scores) = setting[:3], triplets
-    _, score_norms = source.map(_norms_task, scores, source.shards)
-    H, weights = _dominant_parts(V, score_norms, data.observed)
-    unit = math.sqrt(scale / units.of_X)
-    level = 0.0 if init == "nndsvd" else setting.mean() / unit
-    fill = _Fill(_TINY * unit, level / 100 if init == "nndsvdar" else level)
+    """Compute NNDSVD (Boutsidis and Gallopoulos, 2008), or a variant that fills its zeros.
+
+    The threshold for zeros and the fill are those for the user's X divided by `scale`.
+    """
+    source, dtype = X.source, X.units.dtype
+    _, score_norms = source.map(lambda _, Y: (Y, _signed_norms(Y)), scores)
+    H, weights = _dominant_parts(V, score_norms, X.data.observed_fraction)
+    unit = math.sqrt(scale / X.units.of_X)
+    zero, fill = _NNDSVD_ZERO * unit, 0.0 if init == "nndsvd" else X.mean() / unit
+
+    def filled(factor: Array) -> Array:
+        return np.where(factor < zero, factor.dtype.type(fill), factor)
+
     if init != "nndsvdar":
-        return Start(fill(H), source.apply(lambda own: Iterate.at(fill(own * weights)), scores))
-    # The draws go to W row by row, and then to H.
-    pieces = source.apply(lambda own: (own * weights).T, scores)
-    W = np.asarray(source.join(pieces, setting.rank, units.dtype))
-    W, H = (fill(A, fill_rng.standard_normal(np.count_nonzero(fill.tiny > A))) for A in (W, H))
-    return Start(H, given_codes(source, W, 1.0, units.dtype))
+        return Start(filled(H), source.apply(lambda Y: Iterate.at(filled(Y * weights)), scores))
+    W = np.asarray(source.join(source.apply(lambda Y: (Y * weights).T, scores), X.rank, dtype))
+    for factor in W, H:  # In this order, and row by row, as scikit-learn draws them.
+        zeros = factor < zero
+        factor[zeros] = np.abs(rng.standard_normal(np.count_nonzero(zeros))) * (fill / 100)
+    return Start(H, split_codes(source, W, 1.0, dtype))
 
 
-def _project_task(rows: Rows, _: None, V: Factor) -> tuple[np.ndarray, float]:
-    return rows.dot_Xt(V), 0.0
-
-
-def _signed_norms(Y: np.ndarray) -> np.ndarray:
-    """The squared norms of each row's positive part, and of its negative part."""
+def _signed_norms(Y: Array) -> Array:
+    """Return the squared norms of each row's positive part, and those of its negative part."""
     parts = np.maximum(Y, 0), np.minimum(Y, 0)
     return np.array([np.einsum("ij,ij->i", part, part) for part in parts], dtype=np.float64)
 
 
-def _norms_task(rows: Rows, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return scores, _signed_norms(scores)
+def _dominant_parts(V: Array, score_norms: Array, observed: float) -> tuple[Array, Array]:
+    """Return NNDSVD's H, and the weights for which W is the positive part of ``weights * scores``.
 
-
-def _dominant_parts(
-    V: np.ndarray, code_norms: np.ndarray, observed: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """H, and the weights that make W of the products of X with V, once clipped at 0.
-
-    Of each singular pair, the positive or the negative parts are kept, whichever weigh more,
-    and scaled to equal norms.
+    Of each singular pair, the positive or the negative parts are kept, whichever are larger, and
+    scaled to equal norms. `observed` is the share of the entries that are not missing.
     """
     norms = _signed_norms(V)
-    side = (norms * code_norms).argmax(axis=0), np.arange(len(V))
-    own, codes = norms[side], code_norms[side]
-    alive = (own > 1e-6) & (codes > max(30 * np.finfo(V.dtype).eps, 1e-9) ** 2 * codes.max())
-    balance = (np.where(alive, codes, 1) / np.where(alive, own, 1)) ** 0.25
-    sign = np.where(side[0], -1, 1) * alive / np.sqrt(observed)
+    is_negative, every = (norms * score_norms).argmax(axis=0), np.arange(len(V))
+    of_H, of_W = norms[is_negative, every], score_norms[is_negative, every]
+    usable = (of_H > 1e-6) & (of_W > max(30 * np.finfo(V.dtype).eps, 1e-9) ** 2 * of_W.max())
+    balance = (np.where(usable, of_W, 1) / np.where(usable, of_H, 1)) ** 0.25
+    sign = np.where(is_negative, -1, 1) * usable / np.sqrt(observed)
     H = np.maximum(V * (sign * balance).astype(V.dtype)[:, None], 0)
     return H, (sign / balance).astype(V.dtype)[:, None]
 
 
-# The default start: NNDSVD after a rotation of the singular vectors.
-
-
-# The search for a rotation: the columns it looks at for each component, and when it ends.
-_COLUMNS, _MOST_TURNS, _TURN_GAIN = 60, 30, 1e-3
-
-
-def rotated_start(setting: Setting, rng: np.random.RandomState) -> Start:
-    data, source, sample = setting.data, setting.source, setting.sample
+def _rotated_start(X: StartInput, rng: RandomState) -> Start:
+    """Take H from the positive parts of rotated singular vectors, and W from two HALS sweeps."""
     # Missing values count as zeros, and the sample as the whole: both shrink the singular values.
-    growth = data.shape[0] / max(sum(source.sizes[shard] for shard in sample), 1)
-    energies, V = right_singular_vectors(setting, rng)
-    H = _rotated_parts(V, np.maximum(energies, 0) * (growth / data.observed**2))
-    codes, _ = source.map(_rough_codes_task, source.blank, source.shards, Factor(H), data.observed)
-    return Start(H, codes)
-
-
-def _rotated_parts(V: np.ndarray, energies: np.ndarray) -> np.ndarray:
-    """H, each row about as long as its codes will be."""
-    rotation = rotation_to_parts(V)
-    lengths = (np.square(rotation) @ energies) ** 0.25
-    return np.maximum((rotation * lengths[:, None]).astype(V.dtype) @ V, 0)
+    growth = X.data.shape[0] / max(sum(X.source.sizes[shard] for shard in X.sample), 1)
+    (values, V), observed = _right_singular_vectors(X, rng), X.data.observed_fraction
+    values, rotation = np.maximum(values, 0) * (growth / observed**2), _rotation_to_parts(V)
+    lengths = (np.square(rotation) @ values) ** 0.25  # Each row is about as long as its codes.
+    H = np.maximum((rotation * lengths[:, None]).astype(V.dtype) @ V, 0)
+    return Start(H, X.source.map(_rough_codes_task, None, Factor(H), observed)[0])
 
 
 def _rough_codes_task(rows: Rows, _: None, H: Factor, observed: float) -> tuple[Iterate, float]:
-    slope = rows.dot_Xt(H)
-    slope *= -1 / observed
-    order = sweep_order(len(slope), 2, None, 0)
-    return Iterate.at(Sweeps(H.gram, order).plain(np.zeros(slope.shape, slope.dtype), slope)), 0.0
+    gradient = rows.dot_Xt(H)
+    gradient *= -1 / observed
+    zeros, order = np.zeros(gradient.shape, gradient.dtype), sweep_order(len(gradient), 2, None)
+    W, _violation = hals.sweep(H.gram, Iterate.at(zeros), gradient, order, hals.Subproblem())
+    return Iterate.at(W), 0.0
 
 
-def _some_columns(V: np.ndarray) -> np.ndarray:
-    """A systematic sample, which takes every heavy column, scaled to estimate sums of cubes."""
-    squares = np.einsum("ij,ij->j", V, V).astype(np.float64)
-    weights = squares * np.sqrt(squares)
-    chances = np.minimum(weights * (_COLUMNS * len(V) / (weights.sum() or 1.0)), 1)
-    kept = np.diff(np.floor(chances.cumsum() + 0.5), prepend=0) > 0
-    return V[:, kept] / np.cbrt(chances[kept]).astype(V.dtype)
-
-
-def rotation_to_parts(V: np.ndarray) -> np.ndarray:
-    """The orthogonal R for which the positive part of ``R @ V`` has the largest sum of cubes.
+def _rotation_to_parts(V: Array) -> Array:
+    """Find the orthogonal R for which the positive part of ``R @ V`` has the largest sum of cubes.
 
     A singular vector mixes many parts with both signs, and NNDSVD discards one sign. Rotated
     as in varimax (Kaiser, 1958), each vector is close to one non-negative part.
     """
-    columns = V if V.shape[1] <= _COLUMNS * len(V) else _some_columns(V)
+    columns = V if V.shape[1] <= _ROTATION_COLUMNS * len(V) else _sample_columns(V)
     rotation = np.diag(np.copysign(1, (columns * columns * columns).sum(axis=1)))
     # NumPy's wrapper would cost more than a small SVD does.
     before, svd = 0.0, lapack.dgesdd if V.itemsize == 8 else lapack.sgesdd
-    for _ in range(_MOST_TURNS):
-        slope = np.square(np.maximum(rotation.dot(columns), 0)).dot(columns.T)
-        left, values, right, failed = svd(slope)
+    for _ in range(_MAX_ROTATIONS):
+        gradient = np.square(np.maximum(rotation.dot(columns), 0)).dot(columns.T)
+        left, values, right, failed = svd(gradient)
         if failed:
             break
         rotation, value = left.dot(right), sum(values.tolist())
-        if value <= before * (1 + _TURN_GAIN):
+        if value <= before * (1 + _ROTATION_GAIN):
             break
         before = value
     return rotation
 
 
-# The start of semi-NMF (Gillis and Kumar, 2015).
-#
-# Codes of either sign become non-negative if a sample's are all raised alike. One more component
-# takes that back, so the start is as good as the SVD of the next lower rank.
+def _sample_columns(V: Array) -> Array:
+    """Take a systematic sample with every heavy column, scaled to estimate sums of cubes."""
+    squares = np.einsum("ij,ij->j", V, V).astype(np.float64)
+    cubes = squares * np.sqrt(squares)
+    chances = np.minimum(cubes * (_ROTATION_COLUMNS * len(V) / (cubes.sum() or 1.0)), 1)
+    kept = np.diff(np.floor(chances.cumsum() + 0.5), prepend=0) > 0
+    return V[:, kept] / np.cbrt(chances[kept]).astype(V.dtype)
 
 
-def semi_start(setting: Setting, rng: RandomState, turned: bool) -> Start:
-    """If `turned`, the basis is a random one of the same subspace."""
-    V, scores = singular_triplets(setting, rng)
-    rank, source = len(V), setting.source
-    squares = source.map(_score_norms_task, scores, source.shards)[1]
-    lengths = np.maximum(squares, 1e-30 * squares.max() or 1.0)[: max(rank - 1, 1)] ** 0.25
-    turn = np.eye(len(lengths))
-    if turned:
-        turn = np.linalg.qr(rng.standard_normal(turn.shape))[0]
-    to_H, to_W = ((turn * scales).astype(V.dtype) for scales in (lengths, 1 / lengths))
+def semi_nmf_start(X: StartInput, rng: RandomState, random_basis: bool) -> Start:
+    """Compute a start that is as good as the SVD of one rank less (Gillis and Kumar, 2015).
+
+    A sample's scores become non-negative if they are all raised by the same amount, and one more
+    component takes that back. With `random_basis`, the singular vectors are first rotated.
+    """
+    V, scores = _truncated_svd(X, rng)
+    _, squares = X.source.map(lambda _, Y: (Y, np.square(Y, dtype=float).sum(axis=1)), scores)
+    lengths = np.maximum(squares, 1e-30 * squares.max() or 1.0)[: max(len(V) - 1, 1)] ** 0.25
+    rotation = np.eye(len(lengths))
+    if random_basis:
+        rotation = np.linalg.qr(rng.standard_normal(rotation.shape))[0]
+    to_H, to_W = ((rotation * scales).astype(V.dtype) for scales in (lengths, 1 / lengths))
     H = to_H @ V[: len(lengths)]
-    H = np.vstack([H, -H.sum(axis=0)])[:rank]
-    return Start(H, source.apply(_raised, scores, to_W, rank))
+    H = np.vstack([H, -H.sum(axis=0)])[: len(V)]
+    return Start(H, X.source.apply(_raised_scores, scores, to_W, len(V)))
 
 
-def _score_norms_task(_: object, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return scores, np.square(scores, dtype=np.float64).sum(axis=1)
-
-
-def _raised(scores: np.ndarray, to_W: np.ndarray, rank: int) -> Iterate:
+def _raised_scores(scores: Array, to_W: Array, rank: int) -> Iterate:
     W = to_W @ scores[: len(to_W)]
     lift = np.maximum(-W.min(axis=0), 0)
     return Iterate.at(np.vstack([W + lift, lift])[:rank])
 
 
-# Weighted data as a start sees it: rescaled by rows and columns, so that weights are even.
-#
-# Weights that are products of one for each row and one for each column are only such a rescaling.
-# Of any others, the nearest product is taken out.
+# Adjustments of a start.
 
 
-# An entry with less than this share of its typical weight counts in proportion.
-_DOUBTFUL = 0.03
-# Outliers would take components of their own, so sizes are cut off at this many times their mean.
-_CEILING = 3.0
+def scale_for_simplex(start: Start, source: Source, units: Units) -> Start:
+    """For codes that add up to 1, scale each component so that its largest code is 1."""
+    assert start.codes is not None
+    _, largest = source.map_states(_largest_codes_task, start.codes)
+    return Start(start.H * (largest.value * units.of_W).astype(units.dtype)[:, None], None)
 
 
-class _Scales(NamedTuple):
-    columns: np.ndarray  # The roots of their mean weights.
-    gain: float = 1.0
-    ceiling: float = math.inf
-    kept: dict | None = None  # The evened rows, where the shards themselves are kept.
+def _largest_codes_task(_: None, W: Iterate) -> tuple[None, Maximum]:
+    return None, Maximum(W.current.max(axis=1, initial=0).astype(np.float64))
+
+
+def insert_fixed(H: Array, fixed: Array) -> Array:
+    """Return `fixed`, followed by the rows of H that are least like any of its rows."""
+    lengths = np.linalg.norm(H, axis=1) + np.finfo(H.dtype).tiny
+    free = list(range(len(H)))
+    for similarities in fixed @ H.T / lengths:
+        free.remove(max(free, key=similarities.__getitem__))
+    return np.concatenate([fixed, H[free]])
+
+
+def fill_zeros(start: Start, source: Source, blend: float) -> Start:
+    """Add the row and column sums of X to the two factors, with the weight `blend`.
+
+    Where W H is zero, no multiplicative step could ever move it.
+    """
+    columns = source.total(lambda rows: rows.dot_X(Factor(np.ones((1, rows.shape[0]), rows.dtype))))
+    sums = start.H.sum(axis=1, keepdims=True)
+    sums[sums == 0] = sums.max() or 1
+    H = start.H + blend * sums * (columns / (columns.sum() or 1))
+    return Start(H, start.codes and source.map(_fill_task, start.codes, blend / len(H) / sums)[0])
+
+
+def _fill_task(rows: Rows, W: Iterate, weights: Array) -> tuple[Iterate, float]:
+    return Iterate.at(W.current + weights * rows.row_sums()), 0.0
 
 
 class Equilibrated(Source):
-    """The shards of `source`, as rows without weights."""
+    """Weighted shards as a start sees them: without weights, but rescaled by rows and columns.
 
-    def __init__(self, source: Source, data: Data, robust: bool) -> None:
-        self.source, self.sizes, self.places = source, source.sizes, len(source.sizes)
-        self.scales = _Scales(np.ones(data.shape[1]))
-        if data.weights_vary:
-            sums = source.total(_column_weights) / data.shape[0]
-            self.scales = _Scales(np.sqrt(np.where(sums > 0, sums, sums.max() or 1)))
-            # The sizes get a mean of about 1, whatever the weights made of them.
-            if robust:
-                total, count = self.total(_sizes)
-                size, ceiling = total / max(count, 1), _CEILING
-            else:
-                squares = source.total(lambda rows: rows.squared_norm)
-                size, ceiling = math.sqrt(squares / max(data.stats.n_observed, 1)), math.inf
-            kept: dict | None = None if source.rereads or data.remote else {}
-            self.scales = _Scales(self.scales.columns, 1 / (size or 1.0), ceiling, kept)
+    Weights that are a product of one for each row and one for each column are only such a
+    rescaling. Of any others, the nearest product is used. The values get a typical size of 1.
+    """
 
-    def restored(self, start: Start) -> Start:
-        """The start for the data as it is."""
-        H = start.H / self.scales.columns
+    def __init__(self, source: Source, data: Data) -> None:
+        self.source, self.sizes, self.min_sampled = source, source.sizes, len(source.sizes)
+        self.column_scales, self.gain, self.cap = np.ones(data.shape[1]), 1.0, math.inf
+        self.cache: dict[Rows, Rows] | None = None
+        if not data.weights_vary:
+            return
+        means = source.total(_column_weights) / data.shape[0]
+        self.column_scales = np.sqrt(np.where(means > 0, means, means.max() or 1))
+        if data.options.robust:
+            total, count = self.total(_sum_and_count_of_nonzeros)
+            size, self.cap = total / max(count, 1), _OUTLIER_CAP
+        else:
+            squares = source.total(lambda rows: rows.squared_norm)
+            size = math.sqrt(squares / max(data.stats.n_observed, 1))
+        self.gain = 1 / (size or 1.0)
+        self.cache = None if source.rereads or data.remote else {}
+
+    def unscale(self, start: Start) -> Start:
+        """Turn a start for these shards into one for the weighted data."""
+        H = start.H / self.column_scales
         unit = np.abs(H).max() / np.abs(start.H).max() if H.any() else 1.0
-        shared = self.shards, self.scales, unit
-        codes = start.codes and self.source.map(_restore_task, start.codes, *shared)[0]
+        scales = self.column_scales, self.gain, unit
+        codes = start.codes and self.source.map(_unscale_task, start.codes, *scales)[0]
         return Start((H / unit).astype(start.H.dtype), codes)
 
     def map(
-        self, task: Task[Report], states: Sequence, shards: Sequence[int], *shared: Any
-    ) -> tuple[list, Report]:
-        return self.source.map(_evened_task, states, shards, self.scales, task, *shared)
+        self, task: Task, states: States | None, *shared: Any, shards: Sequence[int] | None = None
+    ) -> tuple[States, Any]:
+        convert = partial(_equilibrated, self.column_scales, self.gain, self.cap)
+        arguments = convert, self.cache, task, *shared
+        return self.source.map(_equilibrated_task, states, *arguments, shards=shards)
 
-    def map_states(self, task: Task[Report], states: Sequence, *shared: Any) -> tuple[list, Report]:
+    def map_states(self, task: Task, states: States, *shared: Any) -> tuple[States, Any]:
         return self.source.map_states(task, states, *shared)
 
-    def split(self, W: np.ndarray) -> list:
+    def split(self, W: Array) -> States:
         return self.source.split(W)
 
-    def join(self, pieces: Sequence, rank: int, dtype: Precision) -> Result:
+    def join(self, pieces: States, rank: int, dtype: Precision) -> Result:
         return self.source.join(pieces, rank, dtype)
 
 
-def _column_weights(rows: Rows) -> np.ndarray:
+def _column_weights(rows: Rows) -> Array:
     assert rows.weight_matrix is not None
-    sample_weight = (
-        np.ones(rows.shape[0], rows.dtype) if rows.sample_weight is None else rows.sample_weight
-    )
+    ones = np.ones(rows.shape[0], rows.dtype)
+    sample_weight = ones if rows.sample_weight is None else rows.sample_weight
     return rows.weight_matrix.dot_X(Factor(sample_weight[None]))[0].astype(np.float64)
 
 
-def _sizes(rows: Rows) -> np.ndarray:
-    """The sum of the sizes of the values, and the number that are not zero."""
+def _sum_and_count_of_nonzeros(rows: Rows) -> Array:
     return np.array([np.abs(rows.values).sum(), np.count_nonzero(rows.values != 0)], np.float64)
 
 
-def _row_scales(rows: Rows, scales: _Scales) -> tuple[np.ndarray, np.ndarray]:
-    """The roots of the rows' mean weights, and the factors that their counts and the gain add."""
+def _row_scales(rows: Rows, column_scales: Array, gain: float) -> tuple[Array, Array]:
+    """Return the roots of each row's mean entry weight and, times `gain`, of its sample weight."""
     roots = np.ones(rows.shape[0], rows.dtype)
     if rows.weights_vary and rows.weight_matrix is not None:
-        relative = (scales.columns**-2 / rows.shape[1]).astype(rows.dtype)
+        relative = (column_scales**-2 / rows.shape[1]).astype(rows.dtype)
         roots = np.sqrt(rows.weight_matrix.dot_Xt(Factor(relative[None]))[0])
     sample_weight = np.ones_like(roots) if rows.sample_weight is None else rows.sample_weight
-    return roots, np.sqrt(sample_weight) * rows.dtype.type(scales.gain)
+    return roots, np.sqrt(sample_weight) * rows.dtype.type(gain)
 
 
-def _evened(rows: Rows, scales: _Scales) -> Rows:
-    roots, more = _row_scales(rows, scales)
-    values = rows.by_rows(rows.values, more)
+def _equilibrated(column_scales: Array, gain: float, cap: float, rows: Rows) -> Rows:
+    roots, sample_scales = _row_scales(rows, column_scales, gain)
+    values = rows.scale_rows(rows.values, sample_scales)
     if rows.weights_vary:
-        typical = rows.by_rows(rows.by_columns(scales.columns.astype(rows.dtype)), roots)
-        even_out(values, rows.weights, typical, _DOUBTFUL, min(scales.ceiling, 1e30))
-    return rows.holding(values)
+        scales = rows.scale_rows(rows.spread_columns(column_scales.astype(rows.dtype)), roots)
+        equilibrate(values, rows.stored_weights, scales, _LOW_WEIGHT, min(cap, 1e30))
+    return rows.with_values(values)
 
 
-def _evened_task(rows: Rows, state: object, scales: _Scales, task: Callable, *shared: Any) -> tuple:
-    kept = {} if scales.kept is None else scales.kept
-    if rows not in kept:
-        kept[rows] = _evened(rows, scales)
-    return task(kept[rows], state, *shared)
+def _equilibrated_task(
+    rows: Rows, state: Any, convert: Callable, cache: dict | None, task: Task, *shared: Any
+) -> tuple[Any, Any]:
+    cache = {} if cache is None else cache
+    if rows not in cache:
+        cache[rows] = convert(rows)
+    return task(cache[rows], state, *shared)
 
 
-def _restore_task(rows: Rows, W: Iterate, scales: _Scales, unit: float) -> tuple[Iterate, float]:
-    whole = np.multiply(*_row_scales(rows, scales))
-    factors = np.divide(unit, whole, out=np.zeros(len(whole)), where=whole > 0)
+def _unscale_task(rows: Rows, W: Iterate, column_scales: Array, gain: float, unit: float) -> tuple:
+    scales = np.multiply(*_row_scales(rows, column_scales, gain))
+    factors = np.divide(unit, scales, out=np.zeros(len(scales)), where=scales > 0)
     return Iterate.at((W.current * factors).astype(W.current.dtype)), 0.0
-
-
-# The starting factors.
-
-
-def make_start(init: str, setting: Setting, rng: RandomState, seed: Seed) -> Start:
-    """`rng` was made from `seed`, and is made anew for the fill of "nndsvdar"."""
-    if init == "random":
-        return random_start(setting, rng, in_place=setting.data.remote)
-    if init == "rotated":
-        return rotated_start(setting, rng)
-    triplets, most = singular_triplets(setting, rng), setting.data.stats.most or 1.0
-    return nndsvd_start(init, setting, triplets, most, generator(seed))

@@ -1,6 +1,19 @@
-"""What a stream keeps of its past: the mean terms of H, in which early rows fade."""
+"""`partial_fit`: each batch is seen once, and only its share of two averages is kept.
 
-from __future__ import annotations
+This is online dictionary learning (Mairal, Bach, Ponce and Sapiro, 2010): solve the batch's codes,
+blend the terms of H into their averages, and step H on those. Under multiplicative steps a stream
+begins with a *warm-up*, in which it takes more steps and forgets faster.
+
+The *stream* is a dict that is stored with the estimator, so its keys are part of the stored format:
+
+- "rows": the total sample weight so far. It is the only key that is always there.
+- "level": the root mean square of the rows' weighted norms, in the user's units.
+- "doubtful": the "rows" until which "level" is only a lower bound.
+- "steps": how far the warm-up has come. "shares": the averaged `component_shares_`.
+- "curvature", "target": the averaged `lhs` and `rhs`, for the loss "beta". "masked" says that they
+  had entry weights, and "of_X", "of_H" and "of_weights" are their units.
+- "blank": only empty rows have come, so the next batch starts afresh.
+"""
 
 import math
 from collections.abc import Callable
@@ -11,130 +24,304 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .._solver import History, Iterate, Problem, Settings, Status, StepParameters, solve
+from .._types import Array
 from .data.rows import DenseRows, Factor, Rows
-from .data.sources import Data
-from .data.units import Units, unread
+from .data.sources import Data, States
+from .data.units import Units
 from .data.weights import RawRows
-from .fitting.fit import finished, fit, shares
-from .fitting.recipe import Recipe
-from .fitting.solvers import RECIPES, recipe_for
+from .fit import FitResult, component_shares, finish_components, fit
 from .init import generator
-from .kernels.dense import inner
-from .losses import GradientTerms, Loss
-from .missing import Prior, ScaledComponents, complete_prior
-from .params import InitialFactors, NMFParams
-from .problems.base import COMPONENTS, Block
-from .transform import Encoder, Encoding, learn_prior
-from .updates import sweep_order
+from .kernels.dense import vdot
+from .losses import Loss
+from .missing import Prior, prior_from_complete_rows
+from .params import SKLEARN_SOLVERS, NMFParams
+from .plan import Plan, make_plan
+from .stages import make_update, working_data
+from .transform import Encoder, map_codes
+from .updates import COMPONENTS, GradientTerms, Update, sweep_order
 
-# H as it stands counts as this many rows for each component, so that one row cannot undo it.
-_PRIOR_ROWS = 8
-# A stream is young for about this many steps, each of as many non-zero entries as H has entries.
-_YOUTH = 60
+Stream = dict[str, Any]
 
-# It is young again after a batch of this many times the mass of all before.
-_OUTWEIGHS = 100
+# The first batch is fitted for this many epochs. With so many rows for each component, the stream
+# then needs no warm-up.
+_FIRST_EPOCHS, _AMPLE_ROWS = 15, 16
+# Noise of this share of its mean is added to a first H from as many rows as components.
+_FIRST_NOISE = 0.4
+# The current H counts as this many rows for each component, so that one row cannot undo it.
+_PSEUDO_ROWS = 8
+# The warm-up fades over this many steps, each of as many non-zeros of X as H has entries. One batch
+# takes at most so many steps.
+_WARM_UP_STEPS, _MAX_STEPS_PER_BATCH = 60, 16
+# The warm-up begins again after a batch with this many times the mass of all before it.
+_RESTART_MASS_RATIO = 100
+# Beside a batch of values this much larger than their unit, the averages are discarded.
+_DISCARD_SCALE_RATIO = 1e12
+# While a batch's codes are found, the earlier prior for missing values has this weight.
+_PRIOR_RETENTION = 0.9
 
-# Plain arrays and numbers, as they are stored with the estimator.
-Memory = dict[str, Any]
+
+class ModelState(NamedTuple):
+    """All that the estimator stores after `fit` or `partial_fit`."""
+
+    H: Array
+    shares: Array
+    error: float
+    history: History
+    stream: Stream
+    prior: Prior | None
+
+    @classmethod
+    def after_fit(cls, result: FitResult, data: Data) -> "ModelState":
+        encoding = result.encoding
+        shares = component_shares(result.H, encoding.code_sums)
+        stream = {
+            "rows": data.total_sample_weight,
+            "level": encoding.row_norm,
+            "shares": shares.copy(),
+        }
+        return cls(result.H, shares, encoding.error, result.history, stream, encoding.prior)
 
 
-class Batch(NamedTuple):
-    """Sums over its rows."""
+class BatchSums(NamedTuple):
+    """Sums over the rows of a batch. The last two are the Gram matrix and the row sums of W."""
 
-    lhs: np.ndarray
-    rhs: np.ndarray
-    value: float
+    terms: GradientTerms
+    loss: float
     squared_norm: float
-    code_sums: np.ndarray
-    gram: np.ndarray
-    weights: np.ndarray  # Of each feature.
+    column_weights: Array
     n_nonzero: int
-
-    def times(self, weight: float) -> Batch:
-        """As if each entry weighed so many times as much."""
-        names = "lhs", "rhs", "value", "squared_norm", "weights"
-        return self._replace(**{name: getattr(self, name) * weight for name in names})
+    gram: Array
+    code_sums: Array
 
 
-class Averages(NamedTuple):
-    loss: Loss  # The form that these terms have.
-    terms: GradientTerms | None  # None while only empty rows have come.
-    keep: float  # The share of the past, in averages that need no haste.
-    memory: Memory
-
-
-def with_level(memory: Memory, error: float, beta: float, n_features: int) -> Memory:
-    """For a fit that was stored without the level of its rows. Its error is a lower bound.
-
-    Until the rows have doubled, they are taken to be like the brightest batch if that is more.
-    """
-    if "target" in memory or not (rows := memory["rows"]) or beta <= 0:
-        return memory
-    with np.errstate(over="ignore"):
-        typical = np.power(error / math.sqrt(rows * n_features), 2 / beta)
-    level = float(typical) * math.sqrt(n_features) if typical < np.inf else 0.0
-    return {**memory, "level": level, "doubtful": 2 * rows}
-
-
-def _steps(memory: Memory) -> float:
-    """A model that was fitted has done with its youth."""
-    return memory.get("steps", math.inf if memory["rows"] else 0.0)
-
-
-def youth_left(memory: Memory) -> float:
-    return max(2 * _YOUTH - _steps(memory), 0)
-
-
-def blended(
-    memory: Memory, new: Batch, data: Data, units: Units, encoder: Encoder, part: float
-) -> Averages:
-    """Rows age the past by their *mass*, which is what the model makes of them.
-
-    So empty rows do not, and faint ones hardly do.
-    """
-    loss, H = encoder.loss, encoder.H.array
-    n_rows, count, rows = data.shape[0], data.total_count * part, memory["rows"]
-    unit, energy = units.of_X * units.of_weights**0.5, new.squared_norm / n_rows
-    before = (memory.get("level", 0) / unit) ** 2
-    growth = max(energy / before, 1) if before and rows < memory.get("doubtful", 0) else 1.0
-    before = before * growth or energy
-    if "target" in memory:
-        has_entry_weights, scale = memory["masked"], growth ** (loss.beta / 2)
-        past = GradientTerms(memory["curvature"] * scale, memory["target"] * scale)
-    elif energy:
-        weights = new.weights / n_rows if data.has_entry_weights else None
-        past, has_entry_weights = _made_up(loss, H, before, weights), data.has_entry_weights
-    else:
-        return Averages(loss, None, 1.0, memory)
-    mean = GradientTerms(new.lhs / n_rows, new.rhs / n_rows)
-    loss, past, mean = loss.averaged(past, mean, has_entry_weights)
-    old, own = (float(np.sum(loss.product(terms.lhs, H) * H)) for terms in (past, mean))
-    age, more = rows + _PRIOR_ROWS * len(H), count * own / old if old else math.inf
-    steps = _steps(memory) if more < _OUTWEIGHS * age else 0.0
-    stride = min(more, count) * new.n_nonzero / (n_rows * H.size)
-    haste = loss.haste * min(stride, 1) / (1 + (steps + stride) / _YOUTH) ** 2
-    lasting = (age / (age + more)) ** loss.forgetting
-    keep = min(lasting, math.exp(-haste))
-    mass = (age * old + count * own) / (age + count)
-    shares = keep * mass / (old or 1.0), (1 - keep) * mass / (own or 1.0)
-    terms = GradientTerms._make(
-        shares[0] * a + shares[1] * b for a, b in zip(past, mean, strict=True)
-    )
-    level = unit * math.sqrt((rows * before + count * energy) / (rows + count))
-    facts = {
-        "rows": rows + count,
-        "steps": steps + stride,
-        "level": level,
-        "masked": has_entry_weights or data.has_entry_weights,
+def check_streaming(params: NMFParams) -> None:
+    """Refuse the parameters that `partial_fit` cannot follow."""
+    usable = {
+        "solver": params.solver in ("stibpalm", *SKLEARN_SOLVERS),
+        "gradient_estimator": params.gradient_estimator in ("auto", "sgd"),
     }
-    return Averages(loss, terms, lasting, memory | facts)
+    for name in "inertia", "batch_size", "step_size", "refresh_probability":
+        usable[name] = params.are_auto(name)
+    for name in (name for name, is_usable in usable.items() if not is_usable):
+        raise ValueError(
+            f"partial_fit sees each batch once and sets its own steps, so it cannot use "
+            f"{name}={getattr(params, name)!r}. Leave {name} at its default, or call fit."
+        )
+    if params.n_init > 1:
+        raise ValueError(f"partial_fit has one start, so n_init must be 1, not {params.n_init}.")
 
 
-def _made_up(
-    loss: Loss, H: np.ndarray, squared_norm: float, weights: np.ndarray | None
+def learn_first_batch(plan: Plan, data: Data) -> ModelState:
+    """Begin a stream, from a custom H or from a short fit of this batch."""
+    stream: Stream = {"rows": 0}
+    if plan.factors.H is not None:
+        return learn_batch(plan, data, plan.factors.H, stream, None, data.result_dtype)
+    if data.shape[0] >= _AMPLE_ROWS * plan.factors.rank:
+        stream["steps"] = math.inf
+    state = learn_batch(plan, data, _first_components(plan, data), stream, None, data.result_dtype)
+    return state if "target" in state.stream else state._replace(stream={"rows": 0, "blank": True})
+
+
+def _first_components(plan: Plan, data: Data) -> Array:
+    """Fit the first batch briefly, if it can support a fit, and add random positive numbers."""
+    params, rank = plan.params, plan.factors.rank
+    working_data(plan, data, plan.stages[0]).check_memory()
+    H = np.zeros((rank, data.shape[1]))
+    if data.stats.max_abs > 0 and (params.init or data.shape[0] >= rank):
+        short = replace(params, max_iter=_FIRST_EPOCHS, verbose=0)
+        H = fit(make_plan(short, data, plan.factors), data).H.astype(float)
+    # Features and components that this batch does not use must be able to grow later, and the
+    # fewer its rows, the less it says.
+    noise = (
+        max(_FIRST_NOISE * rank / data.shape[0], 0.01) if params.loss.warm_up_forgetting else 0.01
+    )
+    scale = np.abs(H).mean() * noise or math.sqrt((data.stats.max_abs or 1.0) / rank)
+    return H + scale * generator(params.random_state).exponential(size=H.shape)
+
+
+def learn_batch(
+    plan: Plan, data: Data, H: Array, stream: Stream, prior: Prior | None, dtype: DTypeLike
+) -> ModelState:
+    """Learn from one batch. During the warm-up, take as many steps as if it had come in pieces."""
+    n_steps, steps_left = 1, max(2 * _WARM_UP_STEPS - _warm_up_progress(stream), 0)
+    if plan.params.loss.warm_up_forgetting and steps_left:
+        n_nonzero = data.shard(None, len(H)).total(_count_nonzero)
+        worth = n_nonzero * data.weights.mean_sample_weight / H.size
+        n_steps = max(int(min(worth, steps_left, _MAX_STEPS_PER_BATCH)), 1)
+    first = last = _step(plan, data, H, stream, prior, dtype, 1 / n_steps)
+    for _ in range(n_steps - 1):
+        last = _step(plan, data, last.H, last.stream, last.prior, dtype, 1 / n_steps)
+    return last._replace(error=first.error, history=first.history)
+
+
+def _warm_up_progress(stream: Stream) -> float:
+    """Return the steps of the warm-up that are done. A model from `fit` needs none."""
+    return stream.get("steps", math.inf if stream["rows"] else 0.0)
+
+
+def _count_nonzero(block: RawRows) -> int:
+    return int(np.count_nonzero(block.X if isinstance(block.X, np.ndarray) else block.X.data))
+
+
+def _step(
+    plan: Plan,
+    data: Data,
+    H: Array,
+    stream: Stream,
+    prior: Prior | None,
+    dtype: DTypeLike,
+    share: float,
+) -> ModelState:
+    """Blend the batch into the averages, as this `share` of its rows, and step H on them."""
+    params, factors, beta = plan.params, plan.factors, plan.params.loss.beta
+    stream = _with_usable_averages(stream, params, data, H)
+    units = Units(np.float64, stream["of_X"], stream["of_H"], stream.get("of_weights", 1.0))
+    # The batch is read with its own units of weight, and then brought to those of the past.
+    weight, mean_weight = data.stats.max_weight or 1.0, data.weights.mean_sample_weight
+    batch_units = replace(units, of_entry_weight=weight, of_sample_weight=mean_weight)
+    H = finish_components(plan, H, np.float64)[0] if params.norm else H
+    encoder = Encoder.of(params, data, batch_units, factors.with_fixed(H))
+    H, (batch, batch_prior) = encoder.H.array, _batch_sums(data, batch_units, encoder, prior)
+    history = History(params.verbose, batch_units.of_loss(beta))
+    history.passes = 1.0
+    history.record(batch.loss)
+
+    rescaled = _reweighted(batch, weight / units.of_entry_weight)
+    loss, terms, retention, stream = _blend(stream, rescaled, data, units, encoder, share)
+    shares, old_shares = component_shares(H, batch.code_sums), stream.get("shares", ())
+    if len(old_shares) == len(H):
+        shares = retention * old_shares + (1 - retention) * shares
+    if terms is None:  # Nothing is known yet but H itself.
+        new_H, _ = finish_components(plan, H * units.of_H, dtype)
+    else:
+        on_H = params.constraint_on_H(units, 1, data.shape[1], factors.fixed)
+        update = make_update(plan, COMPONENTS, on_H, 3, loss, units)
+        order = sweep_order(len(H), update.n_sweeps, int(stream["rows"]) % 61, factors.n_fixed)
+        problem = _AveragedProblem(loss, update, terms, order)
+        result = solve(problem, H, H, Settings(max_iter=1, monitor=False))
+        if result.status is Status.DIVERGED:
+            raise ValueError("This batch overflowed. Bring it to the scale of the earlier batches.")
+        new_H, lengths = finish_components(plan, result.x * units.of_H, dtype)
+        terms = loss.rescale_terms(loss.terms_after_step(terms, result.x, on_H), lengths)
+        stream |= {
+            "curvature": terms.lhs,
+            "target": terms.rhs,
+            "beta": beta,
+            "shares": shares.copy(),
+        }
+    prior = batch_prior.blended_into(prior, retention) if batch_prior else prior
+    error = batch_units.reconstruction_error(batch.loss, beta)
+    return ModelState(new_H, shares, error, history, stream, prior)
+
+
+def _with_usable_averages(stream: Stream, params: NMFParams, data: Data, H: Array) -> Stream:
+    """Copy the stream. Drop any averages of another loss, rank or scale, with their units."""
+    usable = stream.get("beta") == params.loss.beta and stream["target"].shape == H.shape
+    usable = usable and data.stats.max_abs <= _DISCARD_SCALE_RATIO * stream["of_X"]
+    if usable and not (params.constrained_norm and stream["of_H"] != 1):
+        return dict(stream)
+    kept = {
+        key: stream[key]
+        for key in ("rows", "shares", "level", "doubtful", "steps")
+        if key in stream
+    }
+    units = Units.choose(data, np.float64, False, H)
+    of_X = max(data.stats.max_abs, kept.get("level", 0) / units.of_entry_weight**0.5) or 1.0
+    of_H = 1.0 if params.constrained_norm else units.of_H
+    return kept | {"of_X": of_X, "of_H": of_H, "of_weights": units.of_entry_weight}
+
+
+def _batch_sums(
+    data: Data, units: Units, encoder: Encoder, past_prior: Prior | None
+) -> tuple[BatchSums, Prior | None]:
+    """Solve the batch's codes. Return its sums, and the prior that it gives on its own."""
+    H, beta = encoder.H.array, encoder.loss.beta
+    source = data.shard(units.reader(data), len(H))
+    # Codes need not be exact for a step, but Huber's weights must be near theirs.
+    rough, past = encoder._replace(tol=1.0), (past_prior, _PRIOR_RETENTION)
+    _, sums, prior, _ = map_codes(data, source, rough, _batch_task, past=past)
+    if not data.has_missing:
+        weight = sums.column_weights.sum()
+        prior = prior_from_complete_rows(H, beta, sums.gram, sums.loss, weight, data.shape[0])
+    return sums, prior
+
+
+def _batch_task(rows: Rows, W: Factor, code_terms: GradientTerms | None, encoder: Encoder) -> tuple:
+    sample_weight = Factor(np.ones((1, rows.shape[0])), rows.sample_weight).weighted
+    weights = np.full(rows.shape[1], sample_weight.array.sum())
+    weights = weights if rows.weight_matrix is None else rows.weight_matrix.dot_X(sample_weight)[0]
+    terms, loss = encoder.loss.component_terms_and_value(rows, W, encoder.H, code_terms)
+    n_nonzero, code_sums = int(np.count_nonzero(rows.values)), W.weighted.array.sum(axis=1)
+    return None, BatchSums(terms, loss, rows.squared_norm, weights, n_nonzero, W.gram, code_sums)
+
+
+def _reweighted(batch: BatchSums, factor: float) -> BatchSums:
+    """Return the sums that `_blend` reads, as if every entry weighed `factor` times as much."""
+    terms = GradientTerms(batch.terms.lhs * factor, batch.terms.rhs * factor)
+    squared_norm, weights = batch.squared_norm * factor, batch.column_weights * factor
+    return batch._replace(terms=terms, squared_norm=squared_norm, column_weights=weights)
+
+
+def _blend(
+    stream: Stream, batch: BatchSums, data: Data, units: Units, encoder: Encoder, share: float
+) -> tuple[Loss, GradientTerms | None, float, Stream]:
+    """Average the batch's terms of H, for one row, with those of the past.
+
+    Old batches are forgotten in proportion to the *mass* of the rows seen since, which is
+    <H, positive part of the gradient>. So an empty batch forgets nothing, and a faint one little.
+
+    Returns the form of the loss that the new terms have; those terms, or None while only empty rows
+    have come; the weight of the past, without the warm-up's extra forgetting; and the new stream.
+    """
+    loss, H, n_rows = encoder.loss, encoder.H.array, data.shape[0]
+    past_weight, new_weight = stream["rows"], data.total_sample_weight * share
+    unit = units.of_X * units.of_entry_weight**0.5
+    past_square, new_square = (stream.get("level", 0) / unit) ** 2, batch.squared_norm / n_rows
+    is_lower_bound = past_square and past_weight < stream.get("doubtful", 0)
+    growth = max(new_square / past_square, 1) if is_lower_bound else 1.0
+    past_square = past_square * growth or new_square
+    if "target" in stream:
+        past_weighted, scale = stream["masked"], growth ** (loss.beta / 2)
+        past = GradientTerms(stream["curvature"] * scale, stream["target"] * scale)
+    elif new_square:
+        past_weighted = data.has_entry_weights
+        past = _pseudo_terms(
+            loss, H, past_square, batch.column_weights / n_rows if past_weighted else None
+        )
+    else:
+        return loss, None, 1.0, stream
+    new = GradientTerms(batch.terms.lhs / n_rows, batch.terms.rhs / n_rows)
+    loss, past, new = loss.common_form(past, new, past_weighted)
+    past_mass, new_mass = (float(np.sum(loss.positive_part(t.lhs, H) * H)) for t in (past, new))
+
+    # The age of the stream, and what the batch adds to it, in rows of the past's mass.
+    age = past_weight + _PSEUDO_ROWS * len(H)
+    added = new_weight * new_mass / past_mass if past_mass else math.inf
+    steps_done = _warm_up_progress(stream) if added < _RESTART_MASS_RATIO * age else 0.0
+    new_steps = min(added, new_weight) * batch.n_nonzero / (n_rows * H.size)
+    fading = (1 + (steps_done + new_steps) / _WARM_UP_STEPS) ** 2
+    retention = (age / (age + added)) ** loss.forgetting_power
+    kept = min(retention, math.exp(-(loss.warm_up_forgetting * min(new_steps, 1) / fading)))
+    mass = (age * past_mass + new_weight * new_mass) / (age + new_weight)
+    of_past, of_new = kept * mass / (past_mass or 1.0), (1 - kept) * mass / (new_mass or 1.0)
+    terms = GradientTerms(
+        of_past * past.lhs + of_new * new.lhs, of_past * past.rhs + of_new * new.rhs
+    )
+    weight = past_weight + new_weight
+    level = unit * math.sqrt((past_weight * past_square + new_weight * new_square) / weight)
+    progress = {"rows": weight, "steps": steps_done + new_steps, "level": level}
+    return (
+        loss,
+        terms,
+        retention,
+        stream | progress | {"masked": past_weighted or data.has_entry_weights},
+    )
+
+
+def _pseudo_terms(
+    loss: Loss, H: Array, squared_norm: float, weights: Array | None
 ) -> GradientTerms:
-    """The mean terms of one row for each component, which H fits exactly."""
+    """Return the mean terms of made-up rows that H fits exactly, one for each component."""
     V = np.ones_like(H)
     if weights is not None:
         V *= np.where(weights > 0, weights, np.median(weights[weights > 0]))
@@ -146,215 +333,44 @@ def _made_up(
     return GradientTerms(terms.lhs / len(H), terms.rhs / len(H))
 
 
-# partial_fit: each batch is seen once, and all that is kept of it is a share in two averages.
-#
-# This is online dictionary learning (Mairal, Bach, Ponce and Sapiro, 2010): solve the batch's
-# codes, blend its terms into the averages, and let the solver step H on those.
+def with_estimated_level(stream: Stream, error: float, beta: float, n_features: int) -> Stream:
+    """Migrate a fit that was stored without "level", for which its error gives a lower bound.
 
-
-_FIRST_EPOCHS, _MOST_STEPS = 15, 16
-# A first batch of so many rows for each component is fitted well enough to need no youth.
-_AMPLE = 16
-# Beside a batch of values this much larger, the averages are nothing.
-_OUTSHONE = 1e12
-# The noise in a first H from as many rows as components, over its mean.
-_DOUBT = 0.4
-
-
-class Step(NamedTuple):
-    H: np.ndarray
-    shares: np.ndarray
-    error: float
-    history: History
-    memory: Memory
-    prior: Prior | None
-
-
-def check_streaming(params: NMFParams) -> None:
-    unusable = {
-        "solver": not RECIPES[params.solver].streams,
-        "gradient_estimator": params.gradient_estimator not in ("auto", "sgd"),
-        **{
-            name: not isinstance(getattr(params, name), str)
-            for name in ("inertia", "batch_size", "step_size", "refresh_probability")
-        },
-    }
-    for name in (name for name, refused in unusable.items() if refused):
-        raise ValueError(
-            f"partial_fit sees each batch once and sets its own steps, so it cannot use "
-            f"{name}={getattr(params, name)!r}. Leave {name} at its default, or call fit."
-        )
-    if params.n_init > 1:
-        raise ValueError(f"partial_fit has one start, so n_init must be 1, not {params.n_init}.")
-
-
-def first_step(recipe: Recipe) -> Step:
-    memory: Memory = {"rows": 0}
-    if recipe.given.H is not None:
-        return step(recipe, memory, None, recipe.data.result_dtype)
-    recipe.given = recipe.given._replace(H=_first_components(recipe))
-    if recipe.data.shape[0] >= _AMPLE * recipe.given.rank:
-        memory["steps"] = math.inf
-    found = step(recipe, memory, None, recipe.data.result_dtype)
-    # After empty rows alone, the next batch can start afresh.
-    return found if "target" in found.memory else found._replace(memory={"rows": 0, "blank": True})
-
-
-def _first_components(recipe: Recipe) -> np.ndarray:
-    """A short fit of the first batch, or random components if it cannot support one."""
-    params, data, rank = recipe.params, recipe.data, recipe.given.rank
-    recipe.working_data().check_memory()
-    if data.stats.most > 0 and (params.init or data.shape[0] >= rank):
-        short = replace(params, max_iter=_FIRST_EPOCHS, verbose=0)
-        H = fit(recipe_for(short, data, recipe.given)).H.astype(float)
-    else:
-        H = np.zeros((rank, data.shape[1]))
-    # Features and components that this batch does not use must be able to grow later, and the
-    # fewer its rows, the less it says.
-    doubt = max(_DOUBT * rank / data.shape[0], 0.01) if params.loss.haste else 0.01
-    level = np.abs(H).mean() * doubt or math.sqrt((data.stats.most or 1.0) / rank)
-    return H + level * generator(params.random_state).exponential(size=H.shape)
-
-
-def after_fit(data: Data, encoding: Encoding, parts: np.ndarray) -> Memory:
-    """What a stream needs in order to go on from a fit."""
-    return {"rows": data.total_count, "level": encoding.level, "shares": parts.copy()}
-
-
-def step(recipe: Recipe, memory: Memory, prior: Prior | None, dtype: DTypeLike) -> Step:
-    """Learn from one batch. `memory` holds at least "rows", the number seen so far.
-
-    A young stream takes as many steps as it would if the batch had come in pieces.
+    Until the rows have doubled, they are taken to be like the largest batch if that is more.
     """
-    data, given, count = recipe.data, recipe.given, 1
-    if recipe.params.loss.haste and (left := youth_left(memory)):
-        n_nonzero = data.shard(unread, given.rank).total(_count_nonzero)
-        stride = n_nonzero * data.meaning.weights.mean_count / (given.rank * data.shape[1])
-        count = max(int(min(stride, left, _MOST_STEPS)), 1)
-    first = last = _step(recipe, given, memory, prior, dtype, 1 / count)
-    for _ in range(count - 1):
-        last = _step(recipe, given._replace(H=last.H), last.memory, last.prior, dtype, 1 / count)
-    return last._replace(error=first.error, history=first.history)
-
-
-def _count_nonzero(block: RawRows) -> int:
-    return int(np.count_nonzero(block.X if isinstance(block.X, np.ndarray) else block.X.data))
-
-
-def _step(
-    recipe: Recipe,
-    given: InitialFactors,
-    memory: Memory,
-    prior: Prior | None,
-    dtype: DTypeLike,
-    part: float,
-) -> Step:
-    """The batch counts for this `part` of its rows."""
-    params, data = recipe.params, recipe.data
-    assert given.H is not None
-    history, beta = History(params.verbose), params.loss.beta
-    memory = _usable(memory, recipe)
-    units = Units(np.float64, memory["of_X"], memory["of_H"], memory.get("of_weights", 1.0))
-    # The batch is read with its own unit of weight, and then brought to that of the past.
-    max_weight, mean_count = data.stats.max_weight or 1.0, data.meaning.weights.mean_count
-    own = replace(units, of_weights=max_weight, of_counts=mean_count)
-    H = finished(recipe, np.float64, given.H)[0] if params.norm else given.H
-    encoder = Encoder.of(params, data, own, given._replace(H=H).whole)
-    H, (new, found) = encoder.H.array, _summary(data, own, encoder, prior)
-    history.unit, history.passes = own.of_loss(beta), 1.0
-    history.record(new.value)
-
-    loss, terms, keep, memory = blended(
-        memory, new.times(max_weight / units.of_weights), data, units, encoder, part
-    )
-    parts, old = shares(H, new.code_sums), memory.get("shares", ())
-    parts = keep * old + (1 - keep) * parts if len(old) == len(H) else parts
-    if terms is None:  # Nothing is known yet but H itself.
-        kept = finished(recipe, dtype, H * units.of_H)[0]
-    else:
-        block = recipe.components_block(loss, units, 1, 3)
-        order = sweep_order(len(H), block.sweeps, int(memory["rows"]) % 61, given.n_fixed)
-        result = solve(_Averaged(block, terms, order), H, H, Settings(max_iter=1, monitor=False))
-        if result.status is Status.DIVERGED:
-            raise ValueError("This batch overflowed. Bring it to the scale of the earlier batches.")
-        kept, lengths = finished(recipe, dtype, result.x * units.of_H)
-        terms = loss.rescaled(loss.moved(terms, result.x, block.constraint), lengths)
-        memory |= {"curvature": terms.lhs, "target": terms.rhs}
-        memory |= {"beta": beta, "shares": parts.copy()}
-    prior = found.after(prior, keep) if found else prior
-    return Step(kept, parts, own.error(new.value, beta), history, memory, prior)
-
-
-def _usable(memory: Memory, recipe: Recipe) -> Memory:
-    """The averages are of no use for another loss, for another rank, or in other units."""
-    params, H = recipe.params, recipe.given.H
-    assert H is not None
-    usable = memory.get("beta") == params.loss.beta and memory["target"].shape == H.shape
-    outshone = usable and recipe.data.stats.most > _OUTSHONE * memory["of_X"]
-    if usable and not outshone and not (params.kept_norm and memory["of_H"] != 1):
-        return dict(memory)
-    names = "rows", "shares", "level", "doubtful", "steps"
-    known = {name: memory[name] for name in names if name in memory}
-    units = Units.choose(recipe.data, np.float64, False, H)
-    of_X = max(recipe.data.stats.most, known.get("level", 0) / units.of_weights**0.5) or 1.0
-    of_H = 1.0 if params.kept_norm else units.of_H
-    return known | {"of_X": of_X, "of_H": of_H, "of_weights": units.of_weights}
-
-
-def _summary(data: Data, units: Units, encoder: Encoder, prior: Prior | None) -> tuple:
-    """The batch, and the prior that it gives alone."""
-    source = data.shard(units.reader(data), len(encoder.H.array))
-    # Codes need not be exact for a step, but Huber's weights must be near theirs.
-    codes, encoder = source.blank, encoder._replace(tol=1.0)
-    if data.has_missing:
-        codes, found, _ = learn_prior(source, encoder, codes)
-        encoder = encoder.with_prior(found and found.after(prior, 0.9))
-    new: Batch = source.map(_task, codes, source.shards, encoder)[1]
-    if not data.has_missing:
-        frame = ScaledComponents(encoder.H.array, encoder.loss.beta)
-        found = complete_prior(frame, new.gram, new.value, new.weights.sum(), data.shape)
-    return new, found
-
-
-def _task(rows: Rows, given: Iterate | None, encoder: Encoder) -> tuple[None, Batch]:
-    codes, terms = encoder.likeliest(rows, given)
-    W, ones = (
-        Factor(codes, rows.sample_weight),
-        Factor(np.ones((1, rows.shape[0])), rows.sample_weight),
-    )
-    weights = np.full(rows.shape[1], ones.weighted_by_sample.array.sum())
-    weights = (
-        weights
-        if rows.weight_matrix is None
-        else rows.weight_matrix.dot_X(ones.weighted_by_sample)[0]
-    )
-    summary = encoder.loss.summarize(rows, W, encoder.H, terms)
-    moments = rows.squared_norm, W.weighted_by_sample.array.sum(axis=1), W.gram
-    return None, Batch(*summary, *moments, weights, int(np.count_nonzero(rows.values)))
+    if "target" in stream or not (n_rows := stream["rows"]) or beta <= 0:
+        return stream
+    with np.errstate(over="ignore"):
+        typical = np.power(error / math.sqrt(n_rows * n_features), 2 / beta)
+    level = float(typical) * math.sqrt(n_features) if typical < np.inf else 0.0
+    return {**stream, "level": level, "doubtful": 2 * n_rows}
 
 
 @dataclass
-class _Averaged(Problem):
+class _AveragedProblem(Problem):
     """The loss as the averaged terms describe it, up to a constant. Only H moves."""
 
-    block: Block
+    loss: Loss
+    update_H: Update
     terms: GradientTerms
-    order: np.ndarray
+    order: Array
     blocks = (COMPONENTS,)
 
-    def objective(self, H: np.ndarray, _: np.ndarray) -> float:
-        slope = self.block.loss.gradient(self.terms, H)
-        return inner(slope - self.terms.rhs, H) / 2 + self.block.constraint.value(H)
+    def objective(self, H: Array, _: Array) -> float:
+        gradient = self.loss.gradient(self.terms, H)
+        return vdot(gradient - self.terms.rhs, H) / 2 + self.update_H.constraint.value(H)
 
-    def gradient(self, block: int, H: np.ndarray, _: np.ndarray, batch: int | None) -> np.ndarray:
-        return self.block.loss.gradient(self.terms, H)
+    def gradient(self, block: int, H: Array, _: Array, batch: int | None) -> Array:
+        return self.loss.gradient(self.terms, H)
 
     def update(
-        self, block: int, states: list, batch: int | None, move: StepParameters, estimate: Callable
+        self,
+        block: int,
+        states: States,
+        batch: int | None,
+        step: StepParameters,
+        estimate: Callable,
     ) -> Iterate:
         H = states[COMPONENTS].current
-        # Not at rest, so that zeros can regrow: later batches may need what earlier ones did not.
-        return self.block.step(Iterate(H, H[:], H), self.terms, move, self.order).x
-
-
-# Learning from batches that are each seen once.
+        # A distinct `previous` lets zeros regrow: later batches may need what earlier ones did not.
+        return self.update_H.exact_step(Iterate(H, H[:], H), self.terms, step, self.order)[0]

@@ -1,260 +1,273 @@
-"""The codes of given rows for a given H: solved, or as a run left them."""
+"""The codes of given rows for a given H: for `transform`, for the end of a fit, and for `score`."""
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._solver import Iterate
-from .._types import Precision, Result
+from .._types import Array, Precision, Result
+from . import missing
 from .constraints import Constraint
 from .data.rows import Factor, Rows, total_weight
-from .data.sources import Data, Peak, Source
-from .data.units import Reader, Units, unread
+from .data.sources import Data, Maximum, Read, Source, States, Task
+from .data.units import Units
 from .data.weights import RawRows
-from .losses import Coded, Frobenius, Loss, WeightedFrobenius
-from .missing import SAMPLE, Fits, Prior, ScaledComponents, complete_prior, learned_prior, shrunk
+from .losses import Frobenius, Loss, WeightedFrobenius
+from .losses.base import Solution
+from .missing import Prior, ScaledComponents
 from .params import NMFParams
 from .problems.base import WorkingData
+from .updates import GradientTerms
 
 # Solving the codes costs at least as much as this many epochs.
-_SOLVE = 3
-
-
-class Encoding(NamedTuple):
-    """The codes of a fit, and what it reports of them."""
-
-    W: Result
-    error: float  # scikit-learn's: the root of twice the divergence.
-    objective: float  # Of the best codes: with the penalty on W, and without that on H.
-    sums: np.ndarray  # Of each component's codes, in some common unit.
-    largest: float  # The most that a component puts into an entry, over the largest in X.
-    level: float  # The root of a row's mean squared norm, with its weights.
-    prior: Prior | None
+_SOLVE_COST = 3
+# `score` hides the features in so many folds.
+_N_FOLDS = 5
 
 
 class Encoder(NamedTuple):
-    """All that a shard needs to find its codes."""
+    """All that a shard needs to find its codes, in working units."""
 
     loss: Loss
-    on_W: Constraint
+    constraint: Constraint
     H: Factor
     tol: float
-    frame: ScaledComponents | None = None  # For rows that may have holes.
     prior: Prior | None = None
+    scaled_H: ScaledComponents | None = None  # Without it, the prior is not applied.
 
     @classmethod
-    def of(cls, params: NMFParams, data: Data, units: Units, H: np.ndarray) -> Encoder:
-        loss, on_W = params.loss.bound_to(data, units), params.on_codes(units, *H.shape)
-        return cls(loss, on_W, Factor(units.working(H)), params.tol)
+    def of(cls, params: NMFParams, data: Data, units: Units, H: Array) -> Encoder:
+        loss = params.loss.for_data(data, units)
+        constraint = params.constraint_on_W(units, *H.shape)
+        return cls(loss, constraint, Factor(units.working_H(H)), params.tol)
 
     def with_prior(self, prior: Prior | None) -> Encoder:
-        return self._replace(frame=ScaledComponents(self.H.array, self.loss.beta), prior=prior)
+        return self._replace(prior=prior, scaled_H=ScaledComponents(self.H.array, self.loss.beta))
 
-    def best(self, rows: Rows, given: Iterate | None = None) -> Coded:
-        if given is not None:
-            return Coded(given.current, None)
-        return self.loss.solve_codes(rows, self.H, self.on_W, self.tol)
+    def best_codes(self, rows: Rows, known: Iterate | None = None) -> Solution:
+        """Return the codes that fit the observed entries best, unless they are `known`."""
+        if known is not None:
+            return known.current, None
+        return self.loss.solve_codes(rows, self.H, self.constraint, self.tol)
 
-    def likeliest(self, rows: Rows, given: Iterate | None = None) -> Coded:
-        best = self.best(rows, given)
-        if self.frame is None or self.prior is None:
-            return best
-        return best._replace(W=shrunk(rows, best.W, self.frame, self.on_W, self.prior))
-
-
-class Evidence(NamedTuple):
-    """What the best codes tell of the prior. All of it adds up over shards."""
-
-    sample: list[Fits]
-    loss: float
-    penalty: float
-    weight: float  # Of all entries.
+    def codes(self, rows: Rows, known: Iterate | None = None) -> Solution:
+        """Return the best codes or, for incomplete rows under a prior, the most probable."""
+        W, terms = self.best_codes(rows, known)
+        if self.scaled_H is not None and self.prior is not None:
+            W = missing.map_estimate(rows, W, self.scaled_H, self.constraint, self.prior)
+        return W, terms
 
 
-def learn_prior(source: Source, encoder: Encoder, codes: list) -> tuple[list, Prior | None, float]:
-    """For rows with holes: the best codes if none are given, the prior, and their objective."""
-    every = -(-sum(source.sizes) // SAMPLE)
-    found: Evidence
-    codes, found = source.map(_evidence_task, codes, source.shards, encoder.with_prior(None), every)
-    prior = learned_prior(found.sample, 2 * found.loss / (found.weight or 1.0), encoder.loss.beta)
-    return codes, prior, found.loss + found.penalty
-
-
-def _evidence_task(rows: Rows, given: Iterate | None, encoder: Encoder, every: int) -> tuple:
-    assert encoder.frame is not None
-    W, terms = encoder.best(rows, given)
-    codes, sample = (
-        Factor(W, rows.sample_weight),
-        list(encoder.frame.fits(rows, W, [slice(0, None, every)])),
+def learn_prior(
+    source: Source, encoder: Encoder, known: States | None = None
+) -> tuple[States, Prior | None, float]:
+    """Return the best codes unless they are `known`, the prior they give, and their objective."""
+    every = -(-sum(source.sizes) // missing.PRIOR_SAMPLE)
+    codes, report = source.map(_prior_task, known, encoder.with_prior(None), every)
+    sample, loss, penalty, weight = report
+    prior = missing.prior_from_incomplete_rows(
+        sample, 2 * loss / (weight or 1.0), encoder.loss.beta
     )
-    loss, penalty = encoder.loss.value(rows, codes, encoder.H, terms), encoder.on_W.on_codes(codes)
-    return Iterate.at(W), Evidence(sample, loss, penalty, total_weight(rows))
+    return codes, prior, loss + penalty
 
 
-class _Output(NamedTuple):
-    """From working codes to the user's."""
-
-    lengths: np.ndarray
-    unit: float
-    dtype: Precision
-
-    def __call__(self, W: np.ndarray) -> tuple[np.ndarray, int]:
-        """And 1 if they overflow."""
-        with np.errstate(over="ignore"):
-            codes = np.multiply(W.T, self.lengths * self.unit, order="C")
-            codes = codes.astype(self.dtype, copy=False)
-        return codes, int(not codes.max(initial=0) < np.inf)
-
-    def joined(self, source: Source, pieces: list, overflows: int) -> Result:
-        if overflows:
-            raise ValueError(
-                f"The codes overflow {np.dtype(self.dtype)}: X is too large for these "
-                "components. Rescale X, or pass float64."
-            )
-        return source.join(pieces, len(self.lengths), self.dtype)
+def _prior_task(rows: Rows, known: Iterate | None, encoder: Encoder, every: int) -> tuple:
+    assert encoder.scaled_H is not None
+    W, terms = encoder.best_codes(rows, known)
+    codes = Factor(W, rows.sample_weight)
+    sample = list(encoder.scaled_H.likelihoods(rows, W, [slice(0, None, every)]))
+    loss = encoder.loss.value(rows, codes, encoder.H, terms)
+    return Iterate.at(W), (
+        sample,
+        loss,
+        encoder.constraint.weighted_value(codes),
+        total_weight(rows),
+    )
 
 
-def _prepared(
-    params: NMFParams, data: Data, H: np.ndarray
-) -> tuple[Units, Source, Encoder, _Output]:
-    units = params.loss.coding_units(data, params.tol, H)
-    encoder = Encoder.of(params, data, units, H)
-    source = data.shard(units.reader(data), _SOLVE * encoder.loss.expense * len(H))
-    return units, source, encoder, _Output(np.ones(len(H)), units.of_W, data.result_dtype)
+def map_codes(
+    data: Data,
+    source: Source,
+    encoder: Encoder,
+    task: Task,
+    *shared: Any,
+    known: States | None = None,
+    past: tuple[Prior | None, float] | None = None,
+) -> tuple[States, Any, Prior | None, float | None]:
+    """Find every shard's codes W, and map ``task(rows, W, code_terms, encoder, *shared)`` on them.
 
-
-def transform(params: NMFParams, data: Data, H: np.ndarray, prior: Prior | None) -> Result:
-    """Where there are holes and no `prior` is known, it is learned from these rows."""
-    _, source, encoder, output = _prepared(params, data, H)
-    codes = source.blank
+    If values are missing and the encoder has no prior, one is first learned from these rows. With a
+    `past` prior and its weight, the two are blended. Returns the results of `Source.map`, and then
+    any learned prior and the objective of the best codes that it was learned from.
+    """
+    learned = objective = None
     if data.has_missing:
+        prior = encoder.prior
         if prior is None:
-            codes, prior, _ = learn_prior(source, encoder, codes)
+            known, learned, objective = learn_prior(source, encoder, known)
+            prior = learned.blended_into(*past) if learned and past else learned
         encoder = encoder.with_prior(prior)
-    return output.joined(
-        source, *source.map(_transform_task, codes, source.shards, encoder, output)
+    return *source.map(_codes_task, known, encoder, task, *shared), learned, objective
+
+
+def _codes_task(
+    rows: Rows, known: Iterate | None, encoder: Encoder, task: Task, *shared: Any
+) -> Any:
+    W, terms = encoder.codes(rows, known)
+    return task(rows, Factor(W, rows.sample_weight), terms, encoder, *shared)
+
+
+def _prepare(params: NMFParams, data: Data, H: Array) -> tuple[Units, Source, Encoder]:
+    units = params.loss.units_for_codes(data, params.tol, H)
+    encoder = Encoder.of(params, data, units, H)
+    return units, data.shard(units.reader(data), _SOLVE_COST * encoder.loss.cost * len(H)), encoder
+
+
+def _users_codes(W: Factor, scales: Array, dtype: Precision) -> tuple[Array, int]:
+    """Return the codes as (n_rows, rank) in the user's units, and 1 if they overflow."""
+    with np.errstate(over="ignore"):
+        codes = np.multiply(W.array.T, scales, order="C").astype(dtype, copy=False)
+    return codes, int(not codes.max(initial=0) < np.inf)
+
+
+def _join(source: Source, pieces: States, n_overflows: int, rank: int, dtype: Precision) -> Result:
+    if n_overflows:
+        raise ValueError(
+            f"The codes overflow {np.dtype(dtype)}: X is too large for these "
+            "components. Rescale X, or pass float64."
+        )
+    return source.join(pieces, rank, dtype)
+
+
+def transform(params: NMFParams, data: Data, H: Array, prior: Prior | None) -> Result:
+    """Return the codes of X, of shape (n_samples, rank)."""
+    units, source, encoder = _prepare(params, data, H)
+    scales, dtype = np.full(len(H), units.of_W), data.result_dtype
+    task = lambda rows, W, *_: _users_codes(W, scales, dtype)  # noqa: E731
+    pieces, n_overflows, _, _ = map_codes(data, source, encoder._replace(prior=prior), task)
+    return _join(source, pieces, n_overflows, len(H), dtype)
+
+
+class Encoding(NamedTuple):
+    """The final codes of a fit, and what it reports about them."""
+
+    W: Result
+    error: float  # `reconstruction_err_`.
+    objective: float  # Of the best codes: with the penalty on W, and without that on H.
+    code_sums: Array  # For each component, in some common unit.
+    largest_term: float  # The most that a component adds to an entry, over the largest in X.
+    row_norm: float  # The root mean square of the rows' weighted norms.
+    prior: Prior | None
+
+    def reordered(self, order: Array) -> Encoding:
+        prior = self.prior and self.prior.reordered(order)
+        return self._replace(W=self.W[:, order], code_sums=self.code_sums[order], prior=prior)
+
+
+def encode(params: NMFParams, data: Data, H: Array) -> Encoding:
+    """Solve the codes at the end of a fit."""
+    return _encode(data, *_prepare(params, data, H), None, np.ones(len(H)))
+
+
+def encode_last_iterate(
+    params: NMFParams, work: WorkingData, H: Array, codes: States, lengths: Array
+) -> Encoding:
+    """Use the `codes` of a run that ended at H, whose rows were then divided by `lengths`."""
+    encoder = Encoder.of(params, work.data, work.units, H)._replace(loss=work.loss)
+    return _encode(work.data, work.units, work.source, encoder, codes, lengths)
+
+
+def _encode(
+    data: Data, units: Units, source: Source, encoder: Encoder, known: States | None, lengths: Array
+) -> Encoding:
+    """Find the codes unless they are `known`, and in the same pass measure what a fit stores."""
+    beta, dtype, n_samples = encoder.loss.beta, data.result_dtype, data.shape[0]
+    shared = encoder.loss.as_reported(units), lengths * units.of_W, dtype
+    pieces, report, prior, objective = map_codes(
+        data, source, encoder, _encode_task, *shared, known=known
     )
-
-
-def _transform_task(rows: Rows, given: Iterate | None, encoder: Encoder, output: _Output) -> tuple:
-    return output(encoder.likeliest(rows, given).W)
-
-
-def encode(params: NMFParams, data: Data, H: np.ndarray) -> Encoding:
-    """Solve the codes of a fit."""
-    units, source, encoder, output = _prepared(params, data, H)
-    return _encoded(data, source, units, source.blank, encoder, output)
-
-
-def own_codes(
-    params: NMFParams, work: WorkingData, H: np.ndarray, codes: list, lengths: np.ndarray
-) -> Encoding:
-    """The last iterate of a run that ended at H, whose rows are since divided by `lengths`."""
-    data, units = work.data, work.units
-    encoder = Encoder.of(params, data, units, H)._replace(loss=work.loss)
-    output = _Output(lengths, units.of_W, data.result_dtype)
-    return _encoded(data, work.source, units, codes, encoder, output)
-
-
-class _Sums(NamedTuple):
-    loss: float
-    penalty: float
-    sums: np.ndarray
-    gram: np.ndarray
-    largest: Peak
-    squared_norm: float
-    weight: float
-    overflows: int
-
-
-def _encoded(
-    data: Data, source: Source, units: Units, codes: list, encoder: Encoder, output: _Output
-) -> Encoding:
-    beta, lengths, judge = encoder.loss.beta, output.lengths, encoder.loss.reported(units)
-    if data.has_missing:
-        codes, prior, objective = learn_prior(source, encoder, codes)
-        encoder = encoder.with_prior(prior)
-    found: _Sums
-    pieces, found = source.map(_encode_task, codes, source.shards, encoder, judge, output)
-    if not data.has_missing:
-        objective, frame = found.loss + found.penalty, ScaledComponents(encoder.H.array, beta)
-        prior = complete_prior(frame, found.gram, found.loss, found.weight, data.shape)
+    loss, penalty, code_sums, gram, largest, squared_norm, weight, n_overflows = report
+    if objective is None:
+        objective = loss + penalty
+        prior = missing.prior_from_complete_rows(
+            encoder.H.array, beta, gram, loss, weight, n_samples
+        )
     return Encoding(
-        output.joined(source, pieces, found.overflows),
-        units.error(found.loss, beta),
-        objective and objective * units.of_loss(beta),
-        found.sums * (lengths / (lengths.max() or 1.0)),
-        float(found.largest.value) * units.of_X / (data.stats.most or 1.0),
-        math.sqrt(found.squared_norm / data.shape[0] * units.of_weights) * units.of_X,
-        prior,
+        W=_join(source, pieces, n_overflows, len(lengths), dtype),
+        error=units.reconstruction_error(loss, beta),
+        objective=objective and objective * units.of_loss(beta),
+        code_sums=code_sums * (lengths / (lengths.max() or 1.0)),
+        largest_term=float(largest.value) * units.of_X / (data.stats.max_abs or 1.0),
+        row_norm=math.sqrt(squared_norm / n_samples * units.of_entry_weight) * units.of_X,
+        prior=prior,
     )
 
 
 def _encode_task(
-    rows: Rows, given: Iterate | None, encoder: Encoder, judge: Loss, output: _Output
-) -> tuple[np.ndarray, _Sums]:
-    (W, terms), H = encoder.likeliest(rows, given), encoder.H
-    own, (codes, overflows) = Factor(W, rows.sample_weight), output(W)
-    objective = judge.value(rows, own, H, terms), encoder.on_W.on_codes(own)
-    moments = own.weighted_by_sample.array.sum(axis=1, dtype=float), own.gram
-    largest = Peak((W.max(axis=1, initial=0) * H.peaks).max())
-    return codes, _Sums(
-        *objective, *moments, largest, rows.squared_norm, total_weight(rows), overflows
+    rows: Rows,
+    W: Factor,
+    terms: GradientTerms | None,
+    encoder: Encoder,
+    reported: Loss,
+    *output: Any,
+) -> tuple:
+    """Return a shard's codes in the user's units, and report the sums that `_encode` unpacks."""
+    codes, n_overflows = _users_codes(W, *output)
+    objective = reported.value(rows, W, encoder.H, terms), encoder.constraint.weighted_value(W)
+    moments = W.weighted.array.sum(axis=1, dtype=float), W.gram
+    largest = Maximum((W.array.max(axis=1, initial=0) * encoder.H.row_maxima).max())
+    return codes, (
+        *objective,
+        *moments,
+        largest,
+        rows.squared_norm,
+        total_weight(rows),
+        n_overflows,
     )
 
 
-# How well the codes of some features predict the others.
-
-
-_FOLDS = 5
-
-
-class _Squares(NamedTuple):
-    missed: float
-    whole: float
-
-
-def predicted_share(params: NMFParams, data: Data, H: np.ndarray, prior: Prior | None) -> float:
-    """1 - (squared error) / (sum of squares), each fold of features filled in like a hole."""
-    n_features = data.shape[1]
+def score(params: NMFParams, data: Data, H: Array, prior: Prior | None) -> float:
+    """Return 1 - (squared error) / (sum of squares), with each fold of features hidden in turn."""
+    rank, n_features = len(H), data.shape[1]
     if n_features < 2:
         raise ValueError(
             "score hides some features and predicts them from the others, so it needs at least "
             f"2 features. Got n_features = {n_features}."
         )
-    units = params.loss.coding_units(data, params.tol, H)
+    units = params.loss.units_for_codes(data, params.tol, H)
     encoder, read = Encoder.of(params, data, units, H), units.reader(data)
     if prior is None:
-        source = data.shard(read, len(H))
-        prior = learn_prior(source, encoder, source.blank)[1]
+        _, prior, _ = learn_prior(data.shard(read, rank), encoder)
     # RandomState's stream is frozen, so the folds depend on the number of features alone.
-    folds = np.random.RandomState(0).permutation(n_features) % _FOLDS
-    # The penalty on W is proportional to the features shown.
-    on_W = [params.on_codes(units, len(H), n_features - n) for n in np.bincount(folds).tolist()]
-    source, model = data.shard(unread, len(H)), (read, encoder._replace(prior=prior), on_W, folds)
-    _, squares = source.map(_score_task, source.blank, source.shards, *model)
-    return 1 - squares.missed / squares.whole if squares.whole else 1.0
+    folds = np.random.RandomState(0).permutation(n_features) % _N_FOLDS
+    # The penalty on W is proportional to the number of features shown.
+    on_W = [
+        params.constraint_on_W(units, rank, n_features - n) for n in np.bincount(folds).tolist()
+    ]
+    shared = read, encoder._replace(prior=prior), on_W, folds
+    _, (error, total) = data.shard(None, rank).map(_score_task, None, *shared)
+    return 1 - error / total if total else 1.0
 
 
 def _score_task(
-    block: RawRows,
-    _: None,
-    read: Reader,
-    encoder: Encoder,
-    on_W: list[Constraint],
-    folds: np.ndarray,
-) -> tuple[None, _Squares]:
-    judge, H = WeightedFrobenius() if read.has_entry_weights else Frobenius(), encoder.H.array
-    missed = whole = 0.0
+    block: RawRows, _: None, read: Read, encoder: Encoder, on_W: list[Constraint], folds: Array
+) -> tuple[None, tuple[float, float]]:
+    """Report a shard's squared error and its sum of squares, over all folds."""
+    assert read is not None
+    H, error, total = encoder.H.array, 0.0, 0.0
     for fold, constraint in enumerate(on_W):
         shown, hidden = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
-        seen, rows = read(block.columns(shown)), read(block.columns(hidden))
-        frame = ScaledComponents(H, encoder.loss.beta, shown)
-        own = encoder._replace(on_W=constraint, H=Factor(H.take(shown, axis=1)), frame=frame)
-        W = Factor(own.likeliest(seen).W, rows.sample_weight)
-        missed += 2 * judge.value(rows, W, Factor(H.take(hidden, axis=1)), None)
-        whole += rows.squared_norm
-    return None, _Squares(missed, whole)
+        shown_H = Factor(H.take(shown, axis=1))
+        scaled_H = ScaledComponents(H, encoder.loss.beta, shown)
+        partial_encoder = encoder._replace(constraint=constraint, H=shown_H, scaled_H=scaled_H)
+        W, _terms = partial_encoder.codes(read(block.take_columns(shown)))
+        rows = read(block.take_columns(hidden))
+        squares = Frobenius() if rows.weight_matrix is None else WeightedFrobenius()
+        error += 2 * squares.value(
+            rows, Factor(W, rows.sample_weight), Factor(H.take(hidden, axis=1))
+        )
+        total += rows.squared_norm
+    return None, (error, total)

@@ -1,245 +1,342 @@
-"""The geometries that make NMF fast: HALS sweeps, and multiplicative steps."""
+"""The update of one factor, with one class for each geometry.
+
+An update is small and holds no data, since that of W is sent to every shard. A factor x has the
+shape (rank, n_items).
+"""
+
+from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from functools import lru_cache
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from .._runtime.threads import split_range
-from .._solver import Iterate, StepParameters
+from .._solver import Iterate, StepParameters, lipschitz_geometry
+from .._types import Array
 from .constraints import Constraint
-from .data.rows import pair_product, pair_table
-from .kernels.beta import multiply_factor
-from .kernels.hals import DEAD, Sweeps, sweep_columns
+from .data.rows import pair_index, per_item_product
+from .kernels import hals
+from .kernels.beta import MultiplicativeRule, multiplicative_step
 
-# The order in which HALS sweeps visit the components.
+# The solver's numbers for the two blocks.
+COMPONENTS, CODES = 0, 1
+# The orders of the sweeps repeat after this many epochs, which keeps them in a cache.
+_ORDER_PERIOD = 64
+
+# A gradient estimator, as a function of one factor.
+Estimate = Callable[[Array], Array]
 
 
-# The permutations repeat after this many epochs, which keeps them in a cache.
-_PERIOD = 64
+class GradientTerms(NamedTuple):
+    """The two sides of the condition that the loss's gradient in one factor x is zero.
+
+    Under a squared error, `lhs` is the other factor's Gram matrix and the gradient is
+    ``lhs @ x - rhs`` at any x. Under the other beta-divergences, `lhs` and `rhs` are the
+    denominator and the numerator of the multiplicative step, and hold at one x only.
+    """
+
+    lhs: Array
+    rhs: Array
 
 
 @lru_cache(maxsize=512)
-def sweep_order(rank: int, sweeps: int, shuffle: int | None, n_fixed: int) -> np.ndarray:
-    """The components that some sweeps visit.
+def sweep_order(rank: int, n_sweeps: int, seed: int | None, n_fixed: int = 0) -> Array:
+    """Return the rows that some sweeps visit: in cyclic order, or permuted by the `seed`.
 
     Non-negative components all correlate positively, which is the worst case of the cyclic
     order (Lee and Wright, 2019). A new permutation for each sweep converges far sooner.
     """
-    free = np.tile(np.arange(n_fixed, rank), (sweeps, 1))
-    if shuffle is None:
-        return free.ravel()
-    return np.random.default_rng(shuffle).permuted(free, axis=1).ravel()
+    free = np.tile(np.arange(n_fixed, rank), (n_sweeps, 1))
+    return (free if seed is None else np.random.default_rng(seed).permuted(free, axis=1)).ravel()
 
 
+@dataclass
 class SweepOrders:
-    """A fixed series of permutations, from the one numbered `shuffle`. None is cyclic."""
+    """The orders of one run's sweeps. With an `rng`, each is drawn as scikit-learn draws it."""
 
-    def __init__(self, shuffle: int | None) -> None:
-        self.shuffle = shuffle
+    rank: int
+    seed: int | None = None  # That of this epoch.
+    rng: np.random.RandomState | None = None
 
-    def __call__(self, rank: int, sweeps: int, n_fixed: int) -> np.ndarray:
-        return sweep_order(rank, sweeps, self.shuffle, n_fixed)
+    def order_for(self, update: Update) -> Array:
+        if self.rng is not None:
+            return self.rng.permutation(self.rank).astype(np.intp)
+        return sweep_order(self.rank, update.n_sweeps, self.seed, update.constraint.fused.n_fixed)
 
     def advance(self) -> None:
-        """Go on to the next epoch."""
-        if self.shuffle is not None:
-            self.shuffle = (self.shuffle + 1) % _PERIOD
+        if self.seed is not None:
+            self.seed = (self.seed + 1) % _ORDER_PERIOD
 
 
-# The geometry of a quadratic loss's own Hessian, in which a step is a few HALS sweeps.
+@dataclass(frozen=True)
+class Update(ABC):
+    """A Bregman proximal step under a `constraint`. Only HALS uses `n_sweeps` and an `order`."""
+
+    constraint: Constraint
+    n_sweeps: int
+
+    def with_max_nonzero(self, max_nonzero: int | None) -> Update:
+        return replace(self, constraint=self.constraint.with_max_nonzero(max_nonzero))
+
+    @abstractmethod
+    def exact_step(
+        self, x: Iterate, terms: GradientTerms, step: StepParameters, order: Array
+    ) -> tuple[Iterate, float]:
+        """Step with the exact gradient. Also return the sweeps' violation, if that is measured."""
+
+    @abstractmethod
+    def stochastic_step(
+        self, x: Iterate, lhs: Array, estimate: Estimate, step: StepParameters, order: Array
+    ) -> Iterate:
+        """Step with an estimated gradient, in the geometry that `lhs` defines."""
 
 
-class GradientTerms(NamedTuple):
-    """In either factor x, the gradient is ``product(lhs, x) - rhs``."""
+@dataclass(frozen=True)
+class GramUpdate(Update):
+    """The geometry φ(x) = tr(x' G x) / 2 of a squared error's own Hessian, the Gram matrix G.
 
-    lhs: np.ndarray
-    rhs: np.ndarray
-
-
-class Stepped(NamedTuple):
-    x: Iterate
-    violation: float = 0.0  # Of the optimality conditions, where HALS sweeps measured it.
-
-
-@dataclass
-class Gram:
-    """φ(x) = tr(x' A x) / 2, with A the `lhs`.
-
-    The step is then a non-negative least-squares problem, and a few sweeps of hierarchical
-    alternating least squares (HALS; Cichocki and Phan, 2009) over the rows in `order` solve it
-    well enough. Repeating them between products with X follows Gillis and Glineur (2012).
+    The step is then a non-negative least-squares problem, and a few HALS sweeps solve it well
+    enough. Repeating them between products with X follows Gillis and Glineur (2012). If
+    `like_sklearn`, they measure the violation, and never clear a dead component.
     """
 
-    lhs: np.ndarray
-    constraint: Constraint
-    order: np.ndarray
+    like_sklearn: bool = False
 
-    def advance(self, x: Iterate, rhs: np.ndarray, move: StepParameters) -> Stepped:
-        """`move` with the exact gradient, in one compiled pass where that can be."""
-        if not (move.scaled and self.constraint.fused.complete):
-            return self._apply(x, rhs, move)
-        new, violation = self.sweeps(move.size).inertial(x, move.weights, rhs)
-        return Stepped(Iterate(new, x.current, x.previous), violation)
+    def exact_step(
+        self, x: Iterate, terms: GradientTerms, step: StepParameters, order: Array
+    ) -> tuple[Iterate, float]:
+        """Extrapolate, form the gradient and sweep, all in one kernel if the constraint allows."""
+        (gram, rhs), fused = terms, self.constraint.fused
+        if not (step.scaled and fused.complete):
+            return self._unfused_step(x, terms, step, order), 0.0
+        options = self.subproblem(step.size), step.weights, fused.max_nonzero, self.like_sklearn
+        new, violation = hals.sweep(gram, x, rhs, order, *options)
+        return Iterate(new, x.current, x.previous), violation
 
-    def sweeps(self, size: float) -> Sweeps:
-        l1, l2, limit, _, complete, signed = self.constraint.fused
-        # An l1 penalty clears a row that has no partner.
-        numbers = size, l1, l2, limit if complete else None, float(not l1)
-        return Sweeps(self.lhs, self.order, *numbers, signed=signed)
+    def _unfused_step(
+        self, x: Iterate, terms: GradientTerms, step: StepParameters, order: Array
+    ) -> Iterate:
+        gram, rhs = terms
+        return self.stochastic_step(x, gram, lambda u: self.product(gram, u) - rhs, step, order)
 
-    def _apply(self, x: Iterate, rhs: np.ndarray, move: StepParameters) -> Stepped:
-        return Stepped(move.apply(x, lambda point: self.product(point) - rhs, self.step))
+    def stochastic_step(
+        self, x: Iterate, lhs: Array, estimate: Estimate, step: StepParameters, order: Array
+    ) -> Iterate:
+        return step.apply(x, estimate, partial(self._bregman_step, lhs, order))
 
-    def step(
-        self, x: np.ndarray, center: np.ndarray, gradient: np.ndarray, size: float
-    ) -> np.ndarray:
-        return self.constraint.gram_step(self, x, center, gradient, size=size)
+    def _bregman_step(
+        self, gram: Array, order: Array, x: Array, center: Array, gradient: Array, size: float
+    ) -> Array:
+        """Do `Geometry.step` in the way that the constraint allows."""
+        fused = self.constraint.fused
+        if fused.complete:
+            return self.sweep(gram, order, center, gradient, size)
+        if not fused.couples_rows:
+            return self._sweep_with_prox(gram, order, x, center, gradient, size)
+        grams, rhs = self._systems(gram, self.product(gram, center) - size * gradient, size)
+        swept = lambda: _by_item(self.sweep(gram, order, center, gradient, size))  # noqa: E731
+        codes = self.constraint.improve(grams, rhs, _by_item(x), self._ridge(gram, x.dtype), swept)
+        return codes.T.astype(x.dtype, order="C")
 
-    def row_by_row(self, *step: np.ndarray, size: float) -> np.ndarray:
-        """Sweeps in which each row's minimum is a proximal step."""
-        x, center, gradient = step
-        if self.constraint.fused.complete:
-            return self.sweep(center, gradient, size)
-        rhs, prox = self.product(center) - size * gradient, self.constraint.of_free_rows.prox
-        gram, x = self.lhs.astype(x.dtype), x.copy()
-        for k in self.order:
-            if (bend := float(gram[k, k])) > DEAD:
-                pull = rhs[k] - gram[k] @ x + gram[k, k] * x[k]
-                x[k] = prox(pull[None].astype(np.float64) / bend, size / bend)[0]
+    def subproblem(self, size: float) -> hals.Subproblem:
+        fused = self.constraint.fused
+        dead_factor = 0.0 if fused.l1 and not self.like_sklearn else 1.0
+        lower_bound = -np.inf if fused.signed else 0.0
+        return hals.Subproblem(float(size), fused.l1, fused.l2, lower_bound, dead_factor)
+
+    def sweep(
+        self, gram: Array, order: Array, center: Array, gradient: Array, size: float
+    ) -> Array:
+        """Make compiled sweeps from `center`. They apply only the fused part of the constraint."""
+        fused = self.constraint.fused
+        options = self.subproblem(size), None, fused.max_nonzero if fused.complete else None
+        return hals.sweep(gram, Iterate.at(center), gradient, order, *options, self.like_sklearn)[0]
+
+    def _sweep_with_prox(
+        self, gram: Array, order: Array, x: Array, center: Array, gradient: Array, size: float
+    ) -> Array:
+        """Make sweeps from x in Python, with the constraint's proximal step on each row."""
+        rhs, prox = self.product(gram, center) - size * gradient, self.constraint.on_free_rows.prox
+        gram, x = gram.astype(x.dtype), x.copy()
+        for k in order:
+            diagonal = float(gram[k, k])
+            if diagonal > hals.MIN_DIAGONAL:
+                numerator = rhs[k] - gram[k] @ x + gram[k, k] * x[k]
+                x[k] = prox(numerator[None].astype(np.float64) / diagonal, size / diagonal)[0]
         return x
 
-    def sweep(self, center: np.ndarray, gradient: np.ndarray, size: float) -> np.ndarray:
-        """Sweeps that apply only the fused part of the constraint."""
-        return self.sweeps(size).plain(center, gradient)
+    def solve(self, terms: GradientTerms, guess: Array, ridge: Array) -> Array:
+        """Return the exact minimiser of the loss and the penalty, starting from a `guess`."""
+        codes = _by_item(guess)
+        self.constraint.solve(*self._systems(terms.lhs, terms.rhs, 1.0), codes, ridge)
+        return codes.T.astype(terms.rhs.dtype, order="C")
 
-    def product(self, x: np.ndarray) -> np.ndarray:
-        return self.lhs.astype(x.dtype) @ x
+    def _systems(self, gram: Array, rhs: Array, size: float) -> tuple[Array, Array]:
+        """Return the `grams` and `rhs` for `kernels.nnls`, including `size` times the penalty."""
+        rank, fused = len(rhs), self.constraint.fused
+        grams = self._stacked(gram, rank)
+        grams += size * fused.l2 * np.eye(rank)
+        return grams, np.subtract(rhs.T, size * fused.l1, dtype=np.float64, order="C")
 
-    def matrices(self, rank: int) -> np.ndarray:
-        """A fresh float64 array of them."""
-        return self.lhs[None].astype(np.float64, order="C")
+    def product(self, gram: Array, x: Array) -> Array:
+        return gram.astype(x.dtype) @ x
 
-    def ridge(self, dtype: np.dtype) -> np.ndarray:
-        """What a singular system gets on its diagonal: a little over its rounding in `dtype`."""
-        return self.lhs.diagonal() * (1e-12 if dtype == np.float64 else 1e-6)
+    def _stacked(self, gram: Array, rank: int) -> Array:
+        """Return the Gram matrices in a new float64 array of shape (1 or n_items, rank, rank)."""
+        return gram[None].astype(np.float64, order="C")
 
-    def solve(self, rhs: np.ndarray, start: np.ndarray, ridge: np.ndarray) -> np.ndarray:
-        """The minimiser of ``φ(x) - <rhs, x> + penalty``, item-major, in float64."""
-        grams, b, x = self.systems(rhs, start, 1.0)
-        self.constraint.solve(grams, b, x, ridge)
+    def _ridge(self, gram: Array, dtype: np.dtype) -> Array:
+        """Return what a singular system gets on its diagonal: a little over its rounding."""
+        return gram.diagonal() * (1e-12 if dtype == np.float64 else 1e-6)
+
+
+def _by_item(x: Array) -> Array:
+    return x.T.astype(np.float64, order="C")
+
+
+@dataclass(frozen=True)
+class PerItemGramUpdate(GramUpdate):
+    """The Gram geometry under entry weights, where each item has a Gram matrix of its own.
+
+    `gram` has one column for each item, with the upper triangle in the order of `pair_index`. A
+    diagonal entry counts as at least `damping` times its largest value over the items.
+    """
+
+    damping: float = 0.0
+
+    def exact_step(
+        self, x: Iterate, terms: GradientTerms, step: StepParameters, order: Array
+    ) -> tuple[Iterate, float]:
+        return self._unfused_step(x, terms, step, order), 0.0
+
+    def sweep(
+        self, gram: Array, order: Array, center: Array, gradient: Array, size: float
+    ) -> Array:
+        x = center.copy()
+        self._sweep_in_place(gram, self._min_diagonal(gram), order, x, center, gradient, size)
         return x
 
-    def systems(self, rhs: np.ndarray, start: np.ndarray, size: float) -> tuple[np.ndarray, ...]:
-        """Each item's matrix, right-hand side and start, with the elastic net in them."""
-        rank, (l1, l2) = len(rhs), self.constraint.fused[:2]
-        grams = self.matrices(rank)
-        grams += size * l2 * np.eye(rank)
-        b = np.subtract(rhs.T, size * l1, dtype=np.float64, order="C")
-        return grams, b, start.T.astype(np.float64, order="C")
+    def _sweep_with_prox(
+        self, gram: Array, order: Array, x: Array, center: Array, gradient: Array, size: float
+    ) -> Array:
+        """Sweep one row at a time, and project it with the roots of its diagonal as weights."""
+        x, constraint, floor = center.copy(), self.constraint.on_free_rows, self._min_diagonal(gram)
+        for turn, k in enumerate(order):
+            self._sweep_in_place(gram, floor, order[turn : turn + 1], x, center, gradient, size)
+            diagonal = gram[pair_index(len(x))[k, k]] + min(size * constraint.fused.l2, 1e30)
+            x[k] = constraint.project(x[k : k + 1], np.sqrt(diagonal))[0]
+        return x
 
+    def _sweep_in_place(
+        self,
+        gram: Array,
+        floor: Array,
+        order: Array,
+        x: Array,
+        center: Array,
+        gradient: Array,
+        size: float,
+    ) -> None:
+        """Run `sweep_per_item` on x, where `floor` is the least diagonal of each row."""
+        (rank, n_items), fused = x.shape, self.constraint.fused
+        gram, center, gradient = (
+            np.ascontiguousarray(a, x.dtype) for a in (gram, center, gradient)
+        )
+        l1, l2 = min(size * fused.l1, 1e30), min(size * fused.l2, 1e30)
+        subproblem = self.subproblem(size)._replace(l1=l1, l2=l2)
+        arguments = gram, pair_index(rank), floor, x, center, gradient, order, subproblem
+        split_range(hals.sweep_per_item, n_items, 4 * rank * (len(order) + rank), *arguments)
 
-@dataclass
-class ColumnGram(Gram):
-    """The Gram geometry with weights or missing values, where each column has its own matrix."""
-
-    damping: float = 0.0  # A row's least curvature, as a share of its largest in any column.
-
-    def advance(self, x: Iterate, rhs: np.ndarray, move: StepParameters) -> Stepped:
-        return self._apply(x, rhs, move)
-
-    def ridge(self, dtype: np.dtype) -> np.ndarray:
-        return self._floors() * (1e-4 if dtype == np.float64 else 0.1)
-
-    def _floors(self) -> np.ndarray:
-        diagonal = pair_table(math.isqrt(2 * len(self.lhs))).diagonal()
+    def _min_diagonal(self, gram: Array) -> Array:
+        diagonal = pair_index(math.isqrt(2 * len(gram))).diagonal()
         if not self.damping:
             return np.zeros(len(diagonal))
-        return self.damping * self.lhs[diagonal].max(axis=1, initial=0).astype(np.float64)
+        return self.damping * gram[diagonal].max(axis=1, initial=0).astype(np.float64)
 
-    def row_by_row(self, *step: np.ndarray, size: float) -> np.ndarray:
-        center, gradient = step[1:]
-        if self.constraint.fused.complete:
-            return self.sweep(center, gradient, size)
-        x, rest, floors = center.copy(), self.constraint.of_free_rows, self._floors()
-        for turn, k in enumerate(self.order):
-            self._sweep((x, center, gradient), self.order[turn : turn + 1], size, floors)
-            bend = self.lhs[pair_table(len(x))[k, k]] + min(size * rest.fused.l2, 1e30)
-            x[k] = rest.project(x[k : k + 1], np.sqrt(bend))[0]
-        return x
+    def product(self, gram: Array, x: Array) -> Array:
+        return per_item_product(gram, x)
 
-    def sweep(self, center: np.ndarray, gradient: np.ndarray, size: float) -> np.ndarray:
-        self._sweep((x := center.copy(), center, gradient), self.order, size, self._floors())
-        return x
+    def _stacked(self, gram: Array, rank: int) -> Array:
+        return gram.T.astype(np.float64, order="C").take(pair_index(rank), axis=1)
 
-    def _sweep(self, step: tuple, order: np.ndarray, size: float, floors: np.ndarray) -> None:
-        (rank, length), dtype, fused = step[0].shape, step[0].dtype, self.constraint.fused
-        matrices = np.ascontiguousarray(self.lhs, dtype), pair_table(rank), floors
-        step = tuple(np.ascontiguousarray(array, dtype) for array in step)
-        numbers = float(size), min(size * fused.l1, 1e30), min(size * fused.l2, 1e30), fused.signed
-        cost = 4 * rank * (len(order) + rank)
-        split_range(sweep_columns, length, cost, matrices, step, order, numbers)
-
-    def product(self, x: np.ndarray) -> np.ndarray:
-        return pair_product(self.lhs, x)
-
-    def matrices(self, rank: int) -> np.ndarray:
-        return self.lhs.T.astype(np.float64, order="C").take(pair_table(rank), axis=1)
+    def _ridge(self, gram: Array, dtype: np.dtype) -> Array:
+        return self._min_diagonal(gram) * (1e-4 if dtype == np.float64 else 0.1)
 
 
-# The separable majoriser of a beta-divergence (Févotte and Idier, 2011), with inertia.
+@dataclass(frozen=True)
+class LipschitzUpdate(Update):
+    """The paper's geometries, "euclidean" and "quartic". The two functions are the loss's."""
 
+    bregman: str
+    block: int
+    lipschitz: Callable[[Array], float]
+    gradient: Callable[[GradientTerms, Array], Array]
 
-# Products of smaller entries would be slow denormals.
-SMALLEST = {np.float32: 1e-19, np.float64: 1e-140}
+    def exact_step(
+        self, x: Iterate, terms: GradientTerms, step: StepParameters, order: Array
+    ) -> tuple[Iterate, float]:
+        return self.stochastic_step(x, terms.lhs, partial(self.gradient, terms), step, order), 0.0
 
-
-class Zeros(NamedTuple):
-    """What multiplicative steps do with small entries, which they move only slowly.
-
-    An entry that ought to grow rises to at least `regrowth` of its item's mass (after Chi and
-    Kolda, 2012), and one under `share` of it becomes zero. One under `least` becomes `kept`.
-    """
-
-    regrowth: float = 0.0
-    share: float = 0.0
-    least: float = 0.0
-    kept: float = 0.0
-
-
-class Multiplicative(NamedTuple):
-    """With the gradient split as P - N, a step multiplies each entry by a `power` of N / P.
-
-    Its Bregman function is the entropy, so inertia acts on logarithms: it cannot leave the orthant,
-    and ignores the scale of rows and columns. The gradient is known at the iterate alone, so
-    the iterate is the extrapolated point, and the results of the last two steps stand behind it.
-    """
-
-    zeros: Zeros = Zeros()
-    power: float = 1.0
-    implicit: bool = True  # A penalty on squares is taken at the new point.
-
-    def numbers(self, constraint: Constraint, move: StepParameters, resting: bool) -> tuple:
-        """A step from rest has no inertia and no regrowth, and so it cannot raise the objective."""
-        inertia = (0.0, 0.0) if resting or not move.scaled else move.weights[:2]
-        small = (0.0, *self.zeros[1:]) if resting else self.zeros
-        return move.size, self.power, *constraint.fused[:2], *inertia, *small
-
-    def advance(
-        self, constraint: Constraint, x: Iterate, terms: GradientTerms, move: StepParameters
+    def stochastic_step(
+        self, x: Iterate, lhs: Array, estimate: Estimate, step: StepParameters, order: Array
     ) -> Iterate:
-        (plus, minus), now, resting = terms, x.current, x.current is x.previous
-        first, second = move.weights[:2]
-        if not move.scaled:
-            minus, first, second = minus + (x.extrapolate(first, second) - now), 0.0, 0.0
-        new, inertial = np.empty_like(now), first + second > 0
-        ahead = np.empty_like(now) if inertial else new[:0]
-        numbers = self.numbers(constraint, move, resting), self.implicit and constraint.fused.l2 > 0
-        arguments = (*x,), (plus, minus), *numbers, (new, ahead)
-        split_range(multiply_factor, now.shape[1], 64 * len(now), *arguments)
+        prox = self.constraint.prox
+        geometry = lipschitz_geometry(self.bregman, self.block, self.lipschitz(lhs), prox)
+        return step.apply(x, estimate, geometry.step)
+
+
+@dataclass(frozen=True)
+class MultiplicativeUpdate(Update):
+    """With the gradient split as P - N, a step multiplies each entry by a power of N / P.
+
+    This minimises the separable majoriser of Févotte and Idier (2011). `positive_part` is the
+    loss's function for P. The Bregman function is the entropy, so inertia acts on logarithms: it
+    cannot leave the orthant, and ignores the scale of rows and columns. The gradient is known at
+    the iterate alone, so `current` is the extrapolated point, and the other two are the results of
+    the last two steps.
+    """
+
+    rule: MultiplicativeRule
+    positive_part: Callable[[Array, Array], Array]
+    implicit_l2: bool = True
+
+    def exact_step(
+        self, x: Iterate, terms: GradientTerms, step: StepParameters, order: Array | None = None
+    ) -> tuple[Iterate, float]:
+        return self._multiply(x, self.positive_part(terms.lhs, x.current), terms.rhs, step), 0.0
+
+    def stochastic_step(
+        self, x: Iterate, lhs: Array, estimate: Estimate, step: StepParameters, order: Array
+    ) -> Iterate:
+        denominator = self.positive_part(lhs, x.current)
+        return self._multiply(x, denominator, denominator - estimate(x.current), step)
+
+    def _multiply(
+        self, x: Iterate, denominator: Array, numerator: Array, step: StepParameters
+    ) -> Iterate:
+        """Take the step. After a restart it has no inertia or regrowth, so the objective falls."""
+        current, restarted, fused = x.current, x.current is x.previous, self.constraint.fused
+        alpha1, alpha2 = step.weights.alpha1, step.weights.alpha2
+        if not step.scaled:  # The inertia is then a linear term.
+            numerator = numerator + (x.extrapolate(alpha1, alpha2) - current)
+            alpha1 = alpha2 = 0.0
+        rule = self.rule._replace(step_size=float(step.size), l1=fused.l1, l2=fused.l2)
+        rule = (
+            rule._replace(regrowth=0.0)
+            if restarted
+            else rule._replace(alpha1=alpha1, alpha2=alpha2)
+        )
+        new, inertial = np.empty_like(current), alpha1 + alpha2 > 0
+        extrapolated = np.empty_like(current) if inertial else new[:0]
+        implicit = self.implicit_l2 and fused.l2 > 0
+        arguments = x, denominator, numerator, rule, implicit, new, extrapolated
+        split_range(multiplicative_step, current.shape[1], 64 * len(current), *arguments)
         if not inertial:
-            return Iterate(constraint.project(new, plus), now, x.previous)
-        earlier = x.previous if second and not resting else new
-        return Iterate(constraint.project(ahead, plus), new, earlier)
+            return Iterate(self.constraint.project(new, denominator), current, x.previous)
+        before = x.previous if alpha2 and not restarted else new
+        return Iterate(self.constraint.project(extrapolated, denominator), new, before)

@@ -1,1 +1,1 @@
-"""From the user's X to shards of rows, wherever X is kept."""
+"""X: its validation, where it is kept, and its shards of rows."""

@@ -1,4 +1,9 @@
-"""The labels of data frames. Two inputs that both have them are never matched by position."""
+"""The containers that X and its companions come in: labelled tables and sparse matrices.
+
+Two inputs that both have labels are never matched by position. The indices of a sparse matrix are
+checked before any conversion: SciPy compares little but their lengths, and its compiled code trusts
+them as ours does.
+"""
 
 from __future__ import annotations
 
@@ -15,73 +20,73 @@ Axis = Collection[Hashable] | None
 
 
 class Labels(NamedTuple):
+    """The labels of a table's two axes, where it has any."""
+
     rows: Axis = None
     columns: Axis = None
 
     @classmethod
     def of(cls, table: object) -> Labels:
-        """A Series has labels for its rows alone."""
+        """Read the labels of any object. A Series has labels for its rows alone."""
         rows = table.index if hasattr(table, "iloc") else None  # type: ignore[attr-defined]
         return cls(rows, getattr(table, "columns", None))
 
 
-def order_of(own: Axis, wanted: Axis, what: str, whose: str) -> list[int] | None:
-    """Where each of the `wanted` labels is among the `own`; None if they are in place.
+def label_order(labels: Axis, wanted: Axis, what: str, owner: str) -> list[int] | None:
+    """Return where each `wanted` label is among the `labels`, or None if they are in place.
 
-    Labels that only count from 0 stand for none, unless the other side has the same numbers.
+    Labels that only count from 0 are taken for no labels, unless the other side has the same
+    numbers. `what` and `owner` name the two sides in an error.
     """
-    if own is None or wanted is None or len(own) != len(wanted):
+    if labels is None or wanted is None or len(labels) != len(wanted):
         return None
-    if (own := list(own)) == (wanted := list(wanted)):
+    if (labels := list(labels)) == (wanted := list(wanted)):
         return None
-    places = {label: at for at, label in enumerate(own)}
-    if len(places) == len(own) and places.keys() == set(wanted):
+    places = {label: at for at, label in enumerate(labels)}
+    if len(places) == len(labels) and places.keys() == set(wanted):
         return [places[label] for label in wanted]
-    if list(range(len(own))) in (own, wanted):
+    if list(range(len(labels))) in (labels, wanted):
         return None
-    lacking = list(Counter(wanted) - Counter(own))
-    fault = f"lack {lacking[:3]} among" if lacking else "repeat labels, in another order than"
+    lacking = list(Counter(wanted) - Counter(labels))
+    error = f"lack {lacking[:3]} among" if lacking else "repeat labels, in another order than"
     raise ValueError(
-        f"The {what} {fault} the {whose}. Give both the same labels, or pass a plain array "
+        f"The {what} {error} the {owner}. Give both the same labels, or pass a plain array "
         "to match them by position."
     )
 
 
-def aligned(table: Any, array: np.ndarray, name: str, axis: int, like: Axis, whose: str) -> Any:
-    """The `array` that was made of `table`, with one axis in the order of the labels `like`."""
-    order = order_of(Labels.of(table)[axis], like, f"{Labels._fields[axis]} of {name}", whose)
+def align_axis(table: Any, array: np.ndarray, name: str, axis: int, like: Axis, owner: str) -> Any:
+    """Reorder one axis of `array`, which was made of `table`, to match the labels `like`."""
+    side = "columns" if axis else "rows"
+    order = label_order(getattr(Labels.of(table), side), like, f"{side} of {name}", owner)
     return array if order is None else array.take(order, axis)
 
 
-def check_same(own: Axis, wanted: Axis, what: str, whose: str) -> None:
-    if order_of(own, wanted, what, whose) is not None:
+def check_same_labels(labels: Axis, wanted: Axis, what: str, owner: str) -> None:
+    if label_order(labels, wanted, what, owner) is not None:
         raise ValueError(
-            f"The {what} have the labels of the {whose} in another order. Align them with "
+            f"The {what} have the labels of the {owner} in another order. Align them with "
             "reindex, or pass a plain array to match them by position."
         )
 
 
-# The check that a sparse matrix points only into itself.
-#
-# SciPy compares little but lengths when it builds a matrix, and nothing once an attribute is set.
-# Its compiled code trusts the indices as ours does, so this comes before any conversion.
-
-
 def check_indices(matrix: Sparse, name: str = "X") -> None:
     """Raise unless SciPy can safely convert or multiply `matrix`, which has two dimensions."""
-    if matrix.format in _FAULTS:  # DOK has no arrays, and COO's constructor checks its entries.
-        refuse(_FAULTS[matrix.format](matrix), name)
+    if (
+        matrix.format in _ERROR_FINDERS
+    ):  # DOK has no arrays, and COO's constructor checks its entries.
+        raise_if_malformed(_ERROR_FINDERS[matrix.format](matrix), name)
 
 
-def refuse(fault: str | None, name: str = "X") -> None:
-    if fault is not None:
+def raise_if_malformed(error: str | None, name: str = "X") -> None:
+    if error is not None:
         raise ValueError(
-            f"The sparse matrix {name} is malformed: {fault}. Build it again from its source, "
+            f"The sparse matrix {name} is malformed: {error}. Build it again from its source, "
             "with the right shape and with indices that count from 0."
         )
 
 
-def pointer_fault(indptr: np.ndarray, n_lines: int, n_stored: int) -> str | None:
+def indptr_error(indptr: np.ndarray, n_lines: int, n_stored: int) -> str | None:
     if indptr.dtype.kind not in "iu" or indptr.shape != (n_lines + 1,):
         return f"indptr must be {n_lines + 1} integers, and is {indptr.dtype} {indptr.shape}"
     if indptr[0] != 0 or indptr[-1] > n_stored:
@@ -90,45 +95,46 @@ def pointer_fault(indptr: np.ndarray, n_lines: int, n_stored: int) -> str | None
     return f"indptr falls after position {falls.argmax()}" if falls.any() else None
 
 
-def index_fault(indices: np.ndarray, limit: int, axis: str) -> str | None:
+def index_error(indices: np.ndarray, limit: int, axis: str) -> str | None:
+    """Say what is wrong with indices that should lie in ``range(limit)``, if anything."""
     if indices.dtype.kind not in "iu":
         return f"its {axis} indices are {indices.dtype}, not integers"
     if indices.size == 0:
         return None
-    # Read as unsigned, negative indices are the largest, so one reduction finds both faults.
-    at_most = min(limit - 1, np.iinfo(indices.dtype).max)
-    if int(indices.view(indices.dtype.str.replace("i", "u")).max()) <= at_most:
+    # Read as unsigned, negative indices are the largest, so one reduction finds both errors.
+    highest = min(limit - 1, np.iinfo(indices.dtype).max)
+    if int(indices.view(indices.dtype.str.replace("i", "u")).max()) <= highest:
         return None
     worst = indices.min() if indices.min() < 0 else indices.max()
     return f"it holds the {axis} index {worst}, outside 0 to {limit - 1}"
 
 
-def _compressed_fault(matrix: Sparse, shape: tuple[int, ...], axis: str) -> str | None:
+def _compressed_error(matrix: Sparse, shape: tuple[int, ...], axis: str) -> str | None:
     (n_lines, limit), data, indices, indptr = shape, matrix.data, matrix.indices, matrix.indptr
     if indices.shape != (data.shape[:-2] if matrix.format == "bsr" else data.shape):
         return f"indices has the shape {indices.shape}, and data {data.shape}"
     if indices.ndim != 1:
         return f"indices has {indices.ndim} dimensions"
     # What lies beyond the end of indptr is spare room, and may hold anything.
-    fault = pointer_fault(indptr, n_lines, len(indices))
-    return fault or index_fault(indices[: indptr[-1]], limit, axis)
+    error = indptr_error(indptr, n_lines, len(indices))
+    return error or index_error(indices[: indptr[-1]], limit, axis)
 
 
-def _bsr_fault(matrix: Sparse) -> str | None:
+def _bsr_error(matrix: Sparse) -> str | None:
     (n_rows, n_columns), tile = matrix.shape, matrix.data.shape[1:]
     if len(tile) != 2 or 0 in tile or n_rows % tile[0] or n_columns % tile[1]:
         return f"blocks of shape {tile} do not tile the shape {matrix.shape}"
-    return _compressed_fault(matrix, (n_rows // tile[0], n_columns // tile[1]), "block column")
+    return _compressed_error(matrix, (n_rows // tile[0], n_columns // tile[1]), "block column")
 
 
-def _coo_fault(matrix: Sparse) -> str | None:
+def _coo_error(matrix: Sparse) -> str | None:
     row, col, data = matrix.row, matrix.col, matrix.data
     if not row.shape == col.shape == data.shape == (data.size,):
         return f"row, col and data have the shapes {row.shape}, {col.shape} and {data.shape}"
-    return index_fault(row, matrix.shape[0], "row") or index_fault(col, matrix.shape[1], "column")
+    return index_error(row, matrix.shape[0], "row") or index_error(col, matrix.shape[1], "column")
 
 
-def _dia_fault(matrix: Sparse) -> str | None:
+def _dia_error(matrix: Sparse) -> str | None:
     offsets, data = matrix.offsets, matrix.data
     if data.ndim != 2 or offsets.shape != data.shape[:1]:
         return f"offsets has the shape {offsets.shape}, and data {data.shape}"
@@ -137,33 +143,35 @@ def _dia_fault(matrix: Sparse) -> str | None:
     return None
 
 
-def _lil_fault(matrix: Sparse) -> str | None:
+def _lil_error(matrix: Sparse) -> str | None:
     lengths = list(map(len, matrix.rows))
     if len(lengths) != matrix.shape[0] or lengths != list(map(len, matrix.data)):
         return "the lists in rows and in data differ in length"
     ends = [end(row) for row in matrix.rows if row for end in (min, max)]
-    return index_fault(np.array(ends, np.int64), matrix.shape[1], "column")
+    return index_error(np.array(ends, np.int64), matrix.shape[1], "column")
 
 
-_FAULTS = {
-    "csr": lambda matrix: _compressed_fault(matrix, matrix.shape, "column"),
-    "csc": lambda matrix: _compressed_fault(matrix, matrix.shape[::-1], "row"),
-    "bsr": _bsr_fault,
-    "coo": _coo_fault,
-    "dia": _dia_fault,
-    "lil": _lil_fault,
+_ERROR_FINDERS = {
+    "csr": lambda matrix: _compressed_error(matrix, matrix.shape, "column"),
+    "csc": lambda matrix: _compressed_error(matrix, matrix.shape[::-1], "row"),
+    "bsr": _bsr_error,
+    "coo": _coo_error,
+    "dia": _dia_error,
+    "lil": _lil_error,
 }
 
 
-def csr_of(data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, width: int) -> sp.csr_array:
-    """Checked arrays as a matrix. The constructor would copy those that are views."""
+def csr_from_arrays(
+    data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, width: int
+) -> sp.csr_array:
+    """Wrap checked arrays in a CSR matrix. The constructor would copy those that are views."""
     matrix = sp.csr_array((len(indptr) - 1, width), dtype=data.dtype)
     matrix.data, matrix.indices, matrix.indptr = data, indices, indptr
     return matrix
 
 
 def canonical(block: Matrix) -> Chunk:
-    """An ndarray with NaN for what was masked, or CSR with checked indices and no duplicates.
+    """Return an ndarray with NaN for what was masked, or CSR with checked, distinct indices.
 
     The caller's arrays are never changed.
     """
@@ -184,20 +192,20 @@ def canonical(block: Matrix) -> Chunk:
     return rows
 
 
-# What scikit-learn's `check_array` cannot do with a pandas DataFrame.
-
-
 if TYPE_CHECKING:
     from pandas import DataFrame
     from pandas.arrays import SparseArray
 
 
 def numeric_frame(frame: DataFrame, missing: float | None) -> DataFrame | sp.csc_array:
-    """A sparse matrix if every column omits what that would omit, or else numeric dense columns."""
+    """Do what `check_array` cannot with a DataFrame's sparse columns and columns of objects.
+
+    Returns a sparse matrix if all columns are sparse and omit zeros, or else a numeric frame.
+    """
     dtypes = list(frame.dtypes)
     if dtypes and all(hasattr(dtype, "fill_value") and dtype.kind in "biuf" for dtype in dtypes):
         columns = [column.array for _, column in frame.items()]
-        fills = np.array([_fill(column) for column in columns])
+        fills = np.array([_fill_value(column) for column in columns])
         # With missing_values=0, an omitted zero is unobserved just as NaN is.
         if np.all((fills == 0) | (np.isnan(fills) & (missing == 0))):
             return _as_matrix(columns)
@@ -209,7 +217,7 @@ def numeric_frame(frame: DataFrame, missing: float | None) -> DataFrame | sp.csc
             if dtype.kind not in "biufO":
                 raise TypeError(dtype)
             if hasattr(dtype, "fill_value"):
-                changed[at] = _spelled_out(frame.iloc[:, at].array)
+                changed[at] = _densified(frame.iloc[:, at].array)
             elif dtype.kind == "O":
                 changed[at] = frame.iloc[:, at].to_numpy(np.float64, na_value=np.nan)
         except (TypeError, ValueError) as error:
@@ -223,14 +231,14 @@ def numeric_frame(frame: DataFrame, missing: float | None) -> DataFrame | sp.csc
     return frame
 
 
-def _fill(column: SparseArray) -> float:
+def _fill_value(column: SparseArray) -> float:
     from pandas import isna
 
     return np.nan if isna(column.fill_value) else float(column.fill_value)
 
 
-def _spelled_out(column: SparseArray) -> np.ndarray:
-    values, fill = column.sp_values, _fill(column)
+def _densified(column: SparseArray) -> np.ndarray:
+    values, fill = column.sp_values, _fill_value(column)
     # The type stays if it can, so that the frame's precision is that of its dense form.
     exact = values.dtype.kind == "f" or (values.dtype.kind in "biu" and fill in (0, 1))
     dense = np.full(len(column), fill, values.dtype if exact else np.float64)
@@ -247,13 +255,13 @@ def _as_matrix(columns: list[SparseArray]) -> sp.csc_array:
 
 
 def _refuse_if_ambiguous(frame: DataFrame, columns: list[SparseArray]) -> None:
-    """pandas 3.0 labels the zeros of a SciPy matrix NaN, and nothing tells them from true gaps."""
-    omitting = [column for column in columns if _fill(column) != 0]
+    """Refuse a NaN fill value that may mean 0, as pandas 3.0 gives it to SciPy's matrices."""
+    omitting = [column for column in columns if _fill_value(column) != 0]
     if all(column.npoints == len(column) for column in omitting):
         return
     if not all(column.sp_values.all() for column in omitting):  # Zeros are stored, not omitted.
         return
-    if _fill(type(frame).sparse.from_spmatrix(sp.csc_matrix((1, 1))).iloc[:, 0].array) != 0:
+    if _fill_value(type(frame).sparse.from_spmatrix(sp.csc_matrix((1, 1))).iloc[:, 0].array) != 0:
         raise ValueError(
             "X is a sparse DataFrame whose fill value is NaN. In this release of pandas that may "
             "mean zero, as DataFrame.sparse.from_spmatrix labels zeros so. If the omitted entries "

@@ -1,4 +1,10 @@
-"""All that a fit knows about where X is kept."""
+"""Checked data, its cut into shards of rows, and how a task runs on every shard.
+
+A *task* is a pure function ``(rows, state, *shared) -> (new state, report)``. Its state, such as
+the shard's codes, stays with the shard. Its *report* is a number, an array or a tuple of them that
+does not grow with the rows, and the reports of all shards are added up. The shards depend on the
+data alone and are added in a fixed order, so the number of threads never changes a result.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -7,82 +13,84 @@ from dataclasses import dataclass
 from functools import reduce
 from itertools import pairwise
 from operator import iadd
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..._runtime.threads import n_threads, parallel_map, split_range
-from ..._types import Chunk, Precision, Result
-from .containers import Labels, csr_of
+from ..._types import Array, Chunk, Precision, Result
+from .containers import Labels, csr_from_arrays
 from .rows import Rows
-from .stats import DataStats, combine, survey_block
-from .weights import Meaning, RawRows
+from .stats import DataStats, InputOptions, block_stats, combine_stats
+from .weights import RawRows, Weights
 
-# What a task reports: a number, a fresh array, or a named tuple of them. It does not grow with
-# the rows, and it adds up over shards.
-Report = TypeVar("Report", bound="float | np.ndarray | tuple | Peak")
-# A pure function (rows, state, *shared) -> (new state, report). A state stays with its shard.
-Task = Callable[..., tuple[Any, Report]]
+Task = Callable[..., tuple[Any, Any]]
+States = list[Any]  # One for each shard.
+Read = Callable[[RawRows], Rows] | None  # With None, tasks get the `RawRows` themselves.
 
-# Threads share the sum of arrays of more entries than this.
-_SHARED_SUM = 1 << 16
+# A dense shard has once or twice this many entries, so that it stays in the last-level cache
+# between its two products.
+SHARD_ENTRIES = 1 << 20
+# A shard is worth its Python overhead from this many multiply-adds, which take twenty times longer.
+_MIN_SHARD_WORK = 1 << 22
+# More shards than this, in all or in a batch, are made only for the sake of the cache.
+_ENOUGH_SHARDS = 8
+# Threads share the sum of reports that have more entries than this.
+_MIN_PARALLEL_SUM = 1 << 16
 
 
 class Source(ABC):
     """X in shards of rows. Batch b of n consists of the shards ``b, b + n, ...``."""
 
-    sizes: list[int]
-    places = 16  # Rows may be sorted: a fair sample takes this many shards, evenly spread.
-    rereads = False  # This process reads the rows anew in every pass.
+    sizes: list[int]  # The rows in each shard.
+    min_sampled = 16  # Rows may be sorted, so a fair sample needs this many shards, evenly spread.
+    rereads = False  # This process reads the rows again in every pass.
 
     @property
     def shards(self) -> range:
         return range(len(self.sizes))
 
-    @property
-    def blank(self) -> list:
-        return [None] * len(self.sizes)
-
     @abstractmethod
     def map(
-        self, task: Task[Report], states: Sequence, shards: Sequence[int], *shared: Any
-    ) -> tuple[list, Report]:
-        """Run `task` on `shards`. Returns every shard's state, and the sum of the reports."""
+        self, task: Task, states: States | None, *shared: Any, shards: Sequence[int] | None = None
+    ) -> tuple[States, Any]:
+        """Run `task` on all shards or some. Return every shard's state, and the summed reports."""
 
     @abstractmethod
-    def map_states(self, task: Task[Report], states: Sequence, *shared: Any) -> tuple[list, Report]:
-        """`map` on all shards without reading X: the task gets None for its rows."""
+    def map_states(self, task: Task, states: States, *shared: Any) -> tuple[States, Any]:
+        """Do `map` without reading X: the task gets None for its rows."""
 
-    def apply(self, function: Callable, states: Sequence, *shared: Any) -> list:
-        """``function(state, *shared)`` for every shard's state."""
+    def apply(self, function: Callable, states: States, *shared: Any) -> States:
+        """Return ``function(state, *shared)`` for every shard's state."""
         return self.map_states(lambda _, state: (function(state, *shared), 0.0), states)[0]
 
-    def total(self, measure: Callable[..., Report]) -> Report:
-        """The sum of `measure` over all shards."""
-        return self.map(lambda rows, _: (None, measure(rows)), self.blank, self.shards)[1]
+    def total(self, measure: Callable[..., Any]) -> Any:
+        """Return the sum of ``measure(rows)`` over all shards."""
+        return self.map(lambda rows, _: (None, measure(rows)), None)[1]
 
     @abstractmethod
-    def split(self, W: np.ndarray) -> list:
-        """The rows of W for each shard."""
+    def split(self, W: Array) -> States:
+        """Cut an (n_samples, rank) array into the rows of each shard."""
 
     @abstractmethod
-    def join(self, pieces: Sequence, rank: int, dtype: Precision) -> Result:
-        """The inverse of `split`, for states that are such rows."""
+    def join(self, pieces: States, rank: int, dtype: Precision) -> Result:
+        """Undo `split`."""
 
 
 class Data(ABC):
-    """X, with its values checked."""
+    """X with its weights, after their values have been checked."""
 
     shape: tuple[int, ...]
     dtype: np.dtype
     stats: DataStats
-    meaning: Meaning
+    options: InputOptions
+    weights: Weights
     labels = Labels()
     in_memory = False
-    remote = False
-    # If set, no shard's state may depend on more epochs than this.
-    memory: int | None = None
+    remote = False  # It is a Dask array.
+    # If set, the codes must be solved afresh every so many epochs, to bound Dask's task graph.
+    max_lineage: int | None = None
 
     @property
     def has_missing(self) -> bool:
@@ -90,69 +98,64 @@ class Data(ABC):
 
     @property
     def weights_vary(self) -> bool:
-        """Whether observed entries differ in weight. Otherwise weights only mark the holes."""
-        return self.meaning.reweighted or self.stats.min_weight < self.stats.max_weight
-
-    @property
-    def has_weight_array(self) -> bool:
-        """Whether reading dense rows makes two arrays beside the two that the user holds."""
-        return self.has_entry_weights and self.meaning.weights.entries is not None
+        """Whether the observed entries differ in weight, or will under a robust loss."""
+        return self.options.robust or self.stats.min_weight < self.stats.max_weight
 
     @property
     def has_entry_weights(self) -> bool:
-        """Whether each row and each column has its own Gram matrix."""
+        """Whether entries are missing or vary in weight. Each item then has its own Gram matrix."""
         return self.has_missing or self.weights_vary
 
     @property
-    def sample_weight(self) -> np.ndarray | None:
-        return self.meaning.weights.sample_weight
+    def has_weight_array(self) -> bool:
+        """Whether an `entry_weight` is in effect. A dense block then needs two working arrays."""
+        return self.has_entry_weights and self.weights.entry_weight is not None
 
     @property
-    def weighted(self) -> bool:
-        return self.weights_vary or self.sample_weight is not None
+    def is_weighted(self) -> bool:
+        """Whether there are entry or sample weights, apart from those of missing values."""
+        return self.weights_vary or self.weights.sample_weight is not None
 
     @property
-    def total_count(self) -> float:
-        """The number of rows, if each were repeated as its weight says."""
-        return self.shape[0] * self.meaning.weights.mean_count
+    def total_sample_weight(self) -> float:
+        return self.shape[0] * self.weights.mean_sample_weight
 
     @property
-    def observed(self) -> float:
-        """The share of the entries that is."""
+    def observed_fraction(self) -> float:
         return max(self.stats.n_observed, 1) / (self.shape[0] * self.shape[1])
 
     @property
     def result_dtype(self) -> Precision:
         return np.float32 if self.dtype.kind == "f" and self.dtype.itemsize == 4 else np.float64
 
-    def most_batches(self) -> int:
+    def max_batches(self) -> int:
         return self.shape[0]
 
     @abstractmethod
-    def shard(self, read: Callable, rank: int, n_batches: int = 1, reuse: bool = False) -> Source:
-        """Shards whose blocks go through `read`.
+    def shard(self, read: Read, rank: int, n_batches: int = 1, reuse: bool = False) -> Source:
+        """Cut X into shards, which `read` converts. `reuse` says that many passes will follow.
 
-        A pass costs as much as products at this `rank`. `reuse` says that many will follow.
+        A pass is expected to cost as much as products at the given `rank`.
         """
 
 
 @dataclass(frozen=True)
-class Peak:
-    """A part of a report that adds up to the largest."""
+class Maximum:
+    """A number or array in a report, of which the largest over the shards is wanted."""
 
-    value: Any  # A number or an array.
+    value: Any
 
-    def __add__(self, other: "Peak") -> "Peak":
-        return Peak(np.maximum(self.value, other.value))
+    def __add__(self, other: "Maximum") -> "Maximum":
+        return Maximum(np.maximum(self.value, other.value))
 
 
-def add_up(first: Any, *others: Any) -> Any:
-    """The sum of reports, in order. None is overwritten, since its arrays may serve twice."""
+def sum_reports(first: Any, *others: Any) -> Any:
+    """Add reports in order. None is overwritten, since an array may be in two of them."""
     if not others:
         return first
     if isinstance(first, tuple):
-        return type(first)(*map(add_up, first, *others))
-    if not (isinstance(first, np.ndarray) and first.size > _SHARED_SUM):
+        return getattr(type(first), "_make", tuple)(map(sum_reports, first, *others))
+    if not (isinstance(first, np.ndarray) and first.size > _MIN_PARALLEL_SUM):
         return reduce(iadd, others[1:], first + others[0])
     total = np.empty_like(first)
 
@@ -164,146 +167,19 @@ def add_up(first: Any, *others: Any) -> Any:
     return total
 
 
-# How local rows are cut into shards, and how tasks run on them.
-
-
-# A dense shard has once or twice this many entries, so that it stays in the last-level cache
-# between its two products.
-SHARD = 1 << 20
-# A shard's own Python takes as long as a twentieth of this many multiply-adds.
-_LEAST_WORK = 1 << 22
-# Only the cache asks for more shards than this, in all or in a batch.
-_ENOUGH = 8
-
-
-def _n_shards(data: Data, rank: int) -> int:
-    """This depends on the data alone, so that results do not depend on the cores."""
-    (n_rows, n_features), stored = data.shape, data.stats.n_stored
-    # Each shard returns a (rank, features) matrix, which must be cheap beside its products.
-    if data.stats.sparse:  # Here the codes weigh as much as X, in the cache too.
-        held, work = stored + rank * n_rows, 4 * stored + rank * n_rows
-        cheap, cached = held / (96 * n_features), stored / SHARD + rank * n_rows / (SHARD // 8)
-    else:
-        cheap, cached, work = n_rows / 256, stored // (2 * SHARD), stored
-    busy = work * max(rank, 12) / _LEAST_WORK
-    if (
-        data.has_weight_array and stored > SHARD // 2
-    ):  # Only a small part of X may be in hand at a time.
-        cached, busy = max(cached, min(max(stored / (SHARD // 4), _ENOUGH), 4 * _ENOUGH)), busy + 1
-    if busy < 1 or (data.stats.sparse and cheap < 1):  # Threads can share one shard's products.
-        return 1
-    wanted = min(cheap, max(cached, min(busy / 3, _ENOUGH)))
-    return min(2 ** max(round(np.log2(max(wanted, 1))), 1), n_rows)
-
-
-def in_memory_slices(data: Data, rank: int, n_batches: int) -> list[slice]:
-    n_rows, count = data.shape[0], _n_shards(data, rank)
-    if n_batches == 1:
-        return even_slices(n_rows, count)
-    # Every k-th row, so that sorted data still gives representative batches.
-    batch = data.stats.n_stored / n_batches
-    wanted = min(batch / (SHARD // 8), max(batch / (128 * data.shape[1]), 2), _ENOUGH)
-    pieces = max(count // n_batches, 2 ** int(np.log2(max(wanted, 1))))
-    count = min(pieces, n_rows // n_batches) * n_batches
-    return [slice(at, n_rows, count) for at in range(count)]
-
-
-def even_slices(n_rows: int, count: int) -> list[slice]:
-    whole = 16 if n_rows >= 128 * count else 1  # Whole vectors, where that leaves them even.
-    edges = [(i * n_rows // count + whole // 2) // whole * whole for i in range(count)]
-    return [slice(*ends) for ends in pairwise([*edges, n_rows])]
-
-
-def in_waves(function: Callable, items: Sequence, size: int) -> Iterable:
-    """A parallel map that holds only `size` results at a time."""
-    for at in range(0, len(items), size):
-        yield from parallel_map(function, items[at : at + size])
-
-
-def on_shards(function: Callable, items: Sequence) -> list:
-    """Far fewer shards than threads take turns, and the threads share the products of each."""
-    turns = len(items) ** 2 <= n_threads()
-    return list(map(function, items)) if turns else parallel_map(function, items)
-
-
-class LocalSource(Source):
-    def __init__(
-        self,
-        data: Data,
-        slices: list[slice],
-        load: Callable[[slice], Rows | RawRows],
-        keep: bool,
-        rank: int,
-    ) -> None:
-        self.data, self.slices, self.load = data, slices, load
-        self.sizes = [len(range(data.shape[0])[rows]) for rows in slices]
-        self.places = self.places if slices[0].step is None else 1
-        self.kept = on_shards(self._load, self.shards) if keep else None
-        self.rereads = not keep
-        report = data.shape[1] * (rank * rank if data.has_entry_weights else rank)
-        self.wave = max(min((1 << 22) // report, 32), n_threads())
-
-    def _load(self, shard: int) -> Rows | RawRows:
-        return self.load(self.slices[shard])
-
-    def map(
-        self, task: Task[Report], states: Sequence, shards: Sequence[int], *shared: Any
-    ) -> tuple[list, Report]:
-        if self.kept is not None and len(self.kept) == 1:  # Small data: every microsecond counts.
-            state, report = task(self.kept[0], states[0], *shared)
-            return [state], report
-
-        def run(shard: int) -> tuple:
-            rows = self._load(shard) if self.kept is None else self.kept[shard]
-            return task(rows, states[shard], *shared)
-
-        updated, total = list(states), list[Report]()
-        for at in range(0, len(shards), self.wave):  # Only one wave's reports are held at a time.
-            wave = shards[at : at + self.wave]
-            for shard, (state, report) in zip(wave, on_shards(run, wave), strict=True):
-                updated[shard] = state
-                total.append(report)
-            total = [add_up(*total)]
-        return updated, total[0]
-
-    def map_states(self, task: Task[Report], states: Sequence, *shared: Any) -> tuple[list, Report]:
-        found = on_shards(lambda state: task(None, state, *shared), states)
-        return [state for state, _ in found], add_up(*(report for _, report in found))
-
-    def apply(self, function: Callable, states: Sequence, *shared: Any) -> list:
-        return [function(state, *shared) for state in states]
-
-    def split(self, W: np.ndarray) -> list:
-        return [W[rows] for rows in self.slices]
-
-    def join(self, pieces: Sequence, rank: int, dtype: Precision) -> np.ndarray:
-        if len(pieces) == 1:
-            return pieces[0]
-        W = np.empty((self.data.shape[0], rank), dtype)
-        for rows, piece in zip(self.slices, pieces, strict=True):
-            W[rows] = piece
-        return W
-
-
-# Data that this process reads itself.
-
-
-# The blocks whose surveys are held at a time.
-_WAVE = 64
-
-
 class LocalData(Data):
     """An ndarray or a canonical CSR array. Subclasses read their blocks from a file."""
 
     in_memory = True
-    most_kept = math.inf  # The entries of which a converted copy may be held between passes.
+    max_kept = math.inf  # A converted copy is held between passes only up to so many entries.
 
-    def __init__(self, X: Chunk, meaning: Meaning) -> None:
-        self.X, self.meaning = X, meaning
+    def __init__(self, X: Chunk, options: InputOptions, weights: Weights) -> None:
+        self.X, self.options, self.weights = X, options, weights
         self.dtype, self.shape = X.dtype, tuple(X.shape)
-        self.stats = self._survey()
+        self.stats = self._gather_stats()
 
     def block(self, rows: slice) -> Chunk:
+        """Return some rows of X, without a copy if they are consecutive."""
         X = self.X
         if isinstance(X, np.ndarray):
             return X[rows]
@@ -313,39 +189,138 @@ class LocalData(Data):
             return X
         stored = slice(X.indptr[rows.start], X.indptr[rows.stop])
         indptr = X.indptr[rows.start : rows.stop + 1] - stored.start
-        return csr_of(X.data[stored], X.indices[stored], indptr, X.shape[1])
+        return csr_from_arrays(X.data[stored], X.indices[stored], indptr, X.shape[1])
 
-    def weighted_block(self, rows: slice) -> RawRows:
-        return self.meaning.weights.attach(self.block(rows), rows)
+    def raw_rows(self, rows: slice) -> RawRows:
+        return self.weights.attach(self.block(rows), rows)
 
-    def shard(self, read: Callable, rank: int, n_batches: int = 1, reuse: bool = False) -> Source:
-        slices = self._slices(rank, n_batches)
-        keep = reuse and math.prod(self.shape) <= self.most_kept
-        return LocalSource(self, slices, lambda rows: read(self.weighted_block(rows)), keep, rank)
+    def shard(self, read: Read, rank: int, n_batches: int = 1, reuse: bool = False) -> Source:
+        keep = reuse and math.prod(self.shape) <= self.max_kept
+        return LocalSource(self, self._shard_slices(rank, n_batches), read, keep, rank)
 
-    def _slices(self, rank: int, n_batches: int) -> list[slice]:
-        return in_memory_slices(self, rank, n_batches)
+    def _shard_slices(self, rank: int, n_batches: int) -> list[slice]:
+        """Choose the shards. For minibatches each takes every k-th row, as X may be sorted."""
+        (n_rows, n_features), count = self.shape, _n_shards(self, rank)
+        if n_batches == 1:
+            return even_slices(n_rows, count)
+        entries = self.stats.n_stored / n_batches
+        wanted = min(entries / (SHARD_ENTRIES // 8), max(entries / (128 * n_features), 2))
+        per_batch = max(count // n_batches, 2 ** int(np.log2(max(min(wanted, _ENOUGH_SHARDS), 1))))
+        count = min(per_batch, n_rows // n_batches) * n_batches
+        return [slice(at, n_rows, count) for at in range(count)]
 
-    def _survey(self) -> DataStats:
-        X, (n_rows, n_features) = self.X, self.shape
-        weights = self.meaning.weights.entries
-        full = weights is not None and min(weights.shape) > 1 and not sp.issparse(weights)
-        if (sp.issparse(X) and not full) or n_rows * n_features <= SHARD // (1 + 3 * full):
-            return combine([survey_block(self.weighted_block(slice(0, n_rows)), self.meaning)])
-        if weights is None and X.flags.f_contiguous and n_rows <= 16 * SHARD:
-            # Rows are scattered, as in a DataFrame. Only the place of a fault needs them.
-            columns = [RawRows(X.T[at]) for at in steps(n_features, max(SHARD // n_rows, 1))]
-            parts = list(in_waves(lambda part: survey_block(part, self.meaning), columns, _WAVE))
-            if all(part.fault is None for part in parts):
-                return combine(parts)._replace(n_rows=n_rows)
-        return self._survey_rows(steps(n_rows, max(SHARD // (1 + 3 * full) // n_features, 1)))
+    def _gather_stats(self) -> DataStats:
+        """Check and measure X in blocks that are small enough to stay in the cache."""
+        X, (n_rows, n_features), V = self.X, self.shape, self.weights.entry_weight
+        dense_weights = V is not None and min(V.shape) > 1 and not sp.issparse(V)
+        entries = SHARD_ENTRIES // 4 if dense_weights else SHARD_ENTRIES
+        if (sp.issparse(X) and not dense_weights) or n_rows * n_features <= entries:
+            return combine_stats([block_stats(self.raw_rows(slice(0, n_rows)), self.options)])
+        if V is None and X.flags.f_contiguous and n_rows <= 16 * entries:
+            # Columns are contiguous, as in a DataFrame. Rows are read only to locate an error.
+            columns = stepped_slices(n_features, max(entries // n_rows, 1))
+            parts = list(self._stats_of(lambda at: RawRows(X.T[at]), columns))
+            if all(part.invalid is None for part in parts):
+                return combine_stats(parts)._replace(n_rows=n_rows)
+        rows = stepped_slices(n_rows, max(entries // n_features, 1))
+        return combine_stats(self._stats_of(self.raw_rows, rows))
 
-    def _survey_rows(self, slices: list[slice]) -> DataStats:
-        def stats(rows: slice) -> DataStats:
-            return survey_block(self.weighted_block(rows), self.meaning)
+    def _stats_of(self, load: Callable[[slice], RawRows], slices: list[slice]) -> Iterable:
+        """Yield each block's statistics. Only 64 are made at a time, so an error comes soon."""
+        for first in range(0, len(slices), 64):
+            group = slices[first : first + 64]
+            yield from parallel_map(lambda at: block_stats(load(at), self.options), group)
 
-        return combine(in_waves(stats, slices, _WAVE))
+
+def _n_shards(data: Data, rank: int) -> int:
+    """Return the number of shards, a power of two: enough for the cache and for several threads."""
+    (n_rows, n_features), stored = data.shape, data.stats.n_stored
+    # Each shard reports a (rank, n_features) matrix, which must be cheap beside its products.
+    if data.stats.sparse:  # Here the codes take as much room and time as X does.
+        work, affordable = 4 * stored + rank * n_rows, (stored + rank * n_rows) / (96 * n_features)
+        for_cache = stored / SHARD_ENTRIES + rank * n_rows / (SHARD_ENTRIES // 8)
+    else:
+        work, affordable, for_cache = stored, n_rows / 256, stored // (2 * SHARD_ENTRIES)
+    worthwhile = work * max(rank, 12) / _MIN_SHARD_WORK
+    if data.has_weight_array and stored > SHARD_ENTRIES // 2:  # Hold little of X at a time.
+        for_memory = min(max(stored / (SHARD_ENTRIES // 4), _ENOUGH_SHARDS), 4 * _ENOUGH_SHARDS)
+        for_cache, worthwhile = max(for_cache, for_memory), worthwhile + 1
+    if worthwhile < 1 or (data.stats.sparse and affordable < 1):
+        return 1  # Threads can still share its products.
+    wanted = min(affordable, max(for_cache, min(worthwhile / 3, _ENOUGH_SHARDS)))
+    return min(2 ** max(round(np.log2(max(wanted, 1))), 1), n_rows)
 
 
-def steps(length: int, step: int) -> list[slice]:
+def even_slices(n_rows: int, count: int) -> list[slice]:
+    """Cut the rows into `count` nearly equal runs, of whole SIMD vectors if they are long."""
+    multiple = 16 if n_rows >= 128 * count else 1
+    edges = [(i * n_rows // count + multiple // 2) // multiple * multiple for i in range(count)]
+    return [slice(*ends) for ends in pairwise([*edges, n_rows])]
+
+
+def stepped_slices(length: int, step: int) -> list[slice]:
     return [slice(at, min(at + step, length)) for at in range(0, length, step)]
+
+
+def _map_shards(function: Callable, shards: Sequence) -> list:
+    """Run the shards in parallel or, if they are few, one by one with parallel products."""
+    few = len(shards) ** 2 <= n_threads()
+    return list(map(function, shards)) if few else parallel_map(function, shards)
+
+
+class LocalSource(Source):
+    """Shards that this process reads. If `keep`, they are converted once and then held."""
+
+    def __init__(
+        self, data: LocalData, slices: list[slice], read: Read, keep: bool, rank: int
+    ) -> None:
+        self.data, self.slices, self.read, self.rereads = data, slices, read, not keep
+        self.sizes = [len(range(data.shape[0])[rows]) for rows in slices]
+        if slices[0].step is not None:  # Every shard is a fair sample.
+            self.min_sampled = 1
+        self.kept = _map_shards(self._load, self.shards) if keep else None
+        # So many shards' reports are held at a time.
+        report_size = data.shape[1] * (rank * rank if data.has_entry_weights else rank)
+        self.group_size = max(min((1 << 22) // report_size, 32), n_threads())
+
+    def _load(self, shard: int) -> Rows | RawRows:
+        block = self.data.raw_rows(self.slices[shard])
+        return block if self.read is None else self.read(block)
+
+    def map(
+        self, task: Task, states: States | None, *shared: Any, shards: Sequence[int] | None = None
+    ) -> tuple[States, Any]:
+        """Run the shards on the thread pool, a group at a time. See `Source.map`."""
+        states = [None] * len(self.sizes) if states is None else list(states)
+        if self.kept is not None and len(self.kept) == 1:  # Small data: every microsecond counts.
+            state, report = task(self.kept[0], states[0], *shared)
+            return [state], report
+
+        def run(shard: int) -> Any:
+            rows = self._load(shard) if self.kept is None else self.kept[shard]
+            states[shard], report = task(rows, states[shard], *shared)
+            return report
+
+        shards, reports = self.shards if shards is None else shards, []
+        for first in range(0, len(shards), self.group_size):
+            reports += _map_shards(run, shards[first : first + self.group_size])
+            reports = [sum_reports(*reports)]
+        return states, reports[0]
+
+    def map_states(self, task: Task, states: States, *shared: Any) -> tuple[States, Any]:
+        results = _map_shards(lambda state: task(None, state, *shared), states)
+        return [state for state, _ in results], sum_reports(*(report for _, report in results))
+
+    def apply(self, function: Callable, states: States, *shared: Any) -> States:
+        return [function(state, *shared) for state in states]
+
+    def split(self, W: Array) -> States:
+        return [W[rows] for rows in self.slices]
+
+    def join(self, pieces: States, rank: int, dtype: Precision) -> Array:
+        if len(pieces) == 1:
+            return pieces[0]
+        W = np.empty((self.data.shape[0], rank), dtype)
+        for rows, piece in zip(self.slices, pieces, strict=True):
+            W[rows] = piece
+        return W

@@ -1,154 +1,150 @@
-"""The one pass that checks the values of X and measures what the fit needs to know."""
-
-from __future__ import annotations
+"""The one pass over X that checks its values, and gathers the statistics that a plan needs."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._types import Chunk
-from .weights import Meaning, RawRows
+from ..._types import Array, Chunk
+from .weights import RawRows
+
+# The row and the column of a value that is not allowed, and a message with a gap for the two.
+Invalid = tuple[int, int, str]
 
 
-class Fault(NamedTuple):
-    """A value that is not allowed, in X or among its weights."""
+class InputOptions(NamedTuple):
+    """The parameters that say how to read the values of X."""
 
-    row: int
-    column: int
-    value: float
-    of_weight: bool
+    missing: float | None  # This value and NaN are unobserved. None allows neither.
+    signed: bool = False  # Negative values are allowed.
+    robust: bool = False  # The loss will give outliers less weight.
 
 
 class DataStats(NamedTuple):
-    """Facts about some consecutive rows."""
+    """Statistics of some consecutive rows. The extremes are those of the observed entries."""
 
     n_rows: int = 0
     n_stored: int = 0
     n_observed: int = 0
-    least: float = np.inf  # Of the observed values.
-    most: float = 0.0  # The largest of their sizes.
+    min_value: float = np.inf
+    max_abs: float = 0.0
     sparse: bool = False
-    min_weight: float = np.inf  # Of their weights, as is `max_weight`, if they have any.
+    min_weight: float = np.inf  # Without entry weights, these two keep their defaults.
     max_weight: float = 0.0
-    fault: Fault | None = None
+    invalid: Invalid | None = None
 
 
-def survey_block(block: RawRows, meaning: Meaning) -> DataStats:
-    if block.entries is None:
-        return _stats_of_values(
-            block.X, None, 0 if meaning.missing == 0 else _omitted(block.X), meaning
-        )
-    X, weights, omitted = block.spelled_out(meaning.missing)
+def block_stats(block: RawRows, options: InputOptions) -> DataStats:
+    """Check and measure one block. The zeros that a sparse block omits may be observed."""
+    if block.entry_weight is None:
+        X = block.X
+        omits_zeros = not isinstance(X, np.ndarray) and options.missing != 0
+        n_zeros = X.shape[0] * X.shape[1] - X.size if omits_zeros else 0
+        return _stats(X, None, n_zeros, options)
+    X, weights, omitted = block.align(options.missing)
     assert weights is not None
     if omitted is None:
-        return _stats_of_values(X, weights, 0, meaning)
+        return _stats(X, weights, 0, options)
     rows, columns = (side[side > 0] for side in omitted)
-    found = _stats_of_values(
-        X, weights, rows.size * columns.size - int(np.count_nonzero(weights)), meaning
-    )
+    stats = _stats(X, weights, rows.size * columns.size - int(np.count_nonzero(weights)), options)
     if not (rows.size and columns.size):
-        return found
-    return found._replace(
-        min_weight=rows.min() * columns.min(), max_weight=rows.max() * columns.max()
-    )
+        return stats
+    lowest, highest = rows.min() * columns.min(), rows.max() * columns.max()
+    return stats._replace(min_weight=lowest, max_weight=highest)
 
 
-def _omitted(X: Chunk) -> int:
-    return 0 if isinstance(X, np.ndarray) else X.shape[0] * X.shape[1] - X.nnz
-
-
-def _stats_of_values(
-    X: Chunk, weights: np.ndarray | None, n_zeros: int, meaning: Meaning
-) -> DataStats:
-    """`n_zeros` are observed without being stored."""
+def _stats(X: Chunk, weights: Array | None, n_zeros: int, options: InputOptions) -> DataStats:
+    """Measure the stored entries of X, and `n_zeros` more that are observed but not stored."""
     values = stored = X if isinstance(X, np.ndarray) else X.data
-    min_weight, max_weight, fault = np.inf, 0.0, None
+    min_weight, max_weight, invalid = np.inf, 0.0, None
     if weights is not None and weights.size:
         min_weight, max_weight = float(weights.min()), float(weights.max())
         if not 0 < min_weight <= max_weight < np.inf:
-            unknown = (weights != weights) & _unobserved(stored, meaning.missing)
-            fault = _first(X, ~((weights >= 0) & (weights < np.inf) | unknown), weights, True)
-            values, counted = stored[weights > 0], weights[weights > 0].astype(float)
-            min_weight, max_weight = counted.min(initial=np.inf), counted.max(initial=0)
-    least, most, n_values = _extremes(values, meaning.missing)
-    if not (least > -np.inf if meaning.signed else least >= 0) or not most < np.inf:
-        fault = fault or _first(X, _forbidden(stored, weights, meaning), stored, False)
-    facts = min(least, 0.0) if n_zeros else least, max(most, -least), stored is not X
-    return DataStats(
-        X.shape[0], stored.size, n_values + n_zeros, *facts, min_weight, max_weight, fault
-    )
+            both_missing = (weights != weights) & _is_missing(stored, options.missing)
+            allowed = (weights >= 0) & (weights < np.inf) | both_missing
+            invalid = _first_invalid(X, ~allowed, weights, of_weight=True)
+            values, positive = stored[weights > 0], weights[weights > 0].astype(float)
+            min_weight, max_weight = positive.min(initial=np.inf), positive.max(initial=0)
+    low, high, n_values = _extremes(values, options.missing)
+    if not (low > -np.inf if options.signed else low >= 0) or not high < np.inf:
+        forbidden = _is_forbidden(stored, weights, options)
+        invalid = invalid or _first_invalid(X, forbidden, stored, of_weight=False)
+    sizes = X.shape[0], stored.size, n_values + n_zeros
+    extremes = min(low, 0.0) if n_zeros else low, max(high, -low)
+    return DataStats(*sizes, *extremes, stored is not X, min_weight, max_weight, invalid)
 
 
-def _unobserved(values: np.ndarray, missing: float | None) -> np.ndarray:
-    holes = values != values
-    return holes if missing is None or missing != missing else holes | (values == missing)
+def _is_missing(values: Array, missing: float | None) -> Array:
+    is_nan = values != values
+    return is_nan if missing is None or missing != missing else is_nan | (values == missing)
 
 
-def _extremes(values: np.ndarray, missing: float | None) -> tuple[float, float, int]:
-    """Of the observed values: the least, the most and their number. A forbidden NaN gives NaN."""
-    least = values.min() if values.size else np.inf
-    if missing is not None and (missing == missing or least != least):
-        return _extremes(values[~_unobserved(values, missing)], None)
-    return float(least), float(values.max(initial=0)), values.size
+def _extremes(values: Array, missing: float | None) -> tuple[float, float, int]:
+    """Return the least and largest observed value, and their number. A forbidden NaN gives NaN."""
+    low = values.min() if values.size else np.inf
+    if missing is not None and (missing == missing or low != low):
+        return _extremes(values[~_is_missing(values, missing)], None)
+    return float(low), float(values.max(initial=0)), values.size
 
 
-def _forbidden(values: np.ndarray, weights: np.ndarray | None, meaning: Meaning) -> np.ndarray:
+def _is_forbidden(values: Array, weights: Array | None, options: InputOptions) -> Array:
     largest = np.finfo(np.float64).max
-    bad = ~((values >= -largest * meaning.signed) & (values <= largest))
-    if meaning.missing is not None:
-        bad &= ~_unobserved(values, meaning.missing)
-    return bad if weights is None else bad & (weights > 0)
+    forbidden = ~((values >= -largest * options.signed) & (values <= largest))
+    if options.missing is not None:
+        forbidden &= ~_is_missing(values, options.missing)
+    return forbidden if weights is None else forbidden & (weights > 0)
 
 
-def _first(X: Chunk, bad: np.ndarray, values: np.ndarray, of_weight: bool) -> Fault | None:
-    if not bad.any():
+def _first_invalid(X: Chunk, is_invalid: Array, values: Array, of_weight: bool) -> Invalid | None:
+    """Locate and describe the first invalid one of `values`, which are laid out like X's."""
+    if not is_invalid.any():
         return None
-    at = int(bad.argmax())
+    at = int(is_invalid.argmax())
     if isinstance(X, np.ndarray):
         row, column = divmod(at, X.shape[1])
     else:
         row, column = np.searchsorted(X.indptr, at, side="right") - 1, X.indices[at]
-    return Fault(int(row), int(column), float(values.flat[at]), of_weight)
+    return int(row), int(column), _message(float(values.flat[at]), of_weight)
 
 
-def combine(parts: Iterable[DataStats]) -> DataStats:
-    """The survey of consecutive blocks. Raises at the first fault."""
-    whole = DataStats()
-    for part in parts:
-        if part.fault is not None:
-            raise ValueError(_explain(part.fault._replace(row=whole.n_rows + part.fault.row)))
-        whole = DataStats(
-            whole.n_rows + part.n_rows,
-            whole.n_stored + part.n_stored,
-            whole.n_observed + part.n_observed,
-            min(whole.least, part.least),
-            max(whole.most, part.most),
-            whole.sparse or part.sparse,
-            min(whole.min_weight, part.min_weight),
-            max(whole.max_weight, part.max_weight),
-        )
-    return whole
-
-
-def _explain(fault: Fault) -> str:
-    place, value = f"at row {fault.row}, column {fault.column}", fault.value
-    if fault.of_weight:
+def _message(value: float, of_weight: bool) -> str:
+    """Say what is wrong with a value of X or a weight, with a gap for its place."""
+    if of_weight:
         return (
-            f"entry_weight is {value} {place}. Weights must be finite and >= 0, and may be NaN "
+            f"entry_weight is {value} {{}}. Weights must be finite and >= 0, and may be NaN "
             "only where X is. Use 0 for an entry that is not to count."
         )
     if value != value:
         return (
-            f"Input X contains NaN {place}, and missing_values=None allows none. "
+            "Input X contains NaN {}, and missing_values=None allows none. "
             "Set missing_values=np.nan to treat NaN as unobserved."
         )
     if np.isinf(value):
         return (
-            f"Input X contains infinity ({value}) {place}. Values must be finite; "
+            f"Input X contains infinity ({value}) {{}}. Values must be finite; "
             "mark unknown ones with NaN."
         )
     return (
-        f"Negative values in data passed to NMF (input X): {value} {place}. Set "
+        f"Negative values in data passed to NMF (input X): {value} {{}}. Set "
         "nonnegative='factors' if they are noise, or 'codes' if the components may be negative too."
     )
+
+
+def combine_stats(parts: Iterable[DataStats]) -> DataStats:
+    """Combine the statistics of consecutive blocks, and raise at the first invalid value."""
+    total = DataStats()
+    for part in parts:
+        if part.invalid is not None:
+            row, column, message = part.invalid
+            raise ValueError(message.format(f"at row {total.n_rows + row}, column {column}"))
+        total = DataStats(
+            total.n_rows + part.n_rows,
+            total.n_stored + part.n_stored,
+            total.n_observed + part.n_observed,
+            min(total.min_value, part.min_value),
+            max(total.max_abs, part.max_abs),
+            total.sparse or part.sparse,
+            min(total.min_weight, part.min_weight),
+            max(total.max_weight, part.max_weight),
+        )
+    return total

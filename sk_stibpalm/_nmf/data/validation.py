@@ -13,36 +13,42 @@ from ..._types import Chunk, Chunked, Matrix
 from .containers import Labels, canonical, check_indices, numeric_frame
 from .files import DenseFile, SparseFile, open_memmap
 from .sources import Data, LocalData
-from .weights import NO_WEIGHTS, GivenWeights, Meaning, check_weights
+from .stats import InputOptions
+from .weights import Weights, check_weights
 
 
-def open_data(
-    model: BaseEstimator, X: Any, meaning: Meaning, reset: bool, given: GivenWeights = NO_WEIGHTS
+def check_data(
+    model: BaseEstimator,
+    X: Any,
+    options: InputOptions,
+    reset: bool,
+    sample_weight: Any = None,
+    entry_weight: Any = None,
 ) -> Data:
-    """Check X, record or compare its features on `model`, and survey its values."""
+    """Check X and its weights. Record its features on `model` if `reset`, or else compare them."""
     labels, chunked = Labels(), False
-    if type(X) is np.ndarray and _is_plain(X):
-        _note_width(model, X.shape[1], reset)
+    if type(X) is np.ndarray and _is_numeric_matrix(X):
+        _check_n_features(model, X.shape[1], reset)
     elif chunked := _is_chunked(X):
-        _check_form(X)
-        _note_width(model, X.shape[1], reset)
+        _check_shape_and_dtype(X)
+        _check_n_features(model, X.shape[1], reset)
     else:
-        X = X.compute() if _is_instance(X, "dask.dataframe", "DataFrame") else X
-        frame, labels, X = X, Labels.of(X), _in_memory(X, meaning.missing)
+        table = X.compute() if _is_instance(X, "dask.dataframe", "DataFrame") else X
+        labels, X = Labels.of(table), _in_memory(table, options.missing)
         if labels.columns is None:
-            _note_width(model, X.shape[1], reset)
+            _check_n_features(model, X.shape[1], reset)
         else:
-            validate_data(model, frame, reset=reset, skip_check_array=True)
+            validate_data(model, table, reset=reset, skip_check_array=True)
     if labels.columns is None and hasattr(model, "feature_names_in_"):
         labels = Labels(None, model.feature_names_in_)
-    if meaning.reweighted and given.of_entries is None:
-        given = given._replace(of_entries=1.0)
-    if given.of_rows is not None or given.of_entries is not None:
-        entries = given.of_entries
+    if options.robust and entry_weight is None:
+        entry_weight = 1.0
+    weights = Weights()
+    if sample_weight is not None or entry_weight is not None:
         # Weights in Dask stay there only beside an X that is.
-        lazy = _is_chunked(entries) and (is_dask(X) or not is_dask(entries))
-        meaning = meaning._replace(weights=check_weights(given, X.shape, labels, lazy))
-    data = _open_chunked(X, meaning) if chunked else LocalData(X, meaning)
+        lazy = _is_chunked(entry_weight) and (is_dask(X) or not is_dask(entry_weight))
+        weights = check_weights(sample_weight, entry_weight, X.shape, labels, lazy)
+    data = _open_chunked(X, options, weights) if chunked else LocalData(X, options, weights)
     data.labels = labels
     return data
 
@@ -56,7 +62,7 @@ def is_dask(X: Matrix) -> bool:
 
 
 def _is_instance(X: Matrix, module: str, name: str) -> bool:
-    """A library that nobody has imported cannot have made X."""
+    """Test for a class without importing its library: one that is not loaded cannot have made X."""
     return isinstance(X, getattr(sys.modules.get(module), name, ()))
 
 
@@ -66,16 +72,16 @@ def _is_dense_file(X: Matrix) -> bool:
 
 
 def _is_sparse_file(X: Matrix) -> bool:
-    """anndata's CSRDataset and CSCDataset."""
+    """Whether X is anndata's CSRDataset or CSCDataset."""
     return hasattr(type(X), "group") and getattr(X, "format", None) in ("csr", "csc")
 
 
-def _is_plain(X: Chunk) -> bool:
+def _is_numeric_matrix(X: Chunk) -> bool:
     return X.ndim == 2 and X.dtype.kind in "biuf" and 0 not in X.shape
 
 
-def _note_width(model: BaseEstimator, n_features: int, reset: bool) -> None:
-    """`validate_data` for an X without names. It is slow, so it is left the unusual cases."""
+def _check_n_features(model: BaseEstimator, n_features: int, reset: bool) -> None:
+    """Do `validate_data` for an X without names. That is slow, so it gets only the rare cases."""
     if hasattr(model, "feature_names_in_") or not (
         reset or getattr(model, "n_features_in_", n_features) == n_features
     ):
@@ -84,21 +90,22 @@ def _note_width(model: BaseEstimator, n_features: int, reset: bool) -> None:
         model.n_features_in_ = n_features
 
 
-def _open_chunked(X: Chunked, meaning: Meaning) -> Data:
+def _open_chunked(X: Chunked, options: InputOptions, weights: Weights) -> Data:
+    """Wrap a file or a Dask array in its class of `Data`."""
     if isinstance(X, np.memmap):
-        return open_memmap(X, meaning)
+        return open_memmap(X, options, weights)
     if not is_dask(X):
-        return SparseFile(X, meaning) if _is_sparse_file(X) else DenseFile(X, meaning)
-    from .dask import DaskData
+        return (SparseFile if _is_sparse_file(X) else DenseFile)(X, options, weights)
+    from .dask import DaskData  # Dask is optional.
 
-    data = DaskData(X, meaning)
+    data = DaskData(X, options, weights)
     if data.shape[0] == 0:
         raise ValueError(f"Found array with 0 sample(s) (shape={data.shape}); 1 is required.")
     return data
 
 
 def _in_memory(X: Any, missing: float | None) -> Chunk:
-    """X as an ndarray or as canonical CSR, without converting its values if possible."""
+    """Return X as an ndarray or as canonical CSR, without converting its values if possible."""
     if _is_instance(X, "anndata", "AnnData"):
         raise ValueError(
             "X is a whole AnnData. Pass the matrix to factorise: adata.X, or one of adata.layers."
@@ -111,7 +118,7 @@ def _in_memory(X: Any, missing: float | None) -> Chunk:
         X = np.ma.stack(X)
     if isinstance(X, np.ma.MaskedArray):
         X = np.ma.filled(X.astype(np.result_type(X.dtype, np.float32)), np.nan)
-    if (type(X) is np.ndarray or sp.issparse(X)) and _is_plain(X):
+    if (type(X) is np.ndarray or sp.issparse(X)) and _is_numeric_matrix(X):
         return canonical(X)
     if sp.issparse(X) and X.ndim == 2:
         check_indices(X)
@@ -121,7 +128,8 @@ def _in_memory(X: Any, missing: float | None) -> Chunk:
     )
 
 
-def _check_form(X: Chunked) -> None:
+def _check_shape_and_dtype(X: Chunked) -> None:
+    """Refuse a file or Dask array that is not a matrix of real numbers."""
     shape: tuple[int, ...] = getattr(X, "shape", None) or ()
     dtype = getattr(X, "dtype", None)
     if len(shape) != 2 or 0 in shape or shape[1] != shape[1]:

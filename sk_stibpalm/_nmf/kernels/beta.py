@@ -1,205 +1,316 @@
-"""A beta-divergence and its derivatives, entry by entry.
+"""Beta-divergences, their gradients, and the multiplicative step.
 
-Kullback-Leibler and Itakura-Saito have their own arithmetic, with no general power.
+For an entry x of X and its fitted value y, the derivative of the divergence in y is
+``y^(beta - 1) - x y^(beta - 2)``. Summed against the other factor, the first term gives the
+*denominator* of a multiplicative step, and the second its *numerator* (Févotte and Idier, 2011).
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._runtime.jit import compiled, inner_loop
+from ..._solver import Iterate
+from ..._types import Array
+from . import simd
+from .dense import TILE_DEPTH, copy_tile, small_matmul, tile_spans
 from .simd import (
     VECTOR_BYTES,
     exp,
     fma,
-    keep_above,
     load_partial,
     load_vector,
     log,
     maximum,
-    minimum,
-    scratch_array,
-    sqrt,
     store,
     store_partial,
-    sum_lanes64,
     where_above,
     zero_like,
 )
 
-# The places in `form`, the array that describes the divergence to compiled code.
-BETA, FLOOR, SHARE, CUT = range(4)
-# Entries that are summed in the working precision, before the sum goes on in float64.
+# So many entries are summed in the working precision, before the sum goes on in float64.
 _SUM_BLOCK = 1024
+# Inertia extrapolates a change by at most this factor.
+_MAX_RATIO = 10.0
+
+
+class Divergence(NamedTuple):
+    """A beta-divergence for compiled code. All four must be floats.
+
+    Wherever y divides, it counts as at least ``max(floor, relative_floor * x)``. In the value of
+    the divergence, an x of at most `zero_cutoff` counts as 0, as it does in scikit-learn.
+    """
+
+    beta: float
+    floor: float
+    relative_floor: float
+    zero_cutoff: float
+
+
+class MultiplicativeRule(NamedTuple):
+    """The numbers of one multiplicative step, for compiled code. All must be floats.
+
+    The last four treat small entries, which such steps move only slowly. An entry's *mass* is its
+    value times its denominator, which does not depend on the scale of items or components. An entry
+    that ought to grow rises to at least `regrowth` of its item's mass (after Chi and Kolda, 2012),
+    and one under `negligible` of that becomes 0. A positive entry under `tiny` becomes `tiny_to`.
+    """
+
+    step_size: float = 1.0
+    power: float = 1.0
+    l1: float = 0.0
+    l2: float = 0.0
+    alpha1: float = 0.0
+    alpha2: float = 0.0
+    regrowth: float = 0.0
+    negligible: float = 0.0
+    tiny: float = 0.0
+    tiny_to: float = 0.0
 
 
 @inner_loop
 def differentiate(
-    X: np.ndarray,
-    work: np.ndarray,
-    places: tuple[int, int, int],
+    X: Array,
+    work: Array,
+    offsets: tuple[int, int, int],
     count: int,
-    form: np.ndarray,
-    flags: tuple[bool, bool],
-    sample_weight: np.ndarray | None,
+    divergence: Divergence,
+    weighted: bool,
+    measure: bool,
+    sample_weight: Array | None,
 ) -> float:
-    """Split the derivative in y as plus - minus, and return the divergence if `measure`.
+    """Form both terms of the derivative for `count` entries, and the divergence if `measure`.
 
-    `places` has the offset of x in X, and those in `work` of y, which becomes x y^(beta - 2), and
-    of what becomes y^(beta - 1). If `has_entry_weights`, that last holds the weights, and X holds x times
-    them; otherwise it is left alone when beta is 1. `sample_weight` has a further weight for each band.
-    Wherever y divides, it counts as at least ``max(form[FLOOR], form[SHARE] * x)``.
+    The `offsets` are those of x in X, of y in `work`, and of the weights in `work`. y becomes
+    ``x y^(beta - 2)`` and the weights ``y^(beta - 1)``, both times the weights. Unless `weighted`,
+    these are 1, and for beta = 1 are left alone; otherwise X holds x times them. `sample_weight`
+    has a further weight for each vector. Betas 0 and 1 need no general power.
     """
-    (data, fitted, plus), (has_entry_weights, measure), lanes = (
-        places,
-        flags,
-        VECTOR_BYTES // work.itemsize,
-    )
-    beta, floor, share, cut = form[BETA], form[FLOOR], form[SHARE], form[CUT]
-    sums = zero_like(load_vector(X, data))
+    (x_at, y_at, weight_at), lanes = offsets, VECTOR_BYTES // work.itemsize
+    beta, floor, relative_floor, cutoff = divergence
+    sums = zero_like(load_vector(X, x_at))
     for i in range(0, count, lanes):
-        x, y = load_vector(X, data + i), load_vector(work, fitted + i)
+        x, y = load_vector(X, x_at + i), load_vector(work, y_at + i)
         weight = zero_like(x) + 1.0
-        if has_entry_weights:
-            weight = load_vector(work, plus + i)
+        if weighted:
+            weight = load_vector(work, weight_at + i)
             x, y = where_above(weight, 0.0, x / weight, 0.0), y * where_above(weight, 0.0, 1.0, 0.0)
         if sample_weight is not None:
             weight = weight * sample_weight[i // lanes]
-        safe = maximum(y, maximum(x * share, floor))
+        safe_y = maximum(y, maximum(x * relative_floor, floor))
         if beta == 1:
-            ratio = x / safe
-            store(work, fitted + i, ratio * weight)
-            if has_entry_weights:
-                store(work, plus + i, weight)
+            ratio = x / safe_y
+            store(work, y_at + i, ratio * weight)
+            if weighted:
+                store(work, weight_at + i, weight)
             if measure:  # In this form a close fit cancels no digits.
-                sums = fma(fma(safe, fma(ratio, log(ratio), 1.0 - ratio), y - safe), weight, sums)
+                value = fma(safe_y, fma(ratio, log(ratio), 1.0 - ratio), y - safe_y)
+                sums = fma(value, weight, sums)
         elif beta == 0:  # Zeros are never observed.
-            inverse = where_above(x, 0.0, 1.0 / safe, 0.0)
+            inverse = where_above(x, 0.0, 1.0 / safe_y, 0.0)
             ratio, inverse = x * inverse, inverse * weight
-            store(work, plus + i, inverse)
-            store(work, fitted + i, ratio * inverse)
+            store(work, weight_at + i, inverse)
+            store(work, y_at + i, ratio * inverse)
             if measure:  # scikit-learn counts an entry under its epsilon as -1.
-                value = where_above(
-                    x, cut, ratio - 1.0 - log(ratio), where_above(x, 0.0, -1.0, 0.0)
-                )
-                sums = fma(fma(y, 0.0, value), weight, sums)
+                under_cutoff = where_above(x, 0.0, -1.0, 0.0)
+                value = where_above(x, cutoff, ratio - 1.0 - log(ratio), under_cutoff)
+                sums = fma(fma(y, 0.0, value), weight, sums)  # y * 0 keeps an overflow visible.
         else:
-            power = exp(log(safe) * (beta - 1)) * weight
-            store(work, plus + i, power)
-            store(work, fitted + i, x / safe * power)
+            power = exp(log(safe_y) * (beta - 1)) * weight
+            store(work, weight_at + i, power)
+            store(work, y_at + i, x / safe_y * power)
             if measure:
-                rest = (
-                    where_above(x, cut, safe, y) * (beta - 1) - where_above(x, cut, x, 0.0) * beta
-                )
-                sums = sums + fma(
-                    where_above(x, cut, exp(log(x) * beta), 0.0), weight, rest * power
-                )
-    return sum_lanes64(sums) / (1.0 if beta in (0.0, 1.0) else beta * (beta - 1))
+                y_term = where_above(x, cutoff, safe_y, y) * (beta - 1)
+                linear = y_term - where_above(x, cutoff, x, 0.0) * beta
+                x_power = where_above(x, cutoff, exp(log(x) * beta), 0.0)
+                sums = sums + fma(x_power, weight, linear * power)
+    return simd.sum_lanes64(sums) / (1.0 if beta in (0.0, 1.0) else beta * (beta - 1))
 
 
 @compiled
 def differentiate_all(
-    values: np.ndarray, fitted: np.ndarray, plus: np.ndarray, form: np.ndarray
+    values: Array, fitted: Array, weights: Array, divergence: Divergence
 ) -> float:
-    """`differentiate` on whole arrays of entries, whose weights are in `plus`."""
-    work = scratch_array(fitted.dtype.type(0), 3 * _SUM_BLOCK)
-    lanes, value = VECTOR_BYTES // values.itemsize, 0.0
-    for at in range(0, values.size, _SUM_BLOCK):
-        left = values.size - at
+    """Apply `differentiate` to flat arrays of weighted entries. The last two are overwritten."""
+    offsets = _, y_at, weight_at = 0, _SUM_BLOCK, 2 * _SUM_BLOCK
+    work = simd.scratch_array(fitted.dtype.type(0), 3 * _SUM_BLOCK)
+    lanes, total = VECTOR_BYTES // values.itemsize, 0.0
+    for first in range(0, values.size, _SUM_BLOCK):
+        left = values.size - first
         count = left if left < _SUM_BLOCK else _SUM_BLOCK
         for i in range(0, count, lanes):
-            store(work, i, load_partial(values, at + i, left - i))
-            store(work, _SUM_BLOCK + i, load_partial(fitted, at + i, left - i))
-            store(work, 2 * _SUM_BLOCK + i, load_partial(plus, at + i, left - i))
-        value += differentiate(
-            work, work, (0, _SUM_BLOCK, 2 * _SUM_BLOCK), count, form, (True, True), None
-        )
+            store(work, i, load_partial(values, first + i, left - i))
+            store(work, y_at + i, load_partial(fitted, first + i, left - i))
+            store(work, weight_at + i, load_partial(weights, first + i, left - i))
+        total += differentiate(work, work, offsets, count, divergence, True, True, None)
         for i in range(0, count, lanes):
-            store_partial(fitted, at + i, load_vector(work, _SUM_BLOCK + i), left - i)
-            store_partial(plus, at + i, load_vector(work, 2 * _SUM_BLOCK + i), left - i)
-    return value
+            store_partial(fitted, first + i, load_vector(work, y_at + i), left - i)
+            store_partial(weights, first + i, load_vector(work, weight_at + i), left - i)
+    return total
 
 
 @compiled
-def entropy(values: np.ndarray, ratios: np.ndarray) -> float:
-    """The sum of ``x log(ratio) - x``."""
-    value = 0.0
-    for at in range(0, values.size, _SUM_BLOCK):
+def relative_entropy(values: Array, ratios: Array) -> float:
+    """Return the sum of ``values * (log(ratios) - 1)``."""
+    total = 0.0
+    for first in range(0, values.size, _SUM_BLOCK):
         sums = zero_like(load_partial(values, 0, 0))
-        stop = values.size if values.size < at + _SUM_BLOCK else at + _SUM_BLOCK
-        for i in range(at, stop, VECTOR_BYTES // values.itemsize):
+        stop = values.size if values.size < first + _SUM_BLOCK else first + _SUM_BLOCK
+        for i in range(first, stop, VECTOR_BYTES // values.itemsize):
             x = load_partial(values, i, stop - i)
             sums = fma(x, log(load_partial(ratios, i, stop - i)) - 1.0, sums)
-        value += sum_lanes64(sums)
-    return value
+        total += simd.sum_lanes64(sums)
+    return total
 
 
-# The multiplicative step, with its inertia.
+@inner_loop
+def _copy_items(work: Array, at: int, stride: int, factor: Array, first: int, count: int) -> None:
+    """Copy `count` items of a factor into rows of `work` that are `stride` apart."""
+    for k in range(factor.shape[0]):
+        for i in range(0, count, VECTOR_BYTES // factor.itemsize):
+            values = load_partial(factor, k * factor.shape[1] + first + i, count - i)
+            store(work, at + k * stride + i, values)
 
 
-# Inertia carries on a change by at most this factor.
-_REACH = 10.0
+@inner_loop
+def _add_items(out: Array, first: int, count: int, work: Array, at: int, overwrite: bool) -> None:
+    """Add one vector of `work` to `count` items of each row of `out`."""
+    for k in range(out.shape[0]):
+        to, new = k * out.shape[1] + first, load_vector(work, at + k * VECTOR_BYTES // out.itemsize)
+        store_partial(out, to, new if overwrite else new + load_partial(out, to, count), count)
 
 
 @compiled
-def multiply_factor(
-    past: tuple, terms: tuple, numbers: tuple, implicit: bool, results: tuple, start: int, stop: int
-) -> None:
-    """``out = x * (minus / (plus + penalty)) ** power``. `plus` may be a single column.
+def dense_gradient_terms(
+    X: Array,
+    stride: int,
+    weights: Array,
+    tiles: Array,
+    for_codes: bool,
+    factor: Array,
+    other: Array,
+    sample_weight: Array | None,
+    divergence: Divergence,
+    measure: bool,
+    denominator: Array,
+    numerator: Array,
+) -> float:
+    """Write the denominator and the numerator for `factor`, which is W if `for_codes`, else H.
 
-    If `implicit`, the penalty on squares is taken at the new point. Taken at x, a heavy one
-    makes the steps swing back and forth.
-
-    An entry's part of its item's mass is its value times its `plus`. That is blind to the scale
-    of items and of components, so the rules for small entries are stated in it: see `Zeros`.
-
-    Unless it is empty, ``ahead = out * (out / last) ** inertia[0] * (last / earlier) **
-    inertia[1]``. These powers are taken by Padé's first approximant, exact at 0 and 1.
+    Returns the divergence if `measure`. W H is formed one tile at a time. X and its `weights` are
+    flattened, and the latter have no gaps between rows. They, the `tiles` of X and the
+    `denominator` may be empty. `sample_weight` weights the items of the `other` factor.
     """
-    (x, last, earlier), (plus, minus), (out, ahead) = past, terms, results
-    size, power, l1, l2, first, second, regrowth, share, least, kept = numbers
-    (rank, length), lanes = x.shape, VECTOR_BYTES // x.itemsize
-    work, full = scratch_array(x.dtype.type(0), 3 * rank * lanes), plus.shape[1] > 1
-    for at in range(start, stop, lanes):
-        count = stop - at
+    (rank, n_out), n_summed, lanes = factor.shape, other.shape[1], VECTOR_BYTES // X.itemsize
+    weighted, tiled, total = weights.size > 0, tiles.size > 0, 0.0
+    # The offsets of the parts of `work`, which begins with a tile of X.
+    y_at, weight_at, other_at = TILE_DEPTH * lanes, 2 * TILE_DEPTH * lanes, 3 * TILE_DEPTH * lanes
+    factor_at = other_at + rank * TILE_DEPTH
+    sums_at = factor_at + rank * lanes
+    work = simd.scratch_array(factor.dtype.type(0), sums_at + rank * lanes)
+    source, depth_first = tiles if tiled else work, for_codes or tiled
+    for index in range(-(-n_out // lanes) * -(-n_summed // TILE_DEPTH)):
+        across, down = tile_spans(index, depth_first, lanes, n_out, n_summed)
+        (first, width), (top, depth) = across, down
+        x_at = first * n_summed + top * lanes if tiled else 0
+        if not tiled:
+            copy_tile(work, x_at, X, stride, for_codes, across, down)
+        if weighted:
+            n_features = n_summed if for_codes else n_out
+            copy_tile(work, weight_at, weights, n_features, for_codes, across, down)
+        if depth_first or first == 0:
+            _copy_items(work, other_at, np.intp(TILE_DEPTH), other, top, depth)
+        if top == 0 or not depth_first:
+            _copy_items(work, factor_at, lanes, factor, first, width)
+        offsets = y_at, other_at, factor_at, x_at + depth * lanes
+        small_matmul(work, work, work, source, offsets, (1, TILE_DEPTH), (depth, rank), False)
+        tile_weight = None if sample_weight is None else sample_weight[top:]
+        places, count = (x_at, y_at, weight_at), depth * lanes
+        total += differentiate(
+            source, work, places, count, divergence, weighted, measure, tile_weight
+        )
+        steps, shape = (TILE_DEPTH, 1), (rank, depth)
+        small_matmul(work, work, work, work, (sums_at, other_at, y_at, 0), steps, shape, False)
+        _add_items(numerator, first, width, work, sums_at, top == 0)
+        if denominator.size:
+            offsets = sums_at, other_at, weight_at, 0
+            small_matmul(work, work, work, work, offsets, steps, shape, False)
+            _add_items(denominator, first, width, work, sums_at, top == 0)
+    return total
+
+
+@compiled
+def multiplicative_step(
+    x: Iterate,
+    denominator: Array,
+    numerator: Array,
+    rule: MultiplicativeRule,
+    implicit_l2: bool,
+    out: Array,
+    extrapolated: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """Write ``out = x * (numerator / (denominator + l1 + l2 x)) ** power``.
+
+    The `denominator` may be a single column. If `implicit_l2`, the l2 penalty is taken at the new
+    point, since a heavy one taken at x makes the steps oscillate. Unless it is empty,
+    ``extrapolated = out * (out / previous) ** alpha1 * (previous / before_previous) ** alpha2``.
+    Those two powers use Padé's first approximant, which is exact for the exponents 0 and 1.
+    """
+    size, power, l1, l2, alpha1, alpha2, regrowth, negligible, tiny, tiny_to = rule
+    current, previous, before_previous = x
+    (rank, n_items), lanes = current.shape, VECTOR_BYTES // current.itemsize
+    # For each component, `work` holds a vector of x, of the denominator and of the ratio.
+    work = simd.scratch_array(current.dtype.type(0), 3 * rank * lanes)
+    one_column = denominator.shape[1] <= 1
+    for first in range(start, stop, lanes):
+        count = stop - first
         mass = zero = zero_like(load_vector(work, 0))
         for k in range(rank):
-            here = k * length + at
-            own, top = load_partial(x, here, count), load_partial(minus, here, count)
-            bottom = load_partial(plus, here, count) if full else zero + plus[k, 0]
-            if size != 1:  # An exact gradient never asks for less, and a noisy one must not.
+            at = k * n_items + first
+            old, top = load_partial(current, at, count), load_partial(numerator, at, count)
+            bottom = (
+                zero + denominator[k, 0] if one_column else load_partial(denominator, at, count)
+            )
+            if size != 1:  # No exact gradient shrinks an entry further, and a noisy one must not.
                 lowest = bottom * (1 - size if size < 1 else 0)
                 top = maximum(fma(top - bottom, size, bottom), lowest)
-            bottom, square = bottom + size * l1, own * (size * l2)
-            if implicit:
-                bottom = (bottom + sqrt(fma(bottom, bottom, square * top * 4.0))) * 0.5
+            bottom, l2_term = bottom + size * l1, old * (size * l2)
+            if implicit_l2:
+                bottom = (bottom + simd.sqrt(fma(bottom, bottom, l2_term * top * 4.0))) * 0.5
             else:
-                bottom = bottom + square
-            mass = fma(own, top, mass)
-            store(work, 3 * k * lanes, own)
+                bottom = bottom + l2_term
+            mass = fma(old, top, mass)
+            store(work, 3 * k * lanes, old)
             store(work, (3 * k + 1) * lanes, bottom)
             store(work, (3 * k + 2) * lanes, where_above(bottom, 0.0, top / bottom, top * 0.0))
         for k in range(rank):
-            here = k * length + at
+            at = k * n_items + first
             bottom = load_vector(work, (3 * k + 1) * lanes)
             ratio = load_vector(work, (3 * k + 2) * lanes)
             if power == 0.5:
-                ratio = sqrt(ratio)
+                ratio = simd.sqrt(ratio)
             elif power != 1:
                 ratio = where_above(ratio, 0.0, exp(log(ratio) * power), ratio)
             new = load_vector(work, 3 * k * lanes) * ratio
-            if share > 0:
-                whole = where_above(bottom, 0.0, mass / bottom, 0.0)
-                new = maximum(new, minimum(ratio - 1.0, 1.0) * whole * regrowth)
-                new = keep_above(new, whole * share)
-            new = where_above(new, least, new, where_above(new, 0.0, kept, new))
-            store_partial(out, here, new, count)
-            if ahead.size:
-                then, now = load_partial(last, here, count), new
-                for turn in range(2 if second else 1):
-                    a = second if turn else first
+            if negligible > 0:
+                all_mass = where_above(bottom, 0.0, mass / bottom, 0.0)  # As a value of this entry.
+                new = maximum(new, simd.minimum(ratio - 1.0, 1.0) * all_mass * regrowth)
+                new = simd.keep_above(new, all_mass * negligible)
+            new = where_above(new, tiny, new, where_above(new, 0.0, tiny_to, new))
+            store_partial(out, at, new, count)
+            if extrapolated.size:
+                before, after = load_partial(previous, at, count), new
+                for turn in range(2 if alpha2 else 1):
+                    alpha = alpha2 if turn else alpha1
                     if turn:
-                        then, now = load_partial(earlier, here, count), then
-                    now = minimum(maximum(now, then * (1 / _REACH)), then * _REACH)
-                    lead, both = (now - then) * a, now + then
-                    push = maximum(both + lead, now * 0.1) / maximum(both - lead, then * 0.1)
-                    new = new * where_above(then, 0.0, push, 1.0)
-                store_partial(ahead, here, new, count)
+                        before, after = load_partial(before_previous, at, count), before
+                    after = maximum(after, before * (1 / _MAX_RATIO))
+                    after = simd.minimum(after, before * _MAX_RATIO)
+                    change, both = (after - before) * alpha, after + before
+                    gain = maximum(both + change, after * 0.1) / maximum(
+                        both - change, before * 0.1
+                    )
+                    new = new * where_above(before, 0.0, gain, 1.0)
+                store_partial(extrapolated, at, new, count)

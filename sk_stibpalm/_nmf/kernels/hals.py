@@ -1,4 +1,7 @@
-"""HALS sweeps (Cichocki and Phan, 2009) and the sparse non-negative projection."""
+"""Sweeps of hierarchical alternating least squares (HALS), and the sparse projection.
+
+A sweep minimises a quadratic exactly over one row of a factor at a time (Cichocki and Phan, 2009).
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,362 +9,412 @@ import numpy as np
 
 from ..._runtime.jit import compiled, inner_loop
 from ..._runtime.threads import split_range
-from .dense import BLOCK, TILE_STRIDE, add_dots, part_of, take
+from ..._solver import InertialWeights, Iterate
+from ..._types import Array
+from . import simd
+from .dense import BLOCK, BLOCK_STRIDE, add_block_product, copy_block, part_length
 from .simd import (
     VECTOR_BYTES,
     WIDE_BYTES,
-    count_above,
     fma,
-    keep_above,
-    load_packed,
     load_partial,
     load_vector,
     load_wide,
     load_wide_partial,
     maximum,
-    prefetch,
-    round_up,
-    scratch_array,
     store,
     store_partial,
-    sum_lanes,
-    sum_lanes64,
-    where_above,
     zero_like,
 )
 
-# A component with less curvature than this has no partner in the other factor.
-DEAD = 1e-30
-_SCAN = (0, 0)  # The projection reads 32 entries at a time.
+# A component whose diagonal entry of the Gram matrix is under this is *dead*: its row of the other
+# factor is zero, so the loss does not depend on it.
+MIN_DIAGONAL = 1e-30
+_32_LANES = (0, 0)  # See `load_packed`.
 
 
-class Sweeps(NamedTuple):
-    """Exact minimisations over each row of v in `order`, starting from a centre.
+class Subproblem(NamedTuple):
+    """The numbers in the objective that the sweeps minimise over v >= `lower_bound`.
 
-    The objective is ``<v, gradient> + tr(d' gram d) / (2 size) + l1 sum(v) + l2 |v|² / 2`` with
-    d = v - centre, for v >= 0 with at most `limit` non-zeros in each row. A row that has no
-    curvature is multiplied by `idle`.
+    With d = v - center, it is ``<v, gradient> + tr(d' gram d) / (2 step_size) + l1 sum(v) +
+    l2 |v|² / 2``. The `lower_bound` is 0 or, for signed factors, minus infinity. A dead
+    component's row is multiplied by `dead_factor`. All five must be floats.
     """
 
-    gram: np.ndarray
-    order: np.ndarray
-    size: float = 1.0
+    step_size: float = 1.0
     l1: float = 0.0
     l2: float = 0.0
-    limit: int | None = None
-    idle: float = 1.0
-    measures: bool = False
-    signed: bool = False  # v may be negative. That allows neither l1 nor a limit.
+    lower_bound: float = 0.0
+    dead_factor: float = 1.0
 
-    def plain(self, center: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        return self.inertial((center,) * 3, (0.0,) * 4, gradient, exact=False)[0]
 
-    def numbers(self, weights: tuple, exact: bool = True) -> tuple:
-        floor = -np.inf if self.signed else 0.0
-        return (*weights, self.size, self.l1, self.l2, self.idle, 1.0 * exact, floor)
+def sweep(
+    gram: Array,
+    x: Iterate,
+    rhs: Array,
+    order: Array,
+    subproblem: Subproblem,
+    weights: InertialWeights | None = None,
+    max_nonzero: int | None = None,
+    measure: bool = False,
+) -> tuple[Array, float]:
+    """Minimise the `subproblem` over each row in `order` in turn, starting from its centre.
 
-    def inertial(
-        self, past: tuple, weights: tuple, rhs: np.ndarray, exact: bool = True
-    ) -> tuple[np.ndarray, float]:
-        """With the inertia and the gradient ``gram @ u - rhs`` in the same pass.
+    `gram` is (rank, rank), and x and `rhs` are (rank, n_items). The `weights` extrapolate x to the
+    centre and to the point u, where the gradient is ``gram @ u - rhs``. Without them the centre is
+    x, and `rhs` is the gradient itself. Each row keeps at most `max_nonzero` entries.
 
-        The first two `weights` extrapolate the `past` three iterates to the centre, and the
-        others to u. Unless `exact`, `rhs` is the gradient itself. Also returns the violation,
-        if it `measures` that: the sum of the projected gradient's sizes, as the sweeps met them.
-        """
-        (rank, length), order, limit = rhs.shape, self.order, self.limit
-        out, strip = np.empty_like(rhs), WIDE_BYTES // rhs.itemsize
-        sizes = np.zeros(-(-length // strip)) if self.measures else None
-        problem = (self.gram, *past, rhs, order), self.numbers(weights, exact), out, sizes
-        if limit is not None and limit < length:
-            # The projection ties all columns into one tile. An odd width spreads it over the cache.
-            sweep_range(*problem, round_up(length, 2 * strip) + strip, limit, 0, length)
-        else:
-            cost = (rank + 16) * (len(order) + 2 * rank)  # Moving a number costs several products.
-            split_range(sweep_range, length, cost, *problem, strip, None)
-        return out, 0.0 if sizes is None else float(sizes.sum())
+    Returns the new factor and, if `measure`, scikit-learn's *violation*: the l1 norm of the
+    projected gradient, as the sweeps met it.
+    """
+    (rank, n_items), lanes = rhs.shape, WIDE_BYTES // rhs.itemsize
+    out = np.empty_like(rhs)
+    violations = np.zeros(-(-n_items // lanes)) if measure else None
+    is_gradient, weights = weights is None, weights or InertialWeights()
+    arguments = gram, x, weights, rhs, is_gradient, order, subproblem, out, violations
+    if max_nonzero is not None and max_nonzero < n_items:
+        # The projection needs whole rows. An odd number of vectors spreads them over the cache.
+        width = simd.round_up(n_items, 2 * lanes) + lanes
+        _sweep_range(*arguments, width, max_nonzero, 0, n_items)
+    else:
+        cost = (rank + 16) * (len(order) + 2 * rank)  # Moving a number costs several products.
+        split_range(_sweep_range, n_items, cost, *arguments, lanes, None)
+    return out, 0.0 if violations is None else float(violations.sum())
 
 
 @compiled
-def sweep_range(
-    arrays: tuple,
-    numbers: tuple,
-    out: np.ndarray,
-    sizes: np.ndarray | None,
+def _sweep_range(
+    gram: Array,
+    x: Iterate,
+    weights: InertialWeights,
+    rhs: Array,
+    rhs_is_gradient: bool,
+    order: Array,
+    subproblem: Subproblem,
+    out: Array,
+    violations: Array | None,
     width: int,
-    keep: int | None,
+    max_nonzero: int | None,
     start: int,
     stop: int,
 ) -> None:
-    """The work for `sizes` and for `keep` is compiled only where they are not None.
+    """Do `sweep` on `width` items at a time. The code for an argument that is None is left out.
 
-    With z = v - offset, the gradient is ``gram @ z`` plus a constant. The rows of both are
-    scaled so that a row's minimum is just the larger of their sum and of its bound, -offset.
+    The sweeps work on z = v + shift, with the shift for which the gradient is ``gram @ z`` plus a
+    constant. Both are divided by minus the diagonal, so that a row's minimiser is just their sum,
+    or the shifted lower bound if that is larger.
     """
-    gram, now, before, earlier, slope, order = arrays
-    alpha1, alpha2, gamma1, gamma2, size, l1, l2, idle, exact, floor = numbers
-    (rank, length), strip = now.shape, WIDE_BYTES // now.itemsize
-    l1, l2, moving = size * l1, size * l2, alpha1 + alpha2 + gamma1 + gamma2 > 0
-    bound, constant, sums = rank * width, 2 * rank * width, 3 * rank * width
-    matrix = sums + strip
-    tiles, scales = (
-        scratch_array(now.dtype.type(0), matrix + rank * (rank + 1)),
-        matrix + rank * rank,
-    )
+    current, previous, before_previous = x
+    alpha1, alpha2, gamma1, gamma2 = weights
+    size, l1, l2, lower_bound, dead_factor = subproblem
+    (rank, n_items), lanes = current.shape, WIDE_BYTES // current.itemsize
+    l1, l2, inertial = size * l1, size * l2, alpha1 + alpha2 + gamma1 + gamma2 > 0
+    lookahead_factor, rhs_factor = (0.0, size) if rhs_is_gradient else (size, -size)
+    # The offsets of the parts of `work`, which begins with z.
+    shift_at, constant_at, violation_at = rank * width, 2 * rank * width, 3 * rank * width
+    gram_at = violation_at + lanes
+    inverse_at = gram_at + rank * rank
+    work = simd.scratch_array(current.dtype.type(0), inverse_at + rank)
     for k in range(rank):
-        inverse = 1 / (gram[k, k] + l2) if gram[k, k] + l2 > DEAD else 0.0
-        tiles[scales + k] = inverse
+        inverse = 1 / (gram[k, k] + l2) if gram[k, k] + l2 > MIN_DIAGONAL else 0.0
+        work[inverse_at + k] = inverse
         for j in range(rank):
-            tiles[matrix + k * rank + j] = -inverse * gram[k, j]
-        tiles[matrix + k * rank + k] = 0 if inverse else idle
-    for at in range(start, stop, width):
-        if sizes is not None:
-            store(tiles, sums, zero_like(load_wide(tiles, 0)))
-        for k in range(rank):
-            inverse = tiles[scales + k]
-            shrink = l2 * inverse if inverse else 1 - idle
-            for i in range(0, width, strip):
-                source, here, count = k * length + at + i, k * width + i, stop - at - i
+            work[gram_at + k * rank + j] = -inverse * gram[k, j]
+        work[gram_at + k * rank + k] = 0 if inverse else dead_factor
+
+    for first in range(start, stop, width):
+        if violations is not None:
+            store(work, violation_at, zero_like(load_wide(work, 0)))
+        for k in range(rank):  # Extrapolate, and form z, the shift and the constant.
+            inverse = work[inverse_at + k]
+            shrinkage = l2 * inverse if inverse else 1 - dead_factor
+            for i in range(0, width, lanes):
+                source, at, count = k * n_items + first + i, k * width + i, stop - first - i
                 count = count if count > 0 else 0
-                u = center = load_wide_partial(now, source, count)
-                if moving:
-                    last = load_wide_partial(before, source, count)
-                    first, second = center - last, last - load_wide_partial(earlier, source, count)
-                    u = fma(second, gamma2, fma(first, gamma1, center))
-                    center = fma(second, alpha2, fma(first, alpha1, center))
-                z = u * (size * exact)
-                store(tiles, here, z)
-                store(tiles, bound + here, z - center)
-                pull = fma(load_wide_partial(slope, source, count), -size if exact else size, l1)
-                store(tiles, constant + here, fma(z - center, shrink, pull * -inverse))
-                if sizes is not None and not inverse:
-                    store(tiles, sums, load_wide(tiles, sums) + _violation(center, pull * -1.0))
+                u = center = load_wide_partial(current, source, count)
+                if inertial:
+                    last = load_wide_partial(previous, source, count)
+                    move1 = center - last
+                    move2 = last - load_wide_partial(before_previous, source, count)
+                    u = fma(move2, gamma2, fma(move1, gamma1, center))
+                    center = fma(move2, alpha2, fma(move1, alpha1, center))
+                z = u * lookahead_factor
+                store(work, at, z)
+                store(work, shift_at + at, z - center)
+                linear = fma(load_wide_partial(rhs, source, count), rhs_factor, l1)
+                store(work, constant_at + at, fma(z - center, shrinkage, linear * -inverse))
+                if violations is not None and not inverse:
+                    violation = _projected_gradient(center, linear * -1.0)
+                    store(work, violation_at, load_wide(work, violation_at) + violation)
         for turn in range(order.size):
             k = order[turn]
             if turn < rank:
-                prefetch(now, k * length + at + width, 4)
-                prefetch(slope, k * length + at + width, 4)
-                prefetch(out, k * length + at, 4)
-                if moving:
-                    prefetch(before, k * length + at + width, 4)
-                    prefetch(earlier, k * length + at + width, 4)
-            for i in range(0, width, strip):
-                here, z = k * width + i, load_wide(tiles, constant + k * width + i)
+                simd.prefetch(current, k * n_items + first + width, 4)
+                simd.prefetch(rhs, k * n_items + first + width, 4)
+                simd.prefetch(out, k * n_items + first, 4)
+                if inertial:
+                    simd.prefetch(previous, k * n_items + first + width, 4)
+                    simd.prefetch(before_previous, k * n_items + first + width, 4)
+            for i in range(0, width, lanes):
+                at, z = k * width + i, load_wide(work, constant_at + k * width + i)
                 for j in range(rank):
-                    weight = tiles[np.uint64(matrix + k * rank + j)]
-                    z = fma(load_wide(tiles, j * width + i), weight, z)
-                if sizes is not None and tiles[scales + k]:
-                    old = load_wide(tiles, here)
-                    steps = _violation(old - load_wide(tiles, bound + here), z - old)
-                    store(tiles, sums, fma(steps, gram[k, k] + l2, load_wide(tiles, sums)))
-                store(tiles, here, maximum(z, load_wide(tiles, bound + here) + floor))
-            if keep is not None:
-                _limit_row(tiles, k * width, bound, width, keep)
-        if sizes is not None:
-            sizes[at // strip] = sum_lanes(load_wide(tiles, sums))
+                    coefficient = work[np.uint64(gram_at + k * rank + j)]
+                    z = fma(load_wide(work, j * width + i), coefficient, z)
+                if violations is not None and work[inverse_at + k]:
+                    old = load_wide(work, at)
+                    step = _projected_gradient(old - load_wide(work, shift_at + at), z - old)
+                    violation = fma(step, gram[k, k] + l2, load_wide(work, violation_at))
+                    store(work, violation_at, violation)
+                store(work, at, maximum(z, load_wide(work, shift_at + at) + lower_bound))
+            if max_nonzero is not None:
+                _project_shifted_row(work, k * width, shift_at, width, max_nonzero)
+        if violations is not None:
+            violations[first // lanes] = simd.sum_lanes(load_wide(work, violation_at))
         for k in range(rank):
-            for i in range(0, stop - at if stop - at < width else width, strip):
-                v = load_wide(tiles, k * width + i) - load_wide(tiles, bound + k * width + i)
-                store_partial(out, k * length + at + i, v, stop - at - i)
+            for i in range(0, stop - first if stop - first < width else width, lanes):
+                v = load_wide(work, k * width + i) - load_wide(work, shift_at + k * width + i)
+                store_partial(out, k * n_items + first + i, v, stop - first - i)
 
 
 @inner_loop
-def _violation(v: Any, descent: Any) -> Any:
-    """The size of the projected gradient."""
-    return maximum(descent, where_above(v, 0.0, descent * -1.0, 0.0))
+def _projected_gradient(v: Any, descent: Any) -> Any:
+    """Return the size of the `descent` direction, or 0 where the bound v >= 0 blocks it."""
+    return maximum(descent, simd.where_above(v, 0.0, descent * -1.0, 0.0))
 
 
 @inner_loop
-def _limit_row(tiles: np.ndarray, row: int, bound: int, width: int, keep: int) -> None:
-    """Take a row of z to v, project it, and take it back."""
+def _project_shifted_row(work: Array, at: int, shift_at: int, width: int, n_kept: int) -> None:
+    """Subtract the shift from a row of z, keep its largest entries, and add the shift again."""
     for sign in -1.0, 1.0:
-        for i in range(row, row + width, WIDE_BYTES // tiles.itemsize):
-            store(tiles, i, fma(load_wide(tiles, bound + i), sign, load_wide(tiles, i)))
+        for i in range(at, at + width, WIDE_BYTES // work.itemsize):
+            store(work, i, fma(load_wide(work, shift_at + i), sign, load_wide(work, i)))
         if sign < 0:
-            _keep_largest(tiles, row, width, keep)
+            _keep_largest(work, at, width, n_kept)
 
 
-def project_sparse(values: np.ndarray, limit: int | None) -> np.ndarray:
-    """The nearest non-negative array with at most `limit` non-zeros in each row.
+def project_sparse(values: Array, max_nonzero: int | None) -> Array:
+    """Return the nearest non-negative matrix with at most `max_nonzero` non-zeros in each row.
 
     Of equal entries, the first are kept.
     """
-    rows, length = values.shape
-    if limit is None or limit >= length:
+    n_rows, n_columns = values.shape
+    if max_nonzero is None or max_nonzero >= n_columns:
         return np.maximum(values, 0)
-    padded = np.zeros((rows, round_up(length, 32)), values.dtype)
-    padded[:, :length] = values
-    _project(padded.ravel(), padded.shape[1], limit)
-    return np.ascontiguousarray(padded[:, :length])
+    padded = np.zeros((n_rows, simd.round_up(n_columns, 32)), values.dtype)
+    padded[:, :n_columns] = values
+    _project_rows(padded.ravel(), padded.shape[1], max_nonzero)
+    return np.ascontiguousarray(padded[:, :n_columns])
 
 
 @compiled
-def _project(values: np.ndarray, width: int, keep: int) -> None:
+def _project_rows(values: Array, width: int, n_kept: int) -> None:
     for start in range(0, values.size, width):
-        _keep_largest(values, start, width, keep)
+        _keep_largest(values, start, width, n_kept)
 
 
 @inner_loop
-def _keep_largest(values: np.ndarray, start: int, width: int, keep: int) -> None:
-    """Project a run of `values`, whose length is a multiple of 32.
+def _keep_largest(values: Array, start: int, width: int, n_kept: int) -> None:
+    """Zero all but the `n_kept` largest positive of `width` values, a multiple of 32.
 
-    Searching for a bar that exactly `keep` entries exceed takes a dozen vector scans, which
-    is several times quicker than a selection that branches on every entry.
+    Bisecting for a threshold that exactly so many exceed takes a dozen vector scans, which is
+    several times quicker than a selection that branches on every entry.
     """
-    stop = start + width
-    number = values.dtype.type
-    low = bar = number(0)
-    high, room = number(np.inf), keep
+    stop, number = start + width, values.dtype.type
+    low = threshold = number(0)
+    high, n_ties_kept = number(np.inf), n_kept
     while True:
         count = 0
         for i in range(start, stop, 32):
-            count += count_above(load_packed(values, i, _SCAN), bar)
-        if count > keep:
-            low = bar
-        elif count == keep or bar == 0:
+            count += simd.count_above(simd.load_packed(values, i, _32_LANES), threshold)
+        if count > n_kept:
+            low = threshold
+        elif count == n_kept or threshold == 0:
             break
         else:
-            high, room = bar, keep - count
-        bar = number(low / 2 + high / 2 if high < np.inf else 4 * low + 0.25)
-        if not low < bar < high:  # The bar cannot separate the entries that equal `high`.
+            high, n_ties_kept = threshold, n_kept - count
+        threshold = number(low / 2 + high / 2 if high < np.inf else 4 * low + 0.25)
+        if not low < threshold < high:  # No threshold separates the entries that equal `high`.
             for i in range(start, stop):
                 if values[i] == high:
-                    room -= 1
-                    if room < 0:
+                    n_ties_kept -= 1
+                    if n_ties_kept < 0:
                         values[i] = 0
-            bar = low
+            threshold = low
             break
     for i in range(start, stop, 32):
-        store(values, i, keep_above(load_packed(values, i, _SCAN), bar))
-
-
-# HALS sweeps in which every item has its own Gram matrix, packed as a column of `triangles`.
+        store(values, i, simd.keep_above(simd.load_packed(values, i, _32_LANES), threshold))
 
 
 @compiled
-def sweep_columns(
-    matrices: tuple, step: tuple, order: np.ndarray, numbers: tuple, start: int, stop: int
+def sweep_per_item(
+    grams: Array,
+    pair_index: Array,
+    min_diagonal: Array,
+    x: Array,
+    center: Array,
+    gradient: Array,
+    order: Array,
+    subproblem: Subproblem,
+    start: int,
+    stop: int,
 ) -> None:
-    """Improve x in place, as `Sweeps` would. Row k has a curvature of at least ``floors[k]``."""
-    (triangles, table, floors), (x, center, gradient) = matrices, step
-    (rank, length), lanes, (size, l1, l2, signed) = x.shape, VECTOR_BYTES // x.itemsize, numbers
-    change, slope, gram = rank * lanes, 2 * rank * lanes, 3 * rank * lanes
-    work = scratch_array(x.dtype.type(0), gram + len(triangles) * lanes)
-    whole = len(order) >= rank  # Then a copy in the cache pays.
-    for at in range(start, stop, lanes):
-        count = stop - at
+    """Improve x in place by sweeps in which every item has a Gram matrix of its own.
+
+    Entry (k, j) of item i's matrix is ``grams[pair_index[k, j], i]``, and entry (k, k) counts as at
+    least ``min_diagonal[k]``. The penalties must already be multiplied by the step size.
+    """
+    (rank, n_items), lanes = x.shape, VECTOR_BYTES // x.itemsize
+    size = subproblem.step_size
+    l1 = subproblem.l1
+    l2 = subproblem.l2
+    signed = subproblem.lower_bound < 0
+    # The offsets of the parts of `work`, which begins with one vector of each row of x.
+    change_at, gradient_at, gram_at = rank * lanes, 2 * rank * lanes, 3 * rank * lanes
+    work = simd.scratch_array(x.dtype.type(0), gram_at + len(grams) * lanes)
+    all_rows = len(order) >= rank  # Otherwise only some rows of the matrices are copied.
+    for first in range(start, stop, lanes):
+        count = stop - first
         for k in range(rank):
-            own = load_partial(x, k * length + at, count)
-            store(work, k * lanes, own)
-            store(work, change + k * lanes, own - load_partial(center, k * length + at, count))
-            store(work, slope + k * lanes, load_partial(gradient, k * length + at, count) * size)
-        for p in range(len(triangles) if whole else rank * len(order)):
-            pair = p if whole else table[order[p // rank], p % rank]
-            store(work, gram + pair * lanes, load_partial(triangles, pair * length + at, count))
+            at = k * n_items + first
+            old = load_partial(x, at, count)
+            store(work, k * lanes, old)
+            store(work, change_at + k * lanes, old - load_partial(center, at, count))
+            store(work, gradient_at + k * lanes, load_partial(gradient, at, count) * size)
+        for p in range(len(grams) if all_rows else rank * len(order)):
+            pair = p if all_rows else pair_index[order[p // rank], p % rank]
+            store(work, gram_at + pair * lanes, load_partial(grams, pair * n_items + first, count))
         for turn in range(len(order)):
             k = order[turn]
-            pull = load_vector(work, slope + k * lanes)
+            derivative = load_vector(work, gradient_at + k * lanes)
             for j in range(rank):
-                entry = load_vector(work, gram + table[k, j] * lanes)
-                pull = fma(entry, load_vector(work, change + j * lanes), pull)
-            own, diagonal = (
-                load_vector(work, k * lanes),
-                load_vector(work, gram + table[k, k] * lanes),
-            )
-            free, bend = diagonal * own - pull, maximum(diagonal, floors[k]) + l2
-            below = maximum(free * -1.0 - l1, 0.0) if signed else zero_like(own)
+                entry = load_vector(work, gram_at + pair_index[k, j] * lanes)
+                derivative = fma(entry, load_vector(work, change_at + j * lanes), derivative)
+            old = load_vector(work, k * lanes)
+            diagonal = load_vector(work, gram_at + pair_index[k, k] * lanes)
+            numerator = diagonal * old - derivative
+            denominator = maximum(diagonal, min_diagonal[k]) + l2
+            negative_part = maximum(numerator * -1.0 - l1, 0.0) if signed else zero_like(old)
+            new = (maximum(numerator - l1, 0.0) - negative_part) / denominator
             # Where nothing was observed, nothing is predicted.
-            new = where_above(bend, DEAD, (maximum(free - l1, 0.0) - below) / bend, 0.0)
+            new = simd.where_above(denominator, MIN_DIAGONAL, new, 0.0)
             store(work, k * lanes, new)
-            store(work, change + k * lanes, new - load_partial(center, k * length + at, count))
+            change = new - load_partial(center, k * n_items + first, count)
+            store(work, change_at + k * lanes, change)
         for k in range(rank):
-            store_partial(x, k * length + at, load_vector(work, k * lanes), count)
+            store_partial(x, k * n_items + first, load_vector(work, k * lanes), count)
 
 
 @compiled
-def multiply_columns(
-    triangles: np.ndarray, table: np.ndarray, x: np.ndarray, out: np.ndarray, start: int, stop: int
+def multiply_per_item(
+    grams: Array, pair_index: Array, x: Array, out: Array, start: int, stop: int
 ) -> None:
-    """Each column of x, times its own matrix."""
-    rank, length = x.shape
+    """Write to `out` each column of x times its Gram matrix, stored as for `sweep_per_item`."""
+    rank, n_items = x.shape
     for k in range(rank):
-        for at in range(start, stop, VECTOR_BYTES // x.itemsize):
-            value = zero_like(load_partial(x, 0, 0))
+        for first in range(start, stop, VECTOR_BYTES // x.itemsize):
+            total, count = zero_like(load_partial(x, 0, 0)), stop - first
             for j in range(rank):
-                entry = load_partial(triangles, table[k, j] * length + at, stop - at)
-                value = fma(entry, load_partial(x, j * length + at, stop - at), value)
-            store_partial(out, k * length + at, value, stop - at)
+                entry = load_partial(grams, pair_index[k, j] * n_items + first, count)
+                total = fma(entry, load_partial(x, j * n_items + first, count), total)
+            store_partial(out, k * n_items + first, total, count)
 
 
-# A step on the sketch of X: shift the target, sweep, and probe the move, all while in cache.
+def sweep_on_sketch(
+    x: Iterate,
+    gram: Array,
+    order: Array,
+    subproblem: Subproblem,
+    weights: InertialWeights,
+    correction: Array,
+    anchor: Array,
+    basis: Array,
+    sample_weight: Array | None,
+) -> tuple[Array, Array, Array, float]:
+    """Do `sweep` with ``rhs = basis[r:2r] + correction @ basis[:2r]``, where r is the rank.
 
-
-def sketched_step(
-    sweeps: Sweeps, past: tuple, weights: tuple, shift: np.ndarray, basis: tuple
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """`Sweeps.inertial` on the target ``stack[r:2r] + shift @ stack[:2r]``, where r is the rank.
-
-    `basis` is (anchor, stack, counts). Returns the new x, its Gram matrix, the probe
-    ``(x - anchor) @ stack[r:].T`` and the inner product of x with the target. In these three,
-    each item has the weight `sample_weight`.
+    `basis` is (3r, n_items) and `correction` (r, 2r). Returns the new factor v, ``v @ v.T``,
+    ``(v - anchor) @ basis[r:].T`` and ``<v, rhs>``, all formed while v is in the cache. In the last
+    three, each item has its `sample_weight`.
     """
-    (rank, length), out = past[0].shape, np.empty_like(past[0])
-    part = part_of(length)
-    sums = np.zeros((-(-length // part), 2, rank, 2 * rank + 4))
-    problem = (sweeps.gram, *past, out, sweeps.order), sweeps.numbers(weights), shift, basis[:2]
-    cost = (rank + 16) * (len(sweeps.order) + 6 * rank)
-    split_range(_sketched_step, length, cost, *problem, basis[2], sums, part, multiple=part)
-    probe, rest = sums.sum(axis=0)
-    return out, rest[:, :rank].copy(), probe[:, : 2 * rank], rest[0, -1]
+    (rank, n_items), out = anchor.shape, np.empty_like(x.current)
+    part = part_length(n_items)
+    sums = np.zeros((-(-n_items // part), 2, rank, 2 * rank + 4))
+    cost = (rank + 16) * (len(order) + 6 * rank)
+    sweeps = gram, x, weights, order, subproblem, out
+    sketch = correction, anchor, basis, sample_weight, sums, part
+    split_range(_sweep_range_on_sketch, n_items, cost, *sweeps, *sketch, multiple=part)
+    projections, gram_and_dot = sums.sum(axis=0)
+    return out, gram_and_dot[:, :rank].copy(), projections[:, : 2 * rank], gram_and_dot[0, -1]
 
 
 @compiled
-def _sketched_step(
-    arrays: tuple,
-    numbers: tuple,
-    shift: np.ndarray,
-    basis: tuple,
-    sample_weight: np.ndarray | None,
-    sums: np.ndarray,
+def _sweep_range_on_sketch(
+    gram: Array,
+    x: Iterate,
+    weights: InertialWeights,
+    order: Array,
+    subproblem: Subproblem,
+    out: Array,
+    correction: Array,
+    anchor: Array,
+    basis: Array,
+    sample_weight: Array | None,
+    sums: Array,
     part: int,
     start: int,
     stop: int,
 ) -> None:
-    out, (anchor, stack) = arrays[4], basis
-    (rank, length), strip = out.shape, WIDE_BYTES // out.itemsize
-    # The rows of the stack, then those of the target, which become the move, and those of x.
-    move, new = 3 * rank * TILE_STRIDE, 4 * rank * TILE_STRIDE
-    work = scratch_array(shift[0, 0], (5 * rank + 3) * TILE_STRIDE)
-    for i in range(5 * rank * TILE_STRIDE, work.size, strip):
+    """Do `sweep_on_sketch` a block at a time. Each `part` of the items has its entry of `sums`."""
+    (rank, n_items), lanes, stride = out.shape, WIDE_BYTES // out.itemsize, BLOCK_STRIDE
+    # `work` holds blocks of the basis, of the right-hand side and later v - anchor, and of v.
+    move_at, new_at = 3 * rank * stride, 4 * rank * stride
+    work = simd.scratch_array(correction[0, 0], (5 * rank + 3) * stride)
+    for i in range(5 * rank * stride, work.size, lanes):
         store(work, i, zero_like(load_wide(work, 0)))
-    for at in range(start, stop, BLOCK):
-        count = stop - at if stop - at < BLOCK else BLOCK
-        probe, gram = sums[at // part, 0], sums[at // part, 1]
-        take(work, np.intp(0), stack, at, count)
-        for i in range(0, count, strip):
+    is_gradient = start < 0  # A literal False would compile the sweep once more.
+    for first in range(start, stop, BLOCK):
+        count = stop - first if stop - first < BLOCK else BLOCK
+        projections, new_gram, last = sums[first // part, 0], sums[first // part, 1], first + count
+        copy_block(work, np.intp(0), basis, first, count)
+        for i in range(0, count, lanes):
             for k in range(rank):
                 rhs = zero_like(load_wide(work, 0))
                 for j in range(2 * rank):
-                    rhs = fma(load_wide(work, j * TILE_STRIDE + i), shift[k, j], rhs)
-                rhs = rhs + load_wide(work, (rank + k) * TILE_STRIDE + i)
-                store(work, move + k * TILE_STRIDE + i, rhs)
-                store_partial(out, k * length + at + i, rhs, count - i)
-        sweep_range(arrays, numbers, out, None, strip, None, at, at + count)
-        take(work, new, out, at, count)
+                    rhs = fma(load_wide(work, j * stride + i), correction[k, j], rhs)
+                rhs = rhs + load_wide(work, (rank + k) * stride + i)
+                store(work, move_at + k * stride + i, rhs)
+                store_partial(out, k * n_items + first + i, rhs, count - i)
+        _sweep_range(
+            gram,
+            x,
+            weights,
+            out,
+            is_gradient,
+            order,
+            subproblem,
+            out,
+            None,
+            lanes,
+            None,
+            first,
+            last,
+        )
+        copy_block(work, new_at, out, first, count)
         for k in range(rank):
-            along = zero_like(load_wide(work, 0))
-            for i in range(0, count, strip):
-                x, here = load_wide(work, new + k * TILE_STRIDE + i), move + k * TILE_STRIDE + i
-                moved = x - load_wide_partial(anchor, k * length + at + i, count - i)
-                if sample_weight is not None:  # The first rows of the stack have served.
-                    weight = load_wide_partial(sample_weight, at + i, count - i)
-                    x, moved = x * weight, moved * weight
-                    store(work, k * TILE_STRIDE + i, x)
-                along = fma(x, load_wide(work, here), along)
-                store(work, here, moved)
-            gram[0, -1] += sum_lanes64(along)
-        add_dots(work, (move, rank), (rank * TILE_STRIDE, 2 * rank), count, probe)
-        add_dots(work, (new if sample_weight is None else 0, rank), (new, rank), count, gram)
+            dot = zero_like(load_wide(work, 0))
+            for i in range(0, count, lanes):
+                v, at = load_wide(work, new_at + k * stride + i), move_at + k * stride + i
+                move = v - load_wide_partial(anchor, k * n_items + first + i, count - i)
+                if sample_weight is not None:  # The weighted v replaces rows that have served.
+                    weight = load_wide_partial(sample_weight, first + i, count - i)
+                    v, move = v * weight, move * weight
+                    store(work, k * stride + i, v)
+                dot = fma(v, load_wide(work, at), dot)
+                store(work, at, move)
+            new_gram[0, -1] += simd.sum_lanes64(dot)
+        add_block_product(work, move_at, rank, rank * stride, 2 * rank, count, projections)
+        weighted_at = new_at if sample_weight is None else 0
+        add_block_product(work, weighted_at, rank, new_at, rank, count, new_gram)
         for k in range(rank):
             for j in range(k):
-                gram[j, k] = gram[k, j]
+                new_gram[j, k] = new_gram[k, j]

@@ -1,245 +1,289 @@
-"""Each sample's code under a beta-divergence, by Newton's method with bounds.
+"""Exact codes under a beta-divergence, by a projected Newton method on each row of X.
 
 Every row has its own steps, line search and end, so no code depends on another row. A step
 minimises the quadratic model over codes >= 0, as in Hien and Gillis (2021).
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..._runtime.jit import compiled, inner_loop
-from .beta import BETA, FLOOR, SHARE, differentiate
-from .dense import BLOCK, TILE_STRIDE, add_dots
-from .nnls import active_set
-from .simd import (
-    VECTOR_BYTES,
-    count_above,
-    fma,
-    load_partial,
-    load_vector,
-    maximum,
-    scratch_array,
-    sqrt,
-    store,
-    sum_lanes,
-    where_above,
-    zero_like,
-)
+from ..._types import Array
+from . import simd
+from .beta import Divergence, differentiate
+from .dense import BLOCK, BLOCK_STRIDE, add_block_product
+from .nnls import FREE, ActiveSetWork, active_set, active_set_work
+from .simd import VECTOR_BYTES, fma, load_partial, load_vector, maximum, store, zero_like
+from .sparse import CSR
 
-_MOST_STEPS, _MOST_TRIALS = 60, 14
-# The runs of a row's workspace, each as long as the row. The tile of the Hessian comes last.
-_DATA, _SEEN, _FITTED, _TRIAL, _MINUS, _PLUS, _RUNS = range(7)
-# The rows of `vectors`, each with an entry for each component.
-_CODE, _NEXT, _REST, _POSITIVE, _SLOPE, _TARGET, _SOLVED, _RIDGE = range(8)
-# The components at a row's entries, their padded number, the workspace, and whether it is masked.
-Row = tuple[np.ndarray, int, np.ndarray, bool]
-Numbers = tuple[float, float, float, float]  # l1, l2, tol and the precision's epsilon.
-# Under Kullback-Leibler the sums of H over the observed, the divergence's form, and the limit.
-Problem = tuple[np.ndarray, np.ndarray, Numbers, int]
+_MAX_STEPS, _MAX_BACKTRACKS = 60, 14
+# The parts of `NewtonWork.entries`, each as long as the padded row: the row x, its weights, the
+# fitted values y at the code and at the trial code, the two terms of the derivative in y, and last
+# a block for the Hessian.
+_X, _WEIGHT, _Y, _TRIAL_Y, _NUMERATOR, _DENOMINATOR, _HESSIAN_BLOCK = range(7)
+# One row: the columns of H at its entries, its padded length, and whether it has weights.
+Row = tuple[Array, int, bool]
+
+
+class NewtonWork(NamedTuple):
+    """The settings and the scratch arrays of one thread. Vectors have an entry for each component.
+
+    `linear` is the part of the gradient that does not depend on the code, and `positive` its whole
+    positive part. `gradient`, `rhs` and `solution` are indexed like the `chosen` components.
+    """
+
+    divergence: Divergence
+    l1: float
+    l2: float
+    tol: float
+    epsilon: float
+    max_nonzero: int
+    entries: Array
+    hessian: Array
+    chosen: Array
+    code: Array
+    trial: Array
+    linear: Array
+    positive: Array
+    gradient: Array
+    rhs: Array
+    solution: Array
+
+
+def newton_work(
+    divergence: Divergence,
+    l1: float,
+    l2: float,
+    tol: float,
+    max_nonzero: int,
+    W: Array,
+    length: int,
+) -> tuple[NewtonWork, ActiveSetWork]:
+    """Allocate one thread's work arrays, for codes like W and rows of up to `length` entries."""
+    rank, epsilon = len(W), float(np.finfo(W.dtype).eps)
+    size = _HESSIAN_BLOCK * (length + 32) + (rank + 3) * BLOCK_STRIDE
+    entries = simd.scratch_array(W.dtype.type(0), size)
+    entries.fill(0)
+    arrays = entries, np.zeros((rank, rank + 4)), np.empty(rank, np.intp), *np.zeros((7, rank))
+    return NewtonWork(divergence, l1, l2, tol, epsilon, max_nonzero, *arrays), active_set_work(rank)
 
 
 @inner_loop
-def _dot(B: np.ndarray, at: int, work: np.ndarray, run: int, count: int) -> float:
-    value = zero_like(load_vector(B, 0))
-    for i in range(0, count, VECTOR_BYTES // B.itemsize):
-        value = fma(load_vector(B, at + i), load_vector(work, run + i), value)
-    return sum_lanes(value)
+def _dot(a: Array, a_at: int, b: Array, b_at: int, count: int) -> float:
+    sums = zero_like(load_vector(a, 0))
+    for i in range(0, count, VECTOR_BYTES // a.itemsize):
+        sums = fma(load_vector(a, a_at + i), load_vector(b, b_at + i), sums)
+    return simd.sum_lanes(sums)
 
 
 @inner_loop
-def _evaluate(row: Row, vectors: np.ndarray, form: np.ndarray, l2: float) -> tuple[float, bool]:
-    """The objective at the next code, and whether that all but empties a fitted value."""
-    B, n, work, has_entry_weights = row
-    value, emptied, lanes = 0.0, 0, VECTOR_BYTES // B.itemsize
+def _evaluate_trial(row: Row, work: NewtonWork) -> tuple[float, bool]:
+    """Return the objective at the trial code, and whether it makes a fitted value collapse.
+
+    That is a fall to under 2% where x is positive. The derivative is left in `entries`.
+    """
+    (H, n, weighted), entries = row, work.entries
+    value, n_collapsed, lanes = 0.0, 0, VECTOR_BYTES // H.itemsize
     for i in range(0, n, lanes):
-        store(work, _TRIAL * n + i, zero_like(load_vector(B, 0)))
-    for k in range(vectors.shape[1]):
-        w = vectors[_NEXT, k]
+        store(entries, _TRIAL_Y * n + i, zero_like(load_vector(H, 0)))
+    for k in range(len(work.trial)):
+        w = work.trial[k]
         if w > 0:
-            value += w * (vectors[_REST, k] + l2 * w / 2)
+            value += w * (work.linear[k] + work.l2 * w / 2)
             for i in range(0, n, lanes):
-                at = _TRIAL * n + i
-                store(work, at, fma(load_vector(B, k * n + i), w, load_vector(work, at)))
+                at = _TRIAL_Y * n + i
+                store(entries, at, fma(load_vector(H, k * n + i), w, load_vector(entries, at)))
     for i in range(0, n, lanes):
-        y, x = load_vector(work, _TRIAL * n + i), load_vector(work, _DATA * n + i)
-        store(work, _MINUS * n + i, y)
-        store(work, _PLUS * n + i, load_vector(work, _SEEN * n + i))
-        emptied += count_above(
-            where_above(x, 0.0, load_vector(work, _FITTED * n + i), 0.0) * 0.02, y
-        )
-    places = _DATA * n, _MINUS * n, _PLUS * n
-    value += differentiate(work, work, places, n, form, (has_entry_weights, n >= 0), None)
-    return value, emptied > 0
+        y, x = load_vector(entries, _TRIAL_Y * n + i), load_vector(entries, _X * n + i)
+        store(entries, _NUMERATOR * n + i, y)
+        store(entries, _DENOMINATOR * n + i, load_vector(entries, _WEIGHT * n + i))
+        old_y = simd.where_above(x, 0.0, load_vector(entries, _Y * n + i), 0.0)
+        n_collapsed += simd.count_above(old_y * 0.02, y)
+    offsets = _X * n, _NUMERATOR * n, _DENOMINATOR * n
+    measure = n >= 0  # A literal True would compile the callee once more.
+    value += differentiate(entries, entries, offsets, n, work.divergence, weighted, measure, None)
+    return value, n_collapsed > 0
 
 
 @inner_loop
-def _hessian(row: Row, form: np.ndarray, chosen: np.ndarray, size: int, A: np.ndarray) -> None:
-    """Its lower triangle on the `chosen` components. Concave entries count as slightly convex."""
-    B, n, work, _ = row
-    beta, lanes, tile = form[BETA], VECTOR_BYTES // B.itemsize, _RUNS * n
+def _form_hessian(row: Row, work: NewtonWork, size: int) -> None:
+    """Form the lower triangle on `size` chosen components. Concave terms count as mildly convex."""
+    (H, n, _), entries, (beta, floor, relative_floor, _) = row, work.entries, work.divergence
+    lanes, block_at = VECTOR_BYTES // H.itemsize, _HESSIAN_BLOCK * n
     for p in range(size):
         for q in range(p + 4):
-            A[p, q] = 0
-    for at in range(0, n, BLOCK):
-        count = n - at if n - at < BLOCK else BLOCK
-        for i in range(at, at + count, lanes):
-            x, minus = load_vector(work, _DATA * n + i), load_vector(work, _MINUS * n + i)
-            y = maximum(load_vector(work, _FITTED * n + i), maximum(x * form[SHARE], form[FLOOR]))
-            bend = fma(load_vector(work, _PLUS * n + i), beta - 1, minus * (2 - beta))
-            root = sqrt(maximum(bend, minus * 0.25)) / sqrt(y)
+            work.hessian[p, q] = 0
+    for first in range(0, n, BLOCK):
+        count = n - first if n - first < BLOCK else BLOCK
+        for i in range(first, first + count, lanes):
+            x, y = load_vector(entries, _X * n + i), load_vector(entries, _Y * n + i)
+            y = maximum(y, maximum(x * relative_floor, floor))
+            numerator = load_vector(entries, _NUMERATOR * n + i)
+            denominator = load_vector(entries, _DENOMINATOR * n + i)
+            second_times_y = fma(denominator, beta - 1, numerator * (2 - beta))
+            root = simd.sqrt(maximum(second_times_y, numerator * 0.25)) / simd.sqrt(y)
             for p in range(size):
-                store(
-                    work, tile + p * TILE_STRIDE + i - at, load_vector(B, chosen[p] * n + i) * root
-                )
-        add_dots(work, (tile, size), (tile, size), count, A)
+                scaled = load_vector(H, work.chosen[p] * n + i) * root
+                store(entries, block_at + p * BLOCK_STRIDE + i - first, scaled)
+        add_block_product(entries, block_at, size, block_at, size, count, work.hessian)
 
 
 @inner_loop
-def _descend(row: Row, form: np.ndarray, numbers: Numbers, grows: bool, spaces: tuple) -> None:
-    """Improve the code. Its zeros stay unless it `grows`."""
-    (B, n, work, _), (_, l2, tol, eps), (vectors, A, factor, marks, chosen) = row, numbers, spaces
-    rank, code = vectors.shape[1], vectors[_CODE]
-    rhs, solved, ridge = vectors[_TARGET], vectors[_SOLVED], vectors[_RIDGE]
+def _newton_steps(row: Row, zeros_may_grow: bool, work: NewtonWork, nnls: ActiveSetWork) -> None:
+    """Improve ``work.code`` until a step promises to gain less than `tol` of the objective."""
+    (H, n, _), entries, l2, epsilon = row, work.entries, work.l2, work.epsilon
+    code, chosen, gradient, A = work.code, work.chosen, work.gradient, work.hessian
+    rank, rhs, solution = len(code), work.rhs, work.solution
     for k in range(rank):
-        vectors[_NEXT, k] = code[k]
-    value = _evaluate(row, vectors, form, l2)[0]
-    for _ in range(_MOST_STEPS):
-        for i in range(0, n, VECTOR_BYTES // B.itemsize):
-            store(work, _FITTED * n + i, load_vector(work, _TRIAL * n + i))
-        size, mass, steep = np.intp(0), 0.0, False  # A plain 0 would compile the callees twice.
+        work.trial[k] = code[k]
+    value, _collapsed = _evaluate_trial(row, work)
+    for _step in range(_MAX_STEPS):
+        for i in range(0, n, VECTOR_BYTES // H.itemsize):
+            store(entries, _Y * n + i, load_vector(entries, _TRIAL_Y * n + i))
+        # Choose the components that are positive, or ought to grow.
+        size, scale, steep = np.intp(0), 0.0, False  # A literal 0 would compile the callees twice.
         for k in range(rank):
-            if code[k] > 0 or grows:
-                if form[BETA] != 1:
-                    vectors[_POSITIVE, k] = vectors[_REST, k] + _dot(B, k * n, work, _PLUS * n, n)
-                plus = vectors[_POSITIVE, k] + l2 * code[k]
-                minus = _dot(B, k * n, work, _MINUS * n, n)
-                # Near an empty fitted value the steps are tiny, though the minimum is far.
-                mass, steep = mass + code[k] * plus, steep or minus > 1.2 * plus
-                if code[k] > 0 or minus > plus:
-                    chosen[size], vectors[_SLOPE, size] = k, plus - minus
+            if code[k] > 0 or zeros_may_grow:
+                if work.divergence.beta != 1:
+                    work.positive[k] = work.linear[k] + _dot(H, k * n, entries, _DENOMINATOR * n, n)
+                positive = work.positive[k] + l2 * code[k]
+                negative = _dot(H, k * n, entries, _NUMERATOR * n, n)
+                # Near a fitted value of 0 the steps are tiny, though the minimum is far.
+                scale, steep = scale + code[k] * positive, steep or negative > 1.2 * positive
+                if code[k] > 0 or negative > positive:
+                    chosen[size], gradient[size] = k, positive - negative
                     size += 1
-        _hessian(row, form, chosen, size, A)
+        # Minimise the quadratic model.
+        _form_hessian(row, work, size)
         for p in range(size):
-            A[p, p] = A[p, p] * (1 + 20 * eps) + l2
-            solved[p], ridge[p] = code[chosen[p]], 20 * eps * A[p, p]
+            A[p, p] = A[p, p] * (1 + 20 * epsilon) + l2
+            solution[p], nnls.ridge[p] = code[chosen[p]], 20 * epsilon * A[p, p]
             for q in range(p):
                 A[q, p] = A[p, q]
         for p in range(size):
-            rhs[p] = -vectors[_SLOPE, p]
+            rhs[p] = -gradient[p]
             for q in range(size):
-                rhs[p] += A[p, q] * solved[q]
-            marks[0, p] = 1
-        active_set(A, rhs, solved, size, (ridge, factor, marks))
+                rhs[p] += A[p, q] * solution[q]
+            nnls.status[p] = FREE
+        active_set(A, rhs, solution, size, nnls)
         gain = 0.0
         for p in range(size):
-            gain -= vectors[_SLOPE, p] * (solved[p] - code[chosen[p]])
+            gain -= gradient[p] * (solution[p] - code[chosen[p]])
+        # Backtrack until Armijo's condition holds.
         length, accepted = 1.0, False
-        for _ in range(_MOST_TRIALS if gain > 0 else 0):
+        for _trial in range(_MAX_BACKTRACKS if gain > 0 else 0):
             for p in range(size):
-                vectors[_NEXT, chosen[p]] = (1 - length) * code[chosen[p]] + length * solved[p]
-            trial, emptied = _evaluate(row, vectors, form, l2)
-            accepted = not emptied and trial <= value - 0.05 * length * gain + 4 * eps * mass
+                work.trial[chosen[p]] = (1 - length) * code[chosen[p]] + length * solution[p]
+            trial, collapsed = _evaluate_trial(row, work)
+            accepted = not collapsed and trial <= value - 0.05 * length * gain + 4 * epsilon * scale
             if accepted:
                 break
-            length *= 0.9 if emptied else 0.4
+            length *= 0.9 if collapsed else 0.4
         if not accepted:
             return
         for k in range(rank):
-            code[k] = vectors[_NEXT, k]
-        if not steep and gain <= tol * value + eps**1.5 * mass:
+            code[k] = work.trial[k]
+        if not steep and gain <= work.tol * value + epsilon**1.5 * scale:
             return
         value = trial
 
 
 @inner_loop
-def _solve_row(row: Row, form: np.ndarray, numbers: Numbers, limit: int, spaces: tuple) -> None:
-    """Under a `limit`, drop the entries that explain least, half the excess at a time."""
-    vectors, grows = spaces[0], row[1] >= 0
+def _solve_row(row: Row, work: NewtonWork, nnls: ActiveSetWork) -> None:
+    """Solve one code. While it is too dense, drop half the excess, those that explain least."""
+    code, positive = work.code, work.positive
+    zeros_may_grow = len(code) >= 0  # A literal True would compile the callee once more.
     while True:
-        _descend(row, form, numbers, grows, spaces)
-        excess = -limit
-        for k in range(vectors.shape[1]):
-            excess += vectors[_CODE, k] > 0
+        _newton_steps(row, zeros_may_grow, work, nnls)
+        excess = -work.max_nonzero
+        for k in range(len(code)):
+            excess += code[k] > 0
         if excess <= 0:
             return
         for _ in range((excess + 1) // 2):
-            weakest, least = 0, np.inf
-            for k in range(vectors.shape[1]):
-                if vectors[_CODE, k] > 0 and not vectors[_CODE, k] * vectors[_POSITIVE, k] > least:
-                    weakest, least = k, vectors[_CODE, k] * vectors[_POSITIVE, k]
-            vectors[_CODE, weakest] = 0
-        grows = False
-
-
-def spaces_for(rank: int, length: int, dtype: np.dtype) -> tuple[np.ndarray, tuple]:
-    """The arrays in which one thread solves rows of up to `length` entries."""
-    work = scratch_array(dtype.type(0), _RUNS * (length + 32) + (rank + 3) * TILE_STRIDE)
-    work.fill(0)
-    squares = np.zeros((rank, rank + 4)), np.empty((rank + 3, rank))
-    indices = np.empty((2, rank), np.intp), np.empty(rank, np.intp)
-    return work, (np.zeros((8, rank)), *squares, *indices)
+            choice, smallest = 0, np.inf
+            for k in range(len(code)):
+                if code[k] > 0 and not code[k] * positive[k] > smallest:
+                    choice, smallest = k, code[k] * positive[k]
+            code[choice] = 0
+        zeros_may_grow = False
 
 
 @compiled
 def solve_dense(
-    rows: tuple, H: np.ndarray, problem: Problem, W: np.ndarray, arrays: tuple, part: tuple
+    X: Array,
+    stride: int,
+    weights: Array,
+    H: Array,
+    H_sums: Array,
+    W: Array,
+    work: NewtonWork,
+    nnls: ActiveSetWork,
+    start: int,
+    stop: int,
 ) -> None:
-    """Improve a `part` of the codes W in place. `rows` are the memory of X, its step and mask."""
-    (X, step, weight_matrix), (sums, form, numbers, limit), (work, spaces) = rows, problem, arrays
-    (rank, length), lanes, vectors, l1 = H.shape, VECTOR_BYTES // H.itemsize, spaces[0], numbers[0]
-    n = -(-length // lanes) * lanes
-    B = scratch_array(work[0], rank * n)
+    """Improve some codes of W in place. X and its `weights`, which may be empty, are flattened.
+
+    Under Kullback-Leibler, `H_sums` is ``H @ weights.T``, or one column for all rows.
+    """
+    (rank, n_features), lanes, entries = H.shape, VECTOR_BYTES // H.itemsize, work.entries
+    n = -(-n_features // lanes) * lanes
+    padded_H = simd.scratch_array(entries[0], rank * n)
     for k in range(rank):
         for i in range(0, n, lanes):
-            store(B, k * n + i, load_partial(H, k * length + i, length - i))
-    for row in range(*part):
+            store(padded_H, k * n + i, load_partial(H, k * n_features + i, n_features - i))
+    for row in range(start, stop):
         for i in range(0, n, lanes):
-            x = load_partial(X, row * step + i, length - i)
-            ones = zero_like(x) + 1.0
-            seen = (
-                load_partial(weight_matrix, row * length + i, length - i)
-                if weight_matrix.size
-                else ones
-            )
-            store(work, _DATA * n + i, x)
-            store(work, _SEEN * n + i, seen)
+            x = load_partial(X, row * stride + i, n_features - i)
+            weight = zero_like(x) + 1.0
+            if weights.size:
+                weight = load_partial(weights, row * n_features + i, n_features - i)
+            store(entries, _X * n + i, x)
+            store(entries, _WEIGHT * n + i, weight)
         for k in range(rank):
-            vectors[_CODE, k], vectors[_REST, k] = W[k, row], l1
-            vectors[_POSITIVE, k] = l1 + sums[k, row if sums.shape[1] > 1 else 0]
-        _solve_row((B, n, work, weight_matrix.size > 0), form, numbers, limit, spaces)
+            work.code[k], work.linear[k] = W[k, row], work.l1
+            work.positive[k] = work.l1 + H_sums[k, row if H_sums.shape[1] > 1 else 0]
+        _solve_row((padded_H, n, weights.size > 0), work, nnls)
         for k in range(rank):
-            W[k, row] = vectors[_CODE, k]
+            W[k, row] = work.code[k]
 
 
 @compiled
 def solve_sparse(
-    X: tuple, packed: np.ndarray, problem: Problem, W: np.ndarray, arrays: tuple, part: tuple
+    X: CSR,
+    weights: Array,
+    packed_H: Array,
+    H_sums: Array,
+    W: Array,
+    work: NewtonWork,
+    nnls: ActiveSetWork,
+    start: int,
+    stop: int,
 ) -> None:
-    """The same on the stored entries. Under Kullback-Leibler the others add a linear term.
-
-    X is CSR, and then the weights of its entries, which may be empty.
-    """
-    (indptr, indices, data, weights), (sums, form, numbers, limit) = X, problem
-    work, spaces = arrays
-    rank, lanes, vectors, l1 = W.shape[0], VECTOR_BYTES // data.itemsize, spaces[0], numbers[0]
-    B = scratch_array(work[0], rank * (work.size // _RUNS))
-    for row in range(*part):
+    """Do as `solve_dense` on the stored entries. Under Kullback-Leibler the rest is linear."""
+    (indptr, indices, data), entries = X, work.entries
+    rank, lanes = W.shape[0], VECTOR_BYTES // data.itemsize
+    H = simd.scratch_array(entries[0], rank * (entries.size // _HESSIAN_BLOCK))
+    for row in range(start, stop):
         first, length = np.intp(indptr[row]), np.intp(indptr[row + 1] - indptr[row])
         n = (length // lanes + 1) * lanes
         for i in range(0, n, lanes):
-            store(work, _DATA * n + i, load_partial(data, first + i, length - i))
-            ones = zero_like(load_vector(work, 0)) + 1.0
-            seen = load_partial(weights, first + i, length - i) if weights.size else ones
-            store(work, _SEEN * n + i, seen)
+            store(entries, _X * n + i, load_partial(data, first + i, length - i))
+            ones = zero_like(load_vector(entries, 0)) + 1.0
+            weight = load_partial(weights, first + i, length - i) if weights.size else ones
+            store(entries, _WEIGHT * n + i, weight)
         for k in range(rank):
-            store(B, (k + 1) * n - lanes, zero_like(load_vector(work, 0)))
+            store(H, (k + 1) * n - lanes, zero_like(load_vector(entries, 0)))
         for i in range(length):
             for k in range(rank):
-                B[np.uint64(k * n + i)] = packed[indices[first + i], k]
+                H[np.uint64(k * n + i)] = packed_H[indices[first + i], k]
         for k in range(rank):
-            whole = sums[k, row if sums.shape[1] > 1 else 0]
-            rest = whole - _dot(B, k * n, work, _SEEN * n, n) if form[BETA] == 1 else 0.0
-            vectors[_CODE, k], vectors[_POSITIVE, k] = W[k, row], l1 + whole
-            vectors[_REST, k] = l1 + (rest if rest > 0 else 0.0)
-        _solve_row((B, n, work, weights.size > 0), form, numbers, limit, spaces)
+            total, unstored = H_sums[k, row if H_sums.shape[1] > 1 else 0], 0.0
+            if work.divergence.beta == 1:
+                unstored = total - _dot(H, k * n, entries, _WEIGHT * n, n)
+            work.code[k], work.positive[k] = W[k, row], work.l1 + total
+            work.linear[k] = work.l1 + (unstored if unstored > 0 else 0.0)
+        _solve_row((H, n, weights.size > 0), work, nnls)
         for k in range(rank):
-            W[k, row] = vectors[_CODE, k]
+            W[k, row] = work.code[k]

@@ -1,173 +1,211 @@
-"""Each sample's code, solved exactly: minimise x'Ax / 2 - b'x over x >= 0.
+"""Exact codes under a squared error: minimise ``x'Ax / 2 - b'x`` over x >= 0 for each sample.
 
-Samples are rows here, everything is float64, and `grams` holds one A or one for each sample.
+The variants allow at most `max_nonzero` non-zeros, or fix the sum of x. Unlike in the other
+kernels, a sample is a row: the `codes` and `rhs` have the shape (n_samples, rank). `grams` holds
+one A for all samples or one for each, and everything is float64.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._runtime.jit import compiled, inner_loop
 from ..._runtime.threads import split_range
+from ..._types import Array
 
-# Slopes under this share of their terms are rounding.
-_SLOPE = 1e-13
-_ROUNDING = 1e-14
+# A gradient under this share of its right-hand side is rounding.
+_GRADIENT_ROUNDING = 1e-13
+# The ridge is at least this share of the diagonal, so that it shows beside rounding.
+_MIN_RIDGE = 1e-14
 # A system is singular if a Cholesky pivot is under this many times the ridge.
 _SINGULAR = 100
-# In a fit, a code is searched for in this many tries, over the square of its limit.
-_EFFORT = 150
-BARRED, ZERO, FREE = -1, 0, 1
+# During a fit, a sparse code gets this many trial supports, over the square of `max_nonzero`.
+_TRIALS_IN_FIT = 150
+# The status of an entry: it must stay 0, it is 0 for now, or it is being solved for.
+EXCLUDED, AT_ZERO, FREE = -1, 0, 1
+
+
+class ActiveSetWork(NamedTuple):
+    """The scratch arrays of `active_set`. `cholesky` is (rank, rank), and the others (rank,)."""
+
+    cholesky: Array
+    ridge: Array
+    step: Array
+    inverse_diagonal: Array
+    descent: Array
+    status: Array
+    free: Array
+
+
+def active_set_work(rank: int) -> ActiveSetWork:
+    floats, integers = np.empty((4, rank)), np.empty((2, rank), np.intp)
+    return ActiveSetWork(np.empty((rank, rank)), *floats, *integers)
 
 
 def solve_codes(
-    grams: np.ndarray, b: np.ndarray, x: np.ndarray, ridge: np.ndarray, limit: int | None
+    grams: Array, rhs: Array, codes: Array, ridge: Array, max_nonzero: int | None
 ) -> None:
-    """Improve the feasible `x` in place. Under a `limit` on its non-zeros, search greedily."""
+    """Solve for the feasible `codes` in place. With `max_nonzero`, search supports greedily."""
+    rank = codes.shape[1]
 
-    def some_codes(start: int, stop: int) -> None:
-        own = grams if len(grams) == 1 else grams[start:stop], b[start:stop], x[start:stop]
-        _solve_all(own, ridge, spaces := spaces_for(x.shape[1]))
-        if limit is not None and limit < x.shape[1]:
-            _limit_all(own, ridge, limit, 2 * x.shape[1] + 1, x[:0], spaces)
+    def solve_range(start: int, stop: int) -> None:
+        systems = (
+            grams if len(grams) == 1 else grams[start:stop],
+            rhs[start:stop],
+            codes[start:stop],
+        )
+        work = active_set_work(rank)
+        _solve_all(*systems, ridge, work)
+        if max_nonzero is not None and max_nonzero < rank:
+            _sparsify_all(*systems, ridge, max_nonzero, 2 * rank + 1, codes[:0], work)
 
-    split_range(some_codes, len(x), 60 * x.shape[1] ** 2, multiple=1)
+    split_range(solve_range, len(codes), 60 * rank**2, multiple=1)
 
 
-def limit_codes(
-    grams: np.ndarray, b: np.ndarray, x: np.ndarray, ridge: np.ndarray, limit: int, old: np.ndarray
+def sparsify_codes(
+    grams: Array, rhs: Array, codes: Array, ridge: Array, max_nonzero: int, old: Array
 ) -> None:
-    """A quicker search, for the epochs of a fit: from a rough `x` and the `old` codes."""
-    _limit_all((grams, b, x), ridge, limit, _EFFORT // limit**2, old, spaces_for(x.shape[1]))
-
-
-def spaces_for(rank: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    return np.empty(rank), np.empty((rank + 3, rank)), np.empty((2, rank), np.intp)
+    """Make approximate `codes` sparse by a short search, and no worse than the `old` ones."""
+    n_trials, work = _TRIALS_IN_FIT // max_nonzero**2, active_set_work(codes.shape[1])
+    _sparsify_all(grams, rhs, codes, ridge, max_nonzero, n_trials, old, work)
 
 
 @inner_loop
-def _set_ridge(A: np.ndarray, ridge: np.ndarray, spaces: tuple) -> None:
-    """However heavy a sample's weights, the ridge must show beside its own rounding."""
+def _set_ridge(A: Array, ridge: Array, work: ActiveSetWork) -> None:
     for j in range(len(ridge)):
-        spaces[0][j] = ridge[j] if ridge[j] > _ROUNDING * A[j, j] else _ROUNDING * A[j, j]
+        work.ridge[j] = ridge[j] if ridge[j] > _MIN_RIDGE * A[j, j] else _MIN_RIDGE * A[j, j]
 
 
 @compiled
-def _solve_all(systems: tuple, ridge: np.ndarray, spaces: tuple) -> None:
-    (grams, b, x), marks = systems, spaces[2]
-    for i in range(x.shape[0]):
-        for j in range(x.shape[1]):
-            marks[0, j] = FREE if x[i, j] > 0 else ZERO
-        _set_ridge(grams[i % grams.shape[0]], ridge, spaces)
-        active_set(grams[i % grams.shape[0]], b[i], x[i], x.shape[1], spaces)
+def _solve_all(grams: Array, rhs: Array, codes: Array, ridge: Array, work: ActiveSetWork) -> None:
+    for i in range(codes.shape[0]):
+        for j in range(codes.shape[1]):
+            work.status[j] = FREE if codes[i, j] > 0 else AT_ZERO
+        _set_ridge(grams[i % grams.shape[0]], ridge, work)
+        active_set(grams[i % grams.shape[0]], rhs[i], codes[i], codes.shape[1], work)
 
 
 @inner_loop
-def active_set(A: np.ndarray, b: np.ndarray, x: np.ndarray, count: int, spaces: tuple) -> None:
-    """Newton steps on the free entries among the first `count` (Lawson and Hanson, 1974).
+def active_set(A: Array, b: Array, x: Array, count: int, work: ActiveSetWork) -> None:
+    """Solve for the first `count` entries of x by Lawson and Hanson's (1974) active set method.
 
-    Until a step first lands within the bounds, all entries that it takes below zero are dropped
-    at once. After that it is cut short at zero, and so every step lowers the objective. If the
-    free components prove dependent, `ridge` joins the diagonal, which picks a small minimiser.
+    The caller sets ``work.status`` and ``work.ridge``. On return ``work.descent`` is b - Ax.
 
-    ``marks[0]`` holds each entry's status. On return ``work[-1]`` is the slope b - Ax.
+    Until a Newton step first stays feasible, all entries that it takes below zero are dropped at
+    once. After that it is cut short at the bound, so every step lowers the objective. If the free
+    components prove dependent, the ridge joins the diagonal, which picks a small minimiser.
     """
-    rank, (ridge, work, marks) = np.uint64(count), spaces
-    status, free = marks[0], marks[1]
-    step, inverse, slope = work[-3], work[-2], work[-1]
-    settled = landed = False
-    ridged = 0.0
+    cholesky, ridge, step, inverse_diagonal, descent, status, free = work
+    rank, ridge_weight = np.uint64(count), 0.0
+    step_was_feasible = ever_feasible = False
     for _ in range(10 * count + 10):
         for j in range(rank):
             x[j] = x[j] if A[j, j] > 0 else 0.0
-            slope[j] = b[j] - ridged * ridge[j] * x[j]
+            descent[j] = b[j] - ridge_weight * ridge[j] * x[j]
         for k in range(rank):
             if x[k] > 0:
                 weight = x[k]
                 for j in range(rank):
-                    slope[j] -= A[k, j] * weight
-        size, done = 0, settled
+                    descent[j] -= A[k, j] * weight
+        n_free, optimal = 0, step_was_feasible
         for j in range(rank):
-            if settled and status[j] == ZERO and slope[j] > _SLOPE * abs(b[j]) and A[j, j] > 0:
-                status[j], done = FREE, False
+            may_enter = step_was_feasible and status[j] == AT_ZERO
+            if may_enter and descent[j] > _GRADIENT_ROUNDING * abs(b[j]) and A[j, j] > 0:
+                status[j], optimal = FREE, False
             if status[j] == FREE and A[j, j] > 0:
-                free[size] = j
-                size += 1
-        if done:
+                free[n_free] = j
+                n_free += 1
+        if optimal:
             return
         singular = False
-        for p in range(np.uint64(size)):  # Cholesky and the forward solve, row by row.
-            own = np.uint64(free[p])
-            pivot, rest = A[own, own] + ridged * ridge[own], slope[own]
+        for p in range(np.uint64(n_free)):  # Cholesky's factor and the forward solve, row by row.
+            row = np.uint64(free[p])
+            pivot, remainder = A[row, row] + ridge_weight * ridge[row], descent[row]
             for q in range(p):
-                entry = A[own, np.uint64(free[q])]
+                entry = A[row, np.uint64(free[q])]
                 for t in range(q):
-                    entry -= work[p, t] * work[q, t]
-                entry *= inverse[q]
-                work[p, q] = entry
+                    entry -= cholesky[p, t] * cholesky[q, t]
+                entry *= inverse_diagonal[q]
+                cholesky[p, q] = entry
                 pivot -= entry * entry
-                rest -= entry * step[q]
-            singular = singular or pivot < _SINGULAR * ridge[own]
-            # What rounding has left with no curvature of its own stays where it is.
-            inverse[p] = 1 / np.sqrt(pivot) if pivot > ridge[own] / 4 else 0.0
-            step[p] = rest * inverse[p]
-        if singular and not ridged:
-            ridged, settled = 1.0, False
+                remainder -= entry * step[q]
+            singular = singular or pivot < _SINGULAR * ridge[row]
+            # An entry whose pivot is lost in rounding stays where it is.
+            inverse_diagonal[p] = 1 / np.sqrt(pivot) if pivot > ridge[row] / 4 else 0.0
+            step[p] = remainder * inverse_diagonal[p]
+        if singular and not ridge_weight:
+            ridge_weight, step_was_feasible = 1.0, False
             continue
         length, blocking = 1.0, -1
-        for r in range(size - 1, -1, -1):
-            step[r] *= inverse[r]
+        for r in range(n_free - 1, -1, -1):  # The backward solve, and the longest feasible step.
+            step[r] *= inverse_diagonal[r]
             for q in range(np.uint64(r)):
-                step[q] -= work[r, q] * step[r]
+                step[q] -= cholesky[r, q] * step[r]
             if x[free[r]] + length * step[r] < 0:
                 length, blocking = -x[free[r]] / step[r], r
-        for r in range(size):
-            x[free[r]] += (length if landed else 1.0) * step[r]
+        for r in range(n_free):
+            x[free[r]] += (length if ever_feasible else 1.0) * step[r]
             if r == blocking or (x[free[r]] <= 0 and step[r] < 0):
-                x[free[r]], status[free[r]] = 0, ZERO
-        settled = blocking < 0
-        landed = landed or settled
+                x[free[r]], status[free[r]] = 0, AT_ZERO
+        step_was_feasible = blocking < 0
+        ever_feasible = ever_feasible or step_was_feasible
 
 
 @compiled
-def _limit_all(
-    systems: tuple, ridge: np.ndarray, limit: int, tries: int, old: np.ndarray, spaces: tuple
+def _sparsify_all(
+    grams: Array,
+    rhs: Array,
+    codes: Array,
+    ridge: Array,
+    max_nonzero: int,
+    n_trials: int,
+    old: Array,
+    work: ActiveSetWork,
 ) -> None:
-    """Prune each code, grow another from nothing, and swap entries of the better."""
-    grams, b, x = systems
-    rank, trial = x.shape[1], np.empty(x.shape[1])
-    for i in range(x.shape[0]):
-        A, rhs, best = grams[i % grams.shape[0]], b[i], x[i]
-        count, gain = count_of(best), 0.0
-        if count <= limit:
+    """Prune each code to `max_nonzero` entries, and then keep the best of several other supports.
+
+    These are the `old` code's if that is not empty, one grown from nothing, and those grown after
+    dropping one entry of the best so far. At most `n_trials` are grown.
+    """
+    rank, trial = codes.shape[1], np.empty(codes.shape[1])
+    for i in range(codes.shape[0]):
+        A, b, best = grams[i % grams.shape[0]], rhs[i], codes[i]
+        count, best_gain = _count_positive(best), 0.0
+        if count <= max_nonzero:
             continue
-        _set_ridge(A, ridge, spaces)
-        while count > limit:
-            keep = count - 1
-            if old.size:  # Larger strides.
-                keep = limit + 2 if count > limit + 2 else limit if count > 4 else keep
-            for _ in range(count - keep):
-                best[_weakest(A, best)] = 0
-            gain = _refit(A, rhs, best, -1, spaces)
-            count = count_of(best)
-        left = tries
+        _set_ridge(A, ridge, work)
+        while count > max_nonzero:
+            n_kept = count - 1
+            if old.size and count > max_nonzero + 2:  # During a fit, prune in larger strides.
+                n_kept = max_nonzero + 2
+            elif old.size and count > 4:
+                n_kept = max_nonzero
+            for _ in range(count - n_kept):
+                best[_least_useful(A, best)] = 0
+            best_gain = _refit(A, b, best, -1, work)
+            count = _count_positive(best)
+        trials_left = n_trials
         for dropped in range(-2 if old.size else -1, 2 * rank):
-            if dropped == -2:  # So that no epoch makes a code worse.
+            if dropped == -2:  # The old code.
                 for j in range(rank):
                     trial[j] = old[i, j]
-                value = _refit(A, rhs, trial, -1, spaces) if count_of(trial) <= limit else 0.0
-            elif left > 0 and (dropped < 0 or best[dropped % rank] > 0):
+                feasible = _count_positive(trial) <= max_nonzero
+                gain = _refit(A, b, trial, -1, work) if feasible else 0.0
+            elif trials_left > 0 and (dropped == -1 or best[dropped % rank] > 0):  # -1 drops all.
                 for j in range(rank):
-                    trial[j] = 0 if dropped < 0 or j == dropped % rank else best[j]
-                value, left = _grow(A, rhs, trial, limit, dropped, spaces), left - 1
+                    trial[j] = 0 if dropped == -1 or j == dropped % rank else best[j]
+                gain = _grow(A, b, trial, max_nonzero, dropped, work)
+                trials_left -= 1
             else:
                 continue
-            if value > gain * (1 + 1e-12):
-                gain = value
+            if gain > best_gain * (1 + 1e-12):
+                best_gain = gain
                 for j in range(rank):
                     best[j] = trial[j]
 
 
 @inner_loop
-def count_of(x: np.ndarray) -> int:
+def _count_positive(x: Array) -> int:
     count = 0
     for value in x:
         count += value > 0
@@ -175,107 +213,112 @@ def count_of(x: np.ndarray) -> int:
 
 
 @inner_loop
-def _weakest(A: np.ndarray, x: np.ndarray) -> int:
-    weakest, least = -1, np.inf
+def _least_useful(A: Array, x: Array) -> int:
+    """Return the positive entry whose term of the fit has the smallest norm."""
+    choice, smallest = -1, np.inf
     for j in range(x.size):
-        if x[j] > 0 and (weakest < 0 or x[j] * x[j] * A[j, j] < least):
-            weakest, least = j, x[j] * x[j] * A[j, j]
-    return weakest
+        if x[j] > 0 and (choice < 0 or x[j] * x[j] * A[j, j] < smallest):
+            choice, smallest = j, x[j] * x[j] * A[j, j]
+    return choice
 
 
 @inner_loop
-def _refit(A: np.ndarray, b: np.ndarray, x: np.ndarray, extra: int, spaces: tuple) -> float:
-    """Solve on the support of x and the entry `extra`. Twice the objective's fall from 0."""
-    _, work, marks = spaces
+def _refit(A: Array, b: Array, x: Array, extra: int, work: ActiveSetWork) -> float:
+    """Solve on the support of x and the entry `extra`. Return the *gain*: -2 * objective."""
     for j in range(x.size):
-        marks[0, j] = FREE if x[j] > 0 or j == extra else BARRED
-    active_set(A, b, x, x.size, spaces)
+        work.status[j] = FREE if x[j] > 0 or j == extra else EXCLUDED
+    active_set(A, b, x, x.size, work)
     gain = 0.0
     for j in range(x.size):
-        gain += x[j] * (b[j] + work[-1, j])
+        gain += x[j] * (b[j] + work.descent[j])
     return gain
 
 
 @inner_loop
-def _grow(
-    A: np.ndarray, b: np.ndarray, x: np.ndarray, limit: int, dropped: int, spaces: tuple
-) -> float:
-    """Add the steepest entries, other than the one just dropped, until `limit` is reached."""
-    gain = _refit(A, b, x, -1, spaces)
-    for _ in range(2 * limit):
-        choice, most = -1, 0.0
+def _grow(A: Array, b: Array, x: Array, size: int, dropped: int, work: ActiveSetWork) -> float:
+    """Add the steepest entries but the `dropped` one, until x has `size`. Return the gain."""
+    gain = _refit(A, b, x, -1, work)
+    for _ in range(2 * size):
+        choice, steepest = -1, 0.0
         for j in range(x.size):
-            slope = spaces[1][-1, j]
+            descent = work.descent[j]
             allowed = x[j] == 0 and (dropped < 0 or j != dropped % x.size)
-            if allowed and slope > 0 and slope * slope > most * A[j, j] and A[j, j] > 0:
-                choice, most = j, slope * slope / A[j, j]
-        if choice < 0 or count_of(x) >= limit:
+            if allowed and descent > 0 and descent * descent > steepest * A[j, j] and A[j, j] > 0:
+                choice, steepest = j, descent * descent / A[j, j]
+        if choice < 0 or _count_positive(x) >= size:
             break
-        gain = _refit(A, b, x, choice, spaces)
+        gain = _refit(A, b, x, choice, work)
     return gain
 
 
-# Each sample's code on a simplex: minimise x'Ax / 2 - b'x over x >= 0 with a given sum.
-#
-# The largest entry is what the others leave of the sum, which gives a problem of `nnls` in those.
+# One sample's problem on a simplex: A, b and the sum of x.
+SimplexProblem = tuple[Array, Array, float]
+# The matrix, the right-hand side and the unknowns of the problem without x's largest entry.
+ReducedWork = tuple[Array, Array, Array, ActiveSetWork]
 
 
-def solve_shares(
-    grams: np.ndarray, b: np.ndarray, x: np.ndarray, total: float, limit: int | None
+def solve_on_simplex(
+    grams: Array, rhs: Array, codes: Array, total: float, max_nonzero: int | None
 ) -> None:
-    """Improve the feasible `x` in place. Under a `limit` on its non-zeros, search greedily."""
-    rank = x.shape[1]
+    """Solve in place for feasible `codes` that each add up to `total`."""
+    rank = codes.shape[1]
 
-    def some_codes(start: int, stop: int) -> None:
-        own = grams if len(grams) == 1 else grams[start:stop], b[start:stop], x[start:stop]
-        reduced = np.empty((rank, rank)), np.empty((3, rank)), spaces_for(rank)
-        _solve_on_simplex(own, float(total), limit or rank, reduced)
+    def solve_range(start: int, stop: int) -> None:
+        systems = (
+            grams if len(grams) == 1 else grams[start:stop],
+            rhs[start:stop],
+            codes[start:stop],
+        )
+        reduced = np.empty((rank, rank)), np.empty(rank), np.empty(rank), active_set_work(rank)
+        _solve_all_on_simplex(*systems, float(total), max_nonzero or rank, reduced)
 
-    split_range(some_codes, len(x), 80 * rank**2, multiple=1)
+    split_range(solve_range, len(codes), 80 * rank**2, multiple=1)
 
 
 @compiled
-def _solve_on_simplex(systems: tuple, total: float, limit: int, reduced: tuple) -> None:
-    grams, b, x = systems
-    rank, trial = x.shape[1], reduced[1][2]
-    for i in range(len(x)):
-        problem, best = (grams[i % len(grams)], b[i], total), x[i]
+def _solve_all_on_simplex(
+    grams: Array, rhs: Array, codes: Array, total: float, max_nonzero: int, reduced: ReducedWork
+) -> None:
+    """Solve each code. If it is too dense, keep the best of the old, a pruned and a grown one."""
+    rank, trial = codes.shape[1], np.empty(codes.shape[1])
+    for i in range(len(codes)):
+        problem, best, lowest = (grams[i % len(grams)], rhs[i], total), codes[i], np.inf
         for j in range(rank):
             trial[j] = best[j]
-        least = (
-            _refit_on_simplex(problem, best, -1, reduced)
-            if count_of(best) <= limit < rank
-            else np.inf
-        )
+        if _count_positive(best) <= max_nonzero < rank:
+            lowest = _refit_on_simplex(problem, best, -1, reduced)
         value = _refit_on_simplex(problem, trial, rank, reduced)
-        for search in range(2 if count_of(trial) > limit else 1):
-            if count_of(trial) > limit or search:
-                value = _search(problem, trial, limit, search > 0, reduced)
-            if not value > least:
-                least = value
+        too_dense = _count_positive(trial) > max_nonzero
+        for search in range(2 if too_dense else 1):
+            if too_dense:
+                value = _search_simplex(problem, trial, max_nonzero, search > 0, reduced)
+            if not value > lowest:
+                lowest = value
                 for j in range(rank):
                     best[j] = trial[j]
 
 
 @inner_loop
-def _search(problem: tuple, x: np.ndarray, limit: int, grow: bool, reduced: tuple) -> float:
-    """Drop the least entries in turn, or else `grow` from the best corner by the steepest."""
+def _search_simplex(
+    problem: SimplexProblem, x: Array, max_nonzero: int, grow: bool, reduced: ReducedWork
+) -> float:
+    """Drop the smallest entries of x in turn, or `grow` it from the best corner by the steepest."""
     (A, b, total), rank, value = problem, len(x), np.inf
-    for turn in range(limit if grow else rank):
-        choice, least = -1, np.inf
+    for turn in range(max_nonzero if grow else rank):
+        choice, lowest = -1, np.inf
         for j in range(rank):
             score = x[j] if x[j] > 0 and not grow else np.inf
             if grow and (turn == 0 or x[j] == 0):
                 score = (A[j, j] * total / 2 if turn == 0 else 0.0) - b[j]
                 for k in range(rank if turn else 0):
                     score += A[j, k] * x[k]
-            if score < least:
-                choice, least = j, score
-        if choice < 0 or (not grow and count_of(x) <= limit):
+            if score < lowest:
+                choice, lowest = j, score
+        if choice < 0 or (not grow and _count_positive(x) <= max_nonzero):
             break
         for j in range(rank):
             if not grow:
-                x[j] = 0 if j == choice else x[j] * total / (total - least)
+                x[j] = 0 if j == choice else x[j] * total / (total - lowest)
             elif turn == 0:
                 x[j] = total * (j == choice)
         value = _refit_on_simplex(problem, x, choice if grow else -1, reduced)
@@ -283,10 +326,13 @@ def _search(problem: tuple, x: np.ndarray, limit: int, grow: bool, reduced: tupl
 
 
 @inner_loop
-def _refit_on_simplex(problem: tuple, x: np.ndarray, extra: int, reduced: tuple) -> float:
-    """Solve on the support of x and the entry `extra`, or on all if that is their number."""
-    (A, b, total), (matrix, vectors, spaces), rank = problem, reduced, len(x)
-    rhs, others, (ridge, _, marks) = vectors[0], vectors[1], spaces
+def _refit_on_simplex(problem: SimplexProblem, x: Array, extra: int, reduced: ReducedWork) -> float:
+    """Solve on the support of x and the entry `extra`, or on all entries if that is the rank.
+
+    The largest entry p is what the others leave of the sum, so they solve a plain non-negative
+    problem. Returns the objective.
+    """
+    (A, b, total), (matrix, rhs, others, work), rank = problem, reduced, len(x)
     for _ in range(4 * rank):
         p = 0
         for j in range(rank):
@@ -295,16 +341,17 @@ def _refit_on_simplex(problem: tuple, x: np.ndarray, extra: int, reduced: tuple)
             for k in range(rank):
                 matrix[j, k] = (A[j, k] - A[j, p]) - (A[p, k] - A[p, p])
             rhs[j], others[j] = b[j] - b[p] - total * (A[j, p] - A[p, p]), x[j] * (j != p)
-            ridge[j] = 1e-14 * (A[j, j] + A[p, p])
-            marks[0, j] = FREE if x[j] > 0 or j == extra else ZERO if extra == rank else BARRED
-        active_set(matrix, rhs, others, rank, spaces)
+            work.ridge[j] = _MIN_RIDGE * (A[j, j] + A[p, p])
+            if_zero = AT_ZERO if extra == rank else EXCLUDED
+            work.status[j] = FREE if x[j] > 0 or j == extra else if_zero
+        active_set(matrix, rhs, others, rank, work)
         left = total
         for j in range(rank):
             left -= others[j]
-        # If the others took too much, stop where nothing is left, and go on from there.
-        share = 1.0 if left >= 0 else x[p] / (x[p] - left)
+        # If the others took too much, stop where entry p reaches 0, and go on from there.
+        length = 1.0 if left >= 0 else x[p] / (x[p] - left)
         for j in range(rank):
-            x[j] = others[j] if left >= 0 else (1 - share) * x[j] + share * others[j]
+            x[j] = others[j] if left >= 0 else (1 - length) * x[j] + length * others[j]
         x[p] = left if left >= 0 else 0.0
         if left >= 0:
             break

@@ -1,29 +1,45 @@
-"""Vector values for compiled code, and their movement to and from arrays.
+"""Explicit SIMD vectors for compiled code: loads, stores and arithmetic lane by lane.
 
-LLVM's vectoriser will not keep a 64-number accumulator in registers across a loop, and that
-is what the sweeps and the products need. These few operations say it directly, in portable LLVM
-vectors. Offsets are flat indices into C-contiguous arrays, and are unchecked.
+LLVM's vectoriser will not keep 64 partial sums in registers across a loop, which the sweeps and
+the products need. These intrinsics say so directly, in portable LLVM vectors. The four arithmetic
+operators work on vectors, and a scalar operand is broadcast to every lane.
+
+An `offset` is a flat index into a C-contiguous array. It is not checked.
 """
+
+from __future__ import annotations
 
 import math
 import operator
 from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from llvmlite import ir
-from llvmlite.binding import get_process_triple
+from llvmlite import binding, ir
 from llvmlite.ir import IRBuilder, Value
 from numba import config, types
 from numba.core import cgutils
-from numba.core.base import BaseContext
-from numba.core.codegen import get_host_cpu_features
-from numba.core.datamodel import DataModelManager
-from numba.core.types import Array, Type
-from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
-from numba.np.numpy_support import as_dtype
 
 from ..._runtime.jit import compiled
+
+if TYPE_CHECKING:
+    from numba.core.base import BaseContext as Context
+    from numba.core.types import Array, Type
+    from numba.core.typing import Signature
+
+    Args = Sequence[Value]
+    # What an intrinsic returns: its signature, and the function that writes its LLVM code.
+    Typed = tuple[Signature, Callable] | None
+
+
+def _cpu_features() -> str:
+    """Return the features that Numba compiles for, such as "+avx2,+fma"."""
+    try:
+        features = config.CPU_FEATURES
+        return binding.get_host_cpu_features().flatten() if features is None else features
+    except RuntimeError:  # LLVM cannot tell on this system.
+        return ""
 
 
 def has_fma(triple: str, features: str) -> bool:
@@ -31,20 +47,18 @@ def has_fma(triple: str, features: str) -> bool:
     return triple.startswith(("aarch64", "arm64")) or "+fma" in features or "+neon" in features
 
 
-_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
-# A strip has enough independent sums to hide the latency of a multiply-add.
+# The usual vector is two registers, so that six vectors of sums fit beside their operands.
+VECTOR_BYTES = 128 if "+avx512f" in _cpu_features() else 64
+# A wide vector has enough independent sums to hide the latency of a multiply-add.
 WIDE_BYTES = 256
-# A band is two registers, so that six bands of sums fit beside their operands.
-VECTOR_BYTES = 128 if "+avx512f" in _FEATURES else 64
-# Without fused multiply-adds, BLAS, which picks its code as it runs, has the faster products.
-HAS_FMA = has_fma(get_process_triple(), _FEATURES)
-_INT = ir.IntType(32)
-
-# What an intrinsic returns: its signature and the function that writes its code.
-Typed = tuple[Signature, Callable] | None
+# Without fused multiply-adds, BLAS, which picks its code at run time, has the faster products.
+HAS_FMA = has_fma(binding.get_process_triple(), _cpu_features())
+_INT32 = ir.IntType(32)
 
 
 class Vector(types.Type):
+    """Numba's type for `lanes` numbers of one `dtype`."""
+
     def __init__(self, dtype: Type, lanes: int) -> None:
         self.dtype, self.lanes = dtype, lanes
         super().__init__(f"Vector({dtype}, {lanes})")
@@ -52,191 +66,207 @@ class Vector(types.Type):
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: DataModelManager, kind: Vector) -> None:
-        element = manager.lookup(kind.dtype).get_value_type()
-        super().__init__(manager, kind, ir.VectorType(element, kind.lanes))
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
 
-def itemsize_of(array: Array) -> int:
-    return as_dtype(array.dtype).itemsize
+# Pieces of LLVM code, from which the intrinsics are written.
 
 
-def address_of(context: BaseContext, to: IRBuilder, kind: Array, array: Value, at: Value) -> Value:
-    return to.gep(context.make_array(kind)(context, to, array).data, [at])
+def itemsize_of(array: Any) -> int:
+    return array.dtype.bitwidth // 8
 
 
-def read(to: IRBuilder, address: Value, kind: ir.VectorType) -> Value:
-    return to.load(to.bitcast(address, kind.as_pointer()), align=4)
+def address_of(context: Context, builder: IRBuilder, kind: Any, array: Value, at: Value) -> Value:
+    return builder.gep(context.make_array(kind)(context, builder, array).data, [at])
 
 
-def write(to: IRBuilder, address: Value, value: Value) -> None:
-    to.store(value, to.bitcast(address, value.type.as_pointer()), align=4)
+def emit_load(builder: IRBuilder, address: Value, kind: ir.VectorType) -> Value:
+    return builder.load(builder.bitcast(address, kind.as_pointer()), align=4)
 
 
-def lanes_of(to: IRBuilder, first: Value, second: Value, lanes: Sequence[int]) -> Value:
-    return to.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT, len(lanes)), [*lanes]))
+def emit_store(builder: IRBuilder, address: Value, value: Value) -> None:
+    builder.store(value, builder.bitcast(address, value.type.as_pointer()), align=4)
 
 
-def spread(context: BaseContext, to: IRBuilder, value: Value, kind: Type, vector: Vector) -> Value:
+def emit_fma(builder: IRBuilder, x: Value, y: Value, z: Value) -> Value:
+    return builder.fadd(builder.fmul(x, y, flags=["contract"]), z, flags=["contract"])
+
+
+def emit_prefetch(builder: IRBuilder, address: Value) -> None:
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [address, _INT32(0), _INT32(2), _INT32(1)])
+
+
+def broadcast(context: Context, builder: IRBuilder, x: Value, kind: Type, like: Vector) -> Value:
+    """Return x, whose Numba type is `kind`, as a vector of the type `like`."""
     if isinstance(kind, Vector):
-        return value
-    blank = ir.Constant(context.get_value_type(vector), ir.Undefined)
-    number = context.cast(to, value, kind, vector.dtype)
-    return lanes_of(to, to.insert_element(blank, number, _INT(0)), blank, [0] * vector.lanes)
+        return x
+    blank = ir.Constant(context.get_value_type(like), ir.Undefined)
+    first = builder.insert_element(blank, context.cast(builder, x, kind, like.dtype), _INT32(0))
+    return _shuffle(builder, first, blank, [0] * like.lanes)
 
 
-def fused(to: IRBuilder, x: Value, y: Value, z: Value) -> Value:
-    return to.fadd(to.fmul(x, y, flags=["contract"]), z, flags=["contract"])
+def _shuffle(builder: IRBuilder, first: Value, second: Value, lanes: Sequence[int]) -> Value:
+    indices = ir.Constant(ir.VectorType(_INT32, len(lanes)), [*lanes])
+    return builder.shuffle_vector(first, second, indices)
 
 
-def fetch_line(to: IRBuilder, address: Value) -> None:
-    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
-    function = cgutils.get_or_insert_function(to.module, kind, "llvm.prefetch.p0")
-    to.call(function, [address, _INT(0), _INT(2), _INT(1)])
+def _constant(kind: ir.VectorType, number: float) -> Value:
+    return ir.Constant(kind, [number] * kind.count)
 
 
-def _load(array: Array, lanes: int, *more: Type) -> Typed:
+# Loads and stores.
+
+
+def _load(array: Array, lanes: int, *more_arguments: Type) -> Typed:
     vector = Vector(array.dtype, lanes)
 
-    def build(context: BaseContext, to: IRBuilder, _: Signature, args: Sequence[Value]) -> Value:
-        return read(to, address_of(context, to, array, *args[:2]), context.get_value_type(vector))
+    def build(context: Context, builder: IRBuilder, _: Signature, args: Args) -> Value:
+        address = address_of(context, builder, array, args[0], args[1])
+        return emit_load(builder, address, context.get_value_type(vector))
 
-    return vector(array, types.intp, *more), build
+    return vector(array, types.intp, *more_arguments), build
 
 
-def _load_some(array: Array, lanes: int) -> Typed:
+def _load_partial(array: Array, lanes: int) -> Typed:
+    """Write a load that goes through a zeroed buffer if fewer than `lanes` numbers are left."""
     vector = Vector(array.dtype, lanes)
 
-    def build(context: BaseContext, to: IRBuilder, _: Signature, args: Sequence[Value]) -> Value:
-        address, count = address_of(context, to, array, *args[:2]), args[2]
+    def build(context: Context, builder: IRBuilder, _: Signature, args: Args) -> Value:
+        address, count = address_of(context, builder, array, args[0], args[1]), args[2]
         kind = context.get_value_type(vector)
-        part, spare = to.icmp_signed("<", count, count.type(lanes)), cgutils.alloca_once(to, kind)
-        first = to.bitcast(spare, address.type)
-        with to.if_then(part, likely=False):
-            write(to, first, ir.Constant(kind, None))
-            cgutils.raw_memcpy(to, first, address, count, itemsize_of(array))
-        return read(to, to.select(part, first, address), kind)
+        is_partial = builder.icmp_signed("<", count, count.type(lanes))
+        buffer = builder.bitcast(cgutils.alloca_once(builder, kind), address.type)
+        with builder.if_then(is_partial, likely=False):
+            emit_store(builder, buffer, ir.Constant(kind, None))
+            cgutils.raw_memcpy(builder, buffer, address, count, itemsize_of(array))
+        return emit_load(builder, builder.select(is_partial, buffer, address), kind)
 
     return vector(array, types.intp, types.intp), build
 
 
 @intrinsic
-def load_packed(_: Context, array: Array, offset: Type, width: types.UniTuple) -> Typed:
-    """16 numbers for each item of the tuple `width`, which is known when compiling."""
-    return _load(array, 16 * len(width), width)
-
-
-@intrinsic
-def load8(_: Context, array: Array, offset: Type) -> Typed:
-    return _load(array, 8)
-
-
-@intrinsic
-def load_wide(_: Context, array: Array, offset: Type) -> Typed:
-    return _load(array, WIDE_BYTES // itemsize_of(array))
-
-
-@intrinsic
-def load_vector(_: Context, array: Array, offset: Type) -> Typed:
+def load_vector(_: Any, array: Array, offset: Type) -> Typed:
     return _load(array, VECTOR_BYTES // itemsize_of(array))
 
 
 @intrinsic
-def load_wide_partial(_: Context, array: Array, offset: Type, count: Type) -> Typed:
-    """At most `count` numbers, and zeros after them."""
-    return _load_some(array, WIDE_BYTES // itemsize_of(array))
+def load_wide(_: Any, array: Array, offset: Type) -> Typed:
+    return _load(array, WIDE_BYTES // itemsize_of(array))
 
 
 @intrinsic
-def load_partial(_: Context, array: Array, offset: Type, count: Type) -> Typed:
-    return _load_some(array, VECTOR_BYTES // itemsize_of(array))
+def load8(_: Any, array: Array, offset: Type) -> Typed:
+    return _load(array, 8)
 
 
 @intrinsic
-def store(_: Context, array: Array, offset: Type, vector: Vector) -> Typed:
-    def build(context: BaseContext, to: IRBuilder, _: Signature, args: Sequence[Value]) -> None:
-        write(to, address_of(context, to, array, *args[:2]), args[2])
+def load_packed(_: Any, array: Array, offset: Type, lanes16: types.UniTuple) -> Typed:
+    """Load ``16 * len(lanes16)`` numbers. The length of a tuple is known when compiling."""
+    return _load(array, 16 * len(lanes16), lanes16)
+
+
+@intrinsic
+def load_partial(_: Any, array: Array, offset: Type, count: Type) -> Typed:
+    """Load at most `count` numbers into a vector, and fill the other lanes with zeros."""
+    return _load_partial(array, VECTOR_BYTES // itemsize_of(array))
+
+
+@intrinsic
+def load_wide_partial(_: Any, array: Array, offset: Type, count: Type) -> Typed:
+    return _load_partial(array, WIDE_BYTES // itemsize_of(array))
+
+
+@intrinsic
+def store(_: Any, array: Array, offset: Type, vector: Vector) -> Typed:
+    def build(context: Context, builder: IRBuilder, _: Signature, args: Args) -> None:
+        emit_store(builder, address_of(context, builder, array, args[0], args[1]), args[2])
 
     return types.none(array, types.intp, vector), build
 
 
 @intrinsic
-def store_partial(_: Context, array: Array, offset: Type, vector: Vector, count: Type) -> Typed:
-    """At most `count` lanes."""
+def store_partial(_: Any, array: Array, offset: Type, vector: Vector, count: Type) -> Typed:
+    """Store at most the first `count` lanes."""
 
-    def build(context: BaseContext, to: IRBuilder, _: Signature, args: Sequence[Value]) -> None:
-        address, value, count = address_of(context, to, array, *args[:2]), *args[2:]
-        part = to.icmp_signed("<", count, count.type(vector.lanes))
-        spare = to.bitcast(cgutils.alloca_once(to, value.type), address.type)
-        write(to, to.select(part, spare, address), value)
-        with to.if_then(part, likely=False):
-            cgutils.raw_memcpy(to, address, spare, count, itemsize_of(array))
+    def build(context: Context, builder: IRBuilder, _: Signature, args: Args) -> None:
+        address, value, count = address_of(context, builder, array, args[0], args[1]), *args[2:]
+        is_partial = builder.icmp_signed("<", count, count.type(vector.lanes))
+        buffer = builder.bitcast(cgutils.alloca_once(builder, value.type), address.type)
+        emit_store(builder, builder.select(is_partial, buffer, address), value)
+        with builder.if_then(is_partial, likely=False):
+            cgutils.raw_memcpy(builder, address, buffer, count, itemsize_of(array))
 
     return types.none(array, types.intp, vector, types.intp), build
 
 
 @intrinsic
-def prefetch(_: Context, array: Array, offset: Type, lines: types.IntegerLiteral) -> Typed:
+def prefetch(_: Any, array: Array, offset: Type, n_lines: types.IntegerLiteral) -> Typed:
     """Ask for cache lines ahead of their use. They may lie beyond the array.
 
-    The hardware cannot follow as many streams as a factor or a tile has rows.
+    The hardware's prefetcher cannot follow as many streams as a factor has rows.
     """
-    if not isinstance(lines, types.IntegerLiteral):
+    if not isinstance(n_lines, types.IntegerLiteral):
         return None
 
-    def build(context: BaseContext, to: IRBuilder, _: Signature, args: Sequence[Value]) -> None:
-        address = to.bitcast(address_of(context, to, array, *args[:2]), cgutils.voidptr_t)
-        for line in range(lines.literal_value):
-            fetch_line(to, to.gep(address, [_INT(64 * line)]))
+    def build(context: Context, builder: IRBuilder, _: Signature, args: Args) -> None:
+        address = address_of(context, builder, array, args[0], args[1])
+        address = builder.bitcast(address, cgutils.voidptr_t)
+        for line in range(n_lines.literal_value):
+            emit_prefetch(builder, builder.gep(address, [_INT32(64 * line)]))
 
-    return types.none(array, types.intp, lines), build
+    return types.none(array, types.intp, n_lines), build
 
 
 @intrinsic
 def transpose8(
-    _: Context, rhs: Array, into: Type, down: Type, source: Array, at: Type, step: Type
+    _: Any, out: Array, out_offset: Type, out_stride: Type, array: Array, offset: Type, stride: Type
 ) -> Typed:
-    """Transpose an 8 x 8 tile. Its rows are `step` apart in `source` and `down` in `rhs`."""
+    """Transpose an 8 x 8 square of `array` into `out`. A stride is the distance between rows."""
 
-    def build(context: BaseContext, to: IRBuilder, _: Signature, args: Sequence[Value]) -> None:
+    def build(context: Context, builder: IRBuilder, _: Signature, args: Args) -> None:
+        """Swap each of the three bits of a row's number with that bit of the lane's number."""
+
         def row(kind: Array, i: int, array: Value, offset: Value, stride: Value) -> Value:
-            first = to.add(offset, to.mul(stride, stride.type(i)))
-            return address_of(context, to, kind, array, first)
+            first = builder.add(offset, builder.mul(stride, stride.type(i)))
+            return address_of(context, builder, kind, array, first)
 
-        kind = context.get_value_type(Vector(source.dtype, 8))
-        rows = [read(to, row(source, i, *args[3:]), kind) for i in range(8)]
-        for bit in (1, 2, 4):  # Swap this bit of the row's number with that of the lane's.
+        kind = context.get_value_type(Vector(array.dtype, 8))
+        rows = [emit_load(builder, row(array, i, *args[3:]), kind) for i in range(8)]
+        for bit in (1, 2, 4):
             low = [8 + lane - bit if lane & bit else lane for lane in range(8)]
             rows = [
-                lanes_of(to, rows[i & ~bit], rows[i | bit], [lane + (i & bit) for lane in low])
+                _shuffle(builder, rows[i & ~bit], rows[i | bit], [lane + (i & bit) for lane in low])
                 for i in range(8)
             ]
         for i in range(8):
-            write(to, row(rhs, i, *args[:3]), rows[i])
+            emit_store(builder, row(out, i, *args[:3]), rows[i])
 
-    index = types.intp
-    return types.none(rhs, index, index, source, index, index), build
+    return types.none(out, types.intp, types.intp, array, types.intp, types.intp), build
 
 
 @intrinsic
-def _misalignment(_: Context, array: Array) -> Typed:
-    def build(context: BaseContext, to: IRBuilder, _: Signature, args: Sequence[Value]) -> Value:
-        whole = context.get_value_type(types.intp)
-        return to.ptrtoint(address_of(context, to, array, args[0], whole(0)), whole)
+def _address(_: Any, array: Array) -> Typed:
+    def build(context: Context, builder: IRBuilder, _: Signature, args: Args) -> Value:
+        integer = context.get_value_type(types.intp)
+        return builder.ptrtoint(address_of(context, builder, array, args[0], integer(0)), integer)
 
     return types.intp(array), build
 
 
 @compiled
 def scratch_array(like: np.generic, size: int) -> np.ndarray:
-    """An empty array of the type of the number `like`, that starts on a cache line."""
+    """Return an uninitialised array of the type of the number `like`, aligned to a cache line."""
     raw = np.empty(size + 16, type(like))
-    start = (-_misalignment(raw) & 63) // raw.itemsize
+    start = (-_address(raw) & 63) // raw.itemsize
     return raw[start : start + size]
 
 
-def aligned(size: int, dtype: np.dtype) -> np.ndarray:
-    """`scratch_array` from NumPy, which asks the system for large pages when an array is large."""
+def aligned_empty(size: int, dtype: np.dtype) -> np.ndarray:
+    """Return a `scratch_array`. A large one comes from NumPy, which asks for huge pages."""
     if size < 1 << 18:
         return scratch_array(dtype.type(0), size)
     raw = np.empty(size + 16, dtype)
@@ -247,186 +277,187 @@ def round_up(count: int, multiple: int) -> int:
     return -(-count // multiple) * multiple
 
 
-# Arithmetic on the vectors of `simd`, lane by lane.
-#
-# A number stands for that number in every lane. The four operators work on vectors too.
+# Arithmetic.
 
 
 def _lanewise(operation: Callable[..., Value], *kinds: Type, result: Type | None = None) -> Typed:
+    """Make an intrinsic of `operation`, which gets the builder and every argument as a vector."""
     vector = next(kind for kind in kinds if isinstance(kind, Vector))
 
-    def build(context: BaseContext, to: IRBuilder, sig: Signature, args: Sequence[Value]) -> Value:
-        pairs = zip(args, sig.args, strict=True)
-        return operation(to, *(spread(context, to, *pair, vector) for pair in pairs))
+    def build(context: Context, builder: IRBuilder, signature: Signature, args: Args) -> Value:
+        pairs = zip(args, signature.args, strict=True)
+        return operation(builder, *(broadcast(context, builder, *pair, vector) for pair in pairs))
 
     return (result or vector)(*kinds), build
 
 
-def _define(symbol: Callable, instruction: str) -> None:
+def _define_operator(symbol: Callable, instruction: str) -> None:
+    """Let a Python operator apply an LLVM instruction to two vectors, or a vector and a number."""
+
     def typer(a: Type, b: Type) -> Type | None:
         return next((kind for kind in (a, b) if isinstance(kind, Vector)), None)
 
-    def build(context: BaseContext, to: IRBuilder, sig: Signature, args: Sequence[Value]) -> Value:
-        x, y = (
-            spread(context, to, *pair, sig.return_type) for pair in zip(args, sig.args, strict=True)
-        )
-        return getattr(to, instruction)(x, y)
+    def build(context: Context, builder: IRBuilder, signature: Signature, args: Args) -> Value:
+        pairs = zip(args, signature.args, strict=True)
+        x, y = (broadcast(context, builder, *pair, signature.return_type) for pair in pairs)
+        return getattr(builder, instruction)(x, y)
 
     type_callable(symbol)(lambda context: typer)
     for kinds in (Vector, Vector), (Vector, types.Number), (types.Number, Vector):
         lower_builtin(symbol, *kinds)(build)
 
 
-_define(operator.add, "fadd")
-_define(operator.sub, "fsub")
-_define(operator.mul, "fmul")
-_define(operator.truediv, "fdiv")
+_define_operator(operator.add, "fadd")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.mul, "fmul")
+_define_operator(operator.truediv, "fdiv")
 
 
-def _constant(kind: ir.VectorType, number: float) -> Value:
-    return ir.Constant(kind, [number] * kind.count)
+def _where_above(builder: IRBuilder, x: Value, y: Value, then: Value, otherwise: Value) -> Value:
+    return builder.select(builder.fcmp_ordered(">", x, y), then, otherwise)
 
 
-def _maximum(to: IRBuilder, x: Value, y: Value) -> Value:
-    return to.select(to.fcmp_ordered(">", y, x), y, x)
+def _maximum(builder: IRBuilder, x: Value, y: Value) -> Value:
+    return builder.select(builder.fcmp_ordered(">", y, x), y, x)
 
 
-def _minimum(to: IRBuilder, x: Value, y: Value) -> Value:
-    return to.select(to.fcmp_ordered("<", y, x), y, x)
-
-
-@intrinsic
-def fma(_: Context, a: Type, b: Type, c: Type) -> Typed:
-    """``a * b + c``."""
-    return _lanewise(fused, a, b, c)
+def _minimum(builder: IRBuilder, x: Value, y: Value) -> Value:
+    return builder.select(builder.fcmp_ordered("<", y, x), y, x)
 
 
 @intrinsic
-def zero_like(_: Context, a: Type) -> Typed:
-    return _lanewise(lambda to, x: ir.Constant(x.type, None), a)
+def fma(_: Any, a: Type, b: Type, c: Type) -> Typed:
+    """Return ``a * b + c``."""
+    return _lanewise(emit_fma, a, b, c)
 
 
 @intrinsic
-def maximum(_: Context, a: Type, bar: Type) -> Typed:
-    """NaN in `a` stays, here and in `minimum` and `keep_above`."""
-    return _lanewise(_maximum, a, bar)
+def zero_like(_: Any, a: Type) -> Typed:
+    return _lanewise(lambda builder, x: ir.Constant(x.type, None), a)
 
 
 @intrinsic
-def minimum(_: Context, a: Type, bar: Type) -> Typed:
-    return _lanewise(_minimum, a, bar)
+def maximum(_: Any, a: Type, b: Type) -> Typed:
+    """Return the larger of a and b. NaN in `a` stays, as it does in `minimum` and `keep_above`."""
+    return _lanewise(_maximum, a, b)
 
 
 @intrinsic
-def keep_above(_: Context, a: Type, bar: Type) -> Typed:
-    """`a`, with 0 wherever it is at most `bar`."""
-
-    def operation(to: IRBuilder, x: Value, y: Value) -> Value:
-        return to.select(to.fcmp_ordered("<=", x, y), ir.Constant(x.type, None), x)
-
-    return _lanewise(operation, a, bar)
+def minimum(_: Any, a: Type, b: Type) -> Typed:
+    return _lanewise(_minimum, a, b)
 
 
 @intrinsic
-def where_above(_: Context, a: Type, bar: Type, then: Type, otherwise: Type) -> Typed:
-    def operation(to: IRBuilder, x: Value, y: Value, first: Value, second: Value) -> Value:
-        return to.select(to.fcmp_ordered(">", x, y), first, second)
+def keep_above(_: Any, a: Type, threshold: Type) -> Typed:
+    """Return `a`, with 0 wherever it is at most the `threshold`."""
 
-    return _lanewise(operation, a, bar, then, otherwise)
+    def operation(builder: IRBuilder, x: Value, y: Value) -> Value:
+        return builder.select(builder.fcmp_ordered("<=", x, y), ir.Constant(x.type, None), x)
 
-
-@intrinsic
-def count_above(_: Context, a: Type, bar: Type) -> Typed:
-    def operation(to: IRBuilder, x: Value, y: Value) -> Value:
-        bits = to.bitcast(to.fcmp_ordered(">", x, y), ir.IntType(x.type.count))
-        return to.ctpop(to.zext(bits, ir.IntType(64)))
-
-    return _lanewise(operation, a, bar, result=types.int64)
-
-
-def _fold(to: IRBuilder, vector: Value) -> Value:
-    while (half := vector.type.count // 2) > 0:
-        low, high = (lanes_of(to, vector, vector, range(at, at + half)) for at in (0, half))
-        vector = to.fadd(low, high)
-    return to.extract_element(vector, ir.IntType(32)(0))
+    return _lanewise(operation, a, threshold)
 
 
 @intrinsic
-def sum_lanes(_: Context, a: Vector) -> Typed:
-    """The sum of the lanes."""
-    return _lanewise(_fold, a, result=a.dtype)
+def where_above(_: Any, a: Type, threshold: Type, then: Type, otherwise: Type) -> Typed:
+    """Return ``np.where(a > threshold, then, otherwise)``."""
+    return _lanewise(_where_above, a, threshold, then, otherwise)
 
 
 @intrinsic
-def sum_lanes64(_: Context, a: Vector) -> Typed:
-    """The sum of the lanes, added in float64."""
-    wide = ir.VectorType(ir.DoubleType(), a.lanes)
-    return _lanewise(lambda to, x: _fold(to, to.fpext(x, wide)), a, result=types.float64)
+def count_above(_: Any, a: Type, threshold: Type) -> Typed:
+    def operation(builder: IRBuilder, x: Value, y: Value) -> Value:
+        bits = builder.bitcast(builder.fcmp_ordered(">", x, y), ir.IntType(x.type.count))
+        return builder.ctpop(builder.zext(bits, ir.IntType(64)))
+
+    return _lanewise(operation, a, threshold, result=types.int64)
+
+
+def _sum_lanes(builder: IRBuilder, x: Value) -> Value:
+    while (half := x.type.count // 2) > 0:
+        low, high = (_shuffle(builder, x, x, range(at, at + half)) for at in (0, half))
+        x = builder.fadd(low, high)
+    return builder.extract_element(x, _INT32(0))
 
 
 @intrinsic
-def sqrt(_: Context, a: Vector) -> Typed:
-    def operation(to: IRBuilder, x: Value) -> Value:
+def sum_lanes(_: Any, a: Vector) -> Typed:
+    return _lanewise(_sum_lanes, a, result=a.dtype)
+
+
+@intrinsic
+def sum_lanes64(_: Any, a: Vector) -> Typed:
+    """Return the sum of the lanes, added in float64."""
+
+    def operation(builder: IRBuilder, x: Value) -> Value:
+        return _sum_lanes(builder, builder.fpext(x, ir.VectorType(ir.DoubleType(), a.lanes)))
+
+    return _lanewise(operation, a, result=types.float64)
+
+
+@intrinsic
+def sqrt(_: Any, a: Vector) -> Typed:
+    def operation(builder: IRBuilder, x: Value) -> Value:
         name = f"llvm.sqrt.v{a.lanes}{x.type.element.intrinsic_name}"
         kind = ir.FunctionType(x.type, [x.type])
-        return to.call(to.module.globals.get(name) or ir.Function(to.module, kind, name), [x])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [x])
 
     return _lanewise(operation, a)
 
 
-def _polynomial(to: IRBuilder, x: Value, coefficients: Sequence[float]) -> Value:
+def _polynomial(builder: IRBuilder, x: Value, coefficients: Sequence[float]) -> Value:
     value = _constant(x.type, coefficients[-1])
     for coefficient in coefficients[-2::-1]:
-        value = fused(to, value, x, _constant(x.type, coefficient))
+        value = emit_fma(builder, value, x, _constant(x.type, coefficient))
     return value
 
 
-def _format(x: Value) -> tuple[np.finfo, ir.VectorType]:
-    """The format of the lanes, and the vector of integers of the same size."""
+def _float_format(x: Value) -> tuple[np.finfo, ir.VectorType]:
+    """Return the format of the lanes of x, and the vector type of integers of the same size."""
     info = np.finfo(np.float32 if x.type.element == ir.FloatType() else np.float64)
     return info, ir.VectorType(ir.IntType(info.bits), x.type.count)
 
 
-def _log(to: IRBuilder, x: Value) -> Value:
-    """With x = 2^e (1 + f) and 1 + f within a factor √2 of 1, a polynomial in f."""
-    info, whole = _format(x)
-    bits, shift = to.bitcast(x, whole), _constant(whole, info.nmant)
+def _log(builder: IRBuilder, x: Value) -> Value:
+    """Split x as 2^e (1 + f), with 1 + f within a factor √2 of 1, and use a polynomial in f."""
+    info, integers = _float_format(x)
+    bits, shift = builder.bitcast(x, integers), _constant(integers, info.nmant)
     lowest = np.array(0.5**0.5, info.dtype).view(f"i{info.bits // 8}").item()
-    e = to.ashr(to.sub(bits, _constant(whole, lowest)), shift)
-    f = to.fsub(to.bitcast(to.sub(bits, to.shl(e, shift)), x.type), _constant(x.type, 1.0))
+    e = builder.ashr(builder.sub(bits, _constant(integers, lowest)), shift)
+    mantissa = builder.bitcast(builder.sub(bits, builder.shl(e, shift)), x.type)
+    f = builder.fsub(mantissa, _constant(x.type, 1.0))
     if info.bits == 32:
-        span = 0.5**0.5 - 1, 2**0.5 - 1
-        fit = np.polynomial.Chebyshev.interpolate(lambda t: np.log1p(t) / t, 7, span)
-        series = _polynomial(to, f, fit.convert(kind=np.polynomial.Polynomial).coef.real.tolist())
-    else:  # The series of 2 artanh.
-        f = to.fdiv(f, to.fadd(f, _constant(x.type, 2.0)))
-        series = _polynomial(to, to.fmul(f, f), [2 / n for n in range(1, 21, 2)])
-    e = to.sitofp(to.trunc(e, ir.VectorType(ir.IntType(32), whole.count)), x.type)
-    return fused(to, e, _constant(x.type, math.log(2)), to.fmul(f, series))
+        interval = 0.5**0.5 - 1, 2**0.5 - 1
+        fit = np.polynomial.Chebyshev.interpolate(lambda t: np.log1p(t) / t, 7, interval)
+        coefficients = fit.convert(kind=np.polynomial.Polynomial).coef.real.tolist()
+        series = _polynomial(builder, f, coefficients)
+    else:  # log(1 + f) = 2 artanh(f / (f + 2)).
+        f = builder.fdiv(f, builder.fadd(f, _constant(x.type, 2.0)))
+        series = _polynomial(builder, builder.fmul(f, f), [2 / n for n in range(1, 21, 2)])
+    e = builder.sitofp(builder.trunc(e, ir.VectorType(_INT32, integers.count)), x.type)
+    return emit_fma(builder, e, _constant(x.type, math.log(2)), builder.fmul(f, series))
 
 
-def _exp(to: IRBuilder, x: Value) -> Value:
-    """With x = e log 2 + f, Taylor's series in f. It saturates, and never overflows."""
-    info, whole = _format(x)
-    most = (info.maxexp - 3) * math.log(2)
-    x = _minimum(to, _maximum(to, x, _constant(x.type, -most)), _constant(x.type, most))
-    shifted = fused(to, x, _constant(x.type, 1 / math.log(2)), _constant(x.type, info.maxexp + 0.5))
-    small = ir.VectorType(ir.IntType(32), whole.count)
-    e = to.sub(to.fptosi(shifted, small), _constant(small, info.maxexp))
-    f = fused(to, to.sitofp(e, x.type), _constant(x.type, -math.log(2)), x)
-    series = _polynomial(
-        to, f, [1 / math.factorial(n) for n in range(7 if info.bits == 32 else 13)]
-    )
-    power = to.shl(to.sext(e, whole), _constant(whole, info.nmant))
-    return to.bitcast(to.add(to.bitcast(series, whole), power), x.type)
+def _exp(builder: IRBuilder, x: Value) -> Value:
+    """Split x as e log 2 + f, and use Taylor's series in f. The result saturates."""
+    (info, integers), floats = _float_format(x), x.type
+    int32s, bound = ir.VectorType(_INT32, integers.count), (info.maxexp - 3) * math.log(2)
+    x = _minimum(builder, _maximum(builder, x, _constant(floats, -bound)), _constant(floats, bound))
+    bias = _constant(floats, info.maxexp + 0.5)  # With it, truncation rounds to the nearest.
+    biased = emit_fma(builder, x, _constant(floats, 1 / math.log(2)), bias)
+    e = builder.sub(builder.fptosi(biased, int32s), _constant(int32s, info.maxexp))
+    f = emit_fma(builder, builder.sitofp(e, floats), _constant(floats, -math.log(2)), x)
+    n_terms = 7 if info.bits == 32 else 13
+    series = _polynomial(builder, f, [1 / math.factorial(n) for n in range(n_terms)])
+    power = builder.shl(builder.sext(e, integers), _constant(integers, info.nmant))
+    return builder.bitcast(builder.add(builder.bitcast(series, integers), power), floats)
 
 
 @intrinsic
-def log(_: Context, a: Vector) -> Typed:
-    """Finite for any argument, so overflow must be kept visible by other means."""
+def log(_: Any, a: Vector) -> Typed:
+    """Return the logarithm. It is finite for any argument, so it hides NaN and infinity."""
     return _lanewise(_log, a)
 
 
 @intrinsic
-def exp(_: Context, a: Vector) -> Typed:
+def exp(_: Any, a: Vector) -> Typed:
     return _lanewise(_exp, a)

@@ -1,79 +1,72 @@
 """Products with a CSR matrix.
 
-These loops take factors *packed*: item-major, with the rank padded with zeros to 16 or to a
-multiple of 32, so that each stored entry costs one vector multiply-add. `wide` says which.
+These kernels take *packed* factors, of shape (n_items, padded rank). The rank is padded with zeros
+to 16 or to a multiple of 32, so that each stored entry costs one vector multiply-add. The argument
+`lanes16` is the result of `vector_width`.
 """
 
 import numpy as np
 
 from ..._runtime.jit import compiled
 from ..._runtime.threads import split_range
-from .simd import (
-    aligned,
-    fma,
-    load8,
-    load_packed,
-    prefetch,
-    round_up,
-    store,
-    sum_lanes,
-    transpose8,
-    zero_like,
-)
+from ..._types import Array
+from . import simd
+from .simd import fma, load_packed, store, sum_lanes, zero_like
 
-# indptr, indices and data.
-CSR = tuple[np.ndarray, np.ndarray, np.ndarray]
+# indptr, indices and data. Both kinds of index are unsigned.
+CSR = tuple[Array, Array, Array]
+Width = tuple[int, ...]
 # Transposing a number takes as long as this many multiply-adds.
-_MOVE = 16
+_TRANSPOSE_COST = 16
 
 
 def padded_rank(rank: int) -> int:
-    return 16 if rank <= 16 else round_up(rank, 32)
+    return 16 if rank <= 16 else simd.round_up(rank, 32)
 
 
-def width_of(packed: np.ndarray) -> tuple[int, ...]:
-    """The argument `wide`."""
+def vector_width(packed: Array) -> Width:
+    """Return a tuple with an entry for every 16 lanes, so that each width compiles on its own."""
     return (0,) if packed.shape[1] == 16 else (0, 0)
 
 
-def packed_like(rank: int, length: int, dtype: np.dtype) -> np.ndarray:
+def empty_packed(rank: int, n_items: int, dtype: np.dtype) -> Array:
     width = padded_rank(rank)
-    return aligned(length * width, dtype).reshape(length, width)
+    return simd.aligned_empty(n_items * width, dtype).reshape(n_items, width)
 
 
-def pack(factor: np.ndarray) -> np.ndarray:
-    out = packed_like(len(factor), factor.shape[1], factor.dtype)
-    split_range(transpose, len(out), _MOVE * out.shape[1], factor, out, True)
+def pack(factor: Array) -> Array:
+    out = empty_packed(len(factor), factor.shape[1], factor.dtype)
+    split_range(transpose, len(out), _TRANSPOSE_COST * out.shape[1], factor, out, True)
     return out
 
 
-def unpack(packed: np.ndarray, rank: int) -> np.ndarray:
+def unpack(packed: Array, rank: int) -> Array:
     out = np.empty((rank, len(packed)), packed.dtype)
-    split_range(transpose, len(packed), _MOVE * rank, out, packed, False)
+    split_range(transpose, len(packed), _TRANSPOSE_COST * rank, out, packed, False)
     return out
 
 
 @compiled
-def transpose(factor: np.ndarray, packed: np.ndarray, packing: bool, start: int, stop: int) -> None:
-    rank, length = factor.shape
-    width = packed.shape[1]
-    whole = stop - (stop - start) % 8
-    zero = zero_like(load8(packed, 0))
-    for i in range(start, whole, 8):
+def transpose(factor: Array, packed: Array, packing: bool, start: int, stop: int) -> None:
+    """Copy some items from `factor` to `packed` if `packing`, and otherwise the other way."""
+    (rank, n_items), width = factor.shape, packed.shape[1]
+    end_of_squares = stop - (stop - start) % 8
+    zero = zero_like(simd.load8(packed, 0))
+    for i in range(start, end_of_squares, 8):
         if i & 8 == 0:
             for k in range(rank):
-                prefetch(factor, k * length + i + 64, 1)
+                simd.prefetch(factor, k * n_items + i + 64, 1)
         if packing:
             for row in range(i, i + 8):
                 for k in range(rank - rank % 8, width, 8):
                     store(packed, row * width + k, zero)
         for k in range(0, rank if rank >= 8 else 0, 8):
-            top = k if k + 8 <= rank else rank - 8  # The last tile overlaps the one before.
+            top = k if k + 8 <= rank else rank - 8  # The last square overlaps the one before.
             if packing:
-                transpose8(packed, i * width + top, width, factor, top * length + i, length)
+                simd.transpose8(packed, i * width + top, width, factor, top * n_items + i, n_items)
             else:
-                transpose8(factor, top * length + i, length, packed, i * width + top, width)
-    for i in range(whole if rank >= 8 else start, stop):
+                simd.transpose8(factor, top * n_items + i, n_items, packed, i * width + top, width)
+    for i in range(end_of_squares if rank >= 8 else start, stop):
         for k in range(width if packing else rank):
             if packing:
                 packed[i, k] = factor[k, i] if k < rank else 0
@@ -82,96 +75,110 @@ def transpose(factor: np.ndarray, packed: np.ndarray, packing: bool, start: int,
 
 
 @compiled
-def cut_rows(X: CSR, edges: np.ndarray, cuts: np.ndarray, start: int, stop: int) -> None:
-    """Find where each row, whose indices must be sorted, reaches each of the columns `edges`."""
+def find_block_starts(X: CSR, edges: Array, out: Array, start: int, stop: int) -> None:
+    """Set ``out[b, i]`` to the position of sorted row i's first entry from column ``edges[b]``."""
     indptr, indices, _ = X
     for i in range(start, stop):
         p = indptr[i]
         for block in range(len(edges)):
             while p < indptr[i + 1] and indices[p] < edges[block]:
                 p += np.uint64(1)
-            cuts[block, i] = p
+            out[block, i] = p
 
 
 @compiled
-def csr_product(X: CSR, H: np.ndarray, wide: tuple, out: np.ndarray, start: int, stop: int) -> None:
-    """Some rows of ``out = X @ H``."""
+def csr_product(X: CSR, H: Array, lanes16: Width, out: Array, start: int, stop: int) -> None:
+    """Write some rows of ``out = X @ H``."""
     (indptr, indices, data), width = X, H.shape[1]
     for k in range(0, width, 32):
         for i in range(start, stop):
-            # Two sums, since one would wait on itself.
-            even = odd = zero_like(load_packed(out, 0, wide))
-            last = indptr[i + 1]
-            pairs = last - (last - indptr[i]) % np.uint64(2)
-            for p in range(indptr[i], pairs, np.uint64(2)):
+            even = odd = zero_like(load_packed(out, 0, lanes16))  # One sum would wait on itself.
+            end = indptr[i + 1]
+            end_of_pairs = end - (end - indptr[i]) % np.uint64(2)
+            for p in range(indptr[i], end_of_pairs, np.uint64(2)):
                 q = p + np.uint64(1)
-                even = fma(load_packed(H, indices[p] * width + k, wide), data[p], even)
-                odd = fma(load_packed(H, indices[q] * width + k, wide), data[q], odd)
-            if pairs < last:
-                even = fma(load_packed(H, indices[pairs] * width + k, wide), data[pairs], even)
+                even = fma(load_packed(H, indices[p] * width + k, lanes16), data[p], even)
+                odd = fma(load_packed(H, indices[q] * width + k, lanes16), data[q], odd)
+            if end_of_pairs < end:
+                last = end_of_pairs
+                even = fma(load_packed(H, indices[last] * width + k, lanes16), data[last], even)
             store(out, i * width + k, even + odd)
 
 
 @compiled
 def csr_transposed_product(
-    X: tuple, W: np.ndarray, wide: tuple, out: np.ndarray, columns: tuple
+    X: CSR, begins: Array, ends: Array, W: Array, lanes16: Width, out: Array, start: int, stop: int
 ) -> None:
-    """Some rows of ``out = X.T @ W``. `X` begins with where each row enters and leaves them."""
-    (first, last, indices, data), width = X, W.shape[1]
-    for at in range(columns[0] * width, columns[1] * width, 16 * len(wide)):
-        store(out, at, zero_like(load_packed(out, at, wide)))
+    """Write some rows of ``out = X.T @ W``.
+
+    Row i of X stores those columns at the positions ``begins[i]`` to ``ends[i]``.
+    """
+    (_, indices, data), width = X, W.shape[1]
+    for at in range(start * width, stop * width, 16 * len(lanes16)):
+        store(out, at, zero_like(load_packed(out, at, lanes16)))
     for k in range(0, width, 32):
         for i in range(W.shape[0]):
-            code = load_packed(W, i * width + k, wide)
-            for p in range(first[i], last[i]):
+            code = load_packed(W, i * width + k, lanes16)
+            for p in range(begins[i], ends[i]):
                 at = indices[p] * width + k
-                store(out, at, fma(code, data[p], load_packed(out, at, wide)))
+                store(out, at, fma(code, data[p], load_packed(out, at, lanes16)))
 
 
 @compiled
-def csr_fitted(X: CSR, W: np.ndarray, H: np.ndarray, wide: tuple, out: np.ndarray) -> None:
-    """The entries of ``W @ H.T`` at the stored places."""
+def csr_fitted(X: CSR, W: Array, H: Array, lanes16: Width, out: Array) -> None:
+    """Write to `out` the entries of ``W @ H.T`` at the positions that X stores."""
     (indptr, indices, _), width = X, W.shape[1]
     for i in range(W.shape[0]):
         for p in range(indptr[i], indptr[i + 1]):
-            value = zero_like(load_packed(W, 0, wide))
+            products = zero_like(load_packed(W, 0, lanes16))
             for k in range(0, width, 32):
-                code = load_packed(W, i * width + k, wide)
-                value = fma(code, load_packed(H, indices[p] * width + k, wide), value)
-            out[p] = sum_lanes(value)
+                code = load_packed(W, i * width + k, lanes16)
+                products = fma(code, load_packed(H, indices[p] * width + k, lanes16), products)
+            out[p] = sum_lanes(products)
 
 
 @compiled
 def csr_ratios(
-    X: CSR, factors: tuple, wide: tuple, floors: tuple, results: tuple, start: int, stop: int
+    X: CSR,
+    W: Array,
+    H: Array,
+    weighted_W: Array,
+    lanes16: Width,
+    floor: float,
+    relative_floor: float,
+    ratios: Array,
+    for_W: Array,
+    for_H: Array,
+    start: int,
+    stop: int,
 ) -> None:
-    """Some rows of ``R = X / (W @ H.T)``, and in the same pass of its products.
+    """Form some rows of ``R = X / (W @ H.T)``, and its products in the same pass.
 
-    `ratios` receives the stored entries of R. ``out = R @ H`` and ``sums += R.T @ counted`` may be
-    empty. `floors` are those of `differentiate`.
+    `ratios` receives the stored entries of R. Unless they are empty, ``for_W = R @ H`` and
+    ``for_H += R.T @ weighted_W``. The floors are those of a `Divergence`.
     """
-    (indptr, indices, data), (W, H, counted), (out, sums, ratios) = X, factors, results
-    floor, share, width = data.dtype.type(floors[0]), data.dtype.type(floors[1]), W.shape[1]
+    (indptr, indices, data), width = X, W.shape[1]
+    absolute, relative = data.dtype.type(floor), data.dtype.type(relative_floor)
     for i in range(start, stop):
         # Short loops over one row, whose part of H stays in cache, overlap their entries better
         # than one long chain of dependent operations would.
-        first, last = indptr[i], indptr[i + 1]
+        begin, end = indptr[i], indptr[i + 1]
         for k in range(0, width, 32):
-            code = load_packed(W, i * width + k, wide)
-            for p in range(first, last):
-                part = sum_lanes(code * load_packed(H, indices[p] * width + k, wide))
-                fitted = part + ratios[p] if k else part
+            code = load_packed(W, i * width + k, lanes16)
+            for p in range(begin, end):
+                partial_sum = sum_lanes(code * load_packed(H, indices[p] * width + k, lanes16))
+                fitted = partial_sum + ratios[p] if k else partial_sum
                 ratios[p] = fitted
-        for p in range(first, last):
-            least = share * data[p] if share * data[p] > floor else floor
-            ratios[p] = data[p] / (ratios[p] if ratios[p] > least else least)
-        for k in range(0, width if out.size else 0, 32):
-            value = zero_like(load_packed(W, 0, wide))
-            for p in range(first, last):
-                value = fma(load_packed(H, indices[p] * width + k, wide), ratios[p], value)
-            store(out, i * width + k, value)
-        for k in range(0, width if sums.size else 0, 32):
-            code = load_packed(counted, i * width + k, wide)
-            for p in range(first, last):
+        for p in range(begin, end):
+            lowest = relative * data[p] if relative * data[p] > absolute else absolute
+            ratios[p] = data[p] / (ratios[p] if ratios[p] > lowest else lowest)
+        for k in range(0, width if for_W.size else 0, 32):
+            total = zero_like(load_packed(W, 0, lanes16))
+            for p in range(begin, end):
+                total = fma(load_packed(H, indices[p] * width + k, lanes16), ratios[p], total)
+            store(for_W, i * width + k, total)
+        for k in range(0, width if for_H.size else 0, 32):
+            code = load_packed(weighted_W, i * width + k, lanes16)
+            for p in range(begin, end):
                 at = indices[p] * width + k
-                store(sums, at, fma(code, ratios[p], load_packed(sums, at, wide)))
+                store(for_H, at, fma(code, ratios[p], load_packed(for_H, at, lanes16)))

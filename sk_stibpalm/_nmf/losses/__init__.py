@@ -1,6 +1,6 @@
-"""The data terms. Each owns its terms, geometry, inertia, precision, codes and progress."""
+"""The losses. Each gives its gradient terms, exact codes, precision and default inertia."""
 
-from .base import Coded, GradientTerms, Loss, Summary
+from .base import Loss
 from .beta import Beta
 from .frobenius import Frobenius, Huber, WeightedFrobenius
 

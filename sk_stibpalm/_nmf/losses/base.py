@@ -1,195 +1,178 @@
-"""What a fit needs to know about a loss. Nothing outside this folder asks which one it has."""
+"""What a fit needs to know about a loss."""
 
 import math
 from abc import ABC, abstractmethod
-from typing import NamedTuple
 
 import numpy as np
 
 from ..._solver import AdaptiveInertia, InertialWeights
-from ..._types import Precision
+from ..._types import Array, Precision
 from ..constraints import Constraint
 from ..data.rows import Factor, Rows, row_weights
 from ..data.sources import Data
 from ..data.units import Units
-from ..updates import SMALLEST, GradientTerms, Zeros
+from ..kernels.beta import MultiplicativeRule
+from ..updates import GradientTerms
 
-# Smaller problems gain nothing from float32, and are solved in float64 whatever the input.
+# Under the Frobenius loss, data of fewer entries gains nothing from float32.
 SMALL = 1 << 15
-# float32 cannot resolve the progress that a tighter tol asks about.
-_TIGHT = 1e-5
+# Products of smaller entries would be slow denormals.
+TINY = {np.float32: 1e-19, np.float64: 1e-140}
+# float32 cannot resolve the progress that a smaller tol asks about.
+_MIN_FLOAT32_TOL = 1e-5
+# The inertia of multiplicative steps, with exact and with estimated gradients.
 _INERTIA = AdaptiveInertia(InertialWeights(0.8, 0.2, 0.0, 0.0), start=0.7, growth=1.1, shrink=1.2)
 _NOISY_INERTIA = AdaptiveInertia(InertialWeights(0.4, 0.1, 0.0, 0.0))
-# See `Zeros`. The regrowth is a share of what an average component explains of the item.
+# See `MultiplicativeRule`. The regrowth is a share of an average component's mass.
 _REGROWTH = 0.01
 _NEGLIGIBLE = {np.float32: 1e-8, np.float64: 1e-12}
 
-
-class Summary(NamedTuple):
-    """What a shard reports: the terms of H, and the loss. All three add up over shards."""
-
-    lhs: np.ndarray
-    rhs: np.ndarray
-    value: float
-
-    @property
-    def terms(self) -> GradientTerms:
-        return GradientTerms(self.lhs, self.rhs)
-
-
-class Coded(NamedTuple):
-    """Codes, as (rank, rows), and their terms if those hold wherever the codes are."""
-
-    W: np.ndarray
-    terms: GradientTerms | None
-
-
-class Patience(NamedTuple):
-    loose: float
-    close: float
+# The terms of one factor, and the loss. Those of H add up over shards.
+TermsAndValue = tuple[GradientTerms, float]
+# Codes, and their terms if those hold at any codes.
+Solution = tuple[Array, GradientTerms | None]
 
 
 class Loss(ABC):
-    """The data term, on one shard of rows. The defaults suit multiplicative steps."""
+    """The loss on one shard of rows. The defaults suit a loss with multiplicative steps.
 
-    # Multiplying X and W H by c multiplies the loss by c ** beta.
-    beta: float
-    # The geometry that "auto" stands for, and whether any other can be chosen.
-    bregman = "multiplicative"
-    quadratic = False
-    patience = Patience(1.0, 8.0)
-    # In a stream, a row's weight grows with this power of its place, less one. Early rows were
+    W is (rank, n_rows) and H is (rank, n_features). Where a method takes `code_terms`, they are
+    those of W if already known, and may spare a product with X.
+    """
+
+    beta: float  # Multiplying X and W H by c multiplies the loss by c ** beta.
+    bregman = "multiplicative"  # The geometry that "auto" stands for.
+    quadratic = False  # Only then can another geometry be chosen.
+    # See `tolerance_scale`.
+    loose_fit_scale, close_fit_scale = 1.0, 8.0
+    # In a stream, the weight of row n grows like n ** (forgetting_power - 1). Early rows were
     # coded with a poor H and must fade, but a divergence punishes a rare feature forgotten.
-    forgetting = 2
-    # A multiplicative step takes H only a little way, so a young stream forgets this much faster
-    # still, in powers of e for each step.
-    haste = 1.5
-    # Its epochs cost enough to gain from float32 from this many entries.
-    small = SMALL // 8
-    expense = 3  # Of its terms, in products with X.
+    forgetting_power = 2
+    # A multiplicative step takes H only a little way, so during its warm-up a stream also forgets
+    # by the factor exp(-warm_up_forgetting) in each step.
+    warm_up_forgetting = 1.5
+    min_float32_entries = SMALL // 8
+    cost = 3  # Of its terms, in products with X.
 
     @abstractmethod
-    def code_terms(self, rows: Rows, W: np.ndarray, H: Factor) -> GradientTerms:
-        """The terms of W."""
+    def code_terms(self, rows: Rows, W: Array, H: Factor) -> GradientTerms:
+        """Return the terms of the gradient in W."""
 
     @abstractmethod
-    def summarize(self, rows: Rows, W: Factor, H: Factor, codes: GradientTerms | None) -> Summary:
-        """The terms of H, and the loss. `codes` may spare a product if it is at hand."""
+    def component_terms_and_value(
+        self, rows: Rows, W: Factor, H: Factor, code_terms: GradientTerms | None = None
+    ) -> TermsAndValue:
+        """Return the terms of the gradient in H, and the loss."""
 
     @abstractmethod
-    def solve_codes(self, rows: Rows, H: Factor, on_W: Constraint, tol: float) -> Coded:
-        """The best codes for H. Each depends on its own row alone."""
+    def solve_codes(self, rows: Rows, H: Factor, constraint: Constraint, tol: float) -> Solution:
+        """Find the best codes for H. Each must depend on its own row alone."""
 
-    def value(self, rows: Rows, W: Factor, H: Factor, codes: GradientTerms | None) -> float:
-        return self.summarize(rows, W, H, codes).value
+    def value(
+        self, rows: Rows, W: Factor, H: Factor, code_terms: GradientTerms | None = None
+    ) -> float:
+        return self.component_terms_and_value(rows, W, H, code_terms)[1]
 
-    def measure_codes(self, rows: Rows, W: Factor, H: Factor) -> Summary:
-        """The terms of W, and the loss."""
+    def code_terms_and_value(self, rows: Rows, W: Factor, H: Factor) -> TermsAndValue:
         terms = self.code_terms(rows, W.array, H)
-        return Summary(*terms, self.value(rows, W, H, terms))
+        return terms, self.value(rows, W, H, terms)
 
     def component_terms(self, rows: Rows, W: Factor, H: Factor) -> GradientTerms:
-        """The terms of H alone."""
-        return self.summarize(rows, W, H, None).terms
+        return self.component_terms_and_value(rows, W, H)[0]
 
-    def product(self, lhs: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """The positive part of the gradient at x."""
+    def positive_part(self, lhs: Array, x: Array) -> Array:
+        """Return the positive part of the gradient at x."""
         return lhs.astype(x.dtype, copy=False)
 
-    def gradient(self, terms: GradientTerms, x: np.ndarray, scale: float = 1.0) -> np.ndarray:
-        gradient = self.product(terms.lhs, x) - terms.rhs
+    def gradient(self, terms: GradientTerms, x: Array, scale: float = 1.0) -> Array:
+        gradient = self.positive_part(terms.lhs, x) - terms.rhs
         if scale != 1:
             gradient *= scale
         return gradient
 
     def inertia(self, bregman: str, estimator: str) -> AdaptiveInertia | None:
-        """What inertia="auto" stands for. None leaves it to the solver."""
+        """Return what inertia="auto" stands for, or None to leave it to the solver."""
         return _INERTIA if estimator == "full" else _NOISY_INERTIA
 
     @property
     def power(self) -> float:
-        """Of the ratio in a multiplicative step. From 0 to 2, beta allows 1 in practice."""
+        """The power of the ratio in a multiplicative step. For beta in [0, 2], 1 will do."""
         if self.beta > 2:
             return 1 / (self.beta - 1)
         return 1 / (2 - self.beta) if self.beta < 0 else 1.0
 
-    def zeros(self, rank: int, dtype: Precision) -> Zeros:
-        return Zeros(_REGROWTH / rank, _NEGLIGIBLE[dtype], SMALLEST[dtype])
+    def multiplicative_rule(self, rank: int, dtype: Precision) -> MultiplicativeRule:
+        small = {"regrowth": _REGROWTH / rank, "negligible": _NEGLIGIBLE[dtype]}
+        return MultiplicativeRule(power=self.power, tiny=TINY[dtype], **small)
 
-    def exact_norms(self, bregman: str, has_entry_weights: bool, squares: bool) -> tuple[int, ...]:
-        """The norms that a step can keep at 1 exactly. `squares` says that H has an l2 penalty."""
+    def exact_norms(self, bregman: str, has_entry_weights: bool, l2: bool) -> tuple[int, ...]:
+        """Return the norms of H's rows that a step can hold at 1, given any `l2` penalty on H."""
         return ()
 
     def check(self, data: Data) -> None:  # noqa: B027
         """Refuse data on which the loss is not defined."""
 
-    def bound_to(self, data: Data, units: Units) -> "Loss":
-        """The form of this loss that serves `data`."""
+    def for_data(self, data: Data, units: Units) -> "Loss":
+        """Return the form of this loss that serves `data` in the working `units`."""
         return self
 
-    def reported(self, units: Units) -> "Loss":
-        """The form of this loss that `reconstruction_err_` reports."""
+    def as_reported(self, units: Units) -> "Loss":
+        """Return the form of this loss that `reconstruction_err_` reports."""
         return self
 
-    def precision(self, data: Data, tol: float, small: int = SMALL) -> Precision:
-        """The precision in which to work: float64 for data of under `small` entries."""
-        if data.stats.n_stored < small:
+    def precision(self, data: Data, tol: float, min_entries: int = SMALL) -> Precision:
+        """Choose float32 where it is accurate enough, and X has at least `min_entries`."""
+        if data.stats.n_stored < min_entries:
             return np.float64
-        if data.result_dtype == np.float64 and (
-            tol < _TIGHT or (data.has_missing and not data.weights_vary)
-        ):
-            return np.float64
-        return np.float32
+        delicate = tol < _MIN_FLOAT32_TOL or (data.has_missing and not data.weights_vary)
+        return np.float64 if delicate and data.result_dtype == np.float64 else np.float32
 
-    def coding_units(self, data: Data, tol: float, H: np.ndarray) -> Units:
-        """The units and precision in which to solve the codes."""
-        return Units.choose(
-            data, np.float64 if data.has_entry_weights else self.precision(data, tol), False, H
-        )
+    def units_for_codes(self, data: Data, tol: float, H: Array) -> Units:
+        """Choose the units and the precision in which to solve the codes for H."""
+        dtype = np.float64 if data.has_entry_weights else self.precision(data, tol)
+        return Units.choose(data, dtype, False, H)
 
     def baseline(self, rows: Rows) -> float:
-        """The loss of a fit that has learned nothing: here, each row's mean."""
+        """Return the loss of a fit that has learned nothing: here, of each row's mean."""
         ones = Factor(np.ones((1, rows.shape[1]), rows.dtype))
-        return self.value(rows, Factor(row_means(rows)[None], rows.sample_weight), ones, None)
+        return self.value(rows, Factor(row_means(rows)[None], rows.sample_weight), ones)
 
     def float32_noise(self, baseline: float) -> float:
-        """The objective under which float32 can no longer tell progress."""
+        """Return the objective under which float32 can no longer measure progress."""
         return 1e-7 * baseline
 
     def tolerance_scale(self, objective: float, baseline: float, tol: float) -> float:
-        """What the change in an epoch is compared with.
+        """Return the size that an epoch's gain, over `tol`, is compared with.
 
-        A loose fit (text) has little to gain and gains it slowly, so the scale runs from
-        `patience.loose` times the objective to, for a close fit, `patience.close` times. It has
-        a floor because on the way to an exact fit, relative progress never slows.
+        A loose fit, as of text, has little to gain and gains it slowly. So the scale runs from
+        `loose_fit_scale` times the objective to, for a close fit, `close_fit_scale` times. It has a
+        floor, because on the way to an exact fit the relative gain never slows.
         """
-        loose, close = self.patience
-        scale = min(close * objective, loose * math.sqrt(abs(objective) * max(baseline, objective)))
-        return scale + 2e-3 * tol * baseline
+        loose = self.loose_fit_scale * math.sqrt(abs(objective) * max(baseline, objective))
+        return min(self.close_fit_scale * objective, loose) + 2e-3 * tol * baseline
 
-    def curvature_size(self, rank: int) -> int:
-        """The numbers for each feature that the curvature of H takes, beyond a factor's."""
+    def extra_memory(self, rank: int) -> int:
+        """Return the numbers for each feature that the terms of H take, beyond a factor's."""
         return 0
 
-    def averaged(
-        self, past: GradientTerms, new: GradientTerms, has_entry_weights: bool
+    # The rest serves `partial_fit`, which keeps an average of the terms of H.
+
+    def common_form(
+        self, past: GradientTerms, new: GradientTerms, past_per_item: bool
     ) -> tuple["Loss", GradientTerms, GradientTerms]:
-        """The loss and the two terms in one form, for a stream that may have had holes."""
+        """Return a loss and both terms in one form, though only one may have had entry weights."""
         return self, past, new
 
-    def moved(self, terms: GradientTerms, H: np.ndarray, on_H: Constraint) -> GradientTerms:
-        """A stream's averaged terms, after H has stepped on them.
-
-        They hold at one point only, so they move to the new H, where they are at rest.
-        """
+    def terms_after_step(self, terms: GradientTerms, H: Array, on_H: Constraint) -> GradientTerms:
+        """Move terms that hold at one point only to the new H, by making it stationary."""
         return terms._replace(rhs=terms.lhs + on_H.fused.l1 + on_H.fused.l2 * H)
 
-    def rescaled(self, terms: GradientTerms, lengths: np.ndarray) -> GradientTerms:
-        """The terms of H, once its rows have been divided by `lengths`."""
+    def rescale_terms(self, terms: GradientTerms, lengths: Array) -> GradientTerms:
+        """Return the terms of H after its rows have been divided by `lengths`."""
         return GradientTerms(terms.lhs * lengths[:, None], terms.rhs * lengths[:, None])
 
 
-def row_means(rows: Rows) -> np.ndarray:
-    """With the weights of the entries."""
+def row_means(rows: Rows) -> Array:
+    """Return each row's mean, with the weights of its entries."""
     weights = row_weights(rows)
     return rows.row_sums() / np.where(weights > 0, weights, 1)

@@ -1,4 +1,4 @@
-"""The beta-divergences other than Frobenius (Févotte and Idier, 2011)."""
+"""The beta-divergences other than the squared error (Févotte and Idier, 2011)."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -7,188 +7,203 @@ import numpy as np
 
 from ..._runtime.threads import split_range
 from ..._solver import InertialWeights, Iterate, StepParameters
-from ..._types import Chunk, Precision
+from ..._types import Array, Chunk, Precision
 from ..constraints import Constraint, ElasticNet, NonNegative
-from ..data.rows import DenseRows, Factor, Rows, SparseRows, stored_only, unweighted
+from ..data.rows import DenseRows, Factor, Rows, SparseRows, divide_by_weights, only_stored_observed
 from ..data.sources import Data
-from ..data.units import Units, unread
+from ..data.units import Units
+from ..kernels import beta as kernels
 from ..kernels import newton
-from ..kernels.beta import differentiate_all, entropy
-from ..kernels.dense import divergence_terms, inner
-from ..updates import SMALLEST, Multiplicative, Zeros
-from .base import SMALL, Coded, GradientTerms, Loss, Summary, row_means
+from ..kernels.dense import vdot
+from ..updates import GradientTerms, MultiplicativeUpdate
+from .base import SMALL, TINY, Loss, Solution, TermsAndValue, row_means
 
-# A fitted value counts as at least this share of its entry of X, and at least the floor.
-_SHARE = 1e-9
-_FLOORS = {np.float32: 1e-30, np.float64: 1e-150}
-# The least value, as a share of the largest, that float32 can weigh as much as the largest.
+# A fitted value counts as at least this share of its entry of X, and at least the absolute floor.
+_RELATIVE_FLOOR = 1e-9
+_FLOOR = {np.float32: 1e-30, np.float64: 1e-150}
+# For beta under 0.5, float32 serves only if the least value is over this share of the largest.
 _FLOAT32_RANGE = 1e-19
-# The same for the largest value of a row that is to get its own best code.
+# Codes are solved in float32 only if no row's largest value is under this share of X's largest.
 _TINY_ROW = 1e-10
-# The inertia of the multiplicative steps that bring a code within reach of Newton's method.
-_APPROACH = [StepParameters(InertialWeights(a)) for a in (0.5, 0.5, 0.6, 0.7, 0.7, 0.7, 0.7, 0.0)]
-# After them, a component that shrinks and explains under this share of a row is dropped.
-_SLIGHT = 1e-3
+# The inertia of each multiplicative step that brings a code within reach of Newton's method.
+_FIRST_STEPS = [
+    StepParameters(InertialWeights(a)) for a in (0.5, 0.5, 0.6, 0.7, 0.7, 0.7, 0.7, 0.0)
+]
+# In the last of them, a shrinking component that explains under this share of a row is dropped.
+_NEGLIGIBLE_IN_CODE = 1e-3
 
 
 @dataclass(frozen=True)
 class Beta(Loss):
-    """The curvature is the gradient's positive part. The terms hold at one point only."""
+    """A beta-divergence. The fields are those of the kernels' `Divergence`."""
 
     beta: float
     floor: float = 0.0
-    share: float = _SHARE
-    cut: float = 0.0  # Entries of X up to this count as zeros in the value.
+    relative_floor: float = _RELATIVE_FLOOR
+    zero_cutoff: float = 0.0
 
     @cached_property
-    def form(self) -> np.ndarray:
-        return np.array([self.beta, self.floor, self.share, self.cut])
+    def divergence(self) -> kernels.Divergence:
+        numbers = self.beta, self.floor, self.relative_floor, self.zero_cutoff
+        return kernels.Divergence._make(map(float, numbers))
 
     def check(self, data: Data) -> None:
-        if self.beta <= 0 and data.stats.least == 0:
+        if self.beta <= 0 and data.stats.min_value == 0:
             raise ValueError(
                 "When beta_loss <= 0 and X contains zeros, the solver may diverge. Add a small "
                 "value to X, mark zeros as unobserved with missing_values=0, or use a positive "
                 "beta_loss."
             )
 
-    def exact_norms(self, bregman: str, has_entry_weights: bool, squares: bool) -> tuple[int, ...]:
-        return (1,) if self.beta == 1 and not (has_entry_weights or squares) else ()
+    def exact_norms(self, bregman: str, has_entry_weights: bool, l2: bool) -> tuple[int, ...]:
+        return (1,) if self.beta == 1 and not (has_entry_weights or l2) else ()
 
-    def precision(self, data: Data, tol: float, small: int = SMALL) -> Precision:
-        narrow = data.stats.least > _FLOAT32_RANGE * data.stats.most
-        ample = 0.5 <= self.beta <= 2 or (0 <= self.beta < 0.5 and narrow)
-        return super().precision(data, tol, small) if ample else np.float64
+    def precision(self, data: Data, tol: float, min_entries: int = SMALL) -> Precision:
+        narrow = data.stats.min_value > _FLOAT32_RANGE * data.stats.max_abs
+        powers_fit = 0.5 <= self.beta <= 2 or (0 <= self.beta < 0.5 and narrow)
+        return super().precision(data, tol, min_entries) if powers_fit else np.float64
 
-    def coding_units(self, data: Data, tol: float, H: np.ndarray) -> Units:
-        dtype, bar = super().coding_units(data, tol, H).dtype, _TINY_ROW * data.stats.most
-        if dtype == np.float32 and data.stats.least < bar:
-            tiny = data.shard(unread, len(H)).total(lambda block: _tiny_rows(block.X, bar))
-            dtype = np.float64 if tiny else dtype
+    def units_for_codes(self, data: Data, tol: float, H: Array) -> Units:
+        dtype, tiny = super().units_for_codes(data, tol, H).dtype, _TINY_ROW * data.stats.max_abs
+        if dtype == np.float32 and data.stats.min_value < tiny:
+            n_tiny = data.shard(None, len(H)).total(lambda block: _count_tiny_rows(block.X, tiny))
+            dtype = np.float64 if n_tiny else dtype
         return Units.choose(data, dtype, False, H)
 
-    def bound_to(self, data: Data, units: Units) -> Loss:
+    def for_data(self, data: Data, units: Units) -> Loss:
         # The floor's most negative power must leave room for sums.
-        return replace(self, floor=_FLOORS[units.dtype] ** (1 / max(1 - self.beta, 1)))
+        return replace(self, floor=_FLOOR[units.dtype] ** (1 / max(1 - self.beta, 1)))
 
-    def reported(self, units: Units) -> Loss:
-        """With scikit-learn's floor, for data of its scale."""
-        if self.beta < 1 or self.cut:
+    def as_reported(self, units: Units) -> Loss:
+        """Use scikit-learn's floor, for data of its scale."""
+        if self.beta < 1 or self.zero_cutoff:
             return self
         return replace(self, floor=float(np.finfo(np.float32).eps) / max(units.of_X, 1.0))
 
-    def code_terms(self, rows: Rows, W: np.ndarray, H: Factor) -> GradientTerms:
-        return self._pass(rows, Factor(W), H, True, False).terms
+    def code_terms(self, rows: Rows, W: Array, H: Factor) -> GradientTerms:
+        return self._terms(rows, Factor(W), H, for_codes=True, measure=False)[0]
 
-    def measure_codes(self, rows: Rows, W: Factor, H: Factor) -> Summary:
-        return self._pass(rows, W, H, True, True)
+    def code_terms_and_value(self, rows: Rows, W: Factor, H: Factor) -> TermsAndValue:
+        return self._terms(rows, W, H, for_codes=True, measure=True)
 
     def component_terms(self, rows: Rows, W: Factor, H: Factor) -> GradientTerms:
-        return self._pass(rows, W, H, False, False).terms
+        return self._terms(rows, W, H, for_codes=False, measure=False)[0]
 
-    def summarize(self, rows: Rows, W: Factor, H: Factor, codes: GradientTerms | None) -> Summary:
-        return self._pass(rows, W, H, False, True)
+    def component_terms_and_value(
+        self, rows: Rows, W: Factor, H: Factor, code_terms: GradientTerms | None = None
+    ) -> TermsAndValue:
+        return self._terms(rows, W, H, for_codes=False, measure=True)
 
-    def _pass(self, rows: Rows, W: Factor, H: Factor, for_codes: bool, measure: bool) -> Summary:
-        """The terms of one factor, and the loss if `measure`."""
+    def _terms(
+        self, rows: Rows, W: Factor, H: Factor, for_codes: bool, measure: bool
+    ) -> TermsAndValue:
+        """Return the terms of W if `for_codes` and otherwise of H, and the loss if `measure`."""
         if isinstance(rows, DenseRows):
-            return self._dense(rows, W, H, for_codes, measure)
+            return self._dense_terms(rows, W, H, for_codes, measure)
         if self.beta == 1:
-            return self._sparse_kullback_leibler(rows, W, H, for_codes, measure)
-        if stored_only(rows):
-            assert rows.weights is not None
-            minus, values, plus = rows.fitted(W, H), rows.values, rows.weights.copy()
+            return self._sparse_kullback_leibler_terms(rows, W, H, for_codes, measure)
+        if only_stored_observed(rows):
+            assert rows.stored_weights is not None
+            values, negative, positive = rows.values, rows.fitted(W, H), rows.stored_weights.copy()
             if W.sample_weight is not None:
-                values, plus = rows.weighted_by_sample(values), rows.weighted_by_sample(plus)
-            value = differentiate_all(values, minus, plus, self.form)
-            first, second = (rows.holding(p) for p in (plus, minus))
-            if for_codes:
-                return Summary(first.dot_Xt(H), second.dot_Xt(H), max(value, 0.0))
-            return Summary(first.dot_X(W), second.dot_X(W), max(value, 0.0))
-        # This loss depends on every entry of W H.
-        terms, value = np.zeros((2, *(W if for_codes else H).array.shape), rows.dtype), 0.0
-        for part, piece in rows.pieces():
-            found = self._dense(piece, W.part(part), H, for_codes, measure)
-            terms[:, :, part if for_codes else slice(None)] += found.terms
-            value += found.value
-        return Summary(terms[0], terms[1], value)
+                values, positive = map(rows.times_sample_weight, (values, positive))
+            value = kernels.differentiate_all(values, negative, positive, self.divergence)
+            parts = rows.with_values(positive), rows.with_values(negative)
+            products = (part.dot_Xt(H) if for_codes else part.dot_X(W) for part in parts)
+            return GradientTerms._make(products), max(value, 0.0)
+        # The zeros are observed, and this loss depends on their fitted values one by one.
+        sums, total = np.zeros((2, *(W if for_codes else H).array.shape), rows.dtype), 0.0
+        for at, piece in rows.dense_pieces():
+            terms, value = self._dense_terms(piece, W.columns(at), H, for_codes, measure)
+            sums[:, :, at if for_codes else slice(None)] += terms
+            total += value
+        return GradientTerms._make(sums), total
 
-    def _dense(
+    def _dense_terms(
         self, rows: DenseRows, W: Factor, H: Factor, for_codes: bool, measure: bool
-    ) -> Summary:
-        own, other = (W.array, H) if for_codes else (H.array, W)
-        minus, constant = np.empty_like(own), self.beta == 1 and rows.weight_matrix is None
-        plus = minus[:0] if constant else np.empty_like(own)
-        tiles, factors = rows.tiles[not for_codes], (own, other.array)
-        terms = factors, self.form, measure, (plus, minus), other.sample_weight
-        value = divergence_terms(rows.arrays, tiles, for_codes, *terms)
-        value = value if value > 0 or self.cut else value * 0
-        return Summary(other.sums if constant else plus, minus, value)
+    ) -> TermsAndValue:
+        """Do `_terms`. Without weights, Kullback-Leibler's denominator is the other's row sums."""
+        factor, other = (W.array, H) if for_codes else (H.array, W)
+        numerator, constant = np.empty_like(factor), self.beta == 1 and rows.weight_matrix is None
+        denominator = numerator[:0] if constant else np.empty_like(factor)
+        data = *rows.flat, rows.tiles[0 if for_codes else 1]
+        factors = for_codes, factor, other.array, other.sample_weight
+        outputs = measure, denominator, numerator
+        value = kernels.dense_gradient_terms(*data, *factors, self.divergence, *outputs)
+        value = value if value > 0 or self.zero_cutoff else value * 0  # NaN must stay.
+        return GradientTerms(other.row_sums if constant else denominator, numerator), value
 
-    def _sparse_kullback_leibler(
+    def _sparse_kullback_leibler_terms(
         self, rows: SparseRows, W: Factor, H: Factor, for_codes: bool, measure: bool
-    ) -> Summary:
-        own, other = (W, H) if for_codes else (H, W)
-        minus, ratios = rows.ratio_product(W, H, (self.floor, self.share), for_codes)
-        if rows.weight_matrix is None:
-            plus = other.sums
+    ) -> TermsAndValue:
+        """Do `_terms` on the stored entries. The others add only the sum of their fitted values."""
+        (factor, other), weights = (W, H) if for_codes else (H, W), rows.weight_matrix
+        numerator, ratios = rows.ratio_product(W, H, self.floor, self.relative_floor, for_codes)
+        if weights is None:
+            denominator = other.row_sums
         else:
-            plus = (
-                rows.weight_matrix.dot_Xt(H)
-                if for_codes
-                else rows.weight_matrix.dot_X(W.weighted_by_sample)
-            )
+            denominator = weights.dot_Xt(H) if for_codes else weights.dot_X(W.weighted)
+        terms = GradientTerms(denominator, numerator)
         if not measure:
-            return Summary(plus, minus, 0.0)
-        fitted = inner(plus, own.sums if rows.weight_matrix is None else own.array)
-        if rows.weights_vary and rows.weights is not None:
-            ratios = unweighted(ratios, rows.weights)
-        return Summary(
-            plus, minus, max(entropy(rows.weighted_by_sample(rows.values), ratios) + fitted, 0.0)
+            return terms, 0.0
+        fitted_sum = vdot(denominator, factor.row_sums if weights is None else factor.array)
+        if rows.weights_vary and rows.stored_weights is not None:
+            ratios = divide_by_weights(ratios, rows.stored_weights)
+        entropy = kernels.relative_entropy(rows.times_sample_weight(rows.values), ratios)
+        return terms, max(entropy + fitted_sum, 0.0)
+
+    def solve_codes(self, rows: Rows, H: Factor, constraint: Constraint, tol: float) -> Solution:
+        """Take a fixed series of multiplicative steps, and then use Newton's method on each row."""
+        if isinstance(rows, SparseRows) and self.beta != 1 and not only_stored_observed(rows):
+            pieces = (
+                self.solve_codes(piece, H, constraint, tol) for _, piece in rows.dense_pieces()
+            )
+            return np.hstack([W for W, _ in pieces]), None
+        fused, rank = constraint.fused, len(H.array)
+        penalty = ElasticNet(NonNegative(), fused.l1, fused.l2)
+        rule = kernels.MultiplicativeRule(power=self.power, tiny=TINY[rows.dtype.type])
+        iterate = Iterate.at(_even_codes(rows, H))
+        for step in _FIRST_STEPS:
+            terms = self.code_terms(rows, iterate.current, H)
+            if step is _FIRST_STEPS[-1]:
+                rule = rule._replace(negligible=_NEGLIGIBLE_IN_CODE / rank)
+            update = MultiplicativeUpdate(penalty, 1, rule, self.positive_part)
+            iterate, _ = update.exact_step(iterate, terms, step)
+        W = iterate.current
+        if isinstance(rows, DenseRows):
+            solve, longest_row = partial(newton.solve_dense, *rows.flat, H.array), rows.shape[1]
+        else:
+            weights = rows.stored_weights if rows.weights_vary else rows.values[:0]
+            solve = partial(newton.solve_sparse, rows.csr, weights, H.packed)
+            longest_row = int(np.diff(rows.indptr).max(initial=0))
+        settings = (
+            self.divergence,
+            fused.l1,
+            fused.l2,
+            min(10.0 * tol, 1.0),
+            fused.max_nonzero or rank,
         )
 
-    def solve_codes(self, rows: Rows, H: Factor, on_W: Constraint, tol: float) -> Coded:
-        """A fixed series of multiplicative steps, and then Newton's method on each row."""
-        if isinstance(rows, SparseRows) and self.beta != 1 and not stored_only(rows):
-            pieces = [self.solve_codes(piece, H, on_W, tol).W for _, piece in rows.pieces()]
-            return Coded(np.hstack(pieces), None)
-        (l1, l2, limit), rank = on_W.fused[:3], len(H.array)
-        free, zeros = ElasticNet(NonNegative(), l1, l2), Zeros(least=SMALLEST[rows.dtype.type])
-        iterate = Iterate.at(_even_codes(rows, H))
-        for move in _APPROACH:
-            terms = self.code_terms(rows, iterate.current, H)
-            if move is _APPROACH[-1]:
-                zeros = zeros._replace(share=_SLIGHT / rank)
-            iterate = Multiplicative(zeros, self.power).advance(free, iterate, terms, move)
-        W = iterate.current
-        numbers = l1, l2, min(10 * tol, 1.0), float(np.finfo(W.dtype).eps)
-        problem = (terms.lhs, self.form, numbers, limit or rank)
-        if isinstance(rows, DenseRows):
-            solve, longest = partial(newton.solve_dense, rows.arrays, H.array), rows.shape[1]
-        else:
-            weights = rows.weights if rows.weights_vary else rows.values[:0]
-            solve = partial(newton.solve_sparse, (*rows.csr, weights), H.packed)
-            longest = int(np.diff(rows.indptr).max(initial=0))
+        def solve_range(start: int, stop: int) -> None:
+            solve(terms.lhs, W, *newton.newton_work(*settings, W, longest_row), start, stop)
 
-        def some_codes(*part: int) -> None:
-            solve(problem, W, newton.spaces_for(rank, longest, W.dtype), part)
-
-        entries = rows.n_stored // max(W.shape[1], 1)
-        split_range(some_codes, W.shape[1], 20 * rank * (entries + 8 * rank))
-        return Coded(W, None)
+        entries_per_row = rows.n_stored // max(W.shape[1], 1)
+        split_range(solve_range, W.shape[1], 20 * rank * (entries_per_row + 8 * rank))
+        return W, None
 
 
-def _tiny_rows(chunk: Chunk, bar: float) -> int:
-    """How many rows have a positive value, but none above `bar`."""
-    if isinstance(chunk, np.ndarray):
-        largest = np.fmax.reduce(chunk, axis=1)
+def _count_tiny_rows(X: Chunk, tiny: float) -> int:
+    """Count the rows that have a positive value, but none as large as `tiny`."""
+    if isinstance(X, np.ndarray):
+        largest = np.fmax.reduce(X, axis=1)
     else:
-        starts = chunk.indptr[:-1]
-        largest = np.fmax.reduceat(chunk.data, starts[starts < chunk.indptr[1:]])
-    return int(np.count_nonzero((largest > 0) & (largest < bar)))
+        starts = X.indptr[:-1]
+        largest = np.fmax.reduceat(X.data, starts[starts < X.indptr[1:]])
+    return int(np.count_nonzero((largest > 0) & (largest < tiny)))
 
 
-def _even_codes(rows: Rows, H: Factor) -> np.ndarray:
-    """Codes with which every component explains as much, and about the row's own sum."""
-    scales = np.divide(1 / H.array.shape[0], H.sums, out=0 * H.sums, where=H.sums > 0)
+def _even_codes(rows: Rows, H: Factor) -> Array:
+    """Return codes with which every component explains an equal share of the row's sum."""
+    sums = H.row_sums
+    scales = np.divide(1 / len(sums), sums, out=0 * sums, where=sums > 0)
     return scales * (row_means(rows) * rows.shape[1])

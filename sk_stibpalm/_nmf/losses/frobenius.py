@@ -1,6 +1,4 @@
-"""Half the squared error, plain or with a weight for each entry."""
-
-from __future__ import annotations
+"""Half the squared error: plain, with a weight for each entry, or made robust by Huber's loss."""
 
 import math
 from collections.abc import Iterator
@@ -9,140 +7,136 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._solver import AdaptiveInertia, InertialWeights
+from ..._types import Array
 from ..constraints import Constraint
-from ..data.rows import DenseRows, Factor, Rows, counted_sum, pair_product, pair_table, stored_only
-from ..data.sources import Data, add_up
+from ..data.rows import (
+    DenseRows,
+    Factor,
+    Rows,
+    only_stored_observed,
+    pair_index,
+    per_item_product,
+    weighted_sum,
+)
+from ..data.sources import Data, sum_reports
 from ..data.units import Units
-from ..kernels.dense import affine, inner
-from ..kernels.weights import huber
-from ..updates import ColumnGram, Gram, sweep_order
-from .base import SMALL, Coded, GradientTerms, Loss, Patience, Summary
+from ..kernels.dense import quadratic_gradient, vdot
+from ..kernels.weights import huber_weights
+from ..updates import GradientTerms, GramUpdate, PerItemGramUpdate, sweep_order
+from .base import SMALL, Loss, Solution, TermsAndValue
 
-# Where the loss is under this share of |X|², its expansion has cancelled too many digits.
+# Where the squared error is under this share of |X|², its expansion has cancelled too many digits.
 _NEARLY_EXACT = {np.dtype(np.float32): 1e-4, np.dtype(np.float64): 1e-7}
-# Sweeps that find most of a code's support before it is solved exactly.
+# So many sweeps find most of a code's support before it is solved exactly.
 _FIRST_SWEEPS = 12
 # What a singular system gets on its diagonal, as a share of each component's squared norm.
 _RIDGE = 1e-12
-# A row with holes may barely show a component, which could then get any code. So its ridge is
-# larger than that of a complete row.
-_HOLED_RIDGE = {np.dtype(np.float32): 1e-6, np.dtype(np.float64): 1e-8}
-# In a fit, a row that shows under this share of a component is not fitted as if it showed even
-# less, or its code could grow without bound.
-_BARELY_SHOWN = 1e-5
-# In the Gram geometry only alpha - gamma moves the exact minimiser, and gamma alone moves the
-# point from which the sweeps start.
+# A row with missing values may barely observe a component, whose code is then nearly free. So its
+# ridge is larger, and during a fit the diagonal counts as at least a share of its largest value.
+_RIDGE_IF_MISSING = {np.dtype(np.float32): 1e-6, np.dtype(np.float64): 1e-8}
+_DAMPING_IF_MISSING = 1e-5
+# The inertia of the Gram geometry for each gradient estimator. With exact gradients, only
+# alpha - gamma moves the step's minimiser, and gamma moves the point from which the sweeps start.
+# For SGD, short steps with heavy inertia average the noise of many batches. For the others, a stale
+# correction and a heavy ball oscillate, unless the gradient is taken at the extrapolated point.
 _EXACT_INERTIA = AdaptiveInertia(InertialWeights(1.0, 0.1, 0.4, 0.0))
-# Short steps with heavy inertia average the noise of many batches.
 _SGD_INERTIA = AdaptiveInertia(InertialWeights(0.6, 0.2, 0.0, 0.0), start=1.0, maximum=1.0)
-# A stale correction and a heavy ball oscillate, unless the gradient is taken ahead.
 _CORRECTED_INERTIA = AdaptiveInertia(InertialWeights(0.6, 0.2, 0.6, 0.2), start=1.0, maximum=1.0)
+# A code under Huber's loss is reweighted until that gains less than this share of it, times tol.
+_HUBER_GAIN, _MAX_HUBER_ROUNDS = 1e-3, 200
 
 
 class Frobenius(Loss):
-    """The curvature is the other factor's Gram matrix."""
+    """``|X - W H|² / 2``. The `lhs` of one factor is the Gram matrix of the other."""
 
-    beta = 2.0
-    bregman = "gram"
-    quadratic = True
-    patience = Patience(0.25, 4.0)
-    forgetting, haste = 8, 0.0
-    small, expense = SMALL, 1
-    shared = True  # All items have the same Gram matrix.
+    beta, bregman, quadratic = 2.0, "gram", True
+    loose_fit_scale, close_fit_scale = 0.25, 4.0
+    forgetting_power, warm_up_forgetting = 8, 0.0
+    min_float32_entries, cost = SMALL, 1
+    per_item = False  # Whether each item has its own Gram matrix.
 
-    def code_terms(self, rows: Rows, W: np.ndarray | None, H: Factor) -> GradientTerms:
+    def code_terms(self, rows: Rows, W: Array | None, H: Factor) -> GradientTerms:
         return GradientTerms(H.gram, rows.dot_Xt(H))
 
-    def summarize(self, rows: Rows, W: Factor, H: Factor, codes: GradientTerms | None) -> Summary:
-        value = self.value(rows, W, H, codes)
-        return Summary(self._curvature(rows, W), rows.dot_X(W.weighted_by_sample), value)
-
     def component_terms(self, rows: Rows, W: Factor, H: Factor) -> GradientTerms:
-        return GradientTerms(self._curvature(rows, W), rows.dot_X(W.weighted_by_sample))
+        return GradientTerms(W.gram, rows.dot_X(W.weighted))
 
-    def _curvature(self, rows: Rows, W: Factor) -> np.ndarray:
-        return W.gram
+    def component_terms_and_value(
+        self, rows: Rows, W: Factor, H: Factor, code_terms: GradientTerms | None = None
+    ) -> TermsAndValue:
+        value = self.value(rows, W, H, code_terms)
+        return self.component_terms(rows, W, H), value
 
-    def _model_norm(self, W: Factor, codes: GradientTerms) -> float:
-        return inner(W.gram, codes.lhs)
-
-    def value(self, rows: Rows, W: Factor, H: Factor, codes: GradientTerms | None) -> float:
-        codes = codes or self.code_terms(rows, None, H)
-        square = (
-            rows.squared_norm
-            - 2 * inner(codes.rhs, W.weighted_by_sample.array)
-            + self._model_norm(W, codes)
-        )
-        if square < 2 * self.nearly_exact(rows):
-            if stored_only(rows):
-                squares = np.square(rows.X - rows.fitted(W, H)) * rows.weights
-                square = counted_sum(rows.weighted_by_sample(squares), None)
-            elif math.prod(rows.shape) <= max(1000 * rows.n_stored, 1 << 20):
-                each = [_squared_residuals(piece, W.part(at), H) for at, piece in rows.pieces()]
-                square = counted_sum(np.concatenate(each), W.sample_weight)
+    def value(
+        self, rows: Rows, W: Factor, H: Factor, code_terms: GradientTerms | None = None
+    ) -> float:
+        """Expand the square as ``|X|² - 2 <X, W H> + |W H|²``, unless the fit is nearly exact."""
+        gram, rhs = code_terms or self.code_terms(rows, None, H)
+        square = rows.squared_norm - 2 * vdot(rhs, W.weighted.array) + self._fitted_square(W, gram)
+        if square < _NEARLY_EXACT[rows.dtype] * rows.squared_norm:
+            if only_stored_observed(rows):
+                squares = np.square(rows.X - rows.fitted(W, H)) * rows.stored_weights
+                square = weighted_sum(rows.times_sample_weight(squares))
+            elif math.prod(rows.shape) <= max(1000 * rows.n_stored, 1 << 20):  # W H is affordable.
+                errors = [_row_errors(piece, W.columns(at), H) for at, piece in rows.dense_pieces()]
+                square = weighted_sum(np.concatenate(errors), W.sample_weight)
         return max(square, 0.0) / 2
 
-    def nearly_exact(self, rows: Rows) -> float:
-        """The loss under which it must be summed entry by entry."""
-        return _NEARLY_EXACT[rows.dtype] * rows.squared_norm / 2
+    def _fitted_square(self, W: Factor, gram_of_H: Array) -> float:
+        return vdot(W.gram, gram_of_H)
 
-    def product(self, lhs: np.ndarray, x: np.ndarray) -> np.ndarray:
+    def positive_part(self, lhs: Array, x: Array) -> Array:
         return lhs.astype(x.dtype) @ x
 
-    def gradient(self, terms: GradientTerms, x: np.ndarray, scale: float = 1.0) -> np.ndarray:
-        return affine(terms.lhs, x, terms.rhs, scale)
+    def gradient(self, terms: GradientTerms, x: Array, scale: float = 1.0) -> Array:
+        return quadratic_gradient(terms.lhs, x, terms.rhs, scale)
 
-    def lipschitz(self, lhs: np.ndarray) -> float:
-        return float(np.linalg.eigvalsh(lhs)[-1]) if np.isfinite(lhs).all() else np.nan
+    def lipschitz(self, gram: Array) -> float:
+        return float(np.linalg.eigvalsh(gram)[-1]) if np.isfinite(gram).all() else np.nan
 
-    def geometry(
-        self, lhs: np.ndarray, constraint: Constraint, order: np.ndarray, of_codes: bool
-    ) -> Gram:
-        return Gram(lhs, constraint, order)
+    def gram_update(
+        self, constraint: Constraint, n_sweeps: int, for_codes: bool, like_sklearn: bool = False
+    ) -> GramUpdate:
+        return GramUpdate(constraint, n_sweeps, like_sklearn)
 
-    def ridge(self, H: Factor) -> np.ndarray:
-        """Each component is judged whole, not by what a row happens to show of it."""
+    def ridge(self, H: Factor) -> Array:
+        """Return the ridge of each component, from all its entries and not only the observed."""
         return H.exact_gram.diagonal() * _RIDGE
 
-    def solve_codes(self, rows: Rows, H: Factor, on_W: Constraint, tol: float) -> Coded:
-        return self.least_squares(rows, H, on_W, None)
+    def solve_codes(self, rows: Rows, H: Factor, constraint: Constraint, tol: float) -> Solution:
+        return self.least_squares(rows, H, constraint)
 
     def least_squares(
-        self, rows: Rows, H: Factor, on_W: Constraint, guess: np.ndarray | None
-    ) -> Coded:
-        terms = self.code_terms(rows, None, H)
-        rhs, order = terms.rhs, sweep_order(len(H.array), _FIRST_SWEEPS, 0, 0)
-        geometry = self.geometry(H.exact_gram if self.shared else terms.lhs, on_W, order, True)
+        self, rows: Rows, H: Factor, constraint: Constraint, guess: Array | None = None
+    ) -> Solution:
+        """Solve the codes by the active set method, from a `guess` or else from a few sweeps."""
+        terms, update = self.code_terms(rows, None, H), self.gram_update(constraint, 1, True)
+        exact = terms if self.per_item else terms._replace(lhs=H.exact_gram)
         if guess is None:  # For that float32 is enough, and twice as quick.
-            quick = self.shared and rhs.size > 1 << 13
-            slope = np.negative(rhs, dtype=np.float32 if quick else None)
-            guess = geometry.sweep(np.zeros_like(slope), slope, 1.0)
-        codes = geometry.solve(rhs, guess, self.ridge(H))
-        return Coded(codes.T.astype(rhs.dtype, order="C"), terms)
+            large = not self.per_item and terms.rhs.size > 1 << 13
+            gradient = np.negative(terms.rhs, dtype=np.float32 if large else None)
+            order = sweep_order(len(H.array), _FIRST_SWEEPS, 0)
+            guess = update.sweep(exact.lhs, order, np.zeros_like(gradient), gradient, 1.0)
+        return update.solve(exact, guess, self.ridge(H)), terms
 
     def inertia(self, bregman: str, estimator: str) -> AdaptiveInertia | None:
         if bregman == "gram":
             return {"full": _EXACT_INERTIA, "sgd": _SGD_INERTIA}.get(estimator, _CORRECTED_INERTIA)
         return super().inertia(bregman, estimator) if bregman == "multiplicative" else None
 
-    def exact_norms(self, bregman: str, has_entry_weights: bool, squares: bool) -> tuple[int, ...]:
-        return (
-            ()
-            if bregman == "multiplicative" or (has_entry_weights and bregman == "gram")
-            else (1, 2)
-        )
+    def exact_norms(self, bregman: str, has_entry_weights: bool, l2: bool) -> tuple[int, ...]:
+        inexact = bregman == "multiplicative" or (has_entry_weights and bregman == "gram")
+        return () if inexact else (1, 2)
 
-    def bound_to(self, data: Data, units: Units) -> Loss:
-        return (
-            WeightedFrobenius(*WeightedFrobenius.facts(data))
-            if data.has_entry_weights
-            else Frobenius()
-        )
+    def for_data(self, data: Data, units: Units) -> Loss:
+        if data.has_entry_weights:
+            return WeightedFrobenius(_weight_ratio(data), data.has_missing)
+        return Frobenius()
 
-    def coding_units(self, data: Data, tol: float, H: np.ndarray) -> Units:
+    def units_for_codes(self, data: Data, tol: float, H: Array) -> Units:
         # An exact solve would magnify the rounding of a float32 product.
-        exact = data.has_entry_weights or self.precision(data, tol) == np.float64
-        return Units.choose(data, np.float64 if exact else data.result_dtype, True, H)
+        precise = data.has_entry_weights or self.precision(data, tol) == np.float64
+        return Units.choose(data, np.float64 if precise else data.result_dtype, True, H)
 
     def baseline(self, rows: Rows) -> float:
         return rows.squared_norm / 2
@@ -150,176 +144,166 @@ class Frobenius(Loss):
     def float32_noise(self, baseline: float) -> float:
         return _NEARLY_EXACT[np.dtype(np.float32)] * baseline
 
-    def averaged(
-        self, past: GradientTerms, new: GradientTerms, has_entry_weights: bool
+    def common_form(
+        self, past: GradientTerms, new: GradientTerms, past_per_item: bool
     ) -> tuple[Loss, GradientTerms, GradientTerms]:
-        def by_column(terms: GradientTerms, packed: bool) -> GradientTerms:
-            if packed:
-                return terms
-            triangle = terms.lhs[np.triu_indices(len(terms.rhs))]
-            return terms._replace(lhs=np.repeat(triangle[:, None], new.rhs.shape[1], 1))
-
-        if self.shared and not has_entry_weights:
+        """Give every feature a copy of a shared Gram matrix, if the other terms have one each."""
+        if not (self.per_item or past_per_item):
             return self, past, new
-        return (
-            WeightedFrobenius(),
-            by_column(past, has_entry_weights),
-            by_column(new, not self.shared),
-        )
 
-    def moved(self, terms: GradientTerms, H: np.ndarray, on_H: Constraint) -> GradientTerms:
+        def repeated(terms: GradientTerms) -> GradientTerms:
+            triangle = terms.lhs[np.triu_indices(len(terms.rhs))]
+            return terms._replace(lhs=np.repeat(triangle[:, None], terms.rhs.shape[1], 1))
+
+        past = past if past_per_item else repeated(past)
+        return WeightedFrobenius(), past, new if self.per_item else repeated(new)
+
+    def terms_after_step(self, terms: GradientTerms, H: Array, on_H: Constraint) -> GradientTerms:
         return terms
 
-    def rescaled(self, terms: GradientTerms, lengths: np.ndarray) -> GradientTerms:
+    def rescale_terms(self, terms: GradientTerms, lengths: Array) -> GradientTerms:
         return GradientTerms(terms.lhs * np.outer(lengths, lengths), terms.rhs * lengths[:, None])
 
 
 @dataclass(frozen=True)
 class WeightedFrobenius(Frobenius):
-    """An unobserved entry has the weight 0.
+    """``sum(V * (X - W H)**2) / 2``, where a missing entry has the weight 0.
 
-    Every item has its own Gram matrix, whose upper triangle is its column of the curvature.
+    The `lhs` holds a Gram matrix for each item, as `PerItemGramUpdate` describes. The ridge and the
+    damping shrink with the `weight_ratio`, so that a small weight is not taken for a missing value.
     """
 
-    # The least weight over the largest, so that light is not taken for barely shown.
-    min_weight: float = 1.0
+    weight_ratio: float = 1.0  # The least positive weight over the largest.
     has_missing: bool = True
 
-    shared = False
-    expense = 2
+    per_item, cost = True, 2
 
-    @staticmethod
-    def facts(data: Data) -> tuple[float, bool]:
-        stats = data.stats
-        return stats.min_weight / stats.max_weight if stats.max_weight else 1.0, data.has_missing
+    def code_terms(self, rows: Rows, W: Array | None, H: Factor) -> GradientTerms:
+        assert rows.weight_matrix is not None
+        return GradientTerms(rows.weight_matrix.dot_Xt(H.pair_products), rows.dot_Xt(H))
 
-    def geometry(
-        self, lhs: np.ndarray, constraint: Constraint, order: np.ndarray, of_codes: bool
-    ) -> Gram:
-        damping = _BARELY_SHOWN * self.min_weight if of_codes and self.has_missing else 0.0
-        return ColumnGram(lhs, constraint, order, damping)
+    def component_terms(self, rows: Rows, W: Factor, H: Factor) -> GradientTerms:
+        assert rows.weight_matrix is not None
+        return GradientTerms(rows.weight_matrix.dot_X(W.pair_products), rows.dot_X(W.weighted))
 
-    def ridge(self, H: Factor) -> np.ndarray:
+    def _fitted_square(self, W: Factor, gram_of_H: Array) -> float:
+        return vdot(per_item_product(gram_of_H, W.array), W.weighted.array)
+
+    def positive_part(self, lhs: Array, x: Array) -> Array:
+        return per_item_product(lhs, x)
+
+    def gradient(self, terms: GradientTerms, x: Array, scale: float = 1.0) -> Array:
+        return scale * (per_item_product(terms.lhs, x) - terms.rhs)
+
+    def lipschitz(self, gram: Array) -> float:
+        """Return the largest trace, which bounds every eigenvalue."""
+        diagonal = pair_index(math.isqrt(2 * len(gram))).diagonal()
+        return float(gram[diagonal].sum(axis=0).max(initial=0.0))
+
+    def gram_update(
+        self, constraint: Constraint, n_sweeps: int, for_codes: bool, like_sklearn: bool = False
+    ) -> GramUpdate:
+        damping = _DAMPING_IF_MISSING * self.weight_ratio if for_codes and self.has_missing else 0.0
+        return PerItemGramUpdate(constraint, n_sweeps, damping=damping)
+
+    def ridge(self, H: Factor) -> Array:
         if self.has_missing:
-            return self.min_weight * (H.gram.diagonal() * _HOLED_RIDGE[H.array.dtype])
-        return self.min_weight * super().ridge(H)
+            return self.weight_ratio * (H.gram.diagonal() * _RIDGE_IF_MISSING[H.array.dtype])
+        return self.weight_ratio * super().ridge(H)
 
-    def curvature_size(self, rank: int) -> int:
+    def extra_memory(self, rank: int) -> int:
         return 2 * rank * rank
 
-    def code_terms(self, rows: Rows, W: np.ndarray | None, H: Factor) -> GradientTerms:
-        assert rows.weight_matrix is not None
-        return GradientTerms(rows.weight_matrix.dot_Xt(H.pairs), rows.dot_Xt(H))
-
-    def _curvature(self, rows: Rows, W: Factor) -> np.ndarray:
-        assert rows.weight_matrix is not None
-        return rows.weight_matrix.dot_X(W.pairs)
-
-    def _model_norm(self, W: Factor, codes: GradientTerms) -> float:
-        return inner(self.product(codes.lhs, W.array), W.weighted_by_sample.array)
-
-    def product(self, lhs: np.ndarray, x: np.ndarray) -> np.ndarray:
-        return pair_product(lhs, x)
-
-    def gradient(self, terms: GradientTerms, x: np.ndarray, scale: float = 1.0) -> np.ndarray:
-        return scale * (self.product(terms.lhs, x) - terms.rhs)
-
-    def lipschitz(self, lhs: np.ndarray) -> float:
-        """The largest trace, which bounds every eigenvalue."""
-        diagonal = pair_table(math.isqrt(2 * len(lhs))).diagonal()
-        return float(lhs[diagonal].sum(axis=0).max(initial=0.0))
-
-    def rescaled(self, terms: GradientTerms, lengths: np.ndarray) -> GradientTerms:
+    def rescale_terms(self, terms: GradientTerms, lengths: Array) -> GradientTerms:
         pairs = np.outer(lengths, lengths)[np.triu_indices(len(lengths))]
         return GradientTerms(terms.lhs * pairs[:, None], terms.rhs * lengths[:, None])
 
 
-def _squared_residuals(piece: DenseRows, W: Factor, H: Factor) -> np.ndarray:
-    """Their sum in each row."""
-    residual = W.array.T @ H.array - piece.X
-    weighted = residual if piece.weight_matrix is None else residual * piece.weight_matrix.values
-    return np.einsum("ij,ij->i", residual, weighted)
-
-
-# Huber's loss (1964) on the weighted residuals, by iteratively reweighted least squares.
-#
-# At any point, weighted squares touch it from above. So a step on those lowers it.
-
-
-_MOST_ROUNDS = 200
-# A code is solved when a round lowers its row's loss by less than this share, times tol.
-_GAIN = 1e-3
-
-
 @dataclass(frozen=True)
 class Huber(WeightedFrobenius):
+    """Huber's loss (1964) on the weighted residuals, by iteratively reweighted least squares.
+
+    At any point a reweighted squared error touches it from above, so a step on that lowers it.
+    """
+
     threshold: float = 1.0
 
-    def bound_to(self, data: Data, units: Units) -> Loss:
-        threshold = self.threshold / units.of_X / math.sqrt(units.of_weights)
-        return Huber(*self.facts(data), min(threshold, 1e30))
-
-    def code_terms(self, rows: Rows, W: np.ndarray | None, H: Factor) -> GradientTerms:
-        assert W is not None
-        squares = (
-            self._squares(piece, Factor(W).part(at), H)[0] for at, piece in _observed_pieces(rows)
-        )
-        found = [self._plain.code_terms(piece, None, H) for piece in squares]
-        return GradientTerms._make(np.hstack(parts) for parts in zip(*found, strict=True))
-
-    def summarize(self, rows: Rows, W: Factor, H: Factor, codes: GradientTerms | None) -> Summary:
-        total = None
-        for at, piece in _observed_pieces(rows):
-            squares, losses = self._squares(piece, own := W.part(at), H)
-            terms = self._plain.component_terms(squares, own, H)
-            found = Summary(*terms, counted_sum(losses, own.sample_weight))
-            total = found if total is None else add_up(total, found)
-        assert total is not None
-        return total
-
-    def component_terms(self, rows: Rows, W: Factor, H: Factor) -> GradientTerms:
-        return self.summarize(rows, W, H, None).terms
-
-    def value(self, rows: Rows, W: Factor, H: Factor, codes: GradientTerms | None) -> float:
-        losses = [self._squares(piece, W.part(at), H)[1] for at, piece in _observed_pieces(rows)]
-        return counted_sum(np.concatenate(losses), W.sample_weight)
-
-    def solve_codes(self, rows: Rows, H: Factor, on_W: Constraint, tol: float) -> Coded:
-        gain = max(_GAIN * min(tol, 1.0), 1e-14)
-        return Coded(
-            np.hstack([self._solved(own, H, on_W, gain) for _, own in _observed_pieces(rows)]), None
-        )
-
-    def _solved(self, rows: Rows, H: Factor, on_W: Constraint, gain: float) -> np.ndarray:
-        """From the codes of least squares. Each row stops by itself."""
-        W = self._plain.least_squares(rows, H, on_W, None).W
-        going, last = np.arange(W.shape[1]), np.inf
-        for _ in range(_MOST_ROUNDS):
-            codes = W.take(going, axis=1)
-            squares, losses = self._squares(rows, Factor(codes), H)
-            losses = losses + on_W.fused.penalties(codes)
-            falling = last - losses > gain * losses
-            if not falling.any():
-                break
-            new = self._plain.least_squares(squares, H, on_W, codes).W
-            going, last, rows = going[falling], losses[falling], rows.chosen(falling)
-            W[:, going] = new[:, falling]
-        return W
+    def for_data(self, data: Data, units: Units) -> Loss:
+        threshold = self.threshold / units.of_X / math.sqrt(units.of_entry_weight)
+        return Huber(_weight_ratio(data), data.has_missing, min(threshold, 1e30))
 
     @property
-    def _plain(self) -> WeightedFrobenius:
-        return WeightedFrobenius(self.min_weight, self.has_missing)
+    def _squares(self) -> WeightedFrobenius:
+        return WeightedFrobenius(self.weight_ratio, self.has_missing)
 
-    def _squares(self, rows: Rows, W: Factor, H: Factor) -> tuple[Rows, np.ndarray]:
-        """The rows with the weights that hold at W H, and the loss of each."""
-        fitted = rows.fitted(W, H) if stored_only(rows) else W.array.T @ H.array
-        out = np.empty_like(fitted), np.empty_like(fitted)
-        huber(rows.values, rows.weights, fitted, out, self.threshold)
-        if stored_only(rows):
-            return rows.weighted(*out), rows.holding(fitted).row_sums()
-        return DenseRows(out[0], DenseRows(out[1])), np.einsum("ij->i", fitted)
+    def code_terms(self, rows: Rows, W: Array | None, H: Factor) -> GradientTerms:
+        assert W is not None
+        reweighted = (self._reweight(p, Factor(W).columns(at), H)[0] for at, p in _pieces(rows))
+        parts = [self._squares.code_terms(piece, None, H) for piece in reweighted]
+        return GradientTerms._make(np.hstack(side) for side in zip(*parts, strict=True))
+
+    def component_terms_and_value(
+        self, rows: Rows, W: Factor, H: Factor, code_terms: GradientTerms | None = None
+    ) -> TermsAndValue:
+        """Add up the terms of the reweighted squares, and Huber's loss, piece by piece."""
+        total: list[TermsAndValue] = []
+        for at, piece in _pieces(rows):
+            codes = W.columns(at)
+            reweighted, losses = self._reweight(piece, codes, H)
+            terms = self._squares.component_terms(reweighted, codes, H)
+            total = [sum_reports(*total, (terms, weighted_sum(losses, codes.sample_weight)))]
+        return total[0]
+
+    def component_terms(self, rows: Rows, W: Factor, H: Factor) -> GradientTerms:
+        return self.component_terms_and_value(rows, W, H)[0]
+
+    def value(
+        self, rows: Rows, W: Factor, H: Factor, code_terms: GradientTerms | None = None
+    ) -> float:
+        losses = [self._reweight(piece, W.columns(at), H)[1] for at, piece in _pieces(rows)]
+        return weighted_sum(np.concatenate(losses), W.sample_weight)
+
+    def solve_codes(self, rows: Rows, H: Factor, constraint: Constraint, tol: float) -> Solution:
+        gain = max(_HUBER_GAIN * min(tol, 1.0), 1e-14)
+        return np.hstack([self._solve(p, H, constraint, gain) for _, p in _pieces(rows)]), None
+
+    def _solve(self, rows: Rows, H: Factor, constraint: Constraint, gain: float) -> Array:
+        """Reweight from the least-squares codes, each row until it gains less than `gain`."""
+        W, _ = self._squares.least_squares(rows, H, constraint)
+        active, last_losses = np.arange(W.shape[1]), np.inf
+        for _round in range(_MAX_HUBER_ROUNDS):
+            codes = W.take(active, axis=1)
+            reweighted, losses = self._reweight(rows, Factor(codes), H)
+            losses = losses + constraint.fused.item_penalties(codes)
+            falling = last_losses - losses > gain * losses
+            if not falling.any():
+                break
+            codes, _ = self._squares.least_squares(reweighted, H, constraint, codes)
+            active, last_losses, rows = active[falling], losses[falling], rows.take_rows(falling)
+            W[:, active] = codes[:, falling]
+        return W
+
+    def _reweight(self, rows: Rows, W: Factor, H: Factor) -> tuple[Rows, Array]:
+        """Return the rows with the weights that hold at W H, and each row's loss."""
+        fitted = rows.fitted(W, H) if only_stored_observed(rows) else W.array.T @ H.array
+        values, weights = np.empty_like(fitted), np.empty_like(fitted)
+        huber_weights(rows.values, rows.stored_weights, fitted, self.threshold, values, weights)
+        losses = fitted  # The kernel has overwritten it.
+        if only_stored_observed(rows):
+            return rows.with_weights(values, weights), rows.with_values(losses).row_sums()
+        return DenseRows(values, DenseRows(weights)), np.einsum("ij->i", losses)
 
 
-def _observed_pieces(rows: Rows) -> Iterator[tuple[slice, Rows]]:
-    """The loss depends on every observed entry of W H."""
-    return iter([(slice(None), rows)]) if stored_only(rows) else rows.pieces()
+def _weight_ratio(data: Data) -> float:
+    return data.stats.min_weight / data.stats.max_weight if data.stats.max_weight else 1.0
+
+
+def _row_errors(rows: DenseRows, W: Factor, H: Factor) -> Array:
+    """Return each row's weighted squared error."""
+    residual, weights = W.array.T @ H.array - rows.X, rows.stored_weights
+    return np.einsum("ij,ij->i", residual, residual if weights is None else residual * weights)
+
+
+def _pieces(rows: Rows) -> Iterator[tuple[slice, Rows]]:
+    """Cut the rows into pieces that store every observed entry."""
+    return iter([(slice(None), rows)]) if only_stored_observed(rows) else rows.dense_pieces()

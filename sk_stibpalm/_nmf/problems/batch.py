@@ -1,4 +1,4 @@
-"""One shard's part of an epoch: update its codes, and sum what H needs while it is in cache."""
+"""NMF with full gradients, with minibatches of rows, or with minibatches of rows and of columns."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,255 +6,276 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._solver import Geometry, Iterate, StepParameters, lipschitz_geometry
+from ..._solver import Geometry, Iterate, PlateauCriterion, StepParameters, lipschitz_geometry
+from ..._types import Array
 from ..data.containers import canonical
 from ..data.rows import Factor, Rows
-from ..data.sources import LocalData
+from ..data.sources import LocalData, States
 from ..data.weights import RawRows
-from ..init import Start, given_codes
-from ..losses import Frobenius
-from ..updates import GradientTerms, Stepped
-from .base import CODES, COMPONENTS, Block, Factorization, GramBlock, PlainBlock, Sharded
+from ..init import Start, split_codes
+from ..losses import Frobenius, Loss
+from ..updates import CODES, COMPONENTS, GradientTerms, GramUpdate, LipschitzUpdate, Update
+from .base import Factorization
 
 
 class CodeStep(NamedTuple):
-    """What to do with a shard's codes: `move` them, `solve` them to this tol, or neither."""
+    """What a pass does with each shard's codes: solve them to `solve_tol`, `step`, or neither."""
 
-    block: Block
-    order: np.ndarray
+    loss: Loss
+    update: Update
+    order: Array
     H: Factor
-    move: StepParameters | None = None
-    solve: float | None = None
-    forget: bool = False  # Drop the earlier iterates first.
-    inertial: bool = False  # Keep them afterwards.
+    step: StepParameters | None = None
+    solve_tol: float | None = None
+    restart: bool = False  # Drop the codes' momentum first.
+    keep_momentum: bool = False
+
+    def apply(self, rows: Rows, W: Any) -> tuple[Iterate, GradientTerms | None, float]:
+        """Return the new codes, their terms if those were formed, and the sweeps' violation."""
+        if self.solve_tol is not None:
+            codes, terms = self.loss.solve_codes(
+                rows, self.H, self.update.constraint, self.solve_tol
+            )
+            return Iterate.at(codes), terms, 0.0
+        if self.step is None:
+            return W, None, 0.0
+        terms = self.loss.code_terms(rows, W.current, self.H)
+        W = W.restarted() if self.restart else W
+        W, violation = self.update.exact_step(W, terms, self.step, self.order)
+        return W, terms, violation
 
 
-class Sums(NamedTuple):
-    """The terms of H, the two parts of the objective that involve W, and W's violation."""
+class PassSums(NamedTuple):
+    """What a pass reports: the terms of H, the loss, and W's penalty and violation."""
 
-    lhs: np.ndarray
-    rhs: np.ndarray
+    terms: GradientTerms
     loss: float
     penalty: float
     violation: float
 
 
-def stepped_codes(
-    rows: Rows, W: Any, update: CodeStep
-) -> tuple[Iterate, GradientTerms | None, float]:
-    """The new codes, their terms if those were formed, and the violation. A solve needs no W."""
-    block, order, H, move, solve, forget, _ = update
-    if solve is not None:
-        codes, solved = block.loss.solve_codes(rows, H, block.constraint, solve)
-        return Iterate.at(codes), solved, 0.0
-    if move is None:
-        return W, None, 0.0
-    terms = block.loss.code_terms(rows, W.current, H)
-    W, violation = block.step(W.restarted() if forget else W, terms, move, order)
-    return W, terms, violation
+def update_codes(rows: Rows, W: Iterate | None, code_step: CodeStep) -> tuple[Iterate, PassSums]:
+    """Update one shard's codes, and form the terms of H while the shard is in the cache."""
+    W, code_terms, violation = code_step.apply(rows, W)
+    codes = Factor(W.current, rows.sample_weight)
+    terms, loss = code_step.loss.component_terms_and_value(rows, codes, code_step.H, code_terms)
+    sums = PassSums(terms, loss, code_step.update.constraint.weighted_value(codes), violation)
+    return W if code_step.keep_momentum else W.restarted(), sums
 
 
-def update_codes(rows: Rows, W: Iterate, update: CodeStep) -> tuple[Iterate, Sums]:
-    W, terms, violation = stepped_codes(rows, W, update)
-    block, now = update.block, Factor(W.current, rows.sample_weight)
-    summary = block.loss.summarize(rows, now, update.H, terms)
-    sums = Sums(*summary, block.constraint.on_codes(now), violation)
-    return W if update.inertial else W.restarted(), sums
+class ShardedCodes(NamedTuple):
+    """The solver's state of W: an Iterate with each shard, and what the last pass found."""
 
-
-# NMF on shards of rows, with full gradients or with minibatches.
-#
-# A term of the sum is a row of X, and it involves only that row's code. So a batch's codes have an
-# exact gradient, and only H uses the gradient estimator.
-
-
-class Codes(NamedTuple):
-    """The state of the block W: an Iterate with each shard, and what their last update found."""
-
-    shards: list
-    update: CodeStep
+    shards: States
+    code_step: CodeStep
     batch: int | None
-    sums: Sums
-    metric: np.ndarray  # The curvature, averaged over recent batches.
-    values: dict[int | None, float]  # Each batch's share of the objective at its last update.
-    moving: frozenset = frozenset()  # The batches whose momentum stands.
+    sums: PassSums
+    lhs: Array  # It defines the geometry of H. With minibatches, it is an average over recent ones.
+    objectives: dict[int | None, float]  # Each batch's loss and penalty at its last update.
+    with_momentum: frozenset[int | None] = frozenset()  # The batches that have any.
 
     @property
-    def current(self) -> "Codes":
+    def current(self) -> "ShardedCodes":
         return self
 
-    def restarted(self) -> "Codes":
-        return self._replace(moving=frozenset())
+    def restarted(self) -> "ShardedCodes":
+        return self._replace(with_momentum=frozenset())
 
 
 @dataclass
-class ByRows(Sharded[Codes]):
-    """With full gradients."""
+class BatchProblem(Factorization[ShardedCodes]):
+    """Full gradients. H steps on the terms from the last pass, and then one pass steps W."""
 
-    code_inertia: bool = True
+    task = staticmethod(update_codes)
 
-    _task = staticmethod(update_codes)
+    def enter(self, start: Start) -> tuple[Array, ShardedCodes]:
+        H, codes = self.feasible(start)
+        return H, self._full_pass(H, codes, self.first_step)
 
-    def enter(self, start: Start) -> tuple[np.ndarray, Codes]:
-        H, codes = self._feasible(start)
-        return H, self._codes_at(H, codes, self.first_move)
-
-    def leave(self, W: Codes) -> list:
+    def leave(self, W: ShardedCodes) -> States:
         return self.work.source.apply(Iterate.restarted, W.shards)
 
-    def _codes_at(self, H: np.ndarray, shards: list | None, move: StepParameters | None) -> Codes:
-        """The state of W after `move` from the given codes, or at the best ones for H."""
-        solve = self.code_tol if shards is None else None
-        update = CodeStep(self.W, self.W.order(self.orders), Factor(H), move, solve)
-        shards, sums = self._pass(shards or self.work.source.blank, update, None)
-        return Codes(shards, update, None, sums, sums.lhs, {None: sums.loss + sums.penalty})
+    def start(self, block: int, value: Any) -> Iterate | ShardedCodes:
+        return value if block == CODES else Iterate.at(value)
 
-    def _pass(self, shards: list, update: CodeStep, batch: int | None) -> tuple[list, Sums]:
-        source = self.work.source
-        chosen = source.shards if batch is None else source.shards[batch :: self.n_batches]
-        if update.solve is not None:  # On a cluster, the new codes must not descend from the old.
-            shards = [None if at in chosen else state for at, state in enumerate(shards)]
-        return source.map(self._task, shards, chosen, update)
-
-    def start(self, block: int, value: np.ndarray | Codes) -> Iterate | Codes:
-        return value if isinstance(value, Codes) else Iterate.at(value)
-
-    def objective(self, H: np.ndarray, W: Codes) -> float:
-        return sum(W.values.values()) + self.H.constraint.value(H)
+    def objective(self, H: Array, W: ShardedCodes) -> float:
+        return sum(W.objectives.values()) + self.update_H.constraint.value(H)
 
     def update(
-        self, block: int, states: list, batch: int | None, move: StepParameters, estimate: Callable
-    ) -> Iterate | Codes:
+        self,
+        block: int,
+        states: States,
+        batch: int | None,
+        step: StepParameters,
+        estimate: Callable,
+    ) -> Iterate | ShardedCodes:
+        """Step one factor. A component that no sparse code uses is then revived."""
         H, W = states
         if block == CODES:
-            return self._step_codes(H.current, W, batch, move)
-        H = self._step_components(H, W, move).x
-        return H if self.W.constraint.fused.limit is None else self._revive(H, W.sums.rhs)
+            return self._step_codes(H.current, W, batch, step)
+        H, _ = self._step_components(H, W, step)
+        sparse_codes = self.update_W.constraint.fused.max_nonzero is not None
+        return self._revive_unused(H, W.sums.terms.rhs) if sparse_codes else H
 
-    def _step_components(self, H: Iterate, W: Codes, move: StepParameters) -> Stepped:
+    def _step_components(
+        self, H: Iterate, W: ShardedCodes, step: StepParameters
+    ) -> tuple[Iterate, float]:
         self.history.passes += 0.5
-        return self.H.step(H, GradientTerms(W.metric, W.sums.rhs), move, self.H.order(self.orders))
+        return self.update_H.exact_step(H, W.sums.terms, step, self.orders.order_for(self.update_H))
 
     def _step_codes(
-        self, H: np.ndarray, W: Codes, batch: int | None, move: StepParameters
-    ) -> Codes:
-        manner = move, self._solve, batch not in W.moving, self.code_inertia
-        update = CodeStep(self.W, self.W.order(self.orders), Factor(H), *manner)
-        shards, sums = self._pass(W.shards, update, batch)
+        self, H: Array, W: ShardedCodes, batch: int | None, step: StepParameters
+    ) -> ShardedCodes:
+        """Make a pass over one batch, or over all of X, in which the codes take a `step`."""
+        solve_tol = self.code_tol if self.solves_codes else None
+        restart = batch not in W.with_momentum
+        code_step = self._code_step(H, step, solve_tol, restart, self.stage.code_inertia)
+        shards, sums = self._pass(W.shards, code_step, batch)
         self.history.passes += 0.5 / self.n_batches
-        values = {batch: sums.loss + sums.penalty}
-        return Codes(shards, update, batch, sums, sums.lhs, values, W.moving | {batch})
+        objectives, moved = {batch: sums.loss + sums.penalty}, W.with_momentum | {batch}
+        return ShardedCodes(shards, code_step, batch, sums, sums.terms.lhs, objectives, moved)
 
-    def _revive(self, H: Iterate, rhs: np.ndarray) -> Iterate:
-        """Make a component that no sample uses a near copy of the busiest, to share its samples.
+    def _full_pass(
+        self, H: Array, codes: States | None, step: StepParameters | None
+    ) -> ShardedCodes:
+        """Make a state without momentum from the `codes` after a `step`, or from solved ones."""
+        code_step = self._code_step(H, step, self.code_tol if codes is None else None)
+        shards, sums = self._pass(codes, code_step, None)
+        objectives: dict[int | None, float] = {None: sums.loss + sums.penalty}
+        return ShardedCodes(shards, code_step, None, sums, sums.terms.lhs, objectives)
 
-        Under a limit on the codes it would otherwise never be chosen again. The objective does
-        not change, as long as H has no penalty.
+    def _code_step(self, H: Array, *manner: Any) -> CodeStep:
+        order = self.orders.order_for(self.update_W)
+        return CodeStep(self.work.loss, self.update_W, order, Factor(H), *manner)
+
+    def _pass(
+        self, codes: States | None, code_step: CodeStep, batch: int | None
+    ) -> tuple[States, PassSums]:
+        source = self.work.source
+        shards = source.shards if batch is None else source.shards[batch :: self.n_batches]
+        if codes and code_step.solve_tol is not None:  # In Dask, new codes must not depend on old.
+            codes = [None if shard in shards else W for shard, W in enumerate(codes)]
+        return source.map(self.task, codes, code_step, shards=shards)
+
+    def _revive_unused(self, H: Iterate, rhs: Array) -> Iterate:
+        """Make a component that no sample uses a near copy of the most used, to share its samples.
+
+        Under an l0 constraint on the codes it would otherwise never be chosen again. The objective
+        does not change, as long as H has no penalty.
         """
-        on_H, unused = self.H.constraint, np.flatnonzero(~rhs.any(axis=1))
-        free = (unused >= on_H.fused.n_fixed).any()
-        if not (free and isinstance(self.H, GramBlock)) or on_H.value(H.current):
+        on_H, unused = self.update_H.constraint, np.flatnonzero(~rhs.any(axis=1))
+        any_free = (unused >= on_H.fused.n_fixed).any()
+        if not (any_free and isinstance(self.update_H, GramUpdate)) or on_H.value(H.current):
             return H
-        busiest = np.einsum("kj,kj->k", rhs, H.current).argmax()
-        jitter = np.random.default_rng(self.history.epochs).uniform(0.95, 1.05, H.current.shape[1])
-        revived, twin = H.current.copy(), (H.current[[busiest]] * jitter).astype(H.current.dtype)
-        revived[unused[-1]] = on_H.of_free_rows.prox(twin, 0.0)
+        revived, most_used = H.current.copy(), np.einsum("kj,kj->k", rhs, H.current).argmax()
+        jitter = np.random.default_rng(self.history.epochs).uniform(0.95, 1.05, revived.shape[1])
+        twin = (revived[[most_used]] * jitter).astype(revived.dtype)
+        revived[unused[-1]] = on_H.on_free_rows.prox(twin, 0.0)
         return Iterate.at(revived)
 
 
 @dataclass
-class Minibatches(ByRows):
-    """A batch's codes are an epoch old, so they move first."""
+class MinibatchProblem(BatchProblem):
+    """Minibatches of rows. A row involves only its own code, so only H needs a gradient estimator.
+
+    A batch's codes are an epoch old, so they move first.
+    """
 
     blocks = (CODES, COMPONENTS)
 
     def __post_init__(self) -> None:
-        self.n_batches = self.work.n_batches
+        self.n_batches = self.stage.n_batches
 
     def update(
-        self, block: int, states: list, batch: int | None, move: StepParameters, estimate: Callable
-    ) -> Iterate | Codes:
+        self,
+        block: int,
+        states: States,
+        batch: int | None,
+        step: StepParameters,
+        estimate: Callable,
+    ) -> Iterate | ShardedCodes:
+        """Step a batch's codes with their exact gradient, or H with an estimated one."""
         H, W = states
         if block == COMPONENTS:
-            order = self.H.order(self.orders)
-            return self.H.estimated_step(H, W.metric, lambda u: estimate((u, W)), move, order)
+            order = self.orders.order_for(self.update_H)
+            return self.update_H.stochastic_step(H, W.lhs, lambda u: estimate((u, W)), step, order)
         # The step size tames noise, and the codes' gradient has none.
-        whole = move._replace(size=1.0) if self.code_inertia else StepParameters()
-        new, share = self._step_codes(H.current, W, batch, whole), min(move.size, 1.0)
-        # With the step size as its weight, no step overshoots the batch's own minimum.
-        metric = (1 - share) * W.metric + share * self.n_batches * new.metric
-        values = {key: old for key, old in W.values.items() if key is not None} | new.values
-        return new._replace(metric=metric, values=values)
+        full_step = step._replace(size=1.0) if self.stage.code_inertia else StepParameters()
+        new = self._step_codes(H.current, W, batch, full_step)
+        # With the step size as the batch's weight, no step overshoots the batch's own minimum.
+        weight = min(step.size, 1.0)
+        lhs = (1 - weight) * W.lhs + weight * self.n_batches * new.lhs
+        earlier = {key: value for key, value in W.objectives.items() if key is not None}
+        return new._replace(lhs=lhs, objectives=earlier | new.objectives)
 
-    def gradient(self, block: int, H: np.ndarray, W: Codes, batch: int | None) -> np.ndarray:
+    def gradient(self, block: int, H: Array, W: ShardedCodes, batch: int | None) -> Array:
         sums = W.sums
-        if batch != W.batch:
-            # Other batches' codes are stale. Bring them level with this batch's, on trial.
-            sums = self._pass(W.shards, W.update._replace(forget=True), batch)[1]
-        weight = 1 if batch is None else self.n_batches
-        return self.work.loss.gradient(GradientTerms(sums.lhs, sums.rhs), H, weight)
+        if batch != W.batch:  # Other batches' codes are stale, so they take the same step on trial.
+            _, sums = self._pass(W.shards, W.code_step._replace(restart=True), batch)
+        return self.work.loss.gradient(sums.terms, H, 1 if batch is None else self.n_batches)
 
-    def recompute_objective(self, H: np.ndarray, W: Codes) -> Codes | None:
+    def recompute_objective(self, H: Array, W: ShardedCodes) -> ShardedCodes | None:
         if W.batch is None:
             return None
-        # The batches' losses were measured at earlier values of H.
-        self.history.passes += 1
-        return self._codes_at(H, W.shards, StepParameters())
+        self.history.passes += 1  # The batches' losses were measured at earlier values of H.
+        return self._full_pass(H, W.shards, StepParameters())
 
 
-# NMF with stochastic gradients in both factors, for the paper's own geometries.
-#
-# A Euclidean step gains little, so codes that move once an epoch would hold the whole fit
-# back. Here the gradient in H is estimated from a batch of rows and that in W from a batch of
-# columns, and both factors move in every iteration. X must be in memory.
+class TwoWayProblem(Factorization[Array]):
+    """Stochastic gradients in both factors, as the paper has them. X must be in memory.
 
+    A Euclidean step gains little, so codes that move once an epoch would hold the fit back. Here
+    the gradient in H is estimated from a batch of rows, and that in W from a batch of columns.
+    Batch b of n has every n-th of them, from the b-th.
+    """
 
-_LOSS = Frobenius()
+    update_H: LipschitzUpdate
+    loss = Frobenius()
 
-
-class TwoWay(Factorization[np.ndarray]):
-    H: PlainBlock
-    W: PlainBlock
-
-    def enter(self, start: Start) -> tuple[np.ndarray, np.ndarray]:
-        """`rows` cuts X, and `columns` its transpose, into every n-th row."""
-        (H, codes), work = self._feasible(start), self.work
-        source, read, n = work.source, work.units.reader(work.data), work.n_batches
+    def enter(self, start: Start) -> tuple[Array, Array]:
+        """Cut X and its transpose into batches, and gather the codes in one array."""
+        (H, codes), work, n = self.feasible(start), self.work, self.stage.n_batches
         if codes is None:
-            update = CodeStep(self.W, self.W.order(self.orders), Factor(H), solve=self.code_tol)
-            codes, _ = source.map(update_codes, source.blank, source.shards, update)
+            order = self.orders.order_for(self.update_W)
+            code_step = CodeStep(work.loss, self.update_W, order, Factor(H), None, self.code_tol)
+            codes, _ = work.source.map(update_codes, None, code_step)
         assert isinstance(work.data, LocalData)
-        sides, self.n_batches = (work.data.X, canonical(work.data.X.T)), n
-        self.rows, self.columns = ([read(RawRows(A[at::n])) for at in range(n)] for A in sides)
-        return H, source.join([W.current.T for W in codes], work.rank, work.units.dtype).T.copy()
+        self.n_batches, read, X = n, work.units.reader(work.data), work.data.X
+        self.rows, self.columns = (
+            [read(RawRows(A[batch::n])) for batch in range(n)] for A in (X, canonical(X.T))
+        )
+        W = work.source.join([W.current.T for W in codes], work.rank, work.units.dtype)
+        return H, W.T.copy()
 
-    def leave(self, W: np.ndarray) -> list:
-        return given_codes(self.work.source, W.T, 1.0, self.work.units.dtype)
+    def leave(self, W: Array) -> States:
+        return split_codes(self.work.source, W.T, 1.0, self.work.units.dtype)
 
-    def _part(self, factor: np.ndarray, batch: int) -> Factor:
+    def stopping_criterion(self, tol: float) -> PlateauCriterion:
+        return PlateauCriterion(tol, self.tolerance_scale)
+
+    def _batch_of(self, factor: Array, batch: int) -> Factor:
         return Factor(np.ascontiguousarray(factor[:, batch :: self.n_batches]))
 
-    def objective(self, H: np.ndarray, W: np.ndarray) -> float:
-        atoms, total = Factor(H), 0.0
+    def objective(self, H: Array, W: Array) -> float:
+        components, loss = Factor(H), 0.0
         for batch, rows in enumerate(self.rows):
-            total += _LOSS.value(rows, self._part(W, batch), atoms, None)
-        return total + self.H.constraint.value(H) + self.W.constraint.value(W)
+            loss += self.loss.value(rows, self._batch_of(W, batch), components)
+        return loss + self.update_H.constraint.value(H) + self.update_W.constraint.value(W)
 
-    def gradient(self, block: int, H: np.ndarray, W: np.ndarray, batch: int | None) -> np.ndarray:
-        own, other, batches = (W, H, self.columns) if block == CODES else (H, W, self.rows)
-        chosen = range(self.n_batches) if batch is None else [batch]
-        parts = [(batches[b], self._part(other, b)) for b in chosen]
-        lhs = np.sum([part.gram for _, part in parts], axis=0)
-        rhs = parts[0][0].dot_X(parts[0][1])
-        for rows, part in parts[1:]:
-            rhs += rows.dot_X(part)
-        return _LOSS.gradient(GradientTerms(lhs, rhs), own, self.n_batches / len(parts))
+    def gradient(self, block: int, H: Array, W: Array, batch: int | None) -> Array:
+        factor, other, X = (W, H, self.columns) if block == CODES else (H, W, self.rows)
+        batches = range(self.n_batches) if batch is None else [batch]
+        parts = [self._batch_of(other, b) for b in batches]
+        gram, rhs = np.sum([part.gram for part in parts], axis=0), X[batches[0]].dot_X(parts[0])
+        for b, part in zip(batches[1:], parts[1:], strict=True):
+            rhs += X[b].dot_X(part)
+        return self.loss.gradient(GradientTerms(gram, rhs), factor, self.n_batches / len(parts))
 
-    def geometry(self, block: int, H: np.ndarray, W: np.ndarray, batch: int | None) -> Geometry:
-        """The step must suit the batch, and the whole too: the estimators mix the two."""
-        own, other = (self.W, H) if block == CODES else (self.H, W)
-        constant = _LOSS.lipschitz(Factor(other).gram)
+    def geometry(self, block: int, H: Array, W: Array, batch: int | None) -> Geometry:
+        """Use the larger Lipschitz constant, of the batch or of all: the estimators mix the two."""
+        update, other = (self.update_W, H) if block == CODES else (self.update_H, W)
+        constant = self.loss.lipschitz(Factor(other).gram)
         if batch is not None:
-            own_part = _LOSS.lipschitz(self._part(other, batch).gram)
-            constant = max(constant, self.n_batches * own_part)
-        return lipschitz_geometry(own.bregman, block, constant, own.constraint.prox)
+            of_batch = self.loss.lipschitz(self._batch_of(other, batch).gram)
+            constant = max(constant, self.n_batches * of_batch)
+        return lipschitz_geometry(self.update_H.bregman, block, constant, update.constraint.prox)

@@ -1,271 +1,281 @@
-"""What the products of the last two passes tell of X, so that further steps need no pass.
+"""NMF under the Frobenius loss, with cheap steps on a sketch of X between the passes over it.
 
-A pass gives the targets P = H0 X' and Q = W0 X. Nyström's sketch L = P' (W0 P')^-1 Q equals X on
-the spans of H0 and of W0. As a control variate it gives H X' = P + (H - H0) L' for a nearby H.
+A pass at the *anchors* W0 and H0 gives the right-hand sides P = H0 X' and Q = W0 X. Nyström's
+sketch L = P' (W0 P')^-1 Q equals X on the spans of H0 and of W0. As a control variate it gives
+H X' = P + (H - H0) L' for a nearby H.
 
 L knows nothing of the residual, which drives the slow end of a fit. But the factors keep moving
-in one direction, and along their last move the change in the targets is known exactly. So that
-part of a new move follows this secant, and only the rest follows L. All of this holds with the
-two factors exchanged.
+in one direction, and along the move between the last two anchors, the change in P is known exactly.
+So that part of a new move follows this secant, and only the rest follows L. All of this holds with
+the two factors exchanged.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
 from ..._runtime.threads import parallel_map
 from ..._solver import InertialWeights, Iterate, Momentum, StepParameters
+from ..._types import Array
 from ..constraints import Constraint
 from ..data.rows import Factor, Rows
+from ..data.sources import States
 from ..init import Start
-from ..kernels.dense import part_of
-from ..kernels.hals import Sweeps, sketched_step
-from .base import CODES, COMPONENTS, GramBlock, Sharded
-from .batch import CodeStep, stepped_codes
+from ..kernels.dense import part_length
+from ..kernels.hals import Subproblem, sweep_on_sketch
+from ..updates import CODES, COMPONENTS, GradientTerms, GramUpdate
+from .base import Factorization
+from .batch import CodeStep
 
 # Directions in which W0 P' is under this share of its size are rounding, or beyond the rank of X.
 _SINGULAR = 1e-6
 # The secant is shortened by about this share, as the moves of the components are not independent.
-_DAMPING = 0.05
+_SECANT_DAMPING = 0.05
 # Fewer entries of a factor are not worth a thread.
-_LEAST_PART = 1 << 16
+_MIN_ENTRIES_PER_THREAD = 1 << 16
+# An epoch's steps on the sketch cost at most as much as this many passes.
+_MAX_PASSES_WORTH = 4
+# They go on while each gains this share of the epoch's average for its cost. It is under 1, as
+# momentum is worth keeping.
+_MIN_RELATIVE_GAIN = 0.75
+# For the stopping criterion, the best of them counts as this many plain epochs, and the others by
+# their gain. Fits then end at about the same objective with a sketch as without.
+_BEST_STEP_DURATION = 2.0
 
 
-class Basis(NamedTuple):
-    """One factor, or a shard's part of it, at the last pass, and what is known there."""
+class SketchBasis(NamedTuple):
+    """What the last two passes tell about one factor, or about a shard's part of it.
 
-    anchor: np.ndarray
-    stack: np.ndarray  # The previous target, the target, and the move between the two anchors.
-    sample_weight: np.ndarray | None  # Of its items, in every sum.
-
-    @classmethod
-    def at(
-        cls, factor: Factor, rhs: np.ndarray, previous: "Basis | None"
-    ) -> tuple["Basis", np.ndarray]:
-        """And the last move's *probe*: its products with the target and with the last move."""
-        x, sample_weight = factor.array, factor.sample_weight
-        old, old_target = (previous.anchor, previous.rhs) if previous else (x, rhs)
-        (rank, length), stack = x.shape, np.empty((3 * len(x), x.shape[1]), x.dtype)
-        step = max(part_of(length), _LEAST_PART // rank)
-
-        def fill(start: int) -> np.ndarray:
-            part, own = slice(start, start + step), stack[:, start : start + step]
-            own[:rank], own[rank : 2 * rank] = old_target[:, part], rhs[:, part]
-            move = np.subtract(x[:, part], old[:, part], out=own[2 * rank :])
-            return (move if sample_weight is None else move * sample_weight[part]) @ own[rank:].T
-
-        probe = np.sum(parallel_map(fill, range(0, length or 1, step)), axis=0)
-        return cls(x, stack, sample_weight), probe
-
-    @property
-    def rhs(self) -> np.ndarray:
-        return self.stack[len(self.anchor) : 2 * len(self.anchor)]
-
-
-class Sketch(NamedTuple):
-    """What a pass leaves, beside the bases that stay with the shards."""
-
-    basis: Basis  # Of H.
-    to_components: np.ndarray  # The response of the target of W to a move of H.
-    to_codes: np.ndarray
-
-    @classmethod
-    def of(cls, basis: Basis, core: np.ndarray, grams: tuple, probes: tuple) -> "Sketch":
-        """`core` is W0 X H0'. The Gram matrices and the last moves' probes are of H and of W."""
-        # A damped inverse of W0 X H0', whatever the scales of the components.
-        rows, columns = _reciprocal_lengths(grams[1]), _reciprocal_lengths(grams[0])
-        core = core * rows[:, None] * columns
-        square = core.T @ core
-        inverse = _solve(square, _SINGULAR**2 * square.trace(), core.T) * columns[:, None] * rows
-        return cls(basis, _response(inverse.T, probes[0]), _response(inverse, probes[1]))
-
-
-def _response(inverse: np.ndarray, last: np.ndarray) -> np.ndarray:
-    """The matrix that turns the probe of one factor's move into the shift of the other's target.
-
-    `inverse` is that of the factor's anchor times its target, and `last` probes its last move.
+    `rows` is (3 rank, n_items): the previous right-hand side, the latest, and the move between the
+    two anchors. The *projections* of any move are its products with the last two of these.
     """
+
+    anchor: Array
+    rows: Array
+    sample_weight: Array | None
+
+    @classmethod
+    def at(cls, x: Factor, rhs: Array, old: "SketchBasis | None") -> tuple["SketchBasis", Array]:
+        """Return the basis at the new anchor x, and the projections of the move that led there."""
+        anchor, weights, (rank, n_items) = x.array, x.sample_weight, x.array.shape
+        old_anchor, old_rhs = (old.anchor, old.rows[rank : 2 * rank]) if old else (anchor, rhs)
+        rows = np.empty((3 * rank, n_items), anchor.dtype)
+        length = max(part_length(n_items), _MIN_ENTRIES_PER_THREAD // rank)
+
+        def fill(start: int) -> Array:
+            items, part = slice(start, start + length), rows[:, start : start + length]
+            part[:rank], part[rank : 2 * rank] = old_rhs[:, items], rhs[:, items]
+            move = np.subtract(anchor[:, items], old_anchor[:, items], out=part[2 * rank :])
+            return (move if weights is None else move * weights[items]) @ part[rank:].T
+
+        projections = np.sum(parallel_map(fill, range(0, n_items or 1, length)), axis=0)
+        return cls(anchor, rows, weights), projections
+
+
+def responses(
+    core: Array, gram_H: Array, gram_W: Array, last_H: Array, last_W: Array
+) -> tuple[Array, Array]:
+    """Return how a move of H changes the right-hand side of W, and how one of W changes H's.
+
+    The move's projections times such a (2 rank, 2 rank) matrix are the `correction` for
+    `sweep_on_sketch`. `core` is W0 X H0', and the last two arguments project the last moves.
+    """
+    # A damped inverse of the core, whatever the scales of the components.
+    rows, columns = _inverse_lengths(gram_W), _inverse_lengths(gram_H)
+    core = core * rows[:, None] * columns
+    square = core.T @ core
+    inverse = _ridge_solve(square, _SINGULAR**2 * square.trace(), core.T) * columns[:, None] * rows
+    return _response(inverse.T, last_H), _response(inverse, last_W)
+
+
+def _response(inverse_core: Array, last: Array) -> Array:
+    """Follow the secant along the `last` move, and Nyström's sketch for the rest."""
     rank = len(last)
-    along, moves = last[:, :rank], last[:, rank:].astype(np.float64)
-    scales = _reciprocal_lengths(moves)
-    secant = _solve(moves * scales[:, None] * scales, _DAMPING, np.diag(scales)) * scales[:, None]
+    on_rhs, on_move = last[:, :rank], last[:, rank:].astype(np.float64)
+    scales = _inverse_lengths(on_move)
+    cosines = on_move * scales[:, None] * scales
+    secant = _ridge_solve(cosines, _SECANT_DAMPING, np.diag(scales)) * scales[:, None]
     out = np.zeros((2 * rank, 2 * rank))
-    out[:rank, rank:], out[rank:, :rank] = inverse, -secant
-    out[rank:, rank:] = secant - secant @ (along @ inverse)
+    out[:rank, rank:], out[rank:, :rank] = inverse_core, -secant
+    out[rank:, rank:] = secant - secant @ (on_rhs @ inverse_core)
     return out
 
 
-def _reciprocal_lengths(gram: np.ndarray) -> np.ndarray:
+def _inverse_lengths(gram: Array) -> Array:
     lengths = np.sqrt(gram.diagonal())
     return np.divide(1, lengths, out=np.zeros(len(gram)), where=lengths > 0)
 
 
-def _solve(square: np.ndarray, ridge: float, right: np.ndarray) -> np.ndarray:
-    """Zeros if `square` is zero or has overflowed, which leaves the targets as they are."""
-    square.flat[:: len(square) + 1] += ridge
-    solution, failed = lapack.dposv(square, right)[1:]
-    return np.zeros_like(right) if failed else solution
-
-
-# NMF under the Frobenius loss, with steps on a `sketch` between the passes over X.
-
-
-class Moments(NamedTuple):
-    """What the other factor needs to know of one that has stepped. They add up over shards."""
-
-    gram: np.ndarray
-    probe: np.ndarray
-    value: float
-
-
-class Components(NamedTuple):
-    x: Iterate
-    moments: Moments | None = None
-
-    @property
-    def current(self) -> np.ndarray:
-        return self.x.current
-
-    def restarted(self) -> "Components":
-        return Components(self.x.restarted())
+def _ridge_solve(matrix: Array, ridge: float, rhs: Array) -> Array:
+    """Solve a system, or return zeros if it is zero or has overflowed. `matrix` is overwritten."""
+    matrix.flat[:: len(matrix) + 1] += ridge
+    _, solution, failed = lapack.dposv(matrix, rhs)
+    return np.zeros_like(rhs) if failed else solution
 
 
 class SketchedCodes(NamedTuple):
-    shards: list  # An Iterate and a Basis with each.
-    moments: Moments  # Its value is the objective, without the penalty on H.
-    sketch: Sketch
-    resting: bool = False
+    """The solver's state of W, with the sketch from the last pass."""
+
+    shards: States  # An Iterate and a SketchBasis with each.
+    gram: Array
+    projections: Array  # Of its move since the pass.
+    objective: float  # Without the penalty on H.
+    basis_of_H: SketchBasis
+    response_to_H: Array
+    response_to_W: Array
+    has_momentum: bool = True
 
     @property
     def current(self) -> "SketchedCodes":
         return self
 
     def restarted(self) -> "SketchedCodes":
-        return self._replace(resting=True)
+        return self._replace(has_momentum=False)
 
 
-class _Step(NamedTuple):
-    """It treats both factors alike."""
+class SketchStep(NamedTuple):
+    """The arguments of `sweep_on_sketch` that all items of a factor share."""
 
-    sweeps: Sweeps
+    gram: Array
+    order: Array
+    subproblem: Subproblem
     weights: InertialWeights
-    shift: np.ndarray
-
-    def __call__(self, x: Iterate, basis: Basis) -> tuple[Iterate, Moments]:
-        new, gram, probe, along = sketched_step(self.sweeps, x, self.weights, self.shift, basis)
-        return Iterate(new, x.current, x.previous), Moments(gram, probe, -along)
+    correction: Array
 
 
-def _step_task(
-    _: None, shard: tuple, step: _Step, on_W: Constraint, forget: bool
-) -> tuple[tuple, Moments]:
-    W, (gram, probe, value) = step(shard[0].restarted() if forget else shard[0], shard[1])
-    return (W, shard[1]), Moments(
-        gram, probe, value + on_W.on_codes(Factor(W.current, shard[1].sample_weight))
-    )
+def _sweep(x: Iterate, basis: SketchBasis, step: SketchStep) -> tuple[Iterate, tuple]:
+    """Step either factor on the sketch. Also return the three sums of `sweep_on_sketch`."""
+    new, *sums = sweep_on_sketch(x, *step, *basis)
+    return Iterate(new, x.current, x.previous), tuple(sums)
 
 
-class _PassSums(NamedTuple):
-    moments: Moments  # With the probe of the last move.
-    rhs: np.ndarray
-    core: np.ndarray
+def _sketch_task(_: None, shard: Any, on_W: Constraint, restart: bool, step: SketchStep) -> tuple:
+    """Step a shard's codes on the sketch. The last report is their penalty less <W, rhs>."""
+    W, basis = shard
+    W, (gram, projections, dot) = _sweep(W.restarted() if restart else W, basis, step)
+    penalty = on_W.weighted_value(Factor(W.current, basis.sample_weight))
+    return (W, basis), (gram, projections, -dot + penalty)
 
 
-def _pass_task(rows: Rows, shard: tuple | None, update: CodeStep) -> tuple[tuple, _PassSums]:
-    loss, (W, previous) = update.block.loss, shard or (None, None)
-    W, terms, _ = stepped_codes(rows, W, update)
-    terms = terms or loss.code_terms(rows, W.current, update.H)
-    gram, rhs, value = loss.summarize(
-        rows, now := Factor(W.current, rows.sample_weight), update.H, terms
-    )
-    basis, probe = Basis.at(now, terms.rhs, previous)
-    moments = Moments(gram, probe, value + update.block.constraint.on_codes(now))
-    return (W, basis), _PassSums(moments, rhs, now.weighted_by_sample.array @ terms.rhs.T)
+def _pass_task(rows: Rows, shard: Any, code_step: CodeStep) -> tuple:
+    """Update a shard's codes on X itself, and report its part of all that the sketch needs."""
+    (W, old_basis), loss, H = shard or (None, None), code_step.loss, code_step.H
+    W, code_terms, _ = code_step.apply(rows, W)
+    code_terms = code_terms or loss.code_terms(rows, W.current, H)
+    codes = Factor(W.current, rows.sample_weight)
+    terms, value = loss.component_terms_and_value(rows, codes, H, code_terms)
+    basis, projections = SketchBasis.at(codes, code_terms.rhs, old_basis)
+    objective = value + code_step.update.constraint.weighted_value(codes)
+    return (W, basis), (terms, projections, objective, codes.weighted.array @ code_terms.rhs.T)
 
 
-class Sketched(Sharded[SketchedCodes]):
-    """For constraints that a compiled sweep applies to each item alone."""
+class SketchProblem(Factorization[SketchedCodes]):
+    """An epoch takes several steps of both factors on the sketch, one more of H, and a pass.
 
-    H: GramBlock
-    W: GramBlock
+    The pass's exact objective shows how far the sketch can be trusted. The most steps on it are
+    halved when the guard rejects an epoch, and doubled again when it accepts one.
+    """
 
-    def enter(self, start: Start) -> tuple[np.ndarray, SketchedCodes]:
+    update_H: GramUpdate
+    update_W: GramUpdate
+
+    def enter(self, start: Start) -> tuple[Array, SketchedCodes]:
+        self.max_steps = _MAX_PASSES_WORTH * self.stage.pass_cost
+        # The sketch cannot resolve smaller changes of the objective.
         self.rounding = float(np.finfo(start.H.dtype).eps) / 2 * self.work.baseline
-        self.max_steps = 4 * self.work.pass_cost
-        H, codes = self._feasible(start)
+        H, codes = self.feasible(start)
         shards = codes and self.work.source.apply(lambda W: (W, None), codes)
-        return H, self._pass(Factor(H), shards, None, self.first_move)
+        return H, self._pass(Factor(H), shards, None, self.first_step)
 
-    def leave(self, W: SketchedCodes) -> list:
+    def leave(self, W: SketchedCodes) -> States:
         return self.work.source.apply(lambda shard: shard[0].restarted(), W.shards)
 
-    def start(self, block: int, value: np.ndarray | SketchedCodes) -> Components | SketchedCodes:
-        return value if isinstance(value, SketchedCodes) else Components(Iterate.at(value))
+    def start(self, block: int, value: Any) -> Iterate | SketchedCodes:
+        return value if block == CODES else Iterate.at(value)
 
-    def objective(self, H: np.ndarray, W: SketchedCodes) -> float:
-        return W.moments.value + self.H.constraint.value(H)
-
-    def update(
-        self, block: int, states: list, batch: int | None, move: StepParameters, estimate: Callable
-    ) -> Components | SketchedCodes:
-        H, W = states
-        if block == COMPONENTS:
-            self.orders.advance()
-            return Components(*self._step(self.H, W.moments, W.sketch, move)(H.x, W.sketch.basis))
-        self.history.passes += 1
-        atoms = Factor(H.current)
-        atoms.gram = H.moments.gram
-        return self._pass(atoms, W.shards if self._solve is None else None, W, move)
+    def objective(self, H: Array, W: SketchedCodes) -> float:
+        return W.objective + self.update_H.constraint.value(H)
 
     def on_epoch_end(self, accepted: bool) -> None:
-        doubled = min(2 * self.max_steps or 1, 4 * self.work.pass_cost)
+        doubled = min(2 * self.max_steps or 1, _MAX_PASSES_WORTH * self.stage.pass_cost)
         self.max_steps = doubled if accepted else self.max_steps // 2
 
     def surrogate_steps(
-        self, states: list, objective: float, momentum: Momentum, step_size: float
-    ) -> tuple[list, float]:
-        """Step on the sketch while a step gains about as much for its cost as the epoch does."""
-        first, best, duration = objective, 0.0, 1.0
+        self, states: States, objective: float, momentum: Momentum, step_size: float
+    ) -> tuple[States, float]:
+        """Step on the sketch while that pays. Its own objective guards these steps."""
+        (H, W), at_start, best_gain, duration = states, objective, 0.0, 1.0
         for count in range(self.max_steps):
-            move = StepParameters(momentum.weights(0, 0), step_size)
-            H, W = self.update(COMPONENTS, states, None, move, NotImplemented), states[1]
-            assert isinstance(H, Components) and H.moments is not None
-            step = self._step(self.W, H.moments, W.sketch, move), self.W.constraint, W.resting
-            shards, sums = self.work.source.map_states(_step_task, W.shards, *step)
-            value = self.work.baseline + sums.value + np.vdot(sums.gram, H.moments.gram) / 2
-            W = SketchedCodes(shards, sums._replace(value=value), W.sketch)
-            gain = objective - self.objective(H.current, W)
+            step = StepParameters(momentum.weights(COMPONENTS, count), step_size)
+            new_H = self._step_components(H, W, step)
+            new_W = self._step_codes(W, step)
+            gain = objective - self.objective(new_H.current, new_W)
             if not gain > -self.rounding:
                 momentum.on_rejected(repeatedly=False)
-                return [state.restarted() for state in states], duration
-            states, objective, best = [H, W], objective - gain, max(best, gain)
-            duration += 2 * (gain / best if gain > self.rounding else 1)
+                return [H.restarted(), W.restarted()], duration
             momentum.on_accepted()
-            average = (first - objective) / (self.work.pass_cost + count)
-            if gain <= max(self.rounding, 0.75 * average):
+            H, W, objective, best_gain = new_H, new_W, objective - gain, max(best_gain, gain)
+            duration += _BEST_STEP_DURATION * (gain / best_gain if gain > self.rounding else 1)
+            average_gain = (at_start - objective) / (self.stage.pass_cost + count)
+            if gain <= max(self.rounding, _MIN_RELATIVE_GAIN * average_gain):
                 break
-        return states, duration
+        return [H, W], duration
 
-    def _step(
-        self, block: GramBlock, other: Moments, sketch: Sketch, move: StepParameters
-    ) -> _Step:
-        response = sketch.to_components if block.index == CODES else sketch.to_codes
-        shift = (other.probe @ response).astype(self.work.units.dtype)
-        sweeps = block.geometry(other.gram, block.order(self.orders)).sweeps(move.size)
-        return _Step(sweeps, move.weights, shift)
+    def update(
+        self,
+        block: int,
+        states: States,
+        batch: int | None,
+        step: StepParameters,
+        estimate: Callable,
+    ) -> Iterate | SketchedCodes:
+        """End the epoch: H steps on the sketch once more, and then W steps in a pass over X."""
+        H, W = states
+        if block == COMPONENTS:
+            return self._step_components(H, W, step)
+        self.history.passes += 1
+        components = Factor(H.current)
+        components.gram = self.gram_of_H
+        return self._pass(components, None if self.solves_codes else W.shards, W, step)
+
+    def _sketch_step(
+        self, update: GramUpdate, gram: Array, step: StepParameters, correction: Array
+    ) -> SketchStep:
+        order, correction = self.orders.order_for(update), correction.astype(self.work.units.dtype)
+        return SketchStep(gram, order, update.subproblem(step.size), step.weights, correction)
+
+    def _step_components(self, H: Iterate, W: SketchedCodes, step: StepParameters) -> Iterate:
+        """Step H on the sketch, and keep the two sums that the next step of W needs."""
+        self.orders.advance()
+        on_H = self._sketch_step(self.update_H, W.gram, step, W.projections @ W.response_to_W)
+        H, (self.gram_of_H, self.projections_of_H, _) = _sweep(H, W.basis_of_H, on_H)
+        return H
+
+    def _step_codes(self, W: SketchedCodes, step: StepParameters) -> SketchedCodes:
+        """Step W on the sketch, and estimate the objective by expanding the square."""
+        correction = self.projections_of_H @ W.response_to_H
+        on_W = self._sketch_step(self.update_W, self.gram_of_H, step, correction)
+        shared = self.update_W.constraint, not W.has_momentum, on_W
+        shards, (gram, moved, rest) = self.work.source.map_states(_sketch_task, W.shards, *shared)
+        value = self.work.baseline + rest + np.vdot(gram, self.gram_of_H) / 2
+        return W._replace(
+            shards=shards, gram=gram, projections=moved, objective=value, has_momentum=True
+        )
 
     def _pass(
-        self, H: Factor, shards: list | None, W: SketchedCodes | None, move: StepParameters | None
+        self, H: Factor, shards: States | None, W: SketchedCodes | None, step: StepParameters | None
     ) -> SketchedCodes:
         """Step the codes on X itself, or solve them if there are none, and sketch X there."""
-        source, solve = self.work.source, self.code_tol if shards is None else None
-        update = CodeStep(self.W, self.W.order(self.orders), H, move, solve, W is None or W.resting)
-        previous = W.sketch.basis if W and shards else None
-        found: _PassSums
-        shards, found = source.map(_pass_task, shards or source.blank, source.shards, update)
-        basis, probe = Basis.at(H, found.rhs, previous)
-        sums = found.moments
-        sketch = Sketch.of(basis, found.core, (H.gram, sums.gram), (probe, sums.probe))
-        return SketchedCodes(shards, sums._replace(probe=np.zeros_like(sums.probe)), sketch)
+        solve_tol, restart = self.code_tol if shards is None else None, not (W and W.has_momentum)
+        order = self.orders.order_for(self.update_W)
+        old_basis = W.basis_of_H if W and shards else None
+        code_step = CodeStep(self.work.loss, self.update_W, order, H, step, solve_tol, restart)
+        terms: GradientTerms
+        shards, (terms, last_W, objective, core) = self.work.source.map(
+            _pass_task, shards, code_step
+        )
+        basis, last_H = SketchBasis.at(H, terms.rhs, old_basis)
+        sketch = basis, *responses(core, H.gram, terms.lhs, last_H, last_W)
+        return SketchedCodes(shards, terms.lhs, np.zeros_like(last_W), objective, *sketch)

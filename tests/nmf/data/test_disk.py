@@ -7,11 +7,11 @@ import pytest
 import scipy.sparse as sp
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
+from sk_stibpalm._nmf.fitting.solvers import RECIPES
 from threadpoolctl import threadpool_limits
 
 from sk_stibpalm import SparseNMF
 from sk_stibpalm._nmf.data import files as disk
-from sk_stibpalm._nmf.fitting.solvers import RECIPES
 
 
 @pytest.fixture(params=["memmap", "h5py", "zarr"])

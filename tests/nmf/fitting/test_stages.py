@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-
-from sk_stibpalm import SparseNMF
 from sk_stibpalm._nmf.fitting import recipe, split_merge
 from sk_stibpalm._nmf.fitting.fit import fit
+
+from sk_stibpalm import SparseNMF
 from sk_stibpalm._nmf.params import InitialFactors
 
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
+from sk_stibpalm._nmf.fitting import costs
 
 from sk_stibpalm import SparseNMF
 from sk_stibpalm._nmf.data.rows import Factor
-from sk_stibpalm._nmf.fitting import costs
 from sk_stibpalm._nmf.kernels.hals import Sweeps, sketched_step
 from sk_stibpalm._nmf.problems import sketch
 from sk_stibpalm._nmf.problems.sketch import Basis, Sketch
