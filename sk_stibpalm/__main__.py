@@ -17,6 +17,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from . import BlindDeconvolution, SparseNMF
+from ._runtime import jit
 from ._runtime.jit_cache import cache_folder
 
 # Shapes and ranks. Small data is worked in float64, a pass over the large is dear enough for a
@@ -79,6 +80,8 @@ def main() -> int:
             warnings.simplefilter("ignore")  # These fits are cut short.
             step()
     print(f"Compiled in {time.perf_counter() - began:.0f} s, into {folder}".ljust(60))
+    if jit.fallback_reason:
+        print(f"Numba's standard compiler was used, after {jit.fallback_reason}", file=sys.stderr)
     return 0
 
 

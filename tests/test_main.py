@@ -32,6 +32,7 @@ def python(*arguments, **variables):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(900)
 def test_nothing_common_is_left_to_compile():
     done = python("-m", "sk_stibpalm")
@@ -48,3 +49,13 @@ def test_it_refuses_to_compile_what_it_cannot_keep(tmp_path, monkeypatch, capsys
     monkeypatch.setattr(sys, "argv", ["sk_stibpalm"])
     assert command.main() == 1
     assert "set NUMBA_CACHE_DIR" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("reason", [None, "ImportError('moved')"])
+def test_it_says_when_it_fell_back_to_plain_numba(monkeypatch, capsys, reason):
+    monkeypatch.setattr(command, "_steps", lambda: [("nothing", lambda: None)])
+    monkeypatch.setattr("sk_stibpalm._runtime.jit.fallback_reason", reason)
+    monkeypatch.setattr(sys, "argv", ["sk_stibpalm"])
+    assert command.main() == 0
+    output = capsys.readouterr()
+    assert "Compiled in" in output.out and ("moved" in output.err) == bool(reason)

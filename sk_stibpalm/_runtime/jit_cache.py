@@ -1,15 +1,13 @@
-"""The cache of compiled code.
+"""The files of compiled code: their names, their folders and their removal.
 
-Numba's own cache watches only the file of a function, although the machine code holds helpers
-and constants from other files, and it lets a damaged or unwritable file stop the program. Here
-an entry is keyed to the function's file and to all that it imports from its package, directly or
-not. Whatever goes wrong with an entry costs a compile.
+Numba's own cache watches only a function's file, although the machine code holds helpers and
+constants from other files, and it lets a damaged or unwritable file stop the program. Here such a
+file costs a compile. An entry is one checksummed file, MODULE.FUNCTION.ENVIRONMENT.SOURCES.KEY.nbc.
+There is no index, so processes that compile at the same time cannot mix up their entries.
 """
 
-from __future__ import annotations
-
 import hashlib
-import pickle
+import os
 import re
 import sys
 import uuid
@@ -21,46 +19,41 @@ from pathlib import Path
 import llvmlite
 import numba
 import numpy as np
-from numba.core.base import BaseContext
-from numba.core.caching import NullCache
-from numba.core.codegen import Codegen
-from numba.core.compiler import CompileResult
-from numba.core.runtime import rtsys
-from numba.core.serialize import dumps
-from numba.misc.appdirs import AppDirs
-
-Signature = tuple[numba.types.Type, ...]
 
 # The modules of this package import one another in this form only. Parsing would slow the import.
 _RELATIVE_IMPORT = re.compile(rb"from (\.+)([\w.]*) import (\([^)]*\)|.*)")
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
+_MAX_OTHER_ENVIRONMENTS = 7  # Whose entries are kept: enough for a test matrix on one checkout.
 
 
-def _digest(*parts: str | bytes) -> str:
+def digest(*parts: object) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 
+_ENVIRONMENT = digest(sys.version, numba.__version__, llvmlite.__version__, np.__version__)
+
+
 def sources_digest(function: Callable) -> str | None:
-    """A digest of the file of `function` and of those it imports; None if there is no source."""
+    """Hash the file of `function` and all that it imports from its package; None if no source."""
     path = function.__globals__.get("__file__", "")
-    # What imported the module can read the files beside it, even within a zip file.
+    # The module's loader can read the files beside it, even within a zip file.
     read = getattr(function.__globals__.get("__loader__"), "get_data", None)
     if read is None or not path.endswith(".py"):
         return None
-    found: dict[str, str] = {}
-    waiting = [path]
-    while waiting:
-        if (name := waiting.pop()) not in found:
-            found[name] = ""
+    hashes: dict[str, str] = {}
+    pending = [path]
+    while pending:
+        if (file := pending.pop()) not in hashes:
+            hashes[file] = ""
             with suppress(OSError):  # Not every file that an import could mean exists.
-                found[name], imported = _scan(read(name), name)
-                waiting += imported
-    return _digest(*sorted(found.values())) if found[path] else None
+                hashes[file], imported = _scan(read(file), file)
+                pending += imported
+    return digest(*sorted(hashes.values())) if hashes[path] else None
 
 
 @lru_cache(maxsize=1024)
 def _scan(source: bytes, path: str) -> tuple[str, tuple[str, ...]]:
-    """The digest of `source`, and every file that its imports could mean."""
+    """Return the hash of `source`, and every file that its relative imports could mean."""
     modules = []
     for dots, module, names in _RELATIVE_IMPORT.findall(source):
         base = Path(path).parents[len(dots) - 1].joinpath(*module.decode().split("."))
@@ -75,106 +68,95 @@ def _scan(source: bytes, path: str) -> tuple[str, tuple[str, ...]]:
     return hashlib.sha256(source).hexdigest(), tuple(files)
 
 
-class Cache(NullCache):
-    """One checksummed file for each signature, named MODULE.FUNCTION.PYTHON.BUILD.KEY.nbc.
+def entry_name(function: Callable, sources: str, key: str) -> str:
+    return ".".join([re.sub(r"\W", "", function.__name__), _ENVIRONMENT, sources, key])
 
-    There is no index, so processes that compile at the same time cannot mix up their entries.
-    """
 
-    def __init__(self, function: Callable, sources: str) -> None:
-        self._function = function
-        self._source = Path(function.__globals__["__file__"]).absolute()
-        versions = numba.__version__, llvmlite.__version__, np.__version__, sys.version
-        self._build = _digest(sources, *versions)
+def read_entry(source_file: Path, name: str) -> bytes | None:
+    """Return the payload of an entry, or None if it is missing or damaged in every folder."""
+    for folder in _folders(source_file.parent):
+        with suppress(OSError):
+            stored = (folder / f"{source_file.stem}.{name}.nbc").read_bytes()
+            checksum, payload = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+            if hashlib.sha256(payload).digest() == checksum:
+                return payload
+    return None
 
-    @property
-    def cache_path(self) -> str:
-        return str(next(self._folders()))
 
-    def load_overload(self, sig: Signature, target_context: BaseContext) -> CompileResult | None:
-        rtsys.initialize(target_context)  # Numba's own cache also imports the whole compiler.
-        for folder in self._folders():
-            with suppress(OSError):
-                stored = (folder / self._name(sig, target_context.codegen())).read_bytes()
-                checksum, payload = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
-                if hashlib.sha256(payload).digest() == checksum:
-                    return CompileResult._rebuild(target_context, *pickle.loads(payload))
-        return None
-
-    def save_overload(self, sig: Signature, cres: CompileResult) -> None:
-        if cres.library.has_dynamic_globals:  # Addresses are good for this process only.
+def write_entry(source_file: Path, name: str, payload: bytes, sources: str) -> None:
+    """Store an entry in the first folder that takes it, if any does."""
+    checksum = hashlib.sha256(payload).digest()
+    for folder in _folders(source_file.parent):
+        with suppress(OSError):
+            remove_outdated(folder, source_file, sources)
+            _write_atomically(folder / f"{source_file.stem}.{name}.nbc", checksum + payload)
             return
-        payload = dumps(cres._reduce())
-        for folder in self._folders():
-            with suppress(OSError):
-                folder.mkdir(parents=True, exist_ok=True)
-                for file in self._outdated(folder):
-                    with suppress(OSError):
-                        file.unlink()
-                checksum = hashlib.sha256(payload).digest()
-                _write_whole(folder / self._name(sig, cres.codegen), checksum + payload)
-                return
 
-    def _folders(self) -> Iterator[Path]:
-        return _folders(self._source.parent)
 
-    def _name(self, sig: Signature, codegen: Codegen) -> str:
-        function = self._function
-        key = _digest(
-            repr((sig, codegen.magic_tuple(), numba.config.BOUNDSCHECK, numba.config.OPT)),
-            str(function.__code__.co_firstlineno),
-            *(dumps(cell.cell_contents) for cell in function.__closure__ or ()),
+def remove_outdated(folder: Path, source_file: Path, sources: str) -> None:
+    """Delete the entries of removed modules, of older sources and of the oldest environments."""
+    outdated: list[Path] = []
+    by_environment: dict[str, list[Path]] = {}
+    for file in folder.glob("*.*.*.nb[ci]*"):
+        module, function, environment, file_sources, *_ = file.name.split(".")
+        if module != source_file.stem:
+            if source_file.exists() and not source_file.with_name(f"{module}.py").exists():
+                outdated.append(file)
+        elif "-" in function or (environment == _ENVIRONMENT and file_sources != sources):
+            outdated.append(file)  # "NAME-LINE" is Numba's own naming, which has no digest.
+        elif environment != _ENVIRONMENT:
+            by_environment.setdefault(environment, []).append(file)
+    with suppress(OSError):  # Another process may be deleting them too.
+        others = sorted(
+            by_environment.values(), key=lambda files: max(map(os.path.getmtime, files))
         )
-        label = re.sub(r"\W", "", function.__name__)
-        return f"{self._source.stem}.{label}.{sys.implementation.cache_tag}.{self._build}.{key}.nbc"
-
-    def _outdated(self, folder: Path) -> Iterator[Path]:
-        """Entries that nothing will load again. Those of other Pythons are theirs to judge."""
-        for file in folder.glob("*.nb[ci]*"):
-            parts = file.name.split(".")
-            if parts[0] == self._source.stem:
-                numbas_own = "-" in parts[1]  # It puts a line number after the function's name.
-                ours = parts[2] == sys.implementation.cache_tag
-                if numbas_own or (ours and parts[3] != self._build):
-                    yield file
-            elif self._source.exists() and not self._source.with_stem(parts[0]).exists():
-                yield file
-
-
-def _folders(home: Path) -> Iterator[Path]:
-    """Where Numba would cache the files in `home`, best first. A read-only one is still read."""
-    own = f"{home.name}_{_digest(str(home))}"
-    if numba.config.CACHE_DIR:
-        yield (chosen := Path(numba.config.CACHE_DIR, own))
-        if _is_writable(chosen):
-            return
-    yield home / "__pycache__"
-    yield Path(AppDirs("numba", appauthor=False).user_cache_dir, own)
+        outdated += [file for files in others[:-_MAX_OTHER_ENVIRONMENTS] for file in files]
+    for file in outdated:
+        with suppress(OSError):
+            file.unlink()
 
 
 def cache_folder() -> Path | None:
-    """The folder under which compiled code is kept, or None if it cannot be."""
+    """Return the folder under which compiled code is kept, or None if it cannot be kept."""
     if numba.config.DISABLE_JIT:
         return None
     folders = _folders(Path(__file__).absolute().parents[1])
     return next((folder.parent for folder in folders if _is_writable(folder)), None)
 
 
+def _folders(source_folder: Path) -> Iterator[Path]:
+    """Yield the places where Numba would cache, best first. A read-only one is still read."""
+    subfolder = f"{source_folder.name}_{digest(str(source_folder))}"
+    if numba.config.CACHE_DIR:
+        yield (chosen := Path(numba.config.CACHE_DIR, subfolder))
+        if _is_writable(chosen):
+            return
+    yield source_folder / "__pycache__"
+    yield _user_cache() / subfolder
+
+
+def _user_cache() -> Path:
+    if sys.platform == "win32":
+        return Path(os.getenv("LOCALAPPDATA", os.path.expanduser("~/AppData/Local")), "numba/Cache")
+    if sys.platform == "darwin":
+        return Path(os.path.expanduser("~/Library/Caches"), "numba")
+    return Path(os.getenv("XDG_CACHE_HOME", os.path.expanduser("~/.cache")), "numba")
+
+
 def _is_writable(folder: Path) -> bool:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        # Not empty, since a full disk still takes an empty file.
-        _write_whole(probe := folder / f"probe.{uuid.uuid4().hex}", b"probe")
+    probe = folder / f"probe.{uuid.uuid4().hex}"
+    with suppress(OSError):
+        _write_atomically(probe, b"probe")  # Not empty: a full disk still takes an empty file.
         probe.unlink()
-    except OSError:
-        return False
-    return True
+        return True
+    return False
 
 
-def _write_whole(path: Path, content: bytes) -> None:
-    draft = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}")
+def _write_atomically(path: Path, content: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}")
     try:
-        draft.write_bytes(content)
-        draft.replace(path)
+        temporary.write_bytes(content)
+        temporary.replace(path)
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)

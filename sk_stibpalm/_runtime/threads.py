@@ -8,6 +8,7 @@ Plain daemon threads survive all of that, and wake sooner.
 import ctypes
 import math
 import os
+import signal
 import sys
 import threading
 import time
@@ -320,3 +321,21 @@ def split_range(
     count = -(-length // multiple)
     edges = sorted({min(at * count // pieces * multiple, length) for at in range(pieces + 1)})
     return parallel_map(lambda ends: function(*args, *ends), list(pairwise(edges)))
+
+
+@contextmanager
+def defer_interrupt() -> Iterator[None]:
+    """Hold back Ctrl-C until the block ends, and then pass it to the handler that was in place."""
+    handler, received = signal.getsignal(signal.SIGINT), []
+    if not callable(handler):  # Python does not handle the signal, so it raises nothing.
+        yield
+        return
+    try:
+        with suppress(ValueError):  # Only the main thread can set a handler, or be interrupted.
+            signal.signal(signal.SIGINT, lambda *arguments: received.append(arguments))
+        yield
+    finally:
+        with suppress(ValueError):
+            signal.signal(signal.SIGINT, handler)
+        if received:
+            handler(*received[0])
