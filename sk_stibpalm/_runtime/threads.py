@@ -28,12 +28,12 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 # Handing a task to a thread takes as long as about this many multiply-adds.
-_HAND_OVER = 1_000_000
+_DISPATCH_COST = 1_000_000
 # The caller's thread waits for at most these seconds at a time. A wait without a timeout is deaf
 # to Ctrl-C on Windows, and everywhere to `_thread.interrupt_main`, which notebooks use.
 POLL_INTERVAL = 0.05
 # What joblib sets in its workers, and users in their shells.
-_LIMITS = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"
+_THREAD_VARIABLES = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"
 _ACCELERATE = "/System/Library/Frameworks/Accelerate.framework/Accelerate"
 
 
@@ -47,34 +47,34 @@ class _Job(Generic[T, R]):
     """Items that any thread may take. The caller takes them too, so it never waits for a start."""
 
     def __init__(self, function: Callable[[T], R], items: Sequence[T]) -> None:
-        self.function, self.waiting = function, list(enumerate(items))[::-1]
+        self.function, self.pending = function, list(enumerate(items))[::-1]
         self.results: dict[int, R] = {}
         self.errors: list[BaseException] = []
-        self.helpers: list[threading.Lock] = []
+        self.busy_locks: list[threading.Lock] = []
         self.errstate = current_errstate()
 
     def work(self) -> None:
         while True:
             try:
-                index, item = self.waiting.pop()
+                index, item = self.pending.pop()
             except IndexError:  # Another thread may take the last item at any moment.
                 return
             self.results[index] = self.function(item)
 
-    def help(self) -> None:
+    def work_in_pool(self) -> None:
         with (busy := threading.Lock()):
-            self.helpers.append(busy)
+            self.busy_locks.append(busy)
             try:
                 with use_errstate(self.errstate):
                     self.work()
             except BaseException as error:
-                self.waiting.clear()
+                self.pending.clear()
                 self.errors.append(error)
 
     def close(self) -> None:
         """Hand out no more items, and wait for those in hand."""
-        self.waiting.clear()
-        for busy in self.helpers:
+        self.pending.clear()
+        for busy in self.busy_locks:
             while not busy.acquire(timeout=POLL_INTERVAL):
                 pass
             busy.release()
@@ -95,9 +95,9 @@ class _Pool:
     def __init__(self) -> None:
         self.jobs: SimpleQueue[_Job] = SimpleQueue()
         self.threads = 0
-        self.holds: set[_Hold] = set()
-        self.owed: dict[LibController, int] = {}  # The threads that BLAS is to get back.
-        self.leaving: set[_Hold] = set()  # Holds that may be giving them back right now.
+        self.limits: set[_BlasLimit] = set()
+        self.to_restore: dict[LibController, int] = {}  # The threads that BLAS is to get back.
+        self.releasing: set[_BlasLimit] = set()  # Holds that may be giving them back right now.
 
     def grow(self, count: int) -> int:
         """Have `count` threads if they can be started, and return how many there are."""
@@ -111,24 +111,24 @@ class _Pool:
         own = list(filter(_is_per_thread, _libraries()))
         while True:
             job = self.jobs.get()
-            while own and job.waiting:
+            while own and job.pending:
                 if (library := own.pop()).num_threads != 1:
                     library.set_num_threads(1)
-            job.help()
+            job.work_in_pool()
             del job  # It holds the fit's arrays.
 
 
-class _Hold:
+class _BlasLimit:
     """BLAS at one thread, until the last of any overlapping fits has ended."""
 
     def __init__(self) -> None:
         self.counts: dict[LibController, int] = {}
 
-    def take(self) -> int:
+    def acquire(self) -> int:
         """Returns the threads that BLAS had, within the quota: 1 if another fit holds it."""
-        _pool.holds.add(self)
-        deadline = time.monotonic() + 1  # Ctrl-C, pressed twice, can leave a hold in `leaving`.
-        while _pool.leaving and time.monotonic() < deadline:
+        _pool.limits.add(self)
+        deadline = time.monotonic() + 1  # Ctrl-C, pressed twice, can leave a hold in `releasing`.
+        while _pool.releasing and time.monotonic() < deadline:
             time.sleep(0.001)
         counts = {library: library.num_threads or 1 for library in _libraries()}
         self.counts = {library: count for library, count in counts.items() if count > 1}
@@ -144,18 +144,18 @@ class _Hold:
             if _is_per_thread(library):
                 library.set_num_threads(count)
             else:
-                pool.owed[library] = count
-        if self.counts and len(pool.holds) > 1:
-            _let_go()  # So that the last fit can lift the limit.
-        pool.leaving.add(self)
-        pool.holds.discard(self)
-        if pool.owed and not pool.holds:
-            for library, count in list(pool.owed.items()):
+                pool.to_restore[library] = count
+        if self.counts and len(pool.limits) > 1:
+            _unlock_limit()  # So that the last fit can lift the limit.
+        pool.releasing.add(self)
+        pool.limits.discard(self)
+        if pool.to_restore and not pool.limits:
+            for library, count in list(pool.to_restore.items()):
                 if library.num_threads == 1:
                     _set_threads(library, count)
-            _let_go()
-            pool.owed.clear()
-        pool.leaving.discard(self)
+            _unlock_limit()
+            pool.to_restore.clear()
+        pool.releasing.discard(self)
         self.counts = {}
 
 
@@ -188,26 +188,26 @@ def _set_threads(library: LibController, count: int) -> None:
         library._real_set_num_threads(count)
 
 
-def _let_go() -> None:
+def _unlock_limit() -> None:
     """threadpoolctl lets only the thread that set a limit change it, until that leaves a block."""
     with _blas().limit(limits=None):
         pass
 
 
-_pool, _share = _Pool(), _Share()
+_pool, _local = _Pool(), _Share()
 
 
-def _forget_threads() -> None:
+def _reset_after_fork() -> None:
     global _pool
     old, _pool = _pool, _Pool()
-    _pool.owed = old.owed
+    _pool.to_restore = old.to_restore
     _quota.cache_clear()
-    for hold in old.holds:
+    for hold in old.limits:
         hold.release()
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_forget_threads)
+    os.register_at_fork(after_in_child=_reset_after_fork)
 
 
 @cache
@@ -235,7 +235,7 @@ def _libraries() -> list[LibController]:
 
 def _limit_without_blas() -> int:
     """The limit where threadpoolctl finds no BLAS to ask, as with Apple's."""
-    counts = [os.environ.get(name, "").split(",")[0].strip() for name in _LIMITS]
+    counts = [os.environ.get(name, "").split(",")[0].strip() for name in _THREAD_VARIABLES]
     counts += [str(library.num_threads) for library in _openmp().lib_controllers]
     return min(
         [numba.config.NUMBA_NUM_THREADS, *(int(n) for n in counts if n.isdigit() and int(n))]
@@ -254,16 +254,16 @@ def limit_blas() -> Iterator[int]:
     Taking the number from BLAS honours threadpoolctl, joblib and ``OMP_NUM_THREADS``.
     Outside such a block, `parallel_map` is serial.
     """
-    hold, before = _Hold(), _share.size
+    hold, before = _BlasLimit(), _local.size
     try:
         try:
-            _share.size = max(before, min(hold.take(), numba.config.NUMBA_NUM_THREADS))
-            yield _share.size
+            _local.size = max(before, min(hold.acquire(), numba.config.NUMBA_NUM_THREADS))
+            yield _local.size
         finally:
-            _share.size = before
+            _local.size = before
             hold.release()
     except BaseException:  # Ctrl-C may have come during the release.
-        _share.size = before
+        _local.size = before
         hold.release()
         raise
 
@@ -272,35 +272,35 @@ def limit_blas() -> Iterator[int]:
 def borrow_threads(count: int) -> Iterator[None]:
     """Let this thread use `count` of the cores that another holds, with BLAS held here too."""
     own = {library: library.num_threads for library in filter(_is_per_thread, _libraries())}
-    before, _share.size = _share.size, count
+    before, _local.size = _local.size, count
     try:
         for library in own:
             library.set_num_threads(1)
         yield
     finally:
-        _share.size = before
+        _local.size = before
         for library, threads in own.items():
             library.set_num_threads(threads)
 
 
 def n_threads() -> int:
-    return _share.size
+    return _local.size
 
 
 def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """``[function(item) for item in items]``, shared with the pool."""
-    size, pool = _share.size, _pool
+    size, pool = _local.size, _pool
     helpers = min(size, len(items)) - 1
     if helpers < 1:
         return [function(item) for item in items]
     job = _Job(function, items)
     try:
-        _share.size = 1
+        _local.size = 1
         for _ in range(helpers if helpers <= pool.threads else pool.grow(helpers)):
             pool.jobs.put(job)
         job.work()
     finally:
-        _share.size = size
+        _local.size = size
         job.close()
     if job.errors:
         raise job.errors[0]
@@ -315,8 +315,8 @@ def split_range(
     `cost` is the number of multiply-adds for each index. Pieces start at a `multiple`.
     """
     # Handing out n pieces takes n hand-overs, so the best n is a square root.
-    most = length * cost // _HAND_OVER
-    if most < 4 or (pieces := min(_share.size, math.isqrt(most))) < 2:
+    most = length * cost // _DISPATCH_COST
+    if most < 4 or (pieces := min(_local.size, math.isqrt(most))) < 2:
         return [function(*args, 0, length)]
     count = -(-length // multiple)
     edges = sorted({min(at * count // pieces * multiple, length) for at in range(pieces + 1)})

@@ -190,7 +190,7 @@ def test_limits_hold_with_and_without_a_known_blas(monkeypatch):
     monkeypatch.setattr(_threads, "_openmp", _threads._blas)
     monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", 8)
     monkeypatch.setattr(_threads, "_quota", lambda: 8)
-    for name in _threads._LIMITS:
+    for name in _threads._THREAD_VARIABLES:
         monkeypatch.delenv(name, raising=False)
     for value, expected in ("3", 3), ("2,1", 2), ("", 8):
         monkeypatch.setenv("OMP_NUM_THREADS", value)
