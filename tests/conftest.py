@@ -2,8 +2,11 @@ import inspect
 import signal
 import threading
 
+import numba
 import numpy as np
 import pytest
+
+from sk_stibpalm._runtime import threads
 
 
 @pytest.fixture
@@ -37,6 +40,34 @@ def relative_error():
 def best_codes(monkeypatch):
     """Rows with holes get the codes that fit their entries best, which the prior starts from."""
     monkeypatch.setattr("sk_stibpalm._nmf.encode.shrunk", lambda rows, W, *_: W)
+
+
+@pytest.fixture
+def use_threads(monkeypatch):
+    """``use_threads(4)`` makes every later fit use 4 threads, however many cores there are.
+
+    The call returns a list, which collects the number of items of each job that is handed to the
+    pool until the next call. It stays empty if no work is shared.
+    """
+    acquire, start_job = threads._BlasLimit.acquire, threads._Job.__init__
+
+    def use(count):
+        job_sizes = []
+
+        def acquire_count(limit):
+            acquire(limit)
+            return count
+
+        def record_job(job, function, items):
+            job_sizes.append(len(items))
+            start_job(job, function, items)
+
+        monkeypatch.setattr(threads._BlasLimit, "acquire", acquire_count)
+        monkeypatch.setattr(threads._Job, "__init__", record_job)
+        monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", count)
+        return job_sizes
+
+    return use
 
 
 @pytest.fixture

@@ -27,33 +27,28 @@ from threadpoolctl import LibController, ThreadpoolController
 T = TypeVar("T")
 R = TypeVar("R")
 
-# Handing a task to a thread takes as long as about this many multiply-adds.
-_DISPATCH_COST = 1_000_000
+_DISPATCH_COST = 1_000_000  # Multiply-adds that take as long as handing a task to a thread.
 # The caller's thread waits for at most these seconds at a time. A wait without a timeout is deaf
 # to Ctrl-C on Windows, and everywhere to `_thread.interrupt_main`, which notebooks use.
 POLL_INTERVAL = 0.05
-# What joblib sets in its workers, and users in their shells.
-_THREAD_VARIABLES = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"
+# The limits that joblib sets in its workers' environment, and users in their shells.
+_ENV_LIMITS = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"
 _ACCELERATE = "/System/Library/Frameworks/Accelerate.framework/Accelerate"
 
 
-class _Share(threading.local):
-    """The cores that this thread may use. It is 1 outside `limit_blas`, and within a task."""
-
-    size = 1
-
-
 class _Job(Generic[T, R]):
-    """Items that any thread may take. The caller takes them too, so it never waits for a start."""
+    """The items of one `parallel_map`. The caller works too, so it never waits for an idle pool."""
 
     def __init__(self, function: Callable[[T], R], items: Sequence[T]) -> None:
-        self.function, self.pending = function, list(enumerate(items))[::-1]
+        self.function = function
+        self.pending = list(enumerate(items))[::-1]  # Reversed, so that `pop` takes the first.
         self.results: dict[int, R] = {}
         self.errors: list[BaseException] = []
-        self.busy_locks: list[threading.Lock] = []
+        self.busy_locks: list[threading.Lock] = []  # Each is held by a pool thread while it works.
         self.errstate = current_errstate()
 
     def work(self) -> None:
+        """Take items and compute their results, until none is pending."""
         while True:
             try:
                 index, item = self.pending.pop()
@@ -62,6 +57,7 @@ class _Job(Generic[T, R]):
             self.results[index] = self.function(item)
 
     def work_in_pool(self) -> None:
+        """Work under the caller's `np.errstate`, and keep any error for the caller to raise."""
         with (busy := threading.Lock()):
             self.busy_locks.append(busy)
             try:
@@ -72,7 +68,7 @@ class _Job(Generic[T, R]):
                 self.errors.append(error)
 
     def close(self) -> None:
-        """Hand out no more items, and wait for those in hand."""
+        """Drop the items that have not started, and wait for those that have."""
         self.pending.clear()
         for busy in self.busy_locks:
             while not busy.acquire(timeout=POLL_INTERVAL):
@@ -81,26 +77,28 @@ class _Job(Generic[T, R]):
 
 
 def current_errstate() -> dict[str, Any]:
-    """This thread's arguments for `np.errstate`."""
+    """Return this thread's arguments for `np.errstate`."""
     return {**np.geterr(), "call": np.geterrcall()}
 
 
 def use_errstate(state: dict[str, Any]) -> AbstractContextManager:
-    """Give this thread the `errstate` of another."""
+    """Return a context in which this thread has the `current_errstate` of another."""
     # NumPy 1 forgets other threads' states when one is set to what it already is.
     return nullcontext() if state == current_errstate() else np.errstate(**state)
 
 
 class _Pool:
+    """The daemon threads, their queue, and the state of BLAS that overlapping fits share."""
+
     def __init__(self) -> None:
         self.jobs: SimpleQueue[_Job] = SimpleQueue()
         self.threads = 0
-        self.limits: set[_BlasLimit] = set()
-        self.to_restore: dict[LibController, int] = {}  # The threads that BLAS is to get back.
-        self.releasing: set[_BlasLimit] = set()  # Holds that may be giving them back right now.
+        self.limits: set[_BlasLimit] = set()  # One for each `limit_blas` block in progress.
+        self.to_restore: dict[LibController, int] = {}  # BLAS's original thread counts.
+        self.releasing: set[_BlasLimit] = set()  # The limits that may be restoring those counts.
 
     def grow(self, count: int) -> int:
-        """Have `count` threads if they can be started, and return how many there are."""
+        """Start threads until there are `count`, if possible, and return how many there are."""
         with suppress(RuntimeError):  # None can be, late in the interpreter's exit.
             while self.threads < count:
                 threading.Thread(target=self._serve, name="sk_stibpalm", daemon=True).start()
@@ -108,37 +106,38 @@ class _Pool:
         return self.threads
 
     def _serve(self) -> None:
-        own = list(filter(_is_per_thread, _libraries()))
+        """Run jobs for ever. Before the first item, limit each BLAS that counts by thread."""
+        unlimited = list(filter(_is_per_thread, _libraries()))
         while True:
             job = self.jobs.get()
-            while own and job.pending:
-                if (library := own.pop()).num_threads != 1:
+            while unlimited and job.pending:
+                if (library := unlimited.pop()).num_threads != 1:
                     library.set_num_threads(1)
             job.work_in_pool()
             del job  # It holds the fit's arrays.
 
 
 class _BlasLimit:
-    """BLAS at one thread, until the last of any overlapping fits has ended."""
+    """A limit of BLAS to one thread, which lasts until all overlapping limits are released."""
 
     def __init__(self) -> None:
-        self.counts: dict[LibController, int] = {}
+        self.counts: dict[LibController, int] = {}  # The earlier counts of what this one limited.
 
     def acquire(self) -> int:
-        """Returns the threads that BLAS had, within the quota: 1 if another fit holds it."""
+        """Set the limit. Return BLAS's earlier count within the quota: 1 if it was limited."""
         _pool.limits.add(self)
-        deadline = time.monotonic() + 1  # Ctrl-C, pressed twice, can leave a hold in `releasing`.
+        deadline = time.monotonic() + 1  # Seconds. A double Ctrl-C can leave `releasing` stuck.
         while _pool.releasing and time.monotonic() < deadline:
             time.sleep(0.001)
         counts = {library: library.num_threads or 1 for library in _libraries()}
         self.counts = {library: count for library, count in counts.items() if count > 1}
         for library in self.counts:
             _set_threads(library, 1)
-        limits = [] if _blas().lib_controllers else [_limit_without_blas()]
-        return min(*counts.values(), *limits, _quota())
+        other_limits = [] if _blas().lib_controllers else [_limit_without_blas()]
+        return min(*counts.values(), *other_limits, _quota())
 
     def release(self) -> None:
-        """This may be interrupted, and called again. It has no lock for Ctrl-C to leave behind."""
+        """Restore BLAS if this is the last limit. It takes no lock: after Ctrl-C, call it again."""
         pool = _pool
         for library, count in self.counts.items():
             if _is_per_thread(library):
@@ -160,7 +159,7 @@ class _BlasLimit:
 
 
 class _Accelerate:
-    """Apple's BLAS, which threadpoolctl does not know. It takes one thread, or all it likes."""
+    """Apple's BLAS, which threadpoolctl does not know. It is either serial or unlimited."""
 
     internal_api = "accelerate"
 
@@ -176,7 +175,7 @@ class _Accelerate:
 
 
 def _is_per_thread(library: LibController) -> bool:
-    """MKL, Accelerate, and OpenBLAS on OpenMP, keep a limit for each thread."""
+    """Return whether each thread has its own limit: in MKL, Accelerate and OpenMP's OpenBLAS."""
     on_openmp = getattr(library, "threading_layer", "") == "openmp"
     return on_openmp or library.internal_api in ("mkl", "accelerate")
 
@@ -189,21 +188,23 @@ def _set_threads(library: LibController, count: int) -> None:
 
 
 def _unlock_limit() -> None:
-    """threadpoolctl lets only the thread that set a limit change it, until that leaves a block."""
+    """Let other threads change BLAS's limit. threadpoolctl reserves it until a block has ended."""
     with _blas().limit(limits=None):
         pass
 
 
-_pool, _local = _Pool(), _Share()
+_pool = _Pool()
+_local = threading.local()  # Holds each thread's value of `n_threads()`.
 
 
 def _reset_after_fork() -> None:
+    """Give a forked child an empty pool, and lift the limits of its parent's fits."""
     global _pool
     old, _pool = _pool, _Pool()
     _pool.to_restore = old.to_restore
     _quota.cache_clear()
-    for hold in old.limits:
-        hold.release()
+    for limit in old.limits:
+        limit.release()
 
 
 if hasattr(os, "register_at_fork"):
@@ -212,7 +213,7 @@ if hasattr(os, "register_at_fork"):
 
 @cache
 def _quota() -> int:
-    """A container's share of the processors, which BLAS does not know of."""
+    """Return the number of processors that a container allows, which BLAS does not know of."""
     return joblib.cpu_count()
 
 
@@ -223,6 +224,7 @@ def _blas() -> ThreadpoolController:
 
 @cache
 def _accelerate() -> list[_Accelerate]:
+    """Return a list that holds Apple's BLAS if it can be controlled, and is otherwise empty."""
     if sys.platform == "darwin":
         with suppress(OSError, AttributeError):  # Its switch came with macOS 15.
             return [_Accelerate(ctypes.CDLL(_ACCELERATE))]
@@ -234,12 +236,11 @@ def _libraries() -> list[LibController]:
 
 
 def _limit_without_blas() -> int:
-    """The limit where threadpoolctl finds no BLAS to ask, as with Apple's."""
-    counts = [os.environ.get(name, "").split(",")[0].strip() for name in _THREAD_VARIABLES]
-    counts += [str(library.num_threads) for library in _openmp().lib_controllers]
-    return min(
-        [numba.config.NUMBA_NUM_THREADS, *(int(n) for n in counts if n.isdigit() and int(n))]
-    )
+    """Return the user's limit on threads where threadpoolctl finds no BLAS, as with Apple's."""
+    texts = [os.environ.get(name, "").split(",")[0].strip() for name in _ENV_LIMITS]
+    texts += [str(library.num_threads) for library in _openmp().lib_controllers]
+    counts = [int(text) for text in texts if text.isdigit() and int(text)]
+    return min([numba.config.NUMBA_NUM_THREADS, *counts])
 
 
 @cache
@@ -249,58 +250,59 @@ def _openmp() -> ThreadpoolController:
 
 @contextmanager
 def limit_blas() -> Iterator[int]:
-    """Lend BLAS's cores to the pool until the block ends, and yield their number.
+    """Within the block, give BLAS one thread and the pool as many as BLAS had. Yield that number.
 
     Taking the number from BLAS honours threadpoolctl, joblib and ``OMP_NUM_THREADS``.
     Outside such a block, `parallel_map` is serial.
     """
-    hold, before = _BlasLimit(), _local.size
+    limit, before = _BlasLimit(), n_threads()
     try:
         try:
-            _local.size = max(before, min(hold.acquire(), numba.config.NUMBA_NUM_THREADS))
-            yield _local.size
+            _local.n_threads = max(before, min(limit.acquire(), numba.config.NUMBA_NUM_THREADS))
+            yield _local.n_threads
         finally:
-            _local.size = before
-            hold.release()
+            _local.n_threads = before
+            limit.release()
     except BaseException:  # Ctrl-C may have come during the release.
-        _local.size = before
-        hold.release()
+        _local.n_threads = before
+        limit.release()
         raise
 
 
 @contextmanager
 def borrow_threads(count: int) -> Iterator[None]:
-    """Let this thread use `count` of the cores that another holds, with BLAS held here too."""
-    own = {library: library.num_threads for library in filter(_is_per_thread, _libraries())}
-    before, _local.size = _local.size, count
+    """Let this thread use `count` threads under another's `limit_blas`, with BLAS serial here."""
+    counts = {library: library.num_threads for library in filter(_is_per_thread, _libraries())}
+    before, _local.n_threads = n_threads(), count
     try:
-        for library in own:
+        for library in counts:
             library.set_num_threads(1)
         yield
     finally:
-        _local.size = before
-        for library, threads in own.items():
+        _local.n_threads = before
+        for library, threads in counts.items():
             library.set_num_threads(threads)
 
 
 def n_threads() -> int:
-    return _local.size
+    """Return how many threads this one may use: 1 outside `limit_blas`, and within a task."""
+    return getattr(_local, "n_threads", 1)
 
 
 def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
-    """``[function(item) for item in items]``, shared with the pool."""
-    size, pool = _local.size, _pool
-    helpers = min(size, len(items)) - 1
-    if helpers < 1:
+    """Return ``[function(item) for item in items]``, computed by this thread and the pool."""
+    available, pool = n_threads(), _pool
+    n_helpers = min(available, len(items)) - 1
+    if n_helpers < 1:
         return [function(item) for item in items]
     job = _Job(function, items)
     try:
-        _local.size = 1
-        for _ in range(helpers if helpers <= pool.threads else pool.grow(helpers)):
+        _local.n_threads = 1
+        for _ in range(n_helpers if n_helpers <= pool.threads else pool.grow(n_helpers)):
             pool.jobs.put(job)
         job.work()
     finally:
-        _local.size = size
+        _local.n_threads = available
         job.close()
     if job.errors:
         raise job.errors[0]
@@ -310,16 +312,16 @@ def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
 def split_range(
     function: Callable[..., R], length: int, cost: int, *args: Any, multiple: int = 64
 ) -> list[R]:
-    """``function(*args, start, stop)`` on pieces that cover ``range(length)``.
+    """Call ``function(*args, start, stop)`` in parallel, on pieces that cover ``range(length)``.
 
     `cost` is the number of multiply-adds for each index. Pieces start at a `multiple`.
     """
-    # Handing out n pieces takes n hand-overs, so the best n is a square root.
-    most = length * cost // _DISPATCH_COST
-    if most < 4 or (pieces := min(_local.size, math.isqrt(most))) < 2:
+    # In units of one dispatch, n pieces take work / n + n, which is least at n = sqrt(work).
+    work = length * cost // _DISPATCH_COST
+    if work < 4 or (n_pieces := min(n_threads(), math.isqrt(work))) < 2:
         return [function(*args, 0, length)]
-    count = -(-length // multiple)
-    edges = sorted({min(at * count // pieces * multiple, length) for at in range(pieces + 1)})
+    n_blocks = -(-length // multiple)
+    edges = sorted({min(i * n_blocks // n_pieces * multiple, length) for i in range(n_pieces + 1)})
     return parallel_map(lambda ends: function(*args, *ends), list(pairwise(edges)))
 
 

@@ -38,7 +38,7 @@ for name in sys.argv[2:]:
     changed, count = re.subn(rf"\\b{name}\\b", f"{name}_gone", source)
     assert count, name
     folder = Path(sys.argv[1], name)
-    jit._mode, numba.config.CACHE_DIR = jit._CUSTOM, str(folder)
+    numba.config.CACHE_DIR = str(folder)
     results = []
     for _ in range(2):  # Once to compile and save, and once to load.
         jit._mode = jit._CUSTOM
@@ -62,15 +62,15 @@ if sys.argv[1] == "fallback":
     sys.modules["sk_stibpalm._runtime.jit_pipeline"] = None
 signal.signal(signal.SIGINT, signal.default_int_handler)
 function = jit.compiled(lambda x: abs(x) + len(range(x)))
-insert_function = BaseContext.insert_function
+insert_global = BaseContext.insert_global
 
-def interrupt(context, template):  # In the middle of the table of built-in functions.
-    if template.key is abs:
-        BaseContext.insert_function = insert_function
+def interrupt(context, value, numba_type):  # In the middle of the table of built-in functions.
+    if value is abs:
+        BaseContext.insert_global = insert_global
         signal.raise_signal(signal.SIGINT)
-    insert_function(context, template)
+    insert_global(context, value, numba_type)
 
-BaseContext.insert_function = interrupt
+BaseContext.insert_global = interrupt
 try:
     function(2)
 except KeyboardInterrupt:

@@ -13,7 +13,15 @@ import pytest
 from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limits
 
 from sk_stibpalm._runtime import threads as _threads
-from sk_stibpalm._runtime.threads import borrow_threads, limit_blas, n_threads, parallel_map
+from sk_stibpalm._runtime.threads import (
+    borrow_threads,
+    limit_blas,
+    n_threads,
+    parallel_map,
+    split_range,
+)
+
+UNCACHED_QUOTA = _threads._quota.__wrapped__
 
 
 def blas_threads():
@@ -21,8 +29,10 @@ def blas_threads():
 
 
 @pytest.fixture
-def two_threads():
-    """BLAS has two threads, and no thread of ours controls it."""
+def two_threads(monkeypatch):
+    """BLAS has two threads, even on one core, and no thread of ours controls it."""
+    monkeypatch.setattr(_threads, "_quota", lambda: 2)
+    monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", 2)
     before = blas_threads()
     libraries = ThreadpoolController().select(user_api="blas").lib_controllers
 
@@ -41,7 +51,7 @@ def two_threads():
 def test_overlapping_fits_give_blas_its_threads_back(two_threads, first_out):
     entered, leave = ([threading.Event() for _ in range(2)] for _ in range(2))
 
-    def hold(turn):
+    def fit(turn):
         with limit_blas():
             entered[turn].set()
             leave[turn].wait(60)
@@ -49,7 +59,7 @@ def test_overlapping_fits_give_blas_its_threads_back(two_threads, first_out):
     with ThreadPoolExecutor(2) as pool:
         futures = []
         for turn in 0, 1:
-            futures.append(pool.submit(hold, turn))
+            futures.append(pool.submit(fit, turn))
             entered[turn].wait(60)
         for turn in first_out, 1 - first_out:
             assert set(blas_threads()) == {1}  # Or the rounding of a fit would change midway.
@@ -58,7 +68,7 @@ def test_overlapping_fits_give_blas_its_threads_back(two_threads, first_out):
         assert blas_threads() == two_threads
 
 
-def test_a_thread_holds_blas_under_the_limit_of_another(two_threads):
+def test_a_thread_limits_blas_under_the_limit_of_another(two_threads):
     def within():
         with limit_blas():
             return blas_threads()
@@ -68,7 +78,7 @@ def test_a_thread_holds_blas_under_the_limit_of_another(two_threads):
         assert blas_threads() == two_threads
 
 
-def test_a_fit_that_starts_as_another_ends_holds_blas(two_threads, monkeypatch):
+def test_a_fit_that_starts_as_another_ends_limits_blas(two_threads, monkeypatch):
     ending, started, ended = (threading.Event() for _ in range(3))
     usual = _threads._set_threads
 
@@ -110,7 +120,7 @@ def test_errstate_reaches_the_pool_and_does_not_stay_there():
     assert in_two_threads(np.geterr) == [np.geterr()] * 2
 
 
-def test_accelerate_is_held_in_every_thread_that_works(monkeypatch):
+def test_accelerate_is_limited_in_every_thread_that_works(monkeypatch):
     state = threading.local()  # A stand-in for Apple's framework, with its two functions.
     framework = SimpleNamespace(
         BLASGetThreading=lambda: getattr(state, "serial", 0),
@@ -178,9 +188,23 @@ def test_an_interrupt_ends_the_wait_for_a_slow_thread(two_threads):
     leave.set()
 
 
-def test_an_error_in_any_thread_reaches_the_caller():
+def test_an_error_in_any_thread_reaches_the_caller(use_threads):
+    jobs = use_threads(4)
     with limit_blas(), pytest.raises(ZeroDivisionError):
         parallel_map(lambda n: 1 / n, range(-50, 50))
+    assert jobs == [100]
+    with pytest.raises(ZeroDivisionError):  # Only the pool's thread divides by zero.
+        in_two_threads(lambda: 1 / (threading.current_thread().name != "sk_stibpalm"))
+
+
+@pytest.mark.parametrize(("count", "n_pieces"), [(1, []), (3, [3]), (8, [8])])
+def test_pieces_cover_the_range_in_order_on_any_number_of_threads(use_threads, count, n_pieces):
+    jobs = use_threads(count)
+    with limit_blas() as available:
+        pieces = split_range(range, 1000, 10**6)
+    assert available == count and jobs == n_pieces
+    assert [index for piece in pieces for index in piece] == list(range(1000))
+    assert all(piece.start % 64 == 0 for piece in pieces)
 
 
 def test_limits_hold_with_and_without_a_known_blas(monkeypatch):
@@ -190,7 +214,7 @@ def test_limits_hold_with_and_without_a_known_blas(monkeypatch):
     monkeypatch.setattr(_threads, "_openmp", _threads._blas)
     monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", 8)
     monkeypatch.setattr(_threads, "_quota", lambda: 8)
-    for name in _threads._THREAD_VARIABLES:
+    for name in _threads._ENV_LIMITS:
         monkeypatch.delenv(name, raising=False)
     for value, expected in ("3", 3), ("2,1", 2), ("", 8):
         monkeypatch.setenv("OMP_NUM_THREADS", value)
@@ -200,15 +224,21 @@ def test_limits_hold_with_and_without_a_known_blas(monkeypatch):
 
 def test_a_quota_of_processors_holds(two_threads, monkeypatch):
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")  # joblib reads this beside a container's quota.
-    monkeypatch.setattr(_threads, "_quota", _threads._quota.__wrapped__)
+    monkeypatch.setattr(_threads, "_quota", UNCACHED_QUOTA)
     with limit_blas() as count:
         assert count == 1
 
 
+@pytest.mark.slow
 def test_fits_while_the_interpreter_exits():
     script = """
 import atexit, threading, numpy as np
-from sk_stibpalm import ConsensusNMF, SparseNMF
+import numba
+from sk_stibpalm import SparseNMF
+from sk_stibpalm._runtime import threads
+acquire = threads._BlasLimit.acquire  # Use two threads, even on one core.
+threads._BlasLimit.acquire = lambda limit: max(acquire(limit), 2)
+numba.config.NUMBA_NUM_THREADS = 2
 X = np.random.default_rng(0).random((1500, 300))
 def fit():
     print(SparseNMF(16, n_init=2, max_iter=3, tol=0).fit(X).n_iter_)
