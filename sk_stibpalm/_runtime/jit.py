@@ -28,7 +28,10 @@ fallback_reason: str | None = None  # The error that changed `_mode`.
 
 
 def compiled(function: Callable) -> Callable:
-    """Compile `function` at its first call, to run without the GIL, and cache it on disk."""
+    """Compile `function` at its first call, to run without the GIL, and cache it on disk.
+
+    Use plain loops. A closure or an array expression sends the whole process to the fallback.
+    """
     return _CompiledFunction(function, is_inner=False)
 
 
@@ -80,6 +83,7 @@ class _CompiledFunction:
         return result
 
     def dispatcher(self, mode: int) -> Any:
+        """Return the dispatcher for `mode`. If threads race to make it, all get the same one."""
         if mode not in self.dispatchers:
             self.dispatchers.setdefault(mode, self._new_dispatcher(mode))
         return self.dispatchers[mode]

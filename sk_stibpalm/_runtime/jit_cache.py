@@ -23,13 +23,15 @@ import numpy as np
 # The modules of this package import one another in this form only. Parsing would slow the import.
 _RELATIVE_IMPORT = re.compile(rb"from (\.+)([\w.]*) import (\([^)]*\)|.*)")
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
-_MAX_OTHER_ENVIRONMENTS = 7  # Whose entries are kept: enough for a test matrix on one checkout.
+# The entries of this many other environments are kept: enough for a test matrix on one checkout.
+_MAX_OTHER_ENVIRONMENTS = 7
 
 
 def digest(*parts: object) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 
+# Compiled code is valid only for the releases that made it.
 _ENVIRONMENT = digest(sys.version, numba.__version__, llvmlite.__version__, np.__version__)
 
 
@@ -69,6 +71,7 @@ def _scan(source: bytes, path: str) -> tuple[str, tuple[str, ...]]:
 
 
 def entry_name(function: Callable, sources: str, key: str) -> str:
+    """Return FUNCTION.ENVIRONMENT.SOURCES.KEY, where `sources` is from `sources_digest`."""
     return ".".join([re.sub(r"\W", "", function.__name__), _ENVIRONMENT, sources, key])
 
 
@@ -136,6 +139,7 @@ def _folders(source_folder: Path) -> Iterator[Path]:
 
 
 def _user_cache() -> Path:
+    """Return Numba's folder in the user's cache."""
     if sys.platform == "win32":
         return Path(os.getenv("LOCALAPPDATA", os.path.expanduser("~/AppData/Local")), "numba/Cache")
     if sys.platform == "darwin":

@@ -1,4 +1,4 @@
-"""A lean compiler and a cache, built on Numba's private interfaces. Any error here is survived.
+"""A lean compiler and a cache, on Numba's private interfaces. On any error, `jit` falls back.
 
 Numba optimises every function three times, makes machine code of it, and does all that again
 within each caller. Here it is done once, in the function that Python calls.
@@ -21,9 +21,16 @@ from .threads import defer_interrupt
 
 # These passes serve array expressions, closures, `with` blocks and loops over mixed tuples.
 _SKIPPED_PASSES = {
-    *("with_lifting", "inline_closure_likes", "make_function_op_code_to_jit_function"),
-    *("inline_inlinables", "inline_overloads", "nopython_rewrites", "Rewrite dynamic raises"),
-    *("find_literally", "literal_unroll", "LiteralPropagation"),
+    "with_lifting",
+    "inline_closure_likes",
+    "Rewrite dynamic raises",
+    "make_function_op_code_to_jit_function",
+    "inline_inlinables",
+    "find_literally",
+    "literal_unroll",
+    "LiteralPropagation",
+    "inline_overloads",
+    "nopython_rewrites",
 }
 
 
@@ -51,6 +58,7 @@ class LeanCompiler(Compiler):
             super().__init__(*args, **kwargs)
 
     def define_pipelines(self) -> list[Any]:
+        """Return Numba's one pipeline without the skipped passes, and choose its library."""
         state = self.state
         library = InnerLibrary if state.flags.no_cpython_wrapper else OuterLibrary
         state.library = library(state.targetctx.codegen(), state.func_id.func_qualname)
@@ -72,6 +80,8 @@ class OuterLibrary(JITCodeLibrary):
 
 class InnerLibrary(OuterLibrary):
     """The code of an inner loop. Callers link and optimise a copy; it makes no machine code."""
+
+    _shared_module: ModuleRef
 
     def _optimize_final_module(self) -> None:
         del self._shared_module  # This fails if Numba has renamed it, and would link no code.
@@ -106,6 +116,7 @@ class _DiskCache:
             write_entry(self.source_file, name, dumps(result._reduce()), self.sources)
 
     def _name(self, signature: Any, codegen: Any) -> str:
+        """Name the entry for these argument types, this processor and these compiler settings."""
         target = codegen.magic_tuple(), numba.config.BOUNDSCHECK, numba.config.OPT
         closure = [dumps(cell.cell_contents) for cell in self.function.__closure__ or ()]
         key = digest(signature, target, self.function.__code__.co_firstlineno, closure)

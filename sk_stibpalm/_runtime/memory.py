@@ -13,12 +13,13 @@ _ROOT = Path("/")
 
 
 def memory_limit() -> int:
-    """The least, in bytes, of physical memory, cgroup limits and the free address space."""
+    """Return the least, in bytes, of physical memory, cgroup limits and the free address space."""
     return min(_machine_limit(_ROOT), _free_address_space(_ROOT))
 
 
 @cache  # Reading these files would take longer than a tiny fit.
 def _machine_limit(root: Path) -> int:
+    """Return the least, in bytes, of physical memory and the cgroup limits under `root`."""
     try:
         physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
@@ -29,7 +30,7 @@ def _machine_limit(root: Path) -> int:
 
 
 def _cgroup_files(root: Path) -> Iterator[Path]:
-    """The limit's file in this process's cgroup and in each one above it, as all of them hold."""
+    """Yield the limit files of this process's cgroup and of its ancestors, which all apply."""
     groups: dict[str, PurePosixPath] = {}
     for line in _read(root / "proc/self/cgroup").splitlines():
         _, controllers, path = line.split(":", 2)
@@ -43,8 +44,8 @@ def _cgroup_files(root: Path) -> Iterator[Path]:
 
 
 def _cgroup_mounts(root: Path) -> Iterator[tuple[str, PurePosixPath, Path]]:
-    """For each mount: its controller ("" in version 2), the cgroup at its top, and its folder."""
-    yield "", PurePosixPath("/"), root / "sys/fs/cgroup"  # The usual places, for want of /proc.
+    """Yield each cgroup mount's controller ("" in version 2), top cgroup and folder."""
+    yield "", PurePosixPath("/"), root / "sys/fs/cgroup"  # The defaults, in case /proc is absent.
     yield "memory", PurePosixPath("/"), root / "sys/fs/cgroup/memory"
     for line in _read(root / "proc/self/mountinfo").splitlines():
         mount, _, system = (part.split(" ") for part in line.partition(" - "))
@@ -56,7 +57,7 @@ def _cgroup_mounts(root: Path) -> Iterator[tuple[str, PurePosixPath, Path]]:
 
 
 def _free_address_space(root: Path) -> int:
-    """What ``ulimit -v`` leaves. Libraries and the stacks of threads count against it."""
+    """Return the bytes left under ``ulimit -v``. Libraries and threads' stacks count as used."""
     if sys.platform == "win32":
         return sys.maxsize
     import resource
