@@ -56,9 +56,11 @@ def main(arguments: list[str] | None = None) -> None:
         package = {"skimage": "scikit-image"}.get(str(error.name), error.name)
         parser.error(f"This picture needs another package: pip install {package}")
     except (OSError, ValueError) as error:
-        parser.error(f"Cannot deblur {args.file or 'the bundled picture'}: {cli.cause(error)}")
+        parser.error(
+            f"Cannot deblur {args.file or 'the bundled picture'}: {cli.describe_error(error)}"
+        )
 
-    if not sharpen.is_blur(model):
+    if not sharpen.found_blur(model):
         print("No blur was found, so the picture is unchanged.")
     name = args.file.stem if args.file else "astronaut"
     write(args.output / f"{name}_before", before)

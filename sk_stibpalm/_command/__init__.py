@@ -16,7 +16,7 @@ cli        the options, and the run over all files
 import sys
 from collections.abc import Sequence
 
-ADVICE = 'Install the libraries for image files with: pip install "sk_stibpalm[images]"'
+INSTALL_HINT = 'Install the libraries for image files with: pip install "sk_stibpalm[images]"'
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -26,7 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
         return run(arguments)
     except ModuleNotFoundError as error:
-        print(f"stibpalm-deblur: {error}. {ADVICE}", file=sys.stderr)
+        print(f"stibpalm-deblur: {error}. {INSTALL_HINT}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("stibpalm-deblur: interrupted", file=sys.stderr)

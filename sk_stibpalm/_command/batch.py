@@ -10,12 +10,12 @@ import numpy as np
 from .._deconvolution import BlindDeconvolution
 from .._deconvolution.blur.kernels import varies
 from . import figure, files, paths, sharpen
-from .messages import listed
+from .messages import join_names
 from .picture import Picture
 
 
 @dataclass(frozen=True)
-class Settings:
+class CommandOptions:
     """The options. At most one of `folder` and `result` is set."""
 
     folder: Path | None
@@ -29,15 +29,15 @@ class Settings:
     overwrite: bool
 
 
-class Batch:
+class FileBatch:
     """What the files of one run share: the options, the known blur and the names in use."""
 
     def __init__(
-        self, settings: Settings, kernel: np.ndarray | None, inputs: Sequence[Path]
+        self, settings: CommandOptions, kernel: np.ndarray | None, inputs: Sequence[Path]
     ) -> None:
         self.settings, self.kernel = settings, kernel
         self.varying: BlindDeconvolution | None = None  # No one kernel could stand for it.
-        self.taken = {paths.identity(path): "an input" for path in inputs}
+        self.protected = {paths.file_identity(path): "an input" for path in inputs}
 
     def deblur(self, path: Path, stage: Callable[[str], None]) -> tuple[str, list[str]]:
         """Write the results for one file. Returns a line about them, and what they lack."""
@@ -53,21 +53,21 @@ class Batch:
 
         stage("writing")
         # Compressing an unchanged picture again could only harm it.
-        unchanged = after is before and not after.turned
+        unchanged = after is before and not after.reoriented
         contents = [path.read_bytes() if unchanged else files.encode(after)]
         if settings.compare:
-            contents.append(figure.comparison(before, after, sharpen.blurs_of(model)))
+            contents.append(figure.comparison_png(before, after, sharpen.kernel_grid(model)))
         for target, content in zip(targets, contents, strict=True):
             files.write(target, content, settings.overwrite)
-            self.taken[paths.identity(target)] = f"the result for {path}"
-        summary = f"{_finding(model)} -> {', '.join(map(str, targets))}"
+            self.protected[paths.file_identity(target)] = f"the result for {path}"
+        summary = f"{_describe_blur(model)} -> {', '.join(map(str, targets))}"
         return summary, [] if unchanged else list(_losses(after))
 
     def _model(self, picture: Picture) -> BlindDeconvolution:
         if self.varying is not None:
             return self.varying
         model = sharpen.fit(picture, self.settings.kernel_size, self.kernel, self.settings.uniform)
-        if self.settings.same_blur and self.kernel is None and sharpen.is_blur(model):
+        if self.settings.same_blur and self.kernel is None and sharpen.found_blur(model):
             self.kernel, self.varying = model.kernel_, model if varies(model.kernels_) else None
         return model
 
@@ -77,7 +77,7 @@ class Batch:
         stem = result.stem if self.settings.result else path.stem
         targets = [result, *[result.with_name(f"{stem}_compare.png")] * self.settings.compare]
         for target in targets:
-            if owner := self.taken.get(paths.identity(target)):
+            if owner := self.protected.get(paths.file_identity(target)):
                 raise ValueError(f"{target} is {owner}. Choose another place with --output.")
             if target.is_dir():
                 raise ValueError(f"{target} is a folder. Choose another place with --output.")
@@ -107,9 +107,9 @@ def _single_picture(path: Path) -> Picture:
     return picture
 
 
-def _finding(model: BlindDeconvolution) -> str:
-    blurs, confidence = sharpen.blurs_of(model), f"confidence {model.confidence_:.2f}"
-    if not sharpen.is_blur(model):
+def _describe_blur(model: BlindDeconvolution) -> str:
+    blurs, confidence = sharpen.kernel_grid(model), f"confidence {model.confidence_:.2f}"
+    if not sharpen.found_blur(model):
         return f"no blur found, {confidence}, unchanged"
     lengths = [sharpen.blur_length(kernel) for row in blurs for kernel in row]
     if varies(model.kernels_):
@@ -119,7 +119,7 @@ def _finding(model: BlindDeconvolution) -> str:
 
 def _losses(result: Picture) -> Iterator[str]:
     if result.lost:
-        yield f"The result lacks {listed(result.lost)}. Keep the original."
+        yield f"The result lacks {join_names(result.lost)}. Keep the original."
     if result.clipped:
         share = f"{result.clipped:.0%}" if result.clipped >= 0.01 else "under 1%"
         yield (

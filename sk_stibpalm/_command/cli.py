@@ -12,8 +12,8 @@ from PIL import Image
 
 from .. import __version__
 from . import files, paths, sharpen
-from .batch import Batch, Settings
-from .messages import cause, progress, reworded, say
+from .batch import CommandOptions, FileBatch
+from .messages import describe_error, progress, reword, say
 from .picture import MAX_PIXELS
 
 
@@ -23,22 +23,22 @@ def run(arguments: Sequence[str] | None) -> int:
     try:
         kernel = sharpen.read_kernel(options.kernel) if options.kernel else None
     except Exception as error:
-        parser.error(f"--kernel {options.kernel}: {cause(error)}")
+        parser.error(f"--kernel {options.kernel}: {describe_error(error)}")
     try:
-        inputs = _inputs(options.files, options.kernel)
-        settings = _settings(options, len(inputs))
+        inputs = _find_inputs(options.files, options.kernel)
+        settings = _checked_options(options, len(inputs))
     except ValueError as error:
         parser.error(str(error))
 
-    batch, failures = Batch(settings, kernel, [*inputs, *filter(None, [options.kernel])]), 0
+    batch, failures = FileBatch(settings, kernel, [*inputs, *filter(None, [options.kernel])]), 0
     for number, path in enumerate(inputs, 1):
-        failures += not _report(batch, path, f"[{number}/{len(inputs)}] {path.name}")
+        failures += not _process_file(batch, path, f"[{number}/{len(inputs)}] {path.name}")
     if failures and len(inputs) > 1:
         say(f"{failures} of {len(inputs)} files failed.", sys.stderr)
     return 1 if failures else 0
 
 
-def _report(batch: Batch, path: Path, label: str) -> bool:
+def _process_file(batch: FileBatch, path: Path, label: str) -> bool:
     """Do one file, and say how that went. Returns whether it was done."""
     try:
         if path.is_dir():
@@ -48,18 +48,18 @@ def _report(batch: Batch, path: Path, label: str) -> bool:
             warnings.simplefilter("always", UserWarning)
             summary, losses = batch.deblur(path, stage)
     except Exception as error:  # Whatever one file does, the others are still done.
-        say(f"{path}: error: {cause(error)}", sys.stderr)
+        say(f"{path}: error: {describe_error(error)}", sys.stderr)
         return False
     say(f"{path}: {summary}", sys.stdout)
-    for remark in dict.fromkeys([*(reworded(str(one.message)) for one in remarks), *losses]):
+    for remark in dict.fromkeys([*(reword(str(one.message)) for one in remarks), *losses]):
         say(f"{path}: warning: {remark}", sys.stderr)
     return True
 
 
-def _inputs(names: Sequence[Path], kernel: Path | None) -> list[Path]:
+def _find_inputs(names: Sequence[Path], kernel: Path | None) -> list[Path]:
     """The files that were named, and the pictures in the folders that were."""
     found: list[Path] = []
-    for path in (match for name in names for match in paths.matches(name)):
+    for path in (match for name in names for match in paths.expand_wildcards(name)):
         pictures, others = paths.pictures_in(path, files.SUFFIXES, kernel)
         if pictures and others:
             some = ", ".join(other.name for other in others[:3]) + ", ..." * (len(others) > 3)
@@ -68,13 +68,13 @@ def _inputs(names: Sequence[Path], kernel: Path | None) -> list[Path]:
     return list(dict.fromkeys(found))
 
 
-def _settings(options: argparse.Namespace, n_inputs: int) -> Settings:
+def _checked_options(options: argparse.Namespace, n_inputs: int) -> CommandOptions:
     if options.kernel_size is not None and options.kernel_size < 1:
         raise ValueError(f"--kernel-size is a number of pixels, from 1. Got {options.kernel_size}.")
     if not 0 < options.smoothing < math.inf:
         raise ValueError(f"--smoothing is a factor above 0, such as 3. Got {options.smoothing:g}.")
-    folder, result = _output(options.output, n_inputs) if options.output else (None, None)
-    return Settings(
+    folder, result = _parse_output(options.output, n_inputs) if options.output else (None, None)
+    return CommandOptions(
         folder,
         result,
         options.kernel_size,
@@ -87,9 +87,9 @@ def _settings(options: argparse.Namespace, n_inputs: int) -> Settings:
     )
 
 
-def _output(name: str, n_inputs: int) -> tuple[Path | None, Path | None]:
+def _parse_output(name: str, n_inputs: int) -> tuple[Path | None, Path | None]:
     """The folder for all results, or else the name of the only one."""
-    path = paths.expanded(name)
+    path = paths.expand_home(name)
     is_picture = path.suffix.lower() in {*files.SUFFIXES, *Image.registered_extensions()}
     if is_picture and not (path.is_dir() or name.endswith(("/", os.sep))):
         if n_inputs > 1:
@@ -116,7 +116,7 @@ def _parser() -> argparse.ArgumentParser:
     add("-o", "--output", metavar="PATH", help=place)
     either("-k", "--kernel-size", type=int, metavar="N", help="the most pixels that the blur spans")
     known = "the known blur: a picture or a .npy file"
-    either("--kernel", type=paths.expanded, metavar="FILE", help=known)
+    either("--kernel", type=paths.expand_home, metavar="FILE", help=known)
     add("--same-blur", action="store_true", help="use the first blur that is found for all files")
     add("--uniform", action="store_true", help="seek one kernel for the whole frame, and no roll")
     smoothing = "above 1 against noise and ringing, below 1 for more texture (default: 1)"

@@ -8,13 +8,13 @@ from PIL import Image, ImageDraw, ImageFont
 from .._deconvolution.blur.kernels import mosaic, varies
 from .picture import Picture
 
-_LONGEST = 2000  # Pixels in the longer side of a panel. Larger pictures are scaled down.
-_NARROWEST = 120  # Pixels in the width of a column, so that its title fits.
+_MAX_PANEL_SIDE = 2000  # Pixels in the longer side of a panel. Larger pictures are scaled down.
+_MIN_COLUMN_WIDTH = 120  # Pixels in the width of a column, so that its title fits.
 
 
-def comparison(before: Picture, after: Picture, grid: np.ndarray) -> bytes:
+def comparison_png(before: Picture, after: Picture, grid: np.ndarray) -> bytes:
     """The content of a PNG file. The `grid` holds the kernels of points across the frame."""
-    low, high = _range(before)
+    low, high = _display_range(before)
     panels = {"before": _panel(before, low, high), "after": _panel(after, low, high)}
     width, height = panels["before"].size
     kernel, (name, part) = mosaic(grid), ("kernels", 1) if varies(grid) else ("kernel", 3)
@@ -25,7 +25,9 @@ def comparison(before: Picture, after: Picture, grid: np.ndarray) -> bytes:
     panels[title] = blur.resize((zoom * blur.width, zoom * blur.height), Image.Resampling.NEAREST)
 
     gap = max(8, max(width, height) // 80)
-    lefts = np.cumsum([gap] + [max(p.width, _NARROWEST) + gap for p in panels.values()]).tolist()
+    lefts = np.cumsum(
+        [gap] + [max(p.width, _MIN_COLUMN_WIDTH) + gap for p in panels.values()]
+    ).tolist()
     sheet = Image.new("RGB", (lefts[-1], max(p.height for p in panels.values()) + 5 * gap), "white")
     pen, font = ImageDraw.Draw(sheet), ImageFont.load_default(2 * gap)
     for left, (title, panel) in zip(lefts, panels.items(), strict=False):
@@ -36,22 +38,22 @@ def comparison(before: Picture, after: Picture, grid: np.ndarray) -> bytes:
     return stream.getvalue()
 
 
-def _range(picture: Picture) -> tuple[float, float]:
+def _display_range(picture: Picture) -> tuple[float, float]:
     """The values shown as black and white. Deep files seldom fill their type."""
     if picture.pixels.dtype == np.uint8:
         return 0, 255
-    light = picture.light()
+    light = picture.intensities()
     low, high = min(float(np.nanmin(light)), 0), float(np.nanmax(light))
     return low, high if high > low else low + 1
 
 
 def _panel(picture: Picture, low: float, high: float) -> Image.Image:
-    light = picture.light().astype(np.float32)
+    light = picture.intensities().astype(np.float32)
     if light.shape[2] != 3:
         light = light.mean(axis=2, keepdims=True).repeat(3, axis=2)
     levels = (light - low) * (255 / (high - low))
     if picture.has_alpha:
         levels = np.dstack([levels, picture.pixels[..., picture.n_colours] * (255 / picture.white)])
     image = Image.fromarray(np.nan_to_num(levels).clip(0, 255).round().astype(np.uint8))
-    image.thumbnail((_LONGEST, _LONGEST), Image.Resampling.LANCZOS)
+    image.thumbnail((_MAX_PANEL_SIDE, _MAX_PANEL_SIDE), Image.Resampling.LANCZOS)
     return image

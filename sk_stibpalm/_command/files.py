@@ -8,8 +8,8 @@ from PIL import UnidentifiedImageError
 from PIL.ImageFile import ImageFile
 
 from . import heif, jpeg, png, raster
-from .paths import draft_in
-from .picture import Picture, Unsuitable
+from .paths import temporary_path
+from .picture import Picture, UnsuitableFileError
 
 FORMATS = {
     "JPEG": (".jpg", ".jpeg", ".jpe", ".jfif"),
@@ -23,12 +23,12 @@ FORMATS = {
 }
 SUFFIXES = {suffix for suffixes in FORMATS.values() for suffix in suffixes}
 
-_TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_HEAD = 4096  # Bytes that tell a picture from a film, which is not to be read whole.
+_TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_HEAD_BYTES = 4096  # Bytes that tell a picture from a film, which is not to be read whole.
 _READERS: dict[str | None, Callable[[ImageFile, bytes], Picture]] = {
     "JPEG": jpeg.read,
     "MPO": jpeg.read,  # A camera's JPEG with previews or maps of depth or gain.
-    "PNG": png.read,
+    "PNG": png.read_png,
     "WEBP": raster.read_webp,
     "AVIF": heif.read_avif,
     "BMP": raster.read_bmp,
@@ -36,7 +36,7 @@ _READERS: dict[str | None, Callable[[ImageFile, bytes], Picture]] = {
 }
 _ENCODERS: dict[str, Callable[[Picture], bytes]] = {
     "JPEG": jpeg.encode,
-    "PNG": png.encode,
+    "PNG": png.encode_png,
     "HEIC": heif.encode_heic,
     "AVIF": heif.encode_avif,
 }
@@ -45,29 +45,29 @@ _ENCODERS: dict[str, Callable[[Picture], bytes]] = {
 def read(path: Path) -> Picture:
     """The first image in the file, upright."""
     if path.is_dir():
-        raise Unsuitable("It is a folder. Name a picture in it.")
+        raise UnsuitableFileError("It is a folder. Name a picture in it.")
     with path.open("rb") as stream:
-        head = stream.read(_HEAD)
+        head = stream.read(_HEAD_BYTES)
     if not head:
-        raise Unsuitable("It is empty. Copy or export it again.")
+        raise UnsuitableFileError("It is empty. Copy or export it again.")
     try:
         return _decode(path, head)
-    except (Unsuitable, ImportError, MemoryError):
+    except (UnsuitableFileError, ImportError, MemoryError):
         raise
     except UnidentifiedImageError:
-        raise Unsuitable(
+        raise UnsuitableFileError(
             "It is not an image in a known format, or is damaged. Export it as JPEG, PNG or TIFF."
         ) from None
     except Exception as error:  # Decoders have errors of every type, in their own jargon.
         if "'imagecodecs' package" in str(error):  # This is how tifffile misses it.
             raise ModuleNotFoundError(str(error), name="imagecodecs") from error
-        raise Unsuitable(
+        raise UnsuitableFileError(
             f"It seems damaged or cut short ({str(error).strip()}). Copy or export it again."
         ) from error
 
 
 def _decode(path: Path, head: bytes) -> Picture:
-    if head.startswith(_TIFF_MARKS):
+    if head.startswith(_TIFF_SIGNATURES):
         from . import tiff
 
         return tiff.read(path)
@@ -76,7 +76,7 @@ def _decode(path: Path, head: bytes) -> Picture:
     heif.check_avif_support(head)
     with raster.opened(path) as image:
         reader = _READERS.get(image.format)
-        return reader(image, path.read_bytes()) if reader else raster.picture_of(image)
+        return reader(image, path.read_bytes()) if reader else raster.from_pillow(image)
 
 
 def encode(picture: Picture) -> bytes:
@@ -90,7 +90,7 @@ def encode(picture: Picture) -> bytes:
 
 def write(path: Path, content: bytes, overwrite: bool) -> None:
     """Give `path` all of `content`, or leave it as it was."""
-    draft = draft_in(path.parent)
+    draft = temporary_path(path.parent)
     try:
         with draft.open("xb") as stream:
             stream.write(content)

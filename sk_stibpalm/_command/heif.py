@@ -36,7 +36,7 @@ _AUXILIARY = re.compile(rb"auxC\0{4}(?!urn:mpeg:hevc:2015:auxid:1\0|[\w:]*:alpha
 def is_heic(content: bytes) -> bool:
     if content[4:8] != b"ftyp":
         return False
-    _, brands = next(_boxes(content))
+    _, brands = next(_top_level_boxes(content))
     return any(brands[at : at + 4] in _HEVC_BRANDS for at in range(0, len(brands), 4))
 
 
@@ -63,11 +63,11 @@ def read_heic(content: bytes) -> Picture:
         exif=info.get("exif"),
         xmp=info.get("xmp"),
         options={"mode": file.mode} | {name: info[name] for name in _HEIC_OPTIONS if name in info},
-        native=("its further notes",) if info.get("metadata") else (),
+        format_specific=("its further notes",) if info.get("metadata") else (),
     )
     # The decoder has turned the pixels already, as the container told it to.
     is_marked = pillow_heif.set_orientation(dict(info)) is not None
-    return _with_losses(picture.marked_upright() if is_marked else picture, content)
+    return _note_losses(picture.marked_upright() if is_marked else picture, content)
 
 
 def encode_heic(picture: Picture) -> bytes:
@@ -81,11 +81,11 @@ def encode_heic(picture: Picture) -> bytes:
 
 
 def read_avif(image: Image.Image, content: bytes) -> Picture:
-    picture, header = raster.picture_of(image), _header(content)
+    picture, header = raster.from_pillow(image), _meta_box(content)
     is_deep = any(flags[0] & 0x40 for flags in re.findall(rb"av1C..(.)", header, re.DOTALL))
     codes = _COLOUR_CODES.search(header)
     picture = replace(picture, colour_codes=codes[0] if codes else None)
-    return _with_losses(picture.lacking({"its depth beyond 8 bits": is_deep}), content)
+    return _note_losses(picture.with_losses({"its depth beyond 8 bits": is_deep}), content)
 
 
 def encode_avif(picture: Picture) -> bytes:
@@ -96,24 +96,24 @@ def encode_avif(picture: Picture) -> bytes:
     return content
 
 
-def _with_losses(picture: Picture, content: bytes) -> Picture:
+def _note_losses(picture: Picture, content: bytes) -> Picture:
     """Neither library writes what phones store beside the picture."""
-    header, names = _header(content), {name for name, _ in _boxes(content)}
+    header, names = _meta_box(content), {name for name, _ in _top_level_boxes(content)}
     codes = _COLOUR_CODES.search(header)
     if codes and not _PLAIN_CODES.match(codes[0]):
-        picture = replace(picture, native=(*picture.native, "its colour space"))
+        picture = replace(picture, format_specific=(*picture.format_specific, "its colour space"))
     has_maps = bool(_AUXILIARY.search(header)) or b"tmap" in header
     has_more = bool(names - {b"ftyp", b"meta", b"mdat", b"free", b"skip"})
-    return picture.lacking(
+    return picture.with_losses(
         {"its depth or HDR gain maps": has_maps, "its video or other appended data": has_more}
     )
 
 
-def _header(content: bytes) -> bytes:
-    return b"".join(data for name, data in _boxes(content) if name == b"meta")
+def _meta_box(content: bytes) -> bytes:
+    return b"".join(data for name, data in _top_level_boxes(content) if name == b"meta")
 
 
-def _boxes(content: bytes) -> Iterator[tuple[bytes, bytes]]:
+def _top_level_boxes(content: bytes) -> Iterator[tuple[bytes, bytes]]:
     """The name and the data of each outermost box."""
     at = 0
     while at + 8 <= len(content):

@@ -42,7 +42,7 @@ class _Segment(NamedTuple):
         names = (name for start, name in _LOST.items() if self.data.startswith(start))
         return None if self.marker == _COMMENT else next(names, None)
 
-    def is_note(self) -> bool:
+    def is_extra_metadata(self) -> bool:
         """Whether it is about the picture, and `Picture` has no field for it."""
         is_application = _APP0 <= self.marker <= _APP15
         return self.marker == _COMMENT or (is_application and not self.data.startswith(_REPLACED))
@@ -54,10 +54,10 @@ class _Segment(NamedTuple):
 def read(image: Image.Image, content: bytes) -> Picture:
     segments = list(_segments(content, 0))
     if segments[-1].marker == _EOI:
-        picture, trailer = raster.picture_of(image), content[segments[-1].end :]
+        picture, trailer = raster.from_pillow(image), content[segments[-1].end :]
     else:
-        picture, trailer = _read_unended(content, segments), b""
-    notes = [segment for segment in segments if segment.is_note()]
+        picture, trailer = _read_without_end_marker(content, segments), b""
+    notes = [segment for segment in segments if segment.is_extra_metadata()]
     kept = [note for note in notes if not note.loss()]
     lost = tuple(filter(None, map(_Segment.loss, notes)))
     if _FURTHER_PICTURES in lost:
@@ -69,7 +69,7 @@ def read(image: Image.Image, content: bytes) -> Picture:
         format="JPEG",
         n_frames=1,
         jpeg=JpegDetails(b"".join(map(_Segment.stored, kept)), trailer),
-        native=(*map(_Segment.label, kept), *appended),
+        format_specific=(*map(_Segment.label, kept), *appended),
         lost=lost,
     )
 
@@ -91,7 +91,7 @@ def _after_pictures(trailer: bytes) -> bytes:
     return trailer[at:]
 
 
-def _read_unended(content: bytes, segments: list[_Segment]) -> Picture:
+def _read_without_end_marker(content: bytes, segments: list[_Segment]) -> Picture:
     """A file without its end marker. Given one, the decoder would paint grey what is missing.
 
     So it is whole only if its scans cover everything, and further bytes would change no pixel.
@@ -104,7 +104,7 @@ def _read_unended(content: bytes, segments: list[_Segment]) -> Picture:
         covered = sum(map(_finished_coefficients, scans)) >= 64 * len(ended.getbands())
         if not (covered and ended.tobytes() == continued.tobytes()):
             raise EOFError("the picture ends early")
-        return raster.picture_of(ended)
+        return raster.from_pillow(ended)
 
 
 def _finished_coefficients(scan: bytes) -> int:

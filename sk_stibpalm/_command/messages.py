@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TextIO
 
-from . import ADVICE
+from . import INSTALL_HINT
 
 # The estimator's advice, and the same for the command. They are applied in this order.
-_PHRASES = {
+_REWORDINGS = {
     r"Pass init=np\.fft\.fftshift\(kernel\)": "Move its centre to the middle of the --kernel file",
     r"pass init=kernel\[::-1, ::-1\]": "turn the --kernel file by 180 degrees",
     r"(Subtract that) first: init=\S.*\.clip\(0\)": r"\1 from the --kernel file",
@@ -22,28 +22,30 @@ _PHRASES = {
     r"\bkernel_size\b": "--kernel-size",
     r"\balpha\b(?! channel|=)": "--smoothing",
 }
-_PYTHON = re.compile(r"\w=|[a-z]_[a-z]|\binit\b|\w\(")
+_PYTHON_SYNTAX = re.compile(r"\w=|[a-z]_[a-z]|\binit\b|\w\(")
 
 
-def reworded(text: str) -> str:
+def reword(text: str) -> str:
     """A message of the estimator, with the command's options in place of Python's arguments."""
-    for phrase, replacement in _PHRASES.items():
+    for phrase, replacement in _REWORDINGS.items():
         text = re.sub(phrase, replacement, text)
     finding, *advice = re.split(r"(?<=\.) (?=[A-Z])", text)
     # Any other advice about arguments is of no use at a command line.
-    return " ".join([finding, *(sentence for sentence in advice if not _PYTHON.search(sentence))])
+    return " ".join(
+        [finding, *(sentence for sentence in advice if not _PYTHON_SYNTAX.search(sentence))]
+    )
 
 
-def listed(names: Sequence[str]) -> str:
+def join_names(names: Sequence[str]) -> str:
     *others, last = dict.fromkeys(names)
     return f"{', '.join(others)} and {last}" if others else last
 
 
-def cause(error: Exception) -> str:
+def describe_error(error: Exception) -> str:
     if isinstance(error, MemoryError):
         return "There is not enough memory for it. Crop it or scale it down."
     if isinstance(error, ImportError):
-        return f"{error}. {ADVICE}"
+        return f"{error}. {INSTALL_HINT}"
     if isinstance(error, OSError) and error.strerror:
         return error.strerror
     return str(error) or type(error).__name__

@@ -7,7 +7,7 @@ from collections.abc import Collection
 from pathlib import Path
 
 
-def matches(path: Path) -> list[Path]:
+def expand_wildcards(path: Path) -> list[Path]:
     """`path` with ``~`` and wildcards expanded, which the shells of Windows leave to programs."""
     if os.path.lexists(path):
         return [path]
@@ -32,16 +32,18 @@ def pictures_in(
     others: list[Path] = []
     for entry in entries:
         is_picture = entry.suffix.lower() in suffixes and not entry.is_dir()
-        is_ours = entry.stem in results or (kernel and identity(entry) == identity(kernel))
+        is_ours = entry.stem in results or (
+            kernel and file_identity(entry) == file_identity(kernel)
+        )
         (pictures if is_picture and not is_ours else others).append(entry)
     return pictures, others
 
 
-def expanded(name: str) -> Path:
+def expand_home(name: str) -> Path:
     return Path(name if os.path.lexists(name) else os.path.expanduser(name))
 
 
-def identity(path: Path) -> tuple[int, int] | str:
+def file_identity(path: Path) -> tuple[int, int] | str:
     """The same for all names of one file: links, and other cases where case is ignored."""
     try:
         status = path.stat()
@@ -55,7 +57,7 @@ def make_folder(folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         # On Windows, `tempfile` tries name after name in a folder that an access list closes.
-        (probe := draft_in(folder)).open("xb").close()
+        (probe := temporary_path(folder)).open("xb").close()
         probe.unlink()
     except OSError as error:
         raise ValueError(
@@ -63,5 +65,5 @@ def make_folder(folder: Path) -> None:
         ) from error
 
 
-def draft_in(folder: Path) -> Path:
+def temporary_path(folder: Path) -> Path:
     return folder / f".{uuid.uuid4().hex[:12]}.part"

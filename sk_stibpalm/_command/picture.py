@@ -16,13 +16,13 @@ from .._runtime.memory import memory_limit
 # Phones reach 200 megapixels, and composites from a shifting sensor 400.
 MAX_PIXELS = 500_000_000
 # The least that sharpening holds for each value: it before and after, and the result as float64.
-_BYTES_A_VALUE = 10
-_BAND = 256  # Rows that are converted at a time, to spare whole copies in floats.
+_BYTES_PER_VALUE = 10
+_BLOCK_ROWS = 256  # Rows that are converted at a time, to spare whole copies in floats.
 # The share of its light that an 8-bit photograph may lose to clipping, without a word.
-_UNSEEN = 0.01
+_NEGLIGIBLE_CLIPPING = 0.01
 
 
-class Unsuitable(ValueError):
+class UnsuitableFileError(ValueError):
     """A file that is refused, with the cause and the cure."""
 
 
@@ -41,14 +41,14 @@ class Picture:
     xmp: bytes | None = None
     dpi: tuple[float, float] | None = None
     nodata: float | None = None  # The value that stands for no measurement.
-    turned: bool = False
+    reoriented: bool = False
     # What only its own format can hold, and the names by which a user knows those things.
     options: Mapping[str, Any] = field(default_factory=dict)  # For the encoder.
     colour_codes: bytes | None = None
     png_chunks: tuple[tuple[bytes, bytes], ...] = ()
     jpeg: "JpegDetails | None" = None
     tiff: "TiffDetails | None" = None
-    native: tuple[str, ...] = ()
+    format_specific: tuple[str, ...] = ()
     # What a file written from it lacks: things by name, and a share of the light.
     lost: tuple[str, ...] = ()
     clipped: float = 0.0
@@ -61,7 +61,7 @@ class Picture:
     def white(self) -> float:
         return float(np.iinfo(self.pixels.dtype).max) if self.pixels.dtype.kind in "iu" else 1.0
 
-    def light(self) -> np.ndarray:
+    def intensities(self) -> np.ndarray:
         """The colour channels as grey or RGB."""
         stored = self.pixels[..., : self.n_colours]
         if self.space in colours.SPACES:
@@ -79,35 +79,35 @@ class Picture:
             hidden = hidden | (self.pixels[..., : self.n_colours] == self.nodata)
         return hidden
 
-    def lacking(self, things: Mapping[str, bool]) -> "Picture":
+    def with_losses(self, things: Mapping[str, bool]) -> "Picture":
         """This picture, with those of `things` that are true noted as lost."""
         return replace(self, lost=(*self.lost, *(name for name in things if things[name])))
 
-    def with_light(self, light: np.ndarray) -> "Picture":
+    def with_intensities(self, light: np.ndarray) -> "Picture":
         """This picture with other values for `light()`. Where they are NaN it stays as it is."""
         pixels = self.pixels.copy()
         stored = pixels[..., : self.n_colours]
-        for top in range(0, len(pixels), _BAND):
-            old, new = stored[top : top + _BAND], light[top : top + _BAND]
+        for top in range(0, len(pixels), _BLOCK_ROWS):
+            old, new = stored[top : top + _BLOCK_ROWS], light[top : top + _BLOCK_ROWS]
             if self.space in colours.SPACES:
                 known = np.where(np.isnan(new), colours.to_rgb(old, self.space, self.white), new)
                 new = colours.from_rgb(known, old, self.space, self.white)
-            values = _in_type(np.where(np.isnan(new), old, new), pixels.dtype)
+            values = _cast(np.where(np.isnan(new), old, new), pixels.dtype)
             if self.nodata is not None:  # A measurement must not turn into a hole.
                 holes = values == self.nodata
-                values[holes] = _step(values[holes], towards=old[holes])
+                values[holes] = _next_value(values[holes], towards=old[holes])
             old[:] = values
-        return replace(self, pixels=pixels, clipped=self._share_beyond_white(light))
+        return replace(self, pixels=pixels, clipped=self._clipped_share(light))
 
-    def _share_beyond_white(self, light: np.ndarray) -> float:
+    def _clipped_share(self, light: np.ndarray) -> float:
         """The share of the light above the background that the type cannot hold, if it matters."""
         if self.pixels.dtype.kind == "f" or not (beyond := light > self.white + 0.5).any():
             return 0.0
-        sample = light[:: 1 + len(light) // _BAND]
+        sample = light[:: 1 + len(light) // _BLOCK_ROWS]
         background = np.nanmedian(np.append(sample, self.white).clip(max=self.white))
         above = np.sum(light, where=light > background) - background * np.sum(light > background)
         share = float((light[beyond] - self.white).sum() / above)
-        return 0.0 if self.pixels.itemsize == 1 and share < _UNSEEN else share
+        return 0.0 if self.pixels.itemsize == 1 and share < _NEGLIGIBLE_CLIPPING else share
 
     def as_float_tiff(self) -> "Picture":
         """This picture in floats with the same values, which only TIFF can hold."""
@@ -115,14 +115,16 @@ class Picture:
         pixels = picture.pixels.astype(np.result_type(self.pixels.dtype, np.float32))
         if self.has_alpha:  # In floats, 1 is opaque.
             pixels[..., picture.n_colours] /= self.white
-        picture = replace(picture, pixels=pixels, format="TIFF", lost=self.lost + self.native)
-        return picture.lacking({f"its {self.space} colours": picture.space != self.space})
+        picture = replace(
+            picture, pixels=pixels, format="TIFF", lost=self.lost + self.format_specific
+        )
+        return picture.with_losses({f"its {self.space} colours": picture.space != self.space})
 
     def as_rgb(self) -> "Picture":
         """This picture in grey or RGB, without a profile that no longer describes it."""
         if self.space not in colours.SPACES:
             return self
-        parts = _in_type(self.light(), self.pixels.dtype), self.pixels[..., self.n_colours :]
+        parts = _cast(self.intensities(), self.pixels.dtype), self.pixels[..., self.n_colours :]
         return replace(self, pixels=np.dstack(parts), space="RGB", profile=None)
 
     def upright(self, orientation: int) -> "Picture":
@@ -137,7 +139,7 @@ class Picture:
         if orientation in (3, 4, 7, 8):
             pixels = pixels[::-1]
         pixels = np.ascontiguousarray(pixels)
-        return replace(self, pixels=pixels, dpi=dpi, turned=True).marked_upright()
+        return replace(self, pixels=pixels, dpi=dpi, reoriented=True).marked_upright()
 
     def marked_upright(self) -> "Picture":
         exif = self.exif and _upright_exif(self.exif, self.pixels.shape)
@@ -169,18 +171,18 @@ class TiffDetails:
 def check_size(width: int, height: int, channels: int) -> None:
     """Refuse, from its header, a picture that is too large to decode or to sharpen."""
     if width * height > MAX_PIXELS:
-        raise Unsuitable(
+        raise UnsuitableFileError(
             f"It has {width} x {height} pixels, over the limit of {MAX_PIXELS // 10**6} "
             "megapixels. Crop it or scale it down."
         )
-    if (needed := width * height * channels * _BYTES_A_VALUE) > memory_limit():
-        raise Unsuitable(
+    if (needed := width * height * channels * _BYTES_PER_VALUE) > memory_limit():
+        raise UnsuitableFileError(
             f"Its {width} x {height} pixels need over {needed / 1e9:.1f} GB of memory, and there "
             f"are {memory_limit() / 1e9:.1f} GB. Crop it or scale it down."
         )
 
 
-def _in_type(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+def _cast(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     if dtype.kind == "f":
         return values.clip(np.finfo(dtype).min, np.finfo(dtype).max).astype(dtype)
     # The step below the top keeps 64-bit limits, which a float rounds up, from wrapping around.
@@ -188,7 +190,7 @@ def _in_type(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return values.astype(np.float64).round().clip(np.iinfo(dtype).min, top).astype(dtype)
 
 
-def _step(values: np.ndarray, towards: np.ndarray) -> np.ndarray:
+def _next_value(values: np.ndarray, towards: np.ndarray) -> np.ndarray:
     """The next values that the type holds, unless they are there already."""
     if values.dtype.kind == "f":
         return np.nextafter(values, towards)

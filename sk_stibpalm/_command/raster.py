@@ -31,7 +31,7 @@ def opened(file: Path | bytes) -> Iterator[ImageFile.ImageFile]:
         Image.MAX_IMAGE_PIXELS = limit
 
 
-def picture_of(image: Image.Image, pixels: np.ndarray | None = None) -> Picture:
+def from_pillow(image: Image.Image, pixels: np.ndarray | None = None) -> Picture:
     """The image upright. `pixels` stand in for those that Pillow would decode."""
     image.load()
     pixels = np.atleast_3d(_plain_pixels(image) if pixels is None else pixels)
@@ -66,7 +66,7 @@ def _plain_pixels(image: Image.Image) -> np.ndarray:
     return np.asarray(image.convert(mode + "A" * image.has_transparency_data))
 
 
-def as_pillow(picture: Picture) -> Image.Image:
+def to_pillow(picture: Picture) -> Image.Image:
     height, width, channels = picture.pixels.shape
     if picture.space == "CMYK":
         return Image.frombytes("CMYK", (width, height), picture.pixels.tobytes())
@@ -77,7 +77,7 @@ def encode(picture: Picture, **options: Any) -> bytes:
     known = {"icc_profile": picture.profile, "exif": picture.exif, "xmp": picture.xmp}
     notes = {name: value for name, value in (known | {"dpi": picture.dpi}).items() if value}
     stream = io.BytesIO()
-    as_pillow(picture).save(stream, picture.format, **notes, **picture.options, **options)
+    to_pillow(picture).save(stream, picture.format, **notes, **picture.options, **options)
     return stream.getvalue()
 
 
@@ -88,25 +88,25 @@ def read_webp(image: Image.Image, content: bytes) -> Picture:
         at += 8 + size + size % 2
     # `exact` keeps the colours under transparent pixels.
     options = {"lossless": name == b"VP8L", "quality": QUALITY, "exact": True}
-    return replace(picture_of(image), options=options)
+    return replace(from_pillow(image), options=options)
 
 
 def read_bmp(image: Image.Image, content: bytes) -> Picture:
     """Pillow writes only the oldest header, which declares neither alpha nor a profile."""
-    picture = picture_of(image)
+    picture = from_pillow(image)
     has_profile = content[14] == 124 and content[70:74] in (b"DEBM", b"KNIL")
     lost = {"its transparency": picture.has_alpha, "its colour profile": has_profile}
-    return picture.lacking(lost)
+    return picture.with_losses(lost)
 
 
 def read_netpbm(image: ImageFile.ImageFile, content: bytes) -> Picture:
     """PBM, PGM and PPM. Pillow stretches their values to 8 bits, or grey ones to 16."""
     header = content[: image.tile[0][2]]
     magic, _, _, *rest = re.sub(rb"#[^\r\n]*", b"", header).split()
-    picture = picture_of(image)
+    picture = from_pillow(image)
     white = int(rest[0]) if magic in (b"P2", b"P3", b"P5", b"P6") else picture.white
     if magic in (b"P5", b"P6"):  # Such pictures may follow one another in a file.
         size = picture.pixels.size * (2 if white > 255 else 1)
         picture = replace(picture, n_frames=len(content) // (len(header) + size))
     scale = f"its scale (white is now {picture.white:.0f} instead of {white})"
-    return picture.lacking({scale: white != picture.white, "its comments": b"#" in header})
+    return picture.with_losses({scale: white != picture.white, "its comments": b"#" in header})

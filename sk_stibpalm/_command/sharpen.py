@@ -8,23 +8,23 @@ import numpy as np
 from .._deconvolution import BlindDeconvolution
 from .._deconvolution.parameters import ROUND_OFF
 from . import files
-from .messages import reworded
-from .picture import Picture, Unsuitable
+from .messages import reword
+from .picture import Picture, UnsuitableFileError
 
 # The share of a kernel's weight, at each end, that is too faint to count towards its length.
-_FAINT = 0.01
+_TAIL_WEIGHT = 0.01
 
 
 def observed(picture: Picture) -> np.ndarray:
     """What the estimator is to see: the colours, with NaN where nothing is known of them."""
-    light, hidden = picture.light(), picture.unobserved()
+    light, hidden = picture.intensities(), picture.unobserved()
     if hidden.any():
         light = light.astype(np.result_type(light.dtype, np.float32))
         np.copyto(light, np.nan, where=hidden)
-    return _without_alpha(light)
+    return _avoid_four_channels(light)
 
 
-def _without_alpha(channels: np.ndarray) -> np.ndarray:
+def _avoid_four_channels(channels: np.ndarray) -> np.ndarray:
     """The estimator would take the last of four channels for alpha, so this adds a fifth."""
     return np.dstack([channels, channels[..., -1]]) if channels.shape[2:] == (4,) else channels
 
@@ -40,20 +40,22 @@ def fit(
     model.set_params(varying=False if uniform else "auto")
     if kernel is not None:
         _check_colours(kernel, picture)
-        model.set_params(kernel_size="auto", init=_without_alpha(kernel), update_kernel=False)
+        model.set_params(kernel_size="auto", init=_avoid_four_channels(kernel), update_kernel=False)
     light = observed(picture)
     if light.dtype.kind == "f" and np.isnan(light).all(axis=(0, 1)).any():
-        raise Unsuitable("It has no data in one of its channels. Save it without that channel.")
+        raise UnsuitableFileError(
+            "It has no data in one of its channels. Save it without that channel."
+        )
     try:
         return model.fit(light)
     except ValueError as error:
-        raise Unsuitable(reworded(str(error))) from error
+        raise UnsuitableFileError(reword(str(error))) from error
 
 
 def _check_colours(kernel: np.ndarray, picture: Picture) -> None:
     channels = picture.n_colours if picture.space == "L" else 3
     if kernel.ndim == 3 and kernel.shape[2] != channels:
-        raise Unsuitable(
+        raise UnsuitableFileError(
             f"The --kernel has {kernel.shape[2]} colours that differ, and this picture has "
             f"{channels}. Save the kernel in grey, or with the picture's colours as its last axis."
         )
@@ -63,7 +65,7 @@ def restore(
     picture: Picture, model: BlindDeconvolution, smoothing: float = 1.0, as_float: bool = False
 ) -> Picture:
     result = picture.as_float_tiff() if as_float else picture
-    if not is_blur(model):
+    if not found_blur(model):
         return result
     before = observed(picture)
     if smoothing != 1:
@@ -71,16 +73,16 @@ def restore(
     after = model.transform(before)
     if before.dtype.kind == "f":
         after[np.isnan(before)] = np.nan
-    return result.with_light(after[..., : result.n_colours])
+    return result.with_intensities(after[..., : result.n_colours])
 
 
-def blurs_of(model: BlindDeconvolution) -> np.ndarray:
+def kernel_grid(model: BlindDeconvolution) -> np.ndarray:
     """The grid of kernels, with one for all colours, to show and to measure."""
     return model.kernels_.reshape(*model.kernels_.shape[:4], -1).mean(axis=4)
 
 
-def is_blur(model: BlindDeconvolution) -> bool:
-    return bool(np.count_nonzero(blurs_of(model)) > 1)
+def found_blur(model: BlindDeconvolution) -> bool:
+    return bool(np.count_nonzero(kernel_grid(model)) > 1)
 
 
 def blur_length(kernel: np.ndarray) -> int:
@@ -90,7 +92,9 @@ def blur_length(kernel: np.ndarray) -> int:
     for angle in np.linspace(0, np.pi, 36, endpoint=False):
         along = points @ (np.sin(angle), np.cos(angle))
         order = np.argsort(along)
-        ends = along[order[np.searchsorted(weights[order].cumsum(), (_FAINT, 1 - _FAINT))]]
+        ends = along[
+            order[np.searchsorted(weights[order].cumsum(), (_TAIL_WEIGHT, 1 - _TAIL_WEIGHT))]
+        ]
         extents.append(ends[1] - ends[0])
     return round(max(extents)) + 1
 
@@ -101,7 +105,7 @@ def read_kernel(path: Path) -> np.ndarray:
     It has a last axis of colours only if they differ.
     """
     is_array = path.suffix.lower() == ".npy"
-    kernel = np.lib.format.open_memmap(path, mode="r") if is_array else _pictured_kernel(path)
+    kernel = np.lib.format.open_memmap(path, mode="r") if is_array else _read_kernel_image(path)
     if kernel.ndim not in (1, 2, 3) or kernel.dtype.kind not in "biuf" or not kernel.size:
         raise ValueError(f"It must be a table of numbers. Got {kernel.shape} of {kernel.dtype}.")
     kernel = np.array(kernel, np.float64)
@@ -116,9 +120,9 @@ def read_kernel(path: Path) -> np.ndarray:
     return kernel[..., 0] if (kernel == kernel[..., :1]).all() else kernel
 
 
-def _pictured_kernel(path: Path) -> np.ndarray:
+def _read_kernel_image(path: Path) -> np.ndarray:
     picture = files.read(path)
     if picture.n_frames > 1:
         raise ValueError(f"It holds {picture.n_frames} pictures. Save the one in focus by itself.")
     opacity = picture.pixels[..., picture.n_colours, None] if picture.has_alpha else 1
-    return np.where(picture.unobserved(), 0, picture.light().astype(np.float64) * opacity)
+    return np.where(picture.unobserved(), 0, picture.intensities().astype(np.float64) * opacity)

@@ -10,7 +10,7 @@ import tifffile
 from PIL import ExifTags, Image, TiffImagePlugin
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
-from .picture import Picture, TiffDetails, Unsuitable, check_size
+from .picture import Picture, TiffDetails, UnsuitableFileError, check_size
 
 _SPACES = {
     PHOTOMETRIC.MINISBLACK: "L",
@@ -19,15 +19,28 @@ _SPACES = {
     PHOTOMETRIC.CIELAB: "LAB",
 }
 _GREYS = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE)
-_PLAIN = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB)
-_BIG = 2**31  # Bytes of pixels that need BigTIFF: LZW can expand noise, and offsets end at 2**32.
+_GREY_OR_RGB = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB)
+_BIGTIFF_BYTES = (
+    2**31
+)  # Bytes of pixels that need BigTIFF: LZW can expand noise, and offsets end at 2**32.
 _LOSSLESS = ("NONE", "LZW", "ADOBE_DEFLATE", "PACKBITS", "LZMA", "ZSTD")
 _DESCRIPTION, _COLOUR_MAP, _XMP, _PROFILE, _NODATA = 270, 320, 700, 34675, 42113
-_DIRECTORIES = (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo)
+_EXIF_DIRECTORIES = (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo)
 # Tags that stay true of a sharpened picture.
-_TEXTS = (269, _DESCRIPTION, 271, 272, 285, 305, 306, 315, 316, 33432)  # Names, dates and rights.
-_KEPT = {
-    *_TEXTS,
+_TEXT_TAGS = (
+    269,
+    _DESCRIPTION,
+    271,
+    272,
+    285,
+    305,
+    306,
+    315,
+    316,
+    33432,
+)  # Names, dates and rights.
+_KEPT_TAGS = {
+    *_TEXT_TAGS,
     *(286, 287, 297, 301, 318, 319, 18246, 18249, 33723),  # Position, colours, rating and IPTC.
     *range(40091, 40096),  # The title, comment, author, keywords and subject of Windows.
     *(33550, 33922, 34264, 34735, 34736, 34737, 42112, 50844),  # GeoTIFF.
@@ -37,11 +50,11 @@ _KEPT = {
 _REPLACED = {
     *(*range(254, 267), 273, 274, *range(277, 285), 292, 293, 296, 317, *range(320, 326), 332),
     *(*range(338, 342), 347, *range(512, 533), 32997, 32998),
-    *(_XMP, _PROFILE, _NODATA, *_DIRECTORIES),
+    *(_XMP, _PROFILE, _NODATA, *_EXIF_DIRECTORIES),
 }
 # A look-up table changes by less than this share of its range from one entry to the next, on
 # average. The palette of a picture that was reduced to 256 colours jumps about.
-_SMOOTH = 1 / 16
+_MAX_LOOK_UP_STEP = 1 / 16
 
 
 def read(path: Path) -> Picture:
@@ -69,10 +82,12 @@ def read(path: Path) -> Picture:
 
 def _first_page(file: tifffile.TiffFile) -> tifffile.TiffPage:
     if not file.pages:
-        raise Unsuitable("It holds no picture, and may have been cut short. Copy it again.")
+        raise UnsuitableFileError(
+            "It holds no picture, and may have been cut short. Copy it again."
+        )
     page = file.pages.first
     if page.is_reduced or page.is_dng or page.photometric == PHOTOMETRIC.CFA:
-        raise Unsuitable("It looks like a camera's raw file. Develop it to a 16-bit TIFF.")
+        raise UnsuitableFileError("It looks like a camera's raw file. Develop it to a 16-bit TIFF.")
     check_size(page.imagewidth, page.imagelength * page.imagedepth, page.samplesperpixel)
     return page
 
@@ -91,7 +106,7 @@ def _details(file: tifffile.TiffFile, page: tifffile.TiffPage) -> TiffDetails:
     extras = tuple(map(int, page.extrasamples))
     if page.photometric in _GREYS and not any(extras):  # A microscope's channels, and not alpha.
         extras = ()
-    kept = set(_KEPT)
+    kept = set(_KEPT_TAGS)
     if page.is_shaped:  # tifffile's note of the array's layout, which may change.
         kept.remove(_DESCRIPTION)
     if page.photometric in _GREYS:  # It only colours the display.
@@ -112,12 +127,12 @@ def _has_look_up_table(page: tifffile.TiffPage) -> bool:
     if page.photometric != PHOTOMETRIC.PALETTE or page.colormap is None:
         return False
     steps = np.abs(np.diff(page.colormap.astype(float)))
-    return page.bitspersample == 8 and bool(steps.mean() < _SMOOTH * page.colormap.max())
+    return page.bitspersample == 8 and bool(steps.mean() < _MAX_LOOK_UP_STEP * page.colormap.max())
 
 
 def _losses(file: tifffile.TiffFile, page: tifffile.TiffPage, pixels: np.ndarray) -> Iterator[str]:
     for tag in page.tags:
-        if tag.code not in _KEPT | _REPLACED:
+        if tag.code not in _KEPT_TAGS | _REPLACED:
             yield f"its tag {tag.name}"
     if len(file.pages) > 1:
         yield "its smaller copies"
@@ -125,26 +140,26 @@ def _losses(file: tifffile.TiffFile, page: tifffile.TiffPage, pixels: np.ndarray
         yield "its nodata value"
     if page.is_shaped and set((file.shaped_metadata or [{}])[0]) - {"shape", "axes"}:
         yield "its description"
-    if pixels.nbytes > _BIG and any(code in page.tags for code in _DIRECTORIES):
+    if pixels.nbytes > _BIGTIFF_BYTES and any(code in page.tags for code in _EXIF_DIRECTORIES):
         yield "its EXIF"
 
 
 def _nodata(page: tifffile.TiffPage, dtype: np.dtype) -> float | None:
     """GDAL's mark for a pixel without a measurement, as `_pixels` gives such a pixel."""
-    if _NODATA not in page.tags or page.photometric not in _PLAIN:
+    if _NODATA not in page.tags or page.photometric not in _GREY_OR_RGB:
         return None
     try:
         value = float(page.tags.valueof(_NODATA).replace(",", "."))
     except ValueError:
         return None
     if dtype.kind != "f":
-        return float(np.round(value * _widening(page)))
+        return float(np.round(value * _bit_depth_scale(page)))
     # Programs round the lowest float in their own ways when they print it.
     lowest = float(np.finfo(dtype).min)
     return lowest if abs(value / lowest - 1) < 1e-5 else float(dtype.type(value))
 
 
-def _widening(page: tifffile.TiffPage) -> float:
+def _bit_depth_scale(page: tifffile.TiffPage) -> float:
     """The factor that takes depths such as 1 or 12 bits to the whole of their type."""
     dtype = np.dtype(page.dtype)
     if dtype.kind not in "bu" or page.bitspersample not in range(1, 8 * dtype.itemsize):
@@ -163,7 +178,7 @@ def _pixels(page: tifffile.TiffPage, details: TiffDetails) -> tuple[np.ndarray, 
         palette = page.colormap.T >> (8 if page.colormap.max() > 255 else 0)
         rgb = palette.astype(np.uint8)[pixels[..., 0].astype(np.uint16)]
         return np.dstack([rgb, pixels[..., 1:].astype(np.uint8)]), "RGB"
-    if (factor := _widening(page)) != 1:
+    if (factor := _bit_depth_scale(page)) != 1:
         pixels = (pixels * factor).round().astype(f"u{pixels.itemsize}")
     if kind == PHOTOMETRIC.MINISWHITE:
         pixels[..., 0] = 1 - pixels[..., 0] if pixels.dtype.kind == "f" else ~pixels[..., 0]
@@ -174,13 +189,15 @@ def _pixels(page: tifffile.TiffPage, details: TiffDetails) -> tuple[np.ndarray, 
     space = _SPACES.get(kind, "")
     plain = pixels.dtype.kind in ("u" if space == "LAB" else "iuf")
     if not (space and plain and pixels.shape[2] >= len(space)):
-        raise Unsuitable(f"Its pixels are {kind.name} in {pixels.dtype}. Save it as RGB or grey.")
+        raise UnsuitableFileError(
+            f"Its pixels are {kind.name} in {pixels.dtype}. Save it as RGB or grey."
+        )
     return pixels, space
 
 
 def _exif(path: Path, file: tifffile.TiffFile) -> bytes | None:
     """The camera's and the GPS's directories, as an EXIF block."""
-    present = [code for code in _DIRECTORIES if code in file.pages.first.tags]
+    present = [code for code in _EXIF_DIRECTORIES if code in file.pages.first.tags]
     if not present:
         return None
     source, block = Image.Exif(), Image.Exif()
@@ -200,10 +217,10 @@ def encode(picture: Picture) -> bytes:
     if picture.space == "YCbCr":
         picture = picture.as_rgb()
     details = picture.tiff or TiffDetails(extrasamples=(EXTRASAMPLE.UNASSALPHA,) * picture.n_extra)
-    big = picture.pixels.nbytes > _BIG
+    big = picture.pixels.nbytes > _BIGTIFF_BYTES
     exif = Image.Exif()
     exif.load(b"" if big else picture.exif or b"")
-    directories = {code: _directory(exif, code) for code in _DIRECTORIES if code in exif}
+    directories = {code: _directory(exif, code) for code in _EXIF_DIRECTORIES if code in exif}
     tags = [*details.tags, *_tags_of(picture, exif)]
     # tifffile writes no pointers to directories. The unused numbers just below hold their places.
     tags += [(code - 1, 4, 1, bytes(4), True) for code in directories]
@@ -235,7 +252,9 @@ def _tags_of(picture: Picture, exif: Image.Exif) -> Iterator[tuple]:
     for code, data in [(_XMP, picture.xmp), (_PROFILE, picture.profile)]:
         if data:
             yield code, 7 if code == _PROFILE else 1, len(data), data, True
-    for code in _TEXTS:  # Other formats keep these in their EXIF, which Pillow reads as Latin-1.
+    for (
+        code
+    ) in _TEXT_TAGS:  # Other formats keep these in their EXIF, which Pillow reads as Latin-1.
         if isinstance(text := exif.get(code), str):
             yield code, 2, None, text.encode("latin-1", "replace"), True
     if picture.nodata is not None:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     Panels: TypeAlias = Axes | Sequence[Axes] | np.ndarray | None
 
 
-def bare(ax: Axes) -> None:
+def prepare_for_image(ax: Axes) -> None:
     """Prepare `ax` for an image."""
     ax.set_axis_off()
     # A constrained layout leaves too little room for the title of an image that is centred in
@@ -37,17 +37,17 @@ def pyplot() -> ModuleType:
     return plt
 
 
-def one_axes(ax: Axes | None) -> Axes:
+def axes_or_new(ax: Axes | None) -> Axes:
     return pyplot().subplots(layout="constrained")[1] if ax is None else ax
 
 
-def grid_of(count: int, n_cols: int | None, default: int) -> tuple[int, int]:
+def grid_shape(count: int, n_cols: int | None, default: int) -> tuple[int, int]:
     check("n_cols", n_cols, COUNT, NONE)
     n_cols = min(n_cols or default, count)
     return math.ceil(count / n_cols), n_cols
 
 
-def panels_of(
+def make_panels(
     ax: Panels,
     count: int,
     grid: tuple[int, int],

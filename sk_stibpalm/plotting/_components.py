@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from .._validation import COUNT, check
-from ._axes import bare, grid_of, one_axes, panels_of, pyplot
+from ._axes import axes_or_new, grid_shape, make_panels, prepare_for_image, pyplot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -83,7 +83,7 @@ class ComponentsDisplay:
                 f"image_shape must be (height, width) or (height, width, 3), with a product of "
                 f"{components.shape[1]}, the number of features. Got {self.image_shape!r}."
             )
-        n_rows, n_cols = grid_of(len(components), n_cols, math.ceil(math.sqrt(len(components))))
+        n_rows, n_cols = grid_shape(len(components), n_cols, math.ceil(math.sqrt(len(components))))
         peaks = np.abs(components).max(axis=1, keepdims=True)
         images = (components / np.where(peaks > 0, peaks, 1)).reshape(-1, *shape)
         gap = max(min(shape[:2]) // 24, 1)
@@ -93,7 +93,7 @@ class ComponentsDisplay:
             top, left = gap + at // n_cols * down, gap + at % n_cols * across
             mosaic[top : top + shape[0], left : left + shape[1]] = image
 
-        self.ax_ = one_axes(ax)
+        self.ax_ = axes_or_new(ax)
         self.figure_ = self.ax_.figure
         colours = pyplot().get_cmap(cmap).with_extremes(bad="lightsteelblue")
         self.im_ = self.ax_.imshow(
@@ -104,10 +104,10 @@ class ComponentsDisplay:
             interpolation="nearest",
         )
         box = {"facecolor": "white", "alpha": 0.8, "edgecolor": "none", "pad": 1}
-        for at, label in enumerate(_labels(self.shares, len(components))):
+        for at, label in enumerate(_share_labels(self.shares, len(components))):
             corner = gap + at % n_cols * across - 0.4, gap + at // n_cols * down - 0.4
             self.ax_.text(*corner, label, va="top", fontsize="small", color="tab:blue", bbox=box)
-        bare(self.ax_)
+        prepare_for_image(self.ax_)
         return self
 
 
@@ -173,10 +173,10 @@ class TopWordsDisplay:
                 f"feature_names must hold one name for each of the {components.shape[1]} "
                 "features, such as a vectorizer's get_feature_names_out()."
             )
-        grid = grid_of(len(components), n_cols, 5)
-        self.ax_ = panels_of(ax, len(components), grid, (2.4, 0.6 + 0.2 * n_words))
+        grid = grid_shape(len(components), n_cols, 5)
+        self.ax_ = make_panels(ax, len(components), grid, (2.4, 0.6 + 0.2 * n_words))
         self.figure_ = self.ax_[0].figure
-        self.bars_, labels = [], _labels(self.shares, len(components))
+        self.bars_, labels = [], _share_labels(self.shares, len(components))
         for at, (panel, weights) in enumerate(zip(self.ax_, components, strict=True)):
             top = np.argsort(-weights, kind="stable")[: min(n_words, np.count_nonzero(weights))]
             self.bars_.append(panel.barh(range(len(top)), weights[top]))
@@ -189,7 +189,7 @@ class TopWordsDisplay:
         return self
 
 
-def _labels(shares: ArrayLike | None, count: int) -> list[str]:
+def _share_labels(shares: ArrayLike | None, count: int) -> list[str]:
     if shares is None:
         return []
     values = np.asarray(shares, float)

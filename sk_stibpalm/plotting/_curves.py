@@ -11,13 +11,13 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from .._validation import BOOLEAN, check, one_of
-from ._axes import one_axes
+from ._axes import axes_or_new
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.lines import Line2D
 
-_ABSCISSAS = {"passes": "passes over the data", "seconds": "seconds", "epochs": "epochs"}
+_X_LABELS = {"passes": "passes over the data", "seconds": "seconds", "epochs": "epochs"}
 
 
 class ConvergenceDisplay:
@@ -60,9 +60,9 @@ class ConvergenceDisplay:
 
         With `log` the objective's axis is logarithmic, if all its values are positive.
         """
-        check("x", x, one_of(*_ABSCISSAS))
+        check("x", x, one_of(*_X_LABELS))
         check("log", log, BOOLEAN)
-        self.ax_ = one_axes(ax)
+        self.ax_ = axes_or_new(ax)
         self.figure_ = self.ax_.figure
         self.lines_: list[Line2D] = []
         for label, history in self.histories.items():
@@ -70,7 +70,7 @@ class ConvergenceDisplay:
             work = np.arange(len(objective)) if x == "epochs" else history[x]
             self.lines_ += self.ax_.plot(work, objective, label=str(label))
             log = log and np.min(objective, initial=1) > 0
-        self.ax_.set(xlabel=_ABSCISSAS[x], ylabel="objective", yscale="log" if log else "linear")
+        self.ax_.set(xlabel=_X_LABELS[x], ylabel="objective", yscale="log" if log else "linear")
         self.ax_.legend()
         return self
 
@@ -121,7 +121,7 @@ class StabilityDisplay:
         widths = map(np.asarray, self.stabilities)
         rows = sorted((w.size, w.mean(), w.min(), e) for w, e in zip(widths, errors, strict=True))
         ranks, mean, least, errors = np.transpose(rows)
-        self.ax_ = one_axes(ax)
+        self.ax_ = axes_or_new(ax)
         self.figure_, self.error_ax_ = self.ax_.figure, self.ax_.twinx()
         self.lines_ = [
             *self.ax_.plot(ranks, mean, "o-", color="C0", label="mean stability"),

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._axes import bare, panels_of
+from ._axes import make_panels, prepare_for_image
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -71,19 +71,19 @@ class DeconvolutionDisplay:
         grid = np.asarray(self.kernel, float)
         grid = grid if grid.ndim > 3 else grid[None, None]
         varies = kernels.varies(grid)
-        before, after, kernel = map(_picture, (self.before, self.after, kernels.mosaic(grid)))
-        self.ax_ = panels_of(ax, 3, (1, 3), (4.0, 4.0), widths=(2, 2, 1 + varies))
+        before, after, kernel = map(_grey_or_rgb, (self.before, self.after, kernels.mosaic(grid)))
+        self.ax_ = make_panels(ax, 3, (1, 3), (4.0, 4.0), widths=(2, 2, 1 + varies))
         self.figure_ = self.ax_[0].figure
         low, high = np.nanmin(before), np.nanmax(before)
         self.artists_ = [
-            _show(self.ax_[0], "before", before, low, high),
-            _show(self.ax_[1], "after", after, low, high),
-            _show(self.ax_[2], "kernels" if varies else "kernel", kernel, 0, kernel.max()),
+            _draw_panel(self.ax_[0], "before", before, low, high),
+            _draw_panel(self.ax_[1], "after", after, low, high),
+            _draw_panel(self.ax_[2], "kernels" if varies else "kernel", kernel, 0, kernel.max()),
         ]
         return self
 
 
-def _picture(image: ArrayLike) -> np.ndarray:
+def _grey_or_rgb(image: ArrayLike) -> np.ndarray:
     """As (height, width) or (height, width, 3)."""
     image = np.atleast_2d(np.asarray(image, float))
     if image.ndim == 2:
@@ -91,9 +91,9 @@ def _picture(image: ArrayLike) -> np.ndarray:
     return image[..., :3] if image.shape[2] in (3, 4) else image.mean(axis=2)
 
 
-def _show(ax: Axes, title: str, image: np.ndarray, low: float, high: float) -> Artist:
+def _draw_panel(ax: Axes, title: str, image: np.ndarray, low: float, high: float) -> Artist:
     ax.set_title(title)
     if len(image) == 1:
         return ax.plot(image[0])[0]
-    bare(ax)
+    prepare_for_image(ax)
     return ax.imshow(((image - low) / (high - low or 1.0)).clip(0, 1), "gray", vmin=0, vmax=1)

@@ -158,7 +158,7 @@ def test_advice_names_options_and_not_arguments(monkeypatch, capsys, options, ke
 def test_doubt_is_reworded_and_other_advice_on_arguments_is_dropped():
     with pytest.warns(UserWarning) as caught:
         Candidate(KERNEL, 1.0, 0.0).warn_if_doubtful()
-    text = messages.reworded(f"{caught[0].message} Or set max_iter=9.")
+    text = messages.reword(f"{caught[0].message} Or set max_iter=9.")
     assert "--kernel-size" in text and not re.search("[_=]|init", text)
 
 

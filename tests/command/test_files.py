@@ -22,7 +22,7 @@ XMP = b'<x:xmpmeta><rdf:Description tiff:Orientation="6" xmp:Rating="5"/></x:xmp
 
 def rewritten(path):
     picture = files.read(path)
-    return io.BytesIO(files.encode(picture.with_light(picture.light())))
+    return io.BytesIO(files.encode(picture.with_intensities(picture.intensities())))
 
 
 def camera_exif(orientation):
@@ -147,7 +147,11 @@ def test_tiff_with_white_at_zero_or_jpeg_inside_looks_the_same(tmp_path):
 def test_overshoot_is_clipped_and_does_not_wrap(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", np.array([[1, 2, 3]], np.uint16))
     light = np.array([[[-5.0], [np.nan], [7e4]]])
-    assert files.read(tmp_path / "a.tif").with_light(light).pixels.ravel().tolist() == [0, 2, 65535]
+    assert files.read(tmp_path / "a.tif").with_intensities(light).pixels.ravel().tolist() == [
+        0,
+        2,
+        65535,
+    ]
 
 
 def test_turning_moves_nothing_within_the_exif_block(tmp_path):
