@@ -16,7 +16,7 @@ cli        the options, and the run over all files
 import sys
 from collections.abc import Sequence
 
-INSTALL_HINT = 'Install the libraries for image files with: pip install "sk_stibpalm[images]"'
+from .messages import INSTALL_HINT
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

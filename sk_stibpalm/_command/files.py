@@ -1,14 +1,15 @@
 """From a file to a `Picture`, and back. The content tells the format, and not the name."""
 
+import glob
 import os
-from collections.abc import Callable
+import uuid
+from collections.abc import Callable, Collection
 from pathlib import Path
 
 from PIL import UnidentifiedImageError
 from PIL.ImageFile import ImageFile
 
-from . import heif, jpeg, png, raster
-from .paths import temporary_path
+from . import heif, jpeg, raster
 from .picture import Picture, UnsuitableFileError
 
 FORMATS = {
@@ -28,7 +29,7 @@ _HEAD_BYTES = 4096  # Bytes that tell a picture from a film, which is not to be 
 _READERS: dict[str | None, Callable[[ImageFile, bytes], Picture]] = {
     "JPEG": jpeg.read,
     "MPO": jpeg.read,  # A camera's JPEG with previews or maps of depth or gain.
-    "PNG": png.read_png,
+    "PNG": raster.read_png,
     "WEBP": raster.read_webp,
     "AVIF": heif.read_avif,
     "BMP": raster.read_bmp,
@@ -36,7 +37,7 @@ _READERS: dict[str | None, Callable[[ImageFile, bytes], Picture]] = {
 }
 _ENCODERS: dict[str, Callable[[Picture], bytes]] = {
     "JPEG": jpeg.encode,
-    "PNG": png.encode_png,
+    "PNG": raster.encode_png,
     "HEIC": heif.encode_heic,
     "AVIF": heif.encode_avif,
 }
@@ -101,3 +102,68 @@ def write(path: Path, content: bytes, overwrite: bool) -> None:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+# Which files were meant, and where results can go.
+
+
+def expand_wildcards(path: Path) -> list[Path]:
+    """`path` with ``~`` and wildcards expanded, which the shells of Windows leave to programs."""
+    if os.path.lexists(path):
+        return [path]
+    pattern = os.path.expanduser(path)
+    # Brackets are ordinary characters there, as in "Trip [2020]".
+    found = glob.glob(pattern.replace("[", "[[]")) or glob.glob(pattern)
+    return [Path(name) for name in sorted(found)] or [path]
+
+
+def pictures_in(
+    folder: Path, suffixes: Collection[str], kernel: Path | None
+) -> tuple[list[Path], list[Path]]:
+    """The pictures to sharpen in `folder`, if it is one, and all else there that is not hidden."""
+    if not folder.is_dir():
+        return [], []
+    try:
+        entries = sorted(entry for entry in folder.iterdir() if not entry.name.startswith("."))
+    except OSError as error:
+        raise ValueError(f"Cannot list {folder}: {error.strerror}.") from error
+    results = {entry.stem + ending for entry in entries for ending in ("_sharp", "_compare")}
+    pictures: list[Path] = []
+    others: list[Path] = []
+    for entry in entries:
+        is_picture = entry.suffix.lower() in suffixes and not entry.is_dir()
+        is_ours = entry.stem in results or (
+            kernel and file_identity(entry) == file_identity(kernel)
+        )
+        (pictures if is_picture and not is_ours else others).append(entry)
+    return pictures, others
+
+
+def expand_home(name: str) -> Path:
+    return Path(name if os.path.lexists(name) else os.path.expanduser(name))
+
+
+def file_identity(path: Path) -> tuple[int, int] | str:
+    """The same for all names of one file: links, and other cases where case is ignored."""
+    try:
+        status = path.stat()
+    except OSError:
+        return os.path.realpath(path)
+    return (status.st_dev, status.st_ino) if status.st_ino else os.path.realpath(path)
+
+
+def make_folder(folder: Path) -> None:
+    """Have `folder` exist and take files, or say why it cannot."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        # On Windows, `tempfile` tries name after name in a folder that an access list closes.
+        (probe := temporary_path(folder)).open("xb").close()
+        probe.unlink()
+    except OSError as error:
+        raise ValueError(
+            f"Cannot write to {folder}: {error.strerror}. Choose another folder with --output."
+        ) from error
+
+
+def temporary_path(folder: Path) -> Path:
+    return folder / f".{uuid.uuid4().hex[:12]}.part"

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TextIO
 
-from . import INSTALL_HINT
+INSTALL_HINT = 'Install the libraries for image files with: pip install "sk_stibpalm[images]"'
 
 # The estimator's advice, and the same for the command. They are applied in this order.
 _REWORDINGS = {

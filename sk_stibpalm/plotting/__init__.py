@@ -3,8 +3,7 @@
 Drawing needs matplotlib, which the ``plot`` extra installs.
 """
 
-from ._components import ComponentsDisplay, TopWordsDisplay
-from ._curves import ConvergenceDisplay, StabilityDisplay
+from ._factorization import ComponentsDisplay, ConvergenceDisplay, StabilityDisplay, TopWordsDisplay
 from ._images import DeconvolutionDisplay
 
 __all__ = [
