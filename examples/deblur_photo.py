@@ -17,12 +17,12 @@ from pathlib import Path
 import numpy as np
 from scipy.ndimage import convolve
 
-from sk_stibpalm._command import cli, files, sharpen
+from sk_stibpalm._command import files, messages, sharpen
 from sk_stibpalm._command.picture import Picture
 
 
 def bundled() -> np.ndarray:
-    """NASA's portrait of Eileen Collins, as if the camera had moved along a hook."""
+    """Return NASA's portrait of Eileen Collins, blurred as if the camera had moved in a hook."""
     from skimage.data import astronaut
 
     time = np.linspace(0, 1, 400)
@@ -34,6 +34,7 @@ def bundled() -> np.ndarray:
 
 
 def write(stem: Path, picture: Picture) -> None:
+    """Save a picture under `stem`: as PNG if it can be one and was no TIFF, and else as TIFF."""
     fits_png = picture.pixels.dtype in (np.uint8, np.uint16) and picture.format != "TIFF"
     kind, suffix = ("PNG", ".png") if fits_png else ("TIFF", ".tif")
     path = stem.with_name(stem.name + suffix)
@@ -42,6 +43,7 @@ def write(stem: Path, picture: Picture) -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
+    """Deblur the named or the bundled picture, and write it before and after, and its kernel."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("file", nargs="?", type=Path, help="default: a bundled picture")
     parser.add_argument("-o", "--output", type=Path, default=Path(), help="folder for the results")
@@ -56,9 +58,8 @@ def main(arguments: list[str] | None = None) -> None:
         package = {"skimage": "scikit-image"}.get(str(error.name), error.name)
         parser.error(f"This picture needs another package: pip install {package}")
     except (OSError, ValueError) as error:
-        parser.error(
-            f"Cannot deblur {args.file or 'the bundled picture'}: {cli.describe_error(error)}"
-        )
+        reason = messages.describe_error(error)
+        parser.error(f"Cannot deblur {args.file or 'the bundled picture'}: {reason}")
 
     if not sharpen.found_blur(model):
         print("No blur was found, so the picture is unchanged.")

@@ -20,8 +20,8 @@ from . import BlindDeconvolution, SparseNMF
 from ._runtime import jit
 from ._runtime.jit_cache import cache_folder
 
-# Shapes and ranks. Small data is worked in float64, a pass over the large is dear enough for a
-# sketch, and sparse products have one loop for ranks up to 16 and one for the rest.
+# Shapes of X, and ranks. Small data is computed in float64, and large data is sketched. Sparse
+# products have one loop for ranks up to 16, and one for the rest.
 _SIZES = {"small": ((40, 30), (3, 17)), "large": ((1200, 2100), (5, 17))}
 _KINDS: dict[str, dict[str, Any]] = {
     "Frobenius": {},
@@ -32,9 +32,11 @@ _KINDS: dict[str, dict[str, Any]] = {
     "missing values": {"missing_values": 0},
     "weights and outliers": {"outlier_threshold": 1.0},
 }
+_LINE_WIDTH = 60  # Characters, enough for the longest line of progress.
 
 
 def _factorise(size: str, sparse: bool, options: dict[str, Any]) -> None:
+    """Fit, score and stream counts of one of the `_SIZES`, in both precisions."""
     shape, ranks = _SIZES[size]
     counts = np.random.default_rng(0).poisson(1.0, shape)
     for dtype, rank in product((np.float64, np.float32), ranks if sparse else ranks[:1]):
@@ -47,6 +49,7 @@ def _factorise(size: str, sparse: bool, options: dict[str, Any]) -> None:
 
 
 def _deblur(multiscale: bool) -> None:
+    """Deblur a small synthetic image, with an estimated and with a given gamma."""
     image = np.kron(np.random.default_rng(0).random((12, 12)), np.ones((6, 6)))
     blurred = sum(np.roll(image, (shift, shift), (0, 1)) for shift in range(5)) / 5
     for gamma in "auto", 2.2:
@@ -54,6 +57,7 @@ def _deblur(multiscale: bool) -> None:
 
 
 def _steps() -> Iterator[tuple[str, Callable[[], None]]]:
+    """Yield a label and a function for each kind of call that is to be compiled."""
     for (name, options), sparse, size in product(_KINDS.items(), (False, True), _SIZES):
         label = f"{name}, {size} {'sparse' if sparse else 'dense'} data"
         yield label, partial(_factorise, size, sparse, options)
@@ -62,6 +66,7 @@ def _steps() -> Iterator[tuple[str, Callable[[], None]]]:
 
 
 def main() -> int:
+    """Run all the steps with a line of progress for each, and return the exit status."""
     argparse.ArgumentParser(
         prog="python -m sk_stibpalm",
         description="Compile the common paths of sk_stibpalm ahead of time, into Numba's cache.",
@@ -73,13 +78,16 @@ def main() -> int:
             file=sys.stderr,
         )
         return 1
-    steps, began, end = list(_steps()), time.perf_counter(), "\r" if sys.stdout.isatty() else "\n"
+    steps = list(_steps())
+    began = time.perf_counter()
+    # On a terminal, each line is padded so that it overwrites the one before.
+    end, width = ("\r", _LINE_WIDTH) if sys.stdout.isatty() else ("\n", 0)
     for number, (label, step) in enumerate(steps, 1):
-        print(f"[{number:2d}/{len(steps)}] {label}".ljust(60 * (end == "\r")), end=end, flush=True)
+        print(f"[{number:2d}/{len(steps)}] {label}".ljust(width), end=end, flush=True)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # These fits are cut short.
             step()
-    print(f"Compiled in {time.perf_counter() - began:.0f} s, into {folder}".ljust(60))
+    print(f"Compiled in {time.perf_counter() - began:.0f} s, into {folder}".ljust(_LINE_WIDTH))
     if jit.fallback_reason:
         print(f"Numba's standard compiler was used, after {jit.fallback_reason}", file=sys.stderr)
     return 0

@@ -1,16 +1,12 @@
 """The command ``stibpalm-deblur``. Each module imports only from those above it.
 
-messages   errors, warnings and progress, in the command's words
-paths      which files were meant, and where results can go
-picture    pixels with all that their file said about them
-raster     what goes through Pillow; WebP, BMP and PGM files
-jpeg, png, heif, tiff
-           what is particular to each of these formats
-files      any file to a picture, and back
-sharpen    a picture through the estimator
-figure     before, after and kernel side by side
-batch      the work on each file
-cli        the options, and the run over all files
+messages          errors, warnings and progress, worded for the command line
+picture           `Picture`: the pixels of a file, with its metadata
+raster            what goes through Pillow; PNG, WebP, BMP and PGM files
+jpeg, heif, tiff  what is particular to each of these formats
+files             reading and writing any format; finding inputs and preparing folders
+sharpen           applying the estimator to a picture, and the figure of ``--compare``
+cli               the options, and the loop over the files
 """
 
 import sys

@@ -1,4 +1,4 @@
-"""The options, and the run over all files."""
+"""The command's options, and its loop over the files."""
 
 import argparse
 import math
@@ -22,7 +22,7 @@ from .picture import MAX_PIXELS, Picture
 
 @dataclass(frozen=True)
 class CommandOptions:
-    """The options. At most one of `folder` and `result` is set."""
+    """The checked options. ``--output`` sets `folder`, or `result` if it names one file."""
 
     folder: Path | None
     result: Path | None
@@ -36,75 +36,81 @@ class CommandOptions:
 
 
 class FileBatch:
-    """What the files of one run share: the options, the known blur and the names in use."""
+    """The state that the files of one run share: options, a known blur and the paths in use."""
 
     def __init__(
-        self, settings: CommandOptions, kernel: np.ndarray | None, inputs: Sequence[Path]
+        self, options: CommandOptions, kernel: np.ndarray | None, inputs: Sequence[Path]
     ) -> None:
-        self.settings, self.kernel = settings, kernel
-        self.varying: BlindDeconvolution | None = None  # No one kernel could stand for it.
+        self.options, self.kernel = options, kernel
+        self.varying_model: BlindDeconvolution | None = None  # For a shared blur that varies.
+        # The files that must not be overwritten, each with its description for an error message.
         self.protected = {files.file_identity(path): "an input" for path in inputs}
 
-    def deblur(self, path: Path, stage: Callable[[str], None]) -> tuple[str, list[str]]:
-        """Write the results for one file. Returns a line about them, and what they lack."""
-        settings = self.settings
-        stage("reading")
+    def deblur(self, path: Path, show_stage: Callable[[str], None]) -> tuple[str, list[str]]:
+        """Deblur one file and write its results. Return a summary, and warnings of what is lost."""
+        options = self.options
+        show_stage("reading")
         before = _single_picture(path)
         targets = self._targets(path, before.format)
 
-        stage("finding the blur" if self.kernel is None else "checking the blur")
+        show_stage("finding the blur" if self.kernel is None else "checking the blur")
         model = self._model(before)
-        stage("sharpening")
-        after = sharpen.restore(before, model, settings.smoothing, settings.as_float)
+        show_stage("sharpening")
+        after = sharpen.restore(before, model, options.smoothing, options.as_float)
 
-        stage("writing")
+        show_stage("writing")
         # Compressing an unchanged picture again could only harm it.
         unchanged = after is before and not after.reoriented
         contents = [path.read_bytes() if unchanged else files.encode(after)]
-        if settings.compare:
+        if options.compare:
             contents.append(sharpen.comparison_png(before, after, sharpen.kernel_grid(model)))
         for target, content in zip(targets, contents, strict=True):
-            files.write(target, content, settings.overwrite)
+            files.write(target, content, options.overwrite)
             self.protected[files.file_identity(target)] = f"the result for {path}"
         summary = f"{_describe_blur(model)} -> {', '.join(map(str, targets))}"
         return summary, [] if unchanged else list(_losses(after))
 
     def _model(self, picture: Picture) -> BlindDeconvolution:
-        if self.varying is not None:
-            return self.varying
-        model = sharpen.fit(picture, self.settings.kernel_size, self.kernel, self.settings.uniform)
-        if self.settings.same_blur and self.kernel is None and sharpen.found_blur(model):
-            self.kernel, self.varying = model.kernel_, model if varies(model.kernels_) else None
+        """Fit a model to `picture`. With ``--same-blur``, later files get the first blur found."""
+        if self.varying_model is not None:
+            return self.varying_model
+        model = sharpen.fit(picture, self.options.kernel_size, self.kernel, self.options.uniform)
+        if self.options.same_blur and self.kernel is None and sharpen.found_blur(model):
+            self.kernel = model.kernel_
+            self.varying_model = model if varies(model.kernels_) else None
         return model
 
-    def _targets(self, path: Path, kind: str) -> list[Path]:
-        """The names of the results. They are checked now, before the long work."""
-        result = self._result(path, kind)
-        stem = result.stem if self.settings.result else path.stem
-        targets = [result, *[result.with_name(f"{stem}_compare.png")] * self.settings.compare]
+    def _targets(self, path: Path, file_format: str) -> list[Path]:
+        """Return the paths of the result and its figure, checked before the slow work starts."""
+        result = self._result(path, file_format)
+        stem = result.stem if self.options.result else path.stem
+        figure = result.with_name(f"{stem}_compare.png")
+        targets = [result, figure] if self.options.compare else [result]
         for target in targets:
             if owner := self.protected.get(files.file_identity(target)):
                 raise ValueError(f"{target} is {owner}. Choose another place with --output.")
             if target.is_dir():
                 raise ValueError(f"{target} is a folder. Choose another place with --output.")
-            if os.path.lexists(target) and not self.settings.overwrite:
+            if os.path.lexists(target) and not self.options.overwrite:
                 raise ValueError(f"{target} exists. Pass --overwrite to replace it.")
         files.make_folder(result.parent)
         return targets
 
-    def _result(self, path: Path, kind: str) -> Path:
-        settings, suffix = self.settings, path.suffix
-        if settings.as_float and kind != "TIFF":
-            kind, suffix = "TIFF", ".tif"
-        if settings.result is None:
-            return (settings.folder or path.parent) / f"{path.stem}_sharp{suffix}"
-        if settings.result.suffix.lower() not in files.FORMATS[kind]:
-            fitting = settings.result.with_suffix(files.FORMATS[kind][0])
-            raise ValueError(f"Its result is in {kind} format. Pass --output {fitting}")
-        return settings.result
+    def _result(self, path: Path, file_format: str) -> Path:
+        """Return the path of the result for the input `path`, which is in `file_format`."""
+        options, suffix = self.options, path.suffix
+        if options.as_float and file_format != "TIFF":
+            file_format, suffix = "TIFF", ".tif"
+        if options.result is None:
+            return (options.folder or path.parent) / f"{path.stem}_sharp{suffix}"
+        if options.result.suffix.lower() not in files.FORMATS[file_format]:
+            suggestion = options.result.with_suffix(files.FORMATS[file_format][0])
+            raise ValueError(f"Its result is in {file_format} format. Pass --output {suggestion}")
+        return options.result
 
 
 def _single_picture(path: Path) -> Picture:
+    """Read a file, and refuse it unless it is one picture in a format that can be written."""
     picture = files.read(path)
     if picture.format not in files.FORMATS:
         raise ValueError(f"It is in {picture.format} format. Export it as PNG or TIFF.")
@@ -114,16 +120,18 @@ def _single_picture(path: Path) -> Picture:
 
 
 def _describe_blur(model: BlindDeconvolution) -> str:
-    blurs, confidence = sharpen.kernel_grid(model), f"confidence {model.confidence_:.2f}"
+    """Return the blur's length and the confidence, as a phrase for the file's summary."""
+    grid, confidence = sharpen.kernel_grid(model), f"confidence {model.confidence_:.2f}"
     if not sharpen.found_blur(model):
         return f"no blur found, {confidence}, unchanged"
-    lengths = [sharpen.blur_length(kernel) for row in blurs for kernel in row]
+    lengths = [sharpen.blur_length(kernel) for row in grid for kernel in row]
     if varies(model.kernels_):
         return f"blur {min(lengths)} to {max(lengths)} pixels across the frame, {confidence}"
     return f"blur {lengths[0]} pixels, {confidence}"
 
 
 def _losses(result: Picture) -> Iterator[str]:
+    """Yield a warning for the metadata that `result` lacks, and one for clipped highlights."""
     if result.lost:
         yield f"The result lacks {join_names(result.lost)}. Keep the original."
     if result.clipped:
@@ -135,19 +143,21 @@ def _losses(result: Picture) -> Iterator[str]:
 
 
 def run(arguments: Sequence[str] | None) -> int:
+    """Parse the arguments and deblur each file. Return 1 if any failed, and otherwise 0."""
     parser = _parser()
-    options = parser.parse_intermixed_args(arguments)
+    parsed = parser.parse_intermixed_args(arguments)
     try:
-        kernel = sharpen.read_kernel(options.kernel) if options.kernel else None
+        kernel = sharpen.read_kernel(parsed.kernel) if parsed.kernel else None
     except Exception as error:
-        parser.error(f"--kernel {options.kernel}: {describe_error(error)}")
+        parser.error(f"--kernel {parsed.kernel}: {describe_error(error)}")
     try:
-        inputs = _find_inputs(options.files, options.kernel)
-        settings = _checked_options(options, len(inputs))
+        inputs = _find_inputs(parsed.files, parsed.kernel)
+        options = _checked_options(parsed, len(inputs))
     except ValueError as error:
         parser.error(str(error))
 
-    batch, failures = FileBatch(settings, kernel, [*inputs, *filter(None, [options.kernel])]), 0
+    batch = FileBatch(options, kernel, [*inputs, parsed.kernel] if parsed.kernel else inputs)
+    failures = 0
     for number, path in enumerate(inputs, 1):
         failures += not _process_file(batch, path, f"[{number}/{len(inputs)}] {path.name}")
     if failures and len(inputs) > 1:
@@ -156,56 +166,58 @@ def run(arguments: Sequence[str] | None) -> int:
 
 
 def _process_file(batch: FileBatch, path: Path, label: str) -> bool:
-    """Do one file, and say how that went. Returns whether it was done."""
+    """Deblur one file, print its summary and warnings or its error, and return if it succeeded."""
     try:
         if path.is_dir():
             raise ValueError("It is a folder with no pictures. Folders within it are not searched.")
         # Warnings are collected, to be printed under the name of their file.
-        with progress(label) as stage, warnings.catch_warnings(record=True) as remarks:
+        with progress(label) as show_stage, warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
-            summary, losses = batch.deblur(path, stage)
+            summary, losses = batch.deblur(path, show_stage)
     except Exception as error:  # Whatever one file does, the others are still done.
         say(f"{path}: error: {describe_error(error)}", sys.stderr)
         return False
     say(f"{path}: {summary}", sys.stdout)
-    for remark in dict.fromkeys([*(reword(str(one.message)) for one in remarks), *losses]):
-        say(f"{path}: warning: {remark}", sys.stderr)
+    reworded = [reword(str(record.message)) for record in caught]
+    for warning in dict.fromkeys([*reworded, *losses]):
+        say(f"{path}: warning: {warning}", sys.stderr)
     return True
 
 
 def _find_inputs(names: Sequence[Path], kernel: Path | None) -> list[Path]:
-    """The files that were named, and the pictures in the folders that were."""
-    found: list[Path] = []
+    """Return the named files and the pictures in the named folders, each once and in order."""
+    inputs: list[Path] = []
     for path in (match for name in names for match in files.expand_wildcards(name)):
         pictures, others = files.pictures_in(path, files.SUFFIXES, kernel)
         if pictures and others:
-            some = ", ".join(other.name for other in others[:3]) + ", ..." * (len(others) > 3)
-            say(f"{path}: passing over {len(others)} of its entries: {some}", sys.stderr)
-        found += pictures or [path]
-    return list(dict.fromkeys(found))
+            examples = ", ".join(other.name for other in others[:3]) + ", ..." * (len(others) > 3)
+            say(f"{path}: passing over {len(others)} of its entries: {examples}", sys.stderr)
+        inputs += pictures or [path]
+    return list(dict.fromkeys(inputs))
 
 
-def _checked_options(options: argparse.Namespace, n_inputs: int) -> CommandOptions:
-    if options.kernel_size is not None and options.kernel_size < 1:
-        raise ValueError(f"--kernel-size is a number of pixels, from 1. Got {options.kernel_size}.")
-    if not 0 < options.smoothing < math.inf:
-        raise ValueError(f"--smoothing is a factor above 0, such as 3. Got {options.smoothing:g}.")
-    folder, result = _parse_output(options.output, n_inputs) if options.output else (None, None)
+def _checked_options(parsed: argparse.Namespace, n_inputs: int) -> CommandOptions:
+    """Return the parsed options, or raise ValueError for a value that cannot be used."""
+    if parsed.kernel_size is not None and parsed.kernel_size < 1:
+        raise ValueError(f"--kernel-size is a number of pixels, from 1. Got {parsed.kernel_size}.")
+    if not 0 < parsed.smoothing < math.inf:
+        raise ValueError(f"--smoothing is a factor above 0, such as 3. Got {parsed.smoothing:g}.")
+    folder, result = _parse_output(parsed.output, n_inputs) if parsed.output else (None, None)
     return CommandOptions(
-        folder,
-        result,
-        options.kernel_size,
-        options.smoothing,
-        options.same_blur,
-        options.uniform,
-        options.float,
-        options.compare,
-        options.overwrite,
+        folder=folder,
+        result=result,
+        kernel_size=parsed.kernel_size,
+        smoothing=parsed.smoothing,
+        same_blur=parsed.same_blur,
+        uniform=parsed.uniform,
+        as_float=parsed.float,
+        compare=parsed.compare,
+        overwrite=parsed.overwrite,
     )
 
 
 def _parse_output(name: str, n_inputs: int) -> tuple[Path | None, Path | None]:
-    """The folder for all results, or else the name of the only one."""
+    """Interpret ``--output`` as (folder, None), or as (None, the path of the only result)."""
     path = files.expand_home(name)
     is_picture = path.suffix.lower() in {*files.SUFFIXES, *Image.registered_extensions()}
     if is_picture and not (path.is_dir() or name.endswith(("/", os.sep))):
@@ -218,6 +230,7 @@ def _parse_output(name: str, n_inputs: int) -> tuple[Path | None, Path | None]:
 
 
 def _parser() -> argparse.ArgumentParser:
+    """Return the parser of the command line, with its help texts."""
     parser = argparse.ArgumentParser(
         prog="stibpalm-deblur",
         description="Sharpen shaken photographs. Each NAME.SUFFIX gives NAME_sharp.SUFFIX, in "
@@ -226,14 +239,15 @@ def _parser() -> argparse.ArgumentParser:
         "0 if every file was done, 1 if any was not, and 2 for wrong options.",
         allow_abbrev=False,
     )
-    add, either = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
+    add, add_either = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
     kinds = "a JPEG, HEIC, AVIF, PNG, WebP, TIFF, BMP or PGM file, or a folder of them"
     add("files", nargs="+", type=Path, metavar="FILE", help=kinds)
     place = "a folder, or a name for the only result (default: beside each file)"
     add("-o", "--output", metavar="PATH", help=place)
-    either("-k", "--kernel-size", type=int, metavar="N", help="the most pixels that the blur spans")
+    size = "the most pixels that the blur spans"
+    add_either("-k", "--kernel-size", type=int, metavar="N", help=size)
     known = "the known blur: a picture or a .npy file"
-    either("--kernel", type=files.expand_home, metavar="FILE", help=known)
+    add_either("--kernel", type=files.expand_home, metavar="FILE", help=known)
     add("--same-blur", action="store_true", help="use the first blur that is found for all files")
     add("--uniform", action="store_true", help="seek one kernel for the whole frame, and no roll")
     smoothing = "above 1 against noise and ringing, below 1 for more texture (default: 1)"

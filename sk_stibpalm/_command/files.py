@@ -1,4 +1,4 @@
-"""From a file to a `Picture`, and back. The content tells the format, and not the name."""
+"""Reading and writing image files of any format, and finding the paths for them."""
 
 import glob
 import os
@@ -25,7 +25,7 @@ FORMATS = {
 SUFFIXES = {suffix for suffixes in FORMATS.values() for suffix in suffixes}
 
 _TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_HEAD_BYTES = 4096  # Bytes that tell a picture from a film, which is not to be read whole.
+_HEAD_BYTES = 4096  # Enough to identify a format, so that a video is not read whole.
 _READERS: dict[str | None, Callable[[ImageFile, bytes], Picture]] = {
     "JPEG": jpeg.read,
     "MPO": jpeg.read,  # A camera's JPEG with previews or maps of depth or gain.
@@ -44,7 +44,7 @@ _ENCODERS: dict[str, Callable[[Picture], bytes]] = {
 
 
 def read(path: Path) -> Picture:
-    """The first image in the file, upright."""
+    """Return the first image in a file, upright. The content decides the format, not the name."""
     if path.is_dir():
         raise UnsuitableFileError("It is a folder. Name a picture in it.")
     with path.open("rb") as stream:
@@ -60,7 +60,7 @@ def read(path: Path) -> Picture:
             "It is not an image in a known format, or is damaged. Export it as JPEG, PNG or TIFF."
         ) from None
     except Exception as error:  # Decoders have errors of every type, in their own jargon.
-        if "'imagecodecs' package" in str(error):  # This is how tifffile misses it.
+        if "'imagecodecs' package" in str(error):  # tifffile's report of the missing codec.
             raise ModuleNotFoundError(str(error), name="imagecodecs") from error
         raise UnsuitableFileError(
             f"It seems damaged or cut short ({str(error).strip()}). Copy or export it again."
@@ -68,6 +68,7 @@ def read(path: Path) -> Picture:
 
 
 def _decode(path: Path, head: bytes) -> Picture:
+    """Pass a file to the reader of its format, which its first bytes, `head`, identify."""
     if head.startswith(_TIFF_SIGNATURES):
         from . import tiff
 
@@ -81,7 +82,7 @@ def _decode(path: Path, head: bytes) -> Picture:
 
 
 def encode(picture: Picture) -> bytes:
-    """The content of a file in the picture's format, which is one of `FORMATS`."""
+    """Return the content of a file in the picture's format, which is one of `FORMATS`."""
     if picture.format == "TIFF":
         from . import tiff
 
@@ -90,29 +91,26 @@ def encode(picture: Picture) -> bytes:
 
 
 def write(path: Path, content: bytes, overwrite: bool) -> None:
-    """Give `path` all of `content`, or leave it as it was."""
-    draft = temporary_path(path.parent)
+    """Write atomically: `path` gets all of `content`, or stays as it was."""
+    temporary = temporary_path(path.parent)
     try:
-        with draft.open("xb") as stream:
+        with temporary.open("xb") as stream:
             stream.write(content)
             stream.flush()
             os.fsync(stream.fileno())
         if not overwrite and os.path.lexists(path):  # It may have appeared during the work.
             raise FileExistsError(f"{path} exists. Pass --overwrite to replace it.")
-        draft.replace(path)
+        temporary.replace(path)
     finally:
-        draft.unlink(missing_ok=True)
-
-
-# Which files were meant, and where results can go.
+        temporary.unlink(missing_ok=True)
 
 
 def expand_wildcards(path: Path) -> list[Path]:
-    """`path` with ``~`` and wildcards expanded, which the shells of Windows leave to programs."""
+    """Expand ``~`` and wildcards in `path`, which the shells of Windows leave to programs."""
     if os.path.lexists(path):
         return [path]
     pattern = os.path.expanduser(path)
-    # Brackets are ordinary characters there, as in "Trip [2020]".
+    # Try brackets as ordinary characters first, as in "Trip [2020]".
     found = glob.glob(pattern.replace("[", "[[]")) or glob.glob(pattern)
     return [Path(name) for name in sorted(found)] or [path]
 
@@ -120,22 +118,24 @@ def expand_wildcards(path: Path) -> list[Path]:
 def pictures_in(
     folder: Path, suffixes: Collection[str], kernel: Path | None
 ) -> tuple[list[Path], list[Path]]:
-    """The pictures to sharpen in `folder`, if it is one, and all else there that is not hidden."""
+    """Split the visible entries of a folder into pictures to sharpen and others.
+
+    Earlier results and the `kernel` file are among the others. A file has no entries.
+    """
     if not folder.is_dir():
         return [], []
     try:
         entries = sorted(entry for entry in folder.iterdir() if not entry.name.startswith("."))
     except OSError as error:
         raise ValueError(f"Cannot list {folder}: {error.strerror}.") from error
-    results = {entry.stem + ending for entry in entries for ending in ("_sharp", "_compare")}
+    results = {entry.stem + tail for entry in entries for tail in ("_sharp", "_compare")}
     pictures: list[Path] = []
     others: list[Path] = []
     for entry in entries:
         is_picture = entry.suffix.lower() in suffixes and not entry.is_dir()
-        is_ours = entry.stem in results or (
-            kernel and file_identity(entry) == file_identity(kernel)
-        )
-        (pictures if is_picture and not is_ours else others).append(entry)
+        is_kernel = kernel and file_identity(entry) == file_identity(kernel)
+        is_input = is_picture and entry.stem not in results and not is_kernel
+        (pictures if is_input else others).append(entry)
     return pictures, others
 
 
@@ -144,7 +144,7 @@ def expand_home(name: str) -> Path:
 
 
 def file_identity(path: Path) -> tuple[int, int] | str:
-    """The same for all names of one file: links, and other cases where case is ignored."""
+    """Return a key that is equal for all names of one file, such as links or another case."""
     try:
         status = path.stat()
     except OSError:
@@ -153,10 +153,10 @@ def file_identity(path: Path) -> tuple[int, int] | str:
 
 
 def make_folder(folder: Path) -> None:
-    """Have `folder` exist and take files, or say why it cannot."""
+    """Create `folder` and check that it is writable, or raise ValueError with the reason."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        # On Windows, `tempfile` tries name after name in a folder that an access list closes.
+        # Not `tempfile`: on Windows it tries name after name if an access list denies writing.
         (probe := temporary_path(folder)).open("xb").close()
         probe.unlink()
     except OSError as error:

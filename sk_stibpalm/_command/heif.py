@@ -12,7 +12,7 @@ from . import raster
 from .picture import Picture, check_size
 
 _HEVC_BRANDS = {b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx"}
-# What pillow-heif reads and takes back unchanged: depth, layout, colours and further notes.
+# What pillow-heif reads and takes back unchanged: depth, layout, colours and other metadata.
 _HEIC_OPTIONS = (
     "bit_depth",
     "chroma",
@@ -29,15 +29,16 @@ _HEIC_OPTIONS = (
 # The numbers of the primaries and of the tone curve, as ITU-T H.273 lists them.
 _COLOUR_CODES = re.compile(rb"(?<=colrnclx)....", re.DOTALL)
 _PLAIN_CODES = re.compile(rb"\0[\1\2]\0[\2\x0d]")  # sRGB, or not stated.
-# The type of any further picture but the alpha channel.
+# The type of an auxiliary image, such as a depth map, unless it is the alpha channel.
 _AUXILIARY = re.compile(rb"auxC\0{4}(?!urn:mpeg:hevc:2015:auxid:1\0|[\w:]*:alpha\0)")
 
 
 def is_heic(content: bytes) -> bool:
+    """Return whether the first box of a file lists a brand of the HEVC codec."""
     if content[4:8] != b"ftyp":
         return False
     _, brands = next(_top_level_boxes(content))
-    return any(brands[at : at + 4] in _HEVC_BRANDS for at in range(0, len(brands), 4))
+    return any(brands[offset : offset + 4] in _HEVC_BRANDS for offset in range(0, len(brands), 4))
 
 
 def check_avif_support(content: bytes) -> None:
@@ -46,6 +47,7 @@ def check_avif_support(content: bytes) -> None:
 
 
 def read_heic(content: bytes) -> Picture:
+    """Read a HEIC file at its full bit depth, with the options that will write it again."""
     import pillow_heif
 
     file = pillow_heif.open_heif(io.BytesIO(content), convert_hdr_to_8bit=False)
@@ -81,6 +83,7 @@ def encode_heic(picture: Picture) -> bytes:
 
 
 def read_avif(image: Image.Image, content: bytes) -> Picture:
+    """Read an AVIF file. Pillow decodes 8 bits, so any greater depth is noted as lost."""
     picture, header = raster.from_pillow(image), _meta_box(content)
     is_deep = any(flags[0] & 0x40 for flags in re.findall(rb"av1C..(.)", header, re.DOTALL))
     codes = _COLOUR_CODES.search(header)
@@ -97,7 +100,7 @@ def encode_avif(picture: Picture) -> bytes:
 
 
 def _note_losses(picture: Picture, content: bytes) -> Picture:
-    """Neither library writes what phones store beside the picture."""
+    """Note as lost the maps and videos that phones add, which neither library can write."""
     header, names = _meta_box(content), {name for name, _ in _top_level_boxes(content)}
     codes = _COLOUR_CODES.search(header)
     if codes and not _PLAIN_CODES.match(codes[0]):
@@ -114,12 +117,12 @@ def _meta_box(content: bytes) -> bytes:
 
 
 def _top_level_boxes(content: bytes) -> Iterator[tuple[bytes, bytes]]:
-    """The name and the data of each outermost box."""
-    at = 0
-    while at + 8 <= len(content):
-        size = int.from_bytes(content[at : at + 4], "big")
-        if size == 1:  # It has 64 bits, after the name.
-            size = int.from_bytes(content[at + 8 : at + 16], "big")
-        end = at + size if size >= 8 else len(content)
-        yield content[at + 4 : at + 8], content[at + 8 : end]
-        at = end
+    """Yield the name and the data of each outermost box of the container."""
+    offset = 0
+    while offset + 8 <= len(content):
+        size = int.from_bytes(content[offset : offset + 4], "big")
+        if size == 1:  # The real size has 64 bits, and follows the name.
+            size = int.from_bytes(content[offset + 8 : offset + 16], "big")
+        end = offset + size if size >= 8 else len(content)
+        yield content[offset + 4 : offset + 8], content[offset + 8 : end]
+        offset = end

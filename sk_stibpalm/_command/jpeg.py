@@ -19,7 +19,7 @@ _PADDED_START = re.compile(rb"\0*(?=\xff\xd8\xff)")
 # Segments are known by how their data begins. These are written anew.
 _REPLACED = (b"JFIF", b"JFXX", b"Exif\0", b"http://ns.adobe.com/xap/", b"ICC_PROFILE\0", b"Adobe")
 _FURTHER_PICTURES = "its further pictures (previews, depth or HDR gain maps)"
-# These point into the old file, or sign the old pixels.
+# These hold offsets into the old file, or a signature of the old pixels, and cannot be kept.
 _LOST = {
     b"MPF\0": _FURTHER_PICTURES,
     b"urn:iso:std:iso:ts:21496": _FURTHER_PICTURES,
@@ -28,38 +28,43 @@ _LOST = {
 
 
 class _Segment(NamedTuple):
+    """One marker segment of a JPEG file."""
+
     marker: int
     data: bytes
-    end: int  # Its place in the file.
+    end: int  # The offset in the file just after it.
 
     def label(self) -> str:
+        """Return the name by which a warning refers to this segment."""
         if self.marker == _COMMENT:
             return "its comment"
         is_iptc = self.data.startswith(b"Photoshop")
         return "its IPTC caption and rights" if is_iptc else f"its APP{self.marker - _APP0} data"
 
     def loss(self) -> str | None:
+        """Return the name of what is lost if this segment cannot be kept, and otherwise None."""
         names = (name for start, name in _LOST.items() if self.data.startswith(start))
         return None if self.marker == _COMMENT else next(names, None)
 
     def is_extra_metadata(self) -> bool:
-        """Whether it is about the picture, and `Picture` has no field for it."""
+        """Return whether this is metadata that `Picture` has no field for."""
         is_application = _APP0 <= self.marker <= _APP15
         return self.marker == _COMMENT or (is_application and not self.data.startswith(_REPLACED))
 
-    def stored(self) -> bytes:
+    def to_bytes(self) -> bytes:
         return bytes([0xFF, self.marker]) + (len(self.data) + 2).to_bytes(2, "big") + self.data
 
 
 def read(image: Image.Image, content: bytes) -> Picture:
+    """Read a JPEG file, with the extra segments and the trailing data that can be kept."""
     segments = list(_segments(content, 0))
     if segments[-1].marker == _EOI:
         picture, trailer = raster.from_pillow(image), content[segments[-1].end :]
     else:
         picture, trailer = _read_without_end_marker(content, segments), b""
-    notes = [segment for segment in segments if segment.is_extra_metadata()]
-    kept = [note for note in notes if not note.loss()]
-    lost = tuple(filter(None, map(_Segment.loss, notes)))
+    extras = [segment for segment in segments if segment.is_extra_metadata()]
+    kept = [segment for segment in extras if not segment.loss()]
+    lost = tuple(filter(None, map(_Segment.loss, extras)))
     if _FURTHER_PICTURES in lost:
         trailer = _after_pictures(trailer)
     # A motion photo's video is found from the file's end, so the picture's length may change.
@@ -68,39 +73,43 @@ def read(image: Image.Image, content: bytes) -> Picture:
         picture,
         format="JPEG",
         n_frames=1,
-        jpeg=JpegDetails(b"".join(map(_Segment.stored, kept)), trailer),
+        jpeg=JpegDetails(b"".join(map(_Segment.to_bytes, kept)), trailer),
         format_specific=(*map(_Segment.label, kept), *appended),
         lost=lost,
     )
 
 
-def _segments(content: bytes, at: int) -> Iterator[_Segment]:
-    """Those of the picture that starts `at`, up to its end marker if it has one."""
-    while found := _MARKER.search(content, at):
-        marker, start = found[0][1], found.end()
-        at = start if marker == _EOI else start + int.from_bytes(content[start : start + 2], "big")
-        yield _Segment(marker, content[start + 2 : at], at)
+def _segments(content: bytes, offset: int) -> Iterator[_Segment]:
+    """Yield the segments of the picture at `offset`, up to its end marker if it has one."""
+    while match := _MARKER.search(content, offset):
+        marker, start = match[0][1], match.end()
+        length = 0 if marker == _EOI else int.from_bytes(content[start : start + 2], "big")
+        offset = start + length
+        yield _Segment(marker, content[start + 2 : offset], offset)
         if marker == _EOI:
             return
 
 
 def _after_pictures(trailer: bytes) -> bytes:
-    at = 0
-    while found := _PADDED_START.match(trailer, at):
-        at = max((segment.end for segment in _segments(trailer, found.end())), default=len(trailer))
-    return trailer[at:]
+    """Return the trailing data without the embedded JPEG pictures at its start."""
+    offset = 0
+    while match := _PADDED_START.match(trailer, offset):
+        ends = [segment.end for segment in _segments(trailer, match.end())]
+        offset = max(ends, default=len(trailer))
+    return trailer[offset:]
 
 
 def _read_without_end_marker(content: bytes, segments: list[_Segment]) -> Picture:
-    """A file without its end marker. Given one, the decoder would paint grey what is missing.
+    """Read a JPEG file that lacks its end marker, or raise EOFError if pixels are missing.
 
-    So it is whole only if its scans cover everything, and further bytes would change no pixel.
+    Given a marker, the decoder would paint missing pixels grey. So the file counts as whole only
+    if its scans cover all coefficients, and arbitrary further bytes change no pixel.
     """
     content = content.removesuffix(b"\xff")
     scans = [segment.data for segment in segments if segment.marker == _SCAN]
     # A single scan is decoded without the marker, and then fails if restarts are missing.
-    further = bytes(range(37, 250, 7)) + (_END if len(scans) > 1 else b"")
-    with raster.opened(content + _END) as ended, raster.opened(content + further) as continued:
+    filler = bytes(range(37, 250, 7)) + (_END if len(scans) > 1 else b"")
+    with raster.opened(content + _END) as ended, raster.opened(content + filler) as continued:
         covered = sum(map(_finished_coefficients, scans)) >= 64 * len(ended.getbands())
         if not (covered and ended.tobytes() == continued.tobytes()):
             raise EOFError("the picture ends early")
@@ -108,18 +117,19 @@ def _read_without_end_marker(content: bytes, segments: list[_Segment]) -> Pictur
 
 
 def _finished_coefficients(scan: bytes) -> int:
-    """How many of a block's 64, over all colours, get their last bit in this scan."""
+    """Count the coefficients, of 64 for each colour, that get their last bit in this scan."""
     colours, (first, last, bits) = scan[0], scan[-3:]
     return 0 if bits & 15 else colours * (last - first + 1)
 
 
 def encode(picture: Picture) -> bytes:
+    """Return the content of a JPEG file, with the kept segments and trailing data put back."""
     details = picture.jpeg or JpegDetails()
     # Without subsampling, the colours keep their full resolution.
     content = raster.encode(picture, quality=raster.QUALITY, subsampling=0)
-    at = len(_START)
+    offset = len(_START)
     for segment in _segments(content, 0):  # Readers expect JFIF, EXIF and XMP to come first.
         if not _APP0 <= segment.marker <= _APP15:
             break
-        at = segment.end
-    return content[:at] + details.segments + content[at:] + details.trailer
+        offset = segment.end
+    return content[:offset] + details.segments + content[offset:] + details.trailer

@@ -1,4 +1,4 @@
-"""What the command says, in words for somebody who does not program."""
+"""The command's errors, warnings and progress, worded for somebody who does not program."""
 
 import re
 import sys
@@ -8,7 +8,7 @@ from typing import TextIO
 
 INSTALL_HINT = 'Install the libraries for image files with: pip install "sk_stibpalm[images]"'
 
-# The estimator's advice, and the same for the command. They are applied in this order.
+# Patterns in the estimator's messages, and their replacements. They are applied in this order.
 _REWORDINGS = {
     r"Pass init=np\.fft\.fftshift\(kernel\)": "Move its centre to the middle of the --kernel file",
     r"pass init=kernel\[::-1, ::-1\]": "turn the --kernel file by 180 degrees",
@@ -26,22 +26,23 @@ _PYTHON_SYNTAX = re.compile(r"\w=|[a-z]_[a-z]|\binit\b|\w\(")
 
 
 def reword(text: str) -> str:
-    """A message of the estimator, with the command's options in place of Python's arguments."""
-    for phrase, replacement in _REWORDINGS.items():
-        text = re.sub(phrase, replacement, text)
-    finding, *advice = re.split(r"(?<=\.) (?=[A-Z])", text)
+    """Rewrite a message of the estimator, with the command's options for Python's arguments."""
+    for pattern, replacement in _REWORDINGS.items():
+        text = re.sub(pattern, replacement, text)
+    first_sentence, *advice = re.split(r"(?<=\.) (?=[A-Z])", text)
     # Any other advice about arguments is of no use at a command line.
-    return " ".join(
-        [finding, *(sentence for sentence in advice if not _PYTHON_SYNTAX.search(sentence))]
-    )
+    useful = [sentence for sentence in advice if not _PYTHON_SYNTAX.search(sentence)]
+    return " ".join([first_sentence, *useful])
 
 
 def join_names(names: Sequence[str]) -> str:
+    """Return "a, b and c", without repeats."""
     *others, last = dict.fromkeys(names)
     return f"{', '.join(others)} and {last}" if others else last
 
 
 def describe_error(error: Exception) -> str:
+    """Return the text that tells a user what went wrong, and if possible what to do."""
     if isinstance(error, MemoryError):
         return "There is not enough memory for it. Crop it or scale it down."
     if isinstance(error, ImportError):
@@ -53,7 +54,7 @@ def describe_error(error: Exception) -> str:
 
 @contextmanager
 def progress(label: str) -> Iterator[Callable[[str], None]]:
-    """On a terminal, a line that shows the stage and the time so far, and then vanishes."""
+    """Yield a function that shows a stage's name and the time so far, on a terminal only."""
     if not sys.stderr.isatty():
         yield lambda stage: None
         return
@@ -69,7 +70,7 @@ def progress(label: str) -> Iterator[Callable[[str], None]]:
 
 
 def _printable(text: str, stream: TextIO) -> str:
-    """A file's name may hold characters that the stream's encoding lacks."""
+    """Escape the characters that the stream cannot encode, which a file's name may hold."""
     encoding = stream.encoding or "utf-8"
     return text.encode(encoding, "backslashreplace").decode(encoding)
 

@@ -1,4 +1,4 @@
-"""Pixels, with all that their file said about them."""
+"""The pixels of an image file, with its metadata."""
 
 import re
 import struct
@@ -15,15 +15,15 @@ from .._runtime.memory import memory_limit
 
 # Phones reach 200 megapixels, and composites from a shifting sensor 400.
 MAX_PIXELS = 500_000_000
-# The least that sharpening holds for each value: it before and after, and the result as float64.
+# The least memory that sharpening needs: a byte before, a byte after, and a float64 result.
 _BYTES_PER_VALUE = 10
-_BLOCK_ROWS = 256  # Rows that are converted at a time, to spare whole copies in floats.
-# The share of its light that an 8-bit photograph may lose to clipping, without a word.
+_BLOCK_ROWS = 256  # Rows that are converted at a time, to avoid whole copies in floats.
+# The share of its signal that an 8-bit photograph may lose to clipping without a warning.
 _NEGLIGIBLE_CLIPPING = 0.01
 
 
 class UnsuitableFileError(ValueError):
-    """A file that is refused, with the cause and the cure."""
+    """A file is refused. The message gives the cause and what to do about it."""
 
 
 @dataclass(frozen=True)
@@ -41,17 +41,16 @@ class Picture:
     xmp: bytes | None = None
     dpi: tuple[float, float] | None = None
     nodata: float | None = None  # The value that stands for no measurement.
-    reoriented: bool = False
-    # What only its own format can hold, and the names by which a user knows those things.
+    reoriented: bool = False  # Whether `upright` has rotated or mirrored the pixels.
+    # Metadata that only the file's own format can hold.
     options: Mapping[str, Any] = field(default_factory=dict)  # For the encoder.
-    colour_codes: bytes | None = None
+    colour_codes: bytes | None = None  # AVIF's primaries and transfer curve.
     png_chunks: tuple[tuple[bytes, bytes], ...] = ()
     jpeg: "JpegDetails | None" = None
     tiff: "TiffDetails | None" = None
-    format_specific: tuple[str, ...] = ()
-    # What a file written from it lacks: things by name, and a share of the light.
-    lost: tuple[str, ...] = ()
-    clipped: float = 0.0
+    format_specific: tuple[str, ...] = ()  # Its names, for a warning if the format changes.
+    lost: tuple[str, ...] = ()  # The names of what a file written from this picture will lack.
+    clipped: float = 0.0  # The share of the signal that was cut off at white.
 
     @property
     def n_colours(self) -> int:
@@ -62,55 +61,59 @@ class Picture:
         return float(np.iinfo(self.pixels.dtype).max) if self.pixels.dtype.kind in "iu" else 1.0
 
     def intensities(self) -> np.ndarray:
-        """The colour channels as grey or RGB."""
+        """Return the colour channels as grey or RGB, of shape (height, width, channels)."""
         stored = self.pixels[..., : self.n_colours]
         if self.space in colours.SPACES:
             return colours.to_rgb(stored, self.space, self.white)
         return stored
 
     def unobserved(self) -> np.ndarray:
-        """Where `light()` is wholly transparent or has no data, in a shape that broadcasts."""
+        """Return a mask of transparent and no-data pixels, which broadcasts to `intensities()`."""
         hidden = np.zeros((1, 1, 1), bool)
         if self.has_alpha:
             # Editors leave black or leftovers there, whose edge would pass for a sharp one.
-            clear = self.pixels[..., self.n_colours, None] == 0
-            hidden = hidden if clear.all() else clear
+            transparent = self.pixels[..., self.n_colours, None] == 0
+            hidden = hidden if transparent.all() else transparent
         if self.nodata is not None:
             hidden = hidden | (self.pixels[..., : self.n_colours] == self.nodata)
         return hidden
 
-    def with_losses(self, things: Mapping[str, bool]) -> "Picture":
-        """This picture, with those of `things` that are true noted as lost."""
-        return replace(self, lost=(*self.lost, *(name for name in things if things[name])))
+    def with_losses(self, losses: Mapping[str, bool]) -> "Picture":
+        """Return a copy whose `lost` also has each name in `losses` whose value is true."""
+        return replace(self, lost=(*self.lost, *(name for name in losses if losses[name])))
 
-    def with_intensities(self, light: np.ndarray) -> "Picture":
-        """This picture with other values for `light()`. Where they are NaN it stays as it is."""
+    def with_intensities(self, values: np.ndarray) -> "Picture":
+        """Return a copy with new `intensities()`, in its own type. NaN keeps the old value."""
         pixels = self.pixels.copy()
         stored = pixels[..., : self.n_colours]
         for top in range(0, len(pixels), _BLOCK_ROWS):
-            old, new = stored[top : top + _BLOCK_ROWS], light[top : top + _BLOCK_ROWS]
+            old, new = stored[top : top + _BLOCK_ROWS], values[top : top + _BLOCK_ROWS]
             if self.space in colours.SPACES:
-                known = np.where(np.isnan(new), colours.to_rgb(old, self.space, self.white), new)
-                new = colours.from_rgb(known, old, self.space, self.white)
-            values = _cast(np.where(np.isnan(new), old, new), pixels.dtype)
-            if self.nodata is not None:  # A measurement must not turn into a hole.
-                holes = values == self.nodata
-                values[holes] = _next_value(values[holes], towards=old[holes])
-            old[:] = values
-        return replace(self, pixels=pixels, clipped=self._clipped_share(light))
+                filled = np.where(np.isnan(new), colours.to_rgb(old, self.space, self.white), new)
+                new = colours.from_rgb(filled, old, self.space, self.white)
+            new_pixels = _cast(np.where(np.isnan(new), old, new), pixels.dtype)
+            if self.nodata is not None:  # A measurement must not become the no-data value.
+                collides = new_pixels == self.nodata
+                new_pixels[collides] = _next_value(new_pixels[collides], towards=old[collides])
+            old[:] = new_pixels
+        return replace(self, pixels=pixels, clipped=self._clipped_share(values))
 
-    def _clipped_share(self, light: np.ndarray) -> float:
-        """The share of the light above the background that the type cannot hold, if it matters."""
-        if self.pixels.dtype.kind == "f" or not (beyond := light > self.white + 0.5).any():
+    def _clipped_share(self, values: np.ndarray) -> float:
+        """Return the share of the signal above the background that lies beyond white.
+
+        The background is the median. In 8 bits, a negligible share is returned as 0.
+        """
+        if self.pixels.dtype.kind == "f" or not (too_bright := values > self.white + 0.5).any():
             return 0.0
-        sample = light[:: 1 + len(light) // _BLOCK_ROWS]
+        sample = values[:: 1 + len(values) // _BLOCK_ROWS]
         background = np.nanmedian(np.append(sample, self.white).clip(max=self.white))
-        above = np.sum(light, where=light > background) - background * np.sum(light > background)
-        share = float((light[beyond] - self.white).sum() / above)
+        is_signal = values > background
+        signal = np.sum(values, where=is_signal) - background * np.sum(is_signal)
+        share = float((values[too_bright] - self.white).sum() / signal)
         return 0.0 if self.pixels.itemsize == 1 and share < _NEGLIGIBLE_CLIPPING else share
 
     def as_float_tiff(self) -> "Picture":
-        """This picture in floats with the same values, which only TIFF can hold."""
+        """Return a copy with the same values as floats, in TIFF, the only format for them."""
         picture = self.as_rgb()
         pixels = picture.pixels.astype(np.result_type(self.pixels.dtype, np.float32))
         if self.has_alpha:  # In floats, 1 is opaque.
@@ -121,18 +124,18 @@ class Picture:
         return picture.with_losses({f"its {self.space} colours": picture.space != self.space})
 
     def as_rgb(self) -> "Picture":
-        """This picture in grey or RGB, without a profile that no longer describes it."""
+        """Return the picture in grey or RGB. A conversion drops the outdated colour profile."""
         if self.space not in colours.SPACES:
             return self
         parts = _cast(self.intensities(), self.pixels.dtype), self.pixels[..., self.n_colours :]
         return replace(self, pixels=np.dstack(parts), space="RGB", profile=None)
 
     def upright(self, orientation: int) -> "Picture":
-        """This picture as a viewer shows it, with nothing left that would turn it again."""
+        """Apply an EXIF orientation, 1 to 8, to the pixels, and reset it in the metadata."""
         if orientation not in range(2, 9):
             return self
-        pixels, dpi, sideways = self.pixels, self.dpi, orientation >= 5
-        if sideways:
+        pixels, dpi = self.pixels, self.dpi
+        if orientation >= 5:  # Rows and columns are swapped.
             pixels, dpi = pixels.swapaxes(0, 1), dpi and (dpi[1], dpi[0])
         if orientation in (2, 3, 6, 7):
             pixels = pixels[:, ::-1]
@@ -142,6 +145,7 @@ class Picture:
         return replace(self, pixels=pixels, dpi=dpi, reoriented=True).marked_upright()
 
     def marked_upright(self) -> "Picture":
+        """Return a copy whose EXIF and XMP tell a viewer not to rotate it."""
         exif = self.exif and _upright_exif(self.exif, self.pixels.shape)
         xmp = self.xmp and re.sub(rb"(tiff:Orientation(?:=[\"']|>))\d", rb"\g<1>1", self.xmp)
         return replace(self, exif=exif, xmp=xmp)
@@ -149,13 +153,15 @@ class Picture:
 
 @dataclass(frozen=True)
 class JpegDetails:
+    """The parts of a JPEG file that Pillow drops."""
+
     segments: bytes = b""  # As they are stored: comments, IPTC and makers' data.
     trailer: bytes = b""  # What follows the picture, such as the video of a motion photo.
 
 
 @dataclass(frozen=True)
 class TiffDetails:
-    """How a TIFF file was written."""
+    """The layout and the tags of a TIFF file, for writing the result in the same way."""
 
     byteorder: str = "<"
     compression: int = 1
@@ -164,7 +170,7 @@ class TiffDetails:
     # ImageJ shows plain values through a palette, or with white at zero.
     palette: np.ndarray | None = None
     inverted: bool = False
-    # As tifffile takes them.
+    # Each is (code, type, count, value, write once), as tifffile takes them.
     tags: tuple[tuple[int | str, int | str, int | None, bytes, bool], ...] = ()
 
 
@@ -183,34 +189,40 @@ def check_size(width: int, height: int, channels: int) -> None:
 
 
 def _cast(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Convert to `dtype`, rounding and clipping to its range."""
     if dtype.kind == "f":
         return values.clip(np.finfo(dtype).min, np.finfo(dtype).max).astype(dtype)
-    # The step below the top keeps 64-bit limits, which a float rounds up, from wrapping around.
+    # A float rounds a 64-bit maximum up, which would wrap around. So clip just below it.
     top = np.nextafter(float(np.iinfo(dtype).max + 1), 0)
     return values.astype(np.float64).round().clip(np.iinfo(dtype).min, top).astype(dtype)
 
 
 def _next_value(values: np.ndarray, towards: np.ndarray) -> np.ndarray:
-    """The next values that the type holds, unless they are there already."""
+    """Move each value one representable step in the direction of `towards`, if they differ."""
     if values.dtype.kind == "f":
         return np.nextafter(values, towards)
     return values + (towards > values) - (towards < values)
 
 
 def _upright_exif(block: bytes, shape: tuple[int, ...]) -> bytes:
-    """Edited in place, since writing it anew would break the offsets within a maker's note."""
+    """Set an EXIF block's orientation to upright, and its size to that of `shape`.
+
+    It is edited in place, since writing it anew would break the offsets within a maker's note.
+    """
     data = bytearray(block.removeprefix(b"Exif\0\0"))
     order = "<" if data.startswith(b"II") else ">"
-    numbers = {Base.Orientation: 1}
-    numbers |= dict.fromkeys([Base.ImageLength, Base.ExifImageHeight], shape[0])
-    numbers |= dict.fromkeys([Base.ImageWidth, Base.ExifImageWidth], shape[1])
+    new_values = {Base.Orientation: 1}
+    new_values |= dict.fromkeys([Base.ImageLength, Base.ExifImageHeight], shape[0])
+    new_values |= dict.fromkeys([Base.ImageWidth, Base.ExifImageWidth], shape[1])
 
     def edit(start: int, outermost: bool) -> None:
+        """Edit the directory at the offset `start`, whose entries have 12 bytes each."""
         end = start + 2 + 12 * struct.unpack_from(f"{order}H", data, start)[0]
         for at in range(start + 2, end, 12):
-            tag, kind, _, value = struct.unpack_from(f"{order}HHII", data, at)
-            if tag in numbers:  # Type 3 has 16 bits, and type 4 has 32.
-                struct.pack_into(order + ("H" if kind == 3 else "I"), data, at + 8, numbers[tag])
+            tag, tag_type, _, value = struct.unpack_from(f"{order}HHII", data, at)
+            if tag in new_values:  # Type 3 has 16 bits, and type 4 has 32.
+                layout = order + ("H" if tag_type == 3 else "I")
+                struct.pack_into(layout, data, at + 8, new_values[tag])
             elif tag == IFD.Exif and outermost:
                 with suppress(struct.error):
                     edit(value, False)

@@ -1,4 +1,4 @@
-"""What all formats that go through Pillow share, and those that need no more."""
+"""Reading and writing through Pillow, and the formats PNG, WebP, BMP and Netpbm."""
 
 import io
 import re
@@ -15,13 +15,20 @@ from PIL import ExifTags, Image, ImageFile, PngImagePlugin
 from .._deconvolution.images import colours
 from .picture import Picture, check_size
 
-# For lossy files. The input's own quality would throw away the detail that was just restored.
+# The quality of lossy files. The input's own would throw away the detail that was just restored.
 QUALITY = 95
+
+_PNG_HEADER_BYTES = 33  # Bytes in the signature and the first chunk.
+_PNG_XMP, _PNG_OLD_EXIF = b"XML:com.adobe.xmp\0", b"Raw profile type exif\0"
+_COLOUR_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"mDCV", b"cLLI")
+_CALIBRATION_CHUNKS = (b"sCAL", b"pCAL")
+# Chunks that are written anew, or that only tell how the old pixels were stored.
+_REPLACED_CHUNKS = b"IDAT PLTE tRNS iCCP eXIf pHYs sBIT hIST sPLT bKGD tIME iDOT".split()  # noqa: SIM905
 
 
 @contextmanager
 def opened(file: Path | bytes) -> Iterator[ImageFile.ImageFile]:
-    """The image, with its size checked and nothing decoded yet."""
+    """Open an image and check its size, without decoding it."""
     # Pillow's limit is below what some phones take, and is no argument of `Image.open`.
     limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
     try:
@@ -33,10 +40,11 @@ def opened(file: Path | bytes) -> Iterator[ImageFile.ImageFile]:
 
 
 def from_pillow(image: Image.Image, pixels: np.ndarray | None = None) -> Picture:
-    """The image upright. `pixels` stand in for those that Pillow would decode."""
+    """Return an image as an upright `Picture`. `pixels`, if given, replace those of Pillow."""
     image.load()
     pixels = np.atleast_3d(_plain_pixels(image) if pixels is None else pixels)
-    space = image.mode if image.mode in colours.SPACES else "L" if pixels.shape[2] < 3 else "RGB"
+    plain_space = "L" if pixels.shape[2] < 3 else "RGB"
+    space = image.mode if image.mode in colours.SPACES else plain_space
     has_alpha = space in ("L", "RGB") and pixels.shape[2] in (2, 4)
     exif, orientation = image.info.get("exif"), 1
     with suppress(Exception):  # Pillow has many errors for damaged EXIF, which viewers ignore.
@@ -58,6 +66,7 @@ def from_pillow(image: Image.Image, pixels: np.ndarray | None = None) -> Picture
 
 
 def _plain_pixels(image: Image.Image) -> np.ndarray:
+    """Return an image's values as an array, with palettes and 1-bit pixels expanded."""
     if image.mode.startswith("I"):
         pixels = np.asarray(image)  # Pillow widens some 16-bit files to 32 bits.
         return pixels.astype(np.uint16) if pixels.min() >= 0 and pixels.max() < 2**16 else pixels
@@ -75,34 +84,38 @@ def to_pillow(picture: Picture) -> Image.Image:
 
 
 def encode(picture: Picture, **options: Any) -> bytes:
-    known = {"icc_profile": picture.profile, "exif": picture.exif, "xmp": picture.xmp}
-    notes = {name: value for name, value in (known | {"dpi": picture.dpi}).items() if value}
+    """Return the content of a file that Pillow writes with these `options`, and the metadata."""
+    fields = {"icc_profile": picture.profile, "exif": picture.exif, "xmp": picture.xmp}
+    metadata = {name: value for name, value in (fields | {"dpi": picture.dpi}).items() if value}
     stream = io.BytesIO()
-    to_pillow(picture).save(stream, picture.format, **notes, **picture.options, **options)
+    to_pillow(picture).save(stream, picture.format, **metadata, **picture.options, **options)
     return stream.getvalue()
 
 
 def read_webp(image: Image.Image, content: bytes) -> Picture:
-    at = 12
-    while (name := content[at : at + 4]) not in (b"VP8L", b"VP8 ", b""):
-        size = int.from_bytes(content[at + 4 : at + 8], "little")
-        at += 8 + size + size % 2
+    """Read a WebP file, and find from its chunks whether to write the result losslessly."""
+    offset = 12  # After the RIFF header.
+    while (name := content[offset : offset + 4]) not in (b"VP8L", b"VP8 ", b""):
+        size = int.from_bytes(content[offset + 4 : offset + 8], "little")
+        offset += 8 + size + size % 2
     # `exact` keeps the colours under transparent pixels.
     options = {"lossless": name == b"VP8L", "quality": QUALITY, "exact": True}
     return replace(from_pillow(image), options=options)
 
 
 def read_bmp(image: Image.Image, content: bytes) -> Picture:
-    """Pillow writes only the oldest header, which declares neither alpha nor a profile."""
+    """Read a BMP file. Pillow writes only the oldest header, without alpha or a profile."""
     picture = from_pillow(image)
+    # Only the header of 124 bytes can declare a profile, as embedded or as linked.
     has_profile = content[14] == 124 and content[70:74] in (b"DEBM", b"KNIL")
     lost = {"its transparency": picture.has_alpha, "its colour profile": has_profile}
     return picture.with_losses(lost)
 
 
 def read_netpbm(image: ImageFile.ImageFile, content: bytes) -> Picture:
-    """PBM, PGM and PPM. Pillow stretches their values to 8 bits, or grey ones to 16."""
-    header = content[: image.tile[0][2]]
+    """Read a PBM, PGM or PPM file. Pillow stretches values to 8 bits, or grey ones to 16."""
+    _, _, header_size, _ = image.tile[0]
+    header = content[:header_size]
     magic, _, _, *rest = re.sub(rb"#[^\r\n]*", b"", header).split()
     picture = from_pillow(image)
     white = int(rest[0]) if magic in (b"P2", b"P3", b"P5", b"P6") else picture.white
@@ -113,20 +126,10 @@ def read_netpbm(image: ImageFile.ImageFile, content: bytes) -> Picture:
     return picture.with_losses({scale: white != picture.white, "its comments": b"#" in header})
 
 
-# PNG files, with 16 bits of each colour and with the chunks that Pillow drops.
-
-
-_PNG_HEADER_BYTES = 33  # Bytes in the signature and the first chunk.
-_PNG_XMP, _PNG_OLD_EXIF = b"XML:com.adobe.xmp\0", b"Raw profile type exif\0"
-_COLOUR_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"mDCV", b"cLLI")
-_CALIBRATION_CHUNKS = (b"sCAL", b"pCAL")
-# Chunks that are written anew, or that only tell how the old pixels were stored.
-_REPLACED_CHUNKS = b"IDAT PLTE tRNS iCCP eXIf pHYs sBIT hIST sPLT bKGD tIME iDOT".split()  # noqa: SIM905
-
-
 def read_png(image: Image.Image, content: bytes) -> Picture:
-    pixels = None
-    if content[24] == 16 and (image.mode != "I;16" or image.has_transparency_data):
+    """Read a PNG file, with 16 bits of each colour and with the chunks that Pillow drops."""
+    pixels, bit_depth = None, content[24]
+    if bit_depth == 16 and (image.mode != "I;16" or image.has_transparency_data):
         import imagecodecs  # Pillow keeps 16 bits of plain grey only.
 
         pixels = imagecodecs.png_decode(content)
@@ -142,37 +145,38 @@ def read_png(image: Image.Image, content: bytes) -> Picture:
 
 
 def _extra_chunks(content: bytes) -> Iterator[tuple[bytes, bytes]]:
-    """Those that `Picture` has no field for."""
-    at = _PNG_HEADER_BYTES
-    while (name := content[at + 4 : at + 8]) not in (b"IEND", b""):
-        size = int.from_bytes(content[at : at + 4], "big")
-        if name not in _REPLACED_CHUNKS and not content.startswith(
-            (_PNG_XMP, _PNG_OLD_EXIF), at + 8
-        ):
-            yield name, content[at + 8 : at + 8 + size]
-        at += 12 + size
+    """Yield the name and data of each PNG chunk that `Picture` has no field for."""
+    offset = _PNG_HEADER_BYTES
+    while (name := content[offset + 4 : offset + 8]) not in (b"IEND", b""):
+        size = int.from_bytes(content[offset : offset + 4], "big")
+        has_field = content.startswith((_PNG_XMP, _PNG_OLD_EXIF), offset + 8)
+        if name not in _REPLACED_CHUNKS and not has_field:
+            yield name, content[offset + 8 : offset + 8 + size]
+        offset += 12 + size  # The length, the name and the checksum take 4 bytes each.
 
 
 def _is_safe_to_copy(name: bytes) -> bool:
-    """A small last letter marks a chunk that does not depend on the pixels."""
+    """Return whether a PNG chunk holds for new pixels, as a lower-case last letter declares."""
     return name[3:].islower() or name in _COLOUR_CHUNKS + _CALIBRATION_CHUNKS
 
 
 def encode_png(picture: Picture) -> bytes:
+    """Return the content of a PNG file, with the metadata inserted after its header."""
     if picture.pixels.dtype == np.uint8 or picture.pixels.shape[2] == 1:
-        to_pillow(picture).save(bare := io.BytesIO(), "PNG")
-        content = bare.getvalue()
+        to_pillow(picture).save(stream := io.BytesIO(), "PNG")
+        content = stream.getvalue()
     else:
         import imagecodecs
 
         content = bytes(imagecodecs.png_encode(np.ascontiguousarray(picture.pixels)))
-    notes = io.BytesIO()
+    metadata = io.BytesIO()
     for name, data in _metadata_chunks(picture):
-        PngImagePlugin.putchunk(notes, name, data)
-    return content[:_PNG_HEADER_BYTES] + notes.getvalue() + content[_PNG_HEADER_BYTES:]
+        PngImagePlugin.putchunk(metadata, name, data)
+    return content[:_PNG_HEADER_BYTES] + metadata.getvalue() + content[_PNG_HEADER_BYTES:]
 
 
 def _metadata_chunks(picture: Picture) -> Iterator[tuple[bytes, bytes]]:
+    """Yield the name and data of each PNG chunk that holds the picture's metadata."""
     yield from picture.png_chunks
     if picture.profile:
         yield b"iCCP", b"profile\0\0" + zlib.compress(picture.profile)

@@ -1,4 +1,4 @@
-"""A picture through the estimator."""
+"""Applying the estimator to a picture, reading a known kernel, and drawing the comparison."""
 
 import io
 from copy import copy
@@ -16,19 +16,21 @@ from .picture import Picture, UnsuitableFileError
 
 # The share of a kernel's weight, at each end, that is too faint to count towards its length.
 _TAIL_WEIGHT = 0.01
+_MAX_PANEL_SIDE = 2000  # Pixels in the longer side of a panel. Larger pictures are scaled down.
+_MIN_COLUMN_WIDTH = 120  # Pixels in the width of a column, so that its title fits.
 
 
 def observed(picture: Picture) -> np.ndarray:
-    """What the estimator is to see: the colours, with NaN where nothing is known of them."""
-    light, hidden = picture.intensities(), picture.unobserved()
+    """Return the estimator's input (height, width, channels), with NaN at unobserved pixels."""
+    values, hidden = picture.intensities(), picture.unobserved()
     if hidden.any():
-        light = light.astype(np.result_type(light.dtype, np.float32))
-        np.copyto(light, np.nan, where=hidden)
-    return _avoid_four_channels(light)
+        values = values.astype(np.result_type(values.dtype, np.float32))
+        np.copyto(values, np.nan, where=hidden)
+    return _avoid_four_channels(values)
 
 
 def _avoid_four_channels(channels: np.ndarray) -> np.ndarray:
-    """The estimator would take the last of four channels for alpha, so this adds a fifth."""
+    """Add a fifth channel to four, since the estimator would take the fourth for alpha."""
     return np.dstack([channels, channels[..., -1]]) if channels.shape[2:] == (4,) else channels
 
 
@@ -38,24 +40,25 @@ def fit(
     kernel: np.ndarray | None = None,
     uniform: bool = False,
 ) -> BlindDeconvolution:
-    """A model of the picture's blur, which is `kernel` if that is known."""
+    """Return an estimator fitted to the picture's blur, which is `kernel` if that is known."""
     model = BlindDeconvolution("auto" if kernel_size is None else kernel_size, channel_axis=-1)
     model.set_params(varying=False if uniform else "auto")
     if kernel is not None:
         _check_colours(kernel, picture)
         model.set_params(kernel_size="auto", init=_avoid_four_channels(kernel), update_kernel=False)
-    light = observed(picture)
-    if light.dtype.kind == "f" and np.isnan(light).all(axis=(0, 1)).any():
+    values = observed(picture)
+    if values.dtype.kind == "f" and np.isnan(values).all(axis=(0, 1)).any():
         raise UnsuitableFileError(
             "It has no data in one of its channels. Save it without that channel."
         )
     try:
-        return model.fit(light)
+        return model.fit(values)
     except ValueError as error:
         raise UnsuitableFileError(reword(str(error))) from error
 
 
 def _check_colours(kernel: np.ndarray, picture: Picture) -> None:
+    """Refuse a kernel for each colour if the picture has another number of colours."""
     channels = picture.n_colours if picture.space == "L" else 3
     if kernel.ndim == 3 and kernel.shape[2] != channels:
         raise UnsuitableFileError(
@@ -67,6 +70,7 @@ def _check_colours(kernel: np.ndarray, picture: Picture) -> None:
 def restore(
     picture: Picture, model: BlindDeconvolution, smoothing: float = 1.0, as_float: bool = False
 ) -> Picture:
+    """Return the deblurred picture. `smoothing` multiplies the automatic weight of the prior."""
     result = picture.as_float_tiff() if as_float else picture
     if not found_blur(model):
         return result
@@ -80,7 +84,7 @@ def restore(
 
 
 def kernel_grid(model: BlindDeconvolution) -> np.ndarray:
-    """The grid of kernels, with one for all colours, to show and to measure."""
+    """Return the kernels averaged over colours, of shape (rows, columns, height, width)."""
     return model.kernels_.reshape(*model.kernels_.shape[:4], -1).mean(axis=4)
 
 
@@ -89,32 +93,30 @@ def found_blur(model: BlindDeconvolution) -> bool:
 
 
 def blur_length(kernel: np.ndarray) -> int:
-    """The kernel's extent in pixels, in the direction in which it is longest."""
+    """Return the kernel's extent in pixels, along the longest of 36 directions."""
     points, weights = np.argwhere(kernel > 0), kernel[kernel > 0] / kernel.sum()
     extents = []
     for angle in np.linspace(0, np.pi, 36, endpoint=False):
-        along = points @ (np.sin(angle), np.cos(angle))
-        order = np.argsort(along)
-        ends = along[
-            order[np.searchsorted(weights[order].cumsum(), (_TAIL_WEIGHT, 1 - _TAIL_WEIGHT))]
-        ]
-        extents.append(ends[1] - ends[0])
+        positions = points @ (np.sin(angle), np.cos(angle))
+        order = np.argsort(positions)
+        quantiles = np.searchsorted(weights[order].cumsum(), (_TAIL_WEIGHT, 1 - _TAIL_WEIGHT))
+        first, last = positions[order[quantiles]]
+        extents.append(last - first)
     return round(max(extents)) + 1
 
 
 def read_kernel(path: Path) -> np.ndarray:
-    """A known blur, from a NumPy file or from a picture of it in light on black.
+    """Read a known blur from a NumPy file, or from a picture of it in white on black.
 
-    It has a last axis of colours only if they differ.
+    The result has a last axis of colours only if they differ.
     """
     is_array = path.suffix.lower() == ".npy"
     kernel = np.lib.format.open_memmap(path, mode="r") if is_array else _read_kernel_image(path)
     if kernel.ndim not in (1, 2, 3) or kernel.dtype.kind not in "biuf" or not kernel.size:
         raise ValueError(f"It must be a table of numbers. Got {kernel.shape} of {kernel.dtype}.")
     kernel = np.array(kernel, np.float64)
-    if not (
-        np.isfinite(kernel).all() and kernel.any() and -kernel.min() < ROUND_OFF * kernel.max()
-    ):
+    is_finite = np.isfinite(kernel).all()
+    if not (is_finite and kernel.any() and -kernel.min() < ROUND_OFF * kernel.max()):
         raise ValueError("A blur must be finite, nowhere negative, and not zero throughout.")
     if kernel.ndim < 3:
         return kernel
@@ -124,6 +126,7 @@ def read_kernel(path: Path) -> np.ndarray:
 
 
 def _read_kernel_image(path: Path) -> np.ndarray:
+    """Return a picture's intensities times its opacity, of shape (height, width, channels)."""
     picture = files.read(path)
     if picture.n_frames > 1:
         raise ValueError(f"It holds {picture.n_frames} pictures. Save the one in focus by itself.")
@@ -131,20 +134,15 @@ def _read_kernel_image(path: Path) -> np.ndarray:
     return np.where(picture.unobserved(), 0, picture.intensities().astype(np.float64) * opacity)
 
 
-# One picture of before, after and the blur.
-
-
-_MAX_PANEL_SIDE = 2000  # Pixels in the longer side of a panel. Larger pictures are scaled down.
-_MIN_COLUMN_WIDTH = 120  # Pixels in the width of a column, so that its title fits.
-
-
 def comparison_png(before: Picture, after: Picture, grid: np.ndarray) -> bytes:
-    """The content of a PNG file. The `grid` holds the kernels of points across the frame."""
+    """Return a PNG file of before, after and the blur. `grid` is from `kernel_grid`."""
     low, high = _display_range(before)
     panels = {"before": _panel(before, low, high), "after": _panel(after, low, high)}
     width, height = panels["before"].size
-    kernel, (name, part) = mosaic(grid), ("kernels", 1) if varies(grid) else ("kernel", 3)
-    zoom = max(1, min(width, height) // part // max(kernel.shape))
+    kernel = mosaic(grid)
+    # A grid of kernels is enlarged up to a panel's shorter side, and one kernel to a third of it.
+    name, divisor = ("kernels", 1) if varies(grid) else ("kernel", 3)
+    zoom = max(1, min(width, height) // divisor // max(kernel.shape))
     # The square root shows the faint parts of a path, where the camera moved fast.
     blur = Image.fromarray((255 * np.sqrt(kernel / kernel.max())).round().astype(np.uint8))
     title = name if zoom == 1 else f"{name} x {zoom}"
@@ -154,30 +152,32 @@ def comparison_png(before: Picture, after: Picture, grid: np.ndarray) -> bytes:
     lefts = np.cumsum(
         [gap] + [max(p.width, _MIN_COLUMN_WIDTH) + gap for p in panels.values()]
     ).tolist()
-    sheet = Image.new("RGB", (lefts[-1], max(p.height for p in panels.values()) + 5 * gap), "white")
-    pen, font = ImageDraw.Draw(sheet), ImageFont.load_default(2 * gap)
+    tallest = max(panel.height for panel in panels.values())
+    figure = Image.new("RGB", (lefts[-1], tallest + 5 * gap), "white")
+    draw, font = ImageDraw.Draw(figure), ImageFont.load_default(2 * gap)
     for left, (title, panel) in zip(lefts, panels.items(), strict=False):
-        pen.text((left, gap), title, "black", font)
-        sheet.paste(panel, (left, 4 * gap), panel if panel.mode == "RGBA" else None)
+        draw.text((left, gap), title, "black", font)
+        figure.paste(panel, (left, 4 * gap), panel if panel.mode == "RGBA" else None)
     stream = io.BytesIO()
-    sheet.save(stream, "PNG", icc_profile=before.profile if before.space == "RGB" else None)
+    figure.save(stream, "PNG", icc_profile=before.profile if before.space == "RGB" else None)
     return stream.getvalue()
 
 
 def _display_range(picture: Picture) -> tuple[float, float]:
-    """The values shown as black and white. Deep files seldom fill their type."""
+    """Return the values to show as black and white. Beyond 8 bits, data seldom fills its type."""
     if picture.pixels.dtype == np.uint8:
         return 0, 255
-    light = picture.intensities()
-    low, high = min(float(np.nanmin(light)), 0), float(np.nanmax(light))
+    values = picture.intensities()
+    low, high = min(float(np.nanmin(values)), 0), float(np.nanmax(values))
     return low, high if high > low else low + 1
 
 
 def _panel(picture: Picture, low: float, high: float) -> Image.Image:
-    light = picture.intensities().astype(np.float32)
-    if light.shape[2] != 3:
-        light = light.mean(axis=2, keepdims=True).repeat(3, axis=2)
-    levels = (light - low) * (255 / (high - low))
+    """Return the picture in 8-bit RGB or RGBA, with `low` as black and `high` as white."""
+    values = picture.intensities().astype(np.float32)
+    if values.shape[2] != 3:
+        values = values.mean(axis=2, keepdims=True).repeat(3, axis=2)
+    levels = (values - low) * (255 / (high - low))
     if picture.has_alpha:
         levels = np.dstack([levels, picture.pixels[..., picture.n_colours] * (255 / picture.white)])
     image = Image.fromarray(np.nan_to_num(levels).clip(0, 255).round().astype(np.uint8))

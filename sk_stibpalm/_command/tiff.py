@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import tifffile
 from PIL import ExifTags, Image, TiffImagePlugin
-from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
+from tifffile import COMPRESSION, DATATYPE, EXTRASAMPLE, PHOTOMETRIC
 
 from .picture import Picture, TiffDetails, UnsuitableFileError, check_size
 
@@ -20,25 +20,13 @@ _SPACES = {
 }
 _GREYS = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE)
 _GREY_OR_RGB = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB)
-_BIGTIFF_BYTES = (
-    2**31
-)  # Bytes of pixels that need BigTIFF: LZW can expand noise, and offsets end at 2**32.
+# More pixel data than this needs BigTIFF: LZW can expand noise, and offsets end at 2**32.
+_BIGTIFF_BYTES = 2**31
 _LOSSLESS = ("NONE", "LZW", "ADOBE_DEFLATE", "PACKBITS", "LZMA", "ZSTD")
 _DESCRIPTION, _COLOUR_MAP, _XMP, _PROFILE, _NODATA = 270, 320, 700, 34675, 42113
 _EXIF_DIRECTORIES = (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo)
-# Tags that stay true of a sharpened picture.
-_TEXT_TAGS = (
-    269,
-    _DESCRIPTION,
-    271,
-    272,
-    285,
-    305,
-    306,
-    315,
-    316,
-    33432,
-)  # Names, dates and rights.
+# Tags that still hold for a sharpened picture.
+_TEXT_TAGS = (269, _DESCRIPTION, 271, 272, 285, 305, 306, 315, 316, 33432)  # Names, dates, rights.
 _KEPT_TAGS = {
     *_TEXT_TAGS,
     *(286, 287, 297, 301, 318, 319, 18246, 18249, 33723),  # Position, colours, rating and IPTC.
@@ -58,6 +46,7 @@ _MAX_LOOK_UP_STEP = 1 / 16
 
 
 def read(path: Path) -> Picture:
+    """Read the first page of a TIFF file, upright, with the tags that can be kept."""
     with tifffile.TiffFile(path) as file:
         page = _first_page(file)
         details, xmp = _details(file, page), page.tags.valueof(_XMP)
@@ -81,6 +70,7 @@ def read(path: Path) -> Picture:
 
 
 def _first_page(file: tifffile.TiffFile) -> tifffile.TiffPage:
+    """Return the first page, unless it is missing, raw sensor data or too large."""
     if not file.pages:
         raise UnsuitableFileError(
             "It holds no picture, and may have been cut short. Copy it again."
@@ -93,7 +83,7 @@ def _first_page(file: tifffile.TiffFile) -> tifffile.TiffPage:
 
 
 def _count_planes(file: tifffile.TiffFile, page: tifffile.TiffPage) -> int:
-    """ImageJ, MetaMorph and tifffile can store a whole stack under one directory."""
+    """Count the images. ImageJ, MetaMorph and tifffile can store a stack under one directory."""
     counts = [page.imagedepth * sum(not other.aspage().is_reduced for other in file.pages)]
     if file.is_imagej:
         counts.append(int((file.imagej_metadata or {}).get("images", 1)))
@@ -103,6 +93,7 @@ def _count_planes(file: tifffile.TiffFile, page: tifffile.TiffPage) -> int:
 
 
 def _details(file: tifffile.TiffFile, page: tifffile.TiffPage) -> TiffDetails:
+    """Return the layout and the tags with which the result is to be written."""
     extras = tuple(map(int, page.extrasamples))
     if page.photometric in _GREYS and not any(extras):  # A microscope's channels, and not alpha.
         extras = ()
@@ -124,6 +115,7 @@ def _details(file: tifffile.TiffFile, page: tifffile.TiffPage) -> TiffDetails:
 
 
 def _has_look_up_table(page: tifffile.TiffPage) -> bool:
+    """Return whether the palette is a smooth colour scale for measured values."""
     if page.photometric != PHOTOMETRIC.PALETTE or page.colormap is None:
         return False
     steps = np.abs(np.diff(page.colormap.astype(float)))
@@ -131,6 +123,7 @@ def _has_look_up_table(page: tifffile.TiffPage) -> bool:
 
 
 def _losses(file: tifffile.TiffFile, page: tifffile.TiffPage, pixels: np.ndarray) -> Iterator[str]:
+    """Yield the name of each part of the file that the result will lack."""
     for tag in page.tags:
         if tag.code not in _KEPT_TAGS | _REPLACED:
             yield f"its tag {tag.name}"
@@ -145,7 +138,7 @@ def _losses(file: tifffile.TiffFile, page: tifffile.TiffPage, pixels: np.ndarray
 
 
 def _nodata(page: tifffile.TiffPage, dtype: np.dtype) -> float | None:
-    """GDAL's mark for a pixel without a measurement, as `_pixels` gives such a pixel."""
+    """Return GDAL's no-data value, scaled and rounded as `_pixels` gives it, or None."""
     if _NODATA not in page.tags or page.photometric not in _GREY_OR_RGB:
         return None
     try:
@@ -160,7 +153,7 @@ def _nodata(page: tifffile.TiffPage, dtype: np.dtype) -> float | None:
 
 
 def _bit_depth_scale(page: tifffile.TiffPage) -> float:
-    """The factor that takes depths such as 1 or 12 bits to the whole of their type."""
+    """Return the factor that stretches depths such as 1 or 12 bits over their whole type."""
     dtype = np.dtype(page.dtype)
     if dtype.kind not in "bu" or page.bitspersample not in range(1, 8 * dtype.itemsize):
         return 1.0
@@ -168,35 +161,35 @@ def _bit_depth_scale(page: tifffile.TiffPage) -> float:
 
 
 def _pixels(page: tifffile.TiffPage, details: TiffDetails) -> tuple[np.ndarray, str]:
-    """(height, width, channels), with white at the top of the type, and the colour space."""
+    """Return the pixels (height, width, channels), white at the type's top, and their space."""
     planes = page.asarray(squeeze=False)[:, 0]  # Channels are either first or last.
     pixels = np.concatenate(list(planes), axis=-1)
     is_for_display = details.inverted or details.palette is not None
-    kind = PHOTOMETRIC.MINISBLACK if is_for_display else PHOTOMETRIC(page.photometric)
-    if kind == PHOTOMETRIC.PALETTE and page.colormap is not None:
+    photometric = PHOTOMETRIC.MINISBLACK if is_for_display else PHOTOMETRIC(page.photometric)
+    if photometric == PHOTOMETRIC.PALETTE and page.colormap is not None:
         # Entries have 16 bits, though some programs write 8.
         palette = page.colormap.T >> (8 if page.colormap.max() > 255 else 0)
         rgb = palette.astype(np.uint8)[pixels[..., 0].astype(np.uint16)]
         return np.dstack([rgb, pixels[..., 1:].astype(np.uint8)]), "RGB"
     if (factor := _bit_depth_scale(page)) != 1:
         pixels = (pixels * factor).round().astype(f"u{pixels.itemsize}")
-    if kind == PHOTOMETRIC.MINISWHITE:
+    if photometric == PHOTOMETRIC.MINISWHITE:
         pixels[..., 0] = 1 - pixels[..., 0] if pixels.dtype.kind == "f" else ~pixels[..., 0]
         return pixels, "L"
-    if kind == PHOTOMETRIC.YCBCR:
+    if photometric == PHOTOMETRIC.YCBCR:
         decoded = page.compression in (COMPRESSION.JPEG, COMPRESSION.OJPEG)
         return pixels, "RGB" if decoded else "YCbCr"
-    space = _SPACES.get(kind, "")
-    plain = pixels.dtype.kind in ("u" if space == "LAB" else "iuf")
-    if not (space and plain and pixels.shape[2] >= len(space)):
+    space = _SPACES.get(photometric, "")
+    is_supported_type = pixels.dtype.kind in ("u" if space == "LAB" else "iuf")
+    if not (space and is_supported_type and pixels.shape[2] >= len(space)):
         raise UnsuitableFileError(
-            f"Its pixels are {kind.name} in {pixels.dtype}. Save it as RGB or grey."
+            f"Its pixels are {photometric.name} in {pixels.dtype}. Save it as RGB or grey."
         )
     return pixels, space
 
 
 def _exif(path: Path, file: tifffile.TiffFile) -> bytes | None:
-    """The camera's and the GPS's directories, as an EXIF block."""
+    """Return the directories of the camera and of the GPS as an EXIF block, if there are any."""
     present = [code for code in _EXIF_DIRECTORIES if code in file.pages.first.tags]
     if not present:
         return None
@@ -209,11 +202,12 @@ def _exif(path: Path, file: tifffile.TiffFile) -> bytes | None:
 
 
 def _directory(exif: Image.Exif, code: int) -> dict:
-    """Without its pointer to a further directory, which would dangle in another file."""
+    """Return an EXIF directory without its Interop pointer, which would dangle in a new file."""
     return {tag: value for tag, value in exif.get_ifd(code).items() if tag != ExifTags.IFD.Interop}
 
 
 def encode(picture: Picture) -> bytes:
+    """Return the content of a TIFF file, laid out like the original if that was a TIFF."""
     if picture.space == "YCbCr":
         picture = picture.as_rgb()
     details = picture.tiff or TiffDetails(extrasamples=(EXTRASAMPLE.UNASSALPHA,) * picture.n_extra)
@@ -222,18 +216,18 @@ def encode(picture: Picture) -> bytes:
     exif.load(b"" if big else picture.exif or b"")
     directories = {code: _directory(exif, code) for code in _EXIF_DIRECTORIES if code in exif}
     tags = [*details.tags, *_tags_of(picture, exif)]
-    # tifffile writes no pointers to directories. The unused numbers just below hold their places.
-    tags += [(code - 1, 4, 1, bytes(4), True) for code in directories]
-    several = picture.pixels.shape[2] > 1
+    # tifffile writes no pointers to directories, so the unused code below each is a placeholder.
+    tags += [(code - 1, DATATYPE.LONG, 1, bytes(4), True) for code in directories]
+    has_channels = picture.pixels.shape[2] > 1
     stream = io.BytesIO()
     tifffile.imwrite(
         stream,
-        picture.pixels if several else picture.pixels[..., 0],
+        picture.pixels if has_channels else picture.pixels[..., 0],
         bigtiff=big,
         byteorder=">" if details.byteorder == ">" else "<",
         photometric=_photometric(picture, details),
         colormap=details.palette if picture.pixels.dtype == np.uint8 else None,
-        planarconfig="contig" if several else None,
+        planarconfig="contig" if has_channels else None,
         extrasamples=details.extrasamples or None,
         compression=details.compression,
         resolution=picture.dpi,
@@ -248,20 +242,21 @@ def encode(picture: Picture) -> bytes:
 
 
 def _tags_of(picture: Picture, exif: Image.Exif) -> Iterator[tuple]:
-    """Those for the fields of `Picture`, as tifffile takes them."""
-    for code, data in [(_XMP, picture.xmp), (_PROFILE, picture.profile)]:
-        if data:
-            yield code, 7 if code == _PROFILE else 1, len(data), data, True
+    """Yield the tags for the metadata in the fields of `Picture`, as tifffile takes them."""
+    if picture.xmp:
+        yield _XMP, DATATYPE.BYTE, len(picture.xmp), picture.xmp, True
+    if picture.profile:
+        yield _PROFILE, DATATYPE.UNDEFINED, len(picture.profile), picture.profile, True
     for (
         code
     ) in _TEXT_TAGS:  # Other formats keep these in their EXIF, which Pillow reads as Latin-1.
         if isinstance(text := exif.get(code), str):
-            yield code, 2, None, text.encode("latin-1", "replace"), True
+            yield code, DATATYPE.ASCII, None, text.encode("latin-1", "replace"), True
     if picture.nodata is not None:
-        yield _NODATA, 2, None, f"{picture.nodata:.17g}", True
+        yield _NODATA, DATATYPE.ASCII, None, f"{picture.nodata:.17g}", True
     palette = picture.tiff.palette if picture.tiff else None
     if palette is not None and picture.pixels.dtype != np.uint8:
-        yield _COLOUR_MAP, 3, palette.size, palette.ravel(), True
+        yield _COLOUR_MAP, DATATYPE.SHORT, palette.size, palette.ravel(), True
 
 
 def _photometric(picture: Picture, details: TiffDetails) -> PHOTOMETRIC:
@@ -269,18 +264,19 @@ def _photometric(picture: Picture, details: TiffDetails) -> PHOTOMETRIC:
         return PHOTOMETRIC.MINISWHITE
     if details.palette is not None and picture.pixels.dtype == np.uint8:
         return PHOTOMETRIC.PALETTE
-    return {space: kind for kind, space in _SPACES.items()}[picture.space]
+    return {space: photometric for photometric, space in _SPACES.items()}[picture.space]
 
 
 def _append_directory(stream: io.BytesIO, code: int, entries: dict) -> None:
+    """Append an EXIF directory to a TIFF file, and turn its placeholder tag into the pointer."""
     stream.seek(0)
     with tifffile.TiffFile(stream) as file:
-        place, order = file.pages.first.tags[code - 1].offset, file.byteorder
+        tag_offset, order = file.pages.first.tags[code - 1].offset, file.byteorder
     prefix = b"II" if order == "<" else b"MM"
     directory = TiffImagePlugin.ImageFileDirectory_v2(prefix=prefix, group=code)
     directory.update(entries)
     stream.write(bytes(stream.seek(0, io.SEEK_END) % 2))  # Directories start at even offsets.
     start = stream.tell()
     stream.write(directory.tobytes(start))
-    stream.seek(place)
-    stream.write(struct.pack(f"{order}HHII", code, 4, 1, start))
+    stream.seek(tag_offset)
+    stream.write(struct.pack(f"{order}HHII", code, DATATYPE.LONG, 1, start))

@@ -1,4 +1,4 @@
-"""Displays of components."""
+"""Displays of components, of convergence, and of stability against the rank."""
 
 from __future__ import annotations
 
@@ -88,10 +88,12 @@ class ComponentsDisplay:
         peaks = np.abs(components).max(axis=1, keepdims=True)
         images = (components / np.where(peaks > 0, peaks, 1)).reshape(-1, *shape)
         gap = max(min(shape[:2]) // 24, 1)
-        down, across = shape[0] + gap, shape[1] + gap
-        mosaic = np.full((n_rows * down + gap, n_cols * across + gap, *shape[2:]), np.nan)
-        for at, image in enumerate(images):
-            top, left = gap + at // n_cols * down, gap + at % n_cols * across
+        cell_height, cell_width = shape[0] + gap, shape[1] + gap
+        mosaic_shape = n_rows * cell_height + gap, n_cols * cell_width + gap, *shape[2:]
+        mosaic = np.full(mosaic_shape, np.nan)
+        cells = [divmod(index, n_cols) for index in range(len(images))]
+        corners = [(gap + row * cell_height, gap + column * cell_width) for row, column in cells]
+        for (top, left), image in zip(corners, images, strict=True):
             mosaic[top : top + shape[0], left : left + shape[1]] = image
 
         self.ax_ = axes_or_new(ax)
@@ -105,8 +107,9 @@ class ComponentsDisplay:
             interpolation="nearest",
         )
         box = {"facecolor": "white", "alpha": 0.8, "edgecolor": "none", "pad": 1}
-        for at, label in enumerate(_share_labels(self.shares, len(components))):
-            corner = gap + at % n_cols * across - 0.4, gap + at // n_cols * down - 0.4
+        labels = _share_labels(self.shares, len(components))
+        for (top, left), label in zip(corners, labels, strict=False):
+            corner = left - 0.4, top - 0.4  # Just within the edge of the first pixel.
             self.ax_.text(*corner, label, va="top", fontsize="small", color="tab:blue", bbox=box)
         prepare_for_image(self.ax_)
         return self
@@ -178,11 +181,11 @@ class TopWordsDisplay:
         self.ax_ = make_panels(ax, len(components), grid, (2.4, 0.6 + 0.2 * n_words))
         self.figure_ = self.ax_[0].figure
         self.bars_, labels = [], _share_labels(self.shares, len(components))
-        for at, (panel, weights) in enumerate(zip(self.ax_, components, strict=True)):
+        for index, (panel, weights) in enumerate(zip(self.ax_, components, strict=True)):
             top = np.argsort(-weights, kind="stable")[: min(n_words, np.count_nonzero(weights))]
             self.bars_.append(panel.barh(range(len(top)), weights[top]))
             panel.set_yticks(range(len(top)), names[top].astype(str))
-            title = f"component {at}" + (f" ({labels[at]})" if labels else "")
+            title = f"component {index}" + (f" ({labels[index]})" if labels else "")
             # Beside long words a panel is narrow, and a centred title would leave the figure.
             panel.set_title(title, x=1, ha="right", fontsize="medium")
             panel.set(ylim=(n_words - 0.4, -0.6))
@@ -191,6 +194,7 @@ class TopWordsDisplay:
 
 
 def _share_labels(shares: ArrayLike | None, count: int) -> list[str]:
+    """Return each of `count` shares as a percentage, or no labels if `shares` is None."""
     if shares is None:
         return []
     values = np.asarray(shares, float)
@@ -300,8 +304,8 @@ class StabilityDisplay:
         errors = np.asarray(self.errors, float)
         if errors.shape != (len(self.stabilities),) or not errors.size:
             raise ValueError("Give at least one model, with one error for each.")
-        widths = map(np.asarray, self.stabilities)
-        rows = sorted((w.size, w.mean(), w.min(), e) for w, e in zip(widths, errors, strict=True))
+        models = zip(map(np.asarray, self.stabilities), errors, strict=True)
+        rows = sorted((scores.size, scores.mean(), scores.min(), error) for scores, error in models)
         ranks, mean, least, errors = np.transpose(rows)
         self.ax_ = axes_or_new(ax)
         self.figure_, self.error_ax_ = self.ax_.figure, self.ax_.twinx()

@@ -52,7 +52,7 @@ class DeconvolutionDisplay:
 
         Of a stack or a table, the first image is drawn.
         """
-        from .._deconvolution.images.reading import viewable  # As late as the estimator.
+        from .._deconvolution.images.reading import viewable  # Lazy, like the estimator.
 
         X = viewable(X)
         restored = np.asarray(estimator.transform(X))
@@ -66,7 +66,7 @@ class DeconvolutionDisplay:
 
         `ax` is one Axes to be divided, three Axes, or None for a new figure.
         """
-        from .._deconvolution.blur import kernels  # As late as the estimator.
+        from .._deconvolution.blur import kernels  # Lazy, like the estimator.
 
         grid = np.asarray(self.kernel, float)
         grid = grid if grid.ndim > 3 else grid[None, None]
@@ -84,7 +84,7 @@ class DeconvolutionDisplay:
 
 
 def _grey_or_rgb(image: ArrayLike) -> np.ndarray:
-    """As (height, width) or (height, width, 3)."""
+    """Return an image as (height, width), or as (height, width, 3) if it has colours."""
     image = np.atleast_2d(np.asarray(image, float))
     if image.ndim == 2:
         return image
@@ -92,6 +92,7 @@ def _grey_or_rgb(image: ArrayLike) -> np.ndarray:
 
 
 def _draw_panel(ax: Axes, title: str, image: np.ndarray, low: float, high: float) -> Artist:
+    """Draw an image with `low` as black and `high` as white, or a single row as a line."""
     ax.set_title(title)
     if len(image) == 1:
         return ax.plot(image[0])[0]
