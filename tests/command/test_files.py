@@ -77,7 +77,7 @@ def test_a_transparent_palette_entry_becomes_alpha(tmp_path):
 
 
 @pytest.mark.parametrize("mode", ["LA", "RGB", "RGBA"])
-def test_png_keeps_sixteen_bits_and_its_notes(tmp_path, mode):
+def test_png_keeps_sixteen_bits_and_its_metadata(tmp_path, mode):
     png = pytest.importorskip("png")
     rows = (RAMPS[..., : len(mode)] * np.uint16(251)).reshape(24, -1)
     png.from_array(rows, f"{mode};16", {"gamma": 0.5}).save(tmp_path / "a.png")
@@ -88,10 +88,10 @@ def test_png_keeps_sixteen_bits_and_its_notes(tmp_path, mode):
 
 @pytest.mark.parametrize("kind", ["JPEG", "PNG"])
 def test_xmp_and_resolution_turn_with_the_picture(tmp_path, kind):
-    notes = PngImagePlugin.PngInfo()
-    notes.add_itxt("XML:com.adobe.xmp", XMP.decode())
+    metadata = PngImagePlugin.PngInfo()
+    metadata.add_itxt("XML:com.adobe.xmp", XMP.decode())
     Image.fromarray(RAMPS[..., 0]).save(
-        tmp_path / "a", kind, exif=camera_exif(6), xmp=XMP, pnginfo=notes, dpi=(100, 200)
+        tmp_path / "a", kind, exif=camera_exif(6), xmp=XMP, pnginfo=metadata, dpi=(100, 200)
     )
     with Image.open(rewritten(tmp_path / "a")) as result:
         assert result.size == (24, 32) and result.info["xmp"] == XMP.replace(b'"6"', b'"1"')
@@ -146,8 +146,8 @@ def test_tiff_with_white_at_zero_or_jpeg_inside_looks_the_same(tmp_path):
 
 def test_overshoot_is_clipped_and_does_not_wrap(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", np.array([[1, 2, 3]], np.uint16))
-    light = np.array([[[-5.0], [np.nan], [7e4]]])
-    assert files.read(tmp_path / "a.tif").with_intensities(light).pixels.ravel().tolist() == [
+    values = np.array([[[-5.0], [np.nan], [7e4]]])
+    assert files.read(tmp_path / "a.tif").with_intensities(values).pixels.ravel().tolist() == [
         0,
         2,
         65535,

@@ -98,10 +98,10 @@ def test_a_jpeg_may_lack_its_end_marker_but_no_more(tmp_path, options):
 
 
 def test_png_chunks_are_kept_unless_they_depend_on_the_pixels(run, tmp_path):
-    notes = PngImagePlugin.PngInfo()
-    notes.add(b"prIv", b"kept")
-    notes.add(b"caBX", b"signed")
-    (tmp_path / "a.png").write_bytes(saved(RAMP, "PNG", pnginfo=notes))
+    metadata = PngImagePlugin.PngInfo()
+    metadata.add(b"prIv", b"kept")
+    metadata.add(b"caBX", b"signed")
+    (tmp_path / "a.png").write_bytes(saved(RAMP, "PNG", pnginfo=metadata))
     assert "lacks its caBX chunk." in run("a.png")
     assert b"prIvkept" in (tmp_path / "a_sharp.png").read_bytes()
 
@@ -110,16 +110,16 @@ def test_png_chunks_are_kept_unless_they_depend_on_the_pixels(run, tmp_path):
 @pytest.mark.parametrize("options", [[], ["--float"]])
 def test_imagej_keeps_its_values_info_and_look_up_tables(run, dtype, options):
     table = np.outer([0, 1, 0], np.arange(256))
-    notes = {"Info": "Objective 63x", "LUTs": [table.astype("u1")], "unit": "um"}
+    metadata = {"Info": "Objective 63x", "LUTs": [table.astype("u1")], "unit": "um"}
     pixels = NOISE[..., 0].astype(dtype)
     tag = {"extratags": [(320, "H", 768, table.ravel().astype("u2") * 257, True)]}
     colours = {"colormap": table * 257} if dtype == "u1" else tag
-    tifffile.imwrite("a.tif", pixels, imagej=True, metadata=notes, **colours)
+    tifffile.imwrite("a.tif", pixels, imagej=True, metadata=metadata, **colours)
     assert run("a.tif", *options) == ""
     with tifffile.TiffFile("a_sharp.tif") as result:
         assert_array_equal(result.asarray(), pixels)
         assert_array_equal(result.pages.first.colormap, table * 257)
-        for name, value in notes.items():
+        for name, value in metadata.items():
             assert_array_equal(np.squeeze(result.imagej_metadata[name]), np.squeeze(value))
 
 
@@ -142,17 +142,17 @@ def test_unknown_tiff_tags_and_overviews_are_announced(run):
 )
 def test_nodata_is_unobserved_stays_and_is_not_made(run, monkeypatch, dtype, text, nodata):
     def darken(_, X):
-        assert_array_equal(np.isnan(X[..., 0]), holes)
+        assert_array_equal(np.isnan(X[..., 0]), is_missing)
         return np.full(X.shape, float(nodata))
 
-    holes = NOISE[..., 0] < 50
-    pixels = np.where(holes, nodata, 100).astype(dtype)
+    is_missing = NOISE[..., 0] < 50
+    pixels = np.where(is_missing, nodata, 100).astype(dtype)
     tifffile.imwrite("a.tif", pixels, extratags=[(42113, "s", 0, text, True)])
     monkeypatch.setattr(BlindDeconvolution, "transform", darken)
     assert run("a.tif") == ""
     with tifffile.TiffFile("a_sharp.tif") as result:
         assert float(result.pages.first.tags[42113].value) == nodata
-        assert_array_equal(result.asarray() == nodata, holes)
+        assert_array_equal(result.asarray() == nodata, is_missing)
 
 
 @pytest.mark.parametrize(
@@ -188,14 +188,14 @@ def test_a_deep_avif_keeps_its_colour_space_and_announces_its_depth(run, tmp_pat
 
 
 @pytest.mark.parametrize(("mode", "depth"), [("RGB", 8), ("RGBA", 8), ("RGB;16", 10)])
-def test_heic_comes_upright_with_its_depth_and_notes(run, mode, depth):
+def test_heic_comes_upright_with_its_depth_and_metadata(run, mode, depth):
     pillow_heif = pytest.importorskip("pillow_heif")
     pixels = np.dstack([RAMP, RAMP[..., 0]]) if mode == "RGBA" else RAMP
     pixels = pixels * np.uint16(257) if depth > 8 else pixels
     exif = Image.Exif()
     exif.update({271: "Maker", 274: 6})
-    notes = {"exif": exif.tobytes(), "xmp": b"<x:xmpmeta/>", "icc_profile": b"profile"}
-    pillow_heif.encode(mode, (48, 40), pixels.tobytes(), "a.heic", quality=100, **notes)
+    metadata = {"exif": exif.tobytes(), "xmp": b"<x:xmpmeta/>", "icc_profile": b"profile"}
+    pillow_heif.encode(mode, (48, 40), pixels.tobytes(), "a.heic", quality=100, **metadata)
     assert run("a.heic") == ""
     result = pillow_heif.open_heif("a_sharp.heic", convert_hdr_to_8bit=False)
     assert_allclose(np.asarray(result, float), np.rot90(pixels, -1), atol=0.03 * pixels.max())
