@@ -57,6 +57,7 @@ def contents(folder):
     return {file.name: file.read_bytes() for file in folder.iterdir() if file.is_file()}
 
 
+@pytest.mark.slow
 def test_one_blur_is_found_and_serves_all_files(capsys, monkeypatch):
     searched, fit = [], BlindDeconvolution.fit
     monkeypatch.setattr(

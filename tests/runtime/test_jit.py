@@ -151,6 +151,7 @@ def test_the_fallback_keeps_the_options(package, broken_pipeline):
     assert options["error_model"] == "numpy" and options["nogil"]
 
 
+@pytest.mark.slow
 def test_a_plain_caller_links_no_inner_loop_of_the_failed_pipeline(package, monkeypatch):
     main = package.load()
     assert main.f(1) == 2  # This compiles `add` with the lean compiler.
@@ -159,6 +160,7 @@ def test_a_plain_caller_links_no_inner_loop_of_the_failed_pipeline(package, monk
     assert jit._mode == jit._PLAIN
 
 
+@pytest.mark.slow
 def test_the_fallback_is_cached_and_follows_imported_files(package, broken_pipeline):
     assert [package.run(), package.run()] == [(2, False), (2, True)]
     count = len(package.entries())
@@ -167,6 +169,7 @@ def test_the_fallback_is_cached_and_follows_imported_files(package, broken_pipel
     assert len(package.entries()) == count
 
 
+@pytest.mark.slow
 def test_the_fallback_needs_no_writable_folder(package, broken_pipeline, monkeypatch, tmp_path):
     package.write("__pycache__", "")  # A file, so that no folder can be made.
     monkeypatch.setattr(
@@ -176,6 +179,7 @@ def test_the_fallback_needs_no_writable_folder(package, broken_pipeline, monkeyp
     assert not package.entries()
 
 
+@pytest.mark.slow
 def test_the_fallback_survives_a_damaged_entry(package, broken_pipeline):
     package.run()
     for file in package.entries():
@@ -183,6 +187,7 @@ def test_the_fallback_survives_a_damaged_entry(package, broken_pipeline):
     assert package.run() == (2, False)
 
 
+@pytest.mark.slow
 def test_threads_may_fall_back_at_once(package, monkeypatch):
     monkeypatch.setattr(jit_pipeline.LeanCompiler, "define_pipelines", fail)
     main, barrier = package.load(), threading.Barrier(4)

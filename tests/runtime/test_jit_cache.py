@@ -38,6 +38,7 @@ def test_only_edits_to_imported_files_compile_again(package):
     assert len(package.entries()) == 2
 
 
+@pytest.mark.slow
 def test_an_upgrade_under_a_running_program_does_not_poison_the_cache(package):
     old = package.load().f
     package.write("constants.py", "STEP = 5\n")
@@ -45,6 +46,7 @@ def test_an_upgrade_under_a_running_program_does_not_poison_the_cache(package):
     assert package.run() == (6, False)
 
 
+@pytest.mark.slow
 def test_signatures_have_their_own_entries(package):
     f = package.load().f
     assert (f(1), f(0.5)) == (2, 1.5)
@@ -81,6 +83,7 @@ def test_only_the_latest_environments_keep_their_entries(package):
 
 
 @pytest.mark.parametrize("damage", [lambda b: b[: len(b) // 2], lambda b: b[:-9] + bytes(9)])
+@pytest.mark.slow
 def test_a_damaged_entry_is_replaced(package, damage):
     package.run()
     for file in package.entries():
@@ -94,6 +97,7 @@ def test_a_full_disk_costs_a_compile(package, monkeypatch):
     assert not package.entries()
 
 
+@pytest.mark.slow
 def test_a_warm_read_only_cache_is_used(package, monkeypatch):
     package.run()
     fail_writes(monkeypatch, errno.EROFS)
@@ -101,6 +105,7 @@ def test_a_warm_read_only_cache_is_used(package, monkeypatch):
     assert package.load().f(0.5) == 1.5
 
 
+@pytest.mark.slow
 def test_a_zipped_package_is_cached_for_the_user(package, monkeypatch, tmp_path):
     monkeypatch.syspath_prepend(shutil.make_archive(tmp_path / "one", "zip", package.folder.parent))
     assert [package.run(), package.run()] == [(2, False), (2, True)]
@@ -116,6 +121,7 @@ def test_numba_cache_dir_is_obeyed(package, monkeypatch, tmp_path):
     assert all(tmp_path / "chosen" in file.parents for file in package.entries())
 
 
+@pytest.mark.slow
 def test_an_unusable_numba_cache_dir_gives_way_and_a_usable_one_does_not(
     package, monkeypatch, tmp_path
 ):
@@ -126,6 +132,7 @@ def test_an_unusable_numba_cache_dir_gives_way_and_a_usable_one_does_not(
     assert package.run() == (2, False)
 
 
+@pytest.mark.slow
 def test_the_package_imports_itself_only_in_the_form_that_the_cache_follows():
     for file in Path(sk_stibpalm.__file__).parent.rglob("*.py"):
         for node in ast.walk(ast.parse(file.read_bytes())):
