@@ -1,31 +1,36 @@
-"""A picture through the estimator."""
+"""Applying the estimator to a picture, reading a known kernel, and drawing the comparison."""
 
+import io
 from copy import copy
 from pathlib import Path
 
 import numpy as np
+from PIL import Image, ImageDraw, ImageFont
 
 from .._deconvolution import BlindDeconvolution
+from .._deconvolution.blur.kernels import mosaic, varies
 from .._deconvolution.parameters import ROUND_OFF
 from . import files
-from .messages import reworded
-from .picture import Picture, Unsuitable
+from .messages import reword
+from .picture import Picture, UnsuitableFileError
 
 # The share of a kernel's weight, at each end, that is too faint to count towards its length.
-_FAINT = 0.01
+_TAIL_WEIGHT = 0.01
+_MAX_PANEL_SIDE = 2000  # Pixels in the longer side of a panel. Larger pictures are scaled down.
+_MIN_COLUMN_WIDTH = 120  # Pixels in the width of a column, so that its title fits.
 
 
 def observed(picture: Picture) -> np.ndarray:
-    """What the estimator is to see: the colours, with NaN where nothing is known of them."""
-    light, hidden = picture.light(), picture.unobserved()
+    """Return the estimator's input (height, width, channels), with NaN at unobserved pixels."""
+    values, hidden = picture.intensities(), picture.unobserved()
     if hidden.any():
-        light = light.astype(np.result_type(light.dtype, np.float32))
-        np.copyto(light, np.nan, where=hidden)
-    return _without_alpha(light)
+        values = values.astype(np.result_type(values.dtype, np.float32))
+        np.copyto(values, np.nan, where=hidden)
+    return _avoid_four_channels(values)
 
 
-def _without_alpha(channels: np.ndarray) -> np.ndarray:
-    """The estimator would take the last of four channels for alpha, so this adds a fifth."""
+def _avoid_four_channels(channels: np.ndarray) -> np.ndarray:
+    """Add a fifth channel to four, since the estimator would take the fourth for alpha."""
     return np.dstack([channels, channels[..., -1]]) if channels.shape[2:] == (4,) else channels
 
 
@@ -35,25 +40,28 @@ def fit(
     kernel: np.ndarray | None = None,
     uniform: bool = False,
 ) -> BlindDeconvolution:
-    """A model of the picture's blur, which is `kernel` if that is known."""
+    """Return an estimator fitted to the picture's blur, which is `kernel` if that is known."""
     model = BlindDeconvolution("auto" if kernel_size is None else kernel_size, channel_axis=-1)
     model.set_params(varying=False if uniform else "auto")
     if kernel is not None:
         _check_colours(kernel, picture)
-        model.set_params(kernel_size="auto", init=_without_alpha(kernel), update_kernel=False)
-    light = observed(picture)
-    if light.dtype.kind == "f" and np.isnan(light).all(axis=(0, 1)).any():
-        raise Unsuitable("It has no data in one of its channels. Save it without that channel.")
+        model.set_params(kernel_size="auto", init=_avoid_four_channels(kernel), update_kernel=False)
+    values = observed(picture)
+    if values.dtype.kind == "f" and np.isnan(values).all(axis=(0, 1)).any():
+        raise UnsuitableFileError(
+            "It has no data in one of its channels. Save it without that channel."
+        )
     try:
-        return model.fit(light)
+        return model.fit(values)
     except ValueError as error:
-        raise Unsuitable(reworded(str(error))) from error
+        raise UnsuitableFileError(reword(str(error))) from error
 
 
 def _check_colours(kernel: np.ndarray, picture: Picture) -> None:
+    """Refuse a kernel for each colour if the picture has another number of colours."""
     channels = picture.n_colours if picture.space == "L" else 3
     if kernel.ndim == 3 and kernel.shape[2] != channels:
-        raise Unsuitable(
+        raise UnsuitableFileError(
             f"The --kernel has {kernel.shape[2]} colours that differ, and this picture has "
             f"{channels}. Save the kernel in grey, or with the picture's colours as its last axis."
         )
@@ -62,8 +70,9 @@ def _check_colours(kernel: np.ndarray, picture: Picture) -> None:
 def restore(
     picture: Picture, model: BlindDeconvolution, smoothing: float = 1.0, as_float: bool = False
 ) -> Picture:
+    """Return the deblurred picture. `smoothing` multiplies the automatic weight of the prior."""
     result = picture.as_float_tiff() if as_float else picture
-    if not is_blur(model):
+    if not found_blur(model):
         return result
     before = observed(picture)
     if smoothing != 1:
@@ -71,43 +80,43 @@ def restore(
     after = model.transform(before)
     if before.dtype.kind == "f":
         after[np.isnan(before)] = np.nan
-    return result.with_light(after[..., : result.n_colours])
+    return result.with_intensities(after[..., : result.n_colours])
 
 
-def blurs_of(model: BlindDeconvolution) -> np.ndarray:
-    """The grid of kernels, with one for all colours, to show and to measure."""
+def kernel_grid(model: BlindDeconvolution) -> np.ndarray:
+    """Return the kernels averaged over colours, of shape (rows, columns, height, width)."""
     return model.kernels_.reshape(*model.kernels_.shape[:4], -1).mean(axis=4)
 
 
-def is_blur(model: BlindDeconvolution) -> bool:
-    return bool(np.count_nonzero(blurs_of(model)) > 1)
+def found_blur(model: BlindDeconvolution) -> bool:
+    return bool(np.count_nonzero(kernel_grid(model)) > 1)
 
 
 def blur_length(kernel: np.ndarray) -> int:
-    """The kernel's extent in pixels, in the direction in which it is longest."""
+    """Return the kernel's extent in pixels, along the longest of 36 directions."""
     points, weights = np.argwhere(kernel > 0), kernel[kernel > 0] / kernel.sum()
     extents = []
     for angle in np.linspace(0, np.pi, 36, endpoint=False):
-        along = points @ (np.sin(angle), np.cos(angle))
-        order = np.argsort(along)
-        ends = along[order[np.searchsorted(weights[order].cumsum(), (_FAINT, 1 - _FAINT))]]
-        extents.append(ends[1] - ends[0])
+        positions = points @ (np.sin(angle), np.cos(angle))
+        order = np.argsort(positions)
+        quantiles = np.searchsorted(weights[order].cumsum(), (_TAIL_WEIGHT, 1 - _TAIL_WEIGHT))
+        first, last = positions[order[quantiles]]
+        extents.append(last - first)
     return round(max(extents)) + 1
 
 
 def read_kernel(path: Path) -> np.ndarray:
-    """A known blur, from a NumPy file or from a picture of it in light on black.
+    """Read a known blur from a NumPy file, or from a picture of it in white on black.
 
-    It has a last axis of colours only if they differ.
+    The result has a last axis of colours only if they differ.
     """
     is_array = path.suffix.lower() == ".npy"
-    kernel = np.lib.format.open_memmap(path, mode="r") if is_array else _pictured_kernel(path)
+    kernel = np.lib.format.open_memmap(path, mode="r") if is_array else _read_kernel_image(path)
     if kernel.ndim not in (1, 2, 3) or kernel.dtype.kind not in "biuf" or not kernel.size:
         raise ValueError(f"It must be a table of numbers. Got {kernel.shape} of {kernel.dtype}.")
     kernel = np.array(kernel, np.float64)
-    if not (
-        np.isfinite(kernel).all() and kernel.any() and -kernel.min() < ROUND_OFF * kernel.max()
-    ):
+    is_finite = np.isfinite(kernel).all()
+    if not (is_finite and kernel.any() and -kernel.min() < ROUND_OFF * kernel.max()):
         raise ValueError("A blur must be finite, nowhere negative, and not zero throughout.")
     if kernel.ndim < 3:
         return kernel
@@ -116,9 +125,61 @@ def read_kernel(path: Path) -> np.ndarray:
     return kernel[..., 0] if (kernel == kernel[..., :1]).all() else kernel
 
 
-def _pictured_kernel(path: Path) -> np.ndarray:
+def _read_kernel_image(path: Path) -> np.ndarray:
+    """Return a picture's intensities times its opacity, of shape (height, width, channels)."""
     picture = files.read(path)
     if picture.n_frames > 1:
         raise ValueError(f"It holds {picture.n_frames} pictures. Save the one in focus by itself.")
     opacity = picture.pixels[..., picture.n_colours, None] if picture.has_alpha else 1
-    return np.where(picture.unobserved(), 0, picture.light().astype(np.float64) * opacity)
+    return np.where(picture.unobserved(), 0, picture.intensities().astype(np.float64) * opacity)
+
+
+def comparison_png(before: Picture, after: Picture, grid: np.ndarray) -> bytes:
+    """Return a PNG file of before, after and the blur. `grid` is from `kernel_grid`."""
+    low, high = _display_range(before)
+    panels = {"before": _panel(before, low, high), "after": _panel(after, low, high)}
+    width, height = panels["before"].size
+    kernel = mosaic(grid)
+    # A grid of kernels is enlarged up to a panel's shorter side, and one kernel to a third of it.
+    name, divisor = ("kernels", 1) if varies(grid) else ("kernel", 3)
+    zoom = max(1, min(width, height) // divisor // max(kernel.shape))
+    # The square root shows the faint parts of a path, where the camera moved fast.
+    blur = Image.fromarray((255 * np.sqrt(kernel / kernel.max())).round().astype(np.uint8))
+    title = name if zoom == 1 else f"{name} x {zoom}"
+    panels[title] = blur.resize((zoom * blur.width, zoom * blur.height), Image.Resampling.NEAREST)
+
+    gap = max(8, max(width, height) // 80)
+    lefts = np.cumsum(
+        [gap] + [max(p.width, _MIN_COLUMN_WIDTH) + gap for p in panels.values()]
+    ).tolist()
+    tallest = max(panel.height for panel in panels.values())
+    figure = Image.new("RGB", (lefts[-1], tallest + 5 * gap), "white")
+    draw, font = ImageDraw.Draw(figure), ImageFont.load_default(2 * gap)
+    for left, (title, panel) in zip(lefts, panels.items(), strict=False):
+        draw.text((left, gap), title, "black", font)
+        figure.paste(panel, (left, 4 * gap), panel if panel.mode == "RGBA" else None)
+    stream = io.BytesIO()
+    figure.save(stream, "PNG", icc_profile=before.profile if before.space == "RGB" else None)
+    return stream.getvalue()
+
+
+def _display_range(picture: Picture) -> tuple[float, float]:
+    """Return the values to show as black and white. Beyond 8 bits, data seldom fills its type."""
+    if picture.pixels.dtype == np.uint8:
+        return 0, 255
+    values = picture.intensities()
+    low, high = min(float(np.nanmin(values)), 0), float(np.nanmax(values))
+    return low, high if high > low else low + 1
+
+
+def _panel(picture: Picture, low: float, high: float) -> Image.Image:
+    """Return the picture in 8-bit RGB or RGBA, with `low` as black and `high` as white."""
+    values = picture.intensities().astype(np.float32)
+    if values.shape[2] != 3:
+        values = values.mean(axis=2, keepdims=True).repeat(3, axis=2)
+    levels = (values - low) * (255 / (high - low))
+    if picture.has_alpha:
+        levels = np.dstack([levels, picture.pixels[..., picture.n_colours] * (255 / picture.white)])
+    image = Image.fromarray(np.nan_to_num(levels).clip(0, 255).round().astype(np.uint8))
+    image.thumbnail((_MAX_PANEL_SIDE, _MAX_PANEL_SIDE), Image.Resampling.LANCZOS)
+    return image
