@@ -443,7 +443,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         grid, poses = found.kernel[None, None], None
         if found.poses is not None:
             grid = Shake.of(found.poses, frame).grid(parameters.window(self.kernel_size, frame))
-            poses = np.column_stack(found.poses)
+            poses = np.column_stack([found.poses.places, found.poses.weights])
         return {
             "kernel_": grid[len(grid) // 2, grid.shape[1] // 2].copy(),
             "kernels_": grid,
