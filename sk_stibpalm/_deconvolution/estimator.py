@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 from itertools import chain
 from typing import TYPE_CHECKING, Any
@@ -27,11 +27,11 @@ from .images import statistics
 from .images.reading import Images, as_table, check_observed, read_images, read_table
 from .images.tone import power, to_light
 from .judge.confidence import Candidate, Judge
-from .latent.request import Request, Runner
+from .latent.request import DeblurConfig
 from .restore import tiles
 from .restore.cross_validation import prediction_error
 from .restore.picture import Picture
-from .search.attempts import STRATEGIES, KernelFinder, largest_kernel
+from .search.attempts import STRATEGIES, find_blur, largest_kernel
 from .single_scale.problem import KERNEL_SIZE, deconvolve, visible
 
 if TYPE_CHECKING:
@@ -376,15 +376,17 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         check_observed(images.stack)
         return images
 
-    def _runner(self, history: History | None = None) -> Runner:
+    def _config(self, history: History | None = None) -> DeblurConfig:
+        """Check the solver's parameters, and return them with those of the prior."""
         options = self._options()
         options.check(geometries=["fourier"])
         # Full gradients draw nothing, and so leave NumPy's global generator alone.
-        return Runner(options, check_random_state(self.random_state), history)
+        rng = check_random_state(self.random_state)
+        return DeblurConfig(options, rng, history, self.alpha, self.sigma)
 
     def _fit(self, X: ImageLike, y: ArrayLike | None) -> Images:
         history = History(self.verbose)
-        runner = self._runner(history)
+        config = self._config(history)
         for name in ("n_features_in_", "feature_names_in_"):
             self.__dict__.pop(name, None)
         images = self._read(X, reset=True)
@@ -393,33 +395,35 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         steps, name = (len(STRATEGIES), "attempt") if self.multiscale else (self.max_iter, "epoch")
         with fit_task(self, X, y, steps=steps, step_name=name) as report:
             if self.multiscale or start is None or start.ndim == 3:
-                found, self._sharp = self._search(images.stack, start, runner, report), None
+                found, self._sharp = self._search(images.stack, start, config, report), None
             else:
-                found, self._sharp = self._solve(images.stack, start, runner, report)
+                found, self._sharp = self._solve(images.stack, start, config, report)
             self.__dict__.update(self._attributes(found, images.stack.shape[2:]))
             self.n_iter_, self.history_ = history.epochs, history.as_dict()
         return images
 
     def _search(
-        self, stack: np.ndarray, start: np.ndarray | None, runner: Runner, report: Task
+        self, stack: np.ndarray, start: np.ndarray | None, config: DeblurConfig, report: Task
     ) -> Candidate:
         unset = None if self.multiscale else 1.0
         judge = Judge(stack, unset if self.gamma == "auto" else float(self.gamma))
         if start is not None and not self.update_kernel:
             # The judge sees the mean of the colours.
             return judge.given(np.atleast_3d(start).mean(axis=2))._replace(kernel=start)
-        shape = parameters.window(self.kernel_size, stack.shape[2:])
-        uniform = isinstance(self.init, str) and self.init == "uniform"
-        varying = self.varying if isinstance(self.varying, str) else bool(self.varying)
-        finder = KernelFinder(judge, runner, stack.shape[2:], shape, start, uniform, varying)
-        for found in finder.attempts():
+        config = config._replace(
+            window=parameters.window(self.kernel_size, stack.shape[2:]),
+            start=start,
+            uniform_start=isinstance(self.init, str) and self.init == "uniform",
+            varying=self.varying if isinstance(self.varying, str) else bool(self.varying),
+        )
+        for found in find_blur(judge, config):
             if report(partial(self._attributes, found, stack.shape[2:])):
                 break
         found.warn_if_doubtful()
         return found
 
     def _solve(
-        self, stack: np.ndarray, start: np.ndarray, runner: Runner, report: Task
+        self, stack: np.ndarray, start: np.ndarray, config: DeblurConfig, report: Task
     ) -> tuple[Candidate, np.ndarray]:
         """The paper's problem: its kernel, and its sharp image."""
         gamma = 1.0 if self.gamma == "auto" else float(self.gamma)
@@ -428,8 +432,8 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
             return report(lambda: self._attributes(Candidate(kernel, gamma, 0.0), stack.shape[2:]))
 
         sharp = vars(self).get("_sharp") if self.warm_start else None
-        request = Request(Uniform(start), gamma, self.alpha, self.sigma, runner)
-        result = deconvolve(stack, request, self.update_kernel, sharp, after_epoch)
+        config = config._replace(gamma=gamma)
+        result = deconvolve(stack, start, config, self.update_kernel, sharp, after_epoch)
         self._warn_unless_converged(result.status)
         judge = Judge(stack, gamma)
         if not self.update_kernel:
@@ -490,24 +494,26 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         parts = parameters.by_colour(self.kernel_, shape[0])
         return [(c, Uniform(kernels.trimmed(k) if self.multiscale else k)) for c, k in parts]
 
-    def _requests(self, image: np.ndarray) -> Iterator[tuple[slice, Request]]:
-        """For each kernel, the channels of an image that it blurred, and the way to undo that."""
-        for colours, blur in self._blurs(image.shape):
-            # A new runner each time, so that a result does not depend on its neighbours.
-            prior, runner = (self.alpha, self.sigma), self._runner()
-            yield colours, Request(blur, self.gamma_, *prior, runner, self.confidence_)
+    def _restore_config(self) -> DeblurConfig:
+        """Configure one restoration, with a new generator so that others do not affect it."""
+        return self._config()._replace(gamma=self.gamma_, confidence=self.confidence_)
 
     def _prediction_error(self, image: np.ndarray) -> float:
-        return float(np.mean([prediction_error(image[c], r) for c, r in self._requests(image)]))
+        errors = [
+            prediction_error(image[channels], blur, self._restore_config())
+            for channels, blur in self._blurs(image.shape)
+        ]
+        return float(np.mean(errors))
 
     def _restore(self, images: Images) -> np.ndarray:
         out, endings = images.float_copy(), set()
         for image, target in zip(images.stack, images.view(out), strict=True):
-            for colours, request in self._requests(image):
+            for colours, blur in self._blurs(image.shape):
+                config = self._restore_config()
                 if self.multiscale:
-                    endings |= tiles.restore(image[colours], target[colours], request)
+                    endings |= tiles.restore(image[colours], target[colours], blur, config)
                 else:
-                    result = deconvolve(image[None, colours], request, blind=False)
+                    result = deconvolve(image[None, colours], blur.at((0, 0)), config, blind=False)
                     target[colours] = visible(result.x, image[None, colours], self.gamma_)[0]
                     endings.add(result.status)
         for status in endings:
@@ -518,7 +524,10 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         """The weight of the prior that `transform` would choose for one image."""
         images = self._read(X)
         image, out = images.stack[0], images.view(images.float_copy())[0]
-        pictures = (Picture(image[c], out[c], own, False) for c, own in self._requests(image))
+        config = self._restore_config()
+        pictures = (
+            Picture(image[c], out[c], b, config, False) for c, b in self._blurs(image.shape)
+        )
         return float(np.mean([picture.model.prior.alpha for picture in pictures]))
 
     def _migrated(self, state: dict[str, Any], version: int) -> dict[str, Any]:

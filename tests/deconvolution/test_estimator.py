@@ -151,7 +151,7 @@ def test_full_gradients_leave_the_global_generator_alone(pair):
 
 
 def test_threads_do_not_change_the_search(hook, expose, monkeypatch):
-    monkeypatch.setattr(coarse_to_fine, "_TASK", 1)
+    monkeypatch.setattr(coarse_to_fine, "_MIN_TASK_PIXELS", 1)
     stack = np.array([expose(data.camera()[90:170, j : j + 90] / 255, hook)[0] for j in (170, 240)])
     with threadpool_limits(1):
         serial = BlindDeconvolution(11).fit(stack)

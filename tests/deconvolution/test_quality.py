@@ -11,9 +11,10 @@ from skimage import data, morphology
 from sklearn.exceptions import ConvergenceWarning
 
 from sk_stibpalm import BlindDeconvolution
+from sk_stibpalm._deconvolution.blur import kernels
 from sk_stibpalm._deconvolution.images import pyramid, statistics
 from sk_stibpalm._deconvolution.restore import tiles
-from sk_stibpalm._deconvolution.search import coarse_to_fine, rounds
+from sk_stibpalm._deconvolution.search import coarse_to_fine
 
 DISC = morphology.disk(3) / morphology.disk(3).sum()
 
@@ -131,7 +132,9 @@ def test_constant_image_is_unchanged(value, hook):
 
 
 def test_wrong_kernel_is_refused_with_a_warning(pair, monkeypatch):
-    monkeypatch.setattr(rounds.Rounds, "refine", lambda *a: np.ones(a[2].shape) / a[2].size)
+    monkeypatch.setattr(
+        coarse_to_fine, "alternate", lambda _, start, *a: kernels.uniform(start.kernel.shape)
+    )
     model = BlindDeconvolution(25)
     with pytest.warns(ConvergenceWarning, match="No kernel was found.*Try a kernel_size"):
         restored = model.fit_transform(pair[0])

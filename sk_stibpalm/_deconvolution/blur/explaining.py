@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from ..images.overlays import Overlay
-from ..images.planes import widened
+from ..images.planes import Region, widened
 from .convolution import Canvas, filtered, laplacian, transfer
 from .models import Blur
 
@@ -11,10 +10,10 @@ _FLOOR = 0.2  # Bounds the inverse filter, as a share of the power that fine det
 _SCATTERED = 0.8  # The share of its kurtosis under which detail has been scattered.
 
 
-def explains(blur: Blur, plane: np.ndarray, suspect: Overlay) -> bool:
+def explains(blur: Blur, plane: np.ndarray, region: Region) -> bool:
     """Undoing a blur gathers what went through it, and scatters all else into echoes."""
-    kernel = blur.at([(side.start + side.stop) / 2 for side in suspect.region])
-    around = plane[widened(suspect.region, kernel.shape)]
+    kernel = blur.at([(side.start + side.stop) / 2 for side in region])
+    around = plane[widened(region, kernel.shape)]
     canvas = Canvas(around[None], np.zeros((), bool), kernel.shape)
     fine, gain = laplacian(canvas.shape), transfer(kernel, canvas.shape)
     passed = np.abs(gain) ** 2

@@ -1,7 +1,6 @@
 """Captions, logos and hot pixels: whatever is far crisper than the picture that it lies on."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -21,14 +20,7 @@ _GAP = 3  # In pixels. An outline is closed over twice this.
 _LARGEST = 0.1  # The share of the picture that an outline may enclose.
 
 
-class Overlay(NamedTuple):
-    """A region of a plane, and the pixels of it that are covered."""
-
-    region: Region
-    covered: np.ndarray
-
-
-def suspects(plane: np.ndarray) -> Iterator[Overlay]:
+def suspects(plane: np.ndarray) -> Iterator[tuple[Region, np.ndarray]]:
     """All that may be an overlay. Without the kernel, a lamp's thin streak can pass for one."""
     cells = tuple(-(-n // _CELL) for n in plane.shape)
     if min(cells) < _LEAST_CELLS:
@@ -44,19 +36,19 @@ def suspects(plane: np.ndarray) -> Iterator[Overlay]:
         bend = _crisp_bends(patch) * own[: len(patch), : patch.shape[1]]
         parts, _ = ndimage.label(_covered(bend > _FAINT * least, _LARGEST * plane.size))
         if (covered := np.isin(parts, parts[bend > least])).any():
-            yield Overlay(region, covered)
+            yield region, covered
 
 
 def mask(
-    image: np.ndarray, cleared: Callable[[np.ndarray, Overlay], bool] | None = None
+    image: np.ndarray, cleared: Callable[[np.ndarray, Region], bool] | None = None
 ) -> np.ndarray:
     """The pixels of (channels, height, width) under a suspect in any colour, unless `cleared`."""
     covered, values = np.zeros(image.shape[1:], bool), Range.of(image)
     for channel in image:
         plane = grey(channel[None, None], values.to_unit)[0]
-        for suspect in suspects(plane):
-            if cleared is None or not cleared(plane, suspect):
-                covered[suspect.region] |= suspect.covered
+        for region, pixels in suspects(plane):
+            if cleared is None or not cleared(plane, region):
+                covered[region] |= pixels
     return covered
 
 

@@ -6,6 +6,7 @@ from functools import cache
 
 import numpy as np
 
+from . import statistics
 from .sampling import best_tiles
 from .shrinking import shrink
 
@@ -14,13 +15,20 @@ SAMPLE = 260_000  # So many pixels, in the best tiles, represent a level.
 
 
 class Pyramid:
-    """Planes in 0..1, and where they are clipped, at every level. Level 0 is the full size."""
+    """Grey planes in 0..1 at every scale, with their statistics. All are computed on demand.
+
+    Level 0 is the full size, and each further level is `ZOOM` times smaller. `clipped` returns
+    the mask of saturated values, as (planes, channels, height, width).
+    """
 
     def __init__(self, planes: np.ndarray, clipped: Callable[[], np.ndarray]) -> None:
-        """`clipped` gives a mask with an axis of colours, if it is ever needed."""
-        self.planes = cache(lambda level: shrink(planes, ZOOM**-level))
+        self.sample = sample = planes[best_tiles(planes, 256, SAMPLE)]
+        self.planes = at_level = cache(lambda level: shrink(planes, ZOOM**-level))
         self.clipped = cache(lambda level: _shrink_mask(clipped(), ZOOM**-level))
-        self.sample = planes[best_tiles(planes, 256, SAMPLE)]
+        self.noise = cache(lambda: statistics.noise(sample))
+        # As a level shows it on which the blur has this length.
+        self.contrast = cache(lambda level, length: statistics.contrast(at_level(level), length))
+        self.paper = cache(lambda contrast: statistics.ground(sample / contrast))
 
 
 def _shrink_mask(by_colour: np.ndarray, scale: float) -> np.ndarray | None:

@@ -10,10 +10,10 @@ from scipy import ndimage
 from .planes import Region, slopes
 from .shrinking import shrink
 
+Tiles = tuple[np.ndarray, ...]
 
-def best_tiles(
-    planes: np.ndarray, side: int, pixels: int, overlap: float = 0.0
-) -> tuple[np.ndarray, ...]:
+
+def best_tiles(planes: np.ndarray, side: int, pixels: int, overlap: float = 0.0) -> Tiles:
     """An index that picks about `pixels` pixels from the planes, in tiles rich in edges.
 
     Planes that have no more are taken whole, unless tiles are to `overlap` by some share.
@@ -38,7 +38,7 @@ def best_tiles(
     return plane[:, None, None], top + np.arange(rows)[:, None], left + np.arange(columns)
 
 
-def spread_tiles(planes: np.ndarray, side: int, count: float) -> tuple[np.ndarray, ...]:
+def spread_tiles(planes: np.ndarray, side: int, count: float) -> Tiles:
     """The same for a grid of about `count` cells over the frame: the best tile of each."""
     _, height, width = planes.shape
     down = max(2, round(math.sqrt(count * height / width)))
@@ -62,14 +62,14 @@ def _choices(side: int, step: int, length: int, count: int) -> list[np.ndarray]:
     return [np.arange(first, last - side + 1, step) for first, last in pairwise(edges)]
 
 
-def regions(tiles: tuple[np.ndarray, ...]) -> list[Region]:
+def regions(tiles: Tiles) -> list[Region]:
     """Where each tile of such an index lies in its plane."""
     _, rows, columns = np.broadcast_arrays(*tiles)
     ends = zip(rows[:, [0, -1], 0].tolist(), columns[:, 0, [0, -1]].tolist(), strict=True)
     return [tuple(slice(first, last + 1) for first, last in pair) for pair in ends]
 
 
-def middles(tiles: tuple[np.ndarray, ...]) -> np.ndarray:
+def middles(tiles: Tiles) -> np.ndarray:
     """The row and column of the middle of each tile of such an index."""
     return np.stack(np.broadcast_arrays(*(index.mean(axis=(1, 2)) for index in tiles)), 1)[:, 1:]
 

@@ -1,7 +1,7 @@
 """The tone curve, between a camera's stored values and light."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, SupportsFloat
 
 import numpy as np
 
@@ -31,13 +31,6 @@ def to_light(values: np.ndarray, gamma: float) -> np.ndarray:
     return values if gamma == 1 else power(values.astype(np.float64), gamma)
 
 
-class Bend(NamedTuple):
-    """A power law, and under its knee the straight line that joins it to zero."""
-
-    knee: np.float32
-    exponent: np.float32
-
-
 class Curve(NamedTuple):
     """A tone curve in a canvas's units, with its black level and the height of its toe."""
 
@@ -46,31 +39,31 @@ class Curve(NamedTuple):
     toe: float
 
     @property
-    def decoding(self) -> Bend:
-        """From a value's height above black to light."""
-        return Bend(np.float32(self.toe), np.float32(self.gamma))
-
-    @property
-    def encoding(self) -> Bend:
-        return Bend(np.float32(self.toe**self.gamma), np.float32(1 / self.gamma))
+    def encoding(self) -> tuple[np.float32, np.float32]:
+        """The knee and the exponent with which `bent` takes light to a height above black."""
+        return np.float32(self.toe**self.gamma), np.float32(1 / self.gamma)
 
     def light(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The light that these values stand for, and its derivative."""
-        return _bend(values, -self.black, self.decoding, 0.0)
+        return _bend(values, -self.black, self.toe, self.gamma, 0.0)
 
     def values(self, light: np.ndarray) -> np.ndarray:
         """The inverse of `light`."""
-        return _bend(light, 0.0, self.encoding, self.black)[0]
+        knee, exponent = self.encoding
+        return _bend(light, 0.0, knee, exponent, self.black)[0]
 
     def not_negative(self, values: np.ndarray, length: float) -> np.ndarray:
         """The proximal map of the constraint on light."""
         return np.maximum(values, np.float32(self.black), out=values)
 
 
-def _bend(x: np.ndarray, before: float, bend: Bend, after: float) -> tuple[np.ndarray, np.ndarray]:
-    """With an offset before the bend, and one after it."""
+def _bend(
+    x: np.ndarray, before: float, knee: SupportsFloat, exponent: SupportsFloat, after: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return ``bent(x + before) + after`` and its derivative, in single precision."""
     out, slopes = np.empty(x.shape, np.float32), np.empty(x.shape, np.float32)
-    _bend_all(x.ravel(), np.float32(before), *bend, np.float32(after), out.ravel(), slopes.ravel())
+    before, knee, exponent, after = np.array([before, knee, exponent, after], np.float32)
+    _bend_all(x.ravel(), before, knee, exponent, after, out.ravel(), slopes.ravel())
     return out, slopes
 
 

@@ -23,7 +23,6 @@ from ..images.planes import Range, grey, halved
 from ..images.pyramid import Pyramid
 from ..images.sampling import best_tiles
 from ..images.tone import CAMERA_GAMMA, TOE, power
-from .frames import Frames
 from .likelihood import Evidence, Spectrum
 
 # Wrong kernels seldom reach the first score, where the confidence is one half. At the second a
@@ -59,6 +58,15 @@ class Candidate(NamedTuple):
     def credible(self) -> bool:
         return self.score >= DOUBTFUL
 
+    @property
+    def is_credible_blur(self) -> bool:
+        return self.blurs and self.credible
+
+    @property
+    def is_established(self) -> bool:
+        """True for a credible kernel, or for no blur if the image is surely sharp."""
+        return self.credible if self.blurs else self.score >= SURE
+
     def warn_if_doubtful(self) -> None:
         if self.credible:
             return
@@ -92,10 +100,11 @@ class Judge:
         values = Range.of(self.stack)
         self.planes = grey(self.stack, values.to_unit)
         self.clipped = statistics.clipped(self.stack)
-        self.pyramid = whole = cache(partial(_pyramid, self.stack, self.clipped, self.planes))
+        self.pyramid = cache(partial(_pyramid, self.stack, self.clipped, self.planes))
+        self.frame_shape, self.inside = stack.shape[2:], (rows, columns)
+        self.whole_pyramid = self.pyramid
         if self.stack.shape[2:] != inside.shape[2:]:  # That holds only parts of a large picture.
-            whole = cache(partial(_whole_pyramid, inside[: len(self.stack)]))
-        self.frames = Frames(stack.shape[2:], (rows, columns), whole)
+            self.whole_pyramid = cache(partial(_whole_pyramid, inside[: len(self.stack)]))
         self._pages: dict[float, Pyramid] = {}
         self._spectra: dict[tuple[float, int], Spectrum] = {}
         self.gammas: tuple[float, ...] = (gamma or 1.0,)

@@ -6,7 +6,6 @@ matrices, and is smooth in their places, which a kernel of pixels would not be.
 
 from collections.abc import Callable
 from functools import cache, partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -32,13 +31,6 @@ def tile_side(frame: Shape, length: float) -> int:
     """The one that suits a blur of this `length`. There are few, so that fields serve again."""
     side = max(min(_SIDE, min(frame) / _PART), 16 * round(_LENGTHS * length / 16), _LEAST_SIDE)
     return fft.next_fast_len(int(min(side, 0.75 * min(frame))), real=True)
-
-
-class Response(NamedTuple):
-    """|K|² as each tile shows it, and the way `back` from slopes in that to those in places."""
-
-    power: np.ndarray
-    back: Callable[[np.ndarray], np.ndarray]
 
 
 class Field:
@@ -70,7 +62,7 @@ class Field:
 
         That of the amplitudes is the mean of the tiles', or else the `typical` tile's.
         """
-        fit = self.law.fit(self.response(poses).power, start)[1]
+        fit = self.law.fit(self.response(poses)[0], start)[1]
         gains = self._losses - self.law.loss(fit.power)
         whitened = self._unpacked(whitening(self.law, fit))
         phase = asymmetry(self.tiles.spreads(poses.kernels(self.arms), whitened))
@@ -81,7 +73,7 @@ class Field:
 
     def with_and_without_roll(self, poses: Poses) -> np.ndarray:
         """The amplitudes' evidence. Each fit may go on from the other, so that neither lags."""
-        responses = [self.response(own).power for own in (poses, poses.still())]
+        responses = [self.response(own)[0] for own in (poses, poses.still())]
         fits = [self.law.fit(response)[1] for response in responses]
         again = [
             self.law.fit(r, f.parameters)[1] for r, f in zip(responses, fits[::-1], strict=True)
@@ -100,7 +92,7 @@ class Field:
         planes[(..., *self.kept)] = values.reshape(len(planes), len(self.lines[0]), -1)
         return planes
 
-    def response(self, poses: Poses) -> Response:
+    def response(self, poses: Poses) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
         sweep, places = sweeps(self.arms), poses.moves(self.arms).swapaxes(0, 1)
         # So many frequencies hold the autocorrelation of a kernel.
         counts = (np.ptp(places, axis=1).max(axis=0) // 2 * 4 + 9).astype(int).tolist()
@@ -117,7 +109,7 @@ class Field:
             roll = sweep[:, 0] @ rows + sweep[:, 1] @ columns
             return (poses.weights * [rows.sum(axis=0), columns.sum(axis=0), roll]).T
 
-        return Response(np.maximum(power.reshape(len(power), -1), np.float32(1e-6)), back)
+        return np.maximum(power.reshape(len(power), -1), np.float32(1e-6)), back
 
 
 def _waves(places: np.ndarray, rates: np.ndarray) -> np.ndarray:

@@ -1,6 +1,8 @@
 """The whole frame at every level, and the verdict of its fields on some poses."""
 
+import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from ..._runtime.threads import parallel_map
 from ..blur.poses import Poses
-from ..images.planes import Region, Shape
-from ..images.pyramid import ZOOM, Pyramid
+from ..images.pyramid import ZOOM
 from ..images.shrinking import shrink, shrunk_shape
+from .confidence import Judge
 from .field import Field, tile_side
 from .likelihood import Evidence
 
@@ -22,30 +24,33 @@ _OPTIMISM = 120  # Over the number of pixels, this is the evidence that a path g
 
 
 class Frames:
-    """The region `inside` the borders of a `frame`, with a `pyramid` for each tone curve."""
+    """The whole frame, within its borders and under one tone curve, as `Field` by level."""
 
-    def __init__(self, frame: Shape, inside: Region, pyramid: Callable[[float], Pyramid]) -> None:
-        self.shape = tuple(side.stop - side.start for side in inside)
-        self.arm = (np.array(frame) - 1) / 2  # From the middle of the frame to its corner.
-        self._offset = self.arm - [(side.start + side.stop - 1) / 2 for side in inside]
-        self.pyramid, self._fields = pyramid, dict[tuple[float, int, int], Field]()
+    def __init__(self, scorer: Judge, gamma: float) -> None:
+        self.gamma, self.pyramid = gamma, partial(scorer.whole_pyramid, gamma)
+        self.shape = tuple(side.stop - side.start for side in scorer.inside)
+        self.diagonal = math.hypot(*self.shape)
+        self.corner = (np.array(scorer.frame_shape) - 1) / 2  # Its offset from the pivot.
+        centre = [(side.start + side.stop - 1) / 2 for side in scorer.inside]
+        self._pivot_offset = self.corner - centre
+        self._spectra: dict[tuple[int, int], Field] = {}
 
     def pivot(self, level: int) -> np.ndarray:
-        """The middle of the frame, in the planes of a level."""
+        """Return the centre of the frame, borders included, in the pixels of a level."""
         zoom = ZOOM**-level
-        return np.subtract(shrunk_shape(self.shape, zoom), 1) / 2 + zoom * self._offset
+        return np.subtract(shrunk_shape(self.shape, zoom), 1) / 2 + zoom * self._pivot_offset
 
-    def field(self, gamma: float, level: int, length: float) -> Field:
-        """That for a blur of about this `length` at full size."""
+    def spectra(self, level: int, length: float) -> Field:
+        """Return a level's spectra, on patches that suit a blur of this `length` at full size."""
         side = tile_side(shrunk_shape(self.shape, ZOOM**-level), length / ZOOM**level)
-        if (gamma, level, side) not in self._fields:
-            # The levels of a whole frame are not kept: they would double its memory.
-            planes = shrink(self.pyramid(gamma).planes(0), ZOOM**-level)
-            self._fields[gamma, level, side] = Field(planes, self.pivot(level), side)
-        return self._fields[gamma, level, side]
+        if (level, side) not in self._spectra:
+            # Caching the levels of a whole frame would double its memory.
+            planes = shrink(self.pyramid().planes(0), ZOOM**-level)
+            self._spectra[level, side] = Field(planes, self.pivot(level), side)
+        return self._spectra[level, side]
 
-    def views(self, gamma: float, levels: Sequence[int], length: float) -> "Views":
-        return Views([(self.field(gamma, level, length), ZOOM**-level) for level in levels])
+    def scorer(self, levels: Sequence[int], length: float) -> "Views":
+        return Views([(self.spectra(level, length), ZOOM**-level) for level in levels])
 
 
 class Views(NamedTuple):

@@ -23,7 +23,7 @@ from ..._solver import (
 from ..blur.convolution import Canvas, Convolution, times, to_pixels, to_spectrum
 from ..blur.patchwork import Patchwork
 from .priors import Prior
-from .request import TILE, Runner
+from .request import TILE, DeblurConfig
 
 # A step in the Fourier geometry costs the same for any batch, so few batches are best.
 _BATCHES = 2
@@ -113,22 +113,22 @@ class ImageProblem(Problem[np.ndarray, None]):
         # The picture settles long before the objective, whose last fall is in the margins.
         return 10 * objective
 
-    def solve(self, runner: Runner) -> SolverResult:
-        return self.run(runner, _INERTIA)
+    def solve(self, config: DeblurConfig) -> SolverResult:
+        return self.run(config, _INERTIA)
 
     def run(
         self,
-        runner: Runner,
+        config: DeblurConfig,
         inertia: Inertia | AdaptiveInertia,
         steps: int | None = None,
         stride: float = 1.0,
     ) -> SolverResult:
         """From `initial`, for so many `steps` or else to convergence."""
-        options, rng, history = runner
+        options, rng, history = config.options, config.rng, config.history
         estimator, self.bregman = options.estimator("full"), options.geometry("fourier")
         if estimator != "full":
             self.split(lambda n: options.n_batches(estimator, n, _BATCHES), rng)
-        settings = runner.settings(estimator, inertia, steps, stride)
+        settings = config.settings(estimator, inertia, steps, stride)
         return solve(self, self.initial, None, settings, rng, history)
 
     def pixels(self, x: np.ndarray) -> np.ndarray:

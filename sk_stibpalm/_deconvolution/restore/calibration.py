@@ -12,13 +12,14 @@ from scipy import fft, signal
 
 from ..blur import kernels
 from ..blur.convolution import Canvas, laplacian, transfer
+from ..blur.models import Blur
 from ..images import statistics
 from ..images.planes import Range, Region, filled, grey
 from ..images.sampling import best_tiles, middles
 from ..images.tone import TOE, Curve
 from ..latent.priors import Patches
 from ..latent.problem import ImageProblem
-from ..latent.request import Request
+from ..latent.request import DeblurConfig
 from .sky import SkyProblem
 from .tone_curve import ToneProblem
 
@@ -41,20 +42,20 @@ _OUTLYING, _OUTLYING_IF_ROBUST = 100, 10
 class Calibration:
     """The model of one image, (channels, height, width). In its `units` it has unit contrast."""
 
-    def __init__(self, image: np.ndarray, request: Request) -> None:
-        values, self.blur = Range.of(image), request.blur
+    def __init__(self, image: np.ndarray, blur: Blur, config: DeblurConfig) -> None:
+        values, self.blur = Range.of(image), blur
         planes = grey(image[None], values.to_unit)
         self.units = Range(values.low, values.low + statistics.contrast(planes) * values.span)
         tiles = best_tiles(planes, _SIDE, _SAMPLE)
         sample = np.concatenate(self._read(image, tiles))
-        self.curve = _curve(request.gamma, values, self.units)
+        self.curve = _curve(config.gamma, values, self.units)
         sky = statistics.sky(image) if self.curve is None and self.blur.size != (1, 1) else None
         self.sky = None if sky is None else self.units.to_unit(sky)
         # What is left unexplained on a sky is the photon noise of a few bright stars.
         error = self._model_error(image, planes, sample) if sky is None else 0.0
         error = max(error, _BLOCKS * statistics.blockiness(sample))
         thinness = kernels.thinness(self.blur.at(np.array(image.shape[1:]) / 2))
-        self.prior = _prior(request, statistics.noise(sample), error, thinness)
+        self.prior = _prior(config, statistics.noise(sample), error, thinness)
 
     def problem(
         self, region: Region, planes: np.ndarray, clipped: np.ndarray, steps: int | None = None
@@ -105,7 +106,7 @@ def _curve(gamma: float, values: Range, units: Range) -> Curve | None:
     return Curve(gamma, -units.low / units.span, TOE * values.high / units.span)
 
 
-def _prior(request: Request, noise: float, error: float, thinness: float) -> Patches:
+def _prior(config: DeblurConfig, noise: float, error: float, thinness: float) -> Patches:
     """The prior for an image of unit contrast, with each "auto" following the noise.
 
     `error` is all that the kernel leaves unexplained. What exceeds the white `noise` has
@@ -113,12 +114,12 @@ def _prior(request: Request, noise: float, error: float, thinness: float) -> Pat
     of the picture itself.
     """
     structured = math.sqrt(max(error**2 - noise**2, 0))
-    weight = float(np.interp(request.confidence, _CONFIDENCE, _STRUCTURE_WEIGHT))
+    weight = float(np.interp(config.confidence, _CONFIDENCE, _STRUCTURE_WEIGHT))
     level = math.hypot(noise, weight * structured, _MODEL_ERROR) / 0.01
     reach = float(np.clip((thinness / _THIN) ** 2, _LEAST_REACH, 1))
     return Patches(
-        _ALPHA * reach * level**1.5 if request.alpha == "auto" else float(request.alpha),
-        _SIGMA / level**0.4 if request.sigma == "auto" else float(request.sigma),
+        _ALPHA * reach * level**1.5 if config.alpha == "auto" else float(config.alpha),
+        _SIGMA / level**0.4 if config.sigma == "auto" else float(config.sigma),
         isotropic=reach < 1,
     )
 

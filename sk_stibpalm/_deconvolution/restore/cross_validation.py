@@ -4,10 +4,11 @@ import numpy as np
 
 from ..._runtime.threads import parallel_map
 from ..._solver import Inertia, Options
+from ..blur.models import Blur
 from ..images import borders, statistics
 from ..images.planes import Range, Region, grey, in_planes
 from ..images.sampling import best_tiles, regions
-from ..latent.request import Request, Runner
+from ..latent.request import DeblurConfig
 from .calibration import Calibration
 
 # Scores must not depend on the user's choice of solver.
@@ -17,14 +18,14 @@ _INERTIA = Inertia(alpha1=0.75, gamma1=0.75)
 _Tile = tuple[Region, np.ndarray, np.ndarray]  # With its grey plane, and where that is clipped.
 
 
-def prediction_error(image: np.ndarray, request: Request) -> float:
+def prediction_error(image: np.ndarray, blur: Blur, config: DeblurConfig) -> float:
     """A geometric mean of the squared errors in holes of two sizes, in units of the image's range.
 
     The sample and its holes depend on the grey image alone, so all models are comparable.
     """
     inside = borders.inside(image)
     image = image[in_planes(inside)]
-    model = Calibration(image, request.within(inside))
+    model = Calibration(image, blur.seen_from([side.start for side in inside]), config)
     model.sky = None  # That is a level for each colour, and the tiles are grey.
     planes = grey(image[None], model.units.to_unit)
     chosen = best_tiles(planes, 320, 4 * 320**2)
@@ -45,8 +46,8 @@ def _error(tiles: list[_Tile], model: Calibration, side: int, pitch: int, steps:
         grid = [(i % pitch < side) | (len(i) < side) for i in (rows, columns)]
         hidden = np.outer(*grid) & ~np.isnan(plane) & ~clipped
         problem = model.problem(region, np.where(hidden, np.float32(np.nan), plane), clipped)
-        runner = Runner(_OPTIONS, np.random.RandomState(0))
-        x = problem.run(runner, _INERTIA, steps * problem.steps_factor).x
+        config = DeblurConfig(_OPTIONS, np.random.RandomState(0))
+        x = problem.run(config, _INERTIA, steps * problem.steps_factor).x
         return (problem.blurred(x)[problem.canvas.window] - plane)[hidden]
 
     squares = np.square(np.concatenate(parallel_map(misses, tiles)))

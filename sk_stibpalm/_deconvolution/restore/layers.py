@@ -5,15 +5,12 @@ first restored at half size, which settles all but the finest detail. One plane 
 adds that in a few steps. Its light is a sum of the colours' light, and so has the same blur.
 """
 
-from typing import Protocol
-
 import numpy as np
 
 from ..images.colours import LUMA
 from ..images.planes import Region, Shape, doubled, halved, in_planes, widened, within
 from ..images.tone import Curve
 from ..latent.problem import ImageProblem
-from .calibration import Calibration
 from .picture import Picture, Weight, blended
 from .tone_curve import step_count
 
@@ -24,19 +21,7 @@ _LEAST_BLUR = 5  # In pixels. A shorter blur has left fine colour that is worth 
 _COLOUR_STEPS, _PIXELS, _BRIGHTNESS_STEPS = (1.2, 0.72), (1e6, 6e6), 0.42
 
 
-class Layer(Protocol):
-    """Planes of some `shape`, to be solved in regions that reach beyond those written."""
-
-    model: Calibration
-    shape: Shape
-    margins: list[int]
-
-    def problem(self, region: Region) -> ImageProblem: ...
-
-    def write(self, region: Region, sharp: np.ndarray, weight: Weight) -> None: ...
-
-
-def layers(picture: Picture) -> list[Layer]:
+def layers(picture: Picture) -> list["Layer"]:
     """Those that restore the picture, in their order. Linear data may be measurements."""
     model, (channels, height, width) = picture.model, picture.image.shape
     worthwhile = height * width >= _LEAST_PIXELS and max(model.blur.size) >= _LEAST_BLUR
@@ -113,3 +98,6 @@ class Brightness:
         around = widened(region, [2 + s.start % 2 for s in region])
         planes, inner = self.picture.read(around)[0], within(region, around)
         return np.nan_to_num(planes[in_planes(inner)] - doubled(halved(planes), inner), copy=False)
+
+
+Layer = Whole | Colour | Brightness

@@ -12,7 +12,7 @@ from ..blur.convolution import Canvas, filtered
 from ..blur.models import Blur
 from ..latent.priors import Patches
 from ..latent.problem import ImageProblem
-from ..latent.request import Runner
+from ..latent.request import DeblurConfig
 
 _INERTIA = AdaptiveInertia(InertialWeights(1.0, 0.0, 1.0, 0.0), start=0.6, growth=1.05, most=0.95)
 # Pixels at the sky's level move as if they were this far above it, relative to the contrast.
@@ -28,8 +28,8 @@ class SkyProblem(ImageProblem):
         self.initial = np.maximum(canvas.guess, self.sky)
         self.prior_curvature = prior.curvature(canvas.shape).max()
 
-    def solve(self, runner: Runner) -> SolverResult:
-        result = self.run(runner, _INERTIA)
+    def solve(self, config: DeblurConfig) -> SolverResult:
+        result = self.run(config, _INERTIA)
         # The bound keeps the bright half of the sky's noise. That light is taken back.
         surplus = self.residual(result.x).sum(axis=(1, 2), keepdims=True)
         seen = np.isfinite(self.canvas.low).sum(axis=(1, 2), keepdims=True)

@@ -3,15 +3,15 @@
 import math
 from collections.abc import Iterator
 from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
 from ..._runtime.threads import borrow_threads, n_threads, parallel_map
 from ..._solver import Status
+from ..blur.models import Blur
 from ..images.planes import Range, Region, in_planes, widened, within
-from ..latent.request import Request, Runner
+from ..latent.request import DeblurConfig
 from .layers import Layer, layers
 from .picture import Picture
 
@@ -30,35 +30,30 @@ _BYTES_A_VALUE = 80  # Of a canvas that is being solved: 20 arrays in single pre
 _BYTES_IN_ALL, _BYTES_KEPT, _LEAST_VALUES = 9.6, 5.2, 36e6
 
 
-def restore(image: np.ndarray, out: np.ndarray, request: Request) -> set[Status]:
+def restore(image: np.ndarray, out: np.ndarray, blur: Blur, config: DeblurConfig) -> set[Status]:
     """Write the restoration into `out`, a copy of the image, and say how the runs ended."""
     values = Range.of(image)
     if values.low == values.high:
         out[:] = values.low
         return set()
     # Without blur there is nothing to undo, but holes are still filled.
-    idle = request.blur.size == (1, 1) and request.alpha == "auto"
+    idle = blur.size == (1, 1) and config.alpha == "auto"
     if idle and not np.isnan(image).any():
         return set()
-    picture = Picture(image, out, request, only_holes=idle)
+    picture = Picture(image, out, blur, config, only_holes=idle)
     memory = _BYTES_IN_ALL * max(image.size, _LEAST_VALUES) - _BYTES_KEPT * image.size
-    return {end for layer in layers(picture) for end in _solve(layer, request.runner, memory)}
+    return {end for layer in layers(picture) for end in _solve(layer, config, memory)}
 
 
-class _Lap(NamedTuple):
-    """A strip of a tile's margin, which fades out over its neighbour and so hides their seam."""
-
-    region: Region
-    sharp: np.ndarray
-    weight: np.ndarray
+_Lap = tuple[Region, np.ndarray, np.ndarray]
 
 
-def _solve(layer: Layer, runner: Runner, memory: float) -> list[Status]:
+def _solve(layer: Layer, config: DeblurConfig, memory: float) -> list[Status]:
     def solve_tile(task: tuple[Region, int]) -> tuple[Status, list[_Lap]]:
         kept, seed = task
         region = widened(kept, layer.margins)
         problem = layer.problem(region)
-        result = problem.solve(runner._replace(rng=np.random.RandomState(seed)))
+        result = problem.solve(config._replace(rng=np.random.RandomState(seed)))
         sharp = problem.pixels(result.x)[problem.canvas.window]
         layer.write(kept, sharp[in_planes(within(kept, region))], 1.0)
         return result.status, list(_laps(sharp, kept, region))
@@ -66,7 +61,7 @@ def _solve(layer: Layer, runner: Runner, memory: float) -> list[Status]:
     tiles, values = _tiles(layer)
     at_once = max(2, int(memory / (_BYTES_A_VALUE * values)))
     with borrow_threads(1 if max(layer.model.blur.size) > _LONG else min(n_threads(), at_once)):
-        solved = parallel_map(solve_tile, list(zip(tiles, runner.seeds(len(tiles)), strict=True)))
+        solved = parallel_map(solve_tile, list(zip(tiles, config.seeds(len(tiles)), strict=True)))
     for _, laps in solved:
         for lap in laps:
             layer.write(*lap)
@@ -80,7 +75,7 @@ def _laps(sharp: np.ndarray, kept: Region, region: Region) -> Iterator[_Lap]:
         if width > 0:
             strip = (*kept[:axis], slice(side.stop, side.stop + width), *kept[axis + 1 :])
             weight = np.linspace(1, 0, width + 2)[1:-1].reshape(-1, *[1] * (1 - axis))
-            yield _Lap(strip, sharp[in_planes(within(strip, region))].copy(), weight)
+            yield strip, sharp[in_planes(within(strip, region))].copy(), weight
 
 
 def _tiles(layer: Layer) -> tuple[list[Region], int]:

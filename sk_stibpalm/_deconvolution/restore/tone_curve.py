@@ -15,7 +15,7 @@ from ..blur.models import Blur
 from ..images.tone import Curve, bent
 from ..latent.priors import Patches
 from ..latent.problem import ImageProblem
-from ..latent.request import Runner
+from ..latent.request import DeblurConfig
 
 # Misfits beyond this, relative to the contrast, pull no harder: lamps leave such outliers.
 _OUTLIER = np.float32(0.03)
@@ -66,13 +66,13 @@ class ToneProblem(ImageProblem):
         self.pixel_curvature = self.blur.backward(weights, squared=True), np.float32(straight)
         self.pace = (_HEAVY_BALL, steps, _STRIDE) if steps else (_INERTIA, step_count(blur), 1.0)
 
-    def solve(self, runner: Runner) -> SolverResult:
+    def solve(self, config: DeblurConfig) -> SolverResult:
         """A fixed number of steps. The guard costs half as much again, so it only sees reruns."""
         before = self.objective(self.initial, None)
-        result = self.run(runner, *self.pace)
+        result = self.run(config, *self.pace)
         if result.objective < before:
             return result._replace(status=Status.CONVERGED)
-        return self.run(runner, _INERTIA)
+        return self.run(config, _INERTIA)
 
     def pixels(self, x: np.ndarray) -> np.ndarray:
         return x
@@ -88,7 +88,8 @@ class ToneProblem(ImageProblem):
         light, rise = self.curve.light(x)
         pull = self.blur.forward(light)
         bounds = self.canvas.low.ravel(), self.canvas.high.ravel()
-        _to_pull(pull.ravel(), *bounds, np.float32(self.curve.black), *self.curve.encoding)
+        knee, exponent = self.curve.encoding
+        _to_pull(pull.ravel(), *bounds, np.float32(self.curve.black), knee, exponent)
         rise *= self.blur.backward(self.in_batch(pull, batch))
         return self.prior.gradient(x, rise)
 

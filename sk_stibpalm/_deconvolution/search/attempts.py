@@ -1,12 +1,12 @@
-"""The attempts at a kernel, and the contest in which the highest score wins.
+"""Find an unknown blur. `find_blur` is the entry point.
 
-No one start or prior suits every picture. The constants serve one principle: try another strategy
-only while in doubt, which a high score ends, or the same kernel found twice.
+No one start or prior suits every picture, so the search restarts with other strategies while it
+is in doubt. A high score ends it, and so does finding the same kernel twice. A roll of the camera
+and a defocus disc compete with the kernels on the same score.
 """
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -15,223 +15,221 @@ from ..blur import kernels
 from ..images import statistics
 from ..images.planes import Shape
 from ..judge.confidence import CHANCE, DOUBTFUL, SURE, Candidate, Judge, first_of_equals, haze_cost
-from ..latent.request import Runner
-from .coarse_to_fine import Attempt, Search, Strategy, race
+from ..latent.request import DeblurConfig
+from .coarse_to_fine import Strategy, refine_kernel, search_windows
 from .defocus import disc_if_better
 from .finishing import finished
-from .roll import RollFinder
+from .roll import find_roll
 
-# In pixels: the first window, the longest blur, and the least window that is worth a search.
-_FIRST, _LONGEST, _SHORTEST = 151, 213, 17
-# Correlations at which two attempts have found the same kernel, and at which one has settled.
-_ALIKE, _SETTLED = 0.9, 0.995
-_SIGN = DOUBTFUL / 2  # The kernels that are found in sharp pictures score less.
-_CONVINCING = SURE / 2  # Poses that score less, with no kernel to back them, are a last resort.
-_UNCONFIRMED = 2 / 3  # The share of its score that the best of many differing kernels keeps.
-# A search settles slowly in print, and on few pixels: fewer than the first number for each entry of
-# its window, and than the second in all. It may then repeat its last level so many times.
-_FEW_AN_ENTRY, _FEW, _POLISHES = 45, 400_000, 3
-_SMALL, _DRIFT = 200**2, 0.3  # Pixels of a small picture, and of a shift that is worth undoing.
-_PRUNING = (0.12, 0.25)  # Shares of a kernel's peak under which a haze may be cut.
+_USUAL_WINDOW = 151  # Pixels. A search's largest window, unless its strategy or the image says so.
+_MAX_WINDOW, _MIN_WINDOW = 213, 17  # Pixels: the longest blur, and the least window worth a search.
+_SAME_KERNEL = 0.9  # The similarity from which two attempts have found the same kernel.
+_CONVERGED_KERNEL = 0.995  # The similarity from which a refinement has changed nothing.
+_HINT_OF_BLUR = DOUBTFUL / 2  # A score. The kernels that are found in sharp pictures get less.
+_CONVINCING_POSES = SURE / 2  # Poses that score less, without a credible kernel, are a last resort.
+_UNCONFIRMED_SHARE = 2 / 3  # The share of its score that the best of many differing kernels keeps.
+# A kernel converges slowly on text, and on few pixels: fewer than the first number for each entry
+# of its window, and than the second in all. Its last level is then repeated up to so many times.
+_FEW_PIXELS_PER_ENTRY, _FEW_PIXELS, _MAX_REFINEMENTS = 45, 400_000, 3
+_MAX_ALIGNED_PIXELS, _MIN_DRIFT = 200**2, 0.3  # On so few pixels, undo a drift of so many pixels.
+_PRUNING_THRESHOLDS = (0.12, 0.25)  # Shares of a kernel's peak under which noise may be cut.
 
 STRATEGIES = (
     Strategy(1.0),
-    Strategy(0.7, curved=True),
-    Strategy(1.42, kernels.uniform, spread=(2.0, 2.5)),
+    Strategy(0.7, camera_gamma=True),
+    Strategy(1.42, kernels.uniform, widening=(2.0, 2.5)),
     Strategy(0.7, ink=True),
     Strategy(1.2, kernels.uniform),
 )
 
 
-def largest_kernel(image_shape: Shape, limit: int, part: int = 4) -> Shape:
-    """The largest odd window within `limit`, and within a `part` of the image's sides."""
-    return tuple((max(1, min(n // part, limit)) - 1) // 2 * 2 + 1 for n in image_shape)
-
-
-def _alike(a: Candidate, b: Candidate) -> bool:
-    return kernels.likeness(a.kernel, b.kernel) > _ALIKE
+def find_blur(scorer: Judge, config: DeblurConfig) -> Iterator[Candidate]:
+    """Yield the best candidate after each attempt. The last one is the result."""
+    max_window = config.window or largest_kernel(scorer.frame_shape, _MAX_WINDOW, 3)
+    config = config._replace(max_window=max_window)
+    selection, strategies = _Contest(scorer.no_blur()), _order_strategies(scorer, config)
+    from_roll = None  # What the search for a roll gave: poses, or one more uniform kernel.
+    for strategy in strategies:
+        selection.add(_attempt(scorer, strategy, selection.best, config), strategy.ink)
+        if strategy is strategies[0] and config.varying is not False:
+            from_roll = _attempt_roll(scorer, strategy, selection, config)
+            if from_roll and from_roll.poses is None:
+                if from_roll.score >= SURE:
+                    break
+            elif from_roll:
+                backed = config.varying is True or selection.best.is_credible_blur
+                if backed or from_roll.score >= _CONVINCING_POSES:
+                    yield from_roll
+                    return
+        if selection.is_decided or strategy is strategies[-1]:
+            break
+        yield _centre(selection.best, config.window)
+    if from_roll and from_roll.poses is None:  # Added last, so that it does not steer the attempts.
+        selection.add(from_roll, ink=False)
+    best = _finish(scorer, selection, config)
+    if from_roll and from_roll.poses and not (selection.best.credible or best.credible):
+        best = from_roll._replace(score=_UNCONFIRMED_SHARE * from_roll.score)
+    yield best
 
 
 class _Contest:
-    """The best explanation so far, which at first is no blur, and whether that ends the search."""
+    """The best candidate so far, which at first is no blur, and whether that ends the search."""
 
     def __init__(self, no_blur: Candidate) -> None:
         self.best = self.no_blur = no_blur
-        self.entered: list[Candidate] = []
-        self.ink_leads, self.confirmed = False, False
+        self.tried: list[Candidate] = []
+        self.best_is_text = False  # True if the best was found with the text prior.
+        self.confirmed = False  # True if another attempt agreed with the best.
 
-    @property
-    def count(self) -> int:
-        return len(self.entered)
-
-    def enter(self, found: Candidate, ink: bool) -> None:
-        # The later attempts are the less usual ones, and have to win by more than chance.
+    def add(self, found: Candidate, ink: bool) -> None:
+        """Take note of an attempt's result. Later ones, being less usual, must win by a margin."""
         wins = found.score > self.best.score + 2 * CHANCE * self.best.blurs
-        agrees = self.best.credible and self._agrees(found)
+        agrees = self.best.credible and self._agrees_with_best(found)
         self.confirmed = agrees or (self.confirmed and not wins)
         if wins:
-            self.best, self.ink_leads = found, ink
-        elif not self.best.blurs and found.score >= _SIGN:
-            # Streaks of lamps are crisp too, as are edges under a kernel with a sharp core. A sign
-            # of a blur speaks against a sharp image, and again each time that it is repeated.
-            signs = [c.score for c in self.entered if c.score >= _SIGN and _alike(c, found)]
-            left = max(self.no_blur.score - found.score - sum(signs), found.score)
-            self.best = self.best._replace(score=min(self.best.score, left))
-        self.entered.append(found)
+            self.best, self.best_is_text = found, ink
+        elif not self.best.blurs and found.score >= _HINT_OF_BLUR:
+            # Streaks of lamps are crisp too, as are edges under a kernel with a sharp core. So a
+            # hint of blur lowers the score of no blur, and again each time the same one is found.
+            hints = [c.score for c in self.tried if c.score >= _HINT_OF_BLUR and _alike(c, found)]
+            lowered = max(self.no_blur.score - found.score - sum(hints), found.score)
+            self.best = self.best._replace(score=min(self.best.score, lowered))
+        self.tried.append(found)
 
-    def _agrees(self, found: Candidate) -> bool:
+    def _agrees_with_best(self, found: Candidate) -> bool:
         if not self.best.blurs:
-            return self.count > 0 and found.score < _SIGN
+            return len(self.tried) > 0 and found.score < _HINT_OF_BLUR
         return _alike(found, self.best) and abs(found.score - self.best.score) < 3 * CHANCE
 
     @property
-    def decided(self) -> bool:
-        # The prior for ink can make a poor kernel look good, so others are mostly tried first.
-        needed = 2 * SURE if self.ink_leads and self.count < 3 else SURE
+    def is_decided(self) -> bool:
+        # The text prior can make a poor kernel look good, so others are mostly tried first.
+        needed = 2 * SURE if self.best_is_text and len(self.tried) < 3 else SURE
         return self.confirmed or self.best.score >= needed
 
 
-class KernelFinder(NamedTuple):
-    """Finds the blur that images share, in a window of odd `shape`, or any if that is None.
+def _alike(a: Candidate, b: Candidate) -> bool:
+    return kernels.likeness(a.kernel, b.kernel) > _SAME_KERNEL
 
-    It refines a `start`. Without one, `uniform` swaps the strategies' dots and uniform kernels.
-    `varying` is the estimator's.
+
+def largest_kernel(image_shape: Shape, limit: int, divisor: int = 4) -> Shape:
+    """Return the largest odd window within `limit`, and within ``image_shape / divisor``."""
+    return tuple((max(1, min(n // divisor, limit)) - 1) // 2 * 2 + 1 for n in image_shape)
+
+
+def _order_strategies(scorer: Judge, config: DeblurConfig) -> list[Strategy]:
+    """Return the strategies that apply. The text prior goes first if the image looks like text."""
+    gamma = scorer.gammas[0]
+    is_text = statistics.has_marks(scorer.pyramid(gamma).sample)
+    order = sorted(STRATEGIES, key=lambda strategy: not (is_text and strategy.ink))
+    if config.start is not None:
+        order = [s for s in order if not s.camera_gamma and s.first_kernel is kernels.dot]
+    elif config.uniform_start:
+        swapped: dict = {kernels.dot: kernels.uniform, kernels.uniform: kernels.dot}
+        order = [s._replace(first_kernel=swapped[s.first_kernel]) for s in order]
+    # An image that is too small or too flat has no evidence for any kernel. One attempt will do.
+    return order[:1] if scorer.spectrum(gamma).unblurred_loss is None else order
+
+
+def _attempt(scorer: Judge, strategy: Strategy, best: Candidate, config: DeblurConfig) -> Candidate:
+    """Estimate a kernel by one strategy: from the user's start, or else from coarse to fine."""
+    if (start := config.start) is not None:
+        window = config.window or kernels.odd(start).shape
+        config = config._replace(gamma=scorer.best_curve(start).gamma, max_window=window)
+        kernel = refine_kernel(start, window, scorer, strategy, config)
+        return _converge(kernel, window, scorer, strategy, config)
+    config = config._replace(gamma=_gamma_to_assume(scorer, strategy, best))
+    longest: float = max(config.max_window)
+    if not config.window:
+        usual = max(largest_kernel(scorer.frame_shape, _USUAL_WINDOW))
+        longest = min(strategy.length * usual, longest)
+    halvings = max(0, math.floor(math.log2(longest / _MIN_WINDOW)))
+    lengths = [int(longest / 2**i) | 1 for i in range(halvings + 1)]
+    windows = [tuple(min(length, m) for m in config.max_window) for length in lengths]
+    estimate = search_windows(windows, scorer, strategy, config)
+    return _converge(estimate.kernel, estimate.window, scorer, strategy, config)
+
+
+def _attempt_roll(
+    scorer: Judge, strategy: Strategy, selection: _Contest, config: DeblurConfig
+) -> Candidate | None:
+    """Return poses that beat the best so far, or the refined kernel of a roll-free trajectory."""
+    found = find_roll(scorer, selection.best, selection.tried[0].kernel, config)
+    if found is None or found.poses is not None:
+        return found
+    window = tuple(np.minimum(found.kernel.shape, config.max_window).tolist())
+    config = config._replace(gamma=found.gamma)
+    kernel = refine_kernel(found.kernel, window, scorer, strategy, config)
+    return _converge(kernel, window, scorer, strategy, config)
+
+
+def _gamma_to_assume(scorer: Judge, strategy: Strategy, best: Candidate) -> float:
+    """Choose the tone curve for an attempt: mostly that of the best kernel, once there is one."""
+    linear, camera = scorer.gammas[0], scorer.gammas[-1]
+    if not best.is_credible_blur:
+        return camera if strategy.camera_gamma else linear
+    # A kernel favours the curve that it was found under, so a close second is tried as well.
+    if strategy.camera_gamma and scorer.rate(best.kernel, camera).score > best.score - 2 * CHANCE:
+        return camera
+    return best.gamma
+
+
+def _converge(
+    kernel: np.ndarray, window: Shape, scorer: Judge, strategy: Strategy, config: DeblurConfig
+) -> Candidate:
+    """Score an attempt's kernel, after refining and pruning it for as long as that pays.
+
+    It is refined if it converges slowly, or once if another tone curve suits it better.
     """
+    found = scorer.best_curve(kernel)
+    needed_pixels = min(_FEW_PIXELS_PER_ENTRY * max(kernel.shape) ** 2, _FEW_PIXELS)
+    is_slow = strategy.ink or scorer.planes.size < needed_pixels
+    n_refinements = _MAX_REFINEMENTS if is_slow else int(found.gamma != config.gamma)
+    config = config._replace(gamma=found.gamma)
+    for _ in range(n_refinements):
+        if not found.credible:
+            break
+        previous = found.kernel
+        refined = refine_kernel(previous, window, scorer, strategy, config)
+        found = first_of_equals([scorer.rate(refined, found.gamma), found])
+        if kernels.likeness(found.kernel, previous) > _CONVERGED_KERNEL:
+            break
+    for threshold in _PRUNING_THRESHOLDS:
+        if haze_cost(found.kernel) > CHANCE:
+            pruned = scorer.rate(kernels.cleaned(found.kernel, threshold), found.gamma)
+            found = first_of_equals([found, pruned], 0)
+    return found
 
-    judge: Judge
-    runner: Runner
-    image_shape: Shape
-    shape: Shape | None
-    start: np.ndarray | None
-    uniform: bool
-    varying: bool | str = False
 
-    def attempts(self) -> Iterator[Candidate]:
-        """The best candidate after each attempt, until one is sure or has been found twice."""
-        contest, strategies = _Contest(self.judge.no_blur()), self._strategies()
-        other = None  # What the search for a roll has found: poses, or one more kernel.
-        for strategy in strategies:
-            found = self._settled(self._search(strategy, contest.best))
-            contest.enter(self._pruned(found), strategy.ink)
-            if contest.count == 1:
-                other = self._from_paths(contest, strategy)
-                if other and self._ends(other, contest):
-                    if other.poses is None:
-                        break
-                    yield other
-                    return
-            if contest.decided or strategy is strategies[-1]:
-                break
-            yield self._framed(contest.best)
-        if other and other.poses is None:  # It enters last, and so does not steer the attempts.
-            contest.enter(other, ink=False)
-        best = self._completed(contest)
-        if other and other.poses and not (contest.best.credible or best.credible):
-            best = other._replace(score=_UNCONFIRMED * other.score)
-        yield best
+def _finish(scorer: Judge, selection: _Contest, config: DeblurConfig) -> Candidate:
+    """Give the winner its last refinement, discount it if unconfirmed, and try a disc for it."""
+    best = selection.best
+    if best.is_credible_blur:
+        best = _undo_drift(best, scorer, Strategy(ink=selection.best_is_text), config)
+        best = finished(best, scorer)
+    if config.start is None:
+        if best.blurs and not selection.is_decided:
+            best = best._replace(score=_UNCONFIRMED_SHARE * best.score)
+        best = disc_if_better(best, scorer, config.max_window)
+    return _centre(best, config.window)
 
-    def _ends(self, other: Candidate, contest: _Contest) -> bool:
-        if other.poses is None:
-            return other.score >= SURE
-        backed = self.varying is True or (contest.best.blurs and contest.best.credible)
-        return backed or other.score >= _CONVINCING
 
-    def _completed(self, contest: _Contest) -> Candidate:
-        best = contest.best
-        if best.blurs and best.credible:
-            best = finished(self._aligned(best, contest.ink_leads), self.judge)
-        if best.blurs and self.start is None and not contest.decided:
-            best = best._replace(score=_UNCONFIRMED * best.score)
-        if self.start is None:
-            best = disc_if_better(best, self.judge, self._limit())
-        return self._framed(best)
-
-    def _from_paths(self, contest: _Contest, strategy: Strategy) -> Candidate | None:
-        """Poses that beat the contest so far, or the refined kernel of a path without a roll."""
-        if self.varying is False:
-            return None
-        finder = RollFinder(self.judge, self.runner, self._limit(), self.varying is True)
-        found = finder.find(contest.best, contest.entered[0])
-        if found is None or found.poses is not None:
-            return found
-        window = tuple(np.minimum(found.kernel.shape, self._limit()).tolist())
-        attempt = Attempt(self.judge, found.gamma, self._limit(), strategy, self.runner)
-        return self._pruned(self._settled(Search(attempt, window).polish(found.kernel)))
-
-    def _limit(self) -> Shape:
-        return self.shape or largest_kernel(self.image_shape, _LONGEST, 3)
-
-    def _strategies(self) -> list[Strategy]:
-        """The prior for ink goes first where the picture looks like marks on a plain ground."""
-        gamma = self.judge.gammas[0]
-        marks = statistics.has_marks(self.judge.pyramid(gamma).sample)
-        order = sorted(STRATEGIES, key=lambda strategy: not (marks and strategy.ink))
-        if self.start is not None:
-            order = [s for s in order if not s.curved and s.first_kernel is kernels.dot]
-        elif self.uniform:
-            other: dict = {kernels.dot: kernels.uniform, kernels.uniform: kernels.dot}
-            order = [s._replace(first_kernel=other[s.first_kernel]) for s in order]
-        # Planes that are too small or too flat speak for no kernel, however often it is sought.
-        return order[:1] if self.judge.spectrum(gamma).unblurred_loss is None else order
-
-    def _search(self, strategy: Strategy, best: Candidate) -> Search:
-        if self.start is not None:
-            window = self.shape or kernels.odd(self.start).shape
-            gamma = self.judge.best_curve(self.start).gamma
-            attempt = Attempt(self.judge, gamma, window, strategy, self.runner)
-            return Search(attempt, window).polish(self.start)
-        limit = self._limit()
-        attempt = Attempt(self.judge, self._gamma(strategy, best), limit, strategy, self.runner)
-        usual = max(largest_kernel(self.image_shape, _FIRST))
-        longest = max(limit) if self.shape else min(strategy.length * usual, max(limit))
-        halvings = max(0, math.floor(math.log2(longest / _SHORTEST)))
-        lengths = [int(longest / 2**i) | 1 for i in range(halvings + 1)]
-        return race([Search(attempt, tuple(min(n, m) for m in limit)) for n in lengths], SURE)
-
-    def _gamma(self, strategy: Strategy, best: Candidate) -> float:
-        straight, curved = self.judge.gammas[0], self.judge.gammas[-1]
-        if not (best.blurs and best.credible):
-            return curved if strategy.curved else straight
-        # A kernel flatters the curve that it was found under, so a close rival gets its turn.
-        if strategy.curved and self.judge.rate(best.kernel, curved).score > best.score - 2 * CHANCE:
-            return curved
-        return best.gamma
-
-    def _settled(self, search: Search) -> Candidate:
-        """The search's kernel, refined further if it needs that, or if another curve suits it."""
-        found, attempt = self.judge.best_curve(search.kernel), search.attempt
-        search = Search(attempt._replace(gamma=found.gamma), search.window)
-        few = self.judge.planes.size < min(_FEW_AN_ENTRY * max(found.kernel.shape) ** 2, _FEW)
-        for _ in range(_POLISHES if attempt.strategy.ink or few else found.gamma != attempt.gamma):
-            if not found.credible:
-                break
-            polished = self.judge.rate(search.polish(found.kernel).kernel, found.gamma)
-            last, found = found, first_of_equals([polished, found])
-            if kernels.likeness(found.kernel, last.kernel) > _SETTLED:
-                break
+def _undo_drift(
+    found: Candidate, scorer: Judge, strategy: Strategy, config: DeblurConfig
+) -> Candidate:
+    """Refit a kernel with its centroid on a pixel, if that is cheap. A drift shifts the picture."""
+    centroid, window = np.array(ndimage.center_of_mass(found.kernel)), found.kernel.shape
+    shift = np.rint(centroid) - centroid
+    if scorer.planes.size > _MAX_ALIGNED_PIXELS or np.abs(shift).max() < _MIN_DRIFT:
         return found
+    config = config._replace(gamma=found.gamma, max_window=config.window or window)
+    shifted = ndimage.shift(found.kernel, shift, order=1, mode="grid-constant")
+    refined = refine_kernel(shifted, window, scorer, strategy, config)
+    return first_of_equals([scorer.rate(refined, found.gamma), found])
 
-    def _pruned(self, found: Candidate) -> Candidate:
-        """Without as much of its haze as does not pay."""
-        for floor in _PRUNING:
-            if haze_cost(found.kernel) > CHANCE:
-                pruned = self.judge.rate(kernels.cleaned(found.kernel, floor), found.gamma)
-                found = first_of_equals([found, pruned], 0)
-        return found
 
-    def _aligned(self, found: Candidate, ink: bool) -> Candidate:
-        """A search drifts, which shifts the picture. On a small one it is cheap to undo that."""
-        mass, window = np.array(ndimage.center_of_mass(found.kernel)), found.kernel.shape
-        shift = np.rint(mass) - mass
-        if self.judge.planes.size > _SMALL or np.abs(shift).max() < _DRIFT:
-            return found
-        limit, strategy = self.shape or window, Strategy(ink=ink)
-        search = Search(Attempt(self.judge, found.gamma, limit, strategy, self.runner), window)
-        moved = ndimage.shift(found.kernel, shift, order=1, mode="grid-constant")
-        return first_of_equals([self.judge.rate(search.polish(moved).kernel, found.gamma), found])
-
-    def _framed(self, found: Candidate) -> Candidate:
-        """With its trail in the middle. A skirt on one side would shift the picture."""
-        window = self.shape or found.kernel.shape
-        kernel = kernels.centred(found.kernel, window, by=kernels.thinned(found.kernel))
-        return found._replace(kernel=kernel if self.shape else kernels.trimmed(kernel))
+def _centre(found: Candidate, window: Shape | None) -> Candidate:
+    """Centre a kernel by its thin core, since noise on one side would shift the picture."""
+    core = kernels.thinned(found.kernel)
+    kernel = kernels.centred(found.kernel, window or found.kernel.shape, by=core)
+    return found._replace(kernel=kernel if window else kernels.trimmed(kernel))

@@ -1,46 +1,30 @@
 """A trail's climb up the likelihood of a field, in turn with the scenes of its tiles."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._solver import Geometry, Inertia, Problem, Settings, solve
 from ..blur.poses import Poses
-from ..judge.field import Field, Response
-from ..judge.likelihood import Evidence
+from ..judge.field import Field
 from ..judge.whittle import scored
 from .trails import Trail, easing, links
 
 _INERTIA = Inertia(beta1=0.8)
 _LAST_PACE = 0.2  # Steps shorten to this share of the first.
 _EASING = 12  # A step eases a winding path by this share, times the step's length over the path's.
-_WINDING_WORTH = 0.8  # The rest of its evidence it can earn by fitting the scene.
 _REFRESH = 8  # The scenes' geometry is kept for so many steps, once they have settled.
 
 
-class Climbed(NamedTuple):
-    evidence: float
-    trail: Trail
-
-    @classmethod
-    def facing(cls, trail: Trail, evidence: Evidence) -> "Climbed":
-        """The trail or its half turn, which only the phase tells apart."""
-        turned = Trail.near(-trail.places if evidence.phase < 0 else trail.places, trail.winding)
-        return cls(evidence.amplitude + abs(evidence.phase), turned)
-
-    @property
-    def worth(self) -> float:
-        return self.evidence * (_WINDING_WORTH if self.trail.winding else 1)
-
-
-def climb(field: Field, trail: Trail, steps: int, pace: float) -> Climbed:
-    """Knots move by about `pace` pixels in a step."""
-    problem = TrailProblem(field, trail, steps, pace)
-    scenes = field.law.first_guess(problem.response(trail.places).power)
+def climb(spectra: Field, start: Trail, steps: int, step_length: float) -> Trail:
+    """Run likelihood ascent from a trajectory. Knots move about `step_length` pixels a step."""
+    problem = TrailProblem(spectra, start, steps, step_length)
+    response, _ = problem.response(start.places)
     settings = Settings(inertia=_INERTIA, max_iter=steps, monitor=False)
-    result = solve(problem, scenes, trail.places, settings)
-    trail = trail._replace(places=result.y)
-    return Climbed.facing(trail, field.weigh(trail.poses, result.x))
+    result = solve(problem, spectra.law.first_guess(response), start.places, settings)
+    end = start._replace(places=result.y)
+    return end.oriented(spectra.weigh(end.poses, result.x))
 
 
 class TrailProblem(Problem[np.ndarray, np.ndarray]):
@@ -54,7 +38,7 @@ class TrailProblem(Problem[np.ndarray, np.ndarray]):
         self.epoch = epoch
         return False
 
-    def response(self, places: np.ndarray) -> Response:
+    def response(self, places: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
         """Both blocks need it at the same places."""
         if self._last[0] is not places:
             self._last = places, self.field.response(Poses.even(places))
@@ -62,12 +46,12 @@ class TrailProblem(Problem[np.ndarray, np.ndarray]):
 
     def objective(self, x: np.ndarray, y: np.ndarray) -> float:
         law = self.field.law
-        return float(law.loss(law.model(x, self.response(y).power).power).sum())
+        return float(law.loss(law.model(x, self.response(y)[0]).power).sum())
 
     def gradient(self, block: int, x: np.ndarray, y: np.ndarray, batch: int | None) -> np.ndarray:
-        law, response = self.field.law, self.response(y)
-        fit = law.model(x, response.power)
-        return response.back(law.slopes(fit.power) * fit.scene) if block else law.gradient(fit)
+        law, (response, back) = self.field.law, self.response(y)
+        fit = law.model(x, response)
+        return back(law.slopes(fit.power) * fit.scene) if block else law.gradient(fit)
 
     def geometry(self, block: int, x: np.ndarray, y: np.ndarray, batch: int | None) -> Geometry:
         if block:
@@ -75,7 +59,7 @@ class TrailProblem(Problem[np.ndarray, np.ndarray]):
             return _Linked(self.trail, self.field.arm, pace)
         if self.epoch % _REFRESH == 0 or self.epoch < 3:
             law = self.field.law
-            self._scoring = _Scoring(law.information(law.model(x, self.response(y).power), 0.01))
+            self._scoring = _Scoring(law.information(law.model(x, self.response(y)[0]), 0.01))
         return self._scoring
 
 

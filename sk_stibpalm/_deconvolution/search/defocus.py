@@ -29,8 +29,7 @@ def disc_if_better(best: Candidate, judge: Judge, limit: Shape) -> Candidate:
     radii = _LEAST_RADIUS * _PITCH ** np.arange(1, 40)
     radii = radii[2 * _PITCH * radii <= min(limit)]
     # The spectrum alone cannot overrule the edges: a periodic scene has rings of zeros too.
-    known = best.credible if best.blurs else best.score >= SURE
-    if not len(radii) or (known and not _is_round(best.kernel)):
+    if not len(radii) or (best.is_established and not _is_round(best.kernel)):
         return best
     gamma = best.gamma if best.blurs else judge.likely_gamma
     radius, evidence = _likeliest(judge, gamma, radii)

@@ -4,10 +4,8 @@ The constants serve one principle: least squares would copy the cartoon's faults
 so each pixel, frequency and entry counts only as far as the cartoon can be trusted there.
 """
 
-from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from functools import lru_cache
-from typing import NamedTuple
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy import fft, ndimage, signal
@@ -27,118 +25,109 @@ from ..blur.convolution import (
     transfer,
 )
 from ..images.planes import Shape
-from ..latent.request import Runner
+from ..latent.request import DeblurConfig
 
-_STEPS, _INERTIA = 14, symmetric_inertia(InertialWeights(1.0, 0.0, 1.0, 0.0), ramp=True)
-_VARIANCE_FLOOR = 0.05  # Bounds the cartoon's variance where the kernel passes nothing.
-_LONG = 60  # The length in pixels of the window for which the next two hold.
-_SMOOTHING, _SPARSITY = 0.25, 0.05
-_FADE, _FADE_POWER = 7, 2.3  # The width in pixels of the fade at a border, and its steepness.
-_SECTORS, _BALANCE = 36, 1.15  # The directions, and the power by which strong ones are lowered.
-# Above this many entries an FFT beats the direct sum over a kernel's non-zeros.
-_DIRECT = 45 * 45
+_KERNEL_STEPS = 14  # Of the solver in one round. The next round changes the problem anyway.
+_KERNEL_INERTIA = symmetric_inertia(InertialWeights(1.0, 0.0, 1.0, 0.0), ramp=True)
+_VARIANCE_FLOOR = 0.05  # Bounds the latent image's variance where the kernel passes nothing.
+_REFERENCE_LENGTH = 60  # Pixels. The two weights below hold for a window of this length.
+_SMOOTHNESS_WEIGHT, _L1_WEIGHT = 0.25, 0.05  # Relative to the Hessian, against kernel noise.
+_BORDER_FADE, _BORDER_FADE_POWER = 7, 2.3  # The fade at a border: pixels, and its steepness.
+_DIRECTIONS, _BALANCE_POWER = 36, 1.15  # Sectors of the spectrum; how much strong ones are lowered.
+_MAX_DIRECT_SIZE = 45 * 45  # Entries of a kernel, above which an FFT beats the direct sum.
 
-# From the blur of each canvas to the spectra of its cartoons.
-Cartoons = Callable[[Sequence[Convolution]], Sequence[np.ndarray]]
-
-
-class _Moments(NamedTuple):
-    """The spectra of the edges' power and of their product with the misfit, and their weight."""
-
-    power: np.ndarray
-    error: np.ndarray
-    trust: np.ndarray
-
-
-class _Misfit(NamedTuple):
-    """The slopes of a residual, and their mean square within the kernel's reach of each pixel."""
-
-    down: np.ndarray
-    across: np.ndarray
-    local: np.ndarray
-
-    @classmethod
-    def of(cls, residual: np.ndarray, reach: int) -> "_Misfit":
-        down, across = (residual - np.roll(residual, 1, axis) for axis in (1, 2))
-        local = ndimage.uniform_filter(down**2 + across**2, (1, reach, reach))
-        return cls(down, across, np.abs(local))
-
-    def pull(self, trust: np.ndarray) -> np.ndarray:
-        """The derivative of the squared slopes under these weights."""
-        down, across = self.down * trust, self.across * trust
-        return down - np.roll(down, -1, 1) + across - np.roll(across, -1, 2)
+# Takes the blur of each group of tiles, and returns the spectra of their new latent images.
+LatentUpdate = Callable[[Sequence[Convolution]], Sequence[np.ndarray]]
 
 
 class Matching:
-    """Least squares between cartoons and the data on some canvases of one shape."""
+    """Weighted least squares between the gradients of blurred latent images and of the data.
 
-    def __init__(self, canvases: Sequence[Canvas], ridge: float, runner: Runner) -> None:
-        self.canvases, self.insides = canvases, parallel_map(_inside, canvases)
-        self.ridge, self.settings = ridge, runner.settings("full", _INERTIA, _STEPS)
-        self.shape = canvases[0].shape
-        self.slope = np.maximum(laplacian(self.shape), np.float32(1e-9))
+    `images` are groups of tiles of one shape, and each group is a parallel task.
+    """
 
-    def moments(
-        self, xs: Sequence[np.ndarray], blurs: Sequence[Convolution], reach: int, apart: bool
-    ) -> _Moments:
-        """Of each plane `apart`, or else their mean. Pixels are weighted as by Student's t.
+    def __init__(self, images: Sequence[Canvas], ridge: float, config: DeblurConfig) -> None:
+        self.images, self.shape, self.ridge = images, images[0].shape, ridge
+        self.border_weights = parallel_map(_inside, images)
+        self.settings = config.settings("full", _KERNEL_INERTIA, _KERNEL_STEPS)
+        self.laplacian = np.maximum(laplacian(self.shape), np.float32(1e-9))
 
-        The weight falls where the model fits worse than elsewhere, as around lamps, on fine
-        texture and on whatever moved.
-        """
-
-        def misfit(part: int) -> _Misfit:
-            return _Misfit.of(self.canvases[part].excess(blurs[part].of_spectrum(xs[part])), reach)
-
-        def sums(part: int) -> list[np.ndarray]:
-            x, trust = xs[part], self.insides[part] * typical / (typical + misfits[part].local)
-            edges = to_pixels(times(x, np.sqrt(self.slope)), self.shape) * np.sqrt(trust)
-            power = np.square(np.abs(to_spectrum(edges).view(np.complex64)))
-            error = to_spectrum(misfits[part].pull(trust)).view(np.complex64)
-            error *= x.view(np.complex64).conj()
-            terms = [power, error, trust.mean(axis=(1, 2), keepdims=True)]
-            return terms if apart else [term.sum(axis=0) for term in terms]
-
-        misfits = parallel_map(misfit, range(len(xs)))
-        total = sum(map(np.vdot, (m.local for m in misfits), self.insides))
-        typical = np.float32(total / (sum(map(np.sum, self.insides)) + 1e-9) + 1e-12)
-        terms = zip(*parallel_map(sums, range(len(xs))), strict=True)
-        if apart:
-            return _Moments._make(map(np.concatenate, terms))
-        return _Moments._make(sum(term) / sum(map(len, xs)) for term in terms)
-
-    def normal(
-        self, moments: _Moments, gain: np.ndarray, variance: float
+    def normal_equations(
+        self,
+        latents: Sequence[np.ndarray],
+        blurs: Sequence[Convolution],
+        length: int,
+        variance: float,
+        per_tile: bool,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The spectra of both sides of the normal equations, for cartoons of this `variance`."""
-        power, error, trust = moments
-        cross, slope = power * gain - error, self.slope
-        balance = _direction_weights(power.reshape(-1, *slope.shape).mean(axis=0), self.shape)
-        # The cartoon is a guess where the kernel passes little. Adding its variance there, as
+        """Return the spectra `power` and `cross` of the normal equations ``power * K = cross``.
+
+        `latents` are spectra, whose error has this `variance`. `length` is the kernel's. The
+        equations are those of each tile if `per_tile`, and otherwise their mean.
+        """
+        power, error, mean_weight = self._moments(latents, blurs, length, per_tile)
+        gain = np.concatenate([blur.gain for blur in blurs]) if per_tile else blurs[0].gain
+        cross = power * gain - error
+        mean_power = power.reshape(-1, *self.laplacian.shape).mean(axis=0)
+        balance = _direction_weights(mean_power, self.shape)
+        # The latent image is a guess where the kernel passes little. Adding its variance there, as
         # expectation-maximisation would, keeps the kernel from fitting noise or shrinking to a dot.
-        response = (gain * gain.conj()).real
-        power = power + variance * trust * slope / (response + _VARIANCE_FLOOR * slope)
+        precision = (gain * gain.conj()).real + _VARIANCE_FLOOR * self.laplacian
+        power = power + variance * mean_weight * self.laplacian / precision
         return balance * power, balance * cross
 
+    def _moments(
+        self, latents: Sequence[np.ndarray], blurs: Sequence[Convolution], length: int, split: bool
+    ) -> list[np.ndarray]:
+        """Return the latent gradients' power, their product with the residual, and the mean weight.
 
-class KernelFit(NamedTuple):
-    """Fits one kernel to all canvases."""
+        Pixels are weighted as by Student's t. The weight falls where the residual within `length`
+        is larger than elsewhere: around lamps, on fine texture and on whatever moved.
+        """
 
-    matching: Matching
+        def residual_gradients(group: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            residual = self.images[group].excess(blurs[group].of_spectrum(latents[group]))
+            down, across = (residual - np.roll(residual, 1, axis) for axis in (1, 2))
+            energy = ndimage.uniform_filter(down**2 + across**2, (1, length, length))
+            return down, across, np.abs(energy)
 
-    def improved(self, weights: np.ndarray, cartoons: Cartoons, variance: float) -> np.ndarray:
-        kernel, matching = kernels.dehazed(weights), self.matching
-        blurs = [Convolution(kernel, matching.shape)] * len(matching.canvases)
-        moments = matching.moments(cartoons(blurs), blurs, max(kernel.shape), apart=False)
-        power, cross = matching.normal(moments, blurs[0].gain, variance)
-        # A large window has room for speckle and for a haze, which texture and print would feed.
-        # The first meets a ridge on the curvature, and the second a step of reweighted l1.
-        room = (max(kernel.shape) / _LONG) ** 2
-        power += _SMOOTHING * room * power.mean() * (matching.slope / 4) ** 2
-        price = _SPARSITY * min(room, 1) * np.vdot(kernel, kernel) * kernels.isolation(kernel)
-        problem = KernelProblem(power, cross, matching.shape, matching.ridge, price)
-        fit = solve(problem, None, kernel, matching.settings).y
-        return fit / fit.sum() if 0 < fit.sum() < np.inf else kernel
+        def sums(group: int) -> list[np.ndarray]:
+            latent, (down, across, energy) = latents[group], residuals[group]
+            weight = self.border_weights[group] * typical / (typical + energy)
+            edges = to_pixels(times(latent, np.sqrt(self.laplacian)), self.shape) * np.sqrt(weight)
+            power = np.square(np.abs(to_spectrum(edges).view(np.complex64)))
+            down, across = down * weight, across * weight
+            derivative = down - np.roll(down, -1, 1) + across - np.roll(across, -1, 2)
+            error = to_spectrum(derivative).view(np.complex64)
+            error *= latent.view(np.complex64).conj()
+            terms = [power, error, weight.mean(axis=(1, 2), keepdims=True)]
+            return terms if split else [term.sum(axis=0) for term in terms]
+
+        residuals = parallel_map(residual_gradients, range(len(latents)))
+        total = sum(map(np.vdot, (energy for _, _, energy in residuals), self.border_weights))
+        typical = np.float32(total / (sum(map(np.sum, self.border_weights)) + 1e-9) + 1e-12)
+        terms = zip(*parallel_map(sums, range(len(latents))), strict=True)
+        if split:
+            return [np.concatenate(term) for term in terms]
+        return [np.divide(sum(term), sum(map(len, latents))) for term in terms]
+
+
+def update_kernel(
+    matching: Matching, kernel: np.ndarray, update_latents: LatentUpdate, variance: float
+) -> np.ndarray:
+    """Do one round: solve for the latent images under a kernel, then fit the kernel to them."""
+    kernel = kernels.dehazed(kernel)
+    blurs = [Convolution(kernel, matching.shape)] * len(matching.images)
+    latents, length = update_latents(blurs), max(kernel.shape)
+    power, cross = matching.normal_equations(latents, blurs, length, variance, per_tile=False)
+    # A large window has room for kernel noise, which texture and text would feed. A ridge on the
+    # second derivatives holds back speckle, and a step of reweighted l1 a diffuse background.
+    area = (length / _REFERENCE_LENGTH) ** 2
+    power += _SMOOTHNESS_WEIGHT * area * power.mean() * (matching.laplacian / 4) ** 2
+    l1_weights = _L1_WEIGHT * min(area, 1) * np.vdot(kernel, kernel) * kernels.isolation(kernel)
+    problem = kernel_problem(power, cross, matching.shape, matching.ridge, l1_weights)
+    fitted = solve(problem, None, kernel, matching.settings).y
+    return fitted / fitted.sum() if 0 < fitted.sum() < np.inf else kernel
 
 
 def _inside(canvas: Canvas) -> np.ndarray:
@@ -146,10 +135,12 @@ def _inside(canvas: Canvas) -> np.ndarray:
 
     Small holes do not count as borders.
     """
-    size = (1, _FADE, _FADE)
+    size = (1, _BORDER_FADE, _BORDER_FADE)
     seen = np.isfinite(canvas.low).astype(np.float32)
     inside = ndimage.minimum_filter(ndimage.uniform_filter(seen, (1, 3, 3)), size) > 0.3
-    return np.abs(ndimage.uniform_filter(inside.astype(np.float32), size)) ** _FADE_POWER * seen
+    return (
+        np.abs(ndimage.uniform_filter(inside.astype(np.float32), size)) ** _BORDER_FADE_POWER * seen
+    )
 
 
 def _direction_weights(power: np.ndarray, shape: Shape) -> np.ndarray:
@@ -159,14 +150,14 @@ def _direction_weights(power: np.ndarray, shape: Shape) -> np.ndarray:
     """
     sector, counts = _sectors(shape)
     energy = np.bincount(sector.ravel(), power.ravel()) / counts
-    return ((energy / (energy.mean() or 1.0) + 0.1) ** -_BALANCE).astype(np.float32)[sector]
+    return ((energy / (energy.mean() or 1.0) + 0.1) ** -_BALANCE_POWER).astype(np.float32)[sector]
 
 
 @lru_cache(maxsize=2)
 def _sectors(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
     """The sector of each frequency, and the size of each sector."""
     angle = np.arctan2(fft.fftfreq(shape[0])[:, None], fft.rfftfreq(shape[1]))
-    sector = np.rint(angle / np.pi * _SECTORS).astype(np.intp) % _SECTORS
+    sector = np.rint(angle / np.pi * _DIRECTIONS).astype(np.intp) % _DIRECTIONS
     return sector, np.maximum(np.bincount(sector.ravel()), 1)
 
 
@@ -179,49 +170,43 @@ def by_lags(
     return auto, fft.irfft2(cross, shape)[offsets(size, shape)]
 
 
-class Quadratic(Problem[None, np.ndarray]):
-    """Minimise ``<k, A k> / 2 - <cross, k>`` over k >= 0."""
+class KernelProblem(Problem[None, np.ndarray]):
+    """Minimise ``<k, A k> / 2 - <rhs, k>`` over k >= 0, where ``multiply(k)`` is A k."""
 
     blocks = (1,)
-    cross: np.ndarray
-    lipschitz: float
 
-    @abstractmethod
-    def _times(self, weights: np.ndarray, /) -> np.ndarray:
-        """The product with A."""
+    def __init__(
+        self, multiply: Callable[[np.ndarray], np.ndarray], rhs: np.ndarray, lipschitz: float
+    ) -> None:
+        self.multiply, self.rhs, self.lipschitz = multiply, rhs, lipschitz
 
     def objective(self, x: None, y: np.ndarray) -> float:
-        return float(np.vdot(y, self._times(y) / 2 - self.cross))
+        return float(np.vdot(y, self.multiply(y) / 2 - self.rhs))
 
     def gradient(self, block: int, x: None, y: np.ndarray, batch: int | None) -> np.ndarray:
-        return self._times(y) - self.cross
+        return self.multiply(y) - self.rhs
 
     def geometry(self, block: int, x: None, y: np.ndarray, batch: int | None) -> Geometry:
         return Euclidean(self.lipschitz, lambda v, _: np.maximum(v, 0, out=v))
 
 
-class KernelProblem(Quadratic):
-    """A is a convolution.
+def kernel_problem(
+    power: np.ndarray, cross: np.ndarray, shape: Shape, ridge: float, l1_weights: np.ndarray
+) -> KernelProblem:
+    """Return the least-squares problem in the kernel, for a fixed latent image.
 
-    This is least squares for a fixed sharp image, reduced to that image's autocorrelation
-    `power` and its correlation `cross` with the blurred one. Both come as spectra on a
-    canvas of `shape`; afterwards a step costs nothing like the size of the image. The
-    `ridge`, and the `price` of mass at each entry of k, are relative to A's diagonal.
+    `power` and `cross` are the spectra, on a domain of `shape`, of that image's autocorrelation
+    and of its correlation with the data. A step's cost then does not depend on the image's size.
+    The `ridge`, and the `l1_weights` of the kernel's entries, are relative to A's diagonal.
     """
-
-    def __init__(
-        self, power: np.ndarray, cross: np.ndarray, shape: Shape, ridge: float, price: np.ndarray
-    ) -> None:
-        self.auto, self.cross = by_lags(power, cross, shape, price.shape, ridge)
-        self.cross -= price * self.auto.max()
-        # A is a corner of a circulant matrix, whose eigenvalues bound its own.
-        period = tuple(fft.next_fast_len(n, real=True) for n in self.auto.shape)
-        self.lipschitz = float(transfer(self.auto, period).real.max())
-
-    def _times(self, kernel: np.ndarray) -> np.ndarray:
-        if kernel.size > _DIRECT:
-            return signal.fftconvolve(self.auto, kernel, "valid")
-        return _convolve_sparse(self.auto, kernel)
+    auto, rhs = by_lags(power, cross, shape, l1_weights.shape, ridge)
+    rhs -= l1_weights * auto.max()
+    # A is a corner of a circulant matrix, whose eigenvalues bound those of A.
+    period = tuple(fft.next_fast_len(n, real=True) for n in auto.shape)
+    lipschitz = float(transfer(auto, period).real.max())
+    if l1_weights.size > _MAX_DIRECT_SIZE:
+        return KernelProblem(partial(signal.fftconvolve, auto, mode="valid"), rhs, lipschitz)
+    return KernelProblem(partial(_convolve_sparse, auto), rhs, lipschitz)
 
 
 @compiled

@@ -1,11 +1,4 @@
-"""The weights of poses that best take the gradients of cartoons to those of the data.
-
-This is the kernel's problem, with a lattice of shifts and rolls in place of its pixels. Each tile
-has a kernel of its own, which is linear in the weights. Unlike a path the weights can take any
-shape, so they mend one that has taken a wrong turn.
-"""
-
-from typing import NamedTuple
+"""The weights of poses."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,78 +9,80 @@ from ..blur import kernels
 from ..blur.convolution import Convolution, transfer
 from ..blur.poses import Poses
 from ..images.planes import Shape
-from .kernel_fit import Cartoons, Matching, Quadratic, by_lags
+from .kernel_fit import KernelProblem, LatentUpdate, Matching, by_lags
 
-_ROOM = 4  # The cells that are left around the first poses.
-_FAINT, _MOST = 0.01, 2500  # Poses are active near this share of the peak, and at most so many.
-_SPARSITY = 0.02
-_VARIANCE = 0.5  # A share of the usual one, since a tile's own roll spreads its kernel as well.
-_POWER_STEPS, _SAFETY = 5, 1.15  # Those that find the curvature, and the margin on it.
-
-
-class Lattice(NamedTuple):
-    """Weights as an array over shift down, shift right and roll. A cell's roll is the `pitch`."""
-
-    pitch: float
-
-    def weights(self, poses: Poses) -> np.ndarray:
-        cells = poses.places / [1, 1, self.pitch]
-        edges = [np.arange(-n - 0.5, n + 1) for n in np.ceil(np.abs(cells).max(axis=0)) + _ROOM]
-        return ndimage.gaussian_filter(np.histogramdd(cells, edges, weights=poses.weights)[0], 0.5)
-
-    def poses(self, weights: np.ndarray, active: np.ndarray) -> Poses:
-        places = (np.argwhere(active) - np.array(weights.shape) // 2) * [1, 1, self.pitch]
-        return Poses(places, weights[active] / weights[active].sum())
+_GRID_MARGIN = 4  # Empty cells around the first poses, into which the weights may spread.
+_ACTIVE_LEVEL, _MAX_ACTIVE = 0.01, 2500  # Fit cells near this share of the peak, at most so many.
+_POSE_L1 = 0.02  # The weight of the l1 penalty on isolated poses, relative to the Hessian.
+_POSE_VARIANCE = 0.5  # A share of the usual one, since the roll within a tile widens its blur too.
+_POWER_ITERATIONS, _LIPSCHITZ_MARGIN = 5, 1.15  # So few fall short, which the factor makes up for.
 
 
-class PoseFit(NamedTuple):
-    """Fits a lattice's weights to tiles at some `arms`, whose kernels fit a window of `size`."""
-
-    matching: Matching
-    lattice: Lattice
-    arms: np.ndarray
-    size: Shape
-
-    def improved(self, weights: np.ndarray, cartoons: Cartoons, variance: float) -> np.ndarray:
-        near = ndimage.maximum_filter(ndimage.uniform_filter(weights, 3, mode="constant"), 3)
-        active = near > max(_FAINT * near.max(), np.sort(near, None)[-_MOST:][0])
-        poses, matching = self.lattice.poses(weights, active), self.matching
-        projection = poses.projection(self.arms, self.size)
-        local = (projection @ poses.weights).reshape(-1, *self.size)
-        ends = np.cumsum([len(canvas.low) for canvas in matching.canvases])
-        blurs = [Convolution(part, matching.shape) for part in np.split(local, ends[:-1])]
-        moments = matching.moments(cartoons(blurs), blurs, max(self.size), apart=True)
-        gain = np.concatenate([blur.gain for blur in blurs])
-        power, cross = matching.normal(moments, gain, _VARIANCE * variance)
-        auto, cross = by_lags(power, cross, matching.shape, self.size, matching.ridge)
-        price = _SPARSITY * np.vdot(local, local) / len(local) * kernels.isolation(weights)[active]
-        problem = PoseProblem(auto, cross, projection, price, poses.weights)
-        fit = np.zeros_like(weights)
-        fit[active] = solve(problem, None, poses.weights, matching.settings).y
-        return fit / fit.sum() if 0 < fit.sum() < np.inf else weights
+def poses_to_grid(poses: Poses, roll_step: float) -> np.ndarray:
+    """Return a smoothed histogram of the poses, over (shift down, shift right, roll)."""
+    cells = poses.places / [1, 1, roll_step]
+    radii = np.ceil(np.abs(cells).max(axis=0)) + _GRID_MARGIN
+    edges = [np.arange(-radius - 0.5, radius + 1) for radius in radii]
+    histogram, _ = np.histogramdd(cells, edges, weights=poses.weights)
+    return ndimage.gaussian_filter(histogram, 0.5)
 
 
-class PoseProblem(Quadratic):
-    """The sum of a `KernelProblem` for each tile, over weights >= 0 with this `projection`."""
+def grid_to_poses(weights: np.ndarray, active: np.ndarray, roll_step: float) -> Poses:
+    """Return the `active` cells of such a histogram as poses."""
+    motions = (np.argwhere(active) - np.array(weights.shape) // 2) * [1, 1, roll_step]
+    return Poses(motions, weights[active] / weights[active].sum())
 
-    def __init__(
-        self,
-        auto: np.ndarray,
-        cross: np.ndarray,
-        projection: sp.csc_array,
-        price: np.ndarray,
-        start: np.ndarray,
-    ) -> None:
-        self.projection, self.size = projection, cross.shape[1:]
-        self.period = tuple(fft.next_fast_len(n, real=True) for n in auto.shape[1:])
-        self.gain = transfer(auto, self.period).real
-        self.cross = projection.T @ cross.ravel() - price * auto.max(axis=(1, 2)).sum()
-        probe = (start > 0) + np.float32(0.3)
-        for _ in range(_POWER_STEPS):
-            probe = self._times(probe / (np.linalg.norm(probe) or 1))
-        self.lipschitz = _SAFETY * float(np.linalg.norm(probe))
 
-    def _times(self, weights: np.ndarray) -> np.ndarray:
-        spectra = fft.rfft2((self.projection @ weights).reshape(-1, *self.size), self.period)
-        local = fft.irfft2(spectra * self.gain, self.period)[:, : self.size[0], : self.size[1]]
-        return self.projection.T @ local.ravel()
+def update_pose_weights(
+    roll_step: float,
+    offsets: np.ndarray,
+    window: Shape,
+    matching: Matching,
+    weights: np.ndarray,
+    update_latents: LatentUpdate,
+    variance: float,
+) -> np.ndarray:
+    """Do one round for a grid of pose weights, as `update_kernel` does for a kernel.
+
+    The tile at each of the `offsets` has a kernel of its own, which is linear in the weights.
+    """
+    density = ndimage.maximum_filter(ndimage.uniform_filter(weights, 3, mode="constant"), 3)
+    active = density > max(_ACTIVE_LEVEL * density.max(), np.sort(density, None)[-_MAX_ACTIVE:][0])
+    poses = grid_to_poses(weights, active, roll_step)
+    projection = poses.projection(offsets, window)
+    local = (projection @ poses.weights).reshape(-1, *window)
+    ends = np.cumsum([len(image.low) for image in matching.images])
+    blurs = [Convolution(group, matching.shape) for group in np.split(local, ends[:-1])]
+    power, cross = matching.normal_equations(
+        update_latents(blurs), blurs, max(window), _POSE_VARIANCE * variance, per_tile=True
+    )
+    auto, cross = by_lags(power, cross, matching.shape, window, matching.ridge)
+    l1_weights = _POSE_L1 * np.vdot(local, local) / len(local) * kernels.isolation(weights)[active]
+    problem = pose_problem(auto, cross, projection, l1_weights, poses.weights)
+    fitted = np.zeros_like(weights)
+    fitted[active] = solve(problem, None, poses.weights, matching.settings).y
+    return fitted / fitted.sum() if 0 < fitted.sum() < np.inf else weights
+
+
+def pose_problem(
+    auto: np.ndarray,
+    cross: np.ndarray,
+    projection: sp.csc_array,
+    l1_weights: np.ndarray,
+    start: np.ndarray,
+) -> KernelProblem:
+    """Return the sum of each tile's `kernel_problem`, for the kernels ``projection @ weights``."""
+    height, width = cross.shape[1:]
+    period = tuple(fft.next_fast_len(n, real=True) for n in auto.shape[1:])
+    eigenvalues = transfer(auto, period).real
+
+    def multiply(weights: np.ndarray) -> np.ndarray:
+        spectra = fft.rfft2((projection @ weights).reshape(-1, height, width), period)
+        products = fft.irfft2(spectra * eigenvalues, period)[:, :height, :width]
+        return projection.T @ products.ravel()
+
+    rhs = projection.T @ cross.ravel() - l1_weights * auto.max(axis=(1, 2)).sum()
+    vector = (start > 0) + np.float32(0.3)
+    for _ in range(_POWER_ITERATIONS):
+        vector = multiply(vector / (np.linalg.norm(vector) or 1))
+    return KernelProblem(multiply, rhs, _LIPSCHITZ_MARGIN * float(np.linalg.norm(vector)))

@@ -13,8 +13,10 @@ from scipy import linalg, ndimage
 from scipy.spatial.distance import cdist
 
 from ..blur.poses import Poses, sweeps
+from ..judge.likelihood import Evidence
 
 _KNOTS = 40
+_FREE_FORM_DISCOUNT = 0.8
 _LINK = 2.0  # A winding path's knots move together with about so many on each side.
 _BENDING, _TENSION = 8.0, 1.0  # The weights of its squared bends and steps, when it is eased.
 _COSINES = 4  # Those of which a drawn path is made.
@@ -27,6 +29,7 @@ class Trail(NamedTuple):
 
     places: np.ndarray
     winding: bool
+    evidence: float = 0.0
 
     @classmethod
     def near(cls, knots: np.ndarray, winding: bool) -> "Trail":
@@ -40,6 +43,17 @@ class Trail(NamedTuple):
     @property
     def length(self) -> float:
         return float(np.ptp(self.places[:, :2], axis=0).max())
+
+    @property
+    def merit(self) -> float:
+        """The evidence, less the share that a free-form trajectory can earn by overfitting."""
+        return self.evidence * (_FREE_FORM_DISCOUNT if self.winding else 1)
+
+    def oriented(self, evidence: Evidence) -> "Trail":
+        """Return this trajectory or its half turn, as the phase decides, with its evidence."""
+        knots = -self.places if evidence.phase < 0 else self.places
+        total = evidence.amplitude + abs(evidence.phase)
+        return Trail.near(knots, self.winding)._replace(evidence=total)
 
     def zoomed(self, zoom: float) -> "Trail":
         return self._replace(places=self.poses.zoomed(zoom).places)

@@ -16,7 +16,7 @@ from ..images import statistics
 from ..images.planes import Shape, filled
 from ..images.tone import power, to_light
 from ..latent.priors import Edges
-from ..latent.request import TILE, Request
+from ..latent.request import TILE, DeblurConfig
 from . import gradients
 
 # The settings of the paper's experiments.
@@ -123,28 +123,29 @@ class _BoxedFourier(NamedTuple):
 
 def deconvolve(
     stack: np.ndarray,
-    request: Request,
+    kernel: np.ndarray,
+    config: DeblurConfig,
     blind: bool,
     start: np.ndarray | None = None,
     callback: Callable[[np.ndarray, np.ndarray, float], bool] | None = None,
 ) -> SolverResult:
     """For a stack of images. The result's x is light in 0..1, with margins, for `visible`."""
-    kernel = np.array(request.blur.at((0, 0)), dtype=np.float64, order="C")
+    kernel = np.array(kernel, dtype=np.float64, order="C")
     _check_cost(kernel, stack)
-    light = to_light(stack, request.gamma)
+    light = to_light(stack, config.gamma)
     blurred = np.divide(light, _whites(light), dtype=np.float64, order="C")
     blurred = blurred.reshape(-1, *stack.shape[2:])
     margins = [(0, 0), *(((m - 1) // 2, m // 2) for m in kernel.shape)]
     x = np.pad(filled(blurred), margins, "edge").clip(0, 1)
     if start is not None and start.shape == x.shape:
         x = np.array(start)
-    options, rng, history = request.runner
+    options, rng, history = config.options, config.rng, config.history
     estimator = options.estimator("full")
     every = gradients.cut(blurred.shape)
     n_batches = options.n_batches(estimator, len(every))
     batches = np.array_split(rng.permutation(every) if n_batches > 1 else every, n_batches)
-    alpha = _ALPHA if request.alpha == "auto" else float(request.alpha)
-    sigma = _SIGMA if request.sigma == "auto" else float(request.sigma)
+    alpha = _ALPHA if config.alpha == "auto" else float(config.alpha)
+    sigma = _SIGMA if config.sigma == "auto" else float(config.sigma)
     problem = PaperProblem(blurred, alpha, sigma, options.geometry("euclidean"), batches)
     problem.blocks = (0, 1) if blind else (0,)
     return solve(problem, x, kernel, options.settings(estimator), rng, history, callback)

@@ -51,5 +51,5 @@ def test_crisp_edges_yield_only_to_a_kernel_that_is_found_again(hook, again):
         [hook] * 3 if again else [np.eye(11) / 11, np.eye(11)[::-1] / 11, np.ones((1, 11)) / 11]
     )
     for step, kernel in enumerate([hook, *others]):
-        contest.enter(Candidate(kernel, 1.0, 0.07 + step / 1000), ink=False)
+        contest.add(Candidate(kernel, 1.0, 0.07 + step / 1000), ink=False)
     assert contest.best.blurs == again

@@ -6,7 +6,8 @@ from numpy.testing import assert_allclose
 from skimage import data
 
 from sk_stibpalm._deconvolution.judge.confidence import Judge
-from sk_stibpalm._deconvolution.search.paths import Paths
+from sk_stibpalm._deconvolution.judge.frames import Frames
+from sk_stibpalm._deconvolution.search.paths import fit_both_forms
 from sk_stibpalm._deconvolution.search.trails import Trail
 
 TIME = np.linspace(-1, 1, 40)
@@ -14,16 +15,16 @@ ARC = Trail.near(np.c_[6 * TIME**2, 9 * TIME, np.radians(1) * TIME], winding=Fal
 
 
 @pytest.fixture(scope="module")
-def paths(turn):
+def frame(turn):
     shot = turn(data.astronaut().mean(axis=2) / 255, ARC.places)
     shot += np.random.default_rng(0).normal(0, 0.004, shot.shape)
-    return Paths(Judge(shot[None, None], 1.0).frames, 1.0)
+    return Frames(Judge(shot[None, None], 1.0), 1.0)
 
 
 @pytest.mark.parametrize("start", [(2, 6.5, 0.7), (-2, 6.5, 0.7), (-1, 4, 0.4)])
-def test_an_arc_that_is_too_short_and_bent_either_way_reaches_the_true_one(paths, start):
+def test_an_arc_that_is_too_short_and_bent_either_way_reaches_the_true_one(frame, start):
     start = Trail.near(np.c_[TIME**2, TIME, np.radians(TIME)] * start, winding=False)
-    found = paths.both_forms(start)[0].trail.places
+    found = fit_both_forms(frame, start)[0].places
     found = found[:: int(np.sign(found[-1, 1]))]  # Running backwards changes nothing.
     corner = [1, 1, 360]
     assert_allclose(found * corner, ARC.places * corner, atol=1.5)

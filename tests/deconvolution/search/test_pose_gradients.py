@@ -8,7 +8,7 @@ from sk_stibpalm._deconvolution.blur.poses import Poses
 from sk_stibpalm._deconvolution.judge.field import Field
 from sk_stibpalm._deconvolution.search.climb import TrailProblem
 from sk_stibpalm._deconvolution.search.kernel_fit import by_lags
-from sk_stibpalm._deconvolution.search.pose_fit import PoseProblem
+from sk_stibpalm._deconvolution.search.pose_fit import pose_problem
 from sk_stibpalm._deconvolution.search.trails import Trail, drawn, traced
 
 
@@ -20,7 +20,7 @@ def test_trail_gradients_match_finite_differences(slope, pair, block):
     )
     trail = Trail.near(drawn(rng, 6.5, 200), winding=True)
     problem = TrailProblem(field, trail, 1, 1)
-    point = [field.law.first_guess(field.response(trail.poses).power), trail.places]
+    point = [field.law.first_guess(field.response(trail.poses)[0]), trail.places]
     gradient = problem.gradient(block, *point, None)
     direction = np.sign(gradient) * rng.rand(*gradient.shape) * ([1, 1, 0.02] if block else 0.1)
 
@@ -38,7 +38,7 @@ def test_pose_problem_is_least_squares_over_tiles(slope):
     size, spectra = Poses.even(places).window(arms), fft.rfft2(sharp)
     lags = by_lags(abs(spectra) ** 2, fft.rfft2(blurred) * spectra.conj(), (32, 36), size, 0.0)
     weights, direction = rng.random((2, 7))
-    problem = PoseProblem(*lags, Poses.even(places).projection(arms, size), np.zeros(7), weights)
+    problem = pose_problem(*lags, Poses.even(places).projection(arms, size), np.zeros(7), weights)
     singles = np.array([Poses.even(place[None]).kernels(arms, size) for place in places])
 
     def misfit(weights):
