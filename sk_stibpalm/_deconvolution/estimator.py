@@ -32,7 +32,7 @@ from .restore import tiles
 from .restore.cross_validation import prediction_error
 from .restore.picture import Picture
 from .search.attempts import STRATEGIES, find_blur, largest_kernel
-from .single_scale.problem import KERNEL_SIZE, deconvolve, visible
+from .single_scale.problem import PAPER_KERNEL_SIZE, deconvolve, visible
 
 if TYPE_CHECKING:
     from .images.reading import ImageLike
@@ -481,7 +481,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         if self.multiscale and self.update_kernel:
             return None
         # At one scale, a start narrower than the blur shrinks to a dot.
-        return kernels.uniform(shape or largest_kernel(image_shape, KERNEL_SIZE))
+        return kernels.uniform(shape or largest_kernel(image_shape, PAPER_KERNEL_SIZE))
 
     def _varies_in(self, frame: tuple[int, ...]) -> bool:
         return self._frame is not None and tuple(self._frame) == frame

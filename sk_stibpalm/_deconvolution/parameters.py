@@ -11,10 +11,10 @@ from sklearn.base import BaseEstimator
 from .. import _validation as rules
 from .._validation import AUTO, Rule, check, one_of
 from .images.planes import Shape
-from .search.roll import LEAST_FRAME
+from .search.roll import MIN_ROLL_SIDE
 
 ROUND_OFF = 1e-6  # The share of its peak by which a computed kernel may dip below zero.
-_PEDESTAL = 0.05  # The share of a kernel's mass from which a background does harm.
+_MIN_PEDESTAL_MASS = 0.05  # The share of a kernel's mass from which a background does harm.
 
 
 def _is_sequence(value: Any, *lengths: int) -> bool:
@@ -62,9 +62,9 @@ def check_varying(model: BaseEstimator, image_shape: Shape) -> None:
             "varying=True needs the search, so multiscale and update_kernel must be True. "
             'For one kernel, leave varying="auto".'
         )
-    if min(image_shape) < LEAST_FRAME:
+    if min(image_shape) < MIN_ROLL_SIDE:
         raise ValueError(
-            f"varying=True needs images of at least {LEAST_FRAME} pixels each way. Got shape "
+            f"varying=True needs images of at least {MIN_ROLL_SIDE} pixels each way. Got shape "
             f'{image_shape}. Leave varying="auto", which gives them one kernel.'
         )
 
@@ -157,4 +157,4 @@ def _on_a_pedestal(kernel: np.ndarray, frame: np.ndarray) -> bool:
         return False
     level, typical = frame.mean(), np.percentile(kernel, 50)
     flat = typical < 1.15 * level and np.percentile(frame, 75) > level / 2
-    return bool(flat and kernel.max() > 3 * level and level * kernel.size > _PEDESTAL)
+    return bool(flat and kernel.max() > 3 * level and level * kernel.size > _MIN_PEDESTAL_MASS)

@@ -161,7 +161,7 @@ def test_threads_do_not_change_the_search(hook, expose, monkeypatch):
 
 
 def test_threads_do_not_change_the_result(pair, hook, monkeypatch):
-    monkeypatch.setattr(tiles, "_TILE", 100)
+    monkeypatch.setattr(tiles, "_MAX_TILE_SIDE", 100)
     image = np.tile(pair[0], (1, 3))
     model = BlindDeconvolution(init=hook, update_kernel=False, batch_size=0.5, random_state=0)
     with threadpool_limits(1):

@@ -202,7 +202,7 @@ def test_prior_follows_the_noise(scene, hook, expose, psnr):
 def test_tiles_leave_no_seams(hook, expose, psnr, monkeypatch):
     blurred, _ = expose(data.camera()[:340, :340] / 255, hook)
     whole = known(hook).fit_transform(blurred)
-    monkeypatch.setattr(tiles, "_TILE", 100)
+    monkeypatch.setattr(tiles, "_MAX_TILE_SIDE", 100)
     tiled = known(hook).fit_transform(blurred)
     assert not np.array_equal(tiled, whole)
     assert psnr(tiled[160:170], whole[160:170]) > 45
@@ -210,7 +210,7 @@ def test_tiles_leave_no_seams(hook, expose, psnr, monkeypatch):
 
 def test_blur_of_a_large_image_is_found_from_tiles(hook, expose, monkeypatch):
     for module in (pyramid, coarse_to_fine):
-        monkeypatch.setattr(module, "SAMPLE", 70_000)
+        monkeypatch.setattr(module, "SAMPLE_PIXELS", 70_000)
     blurred, _ = expose(np.pad(data.camera() / 255, [(0, 0), (0, 400)]), hook)
     assert likeness(BlindDeconvolution(11).fit(blurred).kernel_, hook) > 0.95
 

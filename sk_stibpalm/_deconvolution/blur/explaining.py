@@ -6,8 +6,8 @@ from ..images.planes import Region, widened
 from .convolution import Canvas, filtered, laplacian, transfer
 from .models import Blur
 
-_FLOOR = 0.2  # Bounds the inverse filter, as a share of the power that fine detail keeps.
-_SCATTERED = 0.8  # The share of its kurtosis under which detail has been scattered.
+_INVERSE_FLOOR = 0.2  # Bounds the inverse filter, as a share of the power that fine detail keeps.
+_MIN_KURTOSIS_RATIO = 0.8  # The share of its kurtosis under which detail has been scattered.
 
 
 def explains(blur: Blur, plane: np.ndarray, region: Region) -> bool:
@@ -17,9 +17,11 @@ def explains(blur: Blur, plane: np.ndarray, region: Region) -> bool:
     canvas = Canvas(around[None], np.zeros((), bool), kernel.shape)
     fine, gain = laplacian(canvas.shape), transfer(kernel, canvas.shape)
     passed = np.abs(gain) ** 2
-    inverse = gain.conj() / (passed + _FLOOR * np.average(passed, weights=fine) + np.float32(1e-9))
+    inverse = gain.conj() / (
+        passed + _INVERSE_FLOOR * np.average(passed, weights=fine) + np.float32(1e-9)
+    )
     before, after = (filtered(canvas.guess, g)[canvas.window] for g in (fine, fine * inverse))
-    return _kurtosis(after) > _SCATTERED * _kurtosis(before)
+    return _kurtosis(after) > _MIN_KURTOSIS_RATIO * _kurtosis(before)
 
 
 def _kurtosis(values: np.ndarray) -> float:

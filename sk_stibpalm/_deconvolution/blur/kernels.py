@@ -10,8 +10,8 @@ from scipy import ndimage, signal, special
 from ..images.planes import Shape
 from ..images.shrinking import shrink
 
-_ISLAND = 0.036  # A part with less of the mass, and no link to the rest, is noise.
-_HALF_ISOLATED = 0.3  # Entries this far below the typical one are half way to being haze.
+_MIN_COMPONENT_MASS = 0.036  # A part with less of the mass, and no link to the rest, is noise.
+_ISOLATION_MIDPOINT = 0.3  # Entries this far below the typical one are half way to being haze.
 
 
 def identity(shape: Shape) -> np.ndarray:
@@ -126,7 +126,7 @@ def halved(kernel: np.ndarray) -> np.ndarray:
 def isolation(kernel: np.ndarray) -> np.ndarray:
     """For each entry: 1 where its surroundings are empty, and near 0 where they are typical."""
     near = np.abs(ndimage.uniform_filter(kernel, 3, mode="constant"))
-    return 1 / (1 + near / (_HALF_ISOLATED * np.vdot(near, kernel)))
+    return 1 / (1 + near / (_ISOLATION_MIDPOINT * np.vdot(near, kernel)))
 
 
 def entries(kernel: np.ndarray) -> float:
@@ -184,5 +184,7 @@ def cleaned(kernel: np.ndarray, floor: float) -> np.ndarray:
     kernel = np.where(support & (kernel >= 0.7 * least), kernel, 0)
     labels, _ = ndimage.label(support, np.ones((3,) * kernel.ndim))
     masses = np.bincount(labels.ravel(), kernel.ravel())
-    kernel = np.where(masses[labels] < min(_ISLAND * masses.sum(), masses.max()), 0, kernel)
+    kernel = np.where(
+        masses[labels] < min(_MIN_COMPONENT_MASS * masses.sum(), masses.max()), 0, kernel
+    )
     return kernel / kernel.sum()

@@ -19,8 +19,10 @@ from .poses import Poses
 
 # Across a block of a patchwork, the roll spreads the blur by about so many pixels. A block is at
 # least this share of the blur's length, or else its margins would cost too much.
-_SPREAD, _LEAST_BLOCK = 0.55, 0.9
-_GRID = 3  # The points of a grid on each side of the middle, along the longer side of the frame.
+_BLUR_CHANGE_PER_BLOCK, _MIN_BLOCK_SHARE = 0.55, 0.9
+_GRID_RADIUS = (
+    3  # The points of a grid on each side of the middle, along the longer side of the frame.
+)
 
 
 class Uniform(NamedTuple):
@@ -72,7 +74,9 @@ class Shake(NamedTuple):
 
     @property
     def side(self) -> float:
-        return max(_SPREAD / (self.poses.roll + 1e-9), _LEAST_BLOCK * max(self.size), 16)
+        return max(
+            _BLUR_CHANGE_PER_BLOCK / (self.poses.roll + 1e-9), _MIN_BLOCK_SHARE * max(self.size), 16
+        )
 
     def at(self, points: ArrayLike) -> np.ndarray:
         local = self.poses.kernels(np.reshape(points, (-1, 2)) - self.pivot)
@@ -81,7 +85,9 @@ class Shake(NamedTuple):
     def grid(self, size: Shape | None = None) -> np.ndarray:
         """The kernels of points from corner to corner of the frame, with the middle among them."""
         size = size or self.size
-        counts = 2 * np.maximum(np.rint(_GRID * self.pivot / self.pivot.max()), 1).astype(int) + 1
+        counts = (
+            2 * np.maximum(np.rint(_GRID_RADIUS * self.pivot / self.pivot.max()), 1).astype(int) + 1
+        )
         arms = np.array(list(product(*map(np.linspace, -self.pivot, self.pivot, counts))))
         return self.poses.kernels(arms, size).reshape(*counts, *size)
 

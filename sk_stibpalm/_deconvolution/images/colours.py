@@ -12,7 +12,7 @@ import numpy as np
 _XYZ = np.array([[0.4361, 0.3851, 0.1431], [0.2225, 0.7169, 0.0606], [0.0139, 0.0971, 0.7141]])
 _XYZ = _XYZ / _XYZ.sum(axis=1, keepdims=True)
 _LAB = np.array([[0, 116, 0], [500, -500, 0], [0, 200, -200]])
-_KNEE = 6 / 29  # Where Lab's cube root gives way to a straight line.
+_LAB_KNEE = 6 / 29  # Where Lab's cube root gives way to a straight line.
 LUMA = np.array([0.299, 0.587, 0.114])  # ITU-R BT.601, as JPEG uses it.
 _YCC = np.array([LUMA, ((0, 0, 1) - LUMA) / 1.772, ((1, 0, 0) - LUMA) / 1.402])
 _YCC_ZERO = np.array([0, 128, 128]) / 255
@@ -86,12 +86,12 @@ def _signed(stored: np.ndarray, white: float) -> np.ndarray:
 
 def _lab_to_rgb(lab: np.ndarray) -> np.ndarray:
     roots = (lab + (16, 0, 0)) @ np.linalg.inv(_LAB).T
-    xyz = np.where(roots > _KNEE, roots**3, 3 * _KNEE**2 * (roots - 4 / 29))
+    xyz = np.where(roots > _LAB_KNEE, roots**3, 3 * _LAB_KNEE**2 * (roots - 4 / 29))
     light = xyz @ np.linalg.inv(_XYZ).T
     return np.where(light > 0.0031308, 1.055 * np.abs(light) ** (1 / 2.4) - 0.055, 12.92 * light)
 
 
 def _rgb_to_lab(rgb: np.ndarray) -> np.ndarray:
     xyz = np.where(rgb > 0.04045, (np.abs(rgb + 0.055) / 1.055) ** 2.4, rgb / 12.92) @ _XYZ.T
-    roots = np.where(xyz > _KNEE**3, np.cbrt(xyz), xyz / (3 * _KNEE**2) + 4 / 29)
+    roots = np.where(xyz > _LAB_KNEE**3, np.cbrt(xyz), xyz / (3 * _LAB_KNEE**2) + 4 / 29)
     return roots @ _LAB.T - (16, 0, 0)

@@ -10,20 +10,22 @@ from ..._runtime.threads import split_range
 from .planes import Range, Region, dilated, grey
 
 _CELL = 8  # The picture is surveyed in squares of this side.
-_LEAST_CELLS = 8  # Along each axis. Fewer do not show what is usual.
+_MIN_CELLS = 8  # Along each axis. Fewer do not show what is usual.
 # An overlay bends so many times more sharply than this quantile of the picture's edges do, and by
 # at least this share of the picture's range. Its outline is followed down to a share of that.
-_OUTSTANDING, _USUAL, _LEAST_BEND = 4.0, 0.75, 0.3
-_FAINT = 0.35
-_CRISP = 0.5  # The least bend of an outline, as a share of the rise within three pixels of it.
-_GAP = 3  # In pixels. An outline is closed over twice this.
-_LARGEST = 0.1  # The share of the picture that an outline may enclose.
+_OUTLIER_FACTOR, _TYPICAL_QUANTILE, _MIN_CURVATURE = 4.0, 0.75, 0.3
+_OUTLINE_SHARE = 0.35
+_MIN_CRISPNESS = (
+    0.5  # The least bend of an outline, as a share of the rise within three pixels of it.
+)
+_CLOSING_RADIUS = 3  # In pixels. An outline is closed over twice this.
+_MAX_OVERLAY_SHARE = 0.1  # The share of the picture that an outline may enclose.
 
 
 def suspects(plane: np.ndarray) -> Iterator[tuple[Region, np.ndarray]]:
     """All that may be an overlay. Without the kernel, a lamp's thin streak can pass for one."""
     cells = tuple(-(-n // _CELL) for n in plane.shape)
-    if min(cells) < _LEAST_CELLS:
+    if min(cells) < _MIN_CELLS:
         return
     bends, means = np.zeros((2, *cells), np.float32)
     split_range(_survey, cells[0], 8 * _CELL * plane.shape[1], plane, bends, means, multiple=1)
@@ -34,7 +36,9 @@ def suspects(plane: np.ndarray) -> Iterator[tuple[Region, np.ndarray]]:
         patch = plane[region]
         own = (labels[box] == label).repeat(_CELL, 0).repeat(_CELL, 1)
         bend = _crisp_bends(patch) * own[: len(patch), : patch.shape[1]]
-        parts, _ = ndimage.label(_covered(bend > _FAINT * least, _LARGEST * plane.size))
+        parts, _ = ndimage.label(
+            _covered(bend > _OUTLINE_SHARE * least, _MAX_OVERLAY_SHARE * plane.size)
+        )
         if (covered := np.isin(parts, parts[bend > least])).any():
             yield region, covered
 
@@ -59,8 +63,10 @@ def _least_bend(bends: np.ndarray, means: np.ndarray) -> float:
     weights = np.nan_to_num(np.hypot(*np.gradient(means))).ravel()
     order = np.argsort(bends, axis=None)
     totals = np.cumsum(weights[order], dtype=np.float64)
-    usual = bends.flat[order[np.searchsorted(totals, _USUAL * totals[-1])]]
-    return float(max(_OUTSTANDING * usual, _LEAST_BEND * (np.nanmax(means) - np.nanmin(means))))
+    usual = bends.flat[order[np.searchsorted(totals, _TYPICAL_QUANTILE * totals[-1])]]
+    return float(
+        max(_OUTLIER_FACTOR * usual, _MIN_CURVATURE * (np.nanmax(means) - np.nanmin(means)))
+    )
 
 
 def _crisp_bends(patch: np.ndarray) -> np.ndarray:
@@ -68,12 +74,12 @@ def _crisp_bends(patch: np.ndarray) -> np.ndarray:
     along = (ndimage.correlate1d(patch, [1, -2, 1], axis, mode="mirror") for axis in (0, 1))
     bend = np.nan_to_num(np.maximum(*map(np.abs, along)))
     rise = ndimage.morphological_gradient(np.nan_to_num(patch, nan=np.nanmean(patch)), 7)
-    return np.where(bend >= _CRISP * rise, bend, 0)
+    return np.where(bend >= _MIN_CRISPNESS * rise, bend, 0)
 
 
 def _covered(outline: np.ndarray, largest: float) -> np.ndarray:
     """The outline, what lies between its strokes, and the soft pixel beside them."""
-    closed = ~dilated(~dilated(outline, _GAP + 1), _GAP)
+    closed = ~dilated(~dilated(outline, _CLOSING_RADIUS + 1), _CLOSING_RADIUS)
     solid = ndimage.binary_fill_holes(closed)
     return solid if np.count_nonzero(solid) <= largest else closed
 

@@ -11,7 +11,7 @@ from ..._runtime.threads import parallel_map
 Shape = tuple[int, ...]
 Region = tuple[slice, ...]  # Rows and columns.
 
-_STRIP = 130_000  # The pixels of a task that passes over a picture once. They fit a cache.
+_STRIP_PIXELS = 130_000  # The pixels of a task that passes over a picture once. They fit a cache.
 
 
 class Range(NamedTuple):
@@ -40,7 +40,7 @@ class Range(NamedTuple):
 
 def strips(height: int, width: int) -> list[slice]:
     """Rows in runs that are each worth a task."""
-    step = max(1, _STRIP // width)
+    step = max(1, _STRIP_PIXELS // width)
     return [slice(top, min(top + step, height)) for top in range(0, height, step)]
 
 

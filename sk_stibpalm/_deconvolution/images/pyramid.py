@@ -11,7 +11,7 @@ from .sampling import best_tiles
 from .shrinking import shrink
 
 ZOOM = math.sqrt(2)  # From one level of a pyramid to the next.
-SAMPLE = 260_000  # So many pixels, in the best tiles, represent a level.
+SAMPLE_PIXELS = 260_000  # So many pixels, in the best tiles, represent a level.
 
 
 class Pyramid:
@@ -22,7 +22,7 @@ class Pyramid:
     """
 
     def __init__(self, planes: np.ndarray, clipped: Callable[[], np.ndarray]) -> None:
-        self.sample = sample = planes[best_tiles(planes, 256, SAMPLE)]
+        self.sample = sample = planes[best_tiles(planes, 256, SAMPLE_PIXELS)]
         self.planes = at_level = cache(lambda level: shrink(planes, ZOOM**-level))
         self.clipped = cache(lambda level: _shrink_mask(clipped(), ZOOM**-level))
         self.noise = cache(lambda: statistics.noise(sample))

@@ -7,8 +7,11 @@ from ..._runtime.threads import split_range
 from .planes import Shape
 
 # Width of the Gaussian that precedes subsampling, in pixels of the smaller image.
-_ANTIALIAS = 0.5
-_LEAST_SEEN, _ZERO = 0.3, np.float32(0)  # The share of observed pixels that makes a smaller one.
+_ANTIALIAS_WIDTH = 0.5
+_MIN_OBSERVED_SHARE, _ZERO = (
+    0.3,
+    np.float32(0),
+)  # The share of observed pixels that makes a smaller one.
 
 
 def shrink(planes: np.ndarray, scale: float) -> np.ndarray:
@@ -31,7 +34,7 @@ def _taps(length: int, scale: float) -> tuple[np.ndarray, np.ndarray]:
     """For each line of the smaller image: the lines that it is made of, and their weights."""
     (count,) = shrunk_shape((length,), scale)
     centres = (np.arange(count) - (count - 1) / 2) / scale + (length - 1) / 2
-    width = np.sqrt(_ANTIALIAS**2 * (1 / scale**2 - 1) + 1 / 6)
+    width = np.sqrt(_ANTIALIAS_WIDTH**2 * (1 / scale**2 - 1) + 1 / 6)
     reach = int(3 * width) + 1
     taps = np.rint(centres).astype(int)[:, None] + np.arange(-reach, reach + 1)
     weights = np.exp(-0.5 * ((taps - centres[:, None]) / width) ** 2)
@@ -66,4 +69,4 @@ def _subsample(
                 for tap in range(columns.shape[1]):
                     total += across[j, tap] * sums[columns[j, tap]]
                     share += across[j, tap] * seen[columns[j, tap]]
-                out[p, i, j] = total / share if share > _LEAST_SEEN else np.nan
+                out[p, i, j] = total / share if share > _MIN_OBSERVED_SHARE else np.nan

@@ -12,12 +12,18 @@ from .planes import Range, dilated, filled, slopes, strips
 from .shrinking import shrink
 
 # Puts the contrast of a well-exposed photograph near its range from black to white.
-_CONTRAST = 8.0
-_WHITE, _NEARLY_WHITE = 0.003, 0.04  # Distances from the top, as shares of the range.
-_SKEWNESS = (-0.15, 2.5)  # The range of the skewness of the detail in most photographs.
-_LIGHTING = 8  # Lighting hardly changes within this part of a page.
-_UNEVEN = 0.3  # Under this share of the range, the density of print may pass for lighting.
-_BLOCK, _BLOCKY = 8, 1.4  # The side of JPEG's blocks, and the ratio at which they stand out.
+_CONTRAST_SCALE = 8.0
+_CLIPPED_DEPTH, _NEARLY_CLIPPED_DEPTH = (
+    0.003,
+    0.04,
+)  # Distances from the top, as shares of the range.
+_PHOTO_SKEWNESS = (-0.15, 2.5)  # The range of the skewness of the detail in most photographs.
+_LIGHTING_DIVISOR = 8  # Lighting hardly changes within this part of a page.
+_MIN_UNEVENNESS = 0.3  # Under this share of the range, the density of print may pass for lighting.
+_JPEG_BLOCK, _JPEG_STEP_RATIO = (
+    8,
+    1.4,
+)  # The side of JPEG's blocks, and the ratio at which they stand out.
 
 
 def clipped(image: np.ndarray) -> np.ndarray:
@@ -36,13 +42,13 @@ def clipped(image: np.ndarray) -> np.ndarray:
         return runs, np.count_nonzero(top), np.count_nonzero(wider)
 
     def mark(depth: float, rows: slice) -> None:
-        first = max(rows.start - _BLOCK // 2, 0)
-        strip = np.ascontiguousarray(image[..., first : rows.stop + _BLOCK // 2, :])
-        near = dilated(_at_least(strip, values.high - depth), _BLOCK // 2)
-        near &= _at_least(strip, values.high - _NEARLY_WHITE * values.span)
+        first = max(rows.start - _JPEG_BLOCK // 2, 0)
+        strip = np.ascontiguousarray(image[..., first : rows.stop + _JPEG_BLOCK // 2, :])
+        near = dilated(_at_least(strip, values.high - depth), _JPEG_BLOCK // 2)
+        near &= _at_least(strip, values.high - _NEARLY_CLIPPED_DEPTH * values.span)
         mask[..., rows, :] = near[..., rows.start - first : rows.stop - first, :]
 
-    for depth in (_WHITE * values.span, 0.0):
+    for depth in (_CLIPPED_DEPTH * values.span, 0.0):
         runs, top, wider = np.sum(parallel_map(partial(census, depth), pieces), axis=0)
         if runs >= 8 and top > wider - top:
             parallel_map(partial(mark, depth), pieces)
@@ -63,7 +69,7 @@ def contrast(planes: np.ndarray, blur: float = 31) -> float:
     slope = slopes(shrink(planes, max(5 / blur, 8 / max(planes.shape[1:]))))
     total = slope.sum(dtype=np.float64)
     typical = np.square(slope).sum(dtype=np.float64) / total if total else 0.0
-    return max(_CONTRAST * float(typical), 0.01)
+    return max(_CONTRAST_SCALE * float(typical), 0.01)
 
 
 def noise(planes: np.ndarray) -> float:
@@ -109,18 +115,20 @@ def blockiness(planes: np.ndarray) -> float:
 
 def is_jpeg(planes: np.ndarray) -> bool:
     """Whether those steps stand out, along both axes."""
-    return all(bends.max() > _BLOCKY * np.median(bends) for bends in _bends(planes))
+    return all(bends.max() > _JPEG_STEP_RATIO * np.median(bends) for bends in _bends(planes))
 
 
 def _bends(planes: np.ndarray) -> Iterator[np.ndarray]:
     """For each axis, the square of a step at each place in a block. Blurred edges leave none."""
     for axis in (1, 2):
-        if planes.shape[axis] < 8 * _BLOCK + 3:
-            yield np.zeros(_BLOCK)
+        if planes.shape[axis] < 8 * _JPEG_BLOCK + 3:
+            yield np.zeros(_JPEG_BLOCK)
             continue
         steps = np.moveaxis(np.diff(planes, 3, axis=axis), axis, 0) / 2
         lines = np.square(np.nan_to_num(steps)).mean(axis=(1, 2))
-        yield np.median(lines[: len(lines) // _BLOCK * _BLOCK].reshape(-1, _BLOCK), axis=0)
+        yield np.median(
+            lines[: len(lines) // _JPEG_BLOCK * _JPEG_BLOCK].reshape(-1, _JPEG_BLOCK), axis=0
+        )
 
 
 def sky(planes: np.ndarray) -> np.ndarray | None:
@@ -146,18 +154,20 @@ def ground(planes: np.ndarray) -> tuple[float, int]:
 
 def evenly_lit(planes: np.ndarray, side: int) -> np.ndarray:
     """Marks of this sign on a level ground. Lighting is too smooth for a blur to change it."""
-    size = (1, *[max(planes.shape[1:]) // _LIGHTING | 1] * 2)
+    size = (1, *[max(planes.shape[1:]) // _LIGHTING_DIVISOR | 1] * 2)
     marks = side * filled(planes)
     lighting = ndimage.grey_opening(ndimage.uniform_filter(marks, (1, 3, 3)), size)
     lighting = ndimage.uniform_filter(lighting, size)
-    return planes - side * lighting if np.ptp(lighting) > _UNEVEN * np.ptp(marks) else planes
+    return (
+        planes - side * lighting if np.ptp(lighting) > _MIN_UNEVENNESS * np.ptp(marks) else planes
+    )
 
 
 def has_marks(planes: np.ndarray) -> bool:
     """Whether the planes look like print, or like a few lights in the dark."""
     detail = _detail(planes)
     skewness = np.mean(detail**3) / (np.mean(detail**2) ** 1.5 + 1e-30)
-    return not _SKEWNESS[0] < skewness < _SKEWNESS[1]
+    return not _PHOTO_SKEWNESS[0] < skewness < _PHOTO_SKEWNESS[1]
 
 
 def _detail(planes: np.ndarray) -> np.ndarray:

@@ -13,11 +13,11 @@ TOE = 0.1
 
 _ONE = np.float32(1)
 # The layout of single precision, and the largest power of two that it holds either way.
-_MANTISSA, _BIAS, _MOST = 23, 127, np.float32(126)
+_MANTISSA_BITS, _EXPONENT_BIAS, _MAX_EXPONENT = 23, 127, np.float32(126)
 _ROOT_HALF_BITS = int(np.float32(0.5**0.5).view(np.int32))
 # Taylor's coefficients of log2((1 + s) / (1 - s)) and of 2 ** r, for errors of a few millionths.
-_LOG = tuple(np.float32(2 / math.log(2) / n) for n in (1, 3, 5))
-_EXP = tuple(np.float32(math.log(2) ** n / math.factorial(n)) for n in range(1, 6))
+_LOG2_SERIES = tuple(np.float32(2 / math.log(2) / n) for n in (1, 3, 5))
+_EXP2_SERIES = tuple(np.float32(math.log(2) ** n / math.factorial(n)) for n in range(1, 6))
 
 
 def power(values: np.ndarray, exponent: float) -> np.ndarray:
@@ -96,16 +96,22 @@ def bent(x: float, knee: float, exponent: float) -> tuple[float, float]:
 @inner_loop
 def _log2(x: float) -> np.float32:
     bits = np.float32(x).view(np.int32)
-    whole = np.int32(np.int32(bits - _ROOT_HALF_BITS) >> _MANTISSA)
-    rest = np.int32(bits - (whole << _MANTISSA)).view(np.float32)
+    whole = np.int32(np.int32(bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS)
+    rest = np.int32(bits - (whole << _MANTISSA_BITS)).view(np.float32)
     s = (rest - _ONE) / (rest + _ONE)
-    return np.float32(whole) + s * (_LOG[0] + s * s * (_LOG[1] + s * s * _LOG[2]))
+    return np.float32(whole) + s * (
+        _LOG2_SERIES[0] + s * s * (_LOG2_SERIES[1] + s * s * _LOG2_SERIES[2])
+    )
 
 
 @inner_loop
 def _exp2(x: np.float32) -> float:
-    x = np.minimum(np.maximum(x, -_MOST), _MOST)
+    x = np.minimum(np.maximum(x, -_MAX_EXPONENT), _MAX_EXPONENT)
     whole = np.rint(x)
     r = x - whole
-    series = _ONE + r * (_EXP[0] + r * (_EXP[1] + r * (_EXP[2] + r * (_EXP[3] + r * _EXP[4]))))
-    return series * np.int32((np.int32(whole) + _BIAS) << _MANTISSA).view(np.float32)
+    series = _ONE + r * (
+        _EXP2_SERIES[0]
+        + r
+        * (_EXP2_SERIES[1] + r * (_EXP2_SERIES[2] + r * (_EXP2_SERIES[3] + r * _EXP2_SERIES[4])))
+    )
+    return series * np.int32((np.int32(whole) + _EXPONENT_BIAS) << _MANTISSA_BITS).view(np.float32)

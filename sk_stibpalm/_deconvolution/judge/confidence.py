@@ -27,17 +27,20 @@ from .likelihood import Evidence, Spectrum
 
 # Wrong kernels seldom reach the first score, where the confidence is one half. At the second a
 # search may end. Scores, or phases, closer than the third differ by chance.
-DOUBTFUL, SURE, CHANCE = 0.08, 0.22, 0.01
+CREDIBLE_SCORE, SURE_SCORE, SCORE_NOISE = 0.08, 0.22, 0.01
 # The score of no blur at some values of `statistics.sharpness`. Blurred pictures lie under 0.39.
-_SHARPNESS, _SCORE_IF_SHARP = (0.36, 0.39, 0.5), (DOUBTFUL / 2, DOUBTFUL, SURE)
+_SHARPNESS_LEVELS, _NO_BLUR_SCORES = (
+    (0.36, 0.39, 0.5),
+    (CREDIBLE_SCORE / 2, CREDIBLE_SCORE, SURE_SCORE),
+)
 # `kernels.haze` of a clean trail, and the score that is lost for each unit above it.
-_NO_HAZE, _HAZE_COST = 0.26, 0.4
+_FREE_KERNEL_NOISE, _KERNEL_NOISE_COST = 0.26, 0.4
 # The same for `_overshoot`. Restored print comes close to the first.
-_NO_OVERSHOOT, _OVERSHOOT_COST = 0.4, 0.3
-_WIENER = np.float32(0.01)  # The weight of squared gradients in a quick restoration.
-_PIXELS_A_FREQUENCY = 10  # About so many pixels give one independent term of the evidence.
+_FREE_OVERSHOOT, _OVERSHOOT_COST = 0.4, 0.3
+_WIENER_WEIGHT = np.float32(0.01)  # The weight of squared gradients in a quick restoration.
+_PIXELS_PER_FREQUENCY = 10  # About so many pixels give one independent term of the evidence.
 _LINEAR_JPEG_COST = 0.03  # Nearly every JPEG has a tone curve.
-_REGION = 1100  # A large image is represented by three squares of this side.
+_SAMPLE_SIDE = 1100  # A large image is represented by three squares of this side.
 
 
 class Candidate(NamedTuple):
@@ -48,7 +51,7 @@ class Candidate(NamedTuple):
 
     @property
     def confidence(self) -> float:
-        return 1 - 0.5 ** (max(self.score, 0) / DOUBTFUL)
+        return 1 - 0.5 ** (max(self.score, 0) / CREDIBLE_SCORE)
 
     @property
     def blurs(self) -> bool:
@@ -56,7 +59,7 @@ class Candidate(NamedTuple):
 
     @property
     def credible(self) -> bool:
-        return self.score >= DOUBTFUL
+        return self.score >= CREDIBLE_SCORE
 
     @property
     def is_credible_blur(self) -> bool:
@@ -65,7 +68,7 @@ class Candidate(NamedTuple):
     @property
     def is_established(self) -> bool:
         """True for a credible kernel, or for no blur if the image is surely sharp."""
-        return self.credible if self.blurs else self.score >= SURE
+        return self.credible if self.blurs else self.score >= SURE_SCORE
 
     def warn_if_doubtful(self) -> None:
         if self.credible:
@@ -84,7 +87,7 @@ class Candidate(NamedTuple):
         )
 
 
-def first_of_equals(candidates: Sequence[Candidate], margin: float = CHANCE) -> Candidate:
+def first_of_equals(candidates: Sequence[Candidate], margin: float = SCORE_NOISE) -> Candidate:
     """The first, unless a later one is better by more than the margin."""
     best = max(c.score for c in candidates)
     return next(c for c in candidates if c.score >= best - margin)
@@ -143,7 +146,7 @@ class Judge:
         # So does grain that is strongest where the picture is bright, but not at half the size.
         views = (planes, np.where(glare, np.nan, planes), halved(planes))
         sharpness = min(map(statistics.sharpness, views))
-        score = float(np.interp(sharpness, _SHARPNESS, _SCORE_IF_SHARP))
+        score = float(np.interp(sharpness, _SHARPNESS_LEVELS, _NO_BLUR_SCORES))
         return Candidate(kernels.identity((1, 1)), self.gammas[0], score)
 
     def rate(self, kernel: np.ndarray, gamma: float, free: bool = True) -> Candidate:
@@ -162,27 +165,27 @@ class Judge:
         A curve dims the shadows and their noise, which gains a little under any kernel.
         """
         rated = [self.rate(kernel, gamma, free) for gamma in self.gammas]
-        return first_of_equals(rated, CHANCE if self.is_jpeg else 2 * CHANCE)
+        return first_of_equals(rated, SCORE_NOISE if self.is_jpeg else 2 * SCORE_NOISE)
 
     def given(self, kernel: np.ndarray) -> Candidate:
         """The same for a kernel that the user vouches for, which makes it credible."""
         found = self.best_curve(kernel)
-        if self.weigh(kernel, found.gamma).phase < -3 * CHANCE:
+        if self.weigh(kernel, found.gamma).phase < -3 * SCORE_NOISE:
             warnings.warn(
                 "The image fits the kernel better after a half turn. If it was made for "
                 "correlation rather than convolution, pass init=kernel[::-1, ::-1].",
                 stacklevel=2,
             )
             return found._replace(score=0.0)
-        return found._replace(score=DOUBTFUL + max(found.score, 0))
+        return found._replace(score=CREDIBLE_SCORE + max(found.score, 0))
 
     def overshoot_cost(self, kernel: np.ndarray, gamma: float) -> float:
         """A regular pattern can pass for a blur, but undoing that gives what no camera saw."""
-        return _OVERSHOOT_COST * max(_overshoot(self.pyramid(gamma), kernel) - _NO_OVERSHOOT, 0)
+        return _OVERSHOOT_COST * max(_overshoot(self.pyramid(gamma), kernel) - _FREE_OVERSHOOT, 0)
 
     def optimism(self, kernel: np.ndarray) -> float:
         """The evidence that so many free entries would gain by chance, after Akaike."""
-        return _PIXELS_A_FREQUENCY * kernels.entries(kernel) / self.planes.size
+        return _PIXELS_PER_FREQUENCY * kernels.entries(kernel) / self.planes.size
 
 
 def _pyramid(stack: np.ndarray, clipped: np.ndarray, planes: np.ndarray, gamma: float) -> Pyramid:
@@ -196,7 +199,7 @@ def _whole_pyramid(stack: np.ndarray, gamma: float) -> Pyramid:
 def _sample(stack: np.ndarray) -> np.ndarray:
     """The regions of a stack that are richest in edges."""
     planes = grey(stack, Range.of(stack).to_unit)
-    tiles = np.broadcast_arrays(*best_tiles(planes, _REGION, 3 * _REGION**2))
+    tiles = np.broadcast_arrays(*best_tiles(planes, _SAMPLE_SIDE, 3 * _SAMPLE_SIDE**2))
     corners = zip(*(index[:, 0, 0] for index in tiles), strict=True)
     _, height, width = tiles[0].shape
     return np.stack([stack[n, :, i : i + height, j : j + width] for n, i, j in corners])
@@ -220,14 +223,14 @@ def _light(stack: np.ndarray, gamma: float) -> np.ndarray:
 
 
 def haze_cost(kernel: np.ndarray) -> float:
-    return _HAZE_COST * max(kernels.haze(kernel) - _NO_HAZE, 0)
+    return _KERNEL_NOISE_COST * max(kernels.haze(kernel) - _FREE_KERNEL_NOISE, 0)
 
 
 def _overshoot(pyramid: Pyramid, kernel: np.ndarray) -> float:
     """How far Wiener's filter drives the picture out of its range, in standard deviations."""
     canvas = Canvas(pyramid.sample, np.zeros((), bool), kernel.shape)
     gain = transfer(kernel, canvas.shape)
-    inverse = gain.conj() / (np.abs(gain) ** 2 + _WIENER * laplacian(canvas.shape))
+    inverse = gain.conj() / (np.abs(gain) ** 2 + _WIENER_WEIGHT * laplacian(canvas.shape))
     sharp = to_pixels(times(canvas.start, inverse), canvas.shape)[canvas.window]
     excess = np.abs(sharp - sharp.clip(*Range.of(pyramid.planes(0)))).mean()
     return float(excess / (np.nanstd(pyramid.sample) + 1e-9))

@@ -14,22 +14,29 @@ from ..blur.convolution import frequencies
 from ..blur.poses import Poses, sweeps
 from ..images.planes import Shape
 from ..images.sampling import middles, spread_tiles
-from .likelihood import LOWEST, Evidence, Tapered, asymmetry, whitening
+from .likelihood import MIN_CYCLES, Evidence, Tapered, asymmetry, whitening
 from .whittle import Whittle
 
-_HIGHEST = 0.42  # In cycles a pixel.
-_PHASE = 3  # The evidence of the phase counts up to so many times that of the amplitudes.
-_WIDTH = 0.55  # In pixels: that of the trail which a pose leaves.
+_MAX_FREQUENCY = 0.42  # In cycles a pixel.
+_MAX_PHASE_RATIO = 3  # The evidence of the phase counts up to so many times that of the amplitudes.
+_POSE_WIDTH = 0.55  # In pixels: that of the trail which a pose leaves.
 # A tile's side is at most the first number, and the second as a part of the frame's, unless that is
 # under so many times the blur's length.
-_SIDE, _PART, _LENGTHS = 96, 3.5, 2.5
-_PIXELS, _COVER = 220_000, 2.0  # Those of all tiles, and how often they may cover the frame.
-_LEAST_SIDE = 40
+_MAX_PATCH_SIDE, _PATCHES_PER_SIDE, _MIN_SIDE_PER_LENGTH = 96, 3.5, 2.5
+_MAX_PIXELS, _MAX_COVERAGE = (
+    220_000,
+    2.0,
+)  # Those of all tiles, and how often they may cover the frame.
+_MIN_PATCH_SIDE = 40
 
 
 def tile_side(frame: Shape, length: float) -> int:
     """The one that suits a blur of this `length`. There are few, so that fields serve again."""
-    side = max(min(_SIDE, min(frame) / _PART), 16 * round(_LENGTHS * length / 16), _LEAST_SIDE)
+    side = max(
+        min(_MAX_PATCH_SIDE, min(frame) / _PATCHES_PER_SIDE),
+        16 * round(_MIN_SIDE_PER_LENGTH * length / 16),
+        _MIN_PATCH_SIDE,
+    )
     return fft.next_fast_len(int(min(side, 0.75 * min(frame))), real=True)
 
 
@@ -37,19 +44,21 @@ class Field:
     """Tiles from all over grey planes, against which poses that roll about `pivot` are weighed."""
 
     def __init__(self, planes: np.ndarray, pivot: np.ndarray, side: int) -> None:
-        index = spread_tiles(planes, side, min(_PIXELS, _COVER * planes[0].size) / side**2)
-        self.pixels = min(planes[0].size, _PIXELS)
+        index = spread_tiles(
+            planes, side, min(_MAX_PIXELS, _MAX_COVERAGE * planes[0].size) / side**2
+        )
+        self.pixels = min(planes[0].size, _MAX_PIXELS)
         self.arms = middles(index) - pivot
         self.arm = float(np.sqrt(np.square(self.arms).sum(axis=1).mean()))  # The usual one.
         self.tiles = Tapered(planes[index])
         down, across = (f.ravel() for f in frequencies(self.tiles.shape))
-        self.kept = np.ix_(*(np.abs(f) <= _HIGHEST for f in (down, across)))
+        self.kept = np.ix_(*(np.abs(f) <= _MAX_FREQUENCY for f in (down, across)))
         self.lines = down[self.kept[0].ravel()], across[self.kept[1].ravel()]
         down, across = (f.ravel() for f in np.meshgrid(*self.lines, indexing="ij"))
         radius = np.hypot(down, across)
         power = np.square(np.abs(self.tiles.spectra)).sum(axis=0)[(..., *self.kept)]
         power = power.reshape(len(power), -1) + np.float32(1e-12)
-        band = (radius >= LOWEST / side) & (radius <= _HIGHEST)
+        band = (radius >= MIN_CYCLES / side) & (radius <= _MAX_FREQUENCY)
         self.law = Whittle(power, down, across, self.tiles.shape, band, soft=True)
         self._unblurred = self.law.fit(np.ones_like(power))[1].power
         self._losses = self.law.loss(self._unblurred)
@@ -67,7 +76,7 @@ class Field:
         whitened = self._unpacked(whitening(self.law, fit))
         phase = asymmetry(self.tiles.spreads(poses.kernels(self.arms), whitened))
         # The phase is all but noise under a blur that the amplitudes do not show.
-        most = _PHASE * abs(gains.mean())
+        most = _MAX_PHASE_RATIO * abs(gains.mean())
         amplitude = np.median(gains) if typical else gains.mean()
         return Evidence(float(amplitude), float(np.clip(phase, -most, most)))
 
@@ -123,6 +132,8 @@ def _waves(places: np.ndarray, rates: np.ndarray) -> np.ndarray:
 def _smoothing(tiles: Tapered, lines: tuple[np.ndarray, ...], axis: int, count: int) -> np.ndarray:
     """Along one axis: from a response at `count` frequencies to that which a tapered tile shows."""
     lags, own = np.arange(count) - count // 2, fft.fftfreq(count)
-    to_lags = np.exp(2j * np.pi * np.outer(lags, own) - (2 * np.pi * _WIDTH * own) ** 2) / count
+    to_lags = (
+        np.exp(2j * np.pi * np.outer(lags, own) - (2 * np.pi * _POSE_WIDTH * own) ** 2) / count
+    )
     from_lags = np.exp(-2j * np.pi * np.outer(lines[axis], lags)) * tiles.overlap(axis, count)
     return (from_lags @ to_lags).real.astype(np.float32)

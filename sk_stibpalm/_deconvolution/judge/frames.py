@@ -17,10 +17,12 @@ from .field import Field, tile_side
 from .likelihood import Evidence
 
 # A roll counts if it gains so many nats a frequency, and this share of the evidence.
-_GAIN, _SHARE = 0.003, 0.04
+_MIN_ROLL_GAIN, _MIN_ROLL_SHARE = 0.003, 0.04
 # From a typical tile's evidence to a score. Small tiles with scenes of their own show less of it.
-_SCORE = 2.4
-_OPTIMISM = 120  # Over the number of pixels, this is the evidence that a path gains by chance.
+_SCORE_PER_EVIDENCE = 2.4
+_CHANCE_EVIDENCE = (
+    120  # Over the number of pixels, this is the evidence that a path gains by chance.
+)
 
 
 class Frames:
@@ -73,13 +75,13 @@ class Views(NamedTuple):
 
         def earned(field: Field, own: Poses) -> float:
             amplitude, phase = field.weigh(own, typical=True)
-            return _SCORE * (amplitude - _OPTIMISM / field.pixels) + phase
+            return _SCORE_PER_EVIDENCE * (amplitude - _CHANCE_EVIDENCE / field.pixels) + phase
 
         return float(self._mean(earned, poses))
 
     def show_roll(self, poses: Poses) -> bool:
         rolled, still = self._mean(Field.with_and_without_roll, poses)
-        return bool(rolled - still > max(_GAIN, _SHARE * rolled))
+        return bool(rolled - still > max(_MIN_ROLL_GAIN, _MIN_ROLL_SHARE * rolled))
 
     def spread(self, poses: Poses) -> float:
         """How far the roll spreads the usual tile's blur, in that tile's pixels."""

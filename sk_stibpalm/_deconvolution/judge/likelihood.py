@@ -16,11 +16,11 @@ from ..images.planes import Shape, filled
 from ..images.sampling import best_tiles
 from .whittle import Fit, Whittle
 
-_SIDE, _TILES = 256, 9
+_TILE_SIDE, _N_TILES = 256, 9
 # In cycles a tile and cycles a pixel. Below is the scene's layout, above are lens and demosaicing.
-LOWEST, _HIGHEST = 3, 0.35
-_FEWEST = 24  # Fewer frequencies than this say nothing.
-_LENS = 0.6  # The width in pixels of the Gaussian blur that a sharp picture may have.
+MIN_CYCLES, _MAX_FREQUENCY = 3, 0.35
+_MIN_FREQUENCIES = 24  # Fewer frequencies than this say nothing.
+_LENS_WIDTH = 0.6  # The width in pixels of the Gaussian blur that a sharp picture may have.
 
 
 class Evidence(NamedTuple):
@@ -70,18 +70,20 @@ class Spectrum:
 
     def __init__(self, planes: np.ndarray) -> None:
         # Tiles that cover the planes with some overlap, or else those richest in edges.
-        self.tiles = Tapered(planes[best_tiles(planes, _SIDE, _TILES * _SIDE**2, 0.3)])
+        self.tiles = Tapered(planes[best_tiles(planes, _TILE_SIDE, _N_TILES * _TILE_SIDE**2, 0.3)])
         self.shape = self.tiles.shape
         down, across = np.broadcast_arrays(*frequencies(self.shape))
         radius = np.hypot(down, across)
         power = np.square(np.abs(self.tiles.spectra), dtype=np.float64).sum(axis=(0, 1))
-        self.band = (radius >= LOWEST / max(self.shape)) & (radius <= _HIGHEST) & (power > 0)
+        self.band = (
+            (radius >= MIN_CYCLES / max(self.shape)) & (radius <= _MAX_FREQUENCY) & (power > 0)
+        )
         self.unblurred_loss: float | None = None
-        if np.count_nonzero(self.band) < _FEWEST:
+        if np.count_nonzero(self.band) < _MIN_FREQUENCIES:
             return
         down, across, radius, power = (a[self.band] for a in (down, across, radius, power))
         self.law = Whittle(power, down, across, self.shape, np.ones(len(power), bool))
-        self.lens = np.exp(-((2 * np.pi * _LENS * radius) ** 2))
+        self.lens = np.exp(-((2 * np.pi * _LENS_WIDTH * radius) ** 2))
         self.unblurred_loss = self.best_fit(np.ones_like(radius))[0]
 
     def weigh(self, kernel: np.ndarray) -> Evidence:

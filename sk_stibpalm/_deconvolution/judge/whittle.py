@@ -9,11 +9,11 @@ import numpy as np
 
 from ..images.planes import Shape
 
-_SCORING_STEPS = 15
+_MAX_SCORING_STEPS = 15
 # Bricks and lines of print put peaks in a spectrum, where a blur only makes dips. So the
 # periodogram's law gets a heavy tail, with this many degrees of freedom, that makes peaks cheap.
-_TAIL = 3
-_LEAK = 0.003  # The first guess at the share of a scene's power that escapes the kernel.
+_DOF = 3
+_INITIAL_LEAK = 0.003  # The first guess at the share of a scene's power that escapes the kernel.
 
 
 class Fit(NamedTuple):
@@ -59,11 +59,11 @@ class Whittle:
 
     def loss(self, power: np.ndarray) -> np.ndarray:
         """The negative log-likelihood in nats a frequency, if this is the expected power."""
-        return (np.log(power) + (_TAIL + 1) * np.log1p(self.power / (_TAIL * power))) @ self.weights
+        return (np.log(power) + (_DOF + 1) * np.log1p(self.power / (_DOF * power))) @ self.weights
 
     def slopes(self, power: np.ndarray) -> np.ndarray:
         """The derivatives of `loss`."""
-        return self.weights * (1 - (_TAIL + 1) * self.power / (_TAIL * power + self.power)) / power
+        return self.weights * (1 - (_DOF + 1) * self.power / (_DOF * power + self.power)) / power
 
     def gradient(self, fit: Fit) -> np.ndarray:
         """Those in the parameters."""
@@ -81,14 +81,16 @@ class Whittle:
         gram[..., count:, :count] = weighted * of_scene[..., None, :] @ self.terms.T
         gram[..., :count, count:] = gram[..., count:, :count].swapaxes(-1, -2)
         gram[..., count:, count:] = np.einsum("...if,...jf->...ij", weighted, shares)
-        return (gram + np.multiply.outer(damping, np.eye(count + 2))) / (1 + 1 / _TAIL)
+        return (gram + np.multiply.outer(damping, np.eye(count + 2))) / (1 + 1 / _DOF)
 
     def first_guess(self, response: np.ndarray) -> np.ndarray:
         weighted = self.terms * self.weights
         gram = weighted @ self.terms.T + 1e-5 * np.eye(len(weighted))
-        scene = np.linalg.solve(gram, weighted @ np.log(self.power / (response + _LEAK)).T).T
+        scene = np.linalg.solve(
+            gram, weighted @ np.log(self.power / (response + _INITIAL_LEAK)).T
+        ).T
         noise = np.percentile((self.power / self.white)[..., self.band], 10, axis=-1) / 2
-        levels = np.log(np.stack(np.broadcast_arrays(_LEAK, noise), axis=-1))
+        levels = np.log(np.stack(np.broadcast_arrays(_INITIAL_LEAK, noise), axis=-1))
         return np.concatenate([scene, levels], axis=-1).astype(self.power.dtype)
 
     def fit(self, response: np.ndarray, start: np.ndarray | None = None) -> tuple[float, Fit]:
@@ -96,7 +98,7 @@ class Whittle:
         fit = self.model(self.first_guess(response) if start is None else start, response)
         loss = self.loss(fit.power)
         damping = np.full(loss.shape, 1e-3)
-        for _ in range(_SCORING_STEPS):
+        for _ in range(_MAX_SCORING_STEPS):
             moved = scored(fit.parameters, self.gradient(fit), self.information(fit, damping), 3)
             trial = self.model(moved, response)
             fall = loss - self.loss(trial.power)

@@ -12,11 +12,14 @@ from ..._runtime.jit import compiled, inner_loop
 from ..blur.convolution import frequencies, laplacian
 from ..images.planes import Shape
 
-_INK_EDGES, _INK_COVER = 0.4, 0.3  # The shares of alpha in the two terms of Ink.
+_TEXT_GRADIENT_SHARE, _TEXT_INTENSITY_SHARE = (
+    0.4,
+    0.3,
+)  # The shares of alpha in the two terms of Ink.
 _ONE = np.float32(1)
 _TWO = np.float32(2)
 # The orthonormal cosine basis on three points is (1, 1, 1), (-1, 0, 1), (1, -2, 1) times these.
-_MEAN, _SLOPE, _BEND = (np.float32(n**-0.5) for n in (3, 2, 6))
+_MEAN, _SLOPE, _CURVATURE = (np.float32(n**-0.5) for n in (3, 2, 6))
 # Patches are taken in runs along a row. Each of their eight cosines has a line in one buffer, with
 # two zeros at either end. A pitch that is known when compiling lets the loops vectorise.
 _PITCH = 128
@@ -62,7 +65,7 @@ class Ink(NamedTuple):
 
     @property
     def _edges(self) -> Edges:
-        return Edges(_INK_EDGES * self.alpha, self.sigma)
+        return Edges(_TEXT_GRADIENT_SHARE * self.alpha, self.sigma)
 
     def _distance(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The distance from the ground, and the part of it that is a mark."""
@@ -72,17 +75,19 @@ class Ink(NamedTuple):
     def value(self, x: np.ndarray) -> float:
         away, mark = self._distance(x)
         costs = np.log1p(self.sigma * mark**2) + self.sigma * (away - mark) ** 2
-        return self._edges.value(x) + _INK_COVER * self.alpha * float(costs.sum())
+        return self._edges.value(x) + _TEXT_INTENSITY_SHARE * self.alpha * float(costs.sum())
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
         away, mark = self._distance(x)
-        away *= np.float32(2 * _INK_COVER * self.alpha * self.sigma)
+        away *= np.float32(2 * _TEXT_INTENSITY_SHARE * self.alpha * self.sigma)
         away /= 1 + np.float32(self.sigma) * mark**2
         return self._edges.gradient(x) + away
 
     def curvature(self, shape: Shape) -> np.ndarray:
         """A bound on the Hessian at each frequency."""
-        return self._edges.curvature(shape) + np.float32(2 * _INK_COVER * self.alpha * self.sigma)
+        return self._edges.curvature(shape) + np.float32(
+            2 * _TEXT_INTENSITY_SHARE * self.alpha * self.sigma
+        )
 
 
 class Patches(NamedTuple):
@@ -172,7 +177,7 @@ def _edge_gradient(x: np.ndarray, sigma: float, weight: float) -> np.ndarray:
 @inner_loop
 def _cosines(a: np.float32, b: np.float32, c: np.float32) -> tuple[np.float32, ...]:
     """The mean, slope and bend of three values."""
-    return (a + b + c) * _MEAN, (c - a) * _SLOPE, (a + c - _TWO * b) * _BEND
+    return (a + b + c) * _MEAN, (c - a) * _SLOPE, (a + c - _TWO * b) * _CURVATURE
 
 
 @inner_loop
@@ -206,7 +211,7 @@ def _detail_at(lines: np.ndarray, j: int) -> float:
     """What a line of slopes, and the line of bends after it, add to one column."""
     k = j + _PITCH
     bend = lines[k] + lines[k + 2] - _TWO * lines[k + 1]
-    return (lines[j] - lines[j + 2]) * _SLOPE + bend * _BEND
+    return (lines[j] - lines[j + 2]) * _SLOPE + bend * _CURVATURE
 
 
 @inner_loop
@@ -216,7 +221,9 @@ def _spread(cosines: np.ndarray, i: int, first: int, count: int, plane: np.ndarr
     for j in range(count + 2):
         mean = _detail_at(cosines, j) * _MEAN
         slope = (_mean_at(cosines, j + 2 * _PITCH) + _detail_at(cosines, j + 3 * _PITCH)) * _SLOPE
-        bend = (_mean_at(cosines, j + 5 * _PITCH) + _detail_at(cosines, j + 6 * _PITCH)) * _BEND
+        bend = (
+            _mean_at(cosines, j + 5 * _PITCH) + _detail_at(cosines, j + 6 * _PITCH)
+        ) * _CURVATURE
         a[j] += mean - slope + bend
         b[j] += mean - _TWO * bend
         c[j] += mean + slope + bend

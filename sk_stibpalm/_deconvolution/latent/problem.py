@@ -23,12 +23,12 @@ from ..._solver import (
 from ..blur.convolution import Canvas, Convolution, times, to_pixels, to_spectrum
 from ..blur.patchwork import Patchwork
 from .priors import Prior
-from .request import TILE, DeblurConfig
+from .request import MINIBATCH_TILE, DeblurConfig
 
 # A step in the Fourier geometry costs the same for any batch, so few batches are best.
-_BATCHES = 2
+_DEFAULT_BATCHES = 2
 _INERTIA = AdaptiveInertia(InertialWeights(1.0, 0.0, 1.0, 0.0), start=0.6, growth=1.05, most=0.85)
-_FLATTEST = np.float32(1e-6)  # Bounds the step at frequencies that nothing constrains.
+_MIN_CURVATURE = np.float32(1e-6)  # Bounds the step at frequencies that nothing constrains.
 
 
 class Diagonal(NamedTuple):
@@ -57,7 +57,7 @@ def _descend(
         own = curvature[p % len(curvature)]
         for i in range(out.shape[1]):
             for j in range(out.shape[2]):
-                length = size / (own[i, j] + _FLATTEST)
+                length = size / (own[i, j] + _MIN_CURVATURE)
                 out[p, i, j] = center[p, i, j] - length * gradient[p, i, j]
     return out
 
@@ -96,7 +96,7 @@ class ImageProblem(Problem[np.ndarray, None]):
     def split(self, count: Callable[[int], int], rng: np.random.RandomState) -> None:
         """Deal the tiles at random into ``count(number of tiles)`` batches."""
         planes, rows, columns = self.canvas.low.shape
-        down, across = np.arange(rows) // TILE[0], np.arange(columns) // TILE[1]
+        down, across = np.arange(rows) // MINIBATCH_TILE[0], np.arange(columns) // MINIBATCH_TILE[1]
         tiles = (planes, down[-1] + 1, across[-1] + 1)
         self.n_batches = count(int(np.prod(tiles)))
         batches = rng.permutation(np.prod(tiles)).reshape(tiles) % self.n_batches
@@ -127,7 +127,7 @@ class ImageProblem(Problem[np.ndarray, None]):
         options, rng, history = config.options, config.rng, config.history
         estimator, self.bregman = options.estimator("full"), options.geometry("fourier")
         if estimator != "full":
-            self.split(lambda n: options.n_batches(estimator, n, _BATCHES), rng)
+            self.split(lambda n: options.n_batches(estimator, n, _DEFAULT_BATCHES), rng)
         settings = config.settings(estimator, inertia, steps, stride)
         return solve(self, self.initial, None, settings, rng, history)
 

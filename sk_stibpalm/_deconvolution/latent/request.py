@@ -10,7 +10,10 @@ from ..._runtime.threads import parallel_map
 from ..._solver import AdaptiveInertia, History, Inertia, Options, Settings
 from ..images.planes import Shape
 
-TILE = (16, 32)  # Pixels in a term of a minibatch. Wide, because loops vectorise along rows.
+MINIBATCH_TILE = (
+    16,
+    32,
+)  # Pixels in a term of a minibatch. Wide, because loops vectorise along rows.
 
 T = TypeVar("T")
 R = TypeVar("R")

@@ -23,7 +23,11 @@ from ..latent.request import DeblurConfig
 from .sky import SkyProblem
 from .tone_curve import ToneProblem
 
-_SIDE, _SAMPLE, _TILES = 256, 420_000, 16  # The tiles that are measured: side, pixels, number.
+_SAMPLE_SIDE, _SAMPLE_PIXELS, _VARYING_SAMPLE_TILES = (
+    256,
+    420_000,
+    16,
+)  # The tiles that are measured: side, pixels, number.
 # No kernel is exact, and its error acts like this much noise, relative to the contrast.
 _MODEL_ERROR = 0.003
 # The prior that suits noise of 1% of the contrast.
@@ -31,12 +35,14 @@ _ALPHA, _SIGMA = 7e-6, 1.5e3
 # It holds back the noise that the kernel lets into the finest detail. A kernel under this
 # `kernels.thinness`, as a disc is and few shakes are, lets in little: the prior falls to as little
 # as this share. It then shapes the edges alone, and so must not favour the axes.
-_THIN, _LEAST_REACH = 0.35, 0.25
-_CONFIDENCE, _STRUCTURE_WEIGHT = (0.5, 0.8), (2.0, 1.0)
-_BLOCKS = 1.5  # The error of JPEG lies where the picture does, so it does more harm than noise.
+_THIN_KERNEL, _MIN_PRIOR_SHARE = 0.35, 0.25
+_CONFIDENCE_RANGE, _STRUCTURED_ERROR_WEIGHTS = (0.5, 0.8), (2.0, 1.0)
+_JPEG_ERROR_WEIGHT = (
+    1.5  # The error of JPEG lies where the picture does, so it does more harm than noise.
+)
 # Least squares has to be held back from all but the wildest errors. The robust misfit under a tone
 # curve deals with outliers itself.
-_OUTLYING, _OUTLYING_IF_ROBUST = 100, 10
+_OUTLIER_CAP, _ROBUST_OUTLIER_CAP = 100, 10
 
 
 class Calibration:
@@ -46,14 +52,14 @@ class Calibration:
         values, self.blur = Range.of(image), blur
         planes = grey(image[None], values.to_unit)
         self.units = Range(values.low, values.low + statistics.contrast(planes) * values.span)
-        tiles = best_tiles(planes, _SIDE, _SAMPLE)
+        tiles = best_tiles(planes, _SAMPLE_SIDE, _SAMPLE_PIXELS)
         sample = np.concatenate(self._read(image, tiles))
         self.curve = _curve(config.gamma, values, self.units)
         sky = statistics.sky(image) if self.curve is None and self.blur.size != (1, 1) else None
         self.sky = None if sky is None else self.units.to_unit(sky)
         # What is left unexplained on a sky is the photon noise of a few bright stars.
         error = self._model_error(image, planes, sample) if sky is None else 0.0
-        error = max(error, _BLOCKS * statistics.blockiness(sample))
+        error = max(error, _JPEG_ERROR_WEIGHT * statistics.blockiness(sample))
         thinness = kernels.thinness(self.blur.at(np.array(image.shape[1:]) / 2))
         self.prior = _prior(config, statistics.noise(sample), error, thinness)
 
@@ -85,17 +91,17 @@ class Calibration:
         """A blur that varies is judged tile by tile."""
         if self.blur.side >= max(image.shape[1:]):
             return self._error(sample, self.blur.at(np.array(image.shape[1:]) / 2))
-        side = int(np.clip(2 * self.blur.side, _SIDE / 4, _SIDE))
-        tiles = best_tiles(planes, side, _TILES * side**2, overlap=0.1)
+        side = int(np.clip(2 * self.blur.side, _SAMPLE_SIDE / 4, _SAMPLE_SIDE))
+        tiles = best_tiles(planes, side, _VARYING_SAMPLE_TILES * side**2, overlap=0.1)
         parts = self._read(image, tiles).swapaxes(0, 1)
         return float(np.median(list(map(self._error, parts, self.blur.at(middles(tiles))))))
 
     def _error(self, sample: np.ndarray, kernel: np.ndarray) -> float:
         """It is in light that the kernel removes frequencies, so that is where to look."""
         if self.curve is None:
-            return _unexplained(sample, kernel, _OUTLYING)
+            return _unexplained(sample, kernel, _OUTLIER_CAP)
         light, slope = self.curve.light(filled(sample))
-        error = _unexplained(light, kernel, _OUTLYING_IF_ROBUST)
+        error = _unexplained(light, kernel, _ROBUST_OUTLIER_CAP)
         return float(error / np.sqrt(np.square(slope).mean()))
 
 
@@ -114,9 +120,9 @@ def _prior(config: DeblurConfig, noise: float, error: float, thinness: float) ->
     of the picture itself.
     """
     structured = math.sqrt(max(error**2 - noise**2, 0))
-    weight = float(np.interp(config.confidence, _CONFIDENCE, _STRUCTURE_WEIGHT))
+    weight = float(np.interp(config.confidence, _CONFIDENCE_RANGE, _STRUCTURED_ERROR_WEIGHTS))
     level = math.hypot(noise, weight * structured, _MODEL_ERROR) / 0.01
-    reach = float(np.clip((thinness / _THIN) ** 2, _LEAST_REACH, 1))
+    reach = float(np.clip((thinness / _THIN_KERNEL) ** 2, _MIN_PRIOR_SHARE, 1))
     return Patches(
         _ALPHA * reach * level**1.5 if config.alpha == "auto" else float(config.alpha),
         _SIGMA / level**0.4 if config.sigma == "auto" else float(config.sigma),

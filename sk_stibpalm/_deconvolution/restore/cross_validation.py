@@ -12,8 +12,8 @@ from ..latent.request import DeblurConfig
 from .calibration import Calibration
 
 # Scores must not depend on the user's choice of solver.
-_OPTIONS = Options("stibpalm", *("auto",) * 6, max_iter=200, tol=0, random_state=0, verbose=0)
-_INERTIA = Inertia(alpha1=0.75, gamma1=0.75)
+_SCORE_OPTIONS = Options("stibpalm", *("auto",) * 6, max_iter=200, tol=0, random_state=0, verbose=0)
+_SCORE_INERTIA = Inertia(alpha1=0.75, gamma1=0.75)
 
 _Tile = tuple[Region, np.ndarray, np.ndarray]  # With its grey plane, and where that is clipped.
 
@@ -46,8 +46,8 @@ def _error(tiles: list[_Tile], model: Calibration, side: int, pitch: int, steps:
         grid = [(i % pitch < side) | (len(i) < side) for i in (rows, columns)]
         hidden = np.outer(*grid) & ~np.isnan(plane) & ~clipped
         problem = model.problem(region, np.where(hidden, np.float32(np.nan), plane), clipped)
-        config = DeblurConfig(_OPTIONS, np.random.RandomState(0))
-        x = problem.run(config, _INERTIA, steps * problem.steps_factor).x
+        config = DeblurConfig(_SCORE_OPTIONS, np.random.RandomState(0))
+        x = problem.run(config, _SCORE_INERTIA, steps * problem.steps_factor).x
         return (problem.blurred(x)[problem.canvas.window] - plane)[hidden]
 
     squares = np.square(np.concatenate(parallel_map(misses, tiles)))

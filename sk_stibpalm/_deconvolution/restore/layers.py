@@ -14,17 +14,17 @@ from ..latent.problem import ImageProblem
 from .picture import Picture, Weight, blended
 from .tone_curve import step_count
 
-_LEAST_PIXELS = 200_000  # Smaller pictures are soon done in any case.
-_LEAST_BLUR = 5  # In pixels. A shorter blur has left fine colour that is worth restoring.
+_MIN_LAYERED_PIXELS = 200_000  # Smaller pictures are soon done in any case.
+_MIN_LAYERED_BLUR = 5  # In pixels. A shorter blur has left fine colour that is worth restoring.
 # The shares of the usual steps that the two layers take. Colour beside clipped lights settles
 # last, and is given longer where that costs little: the pair is for pictures of so many pixels.
-_COLOUR_STEPS, _PIXELS, _BRIGHTNESS_STEPS = (1.2, 0.72), (1e6, 6e6), 0.42
+_COLOUR_STEPS, _COLOUR_STEPS_PIXELS, _LUMA_STEPS = (1.2, 0.72), (1e6, 6e6), 0.42
 
 
 def layers(picture: Picture) -> list["Layer"]:
     """Those that restore the picture, in their order. Linear data may be measurements."""
     model, (channels, height, width) = picture.model, picture.image.shape
-    worthwhile = height * width >= _LEAST_PIXELS and max(model.blur.size) >= _LEAST_BLUR
+    worthwhile = height * width >= _MIN_LAYERED_PIXELS and max(model.blur.size) >= _MIN_LAYERED_BLUR
     if model.curve is None or channels != 3 or not worthwhile or np.isnan(picture.image.min()):
         return [Whole(picture)]
     colour = Colour(picture)
@@ -52,7 +52,7 @@ class Colour:
         self.picture, self.model = picture, picture.model.halved()
         self.shape: Shape = (3, *((n + 1) // 2 for n in picture.image.shape[1:]))
         self.margins = [m // 3 + 6 for m in self.model.blur.size]
-        share = float(np.interp(picture.image[0].size, _PIXELS, _COLOUR_STEPS))
+        share = float(np.interp(picture.image[0].size, _COLOUR_STEPS_PIXELS, _COLOUR_STEPS))
         self.steps = round(share * step_count(picture.model.blur))
         self.sharp = np.empty(self.shape, np.float32)
 
@@ -74,7 +74,7 @@ class Brightness:
         self.shape: Shape = (1, *picture.image.shape[1:])
         # The start knows what lies beyond a tile, so little of that is needed.
         self.margins = [m // 8 + 9 for m in self.model.blur.size]
-        self.steps = round(_BRIGHTNESS_STEPS * step_count(self.model.blur))
+        self.steps = round(_LUMA_STEPS * step_count(self.model.blur))
 
     def problem(self, region: Region) -> ImageProblem:
         planes, clipped = self.picture.read(region)

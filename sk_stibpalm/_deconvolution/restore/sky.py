@@ -14,9 +14,11 @@ from ..latent.priors import Patches
 from ..latent.problem import ImageProblem
 from ..latent.request import DeblurConfig
 
-_INERTIA = AdaptiveInertia(InertialWeights(1.0, 0.0, 1.0, 0.0), start=0.6, growth=1.05, most=0.95)
+_BACKGROUND_INERTIA = AdaptiveInertia(
+    InertialWeights(1.0, 0.0, 1.0, 0.0), start=0.6, growth=1.05, most=0.95
+)
 # Pixels at the sky's level move as if they were this far above it, relative to the contrast.
-_LEAST_HEIGHT = np.float32(0.002)
+_MIN_HEIGHT = np.float32(0.002)
 
 
 class SkyProblem(ImageProblem):
@@ -29,7 +31,7 @@ class SkyProblem(ImageProblem):
         self.prior_curvature = prior.curvature(canvas.shape).max()
 
     def solve(self, config: DeblurConfig) -> SolverResult:
-        result = self.run(config, _INERTIA)
+        result = self.run(config, _BACKGROUND_INERTIA)
         # The bound keeps the bright half of the sky's noise. That light is taken back.
         surplus = self.residual(result.x).sum(axis=(1, 2), keepdims=True)
         seen = np.isfinite(self.canvas.low).sum(axis=(1, 2), keepdims=True)
@@ -53,7 +55,7 @@ class SkyProblem(ImageProblem):
             largest = self.n_batches + self.prior_curvature
             return plain_geometry(self.bregman, 0, largest, self.bounded)
         # The bound on the Hessian behind multiplicative updates: bright pixels take long steps.
-        height = x - self.sky + _LEAST_HEIGHT
+        height = x - self.sky + _MIN_HEIGHT
         curvature = np.abs(filtered(height, self.blur.power)) / height
         return _Pixelwise(self.n_batches * curvature + self.prior_curvature, self.sky)
 

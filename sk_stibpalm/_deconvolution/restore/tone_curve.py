@@ -18,26 +18,26 @@ from ..latent.problem import ImageProblem
 from ..latent.request import DeblurConfig
 
 # Misfits beyond this, relative to the contrast, pull no harder: lamps leave such outliers.
-_OUTLIER = np.float32(0.03)
+_HUBER_SCALE = np.float32(0.03)
 # Curvature added at all frequencies, since the curve moves power between them.
 _DAMPING = np.float32(0.08)
 _ONE = np.float32(1)
 # A run has this many steps, and one more for so many pixels of the blur's length.
-_STEPS, _PIXELS_A_STEP = 14, 4
+_BASE_STEPS, _PIXELS_PER_STEP = 14, 4
 
 
 def _ramp(step: int) -> float:
     return min(0.9, (step + 1) / (step + 4))
 
 
-_INERTIA = Inertia(alpha1=_ramp, gamma1=_ramp)
+_NESTEROV = Inertia(alpha1=_ramp, gamma1=_ramp)
 # Polyak's heavy ball does not look ahead, and so stays stable under steps of twice the length. It
 # gets further in a few steps, but damps the finest detail less in many.
-_HEAVY_BALL, _STRIDE = Inertia(alpha1=lambda step: _ramp(step + 1)), 2.0
+_HEAVY_BALL, _HEAVY_BALL_STEP = Inertia(alpha1=lambda step: _ramp(step + 1)), 2.0
 
 
 def step_count(blur: Blur) -> int:
-    return _STEPS + max(blur.size) // _PIXELS_A_STEP
+    return _BASE_STEPS + max(blur.size) // _PIXELS_PER_STEP
 
 
 class ToneProblem(ImageProblem):
@@ -64,7 +64,9 @@ class ToneProblem(ImageProblem):
         weights = np.square(1 / curve.light(canvas.guess)[1]) * np.isfinite(canvas.low)
         straight = np.square(blur.at(np.array(canvas.shape) / 2)).sum()
         self.pixel_curvature = self.blur.backward(weights, squared=True), np.float32(straight)
-        self.pace = (_HEAVY_BALL, steps, _STRIDE) if steps else (_INERTIA, step_count(blur), 1.0)
+        self.pace = (
+            (_HEAVY_BALL, steps, _HEAVY_BALL_STEP) if steps else (_NESTEROV, step_count(blur), 1.0)
+        )
 
     def solve(self, config: DeblurConfig) -> SolverResult:
         """A fixed number of steps. The guard costs half as much again, so it only sees reruns."""
@@ -72,7 +74,7 @@ class ToneProblem(ImageProblem):
         result = self.run(config, *self.pace)
         if result.objective < before:
             return result._replace(status=Status.CONVERGED)
-        return self.run(config, _INERTIA)
+        return self.run(config, _NESTEROV)
 
     def pixels(self, x: np.ndarray) -> np.ndarray:
         return x
@@ -82,7 +84,7 @@ class ToneProblem(ImageProblem):
 
     def misfit(self, x: np.ndarray) -> float:
         squares = np.square(self.residual(x))
-        return float((squares / (1 + np.sqrt(1 + squares / _OUTLIER**2))).sum())
+        return float((squares / (1 + np.sqrt(1 + squares / _HUBER_SCALE**2))).sum())
 
     def gradient(self, block: int, x: np.ndarray, y: None, batch: int | None) -> np.ndarray:
         light, rise = self.curve.light(x)
@@ -113,7 +115,11 @@ def _to_pull(
         value, slope = bent(light[i], knee, exponent)
         value += black
         excess = value - min(max(value, low[i]), high[i])
-        light[i] = slope * excess / np.sqrt(_ONE + excess * excess * (_ONE / (_OUTLIER * _OUTLIER)))
+        light[i] = (
+            slope
+            * excess
+            / np.sqrt(_ONE + excess * excess * (_ONE / (_HUBER_SCALE * _HUBER_SCALE)))
+        )
 
 
 class _LocalFourier(NamedTuple):

@@ -14,7 +14,15 @@ from scipy import ndimage
 from ..blur import kernels
 from ..images import statistics
 from ..images.planes import Shape
-from ..judge.confidence import CHANCE, DOUBTFUL, SURE, Candidate, Judge, first_of_equals, haze_cost
+from ..judge.confidence import (
+    CREDIBLE_SCORE,
+    SCORE_NOISE,
+    SURE_SCORE,
+    Candidate,
+    Judge,
+    first_of_equals,
+    haze_cost,
+)
 from ..latent.request import DeblurConfig
 from .coarse_to_fine import Strategy, refine_kernel, search_windows
 from .defocus import disc_if_better
@@ -25,8 +33,12 @@ _USUAL_WINDOW = 151  # Pixels. A search's largest window, unless its strategy or
 _MAX_WINDOW, _MIN_WINDOW = 213, 17  # Pixels: the longest blur, and the least window worth a search.
 _SAME_KERNEL = 0.9  # The similarity from which two attempts have found the same kernel.
 _CONVERGED_KERNEL = 0.995  # The similarity from which a refinement has changed nothing.
-_HINT_OF_BLUR = DOUBTFUL / 2  # A score. The kernels that are found in sharp pictures get less.
-_CONVINCING_POSES = SURE / 2  # Poses that score less, without a credible kernel, are a last resort.
+_HINT_OF_BLUR = (
+    CREDIBLE_SCORE / 2
+)  # A score. The kernels that are found in sharp pictures get less.
+_CONVINCING_POSES = (
+    SURE_SCORE / 2
+)  # Poses that score less, without a credible kernel, are a last resort.
 _UNCONFIRMED_SHARE = 2 / 3  # The share of its score that the best of many differing kernels keeps.
 # A kernel converges slowly on text, and on few pixels: fewer than the first number for each entry
 # of its window, and than the second in all. Its last level is then repeated up to so many times.
@@ -54,7 +66,7 @@ def find_blur(scorer: Judge, config: DeblurConfig) -> Iterator[Candidate]:
         if strategy is strategies[0] and config.varying is not False:
             from_roll = _attempt_roll(scorer, strategy, selection, config)
             if from_roll and from_roll.poses is None:
-                if from_roll.score >= SURE:
+                if from_roll.score >= SURE_SCORE:
                     break
             elif from_roll:
                 backed = config.varying is True or selection.best.is_credible_blur
@@ -83,7 +95,7 @@ class _Contest:
 
     def add(self, found: Candidate, ink: bool) -> None:
         """Take note of an attempt's result. Later ones, being less usual, must win by a margin."""
-        wins = found.score > self.best.score + 2 * CHANCE * self.best.blurs
+        wins = found.score > self.best.score + 2 * SCORE_NOISE * self.best.blurs
         agrees = self.best.credible and self._agrees_with_best(found)
         self.confirmed = agrees or (self.confirmed and not wins)
         if wins:
@@ -99,12 +111,12 @@ class _Contest:
     def _agrees_with_best(self, found: Candidate) -> bool:
         if not self.best.blurs:
             return len(self.tried) > 0 and found.score < _HINT_OF_BLUR
-        return _alike(found, self.best) and abs(found.score - self.best.score) < 3 * CHANCE
+        return _alike(found, self.best) and abs(found.score - self.best.score) < 3 * SCORE_NOISE
 
     @property
     def is_decided(self) -> bool:
         # The text prior can make a poor kernel look good, so others are mostly tried first.
-        needed = 2 * SURE if self.best_is_text and len(self.tried) < 3 else SURE
+        needed = 2 * SURE_SCORE if self.best_is_text and len(self.tried) < 3 else SURE_SCORE
         return self.confirmed or self.best.score >= needed
 
 
@@ -169,7 +181,10 @@ def _gamma_to_assume(scorer: Judge, strategy: Strategy, best: Candidate) -> floa
     if not best.is_credible_blur:
         return camera if strategy.camera_gamma else linear
     # A kernel favours the curve that it was found under, so a close second is tried as well.
-    if strategy.camera_gamma and scorer.rate(best.kernel, camera).score > best.score - 2 * CHANCE:
+    if (
+        strategy.camera_gamma
+        and scorer.rate(best.kernel, camera).score > best.score - 2 * SCORE_NOISE
+    ):
         return camera
     return best.gamma
 
@@ -195,7 +210,7 @@ def _converge(
         if kernels.likeness(found.kernel, previous) > _CONVERGED_KERNEL:
             break
     for threshold in _PRUNING_THRESHOLDS:
-        if haze_cost(found.kernel) > CHANCE:
+        if haze_cost(found.kernel) > SCORE_NOISE:
             pruned = scorer.rate(kernels.cleaned(found.kernel, threshold), found.gamma)
             found = first_of_equals([found, pruned], 0)
     return found

@@ -11,17 +11,19 @@ from ..judge.field import Field
 from ..judge.whittle import scored
 from .trails import Trail, easing, links
 
-_INERTIA = Inertia(beta1=0.8)
-_LAST_PACE = 0.2  # Steps shorten to this share of the first.
-_EASING = 12  # A step eases a winding path by this share, times the step's length over the path's.
-_REFRESH = 8  # The scenes' geometry is kept for so many steps, once they have settled.
+_ASCENT_INERTIA = Inertia(beta1=0.8)
+_LAST_STEP_SHARE = 0.2  # Steps shorten to this share of the first.
+_SMOOTHING_RATE = (
+    12  # A step eases a winding path by this share, times the step's length over the path's.
+)
+_FISHER_REFRESH = 8  # The scenes' geometry is kept for so many steps, once they have settled.
 
 
 def climb(spectra: Field, start: Trail, steps: int, step_length: float) -> Trail:
     """Run likelihood ascent from a trajectory. Knots move about `step_length` pixels a step."""
     problem = TrailProblem(spectra, start, steps, step_length)
     response, _ = problem.response(start.places)
-    settings = Settings(inertia=_INERTIA, max_iter=steps, monitor=False)
+    settings = Settings(inertia=_ASCENT_INERTIA, max_iter=steps, monitor=False)
     result = solve(problem, spectra.law.first_guess(response), start.places, settings)
     end = start._replace(places=result.y)
     return end.oriented(spectra.weigh(end.poses, result.x))
@@ -55,9 +57,9 @@ class TrailProblem(Problem[np.ndarray, np.ndarray]):
 
     def geometry(self, block: int, x: np.ndarray, y: np.ndarray, batch: int | None) -> Geometry:
         if block:
-            pace = self.pace * (1 - (1 - _LAST_PACE) * self.epoch / self.steps)
+            pace = self.pace * (1 - (1 - _LAST_STEP_SHARE) * self.epoch / self.steps)
             return _Linked(self.trail, self.field.arm, pace)
-        if self.epoch % _REFRESH == 0 or self.epoch < 3:
+        if self.epoch % _FISHER_REFRESH == 0 or self.epoch < 3:
             law = self.field.law
             self._scoring = _Scoring(law.information(law.model(x, self.response(y)[0]), 0.01))
         return self._scoring
@@ -88,5 +90,5 @@ class _Linked(NamedTuple):
         move = links(self.trail.winding) @ gradient * units
         move /= np.sqrt(np.square(move).sum(axis=1).mean()) + 1e-30
         places = center - size * self.pace * units * move
-        share = self.trail.winding * min(_EASING * self.pace / max(self.trail.length, 1), 1)
+        share = self.trail.winding * min(_SMOOTHING_RATE * self.pace / max(self.trail.length, 1), 1)
         return places + share * (easing() @ places - places)

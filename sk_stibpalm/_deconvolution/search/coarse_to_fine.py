@@ -18,9 +18,9 @@ from ..._solver import Inertia, Iterate
 from ..blur import kernels
 from ..blur.convolution import Canvas, Convolution
 from ..images.planes import Shape
-from ..images.pyramid import SAMPLE, ZOOM, Pyramid
+from ..images.pyramid import SAMPLE_PIXELS, ZOOM, Pyramid
 from ..images.sampling import Tiles, best_tiles
-from ..judge.confidence import CHANCE, SURE, Judge
+from ..judge.confidence import SCORE_NOISE, SURE_SCORE, Judge
 from ..latent.priors import Edges, Ink, Prior
 from ..latent.problem import CompletedImageProblem
 from ..latent.request import DeblurConfig
@@ -77,7 +77,7 @@ def search_windows(
     def descend_and_weigh(estimate: KernelEstimate, level: int) -> tuple[KernelEstimate, float]:
         estimate = _descend(estimate, level, scorer, strategy, config)
         evidence = scorer.weigh(estimate.kernel, config.gamma, estimate.level)
-        if evidence.phase < -CHANCE:  # The kernel's half turn fits better.
+        if evidence.phase < -SCORE_NOISE:  # The kernel's half turn fits better.
             turned = estimate._replace(kernel=estimate.kernel[::-1, ::-1])
             return turned, evidence.amplitude - evidence.phase
         return estimate, evidence.total
@@ -96,7 +96,7 @@ def search_windows(
     leader, *rivals = estimates
     for comparisons, rival in enumerate(rivals):
         leader, lead = descend_and_weigh(leader, _scoring_level(rival.window))
-        if lead >= SURE and comparisons:
+        if lead >= SURE_SCORE and comparisons:
             break
         rival, evidence = descend_and_weigh(rival, _scoring_level(rival.window))
         if evidence > lead:
@@ -135,7 +135,7 @@ def _refine_level(
     """Run one level's rounds, on the tiles of that level that are richest in edges."""
     pyramid, length = _pyramid(scorer, strategy, config), max(start.kernel.shape)
     side = max(128, 6 * length)
-    pixels = max(min(SAMPLE, _PIXELS_PER_ENTRY * length**2), 2 * side**2)
+    pixels = max(min(SAMPLE_PIXELS, _PIXELS_PER_ENTRY * length**2), 2 * side**2)
     tiles = best_tiles(pyramid.planes(start.level), side, pixels)
     images = padded_tiles(pyramid, start, tiles, start.kernel.shape)
     effort = max(1, 4 / (_coarsest_level(start.window) + 1))  # Few levels get more rounds each.

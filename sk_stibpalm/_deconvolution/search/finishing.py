@@ -18,14 +18,18 @@ from ..._solver import (
     solve,
 )
 from ..blur import kernels
-from ..judge.confidence import CHANCE, Candidate, Judge
+from ..judge.confidence import SCORE_NOISE, Candidate, Judge
 from ..judge.likelihood import Spectrum
 
 # The scene's spectrum is fitted anew for each stage. Many more steps would start to fit the scene.
-_STAGES, _STEPS = 2, 7
-_INERTIA = AdaptiveInertia(InertialWeights(1.0, 0.0, 1.0, 0.0), start=0.6, growth=1.1, most=0.9)
-_HALO = 0.05  # The share of the mass that is spread around the kernel, so that gaps can close.
-_FLOOR = 0.02  # Afterwards, entries under this share of the peak are cut.
+_LIKELIHOOD_STAGES, _LIKELIHOOD_STEPS = 2, 7
+_LIKELIHOOD_INERTIA = AdaptiveInertia(
+    InertialWeights(1.0, 0.0, 1.0, 0.0), start=0.6, growth=1.1, most=0.9
+)
+_HALO_SHARE = (
+    0.05  # The share of the mass that is spread around the kernel, so that gaps can close.
+)
+_FINAL_THRESHOLD = 0.02  # Afterwards, entries under this share of the peak are cut.
 
 
 def finished(found: Candidate, judge: Judge) -> Candidate:
@@ -34,14 +38,16 @@ def finished(found: Candidate, judge: Judge) -> Candidate:
     starts = (found.kernel, kernels.thinned(found.kernel))
     pairs = [(judge.weigh(kernel, found.gamma).total, kernel) for kernel in starts]
     evidence, kernel = max(pairs, key=lambda pair: pair[0])
-    root = np.sqrt(kernel + _HALO * ndimage.gaussian_filter(kernel, 2, mode="constant"))
-    for _ in range(_STAGES):
-        settings = Settings(inertia=_INERTIA, max_iter=_STEPS)
+    root = np.sqrt(kernel + _HALO_SHARE * ndimage.gaussian_filter(kernel, 2, mode="constant"))
+    for _ in range(_LIKELIHOOD_STAGES):
+        settings = Settings(inertia=_LIKELIHOOD_INERTIA, max_iter=_LIKELIHOOD_STEPS)
         root = solve(RootProblem(judge.spectrum(found.gamma), root), None, root, settings).y
         root = root / np.linalg.norm(root)
-    climbed = kernels.cleaned(root**2, _FLOOR)
+    climbed = kernels.cleaned(root**2, _FINAL_THRESHOLD)
     gain = judge.weigh(climbed, found.gamma).total - evidence
-    return found._replace(kernel=climbed if gain > CHANCE + 2 * judge.optimism(climbed) else kernel)
+    return found._replace(
+        kernel=climbed if gain > SCORE_NOISE + 2 * judge.optimism(climbed) else kernel
+    )
 
 
 class RootProblem(Problem[None, np.ndarray]):

@@ -13,7 +13,7 @@ from ..blur import kernels
 from ..blur.poses import Poses
 from ..images import statistics
 from ..images.sampling import middles, spread_tiles
-from ..judge.confidence import DOUBTFUL, SURE, Candidate, Judge
+from ..judge.confidence import CREDIBLE_SCORE, SURE_SCORE, Candidate, Judge
 from ..judge.frames import Frames, Views
 from ..latent.request import DeblurConfig
 from .coarse_to_fine import KernelEstimate, Strategy, alternate, padded_tiles
@@ -30,7 +30,7 @@ from .paths import (
 from .pose_fit import grid_to_poses, poses_to_grid, update_pose_weights
 from .trails import Trail
 
-LEAST_FRAME = 64
+MIN_ROLL_SIDE = 64
 _MIN_AUTO_SIDE = 160  # Pixels on the shorter side from which varying="auto" looks for a roll.
 _MISLEADING_SPREAD = 0.4  # Pixels. A roll that widens a patch's blur more has misled the kernel.
 _SAME_LOCAL_KERNEL = 0.85  # The similarity from which a local kernel matches the uniform one.
@@ -64,7 +64,7 @@ def find_roll(
 
     if not (forced or pose_scorer.show_roll(poses)):
         # A trajectory without a roll may still have found a blur that the first attempt missed.
-        promising = not best.is_established and pose_scorer.score(poses) >= DOUBTFUL
+        promising = not best.is_established and pose_scorer.score(poses) >= CREDIBLE_SCORE
         return Candidate(poses.still().middle, frame.gamma, 0.0) if promising else None
     if trajectory.winding and trajectory.length <= _MAX_REWEIGHTED_LENGTH:
         poses = max(poses, _reweight_poses(poses, frame, config), key=pose_scorer.evidence)
@@ -82,18 +82,20 @@ def find_roll(
     score = pose_scorer.score(limited) - scorer.overshoot_cost(limited.middle, frame.gamma)
     found = Candidate(limited.middle, frame.gamma, max(score, inherited), limited)
     # A picture that rolled about its centre is crisp there, so "no blur" counts only half.
-    if has_kernel or found.score >= max(DOUBTFUL, best.score / 2):
+    if has_kernel or found.score >= max(CREDIBLE_SCORE, best.score / 2):
         return found
-    return found._replace(score=min(found.score, DOUBTFUL / 2)) if forced else None
+    return found._replace(score=min(found.score, CREDIBLE_SCORE / 2)) if forced else None
 
 
 def _search_if_promising(frame: Frames, best: Candidate) -> Trail | None:
     """Where the blur seems known, let one short ascent decide whether to search for a roll."""
     trajectory, pose_scorer = probe_trajectory(frame, best.kernel)
     poses = trajectory.poses
-    if not (pose_scorer.show_roll(poses) and (best.blurs or pose_scorer.score(poses) > DOUBTFUL)):
+    if not (
+        pose_scorer.show_roll(poses) and (best.blurs or pose_scorer.score(poses) > CREDIBLE_SCORE)
+    ):
         return None
-    if best.blurs and best.score >= SURE and pose_scorer.spread(poses) < _MISLEADING_SPREAD:
+    if best.blurs and best.score >= SURE_SCORE and pose_scorer.spread(poses) < _MISLEADING_SPREAD:
         return trajectory
     return search_trajectory(frame, best.kernel, USUAL_LENGTHS)
 
@@ -108,7 +110,7 @@ def _search_short_then_long(frame: Frames, best: Candidate, kernel: np.ndarray) 
         return scorer_for(frame, trajectory).score(trajectory.poses)
 
     short = search_trajectory(frame, kernel, USUAL_LENGTHS)
-    if score(short) >= DOUBTFUL or (best.credible and not best.blurs):
+    if score(short) >= CREDIBLE_SCORE or (best.credible and not best.blurs):
         return short
     long = search_trajectory(frame, kernels.identity((1, 1)), LONG_LENGTHS)
     return max(short, long, key=score)

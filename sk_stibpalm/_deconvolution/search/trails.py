@@ -17,11 +17,17 @@ from ..judge.likelihood import Evidence
 
 _KNOTS = 40
 _FREE_FORM_DISCOUNT = 0.8
-_LINK = 2.0  # A winding path's knots move together with about so many on each side.
-_BENDING, _TENSION = 8.0, 1.0  # The weights of its squared bends and steps, when it is eased.
-_COSINES = 4  # Those of which a drawn path is made.
-_SHORTEST, _MOST_ROLL = 3.5, 0.15  # Of a straight path that is sought: in pixels, and in radians.
-_BRIGHTEST = 400  # So many entries of a kernel show its course.
+_COUPLING_WIDTH = 2.0  # A winding path's knots move together with about so many on each side.
+_BENDING_WEIGHT, _TENSION_WEIGHT = (
+    8.0,
+    1.0,
+)  # The weights of its squared bends and steps, when it is eased.
+_RANDOM_COSINES = 4  # Those of which a drawn path is made.
+_MIN_CEPSTRAL_LAG, _MAX_CEPSTRAL_ROLL = (
+    3.5,
+    0.15,
+)  # Of a straight path that is sought: in pixels, and in radians.
+_MAX_TRACED_ENTRIES = 400  # So many entries of a kernel show its course.
 
 
 class Trail(NamedTuple):
@@ -76,7 +82,7 @@ class Trail(NamedTuple):
 def links(winding: bool) -> np.ndarray:
     """The matrix that makes the knots of such a path move together."""
     if winding:
-        return ndimage.gaussian_filter1d(np.eye(_KNOTS), _LINK, axis=0)
+        return ndimage.gaussian_filter1d(np.eye(_KNOTS), _COUPLING_WIDTH, axis=0)
     basis = np.linalg.qr(np.vander(np.linspace(-1, 1, _KNOTS), 3))[0]
     return basis @ basis.T
 
@@ -85,21 +91,23 @@ def links(winding: bool) -> np.ndarray:
 def easing() -> np.ndarray:
     """The matrix that takes some wiggles out of a winding path, and draws its ends in a little."""
     steps, bends = (np.diff(np.eye(_KNOTS), order, axis=0) for order in (1, 2))
-    return np.linalg.inv(np.eye(_KNOTS) + _BENDING * bends.T @ bends + _TENSION * steps.T @ steps)
+    return np.linalg.inv(
+        np.eye(_KNOTS) + _BENDING_WEIGHT * bends.T @ bends + _TENSION_WEIGHT * steps.T @ steps
+    )
 
 
 def drawn(rng: np.random.RandomState, length: float, diagonal: float) -> np.ndarray:
     """Knots at random, whose roll moves most points of a frame about as far as their shifts do."""
-    orders = np.arange(1, _COSINES + 1)
+    orders = np.arange(1, _RANDOM_COSINES + 1)
     cosines = np.cos(np.pi * np.outer(np.arange(_KNOTS) + 0.5, orders) / _KNOTS) / orders**1.5
-    places = cosines @ rng.standard_normal((_COSINES, 3))
+    places = cosines @ rng.standard_normal((_RANDOM_COSINES, 3))
     return places * length / np.ptp(places, axis=0).max() / [1, 1, 0.3 * diagonal]
 
 
 def traced(kernel: np.ndarray) -> np.ndarray:
     """The knots of the path that a kernel shows. Fiedler's vector puts its entries in order."""
     places, weights = Poses.of(kernel)
-    kept = np.argsort(-weights, kind="stable")[:_BRIGHTEST]
+    kept = np.argsort(-weights, kind="stable")[:_MAX_TRACED_ENTRIES]
     places, weights = places[kept], weights[kept] / weights[kept].sum()
     distances = cdist(places, places) / max(1, np.ptp(places, axis=0).max() / _KNOTS)
     ties = np.exp(-(distances**2) / 2) + 1e-3 / (1 + distances**4)  # The second bridges gaps.
@@ -117,11 +125,13 @@ def swept(ripples: np.ndarray, arms: np.ndarray) -> np.ndarray:
     side = ripples.shape[1]
     lags = np.indices(ripples.shape[1:]) - side // 2
     # The shortest lags belong to the scene. A tile's own roll widens its peak.
-    ripples = ndimage.gaussian_filter(ripples * (np.hypot(*lags) > _SHORTEST), (0, 0.7, 0.7))
+    ripples = ndimage.gaussian_filter(
+        ripples * (np.hypot(*lags) > _MIN_CEPSTRAL_LAG), (0, 0.7, 0.7)
+    )
     reach = side // 2
     windows = sliding_window_view(np.pad(ripples, [(0,), (reach,), (reach,)]), (side, side), (1, 2))
     rolls = np.arange(reach + 1) / np.abs(arms).max()  # Running backwards changes nothing.
-    rolls = rolls[rolls <= _MOST_ROLL]
+    rolls = rolls[rolls <= _MAX_CEPSTRAL_ROLL]
     corners = np.rint(rolls[:, None, None] * sweeps(arms)).astype(int) + reach
     sums = np.array([windows[(range(len(arms)), *corner.T)].sum(axis=0) for corner in corners])
     roll, *shift = np.unravel_index(sums.argmax(), sums.shape)

@@ -10,14 +10,19 @@ import numpy as np
 
 from ..._runtime.jit import compiled
 from ..images.planes import Shape
-from ..latent.request import TILE
+from ..latent.request import MINIBATCH_TILE
 
 
 def cut(shape: Shape) -> np.ndarray:
     """The tiles that cover planes of this shape."""
     planes, height, width = shape
-    corners = product(range(planes), range(0, height, TILE[0]), range(0, width, TILE[1]))
-    tiles = [(p, i, min(i + TILE[0], height), j, min(j + TILE[1], width)) for p, i, j in corners]
+    corners = product(
+        range(planes), range(0, height, MINIBATCH_TILE[0]), range(0, width, MINIBATCH_TILE[1])
+    )
+    tiles = [
+        (p, i, min(i + MINIBATCH_TILE[0], height), j, min(j + MINIBATCH_TILE[1], width))
+        for p, i, j in corners
+    ]
     return np.array(tiles, dtype=np.intp)
 
 

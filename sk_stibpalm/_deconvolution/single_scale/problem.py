@@ -16,14 +16,14 @@ from ..images import statistics
 from ..images.planes import Shape, filled
 from ..images.tone import power, to_light
 from ..latent.priors import Edges
-from ..latent.request import TILE, DeblurConfig
+from ..latent.request import MINIBATCH_TILE, DeblurConfig
 from . import gradients
 
 # The settings of the paper's experiments.
-_ALPHA, _SIGMA, KERNEL_SIZE = 5e-5, 1e3, 11
+_ALPHA, _SIGMA, PAPER_KERNEL_SIZE = 5e-5, 1e3, 11
 # In products of a pixel and an entry of the kernel: the most in one compiled call, which Ctrl-C
 # cannot stop, and the most in one convolution, of which an epoch makes five.
-_AT_ONCE, _MOST = 2e8, 2e9
+_MAX_PRODUCTS_PER_CALL, _MAX_PRODUCTS = 2e8, 2e9
 
 
 class PaperProblem(Problem):
@@ -77,14 +77,14 @@ class PaperProblem(Problem):
 
 
 def _parts(chosen: np.ndarray, kernel: np.ndarray) -> Iterator[np.ndarray]:
-    count = max(1, int(_AT_ONCE / kernel.size / np.prod(TILE)))
+    count = max(1, int(_MAX_PRODUCTS_PER_CALL / kernel.size / np.prod(MINIBATCH_TILE)))
     return (chosen[first : first + count] for first in range(0, len(chosen), count))
 
 
 def _check_cost(kernel: np.ndarray, stack: np.ndarray) -> None:
     """The cost grows with the kernel's area. A small one is allowed on any amount of data."""
-    products = kernel.size * stack.size * (1 + kernel.shape[1] / TILE[1])
-    if kernel.size > (3 * KERNEL_SIZE) ** 2 and products > _MOST:
+    products = kernel.size * stack.size * (1 + kernel.shape[1] / MINIBATCH_TILE[1])
+    if kernel.size > (3 * PAPER_KERNEL_SIZE) ** 2 and products > _MAX_PRODUCTS:
         raise ValueError(
             f"With multiscale=False, a kernel of shape {kernel.shape} on images of shape "
             f"{stack.shape[2:]} would take many seconds for each epoch. Use multiscale=True, whose "

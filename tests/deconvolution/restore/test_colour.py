@@ -41,8 +41,8 @@ def test_two_layers_restore_about_as_well_as_one_on_any_threads(hook, expose, ps
     seen = light.clip(0) ** (1 / 2.2) + np.random.default_rng(0).normal(0, 0.005, light.shape)
     model, sharp = known(hook, gamma=2.2).fit(seen), sharp ** (1 / 2.2)
     whole = model.transform(seen)
-    monkeypatch.setattr(layers, "_LEAST_PIXELS", 0)
-    monkeypatch.setattr(tiles, "_TILE", 60)
+    monkeypatch.setattr(layers, "_MIN_LAYERED_PIXELS", 0)
+    monkeypatch.setattr(tiles, "_MAX_TILE_SIDE", 60)
     split = model.transform(seen)
     assert not np.allclose(split, whole) and psnr(split, sharp) > psnr(whole, sharp) - 1
     monkeypatch.setattr(_threads, "_quota", lambda: 1)

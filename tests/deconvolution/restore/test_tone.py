@@ -60,7 +60,7 @@ def test_huge_values_do_not_overflow_under_the_curve(scene, hook):
 
 
 def test_steps_that_run_away_are_redone_under_the_guard(shot, hook, psnr, monkeypatch):
-    monkeypatch.setattr(tone_curve, "_STEPS", 40)
+    monkeypatch.setattr(tone_curve, "_BASE_STEPS", 40)
     restored = known(hook, gamma=2.2, step_size=30.0).fit_transform(shot[0])
     assert psnr(restored, shot[1]) > psnr(*shot) + 3
 

@@ -6,7 +6,7 @@ from scipy import ndimage
 from skimage import data, morphology
 
 from sk_stibpalm._deconvolution.images import statistics
-from sk_stibpalm._deconvolution.judge.confidence import SURE, Candidate, Judge
+from sk_stibpalm._deconvolution.judge.confidence import SURE_SCORE, Candidate, Judge
 from sk_stibpalm._deconvolution.search.attempts import _Contest
 from sk_stibpalm._deconvolution.search.defocus import disc_if_better
 from sk_stibpalm._runtime.threads import limit_blas
@@ -46,7 +46,7 @@ def test_uneven_lighting_is_taken_out_of_a_page():
 
 @pytest.mark.parametrize("again", [True, False])
 def test_crisp_edges_yield_only_to_a_kernel_that_is_found_again(hook, again):
-    contest = _Contest(Candidate(np.ones((1, 1)), 1.0, SURE))
+    contest = _Contest(Candidate(np.ones((1, 1)), 1.0, SURE_SCORE))
     others = (
         [hook] * 3 if again else [np.eye(11) / 11, np.eye(11)[::-1] / 11, np.ones((1, 11)) / 11]
     )

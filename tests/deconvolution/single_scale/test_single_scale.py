@@ -116,7 +116,7 @@ def test_a_kernel_too_large_for_the_papers_problem_is_refused():
 def test_the_papers_problem_is_worked_off_in_pieces_that_ctrl_c_can_part(pair, monkeypatch):
     model = BlindDeconvolution(7, multiscale=False, max_iter=3, tol=0)
     whole, sizes, misfit = model.fit_transform(pair[0]), [], gradients.misfit
-    monkeypatch.setattr(problem, "_AT_ONCE", 3 * 49 * 512)
+    monkeypatch.setattr(problem, "_MAX_PRODUCTS_PER_CALL", 3 * 49 * 512)
     monkeypatch.setattr(gradients, "misfit", lambda *a: sizes.append(len(a[3])) or misfit(*a))
     assert_allclose(model.fit_transform(pair[0]), whole, atol=1e-9)
     assert max(sizes) == 3
