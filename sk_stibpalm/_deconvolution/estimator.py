@@ -19,23 +19,22 @@ from .._callbacks import Task, fit_task
 from .._runtime.threads import limit_blas
 from .._solver import History, InertiaChoice
 from .._types import Amount, Auto, Seed
-from . import parameters
-from .blur import kernels
-from .blur.models import Blur, Shake, Uniform, blurred
-from .blur.poses import Poses
-from .images import statistics
-from .images.reading import Images, as_table, check_observed, read_images, read_table
-from .images.tone import power, to_light
-from .judge.confidence import Candidate, Judge
-from .latent.request import DeblurConfig
-from .restore import tiles
-from .restore.cross_validation import prediction_error
-from .restore.picture import Picture
-from .search.attempts import STRATEGIES, find_blur, largest_kernel
-from .single_scale.problem import PAPER_KERNEL_SIZE, deconvolve, visible
+from . import image_stats as statistics
+from . import params as parameters
+from . import psf as kernels
+from . import tiling as tiles
+from .blind import STRATEGIES, find_blur, largest_kernel
+from .colours import power, to_light
+from .io import Images, as_table, check_observed, read_images, read_table
+from .model_selection import Candidate, Judge
+from .nonblind import prediction_error
+from .operators import Blur, Poses, Shake, Uniform, blurred
+from .params import DeblurConfig
+from .single_scale import PAPER_KERNEL_SIZE, deconvolve, visible
+from .tiling import Picture
 
 if TYPE_CHECKING:
-    from .images.reading import ImageLike
+    from .io import ImageLike
 
 
 class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator):

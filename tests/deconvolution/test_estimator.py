@@ -15,8 +15,8 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from threadpoolctl import threadpool_limits
 
 from sk_stibpalm import BlindDeconvolution
-from sk_stibpalm._deconvolution.restore import tiles
-from sk_stibpalm._deconvolution.search import coarse_to_fine
+from sk_stibpalm._deconvolution import coarse_to_fine
+from sk_stibpalm._deconvolution import tiling as tiles
 
 # Without image_shape, a matrix is one picture: its rows are no samples, its columns no features.
 IMAGE_FORM_FAILURES = {

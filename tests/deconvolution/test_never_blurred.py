@@ -9,7 +9,8 @@ from scipy import ndimage
 from skimage import data
 
 from sk_stibpalm import BlindDeconvolution
-from sk_stibpalm._deconvolution.images import borders, overlays
+from sk_stibpalm._deconvolution import masks as borders
+from sk_stibpalm._deconvolution import masks as overlays
 
 
 def known(kernel):

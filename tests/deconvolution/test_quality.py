@@ -11,10 +11,11 @@ from skimage import data, morphology
 from sklearn.exceptions import ConvergenceWarning
 
 from sk_stibpalm import BlindDeconvolution
-from sk_stibpalm._deconvolution.blur import kernels
-from sk_stibpalm._deconvolution.images import pyramid, statistics
-from sk_stibpalm._deconvolution.restore import tiles
-from sk_stibpalm._deconvolution.search import coarse_to_fine
+from sk_stibpalm._deconvolution import coarse_to_fine
+from sk_stibpalm._deconvolution import image_stats as pyramid
+from sk_stibpalm._deconvolution import image_stats as statistics
+from sk_stibpalm._deconvolution import psf as kernels
+from sk_stibpalm._deconvolution import tiling as tiles
 
 DISC = morphology.disk(3) / morphology.disk(3).sum()
 

@@ -5,10 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import ndimage
 
-from sk_stibpalm._deconvolution.blur.models import Shake, blurred
-from sk_stibpalm._deconvolution.blur.patchwork import Patchwork
-from sk_stibpalm._deconvolution.blur.poses import Poses
-from sk_stibpalm._deconvolution.images.planes import halved
+from sk_stibpalm._deconvolution.operators import Patchwork, Poses, Shake, blurred
+from sk_stibpalm._deconvolution.planes import halved
 
 PLACES = np.random.default_rng(0).standard_normal((12, 3)) * [2, 3, 0.025]
 

@@ -7,8 +7,8 @@ from PIL import Image
 from skimage import data
 
 from sk_stibpalm import BlindDeconvolution
-from sk_stibpalm._deconvolution.images import colours
-from sk_stibpalm._deconvolution.images.reading import as_table, read_images, viewable
+from sk_stibpalm._deconvolution import colours
+from sk_stibpalm._deconvolution.io import as_table, read_images, viewable
 
 RGB = data.astronaut()[::8, ::8]
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sk_stibpalm._deconvolution.images.shrinking import _taps, shrink
+from sk_stibpalm._deconvolution.planes import _taps, shrink
 
 
 @pytest.mark.parametrize("shape", [(2, 37, 50), (1, 1, 40), (1, 3, 2)])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from skimage import morphology
 
-from sk_stibpalm._deconvolution.judge.confidence import Judge
+from sk_stibpalm._deconvolution.model_selection import Judge
 
 DISC = morphology.disk(3) / morphology.disk(3).sum()
 

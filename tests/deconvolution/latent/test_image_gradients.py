@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import fft
 
-from sk_stibpalm._deconvolution.blur.convolution import Canvas, Convolution, to_pixels, to_spectrum
-from sk_stibpalm._deconvolution.latent.priors import Edges, Ink, Patches
-from sk_stibpalm._deconvolution.latent.problem import CompletedImageProblem, ImageProblem
+from sk_stibpalm._deconvolution.latent import CompletedImageProblem, ImageProblem
+from sk_stibpalm._deconvolution.operators import Canvas, Convolution, to_pixels, to_spectrum
+from sk_stibpalm._deconvolution.priors import Edges, Ink, Patches
 
 
 def test_patch_prior_sums_the_cosines_of_every_patch():

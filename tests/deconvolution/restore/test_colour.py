@@ -9,9 +9,10 @@ from scipy import ndimage
 from skimage import data
 
 from sk_stibpalm import BlindDeconvolution
-from sk_stibpalm._deconvolution.blur import kernels
-from sk_stibpalm._deconvolution.images import planes
-from sk_stibpalm._deconvolution.restore import layers, tiles
+from sk_stibpalm._deconvolution import planes
+from sk_stibpalm._deconvolution import psf as kernels
+from sk_stibpalm._deconvolution import tiling as layers
+from sk_stibpalm._deconvolution import tiling as tiles
 from sk_stibpalm._runtime import threads as _threads
 
 

@@ -4,13 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sk_stibpalm._deconvolution.blur.convolution import Canvas
-from sk_stibpalm._deconvolution.blur.models import Shake, Uniform
-from sk_stibpalm._deconvolution.blur.poses import Poses
-from sk_stibpalm._deconvolution.images.tone import Curve
-from sk_stibpalm._deconvolution.latent.priors import Patches
-from sk_stibpalm._deconvolution.restore.sky import SkyProblem
-from sk_stibpalm._deconvolution.restore.tone_curve import ToneProblem
+from sk_stibpalm._deconvolution.colours import Curve
+from sk_stibpalm._deconvolution.nonblind import SkyProblem, ToneProblem
+from sk_stibpalm._deconvolution.operators import Canvas, Poses, Shake, Uniform
+from sk_stibpalm._deconvolution.priors import Patches
 
 
 @pytest.mark.parametrize("kind", ["tone", "sky"])

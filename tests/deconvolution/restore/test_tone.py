@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 
 from sk_stibpalm import BlindDeconvolution
-from sk_stibpalm._deconvolution.images.tone import Curve
-from sk_stibpalm._deconvolution.restore import tone_curve
+from sk_stibpalm._deconvolution import nonblind as tone_curve
+from sk_stibpalm._deconvolution.colours import Curve
 
 
 @pytest.fixture(scope="module")

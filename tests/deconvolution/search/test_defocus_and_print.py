@@ -5,10 +5,9 @@ import pytest
 from scipy import ndimage
 from skimage import data, morphology
 
-from sk_stibpalm._deconvolution.images import statistics
-from sk_stibpalm._deconvolution.judge.confidence import SURE_SCORE, Candidate, Judge
-from sk_stibpalm._deconvolution.search.attempts import _Contest
-from sk_stibpalm._deconvolution.search.defocus import disc_if_better
+from sk_stibpalm._deconvolution import image_stats as statistics
+from sk_stibpalm._deconvolution.blind import _Contest, disc_if_better
+from sk_stibpalm._deconvolution.model_selection import SURE_SCORE, Candidate, Judge
 from sk_stibpalm._runtime.threads import limit_blas
 
 

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 from scipy import fft, signal
 
-from sk_stibpalm._deconvolution.judge.likelihood import Spectrum
-from sk_stibpalm._deconvolution.search.finishing import RootProblem
-from sk_stibpalm._deconvolution.search.kernel_fit import kernel_problem
+from sk_stibpalm._deconvolution.kernel_fit import RootProblem, kernel_problem
+from sk_stibpalm._deconvolution.likelihood import Spectrum
 
 
 def test_likelihood_gradient_matches_finite_differences(slope, pair):

@@ -5,10 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 from skimage import data
 
-from sk_stibpalm._deconvolution.judge.confidence import Judge
-from sk_stibpalm._deconvolution.judge.frames import Frames
-from sk_stibpalm._deconvolution.search.paths import fit_both_forms
-from sk_stibpalm._deconvolution.search.trails import Trail
+from sk_stibpalm._deconvolution.model_selection import Judge
+from sk_stibpalm._deconvolution.rotation.likelihood import Frames
+from sk_stibpalm._deconvolution.rotation.trajectory import Trail, fit_both_forms
 
 TIME = np.linspace(-1, 1, 40)
 ARC = Trail.near(np.c_[6 * TIME**2, 9 * TIME, np.radians(1) * TIME], winding=False)

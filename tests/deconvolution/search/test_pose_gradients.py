@@ -4,12 +4,11 @@ import numpy as np
 import pytest
 from scipy import fft, signal
 
-from sk_stibpalm._deconvolution.blur.poses import Poses
-from sk_stibpalm._deconvolution.judge.field import Field
-from sk_stibpalm._deconvolution.search.climb import TrailProblem
-from sk_stibpalm._deconvolution.search.kernel_fit import by_lags
-from sk_stibpalm._deconvolution.search.pose_fit import pose_problem
-from sk_stibpalm._deconvolution.search.trails import Trail, drawn, traced
+from sk_stibpalm._deconvolution.kernel_fit import by_lags
+from sk_stibpalm._deconvolution.operators import Poses
+from sk_stibpalm._deconvolution.rotation.likelihood import Field
+from sk_stibpalm._deconvolution.rotation.search import pose_problem
+from sk_stibpalm._deconvolution.rotation.trajectory import Trail, TrailProblem, drawn, traced
 
 
 @pytest.mark.parametrize("block", [0, 1])

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, signal
 
-from sk_stibpalm._deconvolution.single_scale import gradients
-from sk_stibpalm._deconvolution.single_scale.problem import PaperProblem, _onto_capped_simplex
+from sk_stibpalm._deconvolution import single_scale as gradients
+from sk_stibpalm._deconvolution.single_scale import PaperProblem, _onto_capped_simplex
 
 
 @pytest.fixture(params=[((2, 37, 45), (5, 3)), ((1, 20, 70), (4, 6)), ((3, 1, 50), (1, 7))])

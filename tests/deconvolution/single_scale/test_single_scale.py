@@ -7,7 +7,8 @@ from scipy import signal
 from sklearn.exceptions import ConvergenceWarning
 
 from sk_stibpalm import BlindDeconvolution, Inertia
-from sk_stibpalm._deconvolution.single_scale import gradients, problem
+from sk_stibpalm._deconvolution import single_scale as gradients
+from sk_stibpalm._deconvolution import single_scale as problem
 
 
 @pytest.fixture(scope="module")

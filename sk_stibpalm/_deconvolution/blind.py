@@ -1,0 +1,319 @@
+"""Find an unknown blur. `find_blur` is the entry point.
+
+No one start or prior suits every picture, so the search restarts with other strategies while it
+is in doubt. A high score ends it, and so does finding the same kernel twice. A roll of the camera
+and a defocus disc compete with the kernels on the same score.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import ndimage, optimize
+
+from .._runtime.threads import parallel_map
+from . import image_stats as statistics
+from . import psf as kernels
+from .coarse_to_fine import Strategy, refine_kernel, search_windows
+from .image_stats import ZOOM
+from .kernel_fit import finished
+from .model_selection import (
+    CREDIBLE_SCORE,
+    SCORE_NOISE,
+    SURE_SCORE,
+    Candidate,
+    Judge,
+    first_of_equals,
+    haze_cost,
+)
+from .params import DeblurConfig
+from .planes import Shape
+from .rotation.search import find_roll
+
+_USUAL_WINDOW = 151  # Pixels. A search's largest window, unless its strategy or the image says so.
+_MAX_WINDOW, _MIN_WINDOW = 213, 17  # Pixels: the longest blur, and the least window worth a search.
+_SAME_KERNEL = 0.9  # The similarity from which two attempts have found the same kernel.
+_CONVERGED_KERNEL = 0.995  # The similarity from which a refinement has changed nothing.
+_HINT_OF_BLUR = (
+    CREDIBLE_SCORE / 2
+)  # A score. The kernels that are found in sharp pictures get less.
+_CONVINCING_POSES = (
+    SURE_SCORE / 2
+)  # Poses that score less, without a credible kernel, are a last resort.
+_UNCONFIRMED_SHARE = 2 / 3  # The share of its score that the best of many differing kernels keeps.
+# A kernel converges slowly on text, and on few pixels: fewer than the first number for each entry
+# of its window, and than the second in all. Its last level is then repeated up to so many times.
+_FEW_PIXELS_PER_ENTRY, _FEW_PIXELS, _MAX_REFINEMENTS = 45, 400_000, 3
+_MAX_ALIGNED_PIXELS, _MIN_DRIFT = 200**2, 0.3  # On so few pixels, undo a drift of so many pixels.
+_PRUNING_THRESHOLDS = (0.12, 0.25)  # Shares of a kernel's peak under which noise may be cut.
+
+STRATEGIES = (
+    Strategy(1.0),
+    Strategy(0.7, camera_gamma=True),
+    Strategy(1.42, kernels.uniform, widening=(2.0, 2.5)),
+    Strategy(0.7, ink=True),
+    Strategy(1.2, kernels.uniform),
+)
+
+
+def find_blur(scorer: Judge, config: DeblurConfig) -> Iterator[Candidate]:
+    """Yield the best candidate after each attempt. The last one is the result."""
+    max_window = config.window or largest_kernel(scorer.frame_shape, _MAX_WINDOW, 3)
+    config = config._replace(max_window=max_window)
+    selection, strategies = _Contest(scorer.no_blur()), _order_strategies(scorer, config)
+    from_roll = None  # What the search for a roll gave: poses, or one more uniform kernel.
+    for strategy in strategies:
+        selection.add(_attempt(scorer, strategy, selection.best, config), strategy.ink)
+        if strategy is strategies[0] and config.varying is not False:
+            from_roll = _attempt_roll(scorer, strategy, selection, config)
+            if from_roll and from_roll.poses is None:
+                if from_roll.score >= SURE_SCORE:
+                    break
+            elif from_roll:
+                backed = config.varying is True or selection.best.is_credible_blur
+                if backed or from_roll.score >= _CONVINCING_POSES:
+                    yield from_roll
+                    return
+        if selection.is_decided or strategy is strategies[-1]:
+            break
+        yield _centre(selection.best, config.window)
+    if from_roll and from_roll.poses is None:  # Added last, so that it does not steer the attempts.
+        selection.add(from_roll, ink=False)
+    best = _finish(scorer, selection, config)
+    if from_roll and from_roll.poses and not (selection.best.credible or best.credible):
+        best = from_roll._replace(score=_UNCONFIRMED_SHARE * from_roll.score)
+    yield best
+
+
+class _Contest:
+    """The best candidate so far, which at first is no blur, and whether that ends the search."""
+
+    def __init__(self, no_blur: Candidate) -> None:
+        self.best = self.no_blur = no_blur
+        self.tried: list[Candidate] = []
+        self.best_is_text = False  # True if the best was found with the text prior.
+        self.confirmed = False  # True if another attempt agreed with the best.
+
+    def add(self, found: Candidate, ink: bool) -> None:
+        """Take note of an attempt's result. Later ones, being less usual, must win by a margin."""
+        wins = found.score > self.best.score + 2 * SCORE_NOISE * self.best.blurs
+        agrees = self.best.credible and self._agrees_with_best(found)
+        self.confirmed = agrees or (self.confirmed and not wins)
+        if wins:
+            self.best, self.best_is_text = found, ink
+        elif not self.best.blurs and found.score >= _HINT_OF_BLUR:
+            # Streaks of lamps are crisp too, as are edges under a kernel with a sharp core. So a
+            # hint of blur lowers the score of no blur, and again each time the same one is found.
+            hints = [c.score for c in self.tried if c.score >= _HINT_OF_BLUR and _alike(c, found)]
+            lowered = max(self.no_blur.score - found.score - sum(hints), found.score)
+            self.best = self.best._replace(score=min(self.best.score, lowered))
+        self.tried.append(found)
+
+    def _agrees_with_best(self, found: Candidate) -> bool:
+        if not self.best.blurs:
+            return len(self.tried) > 0 and found.score < _HINT_OF_BLUR
+        return _alike(found, self.best) and abs(found.score - self.best.score) < 3 * SCORE_NOISE
+
+    @property
+    def is_decided(self) -> bool:
+        # The text prior can make a poor kernel look good, so others are mostly tried first.
+        needed = 2 * SURE_SCORE if self.best_is_text and len(self.tried) < 3 else SURE_SCORE
+        return self.confirmed or self.best.score >= needed
+
+
+def _alike(a: Candidate, b: Candidate) -> bool:
+    return kernels.likeness(a.kernel, b.kernel) > _SAME_KERNEL
+
+
+def largest_kernel(image_shape: Shape, limit: int, divisor: int = 4) -> Shape:
+    """Return the largest odd window within `limit`, and within ``image_shape / divisor``."""
+    return tuple((max(1, min(n // divisor, limit)) - 1) // 2 * 2 + 1 for n in image_shape)
+
+
+def _order_strategies(scorer: Judge, config: DeblurConfig) -> list[Strategy]:
+    """Return the strategies that apply. The text prior goes first if the image looks like text."""
+    gamma = scorer.gammas[0]
+    is_text = statistics.has_marks(scorer.pyramid(gamma).sample)
+    order = sorted(STRATEGIES, key=lambda strategy: not (is_text and strategy.ink))
+    if config.start is not None:
+        order = [s for s in order if not s.camera_gamma and s.first_kernel is kernels.dot]
+    elif config.uniform_start:
+        swapped: dict = {kernels.dot: kernels.uniform, kernels.uniform: kernels.dot}
+        order = [s._replace(first_kernel=swapped[s.first_kernel]) for s in order]
+    # An image that is too small or too flat has no evidence for any kernel. One attempt will do.
+    return order[:1] if scorer.spectrum(gamma).unblurred_loss is None else order
+
+
+def _attempt(scorer: Judge, strategy: Strategy, best: Candidate, config: DeblurConfig) -> Candidate:
+    """Estimate a kernel by one strategy: from the user's start, or else from coarse to fine."""
+    if (start := config.start) is not None:
+        window = config.window or kernels.odd(start).shape
+        config = config._replace(gamma=scorer.best_curve(start).gamma, max_window=window)
+        kernel = refine_kernel(start, window, scorer, strategy, config)
+        return _converge(kernel, window, scorer, strategy, config)
+    config = config._replace(gamma=_gamma_to_assume(scorer, strategy, best))
+    longest: float = max(config.max_window)
+    if not config.window:
+        usual = max(largest_kernel(scorer.frame_shape, _USUAL_WINDOW))
+        longest = min(strategy.length * usual, longest)
+    halvings = max(0, math.floor(math.log2(longest / _MIN_WINDOW)))
+    lengths = [int(longest / 2**i) | 1 for i in range(halvings + 1)]
+    windows = [tuple(min(length, m) for m in config.max_window) for length in lengths]
+    estimate = search_windows(windows, scorer, strategy, config)
+    return _converge(estimate.kernel, estimate.window, scorer, strategy, config)
+
+
+def _attempt_roll(
+    scorer: Judge, strategy: Strategy, selection: _Contest, config: DeblurConfig
+) -> Candidate | None:
+    """Return poses that beat the best so far, or the refined kernel of a roll-free trajectory."""
+    found = find_roll(scorer, selection.best, selection.tried[0].kernel, config)
+    if found is None or found.poses is not None:
+        return found
+    window = tuple(np.minimum(found.kernel.shape, config.max_window).tolist())
+    config = config._replace(gamma=found.gamma)
+    kernel = refine_kernel(found.kernel, window, scorer, strategy, config)
+    return _converge(kernel, window, scorer, strategy, config)
+
+
+def _gamma_to_assume(scorer: Judge, strategy: Strategy, best: Candidate) -> float:
+    """Choose the tone curve for an attempt: mostly that of the best kernel, once there is one."""
+    linear, camera = scorer.gammas[0], scorer.gammas[-1]
+    if not best.is_credible_blur:
+        return camera if strategy.camera_gamma else linear
+    # A kernel favours the curve that it was found under, so a close second is tried as well.
+    if (
+        strategy.camera_gamma
+        and scorer.rate(best.kernel, camera).score > best.score - 2 * SCORE_NOISE
+    ):
+        return camera
+    return best.gamma
+
+
+def _converge(
+    kernel: np.ndarray, window: Shape, scorer: Judge, strategy: Strategy, config: DeblurConfig
+) -> Candidate:
+    """Score an attempt's kernel, after refining and pruning it for as long as that pays.
+
+    It is refined if it converges slowly, or once if another tone curve suits it better.
+    """
+    found = scorer.best_curve(kernel)
+    needed_pixels = min(_FEW_PIXELS_PER_ENTRY * max(kernel.shape) ** 2, _FEW_PIXELS)
+    is_slow = strategy.ink or scorer.planes.size < needed_pixels
+    n_refinements = _MAX_REFINEMENTS if is_slow else int(found.gamma != config.gamma)
+    config = config._replace(gamma=found.gamma)
+    for _ in range(n_refinements):
+        if not found.credible:
+            break
+        previous = found.kernel
+        refined = refine_kernel(previous, window, scorer, strategy, config)
+        found = first_of_equals([scorer.rate(refined, found.gamma), found])
+        if kernels.likeness(found.kernel, previous) > _CONVERGED_KERNEL:
+            break
+    for threshold in _PRUNING_THRESHOLDS:
+        if haze_cost(found.kernel) > SCORE_NOISE:
+            pruned = scorer.rate(kernels.cleaned(found.kernel, threshold), found.gamma)
+            found = first_of_equals([found, pruned], 0)
+    return found
+
+
+def _finish(scorer: Judge, selection: _Contest, config: DeblurConfig) -> Candidate:
+    """Give the winner its last refinement, discount it if unconfirmed, and try a disc for it."""
+    best = selection.best
+    if best.is_credible_blur:
+        best = _undo_drift(best, scorer, Strategy(ink=selection.best_is_text), config)
+        best = finished(best, scorer)
+    if config.start is None:
+        if best.blurs and not selection.is_decided:
+            best = best._replace(score=_UNCONFIRMED_SHARE * best.score)
+        best = disc_if_better(best, scorer, config.max_window)
+    return _centre(best, config.window)
+
+
+def _undo_drift(
+    found: Candidate, scorer: Judge, strategy: Strategy, config: DeblurConfig
+) -> Candidate:
+    """Refit a kernel with its centroid on a pixel, if that is cheap. A drift shifts the picture."""
+    centroid, window = np.array(ndimage.center_of_mass(found.kernel)), found.kernel.shape
+    shift = np.rint(centroid) - centroid
+    if scorer.planes.size > _MAX_ALIGNED_PIXELS or np.abs(shift).max() < _MIN_DRIFT:
+        return found
+    config = config._replace(gamma=found.gamma, max_window=config.window or window)
+    shifted = ndimage.shift(found.kernel, shift, order=1, mode="grid-constant")
+    refined = refine_kernel(shifted, window, scorer, strategy, config)
+    return first_of_equals([scorer.rate(refined, found.gamma), found])
+
+
+def _centre(found: Candidate, window: Shape | None) -> Candidate:
+    """Centre a kernel by its thin core, since noise on one side would shift the picture."""
+    core = kernels.thinned(found.kernel)
+    kernel = kernels.centred(found.kernel, window or found.kernel.shape, by=core)
+    return found._replace(kernel=kernel if window else kernels.trimmed(kernel))
+
+
+# A lens out of focus, whose kernel is a disc.
+#
+# A disc removes nearly all fine detail, which leaves the free search little to hold on to. But it has
+# one parameter, so every radius can be tried. Each is weighed at the scale where it is a few pixels
+# wide: there its first ring of zeros lies well above the noise.
+
+
+_MIN_DISC_RADIUS = 1.6  # In pixels of a level. A smaller disc has no zeros that the judge sees.
+_RADIUS_RATIO = 1.12  # From one radius to the next. The evidence's peak is about twice as wide.
+# The best of many radii and scales needs more than a credible score, which a soft background
+# behind a sharp subject can give it.
+_CONVINCING_DISC = SURE_SCORE / 2
+_MIN_ROUNDNESS = 0.9  # The likeness to a disc from which a kernel may be one.
+
+
+def disc_if_better(best: Candidate, judge: Judge, limit: Shape) -> Candidate:
+    """A disc within `limit`, or else `best`, which the free search found."""
+    radii = _MIN_DISC_RADIUS * _RADIUS_RATIO ** np.arange(1, 40)
+    radii = radii[2 * _RADIUS_RATIO * radii <= min(limit)]
+    # The spectrum alone cannot overrule the edges: a periodic scene has rings of zeros too.
+    if not len(radii) or (best.is_established and not _is_round(best.kernel)):
+        return best
+    gamma = best.gamma if best.blurs else judge.likely_gamma
+    radius, evidence = _likeliest(judge, gamma, radii)
+    # From far enough any blur looks round, so the disc must hold its own at full size too.
+    found = judge.best_curve(kernels.disc(radius), free=False)
+    if found.score < (best.score if best.blurs and best.credible else 0) - 2 * SCORE_NOISE:
+        return best
+    found = found._replace(score=max(found.score, evidence))
+    return (
+        found
+        if found.score >= _CONVINCING_DISC and (best.blurs or found.score > best.score)
+        else best
+    )
+
+
+def _is_round(kernel: np.ndarray) -> bool:
+    if np.count_nonzero(kernel) == 1:
+        return False
+    return (
+        kernels.likeness(kernel, kernels.disc(math.sqrt(2) * kernels.spread(kernel)))
+        > _MIN_ROUNDNESS
+    )
+
+
+def _likeliest(judge: Judge, gamma: float, radii: np.ndarray) -> tuple[float, float]:
+    """The best radius near one of these, and the mean evidence for it at two scales."""
+
+    def evidence(radius: float, level: int) -> float:
+        disc = kernels.disc(radius / ZOOM**level)
+        return judge.spectrum(gamma, level).amplitude(disc)
+
+    def at_two_scales(radius: float, level: int) -> float:
+        return (evidence(radius, level) + evidence(radius, max(level - 2, 0))) / 2
+
+    levels = [2 * int(math.log2(radius / _MIN_DISC_RADIUS)) for radius in radii]
+    judge.pyramid(gamma)
+    parallel_map(lambda level: judge.spectrum(gamma, level), sorted(set(levels)))
+    scan = parallel_map(lambda pair: at_two_scales(*pair), list(zip(radii, levels, strict=True)))
+    radius, level = radii[np.argmax(scan)], levels[np.argmax(scan)]
+    peak = optimize.minimize_scalar(
+        lambda radius: -at_two_scales(radius, level),
+        bounds=(radius / _RADIUS_RATIO, radius * _RADIUS_RATIO),
+        options={"xatol": radius / 100},
+    )
+    return float(peak.x), -float(peak.fun)

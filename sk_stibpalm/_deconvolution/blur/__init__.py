@@ -1,1 +1,0 @@
-"""Kernels, and the blur that they make."""

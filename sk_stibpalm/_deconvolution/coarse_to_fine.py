@@ -1,0 +1,235 @@
+"""Estimate a kernel from coarse to fine, by alternating between a latent image and the kernel.
+
+At each level of the pyramid, a round solves for an intermediate latent image with few and sharp
+edges, and then fits the kernel to it. The schedule is a continuation: only the strongest edges
+count while the kernel is poor, and each round and level admits weaker ones. Its constants were
+tuned together on camera shake and defocus, for images scaled to unit contrast.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .._runtime.threads import parallel_map
+from .._solver import Inertia, Iterate
+from . import psf as kernels
+from .image_stats import SAMPLE_PIXELS, ZOOM, Pyramid
+from .kernel_fit import LatentUpdate, Matching, update_kernel
+from .latent import CompletedImageProblem
+from .model_selection import SCORE_NOISE, SURE_SCORE, Judge
+from .operators import Canvas, Convolution
+from .params import DeblurConfig
+from .planes import Shape, Tiles, best_tiles
+from .priors import Edges, Ink, Prior
+
+_COARSEST_LENGTH = 5.5  # Pixels. The kernel's window is at most this long at the coarsest level.
+_PIXELS_PER_ENTRY = 400  # The pixels that are sampled from a level, for each entry of the kernel.
+_MIN_TASK_PIXELS = 12_000  # Tiles are grouped into parallel tasks of at least this size.
+_LEVELS_BEFORE_SCORING = 4  # The window is then some 20 pixels long, enough to score its kernel.
+_WINDOW_MARGIN = 0.15  # The room on each side of a growing kernel, as a share of its length.
+_KERNEL_EXTRAPOLATION = 0.7  # The kernel's inertia from round to round.
+_LATENT_STEPS, _LATENT_INERTIA = 14, Inertia(alpha1=0.76, gamma1=0.76)  # Of the solver, per round.
+_ALPHA_DECAY = 3.5  # The factor by which the prior's weight falls within a level.
+_ALPHA_PER_NOISE, _VARIANCE_PER_NOISE = 0.95, 0.4  # What a unit of noise variance adds to each.
+# Each pair below holds a value for the coarsest level, and one for the full size.
+_ROUNDS = (9, 6)
+_ALPHA = (1e-3, 7e-5)  # The prior's weight.
+# Sigma rises within every round: a convex prior places the edges and a steep one sharpens them.
+_FIRST_SIGMA, _LAST_SIGMA = (12.0, 25.0), (4e3, 2e4)
+_LATENT_VARIANCE = (0.48, 0.27)  # The uncertainty of the latent image, in units of alpha.
+_KERNEL_RIDGE = (0.078, 0.016)  # Relative to the diagonal of the kernel's Hessian.
+_KERNEL_THRESHOLD = (0.058, 0.04)  # After a level, regions under this share of the peak are cut.
+
+
+class Strategy(NamedTuple):
+    """The choices in which one attempt at the kernel differs from another."""
+
+    length: float = 1.0  # Of its largest window, as a multiple of the usual one.
+    first_kernel: Callable[[Shape], np.ndarray] = kernels.dot
+    # Factors on the latent variance and the ridge, except at full size. Above 1 they widen the
+    # kernel, against the no-blur solution that fine parallel lines favour.
+    widening: tuple[float, float] = (1, 1)
+    ink: bool = False  # Use the text prior, and remove uneven lighting.
+    camera_gamma: bool = False  # Assume a camera's tone curve, unless that has been ruled out.
+
+
+class KernelEstimate(NamedTuple):
+    """The `kernel` at one `level` of the search for a blur that fits `window` at full size."""
+
+    window: Shape
+    level: int
+    kernel: np.ndarray
+
+
+def search_windows(
+    windows: Sequence[Shape], scorer: Judge, strategy: Strategy, config: DeblurConfig
+) -> KernelEstimate:
+    """Search in ever smaller windows by successive elimination, and return the best at full size.
+
+    Each window joins at the first level where its kernel can be scored, and only the better of it
+    and the leader goes on. No more join once the leader's evidence is sure after one comparison.
+    """
+
+    def descend_and_weigh(estimate: KernelEstimate, level: int) -> tuple[KernelEstimate, float]:
+        estimate = _descend(estimate, level, scorer, strategy, config)
+        evidence = scorer.weigh(estimate.kernel, config.gamma, estimate.level)
+        if evidence.phase < -SCORE_NOISE:  # The kernel's half turn fits better.
+            turned = estimate._replace(kernel=estimate.kernel[::-1, ::-1])
+            return turned, evidence.amplitude - evidence.phase
+        return estimate, evidence.total
+
+    no_blur = kernels.identity((1, 1))
+    estimates = [KernelEstimate(window, _coarsest_level(window) + 1, no_blur) for window in windows]
+    for window in windows[:2]:  # Cached here, where all threads can share the work.
+        _contrast(_pyramid(scorer, strategy, config), window)
+    if len(windows) > 1:  # The first two always meet, and a small level keeps only one core busy.
+        meeting = _scoring_level(windows[1])
+        estimates[:2] = config.run_parallel(
+            lambda start, task_config: _descend(start, meeting, scorer, strategy, task_config),
+            estimates[:2],
+            add_up=False,
+        )
+    leader, *rivals = estimates
+    for comparisons, rival in enumerate(rivals):
+        leader, lead = descend_and_weigh(leader, _scoring_level(rival.window))
+        if lead >= SURE_SCORE and comparisons:
+            break
+        rival, evidence = descend_and_weigh(rival, _scoring_level(rival.window))
+        if evidence > lead:
+            leader = rival
+    return _descend(leader, 0, scorer, strategy, config)
+
+
+def refine_kernel(
+    kernel: np.ndarray, window: Shape, scorer: Judge, strategy: Strategy, config: DeblurConfig
+) -> np.ndarray:
+    """Refine a given kernel at full size only, as the last level of a search in `window` would."""
+    kernel = kernels.centred(kernel, _window_around(kernel, 1.0, _scaled(config.max_window, 0)))
+    return _refine_level(KernelEstimate(window, 0, kernel), scorer, strategy, config).kernel
+
+
+def _descend(
+    estimate: KernelEstimate, target: int, scorer: Judge, strategy: Strategy, config: DeblurConfig
+) -> KernelEstimate:
+    """Enlarge and refine the kernel level by level, until it is at the `target` level."""
+    window = estimate.window
+    for level in range(estimate.level - 1, target - 1, -1):
+        shape = _scaled(window, level)
+        if level == _coarsest_level(window):
+            kernel = strategy.first_kernel(shape)
+        else:
+            if level < _scoring_level(window):
+                shape = _window_around(estimate.kernel, ZOOM, _scaled(config.max_window, level))
+            kernel = kernels.enlarged(estimate.kernel, shape, ZOOM)
+        estimate = _refine_level(KernelEstimate(window, level, kernel), scorer, strategy, config)
+    return estimate
+
+
+def _refine_level(
+    start: KernelEstimate, scorer: Judge, strategy: Strategy, config: DeblurConfig
+) -> KernelEstimate:
+    """Run one level's rounds, on the tiles of that level that are richest in edges."""
+    pyramid, length = _pyramid(scorer, strategy, config), max(start.kernel.shape)
+    side = max(128, 6 * length)
+    pixels = max(min(SAMPLE_PIXELS, _PIXELS_PER_ENTRY * length**2), 2 * side**2)
+    tiles = best_tiles(pyramid.planes(start.level), side, pixels)
+    images = padded_tiles(pyramid, start, tiles, start.kernel.shape)
+    effort = max(1, 4 / (_coarsest_level(start.window) + 1))  # Few levels get more rounds each.
+    kernel = alternate(update_kernel, start, images, pyramid, strategy, config, effort)
+    return start._replace(kernel=kernel)
+
+
+def padded_tiles(
+    pyramid: Pyramid, start: KernelEstimate, tiles: Tiles, kernel_shape: Shape
+) -> list[Canvas]:
+    """Cut tiles from the level of `start`, at unit contrast, in groups that are worth a task."""
+    planes, clipped = pyramid.planes(start.level)[tiles], pyramid.clipped(start.level)
+    clipped = np.zeros(planes.shape, bool) if clipped is None else clipped[tiles]
+    contrast = _contrast(pyramid, start.window)
+    n_groups = np.clip(planes.size // _MIN_TASK_PIXELS, 1, len(planes))
+    return parallel_map(
+        lambda group: Canvas(planes[group] / contrast, clipped[group], kernel_shape),
+        np.array_split(range(len(planes)), n_groups),
+    )
+
+
+def alternate(
+    update: Callable[[Matching, np.ndarray, LatentUpdate, float], np.ndarray],
+    start: KernelEstimate,
+    images: Sequence[Canvas],
+    pyramid: Pyramid,
+    strategy: Strategy,
+    config: DeblurConfig,
+    effort: float,
+) -> np.ndarray:
+    """Alternate between latent images and the blur, for `effort` times the usual number of rounds.
+
+    `update` does one round: `update_kernel`, or its like for the weights of camera poses.
+    """
+
+    def scheduled(pair: tuple[float, float]) -> float:
+        coarsest, finest = pair
+        return coarsest * (finest / coarsest) ** (1 - start.level / _coarsest_level(start.window))
+
+    def update_latents(priors: list[Prior], blurs: Sequence[Convolution]) -> list[np.ndarray]:
+        def solve_group(group: int, task_config: DeblurConfig) -> np.ndarray:
+            problem = CompletedImageProblem(images[group], blurs[group], priors, latents[group])
+            return problem.run(task_config, _LATENT_INERTIA, _LATENT_STEPS).x
+
+        latents[:] = config.run_parallel(solve_group, range(len(images)))
+        return latents
+
+    contrast = _contrast(pyramid, start.window)
+    noise_variance = float(pyramid.noise() / contrast * ZOOM ** (-2 * start.level)) ** 2
+    make_prior: Callable[[float, float], Prior] = Edges
+    if strategy.ink:
+        paper, sign = pyramid.paper(contrast)
+        make_prior = partial(Ink, ground=paper, side=sign)
+    variance_factor, ridge_factor = strategy.widening if start.level else (1, 1)
+    matching = Matching(images, ridge_factor * scheduled(_KERNEL_RIDGE), config)
+    n_rounds = round(scheduled(_ROUNDS) * effort) if start.kernel.size > 1 else 1
+    alphas = scheduled(_ALPHA) * _ALPHA_DECAY ** np.linspace(0.5, -0.5, n_rounds)
+    sigmas = np.geomspace(scheduled(_FIRST_SIGMA), scheduled(_LAST_SIGMA), _LATENT_STEPS)
+
+    latents = [image.start for image in images]
+    iterate = Iterate.at(start.kernel.astype(np.float32))
+    for alpha in (alphas + _ALPHA_PER_NOISE * noise_variance).tolist():
+        priors = [make_prior(alpha, sigma) for sigma in sigmas.tolist()]
+        variance = variance_factor * scheduled(_LATENT_VARIANCE) * alpha
+        variance += _VARIANCE_PER_NOISE * noise_variance
+        extrapolated = np.maximum(iterate.extrapolate(_KERNEL_EXTRAPOLATION, 0.0), 0)
+        kernel = update(matching, extrapolated, partial(update_latents, priors), variance)
+        iterate = Iterate(kernel, iterate.current, iterate.previous)
+    return kernels.cleaned(iterate.current, scheduled(_KERNEL_THRESHOLD))
+
+
+def _pyramid(scorer: Judge, strategy: Strategy, config: DeblurConfig) -> Pyramid:
+    return scorer.page(config.gamma) if strategy.ink else scorer.pyramid(config.gamma)
+
+
+def _contrast(pyramid: Pyramid, window: Shape) -> np.float32:
+    """Measure the image's contrast at the coarsest level, where the blur hardly lowers it."""
+    return np.float32(pyramid.contrast(_coarsest_level(window), _COARSEST_LENGTH))
+
+
+def _coarsest_level(window: Shape) -> int:
+    return max(1, math.ceil(math.log(max(window) / _COARSEST_LENGTH, ZOOM)))
+
+
+def _scoring_level(window: Shape) -> int:
+    return max(0, _coarsest_level(window) - _LEVELS_BEFORE_SCORING)
+
+
+def _scaled(window: Shape, level: int) -> Shape:
+    """Return the odd shape of a full-size window at a level, with a pixel to spare."""
+    return tuple(int(m * ZOOM**-level) // 2 * 2 + 3 if m > 1 else 1 for m in window)
+
+
+def _window_around(kernel: np.ndarray, zoom: float, limit: Shape) -> Shape:
+    """Return a window for the zoomed kernel that neither cuts it nor leaves room for noise."""
+    extent = (np.ptp(kernels.bounds(kernel, 0.002), axis=1) + 1) * zoom
+    wanted = (extent / 2 + _WINDOW_MARGIN * extent.max() + 3).astype(int) * 2 + 1
+    return tuple(np.minimum(wanted, limit).tolist())

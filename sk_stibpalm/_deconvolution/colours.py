@@ -1,0 +1,215 @@
+"""Between RGB and the colour spaces whose channels are not amounts of light.
+
+A camera blurs light. Hue is an angle, Lab's opponent axes wrap around as they are stored, and ink
+is the lack of light, so such pictures are restored as RGB and then converted back. Each pair of
+functions below undoes itself, even outside the gamut, and works on values from 0 to 1 with the
+channels last.
+"""
+
+import math
+from typing import NamedTuple, SupportsFloat
+
+import numpy as np
+
+from .._runtime.jit import compiled, inner_loop
+
+# Linear sRGB to XYZ relative to the D50 white, which is what Lab files refer to.
+_XYZ = np.array([[0.4361, 0.3851, 0.1431], [0.2225, 0.7169, 0.0606], [0.0139, 0.0971, 0.7141]])
+_XYZ = _XYZ / _XYZ.sum(axis=1, keepdims=True)
+_LAB = np.array([[0, 116, 0], [500, -500, 0], [0, 200, -200]])
+_LAB_KNEE = 6 / 29  # Where Lab's cube root gives way to a straight line.
+LUMA = np.array([0.299, 0.587, 0.114])  # ITU-R BT.601, as JPEG uses it.
+_YCC = np.array([LUMA, ((0, 0, 1) - LUMA) / 1.772, ((1, 0, 0) - LUMA) / 1.402])
+_YCC_ZERO = np.array([0, 128, 128]) / 255
+
+SPACES = ("CMYK", "HSV", "LAB", "YCbCr")  # As Pillow names its modes.
+
+
+def to_rgb(stored: np.ndarray, space: str, white: float = 255) -> np.ndarray:
+    """Floats in the units of `stored`, whose scale ends at `white`."""
+    if space == "LAB":
+        return white * _lab_to_rgb(_signed(stored, white) / _lab_units(white))
+    values = stored / white
+    if space == "CMYK":
+        return white * (1 - values[..., :3]) * (1 - values[..., 3:])
+    if space == "HSV":
+        return white * _hsv_to_rgb(values)
+    return white * (values - _YCC_ZERO) @ np.linalg.inv(_YCC).T
+
+
+def from_rgb(rgb: np.ndarray, stored: np.ndarray, space: str, white: float = 255) -> np.ndarray:
+    """`rgb`, which is a changed ``to_rgb(stored, space)``, as floats in the form of `stored`."""
+    rgb = rgb / white
+    if space == "LAB":
+        lab = _rgb_to_lab(rgb) * _lab_units(white)
+        opponents = lab[..., 1:].clip(-(white + 1) / 2, (white - 1) / 2)
+        lab[..., 1:] = np.where(opponents < -0.5, opponents + white + 1, opponents)
+        return lab
+    if space == "CMYK":
+        return white * _rgb_to_cmyk(rgb.clip(0, 1), stored / white)
+    if space == "HSV":
+        return white * _rgb_to_hsv(rgb.clip(0))
+    return white * (rgb @ _YCC.T + _YCC_ZERO)
+
+
+def _ratio(top: np.ndarray, bottom: np.ndarray, otherwise: np.ndarray | float) -> np.ndarray:
+    defined = bottom > 1e-9
+    return np.where(defined, top / np.where(defined, bottom, 1), otherwise)
+
+
+def _rgb_to_cmyk(rgb: np.ndarray, before: np.ndarray) -> np.ndarray:
+    """Black ink keeps its share of each pixel's darkness, so the printer's separation stays."""
+    inks, black = before[..., :3], before[..., 3:]
+    darkness = 1 - (1 - inks.min(axis=-1, keepdims=True)) * (1 - black)
+    black = _ratio(black, darkness, float(black.any())) * (1 - rgb.max(axis=-1, keepdims=True))
+    return np.concatenate([1 - _ratio(rgb, 1 - black, 1 - inks), black], axis=-1)
+
+
+def _hsv_to_rgb(hsv: np.ndarray) -> np.ndarray:
+    hue, saturation, value = np.split(hsv, 3, axis=-1)
+    sixths = np.abs((6 * hue - (0, 2, 4) + 3) % 6 - 3)  # Round the circle to red, green and blue.
+    return value * (1 - saturation * (sixths - 1).clip(0, 1))
+
+
+def _rgb_to_hsv(rgb: np.ndarray) -> np.ndarray:
+    value, chroma = rgb.max(axis=-1), np.ptp(rgb, axis=-1)
+    strongest = rgb.argmax(axis=-1)
+    red, green, blue = np.moveaxis(rgb, -1, 0)
+    lean = np.choose(strongest, [green - blue, blue - red, red - green])
+    hue = (2 * strongest + _ratio(lean, chroma, 0)) / 6 % 1
+    return np.stack([hue, _ratio(chroma, value, 0), value], axis=-1)
+
+
+def _lab_units(white: float) -> np.ndarray:
+    return np.array([white / 100, (white + 1) / 256, (white + 1) / 256])
+
+
+def _signed(stored: np.ndarray, white: float) -> np.ndarray:
+    """Pillow's and TIFF's arrays hold a and b in two's complement, under an unsigned type."""
+    return stored - (stored > white / 2) * np.array([0, white + 1, white + 1])
+
+
+def _lab_to_rgb(lab: np.ndarray) -> np.ndarray:
+    roots = (lab + (16, 0, 0)) @ np.linalg.inv(_LAB).T
+    xyz = np.where(roots > _LAB_KNEE, roots**3, 3 * _LAB_KNEE**2 * (roots - 4 / 29))
+    light = xyz @ np.linalg.inv(_XYZ).T
+    return np.where(light > 0.0031308, 1.055 * np.abs(light) ** (1 / 2.4) - 0.055, 12.92 * light)
+
+
+def _rgb_to_lab(rgb: np.ndarray) -> np.ndarray:
+    xyz = np.where(rgb > 0.04045, (np.abs(rgb + 0.055) / 1.055) ** 2.4, rgb / 12.92) @ _XYZ.T
+    roots = np.where(xyz > _LAB_KNEE**3, np.cbrt(xyz), xyz / (3 * _LAB_KNEE**2) + 4 / 29)
+    return roots @ _LAB.T - (16, 0, 0)
+
+
+# The tone curve, between a camera's stored values and light.
+
+
+CAMERA_GAMMA = 2.2
+# Under this share of white the curve is straight, like sRGB's, which keeps its slope above zero.
+TOE = 0.1
+
+_ONE = np.float32(1)
+# The layout of single precision, and the largest power of two that it holds either way.
+_MANTISSA_BITS, _EXPONENT_BIAS, _MAX_EXPONENT = 23, 127, np.float32(126)
+_ROOT_HALF_BITS = int(np.float32(0.5**0.5).view(np.int32))
+# Taylor's coefficients of log2((1 + s) / (1 - s)) and of 2 ** r, for errors of a few millionths.
+_LOG2_SERIES = tuple(np.float32(2 / math.log(2) / n) for n in (1, 3, 5))
+_EXP2_SERIES = tuple(np.float32(math.log(2) ** n / math.factorial(n)) for n in range(1, 6))
+
+
+def power(values: np.ndarray, exponent: float) -> np.ndarray:
+    """``values ** exponent``, mirrored at zero so that noise around black stays noise."""
+    if exponent == 1:
+        return values
+    return np.copysign(np.abs(values) ** exponent, values)
+
+
+def to_light(values: np.ndarray, gamma: float) -> np.ndarray:
+    return values if gamma == 1 else power(values.astype(np.float64), gamma)
+
+
+class Curve(NamedTuple):
+    """A tone curve in a canvas's units, with its black level and the height of its toe."""
+
+    gamma: float
+    black: float
+    toe: float
+
+    @property
+    def encoding(self) -> tuple[np.float32, np.float32]:
+        """The knee and the exponent with which `bent` takes light to a height above black."""
+        return np.float32(self.toe**self.gamma), np.float32(1 / self.gamma)
+
+    def light(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The light that these values stand for, and its derivative."""
+        return _bend(values, -self.black, self.toe, self.gamma, 0.0)
+
+    def values(self, light: np.ndarray) -> np.ndarray:
+        """The inverse of `light`."""
+        knee, exponent = self.encoding
+        return _bend(light, 0.0, knee, exponent, self.black)[0]
+
+    def not_negative(self, values: np.ndarray, length: float) -> np.ndarray:
+        """The proximal map of the constraint on light."""
+        return np.maximum(values, np.float32(self.black), out=values)
+
+
+def _bend(
+    x: np.ndarray, before: float, knee: SupportsFloat, exponent: SupportsFloat, after: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return ``bent(x + before) + after`` and its derivative, in single precision."""
+    out, slopes = np.empty(x.shape, np.float32), np.empty(x.shape, np.float32)
+    before, knee, exponent, after = np.array([before, knee, exponent, after], np.float32)
+    _bend_all(x.ravel(), before, knee, exponent, after, out.ravel(), slopes.ravel())
+    return out, slopes
+
+
+@compiled
+def _bend_all(
+    x: np.ndarray,
+    before: float,
+    knee: float,
+    exponent: float,
+    after: float,
+    out: np.ndarray,
+    slopes: np.ndarray,
+) -> None:
+    for i in range(len(x)):
+        value, slopes[i] = bent(x[i] + before, knee, exponent)
+        out[i] = value + after
+
+
+@inner_loop
+def bent(x: float, knee: float, exponent: float) -> tuple[float, float]:
+    """A `Bend` at x, and its derivative."""
+    ratio = _exp2((exponent - _ONE) * _log2(x if x > knee else knee))
+    return ratio * x, ratio * (exponent if x > knee else _ONE)
+
+
+# The library's logarithm and exponential would be called for one number at a time. These two
+# vectorise: a float's own exponent gives the whole part, and a short series the rest.
+
+
+@inner_loop
+def _log2(x: float) -> np.float32:
+    bits = np.float32(x).view(np.int32)
+    whole = np.int32(np.int32(bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS)
+    rest = np.int32(bits - (whole << _MANTISSA_BITS)).view(np.float32)
+    s = (rest - _ONE) / (rest + _ONE)
+    return np.float32(whole) + s * (
+        _LOG2_SERIES[0] + s * s * (_LOG2_SERIES[1] + s * s * _LOG2_SERIES[2])
+    )
+
+
+@inner_loop
+def _exp2(x: np.float32) -> float:
+    x = np.minimum(np.maximum(x, -_MAX_EXPONENT), _MAX_EXPONENT)
+    whole = np.rint(x)
+    r = x - whole
+    series = _ONE + r * (
+        _EXP2_SERIES[0]
+        + r
+        * (_EXP2_SERIES[1] + r * (_EXP2_SERIES[2] + r * (_EXP2_SERIES[3] + r * _EXP2_SERIES[4])))
+    )
+    return series * np.int32((np.int32(whole) + _EXPONENT_BIAS) << _MANTISSA_BITS).view(np.float32)

@@ -1,1 +1,0 @@
-"""Reading images, and what can be measured of them without knowing the blur."""

@@ -1,1 +1,0 @@
-"""How well a kernel explains an image, and how sure that is."""

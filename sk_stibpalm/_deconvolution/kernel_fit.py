@@ -1,0 +1,302 @@
+"""The kernel that best takes the gradients of a cartoon to those of the data.
+
+The constants serve one principle: least squares would copy the cartoon's faults into the kernel,
+so each pixel, frequency and entry counts only as far as the cartoon can be trusted there.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
+
+import numpy as np
+from scipy import fft, ndimage, signal
+
+from .._runtime.jit import compiled
+from .._runtime.threads import parallel_map
+from .._solver import (
+    AdaptiveInertia,
+    Euclidean,
+    Geometry,
+    InertialWeights,
+    Problem,
+    Settings,
+    solve,
+    symmetric_inertia,
+)
+from . import psf as kernels
+from .likelihood import Spectrum
+from .model_selection import SCORE_NOISE, Candidate, Judge
+from .operators import (
+    Canvas,
+    Convolution,
+    laplacian,
+    offsets,
+    times,
+    to_pixels,
+    to_spectrum,
+    transfer,
+)
+from .params import DeblurConfig
+from .planes import Shape
+
+_KERNEL_STEPS = 14  # Of the solver in one round. The next round changes the problem anyway.
+_KERNEL_INERTIA = symmetric_inertia(InertialWeights(1.0, 0.0, 1.0, 0.0), ramp=True)
+_VARIANCE_FLOOR = 0.05  # Bounds the latent image's variance where the kernel passes nothing.
+_REFERENCE_LENGTH = 60  # Pixels. The two weights below hold for a window of this length.
+_SMOOTHNESS_WEIGHT, _L1_WEIGHT = 0.25, 0.05  # Relative to the Hessian, against kernel noise.
+_BORDER_FADE, _BORDER_FADE_POWER = 7, 2.3  # The fade at a border: pixels, and its steepness.
+_DIRECTIONS, _BALANCE_POWER = 36, 1.15  # Sectors of the spectrum; how much strong ones are lowered.
+_MAX_DIRECT_SIZE = 45 * 45  # Entries of a kernel, above which an FFT beats the direct sum.
+
+# Takes the blur of each group of tiles, and returns the spectra of their new latent images.
+LatentUpdate = Callable[[Sequence[Convolution]], Sequence[np.ndarray]]
+
+
+class Matching:
+    """Weighted least squares between the gradients of blurred latent images and of the data.
+
+    `images` are groups of tiles of one shape, and each group is a parallel task.
+    """
+
+    def __init__(self, images: Sequence[Canvas], ridge: float, config: DeblurConfig) -> None:
+        self.images, self.shape, self.ridge = images, images[0].shape, ridge
+        self.border_weights = parallel_map(_inside, images)
+        self.settings = config.settings("full", _KERNEL_INERTIA, _KERNEL_STEPS)
+        self.laplacian = np.maximum(laplacian(self.shape), np.float32(1e-9))
+
+    def normal_equations(
+        self,
+        latents: Sequence[np.ndarray],
+        blurs: Sequence[Convolution],
+        length: int,
+        variance: float,
+        per_tile: bool,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the spectra `power` and `cross` of the normal equations ``power * K = cross``.
+
+        `latents` are spectra, whose error has this `variance`. `length` is the kernel's. The
+        equations are those of each tile if `per_tile`, and otherwise their mean.
+        """
+        power, error, mean_weight = self._moments(latents, blurs, length, per_tile)
+        gain = np.concatenate([blur.gain for blur in blurs]) if per_tile else blurs[0].gain
+        cross = power * gain - error
+        mean_power = power.reshape(-1, *self.laplacian.shape).mean(axis=0)
+        balance = _direction_weights(mean_power, self.shape)
+        # The latent image is a guess where the kernel passes little. Adding its variance there, as
+        # expectation-maximisation would, keeps the kernel from fitting noise or shrinking to a dot.
+        precision = (gain * gain.conj()).real + _VARIANCE_FLOOR * self.laplacian
+        power = power + variance * mean_weight * self.laplacian / precision
+        return balance * power, balance * cross
+
+    def _moments(
+        self, latents: Sequence[np.ndarray], blurs: Sequence[Convolution], length: int, split: bool
+    ) -> list[np.ndarray]:
+        """Return the latent gradients' power, their product with the residual, and the mean weight.
+
+        Pixels are weighted as by Student's t. The weight falls where the residual within `length`
+        is larger than elsewhere: around lamps, on fine texture and on whatever moved.
+        """
+
+        def residual_gradients(group: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            residual = self.images[group].excess(blurs[group].of_spectrum(latents[group]))
+            down, across = (residual - np.roll(residual, 1, axis) for axis in (1, 2))
+            energy = ndimage.uniform_filter(down**2 + across**2, (1, length, length))
+            return down, across, np.abs(energy)
+
+        def sums(group: int) -> list[np.ndarray]:
+            latent, (down, across, energy) = latents[group], residuals[group]
+            weight = self.border_weights[group] * typical / (typical + energy)
+            edges = to_pixels(times(latent, np.sqrt(self.laplacian)), self.shape) * np.sqrt(weight)
+            power = np.square(np.abs(to_spectrum(edges).view(np.complex64)))
+            down, across = down * weight, across * weight
+            derivative = down - np.roll(down, -1, 1) + across - np.roll(across, -1, 2)
+            error = to_spectrum(derivative).view(np.complex64)
+            error *= latent.view(np.complex64).conj()
+            terms = [power, error, weight.mean(axis=(1, 2), keepdims=True)]
+            return terms if split else [term.sum(axis=0) for term in terms]
+
+        residuals = parallel_map(residual_gradients, range(len(latents)))
+        total = sum(map(np.vdot, (energy for _, _, energy in residuals), self.border_weights))
+        typical = np.float32(total / (sum(map(np.sum, self.border_weights)) + 1e-9) + 1e-12)
+        terms = zip(*parallel_map(sums, range(len(latents))), strict=True)
+        if split:
+            return [np.concatenate(term) for term in terms]
+        return [np.divide(sum(term), sum(map(len, latents))) for term in terms]
+
+
+def update_kernel(
+    matching: Matching, kernel: np.ndarray, update_latents: LatentUpdate, variance: float
+) -> np.ndarray:
+    """Do one round: solve for the latent images under a kernel, then fit the kernel to them."""
+    kernel = kernels.dehazed(kernel)
+    blurs = [Convolution(kernel, matching.shape)] * len(matching.images)
+    latents, length = update_latents(blurs), max(kernel.shape)
+    power, cross = matching.normal_equations(latents, blurs, length, variance, per_tile=False)
+    # A large window has room for kernel noise, which texture and text would feed. A ridge on the
+    # second derivatives holds back speckle, and a step of reweighted l1 a diffuse background.
+    area = (length / _REFERENCE_LENGTH) ** 2
+    power += _SMOOTHNESS_WEIGHT * area * power.mean() * (matching.laplacian / 4) ** 2
+    l1_weights = _L1_WEIGHT * min(area, 1) * np.vdot(kernel, kernel) * kernels.isolation(kernel)
+    problem = kernel_problem(power, cross, matching.shape, matching.ridge, l1_weights)
+    fitted = solve(problem, None, kernel, matching.settings).y
+    return fitted / fitted.sum() if 0 < fitted.sum() < np.inf else kernel
+
+
+def _inside(canvas: Canvas) -> np.ndarray:
+    """A weight that fades out towards borders, whose straight edges would draw lines in the kernel.
+
+    Small holes do not count as borders.
+    """
+    size = (1, _BORDER_FADE, _BORDER_FADE)
+    seen = np.isfinite(canvas.low).astype(np.float32)
+    inside = ndimage.minimum_filter(ndimage.uniform_filter(seen, (1, 3, 3)), size) > 0.3
+    return (
+        np.abs(ndimage.uniform_filter(inside.astype(np.float32), size)) ** _BORDER_FADE_POWER * seen
+    )
+
+
+def _direction_weights(power: np.ndarray, shape: Shape) -> np.ndarray:
+    """A weight for each frequency that makes all directions count alike.
+
+    Otherwise the ruling direction of bricks or railings is mistaken for the blur's.
+    """
+    sector, counts = _sectors(shape)
+    energy = np.bincount(sector.ravel(), power.ravel()) / counts
+    return ((energy / (energy.mean() or 1.0) + 0.1) ** -_BALANCE_POWER).astype(np.float32)[sector]
+
+
+@lru_cache(maxsize=2)
+def _sectors(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    """The sector of each frequency, and the size of each sector."""
+    angle = np.arctan2(fft.fftfreq(shape[0])[:, None], fft.rfftfreq(shape[1]))
+    sector = np.rint(angle / np.pi * _DIRECTIONS).astype(np.intp) % _DIRECTIONS
+    return sector, np.maximum(np.bincount(sector.ravel()), 1)
+
+
+def by_lags(
+    power: np.ndarray, cross: np.ndarray, shape: Shape, size: Shape, ridge: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """From those spectra to the correlations that a kernel of this `size` meets."""
+    auto = fft.irfft2(power, shape)[offsets(tuple(2 * m - 1 for m in size), shape)]
+    auto[..., size[0] - 1, size[1] - 1] *= 1 + ridge
+    return auto, fft.irfft2(cross, shape)[offsets(size, shape)]
+
+
+class KernelProblem(Problem[None, np.ndarray]):
+    """Minimise ``<k, A k> / 2 - <rhs, k>`` over k >= 0, where ``multiply(k)`` is A k."""
+
+    blocks = (1,)
+
+    def __init__(
+        self, multiply: Callable[[np.ndarray], np.ndarray], rhs: np.ndarray, lipschitz: float
+    ) -> None:
+        self.multiply, self.rhs, self.lipschitz = multiply, rhs, lipschitz
+
+    def objective(self, x: None, y: np.ndarray) -> float:
+        return float(np.vdot(y, self.multiply(y) / 2 - self.rhs))
+
+    def gradient(self, block: int, x: None, y: np.ndarray, batch: int | None) -> np.ndarray:
+        return self.multiply(y) - self.rhs
+
+    def geometry(self, block: int, x: None, y: np.ndarray, batch: int | None) -> Geometry:
+        return Euclidean(self.lipschitz, lambda v, _: np.maximum(v, 0, out=v))
+
+
+def kernel_problem(
+    power: np.ndarray, cross: np.ndarray, shape: Shape, ridge: float, l1_weights: np.ndarray
+) -> KernelProblem:
+    """Return the least-squares problem in the kernel, for a fixed latent image.
+
+    `power` and `cross` are the spectra, on a domain of `shape`, of that image's autocorrelation
+    and of its correlation with the data. A step's cost then does not depend on the image's size.
+    The `ridge`, and the `l1_weights` of the kernel's entries, are relative to A's diagonal.
+    """
+    auto, rhs = by_lags(power, cross, shape, l1_weights.shape, ridge)
+    rhs -= l1_weights * auto.max()
+    # A is a corner of a circulant matrix, whose eigenvalues bound those of A.
+    period = tuple(fft.next_fast_len(n, real=True) for n in auto.shape)
+    lipschitz = float(transfer(auto, period).real.max())
+    if l1_weights.size > _MAX_DIRECT_SIZE:
+        return KernelProblem(partial(signal.fftconvolve, auto, mode="valid"), rhs, lipschitz)
+    return KernelProblem(partial(_convolve_sparse, auto), rhs, lipschitz)
+
+
+@compiled
+def _convolve_sparse(auto: np.ndarray, kernel: np.ndarray) -> np.ndarray:
+    """The valid convolution. Rows keep the pitch of `auto`, so each term is one long loop."""
+    rows, columns = kernel.shape
+    pitch, flat = auto.shape[1], auto.ravel()
+    out = np.zeros(rows * pitch, auto.dtype)
+    for i in range(rows):
+        for j in range(columns):
+            weight = kernel[i, j]
+            if weight != 0:
+                shifted = flat[(rows - 1 - i) * pitch + columns - 1 - j :]
+                for n in range((rows - 1) * pitch + columns):
+                    out[n] += weight * shifted[n]
+    return out.reshape(rows, pitch)[:, :columns].copy()
+
+
+# The last touch to the winning kernel: a few steps up the spectrum's likelihood.
+#
+# The search sees only strong edges, and takes them for perfect steps. The spectrum holds the
+# texture too, and shows better how the mass is spread along the kernel. The variable is the
+# kernel's root, so that entries change in proportion and no haze grows from nothing.
+
+
+# The scene's spectrum is fitted anew for each stage. Many more steps would start to fit the scene.
+_LIKELIHOOD_STAGES, _LIKELIHOOD_STEPS = 2, 7
+_LIKELIHOOD_INERTIA = AdaptiveInertia(
+    InertialWeights(1.0, 0.0, 1.0, 0.0), start=0.6, growth=1.1, most=0.9
+)
+_HALO_SHARE = (
+    0.05  # The share of the mass that is spread around the kernel, so that gaps can close.
+)
+_FINAL_THRESHOLD = 0.02  # Afterwards, entries under this share of the peak are cut.
+
+
+def finished(found: Candidate, judge: Judge) -> Candidate:
+    """With a likelier kernel but the same score, since climbing a criterion inflates it."""
+    # The search takes the scene's own softness for blur, which widens the trail.
+    starts = (found.kernel, kernels.thinned(found.kernel))
+    pairs = [(judge.weigh(kernel, found.gamma).total, kernel) for kernel in starts]
+    evidence, kernel = max(pairs, key=lambda pair: pair[0])
+    root = np.sqrt(kernel + _HALO_SHARE * ndimage.gaussian_filter(kernel, 2, mode="constant"))
+    for _ in range(_LIKELIHOOD_STAGES):
+        settings = Settings(inertia=_LIKELIHOOD_INERTIA, max_iter=_LIKELIHOOD_STEPS)
+        root = solve(RootProblem(judge.spectrum(found.gamma), root), None, root, settings).y
+        root = root / np.linalg.norm(root)
+    climbed = kernels.cleaned(root**2, _FINAL_THRESHOLD)
+    gain = judge.weigh(climbed, found.gamma).total - evidence
+    return found._replace(
+        kernel=climbed if gain > SCORE_NOISE + 2 * judge.optimism(climbed) else kernel
+    )
+
+
+class RootProblem(Problem[None, np.ndarray]):
+    """Whittle's loss over the root of the kernel, with the scene and the noise held fixed."""
+
+    blocks = (1,)
+
+    def __init__(self, spectrum: Spectrum, root: np.ndarray) -> None:
+        self.spectrum = spectrum
+        fit = spectrum.best_fit(spectrum.response(root**2))[1]
+        self.scene, self.rest = fit.scene, fit.leaked + fit.noise
+        # Fisher's information along the first gradient. The guard corrects what that misses.
+        probe = self.gradient(1, None, root, None)
+        probe *= 0.01 / (np.linalg.norm(probe) or 1.0)
+        change = np.log(self._power(root - probe) / fit.power)
+        self.lipschitz = float(spectrum.law.weights @ change**2) / 0.01**2
+
+    def _power(self, root: np.ndarray) -> np.ndarray:
+        return self.scene * self.spectrum.response(root**2) + self.rest
+
+    def objective(self, x: None, y: np.ndarray) -> float:
+        return float(self.spectrum.law.loss(self._power(y)))
+
+    def gradient(self, block: int, x: None, y: np.ndarray, batch: int | None) -> np.ndarray:
+        power, lags = self._power(y), tuple(2 * m - 1 for m in y.shape)
+        slopes = self.spectrum.law.slopes(power) * self.scene
+        return 4 * y * signal.fftconvolve(self.spectrum.by_lag(slopes, lags), y**2, "valid")
+
+    def geometry(self, block: int, x: None, y: np.ndarray, batch: int | None) -> Geometry:
+        return Euclidean(self.lipschitz, lambda v, _: v)

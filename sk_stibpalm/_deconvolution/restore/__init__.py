@@ -1,1 +1,0 @@
-"""The final image, under a known kernel."""

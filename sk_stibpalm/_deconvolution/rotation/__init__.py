@@ -1,0 +1,1 @@
+"""The search for a blur that varies across the frame because the camera rolled."""

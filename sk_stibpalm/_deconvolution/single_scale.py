@@ -1,0 +1,322 @@
+"""Problem (5.2) of Guo, Zhao and Dong, at one scale.
+
+Minimise ``|A - x * k|² / 2 + alpha * sum(log(1 + sigma * (D x)²))`` over 0 <= x <= 1 and k >= 0
+with sum(k) <= 1, where D stacks the horizontal and vertical differences.
+"""
+
+from collections.abc import Callable, Iterator
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from .._runtime.jit import compiled
+from .._solver import Geometry, Problem, SolverResult, plain_geometry, solve
+from . import image_stats as statistics
+from .colours import power, to_light
+from .operators import transfer
+from .params import MINIBATCH_TILE, DeblurConfig
+from .planes import Shape, filled
+from .priors import Edges
+
+# The settings of the paper's experiments.
+_ALPHA, _SIGMA, PAPER_KERNEL_SIZE = 5e-5, 1e3, 11
+# In products of a pixel and an entry of the kernel: the most in one compiled call, which Ctrl-C
+# cannot stop, and the most in one convolution, of which an epoch makes five.
+_MAX_PRODUCTS_PER_CALL, _MAX_PRODUCTS = 2e8, 2e9
+
+
+class PaperProblem(Problem):
+    """Block 0 is the sharp image, margins included, and block 1 the kernel."""
+
+    def __init__(
+        self,
+        blurred: np.ndarray,
+        alpha: float,
+        sigma: float,
+        bregman: str,
+        batches: list[np.ndarray],
+    ) -> None:
+        self.blurred, self.alpha, self.sigma, self.bregman = blurred, alpha, sigma, bregman
+        self.batches, self.n_batches = batches, len(batches)
+        self.all_tiles = np.concatenate(batches)
+
+    def _terms(self, batch: int | None) -> tuple[np.ndarray, float]:
+        """The tiles of a batch, and the factor that makes the mean over batches the whole."""
+        if batch is None:
+            return self.all_tiles, 1.0
+        return self.batches[batch], float(self.n_batches)
+
+    def objective(self, x: np.ndarray, y: np.ndarray) -> float:
+        prior = sum(np.log1p(self.sigma * np.diff(x, axis=axis) ** 2).sum() for axis in (1, 2))
+        parts = _parts(self.all_tiles, y)
+        misfit = sum(misfit(self.blurred, x, y, part) for part in parts)
+        return misfit + self.alpha * prior
+
+    def gradient(self, block: int, x: np.ndarray, y: np.ndarray, batch: int | None) -> np.ndarray:
+        chosen, scale = self._terms(batch)
+        function = kernel_gradient if block else image_gradient
+        weights = (scale,) if block else (scale, self.alpha, self.sigma)
+        parts = (function(self.blurred, x, y, part, *weights) for part in _parts(chosen, y))
+        return sum(parts, next(parts))
+
+    def geometry(self, block: int, x: np.ndarray, y: np.ndarray, batch: int | None) -> Geometry:
+        chosen, scale = self._terms(batch)
+        if block:
+            curvature = scale * kernel_curvature(x, y, chosen)
+            if batch is not None:  # A dark batch still steps along an estimate of the whole.
+                curvature = max(curvature, y.size * float(np.vdot(x, x)))
+            return plain_geometry(self.bregman, 1, curvature, _onto_capped_simplex)
+        if self.bregman == "fourier":
+            shape = tuple(fft.next_fast_len(n, real=True) for n in x.shape[1:])
+            gain = np.abs(transfer(y, shape)) ** 2
+            gain += Edges(self.alpha, self.sigma).curvature(shape)
+            return _BoxedFourier(scale * np.maximum(gain, 1e-6), shape)
+        curvature = y.sum() ** 2 + 16 * self.alpha * self.sigma
+        return plain_geometry(self.bregman, 0, scale * curvature, _onto_box)
+
+
+def _parts(chosen: np.ndarray, kernel: np.ndarray) -> Iterator[np.ndarray]:
+    count = max(1, int(_MAX_PRODUCTS_PER_CALL / kernel.size / np.prod(MINIBATCH_TILE)))
+    return (chosen[first : first + count] for first in range(0, len(chosen), count))
+
+
+def _check_cost(kernel: np.ndarray, stack: np.ndarray) -> None:
+    """The cost grows with the kernel's area. A small one is allowed on any amount of data."""
+    products = kernel.size * stack.size * (1 + kernel.shape[1] / MINIBATCH_TILE[1])
+    if kernel.size > (3 * PAPER_KERNEL_SIZE) ** 2 and products > _MAX_PRODUCTS:
+        raise ValueError(
+            f"With multiscale=False, a kernel of shape {kernel.shape} on images of shape "
+            f"{stack.shape[2:]} would take many seconds for each epoch. Use multiscale=True, whose "
+            "time hardly depends on the kernel, or crop the kernel or the images."
+        )
+
+
+def _onto_box(x: np.ndarray, length: float) -> np.ndarray:
+    return np.clip(x, 0, 1, out=x)
+
+
+def _onto_capped_simplex(kernel: np.ndarray, length: float) -> np.ndarray:
+    """The nearest non-negative kernel whose sum is at most 1."""
+    largest_first = np.sort(kernel, axis=None)[::-1]
+    shift = ((np.cumsum(largest_first) - 1) / np.arange(1, kernel.size + 1)).max()
+    return np.maximum(kernel - max(shift, 0.0), 0)
+
+
+class _BoxedFourier(NamedTuple):
+    """The Fourier geometry under 0 <= x <= 1, where the exact step has no closed form.
+
+    Pixels pressed against a bound sit the step out, as in Bertsekas's two-metric projection.
+    That keeps the problem's stationary points, which clipping alone would move.
+    """
+
+    curvature: np.ndarray
+    shape: Shape
+
+    def step(
+        self, x: np.ndarray, center: np.ndarray, gradient: np.ndarray, size: float
+    ) -> np.ndarray:
+        free = np.where(gradient > 0, x > 0, x < 1)
+        move = fft.irfft2(fft.rfft2(gradient * free, self.shape) / self.curvature, self.shape)
+        return _onto_box(center - size * free * move[:, : x.shape[1], : x.shape[2]], size)
+
+
+def deconvolve(
+    stack: np.ndarray,
+    kernel: np.ndarray,
+    config: DeblurConfig,
+    blind: bool,
+    start: np.ndarray | None = None,
+    callback: Callable[[np.ndarray, np.ndarray, float], bool] | None = None,
+) -> SolverResult:
+    """For a stack of images. The result's x is light in 0..1, with margins, for `visible`."""
+    kernel = np.array(kernel, dtype=np.float64, order="C")
+    _check_cost(kernel, stack)
+    light = to_light(stack, config.gamma)
+    blurred = np.divide(light, _whites(light), dtype=np.float64, order="C")
+    blurred = blurred.reshape(-1, *stack.shape[2:])
+    margins = [(0, 0), *(((m - 1) // 2, m // 2) for m in kernel.shape)]
+    x = np.pad(filled(blurred), margins, "edge").clip(0, 1)
+    if start is not None and start.shape == x.shape:
+        x = np.array(start)
+    options, rng, history = config.options, config.rng, config.history
+    estimator = options.estimator("full")
+    every = cut(blurred.shape)
+    n_batches = options.n_batches(estimator, len(every))
+    batches = np.array_split(rng.permutation(every) if n_batches > 1 else every, n_batches)
+    alpha = _ALPHA if config.alpha == "auto" else float(config.alpha)
+    sigma = _SIGMA if config.sigma == "auto" else float(config.sigma)
+    problem = PaperProblem(blurred, alpha, sigma, options.geometry("euclidean"), batches)
+    problem.blocks = (0, 1) if blind else (0,)
+    return solve(problem, x, kernel, options.settings(estimator), rng, history, callback)
+
+
+def visible(x: np.ndarray, stack: np.ndarray, gamma: float) -> np.ndarray:
+    """The sharp pixels under the blurred ones, in their units."""
+    height, width = stack.shape[2:]
+    top, left = (x.shape[1] - height) // 2, (x.shape[2] - width) // 2
+    light = x[:, top : top + height, left : left + width].reshape(stack.shape)
+    return power(light * _whites(to_light(stack, gamma)), 1 / gamma)
+
+
+def _whites(stack: np.ndarray) -> np.ndarray:
+    """Each image has its own, so that it is treated alike alone and in company."""
+    return np.reshape([statistics.white(image) for image in stack], (-1, 1, 1, 1))
+
+
+# The smooth term of the paper's problem, tile by tile, so that a batch costs its share.
+#
+# `blurred` is (planes, height, width) with NaN where unobserved. The sharp image `x` is larger
+# by the kernel's size less one. A tile is a row (plane, top, bottom, left, right) of `blurred`.
+
+
+def cut(shape: Shape) -> np.ndarray:
+    """The tiles that cover planes of this shape."""
+    planes, height, width = shape
+    corners = product(
+        range(planes), range(0, height, MINIBATCH_TILE[0]), range(0, width, MINIBATCH_TILE[1])
+    )
+    tiles = [
+        (p, i, min(i + MINIBATCH_TILE[0], height), j, min(j + MINIBATCH_TILE[1], width))
+        for p, i, j in corners
+    ]
+    return np.array(tiles, dtype=np.intp)
+
+
+@compiled
+def _footprint(x: np.ndarray, kernel: np.ndarray, tile: np.ndarray) -> np.ndarray:
+    """The part of x that is blurred into the tile."""
+    plane, top, bottom, left, right = tile
+    return x[plane, top : bottom + kernel.shape[0] - 1, left : right + kernel.shape[1] - 1]
+
+
+@compiled
+def _shift(kernel: np.ndarray, i: int, j: int, pitch: int) -> int:
+    """Where the pixels that kernel[i, j] weighs begin in a flattened footprint."""
+    return (kernel.shape[0] - 1 - i) * pitch + kernel.shape[1] - 1 - j
+
+
+@compiled
+def _residual(
+    blurred: np.ndarray, patch: np.ndarray, kernel: np.ndarray, tile: np.ndarray
+) -> np.ndarray:
+    """The tile's residual, flattened with the pitch of its footprint `patch`.
+
+    A shift is then an offset, and each entry of the kernel makes one long loop.
+    """
+    plane, top, bottom, left, right = tile
+    pitch, width, flat = patch.shape[1], right - left, patch.ravel()
+    predicted = np.zeros((bottom - top - 1) * pitch + width)
+    for i in range(kernel.shape[0]):
+        for j in range(kernel.shape[1]):
+            weight, shifted = kernel[i, j], flat[_shift(kernel, i, j, pitch) :]
+            for n in range(len(predicted)):
+                predicted[n] += weight * shifted[n]
+    residual = np.zeros_like(predicted)
+    for i in range(bottom - top):
+        for j in range(width):
+            seen = blurred[plane, top + i, left + j]
+            if not np.isnan(seen):
+                residual[i * pitch + j] = predicted[i * pitch + j] - seen
+    return residual
+
+
+@compiled
+def misfit(blurred: np.ndarray, x: np.ndarray, kernel: np.ndarray, tiles: np.ndarray) -> float:
+    """Half the squared residual."""
+    total = 0.0
+    for tile in tiles:
+        for value in _residual(blurred, _footprint(x, kernel, tile).copy(), kernel, tile):
+            total += value * value
+    return total / 2
+
+
+@compiled
+def kernel_gradient(
+    blurred: np.ndarray, x: np.ndarray, kernel: np.ndarray, tiles: np.ndarray, scale: float
+) -> np.ndarray:
+    """`scale` times the gradient of the tiles' terms in the kernel."""
+    out = np.zeros_like(kernel)
+    for tile in tiles:
+        patch = _footprint(x, kernel, tile).copy()
+        residual, flat = _residual(blurred, patch, kernel, tile), patch.ravel()
+        for i in range(kernel.shape[0]):
+            for j in range(kernel.shape[1]):
+                total, shifted = 0.0, flat[_shift(kernel, i, j, patch.shape[1]) :]
+                for n in range(len(residual)):
+                    total += residual[n] * shifted[n]
+                out[i, j] += scale * total
+    return out
+
+
+@compiled
+def image_gradient(
+    blurred: np.ndarray,
+    x: np.ndarray,
+    kernel: np.ndarray,
+    tiles: np.ndarray,
+    scale: float,
+    alpha: float,
+    sigma: float,
+) -> np.ndarray:
+    """`scale` times the gradient of the tiles' terms in the image, the prior's included."""
+    out = np.zeros_like(x)
+    for tile in tiles:
+        patch = _footprint(x, kernel, tile).copy()
+        residual, spread = _residual(blurred, patch, kernel, tile), np.zeros(patch.size)
+        for i in range(kernel.shape[0]):
+            for j in range(kernel.shape[1]):
+                weight = scale * kernel[i, j]
+                shifted = spread[_shift(kernel, i, j, patch.shape[1]) :]
+                for n in range(len(residual)):
+                    shifted[n] += weight * residual[n]
+        target = _footprint(out, kernel, tile)
+        for i in range(patch.shape[0]):
+            for j in range(patch.shape[1]):
+                target[i, j] += spread[i * patch.shape[1] + j]
+        top, bottom = _owned(tile[1], tile[2], blurred.shape[1], kernel.shape[0])
+        left, right = _owned(tile[3], tile[4], blurred.shape[2], kernel.shape[1])
+        corner, pulls = x[tile[0], top:, left:], out[tile[0], top:, left:]
+        _add_prior(corner, bottom - top, right - left, sigma, 2 * alpha * sigma * scale, pulls)
+    return out
+
+
+@compiled
+def _owned(start: int, stop: int, length: int, blur: int) -> tuple[int, int]:
+    """The pixels of x whose prior belongs to a tile: those under it, and any margin beside."""
+    first = start + blur // 2 if start > 0 else 0
+    end = stop + blur // 2 if stop < length else length + blur - 1
+    return first, end
+
+
+@compiled
+def _add_prior(
+    x: np.ndarray, rows: int, columns: int, sigma: float, weight: float, out: np.ndarray
+) -> None:
+    """Add the pull of the differences that start in the top left corner of x."""
+    for down, across in ((1, 0), (0, 1)):
+        for i in range(min(rows, x.shape[0] - down)):
+            for j in range(min(columns, x.shape[1] - across)):
+                difference = x[i + down, j + across] - x[i, j]
+                pull = weight * difference / (1 + sigma * difference * difference)
+                out[i, j] -= pull
+                out[i + down, j + across] += pull
+
+
+@compiled
+def kernel_curvature(x: np.ndarray, kernel: np.ndarray, tiles: np.ndarray) -> float:
+    """The trace of the tiles' Hessian in the kernel.
+
+    As images are positive, one eigenvalue holds most of it, and the bound is close.
+    """
+    total = 0.0
+    for tile in tiles:
+        patch = _footprint(x, kernel, tile)
+        rows, columns = patch.shape
+        for i in range(rows):
+            uses = min(i + 1, rows - i, kernel.shape[0], tile[2] - tile[1])
+            for j in range(columns):
+                across = min(j + 1, columns - j, kernel.shape[1], tile[4] - tile[3])
+                total += uses * across * patch[i, j] * patch[i, j]
+    return total

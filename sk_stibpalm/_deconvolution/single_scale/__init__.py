@@ -1,1 +1,0 @@
-"""``multiscale=False``: the paper's problem as it stands."""
