@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from .._deconvolution import BlindDeconvolution
-from .._deconvolution.blur.kernels import varies
+from .._deconvolution.psf import varies
 from . import figure, files, paths, sharpen
 from .messages import listed
 from .picture import Picture

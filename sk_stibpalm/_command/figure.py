@@ -5,7 +5,7 @@ import io
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from .._deconvolution.blur.kernels import mosaic, varies
+from .._deconvolution.psf import mosaic, varies
 from .picture import Picture
 
 _LONGEST = 2000  # Pixels in the longer side of a panel. Larger pictures are scaled down.

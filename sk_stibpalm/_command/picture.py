@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from PIL.ExifTags import IFD, Base
 
-from .._deconvolution.images import colours
+from .._deconvolution import colours
 from .._runtime.memory import memory_limit
 
 # Phones reach 200 megapixels, and composites from a shifting sensor 400.

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from PIL import ExifTags, Image, ImageFile
 
-from .._deconvolution.images import colours
+from .._deconvolution import colours
 from .picture import Picture, check_size
 
 # For lossy files. The input's own quality would throw away the detail that was just restored.

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from .._deconvolution import BlindDeconvolution
-from .._deconvolution.parameters import ROUND_OFF
+from .._deconvolution.params import ROUND_OFF
 from . import files
 from .messages import reworded
 from .picture import Picture, Unsuitable

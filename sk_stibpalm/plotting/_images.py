@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from .._deconvolution import BlindDeconvolution
-    from .._deconvolution.images.reading import ImageLike
+    from .._deconvolution.io import ImageLike
     from ._axes import Panels
 
 
@@ -52,7 +52,7 @@ class DeconvolutionDisplay:
 
         Of a stack or a table, the first image is drawn.
         """
-        from .._deconvolution.images.reading import viewable  # As late as the estimator.
+        from .._deconvolution.io import viewable  # As late as the estimator.
 
         X = viewable(X)
         restored = np.asarray(estimator.transform(X))
@@ -66,12 +66,12 @@ class DeconvolutionDisplay:
 
         `ax` is one Axes to be divided, three Axes, or None for a new figure.
         """
-        from .._deconvolution.blur import kernels  # As late as the estimator.
+        from .._deconvolution import psf  # As late as the estimator.
 
         grid = np.asarray(self.kernel, float)
         grid = grid if grid.ndim > 3 else grid[None, None]
-        varies = kernels.varies(grid)
-        before, after, kernel = map(_picture, (self.before, self.after, kernels.mosaic(grid)))
+        varies = psf.varies(grid)
+        before, after, kernel = map(_picture, (self.before, self.after, psf.mosaic(grid)))
         self.ax_ = panels_of(ax, 3, (1, 3), (4.0, 4.0), widths=(2, 2, 1 + varies))
         self.figure_ = self.ax_[0].figure
         low, high = np.nanmin(before), np.nanmax(before)

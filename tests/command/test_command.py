@@ -18,7 +18,7 @@ from PIL import Image  # noqa: E402
 
 from sk_stibpalm import BlindDeconvolution  # noqa: E402
 from sk_stibpalm._command import main, messages, sharpen  # noqa: E402
-from sk_stibpalm._deconvolution.judge.confidence import Candidate  # noqa: E402
+from sk_stibpalm._deconvolution.model_selection import Candidate
 
 KERNEL = np.eye(7) / 7
 SHARP = np.kron(np.random.default_rng(0).integers(30, 225, (12, 13, 3)), np.ones((8, 8, 1)))
