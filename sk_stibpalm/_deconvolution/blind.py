@@ -12,19 +12,18 @@ import numpy as np
 from scipy import ndimage, optimize
 
 from .._runtime.threads import parallel_map
-from . import image_stats as statistics
-from . import psf as kernels
-from .coarse_to_fine import Strategy, refine_kernel, search_windows
+from . import image_stats, psf
+from .coarse_to_fine import SearchStrategy, refine_kernel, search_windows
 from .image_stats import ZOOM
-from .kernel_fit import finished
+from .kernel_fit import refine_by_likelihood
 from .model_selection import (
     CREDIBLE_SCORE,
     SCORE_NOISE,
     SURE_SCORE,
-    Candidate,
-    Judge,
-    first_of_equals,
-    haze_cost,
+    BlurCandidate,
+    BlurScorer,
+    first_of_best,
+    kernel_noise_cost,
 )
 from .params import DeblurConfig
 from .planes import Shape
@@ -48,22 +47,22 @@ _MAX_ALIGNED_PIXELS, _MIN_DRIFT = 200**2, 0.3  # On so few pixels, undo a drift 
 _PRUNING_THRESHOLDS = (0.12, 0.25)  # Shares of a kernel's peak under which noise may be cut.
 
 STRATEGIES = (
-    Strategy(1.0),
-    Strategy(0.7, camera_gamma=True),
-    Strategy(1.42, kernels.uniform, widening=(2.0, 2.5)),
-    Strategy(0.7, ink=True),
-    Strategy(1.2, kernels.uniform),
+    SearchStrategy(1.0),
+    SearchStrategy(0.7, camera_gamma=True),
+    SearchStrategy(1.42, psf.uniform, widening=(2.0, 2.5)),
+    SearchStrategy(0.7, text=True),
+    SearchStrategy(1.2, psf.uniform),
 )
 
 
-def find_blur(scorer: Judge, config: DeblurConfig) -> Iterator[Candidate]:
+def find_blur(scorer: BlurScorer, config: DeblurConfig) -> Iterator[BlurCandidate]:
     """Yield the best candidate after each attempt. The last one is the result."""
     max_window = config.window or largest_kernel(scorer.frame_shape, _MAX_WINDOW, 3)
     config = config._replace(max_window=max_window)
-    selection, strategies = _Contest(scorer.no_blur()), _order_strategies(scorer, config)
+    selection, strategies = _BlurSelection(scorer.no_blur()), _order_strategies(scorer, config)
     from_roll = None  # What the search for a roll gave: poses, or one more uniform kernel.
     for strategy in strategies:
-        selection.add(_attempt(scorer, strategy, selection.best, config), strategy.ink)
+        selection.add(_attempt(scorer, strategy, selection.best, config), strategy.text)
         if strategy is strategies[0] and config.varying is not False:
             from_roll = _attempt_roll(scorer, strategy, selection, config)
             if from_roll and from_roll.poses is None:
@@ -78,29 +77,29 @@ def find_blur(scorer: Judge, config: DeblurConfig) -> Iterator[Candidate]:
             break
         yield _centre(selection.best, config.window)
     if from_roll and from_roll.poses is None:  # Added last, so that it does not steer the attempts.
-        selection.add(from_roll, ink=False)
+        selection.add(from_roll, text=False)
     best = _finish(scorer, selection, config)
-    if from_roll and from_roll.poses and not (selection.best.credible or best.credible):
+    if from_roll and from_roll.poses and not (selection.best.is_credible or best.is_credible):
         best = from_roll._replace(score=_UNCONFIRMED_SHARE * from_roll.score)
     yield best
 
 
-class _Contest:
+class _BlurSelection:
     """The best candidate so far, which at first is no blur, and whether that ends the search."""
 
-    def __init__(self, no_blur: Candidate) -> None:
+    def __init__(self, no_blur: BlurCandidate) -> None:
         self.best = self.no_blur = no_blur
-        self.tried: list[Candidate] = []
+        self.tried: list[BlurCandidate] = []
         self.best_is_text = False  # True if the best was found with the text prior.
         self.confirmed = False  # True if another attempt agreed with the best.
 
-    def add(self, found: Candidate, ink: bool) -> None:
+    def add(self, found: BlurCandidate, text: bool) -> None:
         """Take note of an attempt's result. Later ones, being less usual, must win by a margin."""
         wins = found.score > self.best.score + 2 * SCORE_NOISE * self.best.blurs
-        agrees = self.best.credible and self._agrees_with_best(found)
+        agrees = self.best.is_credible and self._agrees_with_best(found)
         self.confirmed = agrees or (self.confirmed and not wins)
         if wins:
-            self.best, self.best_is_text = found, ink
+            self.best, self.best_is_text = found, text
         elif not self.best.blurs and found.score >= _HINT_OF_BLUR:
             # Streaks of lamps are crisp too, as are edges under a kernel with a sharp core. So a
             # hint of blur lowers the score of no blur, and again each time the same one is found.
@@ -109,7 +108,7 @@ class _Contest:
             self.best = self.best._replace(score=min(self.best.score, lowered))
         self.tried.append(found)
 
-    def _agrees_with_best(self, found: Candidate) -> bool:
+    def _agrees_with_best(self, found: BlurCandidate) -> bool:
         if not self.best.blurs:
             return len(self.tried) > 0 and found.score < _HINT_OF_BLUR
         return _alike(found, self.best) and abs(found.score - self.best.score) < 3 * SCORE_NOISE
@@ -121,8 +120,8 @@ class _Contest:
         return self.confirmed or self.best.score >= needed
 
 
-def _alike(a: Candidate, b: Candidate) -> bool:
-    return kernels.likeness(a.kernel, b.kernel) > _SAME_KERNEL
+def _alike(a: BlurCandidate, b: BlurCandidate) -> bool:
+    return psf.similarity(a.kernel, b.kernel) > _SAME_KERNEL
 
 
 def largest_kernel(image_shape: Shape, limit: int, divisor: int = 4) -> Shape:
@@ -130,25 +129,27 @@ def largest_kernel(image_shape: Shape, limit: int, divisor: int = 4) -> Shape:
     return tuple((max(1, min(n // divisor, limit)) - 1) // 2 * 2 + 1 for n in image_shape)
 
 
-def _order_strategies(scorer: Judge, config: DeblurConfig) -> list[Strategy]:
+def _order_strategies(scorer: BlurScorer, config: DeblurConfig) -> list[SearchStrategy]:
     """Return the strategies that apply. The text prior goes first if the image looks like text."""
     gamma = scorer.gammas[0]
-    is_text = statistics.has_marks(scorer.pyramid(gamma).sample)
-    order = sorted(STRATEGIES, key=lambda strategy: not (is_text and strategy.ink))
+    is_text = image_stats.looks_like_text(scorer.pyramid(gamma).sample)
+    order = sorted(STRATEGIES, key=lambda strategy: not (is_text and strategy.text))
     if config.start is not None:
-        order = [s for s in order if not s.camera_gamma and s.first_kernel is kernels.dot]
+        order = [s for s in order if not s.camera_gamma and s.first_kernel is psf.small_gaussian]
     elif config.uniform_start:
-        swapped: dict = {kernels.dot: kernels.uniform, kernels.uniform: kernels.dot}
+        swapped: dict = {psf.small_gaussian: psf.uniform, psf.uniform: psf.small_gaussian}
         order = [s._replace(first_kernel=swapped[s.first_kernel]) for s in order]
     # An image that is too small or too flat has no evidence for any kernel. One attempt will do.
     return order[:1] if scorer.spectrum(gamma).unblurred_loss is None else order
 
 
-def _attempt(scorer: Judge, strategy: Strategy, best: Candidate, config: DeblurConfig) -> Candidate:
+def _attempt(
+    scorer: BlurScorer, strategy: SearchStrategy, best: BlurCandidate, config: DeblurConfig
+) -> BlurCandidate:
     """Estimate a kernel by one strategy: from the user's start, or else from coarse to fine."""
     if (start := config.start) is not None:
-        window = config.window or kernels.odd(start).shape
-        config = config._replace(gamma=scorer.best_curve(start).gamma, max_window=window)
+        window = config.window or psf.odd(start).shape
+        config = config._replace(gamma=scorer.score_best_gamma(start).gamma, max_window=window)
         kernel = refine_kernel(start, window, scorer, strategy, config)
         return _converge(kernel, window, scorer, strategy, config)
     config = config._replace(gamma=_gamma_to_assume(scorer, strategy, best))
@@ -164,8 +165,8 @@ def _attempt(scorer: Judge, strategy: Strategy, best: Candidate, config: DeblurC
 
 
 def _attempt_roll(
-    scorer: Judge, strategy: Strategy, selection: _Contest, config: DeblurConfig
-) -> Candidate | None:
+    scorer: BlurScorer, strategy: SearchStrategy, selection: _BlurSelection, config: DeblurConfig
+) -> BlurCandidate | None:
     """Return poses that beat the best so far, or the refined kernel of a roll-free trajectory."""
     found = find_roll(scorer, selection.best, selection.tried[0].kernel, config)
     if found is None or found.poses is not None:
@@ -176,7 +177,7 @@ def _attempt_roll(
     return _converge(kernel, window, scorer, strategy, config)
 
 
-def _gamma_to_assume(scorer: Judge, strategy: Strategy, best: Candidate) -> float:
+def _gamma_to_assume(scorer: BlurScorer, strategy: SearchStrategy, best: BlurCandidate) -> float:
     """Choose the tone curve for an attempt: mostly that of the best kernel, once there is one."""
     linear, camera = scorer.gammas[0], scorer.gammas[-1]
     if not best.is_credible_blur:
@@ -184,45 +185,49 @@ def _gamma_to_assume(scorer: Judge, strategy: Strategy, best: Candidate) -> floa
     # A kernel favours the curve that it was found under, so a close second is tried as well.
     if (
         strategy.camera_gamma
-        and scorer.rate(best.kernel, camera).score > best.score - 2 * SCORE_NOISE
+        and scorer.score_kernel(best.kernel, camera).score > best.score - 2 * SCORE_NOISE
     ):
         return camera
     return best.gamma
 
 
 def _converge(
-    kernel: np.ndarray, window: Shape, scorer: Judge, strategy: Strategy, config: DeblurConfig
-) -> Candidate:
+    kernel: np.ndarray,
+    window: Shape,
+    scorer: BlurScorer,
+    strategy: SearchStrategy,
+    config: DeblurConfig,
+) -> BlurCandidate:
     """Score an attempt's kernel, after refining and pruning it for as long as that pays.
 
     It is refined if it converges slowly, or once if another tone curve suits it better.
     """
-    found = scorer.best_curve(kernel)
+    found = scorer.score_best_gamma(kernel)
     needed_pixels = min(_FEW_PIXELS_PER_ENTRY * max(kernel.shape) ** 2, _FEW_PIXELS)
-    is_slow = strategy.ink or scorer.planes.size < needed_pixels
+    is_slow = strategy.text or scorer.planes.size < needed_pixels
     n_refinements = _MAX_REFINEMENTS if is_slow else int(found.gamma != config.gamma)
     config = config._replace(gamma=found.gamma)
     for _ in range(n_refinements):
-        if not found.credible:
+        if not found.is_credible:
             break
         previous = found.kernel
         refined = refine_kernel(previous, window, scorer, strategy, config)
-        found = first_of_equals([scorer.rate(refined, found.gamma), found])
-        if kernels.likeness(found.kernel, previous) > _CONVERGED_KERNEL:
+        found = first_of_best([scorer.score_kernel(refined, found.gamma), found])
+        if psf.similarity(found.kernel, previous) > _CONVERGED_KERNEL:
             break
     for threshold in _PRUNING_THRESHOLDS:
-        if haze_cost(found.kernel) > SCORE_NOISE:
-            pruned = scorer.rate(kernels.cleaned(found.kernel, threshold), found.gamma)
-            found = first_of_equals([found, pruned], 0)
+        if kernel_noise_cost(found.kernel) > SCORE_NOISE:
+            pruned = scorer.score_kernel(psf.cleaned(found.kernel, threshold), found.gamma)
+            found = first_of_best([found, pruned], 0)
     return found
 
 
-def _finish(scorer: Judge, selection: _Contest, config: DeblurConfig) -> Candidate:
+def _finish(scorer: BlurScorer, selection: _BlurSelection, config: DeblurConfig) -> BlurCandidate:
     """Give the winner its last refinement, discount it if unconfirmed, and try a disc for it."""
     best = selection.best
     if best.is_credible_blur:
-        best = _undo_drift(best, scorer, Strategy(ink=selection.best_is_text), config)
-        best = finished(best, scorer)
+        best = _undo_drift(best, scorer, SearchStrategy(text=selection.best_is_text), config)
+        best = refine_by_likelihood(best, scorer)
     if config.start is None:
         if best.blurs and not selection.is_decided:
             best = best._replace(score=_UNCONFIRMED_SHARE * best.score)
@@ -231,8 +236,8 @@ def _finish(scorer: Judge, selection: _Contest, config: DeblurConfig) -> Candida
 
 
 def _undo_drift(
-    found: Candidate, scorer: Judge, strategy: Strategy, config: DeblurConfig
-) -> Candidate:
+    found: BlurCandidate, scorer: BlurScorer, strategy: SearchStrategy, config: DeblurConfig
+) -> BlurCandidate:
     """Refit a kernel with its centroid on a pixel, if that is cheap. A drift shifts the picture."""
     centroid, window = np.array(ndimage.center_of_mass(found.kernel)), found.kernel.shape
     shift = np.rint(centroid) - centroid
@@ -241,14 +246,14 @@ def _undo_drift(
     config = config._replace(gamma=found.gamma, max_window=config.window or window)
     shifted = ndimage.shift(found.kernel, shift, order=1, mode="grid-constant")
     refined = refine_kernel(shifted, window, scorer, strategy, config)
-    return first_of_equals([scorer.rate(refined, found.gamma), found])
+    return first_of_best([scorer.score_kernel(refined, found.gamma), found])
 
 
-def _centre(found: Candidate, window: Shape | None) -> Candidate:
+def _centre(found: BlurCandidate, window: Shape | None) -> BlurCandidate:
     """Centre a kernel by its thin core, since noise on one side would shift the picture."""
-    core = kernels.thinned(found.kernel)
-    kernel = kernels.centred(found.kernel, window or found.kernel.shape, by=core)
-    return found._replace(kernel=kernel if window else kernels.trimmed(kernel))
+    core = psf.thinned(found.kernel)
+    kernel = psf.centred(found.kernel, window or found.kernel.shape, by=core)
+    return found._replace(kernel=kernel if window else psf.trimmed(kernel))
 
 
 # A lens out of focus, whose kernel is a disc.
@@ -266,18 +271,18 @@ _CONVINCING_DISC = SURE_SCORE / 2
 _MIN_ROUNDNESS = 0.9  # The likeness to a disc from which a kernel may be one.
 
 
-def disc_if_better(best: Candidate, judge: Judge, limit: Shape) -> Candidate:
+def disc_if_better(best: BlurCandidate, scorer: BlurScorer, limit: Shape) -> BlurCandidate:
     """A disc within `limit`, or else `best`, which the free search found."""
     radii = _MIN_DISC_RADIUS * _RADIUS_RATIO ** np.arange(1, 40)
     radii = radii[2 * _RADIUS_RATIO * radii <= min(limit)]
     # The spectrum alone cannot overrule the edges: a periodic scene has rings of zeros too.
     if not len(radii) or (best.is_established and not _is_round(best.kernel)):
         return best
-    gamma = best.gamma if best.blurs else judge.likely_gamma
-    radius, evidence = _likeliest(judge, gamma, radii)
+    gamma = best.gamma if best.blurs else scorer.likely_gamma
+    radius, evidence = _best_radius(scorer, gamma, radii)
     # From far enough any blur looks round, so the disc must hold its own at full size too.
-    found = judge.best_curve(kernels.disc(radius), free=False)
-    if found.score < (best.score if best.blurs and best.credible else 0) - 2 * SCORE_NOISE:
+    found = scorer.score_best_gamma(psf.disc(radius), free=False)
+    if found.score < (best.score if best.blurs and best.is_credible else 0) - 2 * SCORE_NOISE:
         return best
     found = found._replace(score=max(found.score, evidence))
     return (
@@ -290,25 +295,22 @@ def disc_if_better(best: Candidate, judge: Judge, limit: Shape) -> Candidate:
 def _is_round(kernel: np.ndarray) -> bool:
     if np.count_nonzero(kernel) == 1:
         return False
-    return (
-        kernels.likeness(kernel, kernels.disc(math.sqrt(2) * kernels.spread(kernel)))
-        > _MIN_ROUNDNESS
-    )
+    return psf.similarity(kernel, psf.disc(math.sqrt(2) * psf.rms_radius(kernel))) > _MIN_ROUNDNESS
 
 
-def _likeliest(judge: Judge, gamma: float, radii: np.ndarray) -> tuple[float, float]:
+def _best_radius(scorer: BlurScorer, gamma: float, radii: np.ndarray) -> tuple[float, float]:
     """The best radius near one of these, and the mean evidence for it at two scales."""
 
     def evidence(radius: float, level: int) -> float:
-        disc = kernels.disc(radius / ZOOM**level)
-        return judge.spectrum(gamma, level).amplitude(disc)
+        disc = psf.disc(radius / ZOOM**level)
+        return scorer.spectrum(gamma, level).amplitude(disc)
 
     def at_two_scales(radius: float, level: int) -> float:
         return (evidence(radius, level) + evidence(radius, max(level - 2, 0))) / 2
 
     levels = [2 * int(math.log2(radius / _MIN_DISC_RADIUS)) for radius in radii]
-    judge.pyramid(gamma)
-    parallel_map(lambda level: judge.spectrum(gamma, level), sorted(set(levels)))
+    scorer.pyramid(gamma)
+    parallel_map(lambda level: scorer.spectrum(gamma, level), sorted(set(levels)))
     scan = parallel_map(lambda pair: at_two_scales(*pair), list(zip(radii, levels, strict=True)))
     radius, level = radii[np.argmax(scan)], levels[np.argmax(scan)]
     peak = optimize.minimize_scalar(

@@ -15,15 +15,15 @@ import numpy as np
 
 from .._runtime.threads import parallel_map
 from .._solver import Inertia, Iterate
-from . import psf as kernels
+from . import psf
 from .image_stats import SAMPLE_PIXELS, ZOOM, Pyramid
-from .kernel_fit import LatentUpdate, Matching, update_kernel
-from .latent import CompletedImageProblem
-from .model_selection import SCORE_NOISE, SURE_SCORE, Judge
-from .operators import Canvas, Convolution
+from .kernel_fit import GradientMatching, LatentUpdate, update_kernel
+from .latent import ImputedImageProblem
+from .model_selection import SCORE_NOISE, SURE_SCORE, BlurScorer
+from .operators import Convolution, PaddedImage
 from .params import DeblurConfig
 from .planes import Shape, Tiles, best_tiles
-from .priors import Edges, Ink, Prior
+from .priors import GradientPrior, Prior, TextPrior
 
 _COARSEST_LENGTH = 5.5  # Pixels. The kernel's window is at most this long at the coarsest level.
 _PIXELS_PER_ENTRY = 400  # The pixels that are sampled from a level, for each entry of the kernel.
@@ -44,15 +44,15 @@ _KERNEL_RIDGE = (0.078, 0.016)  # Relative to the diagonal of the kernel's Hessi
 _KERNEL_THRESHOLD = (0.058, 0.04)  # After a level, regions under this share of the peak are cut.
 
 
-class Strategy(NamedTuple):
+class SearchStrategy(NamedTuple):
     """The choices in which one attempt at the kernel differs from another."""
 
     length: float = 1.0  # Of its largest window, as a multiple of the usual one.
-    first_kernel: Callable[[Shape], np.ndarray] = kernels.dot
+    first_kernel: Callable[[Shape], np.ndarray] = psf.small_gaussian
     # Factors on the latent variance and the ridge, except at full size. Above 1 they widen the
     # kernel, against the no-blur solution that fine parallel lines favour.
     widening: tuple[float, float] = (1, 1)
-    ink: bool = False  # Use the text prior, and remove uneven lighting.
+    text: bool = False  # Use the text prior, and remove uneven lighting.
     camera_gamma: bool = False  # Assume a camera's tone curve, unless that has been ruled out.
 
 
@@ -65,7 +65,7 @@ class KernelEstimate(NamedTuple):
 
 
 def search_windows(
-    windows: Sequence[Shape], scorer: Judge, strategy: Strategy, config: DeblurConfig
+    windows: Sequence[Shape], scorer: BlurScorer, strategy: SearchStrategy, config: DeblurConfig
 ) -> KernelEstimate:
     """Search in ever smaller windows by successive elimination, and return the best at full size.
 
@@ -75,13 +75,13 @@ def search_windows(
 
     def descend_and_weigh(estimate: KernelEstimate, level: int) -> tuple[KernelEstimate, float]:
         estimate = _descend(estimate, level, scorer, strategy, config)
-        evidence = scorer.weigh(estimate.kernel, config.gamma, estimate.level)
+        evidence = scorer.evidence_for(estimate.kernel, config.gamma, estimate.level)
         if evidence.phase < -SCORE_NOISE:  # The kernel's half turn fits better.
             turned = estimate._replace(kernel=estimate.kernel[::-1, ::-1])
             return turned, evidence.amplitude - evidence.phase
         return estimate, evidence.total
 
-    no_blur = kernels.identity((1, 1))
+    no_blur = psf.identity((1, 1))
     estimates = [KernelEstimate(window, _coarsest_level(window) + 1, no_blur) for window in windows]
     for window in windows[:2]:  # Cached here, where all threads can share the work.
         _contrast(_pyramid(scorer, strategy, config), window)
@@ -104,15 +104,23 @@ def search_windows(
 
 
 def refine_kernel(
-    kernel: np.ndarray, window: Shape, scorer: Judge, strategy: Strategy, config: DeblurConfig
+    kernel: np.ndarray,
+    window: Shape,
+    scorer: BlurScorer,
+    strategy: SearchStrategy,
+    config: DeblurConfig,
 ) -> np.ndarray:
     """Refine a given kernel at full size only, as the last level of a search in `window` would."""
-    kernel = kernels.centred(kernel, _window_around(kernel, 1.0, _scaled(config.max_window, 0)))
+    kernel = psf.centred(kernel, _window_around(kernel, 1.0, _scaled(config.max_window, 0)))
     return _refine_level(KernelEstimate(window, 0, kernel), scorer, strategy, config).kernel
 
 
 def _descend(
-    estimate: KernelEstimate, target: int, scorer: Judge, strategy: Strategy, config: DeblurConfig
+    estimate: KernelEstimate,
+    target: int,
+    scorer: BlurScorer,
+    strategy: SearchStrategy,
+    config: DeblurConfig,
 ) -> KernelEstimate:
     """Enlarge and refine the kernel level by level, until it is at the `target` level."""
     window = estimate.window
@@ -123,13 +131,13 @@ def _descend(
         else:
             if level < _scoring_level(window):
                 shape = _window_around(estimate.kernel, ZOOM, _scaled(config.max_window, level))
-            kernel = kernels.enlarged(estimate.kernel, shape, ZOOM)
+            kernel = psf.enlarged(estimate.kernel, shape, ZOOM)
         estimate = _refine_level(KernelEstimate(window, level, kernel), scorer, strategy, config)
     return estimate
 
 
 def _refine_level(
-    start: KernelEstimate, scorer: Judge, strategy: Strategy, config: DeblurConfig
+    start: KernelEstimate, scorer: BlurScorer, strategy: SearchStrategy, config: DeblurConfig
 ) -> KernelEstimate:
     """Run one level's rounds, on the tiles of that level that are richest in edges."""
     pyramid, length = _pyramid(scorer, strategy, config), max(start.kernel.shape)
@@ -144,24 +152,24 @@ def _refine_level(
 
 def padded_tiles(
     pyramid: Pyramid, start: KernelEstimate, tiles: Tiles, kernel_shape: Shape
-) -> list[Canvas]:
+) -> list[PaddedImage]:
     """Cut tiles from the level of `start`, at unit contrast, in groups that are worth a task."""
     planes, clipped = pyramid.planes(start.level)[tiles], pyramid.clipped(start.level)
     clipped = np.zeros(planes.shape, bool) if clipped is None else clipped[tiles]
     contrast = _contrast(pyramid, start.window)
     n_groups = np.clip(planes.size // _MIN_TASK_PIXELS, 1, len(planes))
     return parallel_map(
-        lambda group: Canvas(planes[group] / contrast, clipped[group], kernel_shape),
+        lambda group: PaddedImage(planes[group] / contrast, clipped[group], kernel_shape),
         np.array_split(range(len(planes)), n_groups),
     )
 
 
 def alternate(
-    update: Callable[[Matching, np.ndarray, LatentUpdate, float], np.ndarray],
+    update: Callable[[GradientMatching, np.ndarray, LatentUpdate, float], np.ndarray],
     start: KernelEstimate,
-    images: Sequence[Canvas],
+    images: Sequence[PaddedImage],
     pyramid: Pyramid,
-    strategy: Strategy,
+    strategy: SearchStrategy,
     config: DeblurConfig,
     effort: float,
 ) -> np.ndarray:
@@ -176,7 +184,7 @@ def alternate(
 
     def update_latents(priors: list[Prior], blurs: Sequence[Convolution]) -> list[np.ndarray]:
         def solve_group(group: int, task_config: DeblurConfig) -> np.ndarray:
-            problem = CompletedImageProblem(images[group], blurs[group], priors, latents[group])
+            problem = ImputedImageProblem(images[group], blurs[group], priors, latents[group])
             return problem.run(task_config, _LATENT_INERTIA, _LATENT_STEPS).x
 
         latents[:] = config.run_parallel(solve_group, range(len(images)))
@@ -184,12 +192,12 @@ def alternate(
 
     contrast = _contrast(pyramid, start.window)
     noise_variance = float(pyramid.noise() / contrast * ZOOM ** (-2 * start.level)) ** 2
-    make_prior: Callable[[float, float], Prior] = Edges
-    if strategy.ink:
+    make_prior: Callable[[float, float], Prior] = GradientPrior
+    if strategy.text:
         paper, sign = pyramid.paper(contrast)
-        make_prior = partial(Ink, ground=paper, side=sign)
+        make_prior = partial(TextPrior, ground=paper, side=sign)
     variance_factor, ridge_factor = strategy.widening if start.level else (1, 1)
-    matching = Matching(images, ridge_factor * scheduled(_KERNEL_RIDGE), config)
+    matching = GradientMatching(images, ridge_factor * scheduled(_KERNEL_RIDGE), config)
     n_rounds = round(scheduled(_ROUNDS) * effort) if start.kernel.size > 1 else 1
     alphas = scheduled(_ALPHA) * _ALPHA_DECAY ** np.linspace(0.5, -0.5, n_rounds)
     sigmas = np.geomspace(scheduled(_FIRST_SIGMA), scheduled(_LAST_SIGMA), _LATENT_STEPS)
@@ -203,11 +211,11 @@ def alternate(
         extrapolated = np.maximum(iterate.extrapolate(_KERNEL_EXTRAPOLATION, 0.0), 0)
         kernel = update(matching, extrapolated, partial(update_latents, priors), variance)
         iterate = Iterate(kernel, iterate.current, iterate.previous)
-    return kernels.cleaned(iterate.current, scheduled(_KERNEL_THRESHOLD))
+    return psf.cleaned(iterate.current, scheduled(_KERNEL_THRESHOLD))
 
 
-def _pyramid(scorer: Judge, strategy: Strategy, config: DeblurConfig) -> Pyramid:
-    return scorer.page(config.gamma) if strategy.ink else scorer.pyramid(config.gamma)
+def _pyramid(scorer: BlurScorer, strategy: SearchStrategy, config: DeblurConfig) -> Pyramid:
+    return scorer.text_pyramid(config.gamma) if strategy.text else scorer.pyramid(config.gamma)
 
 
 def _contrast(pyramid: Pyramid, window: Shape) -> np.float32:
@@ -230,6 +238,6 @@ def _scaled(window: Shape, level: int) -> Shape:
 
 def _window_around(kernel: np.ndarray, zoom: float, limit: Shape) -> Shape:
     """Return a window for the zoomed kernel that neither cuts it nor leaves room for noise."""
-    extent = (np.ptp(kernels.bounds(kernel, 0.002), axis=1) + 1) * zoom
+    extent = (np.ptp(psf.bounds(kernel, 0.002), axis=1) + 1) * zoom
     wanted = (extent / 2 + _WINDOW_MARGIN * extent.max() + 3).astype(int) * 2 + 1
     return tuple(np.minimum(wanted, limit).tolist())

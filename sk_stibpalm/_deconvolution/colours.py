@@ -118,7 +118,7 @@ _LOG2_SERIES = tuple(np.float32(2 / math.log(2) / n) for n in (1, 3, 5))
 _EXP2_SERIES = tuple(np.float32(math.log(2) ** n / math.factorial(n)) for n in range(1, 6))
 
 
-def power(values: np.ndarray, exponent: float) -> np.ndarray:
+def signed_power(values: np.ndarray, exponent: float) -> np.ndarray:
     """``values ** exponent``, mirrored at zero so that noise around black stays noise."""
     if exponent == 1:
         return values
@@ -126,10 +126,10 @@ def power(values: np.ndarray, exponent: float) -> np.ndarray:
 
 
 def to_light(values: np.ndarray, gamma: float) -> np.ndarray:
-    return values if gamma == 1 else power(values.astype(np.float64), gamma)
+    return values if gamma == 1 else signed_power(values.astype(np.float64), gamma)
 
 
-class Curve(NamedTuple):
+class ToneCurve(NamedTuple):
     """A tone curve in a canvas's units, with its black level and the height of its toe."""
 
     gamma: float
@@ -143,30 +143,30 @@ class Curve(NamedTuple):
 
     def light(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The light that these values stand for, and its derivative."""
-        return _bend(values, -self.black, self.toe, self.gamma, 0.0)
+        return _apply_power_law(values, -self.black, self.toe, self.gamma, 0.0)
 
     def values(self, light: np.ndarray) -> np.ndarray:
         """The inverse of `light`."""
         knee, exponent = self.encoding
-        return _bend(light, 0.0, knee, exponent, self.black)[0]
+        return _apply_power_law(light, 0.0, knee, exponent, self.black)[0]
 
     def not_negative(self, values: np.ndarray, length: float) -> np.ndarray:
         """The proximal map of the constraint on light."""
         return np.maximum(values, np.float32(self.black), out=values)
 
 
-def _bend(
+def _apply_power_law(
     x: np.ndarray, before: float, knee: SupportsFloat, exponent: SupportsFloat, after: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return ``bent(x + before) + after`` and its derivative, in single precision."""
     out, slopes = np.empty(x.shape, np.float32), np.empty(x.shape, np.float32)
     before, knee, exponent, after = np.array([before, knee, exponent, after], np.float32)
-    _bend_all(x.ravel(), before, knee, exponent, after, out.ravel(), slopes.ravel())
+    _power_law_loop(x.ravel(), before, knee, exponent, after, out.ravel(), slopes.ravel())
     return out, slopes
 
 
 @compiled
-def _bend_all(
+def _power_law_loop(
     x: np.ndarray,
     before: float,
     knee: float,
@@ -176,12 +176,12 @@ def _bend_all(
     slopes: np.ndarray,
 ) -> None:
     for i in range(len(x)):
-        value, slopes[i] = bent(x[i] + before, knee, exponent)
+        value, slopes[i] = power_law(x[i] + before, knee, exponent)
         out[i] = value + after
 
 
 @inner_loop
-def bent(x: float, knee: float, exponent: float) -> tuple[float, float]:
+def power_law(x: float, knee: float, exponent: float) -> tuple[float, float]:
     """A `Bend` at x, and its derivative."""
     ratio = _exp2((exponent - _ONE) * _log2(x if x > knee else knee))
     return ratio * x, ratio * (exponent if x > knee else _ONE)

@@ -19,19 +19,16 @@ from .._callbacks import Task, fit_task
 from .._runtime.threads import limit_blas
 from .._solver import History, InertiaChoice
 from .._types import Amount, Auto, Seed
-from . import image_stats as statistics
-from . import params as parameters
-from . import psf as kernels
-from . import tiling as tiles
+from . import image_stats, params, psf, tiling
 from .blind import STRATEGIES, find_blur, largest_kernel
-from .colours import power, to_light
-from .io import Images, as_table, check_observed, read_images, read_table
-from .model_selection import Candidate, Judge
+from .colours import signed_power, to_light
+from .io import ImageInput, as_table, check_observed, read_images, read_table
+from .model_selection import BlurCandidate, BlurScorer
 from .nonblind import prediction_error
-from .operators import Blur, Poses, Shake, Uniform, blurred
+from .operators import Blur, CameraPoses, RotationalBlur, UniformBlur, apply_blur
 from .params import DeblurConfig
-from .single_scale import PAPER_KERNEL_SIZE, deconvolve, visible
-from .tiling import Picture
+from .single_scale import PAPER_KERNEL_SIZE, deconvolve, visible_part
+from .tiling import MaskedImage
 
 if TYPE_CHECKING:
     from .io import ImageLike
@@ -252,10 +249,10 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         with self._atomic(), limit_blas():
             images = self._fit(X, y)
             if self._sharp is None:
-                return images.native(self._restore(images))
+                return images.to_user_colours(self._restore(images))
             out = images.float_copy()
-            images.view(out)[:] = visible(self._sharp, images.stack, self.gamma_)
-            return images.native(out)
+            images.view(out)[:] = visible_part(self._sharp, images.stack, self.gamma_)
+            return images.to_user_colours(out)
 
     def transform(self, X: ImageLike) -> np.ndarray:
         """Restore each image with the fitted blur.
@@ -274,7 +271,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         check_is_fitted(self)
         with limit_blas():
             images = self._read(X)
-            return images.native(self._restore(images))
+            return images.to_user_colours(self._restore(images))
 
     def inverse_transform(self, X: ImageLike) -> np.ndarray:
         """Blur the light of each image with the fitted blur, mirroring it at the borders.
@@ -296,9 +293,9 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         for colours, blur in self._blurs(stack.shape[1:]):
             for plane in chain.from_iterable(stack[:, colours]):
                 unit = np.nanmax(np.abs(plane)) or 1.0  # The curve could overflow in other units.
-                light = blurred(to_light(plane / unit, self.gamma_), blur)
-                plane[:] = unit * power(light, 1 / self.gamma_)
-        return images.native(out)
+                light = apply_blur(to_light(plane / unit, self.gamma_), blur)
+                plane[:] = unit * signed_power(light, 1 / self.gamma_)
+        return images.to_user_colours(out)
 
     def score(self, X: ImageLike, y: ImageLike | None = None) -> float:
         """The quality of the restoration in decibels, averaged over the images.
@@ -328,7 +325,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
                 errors = [self._prediction_error(image) for image in images.stack]
             else:
                 difference = images.view(self._restore(images)) - sharp
-                squares = (difference / statistics.white(sharp)) ** 2
+                squares = (difference / image_stats.white_level(sharp)) ** 2
                 errors = np.nanmean(squares, axis=(1, 2, 3)).tolist()
         return float(-10 * np.log10(np.maximum(errors, 1e-30)).mean())
 
@@ -363,8 +360,8 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         """
         return self if self.image_shape is None else super().set_output(transform=transform)
 
-    def _read(self, X: ImageLike, reset: bool = False, names: bool = True) -> Images:
-        parameters.check_parameters(self)
+    def _read(self, X: ImageLike, reset: bool = False, names: bool = True) -> ImageInput:
+        params.check_parameters(self)
         if self.image_shape is None:
             images = read_images(X, self.channel_axis)
         else:
@@ -383,13 +380,13 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         rng = check_random_state(self.random_state)
         return DeblurConfig(options, rng, history, self.alpha, self.sigma)
 
-    def _fit(self, X: ImageLike, y: ArrayLike | None) -> Images:
+    def _fit(self, X: ImageLike, y: ArrayLike | None) -> ImageInput:
         history = History(self.verbose)
         config = self._config(history)
         for name in ("n_features_in_", "feature_names_in_"):
             self.__dict__.pop(name, None)
         images = self._read(X, reset=True)
-        parameters.check_varying(self, images.stack.shape[2:])
+        params.check_varying(self, images.stack.shape[2:])
         start = self._start(*images.stack.shape[1:])
         steps, name = (len(STRATEGIES), "attempt") if self.multiscale else (self.max_iter, "epoch")
         with fit_task(self, X, y, steps=steps, step_name=name) as report:
@@ -403,19 +400,19 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
 
     def _search(
         self, stack: np.ndarray, start: np.ndarray | None, config: DeblurConfig, report: Task
-    ) -> Candidate:
+    ) -> BlurCandidate:
         unset = None if self.multiscale else 1.0
-        judge = Judge(stack, unset if self.gamma == "auto" else float(self.gamma))
+        scorer = BlurScorer(stack, unset if self.gamma == "auto" else float(self.gamma))
         if start is not None and not self.update_kernel:
             # The judge sees the mean of the colours.
-            return judge.given(np.atleast_3d(start).mean(axis=2))._replace(kernel=start)
+            return scorer.score_known(np.atleast_3d(start).mean(axis=2))._replace(kernel=start)
         config = config._replace(
-            window=parameters.window(self.kernel_size, stack.shape[2:]),
+            window=params.kernel_window(self.kernel_size, stack.shape[2:]),
             start=start,
             uniform_start=isinstance(self.init, str) and self.init == "uniform",
             varying=self.varying if isinstance(self.varying, str) else bool(self.varying),
         )
-        for found in find_blur(judge, config):
+        for found in find_blur(scorer, config):
             if report(partial(self._attributes, found, stack.shape[2:])):
                 break
         found.warn_if_doubtful()
@@ -423,30 +420,34 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
 
     def _solve(
         self, stack: np.ndarray, start: np.ndarray, config: DeblurConfig, report: Task
-    ) -> tuple[Candidate, np.ndarray]:
+    ) -> tuple[BlurCandidate, np.ndarray]:
         """The paper's problem: its kernel, and its sharp image."""
         gamma = 1.0 if self.gamma == "auto" else float(self.gamma)
 
         def after_epoch(x: np.ndarray, kernel: np.ndarray, objective: float) -> bool:
-            return report(lambda: self._attributes(Candidate(kernel, gamma, 0.0), stack.shape[2:]))
+            return report(
+                lambda: self._attributes(BlurCandidate(kernel, gamma, 0.0), stack.shape[2:])
+            )
 
         sharp = vars(self).get("_sharp") if self.warm_start else None
         config = config._replace(gamma=gamma)
         result = deconvolve(stack, start, config, self.update_kernel, sharp, after_epoch)
         self._warn_unless_converged(result.status)
-        judge = Judge(stack, gamma)
+        scorer = BlurScorer(stack, gamma)
         if not self.update_kernel:
-            return judge.given(result.y), result.x
-        found = judge.best_curve(result.y)
+            return scorer.score_known(result.y), result.x
+        found = scorer.score_best_gamma(result.y)
         found.warn_if_doubtful()
         return found, result.x
 
-    def _attributes(self, found: Candidate, frame: tuple[int, ...]) -> dict[str, Any]:
+    def _attributes(self, found: BlurCandidate, frame: tuple[int, ...]) -> dict[str, Any]:
         """What is stored of a blur. Poses are rows of their place and their weight."""
         grid, poses = found.kernel[None, None], None
         if found.poses is not None:
-            grid = Shake.of(found.poses, frame).grid(parameters.window(self.kernel_size, frame))
-            poses = np.column_stack([found.poses.places, found.poses.weights])
+            grid = RotationalBlur.of(found.poses, frame).grid(
+                params.kernel_window(self.kernel_size, frame)
+            )
+            poses = np.column_stack([found.poses.motions, found.poses.weights])
         return {
             "kernel_": grid[len(grid) // 2, grid.shape[1] // 2].copy(),
             "kernels_": grid,
@@ -458,29 +459,29 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
 
     def _start(self, channels: int, *image_shape: int) -> np.ndarray | None:
         """The first kernel at full resolution, or None if the search is to make its own."""
-        shape, kernel = parameters.window(self.kernel_size, image_shape), None
+        shape, kernel = params.kernel_window(self.kernel_size, image_shape), None
         if self.warm_start and self.update_kernel and hasattr(self, "kernel_"):
             # A fit that found no blur has nothing to pass on.
             last = np.atleast_3d(self.kernel_).mean(axis=2)
             kernel = last if np.count_nonzero(last) > 1 else None
         if kernel is None and not isinstance(self.init, str):
-            kernel = parameters.as_kernel(self.init)
-            for _, part in parameters.by_colour(kernel, channels):
-                parameters.warn_if_misshapen(part)
+            kernel = params.as_kernel(self.init)
+            for _, part in params.by_colour(kernel, channels):
+                params.warn_if_unprepared(part)
             if kernel.ndim == 3 and self.update_kernel:
                 raise ValueError(
                     "A kernel for each colour cannot be refined. Set update_kernel=False, or give "
                     "'init' one or two axes."
                 )
         if kernel is not None:
-            parameters.check_fits("the first kernel", kernel.shape[:2], image_shape)
+            params.check_fits("the first kernel", kernel.shape[:2], image_shape)
             if self.update_kernel and shape and shape != kernel.shape:
-                return kernels.centred(kernel, shape)
+                return psf.centred(kernel, shape)
             return kernel
         if self.multiscale and self.update_kernel:
             return None
         # At one scale, a start narrower than the blur shrinks to a dot.
-        return kernels.uniform(shape or largest_kernel(image_shape, PAPER_KERNEL_SIZE))
+        return psf.uniform(shape or largest_kernel(image_shape, PAPER_KERNEL_SIZE))
 
     def _varies_in(self, frame: tuple[int, ...]) -> bool:
         return self._frame is not None and tuple(self._frame) == frame
@@ -488,10 +489,10 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
     def _blurs(self, shape: tuple[int, ...]) -> list[tuple[slice, Blur]]:
         """The channels of an image that share a blur, each with that blur."""
         if self._varies_in(shape[1:]):
-            poses = Poses(self._poses[:, :3], self._poses[:, 3])
-            return [(slice(None), Shake.of(poses, shape[1:]))]
-        parts = parameters.by_colour(self.kernel_, shape[0])
-        return [(c, Uniform(kernels.trimmed(k) if self.multiscale else k)) for c, k in parts]
+            poses = CameraPoses(self._poses[:, :3], self._poses[:, 3])
+            return [(slice(None), RotationalBlur.of(poses, shape[1:]))]
+        parts = params.by_colour(self.kernel_, shape[0])
+        return [(c, UniformBlur(psf.trimmed(k) if self.multiscale else k)) for c, k in parts]
 
     def _restore_config(self) -> DeblurConfig:
         """Configure one restoration, with a new generator so that others do not affect it."""
@@ -504,16 +505,16 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         ]
         return float(np.mean(errors))
 
-    def _restore(self, images: Images) -> np.ndarray:
+    def _restore(self, images: ImageInput) -> np.ndarray:
         out, endings = images.float_copy(), set()
         for image, target in zip(images.stack, images.view(out), strict=True):
             for colours, blur in self._blurs(image.shape):
                 config = self._restore_config()
                 if self.multiscale:
-                    endings |= tiles.restore(image[colours], target[colours], blur, config)
+                    endings |= tiling.restore(image[colours], target[colours], blur, config)
                 else:
                     result = deconvolve(image[None, colours], blur.at((0, 0)), config, blind=False)
-                    target[colours] = visible(result.x, image[None, colours], self.gamma_)[0]
+                    target[colours] = visible_part(result.x, image[None, colours], self.gamma_)[0]
                     endings.add(result.status)
         for status in endings:
             self._warn_unless_converged(status)
@@ -525,7 +526,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         image, out = images.stack[0], images.view(images.float_copy())[0]
         config = self._restore_config()
         pictures = (
-            Picture(image[c], out[c], b, config, False) for c, b in self._blurs(image.shape)
+            MaskedImage(image[c], out[c], b, config, False) for c, b in self._blurs(image.shape)
         )
         return float(np.mean([picture.model.prior.alpha for picture in pictures]))
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._runtime.threads import parallel_map
-from .planes import Range, best_tiles, dilated, filled, shrink, slopes, strips
+from .planes import ValueRange, best_tiles, dilate, fill_missing, gradient_norm, row_strips, shrink
 
 # Puts the contrast of a well-exposed photograph near its range from black to white.
 _CONTRAST_SCALE = 8.0
@@ -25,13 +25,13 @@ _JPEG_BLOCK, _JPEG_STEP_RATIO = (
 )  # The side of JPEG's blocks, and the ratio at which they stand out.
 
 
-def clipped(image: np.ndarray) -> np.ndarray:
+def clipped_mask(image: np.ndarray) -> np.ndarray:
     """Where a sensor saturated: values at the top of an array, if they pile up there.
 
     Noise and compression leave some a little lower, so their near equals beside them count too.
     """
-    values, mask = Range.of(image), np.zeros(image.shape, bool)
-    pieces = strips(image.shape[-2], image.shape[-1])
+    values, mask = ValueRange.of(image), np.zeros(image.shape, bool)
+    pieces = row_strips(image.shape[-2], image.shape[-1])
 
     def census(depth: float, rows: slice) -> tuple[np.intp, ...]:
         strip = np.ascontiguousarray(image[..., rows, :])
@@ -43,7 +43,7 @@ def clipped(image: np.ndarray) -> np.ndarray:
     def mark(depth: float, rows: slice) -> None:
         first = max(rows.start - _JPEG_BLOCK // 2, 0)
         strip = np.ascontiguousarray(image[..., first : rows.stop + _JPEG_BLOCK // 2, :])
-        near = dilated(_at_least(strip, values.high - depth), _JPEG_BLOCK // 2)
+        near = dilate(_at_least(strip, values.high - depth), _JPEG_BLOCK // 2)
         near &= _at_least(strip, values.high - _NEARLY_CLIPPED_DEPTH * values.span)
         mask[..., rows, :] = near[..., rows.start - first : rows.stop - first, :]
 
@@ -65,7 +65,7 @@ def contrast(planes: np.ndarray, blur: float = 31) -> float:
 
     Each slope is weighted by itself, so empty regions of any size do not count.
     """
-    slope = slopes(shrink(planes, max(5 / blur, 8 / max(planes.shape[1:]))))
+    slope = gradient_norm(shrink(planes, max(5 / blur, 8 / max(planes.shape[1:]))))
     total = slope.sum(dtype=np.float64)
     typical = np.square(slope).sum(dtype=np.float64) / total if total else 0.0
     return max(_CONTRAST_SCALE * float(typical), 0.01)
@@ -108,16 +108,16 @@ def sharpness(planes: np.ndarray) -> float:
 
 def blockiness(planes: np.ndarray) -> float:
     """The standard deviation of JPEG's error, from the steps that it leaves between blocks."""
-    excess = min(bends.max() - np.median(bends) for bends in _bends(planes))
+    excess = min(bends.max() - np.median(bends) for bends in _block_steps(planes))
     return float(np.sqrt(excess / 2))
 
 
 def is_jpeg(planes: np.ndarray) -> bool:
     """Whether those steps stand out, along both axes."""
-    return all(bends.max() > _JPEG_STEP_RATIO * np.median(bends) for bends in _bends(planes))
+    return all(bends.max() > _JPEG_STEP_RATIO * np.median(bends) for bends in _block_steps(planes))
 
 
-def _bends(planes: np.ndarray) -> Iterator[np.ndarray]:
+def _block_steps(planes: np.ndarray) -> Iterator[np.ndarray]:
     """For each axis, the square of a step at each place in a block. Blurred edges leave none."""
     for axis in (1, 2):
         if planes.shape[axis] < 8 * _JPEG_BLOCK + 3:
@@ -130,10 +130,10 @@ def _bends(planes: np.ndarray) -> Iterator[np.ndarray]:
         )
 
 
-def sky(planes: np.ndarray) -> np.ndarray | None:
+def dark_background(planes: np.ndarray) -> np.ndarray | None:
     """The level of each plane's background, if that is flat, dark and most of the picture."""
     step = max(1, round(np.sqrt(planes[0].size) / 512))
-    planes = filled(planes[:, :: min(step, planes.shape[1]), ::step].astype(np.float64))
+    planes = fill_missing(planes[:, :: min(step, planes.shape[1]), ::step].astype(np.float64))
     levels = []
     for plane in planes:
         darkest, level = np.percentile(ndimage.uniform_filter(plane, 7), [1, 30])
@@ -144,17 +144,17 @@ def sky(planes: np.ndarray) -> np.ndarray | None:
     return np.array(levels)
 
 
-def ground(planes: np.ndarray) -> tuple[float, int]:
+def paper_level(planes: np.ndarray) -> tuple[float, int]:
     """Seen as marks on a plain ground: the level of that ground, and the sign of the marks."""
     # Marks are the rarer side of the detail, however unevenly the page is lit.
     side = 1 if np.mean(_detail(planes) ** 3) > 0 else -1
     return float(np.nanpercentile(planes, 1 if side > 0 else 99)), side
 
 
-def evenly_lit(planes: np.ndarray, side: int) -> np.ndarray:
+def flatten_lighting(planes: np.ndarray, side: int) -> np.ndarray:
     """Marks of this sign on a level ground. Lighting is too smooth for a blur to change it."""
     size = (1, *[max(planes.shape[1:]) // _LIGHTING_DIVISOR | 1] * 2)
-    marks = side * filled(planes)
+    marks = side * fill_missing(planes)
     lighting = ndimage.grey_opening(ndimage.uniform_filter(marks, (1, 3, 3)), size)
     lighting = ndimage.uniform_filter(lighting, size)
     return (
@@ -162,7 +162,7 @@ def evenly_lit(planes: np.ndarray, side: int) -> np.ndarray:
     )
 
 
-def has_marks(planes: np.ndarray) -> bool:
+def looks_like_text(planes: np.ndarray) -> bool:
     """Whether the planes look like print, or like a few lights in the dark."""
     detail = _detail(planes)
     skewness = np.mean(detail**3) / (np.mean(detail**2) ** 1.5 + 1e-30)
@@ -170,11 +170,11 @@ def has_marks(planes: np.ndarray) -> bool:
 
 
 def _detail(planes: np.ndarray) -> np.ndarray:
-    known = filled(planes)
+    known = fill_missing(planes)
     return known - ndimage.uniform_filter(known, (1, 31, 31))
 
 
-def white(array: np.ndarray) -> float:
+def white_level(array: np.ndarray) -> float:
     """The value of white: that of a common format if the data suit one, else near their peak."""
     peak = float(np.nanmax(array))
     for level in (1.0, 255.0, 4095.0, 65535.0):
@@ -204,7 +204,7 @@ class Pyramid:
         self.noise = cache(lambda: noise(sample))
         # As a level shows it on which the blur has this length.
         self.contrast = cache(lambda level, length: contrast(at_level(level), length))
-        self.paper = cache(lambda contrast: ground(sample / contrast))
+        self.paper = cache(lambda contrast: paper_level(sample / contrast))
 
 
 def _shrink_mask(by_colour: np.ndarray, scale: float) -> np.ndarray | None:

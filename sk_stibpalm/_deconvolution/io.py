@@ -29,7 +29,7 @@ _FORMS = (
 
 
 @dataclass(frozen=True)
-class Images:
+class ImageInput:
     """The user's array, and the way to see it as (images, channels, height, width)."""
 
     array: np.ndarray
@@ -58,7 +58,7 @@ class Images:
         single = self.array.dtype.kind == "f" and self.array.dtype.itemsize <= 4
         return np.array(self.array, dtype=np.float32 if single else np.float64, order="C")
 
-    def native(self, result: np.ndarray) -> np.ndarray:
+    def to_user_colours(self, result: np.ndarray) -> np.ndarray:
         """A filled `float_copy`, in the colour space that the user's images came in."""
         if not self.converted:
             return result
@@ -86,7 +86,7 @@ class Images:
         return self.view(sharp)
 
 
-def read_images(X: ImageLike, channel_axis: int | str | None) -> Images:
+def read_images(X: ImageLike, channel_axis: int | str | None) -> ImageInput:
     """One signal, one image or a stack."""
     array, bands = as_array(X)
     if bands:  # A Pillow image says itself what its axes are.
@@ -94,7 +94,9 @@ def read_images(X: ImageLike, channel_axis: int | str | None) -> Images:
         pictures = tuple(_pictures(X))
         alike = all(picture.mode == pictures[0].mode for picture in pictures)
         converted = pictures if alike and pictures[0].mode in colours.SPACES else ()
-        return Images(array, array.shape, axis, len(bands) > 1 and bands[-1] in "AaX", converted)
+        return ImageInput(
+            array, array.shape, axis, len(bands) > 1 and bands[-1] in "AaX", converted
+        )
     return _arrange(array, array.shape, _find_channels(array.shape, channel_axis))
 
 
@@ -105,7 +107,7 @@ def as_table(X: ImageLike) -> np.ndarray:
 
 def read_table(
     table: np.ndarray, image_shape: Sequence[int], channel_axis: int | str | None
-) -> Images:
+) -> ImageInput:
     """A table with one flattened image a row."""
     known = math.prod(n for n in image_shape if n != -1)
     n_rows, n_columns = table.shape
@@ -133,10 +135,10 @@ def _find_channels(shape: tuple[int, ...], channel_axis: int | str | None) -> in
     return int(channel_axis) % len(shape)
 
 
-def _arrange(array: np.ndarray, shape: tuple[int, ...], axis: int | None) -> Images:
+def _arrange(array: np.ndarray, shape: tuple[int, ...], axis: int | None) -> ImageInput:
     if not 1 <= len(shape) - (axis is not None) <= 3:
         raise ValueError(f"An array of shape {shape} cannot be read as images. {_FORMS}")
-    return Images(array, shape, axis, axis is not None and shape[axis] == 4)
+    return ImageInput(array, shape, axis, axis is not None and shape[axis] == 4)
 
 
 def as_array(X: ImageLike) -> tuple[np.ndarray, tuple[str, ...]]:

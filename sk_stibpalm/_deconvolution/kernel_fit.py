@@ -22,15 +22,15 @@ from .._solver import (
     solve,
     symmetric_inertia,
 )
-from . import psf as kernels
-from .likelihood import Spectrum
-from .model_selection import SCORE_NOISE, Candidate, Judge
+from . import psf
+from .likelihood import KernelLikelihood
+from .model_selection import SCORE_NOISE, BlurCandidate, BlurScorer
 from .operators import (
-    Canvas,
     Convolution,
+    PaddedImage,
     laplacian,
-    offsets,
-    times,
+    multiply_spectrum,
+    origin_window,
     to_pixels,
     to_spectrum,
     transfer,
@@ -51,15 +51,15 @@ _MAX_DIRECT_SIZE = 45 * 45  # Entries of a kernel, above which an FFT beats the 
 LatentUpdate = Callable[[Sequence[Convolution]], Sequence[np.ndarray]]
 
 
-class Matching:
+class GradientMatching:
     """Weighted least squares between the gradients of blurred latent images and of the data.
 
     `images` are groups of tiles of one shape, and each group is a parallel task.
     """
 
-    def __init__(self, images: Sequence[Canvas], ridge: float, config: DeblurConfig) -> None:
+    def __init__(self, images: Sequence[PaddedImage], ridge: float, config: DeblurConfig) -> None:
         self.images, self.shape, self.ridge = images, images[0].shape, ridge
-        self.border_weights = parallel_map(_inside, images)
+        self.border_weights = parallel_map(_border_weight, images)
         self.settings = config.settings("full", _KERNEL_INERTIA, _KERNEL_STEPS)
         self.laplacian = np.maximum(laplacian(self.shape), np.float32(1e-9))
 
@@ -97,7 +97,9 @@ class Matching:
         """
 
         def residual_gradients(group: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            residual = self.images[group].excess(blurs[group].of_spectrum(latents[group]))
+            residual = self.images[group].residual(
+                blurs[group].forward_from_spectrum(latents[group])
+            )
             down, across = (residual - np.roll(residual, 1, axis) for axis in (1, 2))
             energy = ndimage.uniform_filter(down**2 + across**2, (1, length, length))
             return down, across, np.abs(energy)
@@ -105,7 +107,9 @@ class Matching:
         def sums(group: int) -> list[np.ndarray]:
             latent, (down, across, energy) = latents[group], residuals[group]
             weight = self.border_weights[group] * typical / (typical + energy)
-            edges = to_pixels(times(latent, np.sqrt(self.laplacian)), self.shape) * np.sqrt(weight)
+            edges = to_pixels(
+                multiply_spectrum(latent, np.sqrt(self.laplacian)), self.shape
+            ) * np.sqrt(weight)
             power = np.square(np.abs(to_spectrum(edges).view(np.complex64)))
             down, across = down * weight, across * weight
             derivative = down - np.roll(down, -1, 1) + across - np.roll(across, -1, 2)
@@ -124,10 +128,10 @@ class Matching:
 
 
 def update_kernel(
-    matching: Matching, kernel: np.ndarray, update_latents: LatentUpdate, variance: float
+    matching: GradientMatching, kernel: np.ndarray, update_latents: LatentUpdate, variance: float
 ) -> np.ndarray:
     """Do one round: solve for the latent images under a kernel, then fit the kernel to them."""
-    kernel = kernels.dehazed(kernel)
+    kernel = psf.without_background(kernel)
     blurs = [Convolution(kernel, matching.shape)] * len(matching.images)
     latents, length = update_latents(blurs), max(kernel.shape)
     power, cross = matching.normal_equations(latents, blurs, length, variance, per_tile=False)
@@ -135,19 +139,19 @@ def update_kernel(
     # second derivatives holds back speckle, and a step of reweighted l1 a diffuse background.
     area = (length / _REFERENCE_LENGTH) ** 2
     power += _SMOOTHNESS_WEIGHT * area * power.mean() * (matching.laplacian / 4) ** 2
-    l1_weights = _L1_WEIGHT * min(area, 1) * np.vdot(kernel, kernel) * kernels.isolation(kernel)
+    l1_weights = _L1_WEIGHT * min(area, 1) * np.vdot(kernel, kernel) * psf.isolation(kernel)
     problem = kernel_problem(power, cross, matching.shape, matching.ridge, l1_weights)
     fitted = solve(problem, None, kernel, matching.settings).y
     return fitted / fitted.sum() if 0 < fitted.sum() < np.inf else kernel
 
 
-def _inside(canvas: Canvas) -> np.ndarray:
+def _border_weight(domain: PaddedImage) -> np.ndarray:
     """A weight that fades out towards borders, whose straight edges would draw lines in the kernel.
 
     Small holes do not count as borders.
     """
     size = (1, _BORDER_FADE, _BORDER_FADE)
-    seen = np.isfinite(canvas.low).astype(np.float32)
+    seen = np.isfinite(domain.low).astype(np.float32)
     inside = ndimage.minimum_filter(ndimage.uniform_filter(seen, (1, 3, 3)), size) > 0.3
     return (
         np.abs(ndimage.uniform_filter(inside.astype(np.float32), size)) ** _BORDER_FADE_POWER * seen
@@ -172,13 +176,13 @@ def _sectors(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
     return sector, np.maximum(np.bincount(sector.ravel()), 1)
 
 
-def by_lags(
+def correlations(
     power: np.ndarray, cross: np.ndarray, shape: Shape, size: Shape, ridge: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """From those spectra to the correlations that a kernel of this `size` meets."""
-    auto = fft.irfft2(power, shape)[offsets(tuple(2 * m - 1 for m in size), shape)]
+    auto = fft.irfft2(power, shape)[origin_window(tuple(2 * m - 1 for m in size), shape)]
     auto[..., size[0] - 1, size[1] - 1] *= 1 + ridge
-    return auto, fft.irfft2(cross, shape)[offsets(size, shape)]
+    return auto, fft.irfft2(cross, shape)[origin_window(size, shape)]
 
 
 class KernelProblem(Problem[None, np.ndarray]):
@@ -210,7 +214,7 @@ def kernel_problem(
     and of its correlation with the data. A step's cost then does not depend on the image's size.
     The `ridge`, and the `l1_weights` of the kernel's entries, are relative to A's diagonal.
     """
-    auto, rhs = by_lags(power, cross, shape, l1_weights.shape, ridge)
+    auto, rhs = correlations(power, cross, shape, l1_weights.shape, ridge)
     rhs -= l1_weights * auto.max()
     # A is a corner of a circulant matrix, whose eigenvalues bound those of A.
     period = tuple(fft.next_fast_len(n, real=True) for n in auto.shape)
@@ -254,48 +258,50 @@ _HALO_SHARE = (
 _FINAL_THRESHOLD = 0.02  # Afterwards, entries under this share of the peak are cut.
 
 
-def finished(found: Candidate, judge: Judge) -> Candidate:
+def refine_by_likelihood(found: BlurCandidate, scorer: BlurScorer) -> BlurCandidate:
     """With a likelier kernel but the same score, since climbing a criterion inflates it."""
     # The search takes the scene's own softness for blur, which widens the trail.
-    starts = (found.kernel, kernels.thinned(found.kernel))
-    pairs = [(judge.weigh(kernel, found.gamma).total, kernel) for kernel in starts]
+    starts = (found.kernel, psf.thinned(found.kernel))
+    pairs = [(scorer.evidence_for(kernel, found.gamma).total, kernel) for kernel in starts]
     evidence, kernel = max(pairs, key=lambda pair: pair[0])
     root = np.sqrt(kernel + _HALO_SHARE * ndimage.gaussian_filter(kernel, 2, mode="constant"))
     for _ in range(_LIKELIHOOD_STAGES):
         settings = Settings(inertia=_LIKELIHOOD_INERTIA, max_iter=_LIKELIHOOD_STEPS)
-        root = solve(RootProblem(judge.spectrum(found.gamma), root), None, root, settings).y
+        root = solve(
+            KernelLikelihoodProblem(scorer.spectrum(found.gamma), root), None, root, settings
+        ).y
         root = root / np.linalg.norm(root)
-    climbed = kernels.cleaned(root**2, _FINAL_THRESHOLD)
-    gain = judge.weigh(climbed, found.gamma).total - evidence
+    climbed = psf.cleaned(root**2, _FINAL_THRESHOLD)
+    gain = scorer.evidence_for(climbed, found.gamma).total - evidence
     return found._replace(
-        kernel=climbed if gain > SCORE_NOISE + 2 * judge.optimism(climbed) else kernel
+        kernel=climbed if gain > SCORE_NOISE + 2 * scorer.optimism(climbed) else kernel
     )
 
 
-class RootProblem(Problem[None, np.ndarray]):
+class KernelLikelihoodProblem(Problem[None, np.ndarray]):
     """Whittle's loss over the root of the kernel, with the scene and the noise held fixed."""
 
     blocks = (1,)
 
-    def __init__(self, spectrum: Spectrum, root: np.ndarray) -> None:
+    def __init__(self, spectrum: KernelLikelihood, root: np.ndarray) -> None:
         self.spectrum = spectrum
-        fit = spectrum.best_fit(spectrum.response(root**2))[1]
+        fit = spectrum.fit_scene(spectrum.response(root**2))[1]
         self.scene, self.rest = fit.scene, fit.leaked + fit.noise
         # Fisher's information along the first gradient. The guard corrects what that misses.
         probe = self.gradient(1, None, root, None)
         probe *= 0.01 / (np.linalg.norm(probe) or 1.0)
         change = np.log(self._power(root - probe) / fit.power)
-        self.lipschitz = float(spectrum.law.weights @ change**2) / 0.01**2
+        self.lipschitz = float(spectrum.whittle.weights @ change**2) / 0.01**2
 
     def _power(self, root: np.ndarray) -> np.ndarray:
         return self.scene * self.spectrum.response(root**2) + self.rest
 
     def objective(self, x: None, y: np.ndarray) -> float:
-        return float(self.spectrum.law.loss(self._power(y)))
+        return float(self.spectrum.whittle.loss(self._power(y)))
 
     def gradient(self, block: int, x: None, y: np.ndarray, batch: int | None) -> np.ndarray:
         power, lags = self._power(y), tuple(2 * m - 1 for m in y.shape)
-        slopes = self.spectrum.law.slopes(power) * self.scene
+        slopes = self.spectrum.whittle.slopes(power) * self.scene
         return 4 * y * signal.fftconvolve(self.spectrum.by_lag(slopes, lags), y**2, "valid")
 
     def geometry(self, block: int, x: None, y: np.ndarray, batch: int | None) -> Geometry:

@@ -20,7 +20,14 @@ from .._solver import (
     plain_geometry,
     solve,
 )
-from .operators import Canvas, Convolution, Patchwork, times, to_pixels, to_spectrum
+from .operators import (
+    BlockwiseConvolution,
+    Convolution,
+    PaddedImage,
+    multiply_spectrum,
+    to_pixels,
+    to_spectrum,
+)
 from .params import MINIBATCH_TILE, DeblurConfig
 from .priors import Prior
 
@@ -30,7 +37,7 @@ _INERTIA = AdaptiveInertia(InertialWeights(1.0, 0.0, 1.0, 0.0), start=0.6, growt
 _MIN_CURVATURE = np.float32(1e-6)  # Bounds the step at frequencies that nothing constrains.
 
 
-class Diagonal(NamedTuple):
+class FourierGeometry(NamedTuple):
     """The Fourier geometry: φ has a curvature of its own at each frequency."""
 
     curvature: np.ndarray
@@ -39,7 +46,9 @@ class Diagonal(NamedTuple):
         self, x: np.ndarray, center: np.ndarray, gradient: np.ndarray, size: float
     ) -> np.ndarray:
         spectra = (array.view(np.complex64) for array in (center, gradient))
-        return _descend(*spectra, _stacked(self.curvature), np.float32(size)).view(np.float32)
+        return _preconditioned_step(*spectra, _stacked(self.curvature), np.float32(size)).view(
+            np.float32
+        )
 
 
 def _stacked(planes: np.ndarray) -> np.ndarray:
@@ -48,7 +57,7 @@ def _stacked(planes: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _descend(
+def _preconditioned_step(
     center: np.ndarray, gradient: np.ndarray, curvature: np.ndarray, size: float
 ) -> np.ndarray:
     out = np.empty_like(center)
@@ -62,7 +71,9 @@ def _descend(
 
 
 @compiled
-def _add_misfit(out: np.ndarray, x: np.ndarray, power: np.ndarray, target: np.ndarray) -> None:
+def _add_data_gradient(
+    out: np.ndarray, x: np.ndarray, power: np.ndarray, target: np.ndarray
+) -> None:
     for p in range(out.shape[0]):
         own = power[p % len(power)]
         for i in range(out.shape[1]):
@@ -81,20 +92,20 @@ class ImageProblem(Problem[np.ndarray, None]):
 
     def __init__(
         self,
-        canvas: Canvas,
-        blur: Convolution | Patchwork,
+        domain: PaddedImage,
+        blur: Convolution | BlockwiseConvolution,
         priors: Sequence[Prior],
         start: np.ndarray | None = None,
     ) -> None:
-        self.canvas, self.blur = canvas, blur
+        self.domain, self.blur = domain, blur
         self.priors, self.prior = priors, priors[0]
-        self.initial, self.bregman = canvas.start if start is None else start, "fourier"
+        self.initial, self.bregman = domain.start if start is None else start, "fourier"
         self.batch_of_pixel = np.zeros((), np.intp)
         self._geometry: Geometry | None = None
 
     def split(self, count: Callable[[int], int], rng: np.random.RandomState) -> None:
         """Deal the tiles at random into ``count(number of tiles)`` batches."""
-        planes, rows, columns = self.canvas.low.shape
+        planes, rows, columns = self.domain.low.shape
         down, across = np.arange(rows) // MINIBATCH_TILE[0], np.arange(columns) // MINIBATCH_TILE[1]
         tiles = (planes, down[-1] + 1, across[-1] + 1)
         self.n_batches = count(int(np.prod(tiles)))
@@ -131,10 +142,10 @@ class ImageProblem(Problem[np.ndarray, None]):
         return solve(self, self.initial, None, settings, rng, history)
 
     def pixels(self, x: np.ndarray) -> np.ndarray:
-        return to_pixels(x, self.canvas.shape)
+        return to_pixels(x, self.domain.shape)
 
     def blurred(self, x: np.ndarray) -> np.ndarray:
-        return self.blur.of_spectrum(x)
+        return self.blur.forward_from_spectrum(x)
 
     def in_batch(self, residual: np.ndarray, batch: int | None) -> np.ndarray:
         """A batch's part of the residual, scaled so that the mean over batches is the whole."""
@@ -144,10 +155,10 @@ class ImageProblem(Problem[np.ndarray, None]):
 
     def curvature(self) -> np.ndarray:
         """A bound on the Hessian of a batch at each frequency."""
-        return self.prior.curvature(self.canvas.shape) + self.n_batches * self.blur.power
+        return self.prior.curvature(self.domain.shape) + self.n_batches * self.blur.power
 
     def residual(self, x: np.ndarray) -> np.ndarray:
-        return self.canvas.excess(self.blurred(x))
+        return self.domain.residual(self.blurred(x))
 
     def misfit(self, x: np.ndarray) -> float:
         return float(np.square(self.residual(x)).sum()) / 2
@@ -157,21 +168,21 @@ class ImageProblem(Problem[np.ndarray, None]):
 
     def gradient(self, block: int, x: np.ndarray, y: None, batch: int | None) -> np.ndarray:
         gradient = to_spectrum(self.prior.gradient(self.pixels(x)))
-        gradient += self.blur.back_to_spectrum(self.in_batch(self.residual(x), batch))
+        gradient += self.blur.backward_to_spectrum(self.in_batch(self.residual(x), batch))
         return gradient
 
     def geometry(self, block: int, x: np.ndarray, y: None, batch: int | None) -> Geometry:
         if self._geometry is None:
             curvature = self.curvature()
             if self.bregman == "fourier":
-                self._geometry = Diagonal(curvature)
+                self._geometry = FourierGeometry(curvature)
             else:
                 largest = float(curvature.max())
                 self._geometry = plain_geometry(self.bregman, 0, largest, lambda v, _: v)
         return self._geometry
 
 
-class CompletedImageProblem(ImageProblem):
+class ImputedImageProblem(ImageProblem):
     """An upper bound on that problem which touches it at its start `x`, and halves the transforms.
 
     The prediction from `x` stands in for the unknown pixels, which makes the misfit diagonal.
@@ -180,10 +191,10 @@ class CompletedImageProblem(ImageProblem):
     blur: Convolution
 
     def __init__(
-        self, canvas: Canvas, blur: Convolution, priors: Sequence[Prior], x: np.ndarray
+        self, domain: PaddedImage, blur: Convolution, priors: Sequence[Prior], x: np.ndarray
     ) -> None:
-        super().__init__(canvas, blur, priors, x)
-        self.data = to_spectrum(canvas.nearest(self.blurred(x)))
+        super().__init__(domain, blur, priors, x)
+        self.data = to_spectrum(domain.nearest(self.blurred(x)))
         self.target = self.data.view(np.complex64) * blur.adjoint
 
     def gradient(self, block: int, x: np.ndarray, y: None, batch: int | None) -> np.ndarray:
@@ -191,16 +202,16 @@ class CompletedImageProblem(ImageProblem):
             return super().gradient(block, x, y, batch)
         gradient = to_spectrum(self.prior.gradient(self.pixels(x)))
         spectra = gradient.view(np.complex64), x.view(np.complex64)
-        _add_misfit(*spectra, _stacked(self.blur.power), self.target)
+        _add_data_gradient(*spectra, _stacked(self.blur.power), self.target)
         return gradient
 
     def residual(self, x: np.ndarray) -> np.ndarray:
-        return self.pixels(times(x, self.blur.gain) - self.data)
+        return self.pixels(multiply_spectrum(x, self.blur.gain) - self.data)
 
     def misfit(self, x: np.ndarray) -> float:
-        squares = np.square(times(x, self.blur.gain) - self.data)
+        squares = np.square(multiply_spectrum(x, self.blur.gain) - self.data)
         # A real FFT leaves out the mirror image of every column but these.
         alone = float(squares[..., :2].sum())
-        if self.canvas.shape[1] % 2 == 0:
+        if self.domain.shape[1] % 2 == 0:
             alone += float(squares[..., -2:].sum())
         return float(squares.sum()) - alone / 2

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage, signal
 
-from .operators import frequencies, offsets, transfer
-from .planes import Shape, best_tiles, filled
+from .operators import frequencies, origin_window, transfer
+from .planes import Shape, best_tiles, fill_missing
 
 _MAX_SCORING_STEPS = 15
 # Bricks and lines of print put peaks in a spectrum, where a blur only makes dips. So the
@@ -18,7 +18,7 @@ _DOF = 3
 _INITIAL_LEAK = 0.003  # The first guess at the share of a scene's power that escapes the kernel.
 
 
-class Fit(NamedTuple):
+class SpectrumFit(NamedTuple):
     """The model ``scene * (response + leak) + noise``, and the logarithms that it is made of."""
 
     parameters: np.ndarray
@@ -28,7 +28,7 @@ class Fit(NamedTuple):
     power: np.ndarray
 
 
-class Whittle:
+class WhittleLikelihood:
     """The `power` of gradients at some frequencies of a tile of this `shape`.
 
     Only those in the `band` count. A `soft` scene may have a Gaussian blur of its own.
@@ -54,10 +54,10 @@ class Whittle:
         )
         self._pairs = self.terms[:, None] * (self.terms * self.weights)
 
-    def model(self, parameters: np.ndarray, response: np.ndarray) -> Fit:
+    def model(self, parameters: np.ndarray, response: np.ndarray) -> SpectrumFit:
         scene, levels = np.exp(parameters[..., :-2] @ self.terms), np.exp(parameters[..., -2:])
         leaked, noise = scene * levels[..., :1], levels[..., 1:] * self.white
-        return Fit(parameters, scene, leaked, noise, scene * response + leaked + noise)
+        return SpectrumFit(parameters, scene, leaked, noise, scene * response + leaked + noise)
 
     def loss(self, power: np.ndarray) -> np.ndarray:
         """The negative log-likelihood in nats a frequency, if this is the expected power."""
@@ -67,13 +67,13 @@ class Whittle:
         """The derivatives of `loss`."""
         return self.weights * (1 - (_DOF + 1) * self.power / (_DOF * power + self.power)) / power
 
-    def gradient(self, fit: Fit) -> np.ndarray:
+    def gradient(self, fit: SpectrumFit) -> np.ndarray:
         """Those in the parameters."""
         slopes = self.slopes(fit.power)
         levels = [np.einsum("...f,...f", slopes, part)[..., None] for part in fit[2:4]]
         return np.concatenate([slopes * (fit.power - fit.noise) @ self.terms.T, *levels], axis=-1)
 
-    def information(self, fit: Fit, damping: float | np.ndarray = 1e-3) -> np.ndarray:
+    def information(self, fit: SpectrumFit, damping: float | np.ndarray = 1e-3) -> np.ndarray:
         """About Fisher's, in the parameters."""
         shares = np.stack([fit.leaked, fit.noise], axis=-2) / fit.power[..., None, :]
         of_scene, count = 1 - shares[..., 1, :], len(self.terms)
@@ -95,13 +95,17 @@ class Whittle:
         levels = np.log(np.stack(np.broadcast_arrays(_INITIAL_LEAK, noise), axis=-1))
         return np.concatenate([scene, levels], axis=-1).astype(self.power.dtype)
 
-    def fit(self, response: np.ndarray, start: np.ndarray | None = None) -> tuple[float, Fit]:
+    def fit(
+        self, response: np.ndarray, start: np.ndarray | None = None
+    ) -> tuple[float, SpectrumFit]:
         """The least mean loss over scene, leak and noise, by Fisher scoring, and its model."""
         fit = self.model(self.first_guess(response) if start is None else start, response)
         loss = self.loss(fit.power)
         damping = np.full(loss.shape, 1e-3)
         for _ in range(_MAX_SCORING_STEPS):
-            moved = scored(fit.parameters, self.gradient(fit), self.information(fit, damping), 3)
+            moved = fisher_step(
+                fit.parameters, self.gradient(fit), self.information(fit, damping), 3
+            )
             trial = self.model(moved, response)
             fall = loss - self.loss(trial.power)
             better = fall > 0
@@ -113,7 +117,7 @@ class Whittle:
         return float(loss.mean()), fit
 
 
-def scored(
+def fisher_step(
     parameters: np.ndarray, gradient: np.ndarray, information: np.ndarray, most: float
 ) -> np.ndarray:
     """The parameters after a step of Fisher scoring, in which none moves by more than `most`."""
@@ -149,7 +153,7 @@ _MIN_FREQUENCIES = 24  # Fewer frequencies than this say nothing.
 _LENS_WIDTH = 0.6  # The width in pixels of the Gaussian blur that a sharp picture may have.
 
 
-class Evidence(NamedTuple):
+class BlurEvidence(NamedTuple):
     amplitude: float = 0.0
     phase: float = 0.0
 
@@ -158,7 +162,7 @@ class Evidence(NamedTuple):
         return self.amplitude + self.phase
 
 
-class Tapered:
+class TaperedTiles:
     """The spectra of the gradients of some tiles, which fade out towards their borders."""
 
     def __init__(self, tiles: np.ndarray) -> None:
@@ -166,7 +170,7 @@ class Tapered:
         tapers = [signal.windows.tukey(n + 2, 0.5)[1:-1] for n in self.shape]
         self.overlaps = [np.correlate(t, t, "full")[len(t) - 1 :] / (t @ t) for t in tapers]
         window = np.outer(*tapers).astype(np.float32)
-        self.spectra = fft.rfft2(_even_gradients(filled(tiles)) * window)
+        self.spectra = fft.rfft2(_equalised_gradients(fill_missing(tiles)) * window)
 
     def overlap(self, axis: int, lags: int) -> np.ndarray:
         """The share of a tile that overlaps itself, at so many lags around zero."""
@@ -181,22 +185,24 @@ class Tapered:
         return np.array([np.sqrt(s.sum(axis=0)).mean(axis=(1, 2)) for s in squares]) + 1e-30
 
 
-def whitening(law: Whittle, fit: Fit) -> np.ndarray:
+def whitening(whittle: WhittleLikelihood, fit: SpectrumFit) -> np.ndarray:
     """The gain that makes all that is left of the scene count alike."""
-    return (1 - (fit.leaked + fit.noise) / fit.power) * np.sqrt(law.weights / fit.power)
+    return (1 - (fit.leaked + fit.noise) / fit.power) * np.sqrt(whittle.weights / fit.power)
 
 
-def asymmetry(spreads: np.ndarray) -> float:
+def phase_evidence(spreads: np.ndarray) -> float:
     """How much likelier the gradients are, under Laplace's law, than under a half turn."""
     return float(2 * np.log(spreads[0] / spreads[1]).mean())
 
 
-class Spectrum:
+class KernelLikelihood:
     """The periodogram of the gradients of grey planes, against which kernels are weighed."""
 
     def __init__(self, planes: np.ndarray) -> None:
         # Tiles that cover the planes with some overlap, or else those richest in edges.
-        self.tiles = Tapered(planes[best_tiles(planes, _TILE_SIDE, _N_TILES * _TILE_SIDE**2, 0.3)])
+        self.tiles = TaperedTiles(
+            planes[best_tiles(planes, _TILE_SIDE, _N_TILES * _TILE_SIDE**2, 0.3)]
+        )
         self.shape = self.tiles.shape
         down, across = np.broadcast_arrays(*frequencies(self.shape))
         radius = np.hypot(down, across)
@@ -208,25 +214,25 @@ class Spectrum:
         if np.count_nonzero(self.band) < _MIN_FREQUENCIES:
             return
         down, across, radius, power = (a[self.band] for a in (down, across, radius, power))
-        self.law = Whittle(power, down, across, self.shape, np.ones(len(power), bool))
+        self.whittle = WhittleLikelihood(power, down, across, self.shape, np.ones(len(power), bool))
         self.lens = np.exp(-((2 * np.pi * _LENS_WIDTH * radius) ** 2))
-        self.unblurred_loss = self.best_fit(np.ones_like(radius))[0]
+        self.unblurred_loss = self.fit_scene(np.ones_like(radius))[0]
 
-    def weigh(self, kernel: np.ndarray) -> Evidence:
+    def evidence_for(self, kernel: np.ndarray) -> BlurEvidence:
         """The evidence for this kernel against no blur."""
         if self.unblurred_loss is None or np.count_nonzero(kernel) == 1:
-            return Evidence()
-        loss, fit = self.best_fit(self.response(kernel))
+            return BlurEvidence()
+        loss, fit = self.fit_scene(self.response(kernel))
         gain = np.zeros(self.band.shape, np.float32)
-        gain[self.band] = whitening(self.law, fit)
-        phase = asymmetry(self.tiles.spreads(kernel, gain).mean(axis=1))
-        return Evidence(max(self.unblurred_loss - loss, 0.0), phase)
+        gain[self.band] = whitening(self.whittle, fit)
+        phase = phase_evidence(self.tiles.spreads(kernel, gain).mean(axis=1))
+        return BlurEvidence(max(self.unblurred_loss - loss, 0.0), phase)
 
     def amplitude(self, kernel: np.ndarray) -> float:
         """The first term of that, which is all for a kernel that is its own half turn."""
         if self.unblurred_loss is None:
             return 0.0
-        return self.unblurred_loss - self.best_fit(self.response(kernel))[0]
+        return self.unblurred_loss - self.fit_scene(self.response(kernel))[0]
 
     def response(self, kernel: np.ndarray) -> np.ndarray:
         """The power response |K|² as a tapered tile shows it: smoothed by the taper's spectrum."""
@@ -240,18 +246,18 @@ class Spectrum:
         half[self.band] = slopes
         half[:, 1:] /= 2  # These columns stand for their mirror images too.
         periodic = fft.irfft2(half, self.shape, norm="forward")
-        return periodic[offsets(lags, self.shape)] * self._overlap(lags)
+        return periodic[origin_window(lags, self.shape)] * self._overlap(lags)
 
     def _overlap(self, lags: Shape) -> np.ndarray:
         return np.outer(*map(self.tiles.overlap, (0, 1), lags))
 
-    def best_fit(self, response: np.ndarray) -> tuple[float, Fit]:
+    def fit_scene(self, response: np.ndarray) -> tuple[float, SpectrumFit]:
         """The likeliest scene and noise under this blur, with the softness of a lens or without."""
-        plain, (loss, soft) = self.law.fit(response), self.law.fit(response * self.lens)
+        plain, (loss, soft) = self.whittle.fit(response), self.whittle.fit(response * self.lens)
         return plain if plain[0] <= loss else (loss, soft._replace(scene=soft.scene * self.lens))
 
 
-def _even_gradients(tiles: np.ndarray) -> np.ndarray:
+def _equalised_gradients(tiles: np.ndarray) -> np.ndarray:
     """Gradients, which leak less than values, toned down where a few lamps would rule them."""
     gradients = np.stack([np.diff(tiles, axis=a, prepend=tiles.take([0], a)) for a in (1, 2)])
     energy = np.square(gradients).sum(axis=0)

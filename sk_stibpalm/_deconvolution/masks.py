@@ -7,8 +7,8 @@ from scipy import ndimage
 
 from .._runtime.jit import compiled
 from .._runtime.threads import split_range
-from .operators import Blur, Canvas, filtered, laplacian, transfer
-from .planes import Range, Region, dilated, grey, widened
+from .operators import Blur, PaddedImage, fourier_filter, laplacian, transfer
+from .planes import Region, ValueRange, dilate, grey, widen
 
 _LINE_SAMPLES = 128  # The pixels that stand for a line.
 _MIN_BORDERED_SIDE, _MAX_BORDER_SHARE = (
@@ -22,7 +22,7 @@ _PLAIN_TOLERANCE = 0.2  # No pixel of a plain line strays by more than this shar
 _MAX_SKEW = 0.01  # The slope at which a print may lie on a scanner.
 
 
-def inside(stack: np.ndarray) -> Region:
+def inside_borders(stack: np.ndarray) -> Region:
     """The region of (..., height, width) that has none of the images' bands."""
     height, width = stack.shape[-2:]
     depths = np.zeros(4, int)
@@ -31,18 +31,18 @@ def inside(stack: np.ndarray) -> Region:
     ):
         turned = image.swapaxes(1, 2)
         sides = (image, image[:, ::-1], turned, turned[:, ::-1])
-        depths = np.maximum(depths, [_depth(side) for side in sides])
+        depths = np.maximum(depths, [_border_depth(side) for side in sides])
     top, bottom, left, right = depths.tolist()
     return slice(top, height - bottom), slice(left, width - right)
 
 
-def _depth(image: np.ndarray) -> int:
+def _border_depth(image: np.ndarray) -> int:
     """The number of rows in a band at the top of (channels, height, width)."""
     height, width = image.shape[1:]
     sampled = image[:, :, :: max(1, width // _LINE_SAMPLES)]
     if np.isnan(sampled[:, 0]).any():
         return 0
-    span = Range.of(sampled[:, :: max(1, height // _LINE_SAMPLES)]).span
+    span = ValueRange.of(sampled[:, :: max(1, height // _LINE_SAMPLES)]).span
     # Most pictures have no plain line at their edge, and need no more work.
     quartiles = np.percentile(sampled[:, 0].astype(np.float64), [25, 75], axis=1)
     if np.ptp(quartiles, axis=0).max() > _PLAIN_TOLERANCE * span:
@@ -102,41 +102,43 @@ _CLOSING_RADIUS = 3  # In pixels. An outline is closed over twice this.
 _MAX_OVERLAY_SHARE = 0.1  # The share of the picture that an outline may enclose.
 
 
-def suspects(plane: np.ndarray) -> Iterator[tuple[Region, np.ndarray]]:
+def find_overlays(plane: np.ndarray) -> Iterator[tuple[Region, np.ndarray]]:
     """All that may be an overlay. Without the kernel, a lamp's thin streak can pass for one."""
     cells = tuple(-(-n // _CELL) for n in plane.shape)
     if min(cells) < _MIN_CELLS:
         return
     bends, means = np.zeros((2, *cells), np.float32)
-    split_range(_survey, cells[0], 8 * _CELL * plane.shape[1], plane, bends, means, multiple=1)
-    least = _least_bend(bends, means)
-    labels, _ = ndimage.label(dilated(bends > least, 1), np.ones((3, 3)))
+    split_range(
+        _cell_statistics, cells[0], 8 * _CELL * plane.shape[1], plane, bends, means, multiple=1
+    )
+    least = _curvature_threshold(bends, means)
+    labels, _ = ndimage.label(dilate(bends > least, 1), np.ones((3, 3)))
     for label, box in enumerate(ndimage.find_objects(labels), 1):
         region = tuple(slice(_CELL * s.start, _CELL * s.stop) for s in box)
         patch = plane[region]
         own = (labels[box] == label).repeat(_CELL, 0).repeat(_CELL, 1)
-        bend = _crisp_bends(patch) * own[: len(patch), : patch.shape[1]]
+        bend = _crisp_curvature(patch) * own[: len(patch), : patch.shape[1]]
         parts, _ = ndimage.label(
-            _covered(bend > _OUTLINE_SHARE * least, _MAX_OVERLAY_SHARE * plane.size)
+            _fill_outline(bend > _OUTLINE_SHARE * least, _MAX_OVERLAY_SHARE * plane.size)
         )
         if (covered := np.isin(parts, parts[bend > least])).any():
             yield region, covered
 
 
-def mask(
+def overlay_mask(
     image: np.ndarray, cleared: Callable[[np.ndarray, Region], bool] | None = None
 ) -> np.ndarray:
     """The pixels of (channels, height, width) under a suspect in any colour, unless `cleared`."""
-    covered, values = np.zeros(image.shape[1:], bool), Range.of(image)
+    covered, values = np.zeros(image.shape[1:], bool), ValueRange.of(image)
     for channel in image:
         plane = grey(channel[None, None], values.to_unit)[0]
-        for region, pixels in suspects(plane):
+        for region, pixels in find_overlays(plane):
             if cleared is None or not cleared(plane, region):
                 covered[region] |= pixels
     return covered
 
 
-def _least_bend(bends: np.ndarray, means: np.ndarray) -> float:
+def _curvature_threshold(bends: np.ndarray, means: np.ndarray) -> float:
     """Cells count by their contrast from afar, so an empty sky does not set what is usual."""
     if np.isnan(means).all():
         return np.inf
@@ -149,7 +151,7 @@ def _least_bend(bends: np.ndarray, means: np.ndarray) -> float:
     )
 
 
-def _crisp_bends(patch: np.ndarray) -> np.ndarray:
+def _crisp_curvature(patch: np.ndarray) -> np.ndarray:
     """The larger second difference at each pixel, or 0 where that is part of a soft rise."""
     along = (ndimage.correlate1d(patch, [1, -2, 1], axis, mode="mirror") for axis in (0, 1))
     bend = np.nan_to_num(np.maximum(*map(np.abs, along)))
@@ -157,15 +159,17 @@ def _crisp_bends(patch: np.ndarray) -> np.ndarray:
     return np.where(bend >= _MIN_CRISPNESS * rise, bend, 0)
 
 
-def _covered(outline: np.ndarray, largest: float) -> np.ndarray:
+def _fill_outline(outline: np.ndarray, largest: float) -> np.ndarray:
     """The outline, what lies between its strokes, and the soft pixel beside them."""
-    closed = ~dilated(~dilated(outline, _CLOSING_RADIUS + 1), _CLOSING_RADIUS)
+    closed = ~dilate(~dilate(outline, _CLOSING_RADIUS + 1), _CLOSING_RADIUS)
     solid = ndimage.binary_fill_holes(closed)
     return solid if np.count_nonzero(solid) <= largest else closed
 
 
 @compiled
-def _survey(plane: np.ndarray, bends: np.ndarray, means: np.ndarray, start: int, stop: int) -> None:
+def _cell_statistics(
+    plane: np.ndarray, bends: np.ndarray, means: np.ndarray, start: int, stop: int
+) -> None:
     """The largest second difference and the mean of each cell, in some rows of cells."""
     height, width = plane.shape
     most, total = np.empty(width, np.float32), np.empty(width, np.float32)
@@ -196,17 +200,17 @@ _INVERSE_FLOOR = 0.2  # Bounds the inverse filter, as a share of the power that 
 _MIN_KURTOSIS_RATIO = 0.8  # The share of its kurtosis under which detail has been scattered.
 
 
-def explains(blur: Blur, plane: np.ndarray, region: Region) -> bool:
+def was_blurred(blur: Blur, plane: np.ndarray, region: Region) -> bool:
     """Undoing a blur gathers what went through it, and scatters all else into echoes."""
     kernel = blur.at([(side.start + side.stop) / 2 for side in region])
-    around = plane[widened(region, kernel.shape)]
-    canvas = Canvas(around[None], np.zeros((), bool), kernel.shape)
-    fine, gain = laplacian(canvas.shape), transfer(kernel, canvas.shape)
+    around = plane[widen(region, kernel.shape)]
+    domain = PaddedImage(around[None], np.zeros((), bool), kernel.shape)
+    fine, gain = laplacian(domain.shape), transfer(kernel, domain.shape)
     passed = np.abs(gain) ** 2
     inverse = gain.conj() / (
         passed + _INVERSE_FLOOR * np.average(passed, weights=fine) + np.float32(1e-9)
     )
-    before, after = (filtered(canvas.guess, g)[canvas.window] for g in (fine, fine * inverse))
+    before, after = (fourier_filter(domain.guess, g)[domain.window] for g in (fine, fine * inverse))
     return _kurtosis(after) > _MIN_KURTOSIS_RATIO * _kurtosis(before)
 
 

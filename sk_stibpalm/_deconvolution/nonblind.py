@@ -23,15 +23,22 @@ from .._solver import (
     Status,
     plain_geometry,
 )
-from . import image_stats as statistics
-from . import masks as borders
-from . import psf as kernels
-from .colours import TOE, Curve, bent
+from . import image_stats, masks, psf
+from .colours import TOE, ToneCurve, power_law
 from .latent import ImageProblem
-from .operators import Blur, Canvas, filtered, laplacian, transfer
+from .operators import Blur, PaddedImage, fourier_filter, laplacian, transfer
 from .params import DeblurConfig
-from .planes import Range, Region, best_tiles, filled, grey, in_planes, middles, regions
-from .priors import Patches
+from .planes import (
+    Region,
+    ValueRange,
+    best_tiles,
+    fill_missing,
+    grey,
+    in_planes,
+    tile_centres,
+    tile_regions,
+)
+from .priors import PatchPrior
 
 _SAMPLE_SIDE, _SAMPLE_PIXELS, _VARYING_SAMPLE_TILES = (
     256,
@@ -43,7 +50,7 @@ _MODEL_ERROR = 0.003
 # The prior that suits noise of 1% of the contrast.
 _ALPHA, _SIGMA = 7e-6, 1.5e3
 # It holds back the noise that the kernel lets into the finest detail. A kernel under this
-# `kernels.thinness`, as a disc is and few shakes are, lets in little: the prior falls to as little
+# `psf.thinness`, as a disc is and few shakes are, lets in little: the prior falls to as little
 # as this share. It then shapes the edges alone, and so must not favour the axes.
 _THIN_KERNEL, _MIN_PRIOR_SHARE = 0.35, 0.25
 _CONFIDENCE_RANGE, _STRUCTURED_ERROR_WEIGHTS = (0.5, 0.8), (2.0, 1.0)
@@ -55,38 +62,42 @@ _JPEG_ERROR_WEIGHT = (
 _OUTLIER_CAP, _ROBUST_OUTLIER_CAP = 100, 10
 
 
-class Calibration:
+class RestorationModel:
     """The model of one image, (channels, height, width). In its `units` it has unit contrast."""
 
     def __init__(self, image: np.ndarray, blur: Blur, config: DeblurConfig) -> None:
-        values, self.blur = Range.of(image), blur
+        values, self.blur = ValueRange.of(image), blur
         planes = grey(image[None], values.to_unit)
-        self.units = Range(values.low, values.low + statistics.contrast(planes) * values.span)
+        self.units = ValueRange(values.low, values.low + image_stats.contrast(planes) * values.span)
         tiles = best_tiles(planes, _SAMPLE_SIDE, _SAMPLE_PIXELS)
         sample = np.concatenate(self._read(image, tiles))
-        self.curve = _curve(config.gamma, values, self.units)
-        sky = statistics.sky(image) if self.curve is None and self.blur.size != (1, 1) else None
+        self.curve = _tone_curve(config.gamma, values, self.units)
+        sky = (
+            image_stats.dark_background(image)
+            if self.curve is None and self.blur.size != (1, 1)
+            else None
+        )
         self.sky = None if sky is None else self.units.to_unit(sky)
         # What is left unexplained on a sky is the photon noise of a few bright stars.
         error = self._model_error(image, planes, sample) if sky is None else 0.0
-        error = max(error, _JPEG_ERROR_WEIGHT * statistics.blockiness(sample))
-        thinness = kernels.thinness(self.blur.at(np.array(image.shape[1:]) / 2))
-        self.prior = _prior(config, statistics.noise(sample), error, thinness)
+        error = max(error, _JPEG_ERROR_WEIGHT * image_stats.blockiness(sample))
+        thinness = psf.thinness(self.blur.at(np.array(image.shape[1:]) / 2))
+        self.prior = _choose_prior(config, image_stats.noise(sample), error, thinness)
 
     def problem(
         self, region: Region, planes: np.ndarray, clipped: np.ndarray, steps: int | None = None
     ) -> ImageProblem:
         """That of restoring a region, with planes in `units`. Only a curve has fixed `steps`."""
-        canvas = Canvas(planes, clipped, self.blur.size)
-        corner = [own.start - w.start for own, w in zip(region, canvas.window[1:], strict=True)]
-        blur = self.blur.seen_from(corner)
+        domain = PaddedImage(planes, clipped, self.blur.size)
+        corner = [own.start - w.start for own, w in zip(region, domain.window[1:], strict=True)]
+        blur = self.blur.with_origin(corner)
         if self.curve is not None:
-            return ToneProblem(canvas, blur, self.prior, self.curve, steps)
+            return ToneCurveProblem(domain, blur, self.prior, self.curve, steps)
         if self.sky is not None:
-            return SkyProblem(canvas, blur, self.prior, self.sky)
-        return ImageProblem(canvas, blur.on(canvas.shape), [self.prior])
+            return BackgroundProblem(domain, blur, self.prior, self.sky)
+        return ImageProblem(domain, blur.operator(domain.shape), [self.prior])
 
-    def halved(self) -> "Calibration":
+    def halved(self) -> "RestorationModel":
         """The model of the image at half its size, where the noise is halved too."""
         model = copy.copy(self)
         model.blur = self.blur.halved()
@@ -104,25 +115,25 @@ class Calibration:
         side = int(np.clip(2 * self.blur.side, _SAMPLE_SIDE / 4, _SAMPLE_SIDE))
         tiles = best_tiles(planes, side, _VARYING_SAMPLE_TILES * side**2, overlap=0.1)
         parts = self._read(image, tiles).swapaxes(0, 1)
-        return float(np.median(list(map(self._error, parts, self.blur.at(middles(tiles))))))
+        return float(np.median(list(map(self._error, parts, self.blur.at(tile_centres(tiles))))))
 
     def _error(self, sample: np.ndarray, kernel: np.ndarray) -> float:
         """It is in light that the kernel removes frequencies, so that is where to look."""
         if self.curve is None:
-            return _unexplained(sample, kernel, _OUTLIER_CAP)
-        light, slope = self.curve.light(filled(sample))
-        error = _unexplained(light, kernel, _ROBUST_OUTLIER_CAP)
+            return _stopband_amplitude(sample, kernel, _OUTLIER_CAP)
+        light, slope = self.curve.light(fill_missing(sample))
+        error = _stopband_amplitude(light, kernel, _ROBUST_OUTLIER_CAP)
         return float(error / np.sqrt(np.square(slope).mean()))
 
 
-def _curve(gamma: float, values: Range, units: Range) -> Curve | None:
+def _tone_curve(gamma: float, values: ValueRange, units: ValueRange) -> ToneCurve | None:
     """None if it is straight, as any curve is over a narrow range far from black."""
     if gamma == 1 or values.high <= 0 or values.low > 100 * values.span:
         return None
-    return Curve(gamma, -units.low / units.span, TOE * values.high / units.span)
+    return ToneCurve(gamma, -units.low / units.span, TOE * values.high / units.span)
 
 
-def _prior(config: DeblurConfig, noise: float, error: float, thinness: float) -> Patches:
+def _choose_prior(config: DeblurConfig, noise: float, error: float, thinness: float) -> PatchPrior:
     """The prior for an image of unit contrast, with each "auto" following the noise.
 
     `error` is all that the kernel leaves unexplained. What exceeds the white `noise` has
@@ -133,14 +144,14 @@ def _prior(config: DeblurConfig, noise: float, error: float, thinness: float) ->
     weight = float(np.interp(config.confidence, _CONFIDENCE_RANGE, _STRUCTURED_ERROR_WEIGHTS))
     level = math.hypot(noise, weight * structured, _MODEL_ERROR) / 0.01
     reach = float(np.clip((thinness / _THIN_KERNEL) ** 2, _MIN_PRIOR_SHARE, 1))
-    return Patches(
+    return PatchPrior(
         _ALPHA * reach * level**1.5 if config.alpha == "auto" else float(config.alpha),
         _SIGMA / level**0.4 if config.sigma == "auto" else float(config.sigma),
         isotropic=reach < 1,
     )
 
 
-def _unexplained(planes: np.ndarray, kernel: np.ndarray, outlying: float) -> float:
+def _stopband_amplitude(planes: np.ndarray, kernel: np.ndarray, outlying: float) -> float:
     """The amplitude of the planes at frequencies that the kernel removes.
 
     This is noise, but also JPEG artefacts and the kernel's own error, which the finest detail
@@ -152,7 +163,7 @@ def _unexplained(planes: np.ndarray, kernel: np.ndarray, outlying: float) -> flo
     removed = np.abs(transfer(kernel, shape)) ** 2 < 0.003 * slope
     if np.count_nonzero(removed) < 16:
         return 0.0
-    planes = filled(planes)
+    planes = fill_missing(planes)
     # The ends of a window are zero, so they are left off.
     window = np.outer(*(signal.windows.tukey(n + 2, 0.3)[1:-1] for n in shape)).astype(np.float32)
     spectra = fft.rfft2((planes - planes.mean(axis=(1, 2), keepdims=True)) * window)
@@ -192,7 +203,7 @@ def step_count(blur: Blur) -> int:
     return _BASE_STEPS + max(blur.size) // _PIXELS_PER_STEP
 
 
-class ToneProblem(ImageProblem):
+class ToneCurveProblem(ImageProblem):
     """The pseudo-Huber misfit of a blur of light, plus a prior, over pixels that are not negative.
 
     The variable is the pixels, since the curve would undo a spectrum at once. A number of `steps`
@@ -200,21 +211,21 @@ class ToneProblem(ImageProblem):
     """
 
     steps_factor = 4
-    prior: Patches
+    prior: PatchPrior
 
     def __init__(
         self,
-        canvas: Canvas,
+        domain: PaddedImage,
         blur: Blur,
-        prior: Patches,
-        curve: Curve,
+        prior: PatchPrior,
+        curve: ToneCurve,
         steps: int | None = None,
     ) -> None:
-        super().__init__(canvas, blur.on(canvas.shape), [prior], canvas.guess)
+        super().__init__(domain, blur.operator(domain.shape), [prior], domain.guess)
         self.curve = curve
         # The misfit's curvature in one pixel's light, and what it would be without the curve.
-        weights = np.square(1 / curve.light(canvas.guess)[1]) * np.isfinite(canvas.low)
-        straight = np.square(blur.at(np.array(canvas.shape) / 2)).sum()
+        weights = np.square(1 / curve.light(domain.guess)[1]) * np.isfinite(domain.low)
+        straight = np.square(blur.at(np.array(domain.shape) / 2)).sum()
         self.pixel_curvature = self.blur.backward(weights, squared=True), np.float32(straight)
         self.pace = (
             (_HEAVY_BALL, steps, _HEAVY_BALL_STEP) if steps else (_NESTEROV, step_count(blur), 1.0)
@@ -241,9 +252,9 @@ class ToneProblem(ImageProblem):
     def gradient(self, block: int, x: np.ndarray, y: None, batch: int | None) -> np.ndarray:
         light, rise = self.curve.light(x)
         pull = self.blur.forward(light)
-        bounds = self.canvas.low.ravel(), self.canvas.high.ravel()
+        bounds = self.domain.low.ravel(), self.domain.high.ravel()
         knee, exponent = self.curve.encoding
-        _to_pull(pull.ravel(), *bounds, np.float32(self.curve.black), knee, exponent)
+        _to_data_gradient(pull.ravel(), *bounds, np.float32(self.curve.black), knee, exponent)
         rise *= self.blur.backward(self.in_batch(pull, batch))
         return self.prior.gradient(x, rise)
 
@@ -251,7 +262,9 @@ class ToneProblem(ImageProblem):
         if self._geometry is None:
             curvature = self.curvature() + _DAMPING
             if self.bregman == "fourier":
-                self._geometry = _LocalFourier(1 / curvature, self.curve, *self.pixel_curvature)
+                self._geometry = _DampedFourierGeometry(
+                    1 / curvature, self.curve, *self.pixel_curvature
+                )
             else:
                 largest = float(curvature.max())
                 self._geometry = plain_geometry(self.bregman, 0, largest, self.curve.not_negative)
@@ -259,12 +272,12 @@ class ToneProblem(ImageProblem):
 
 
 @compiled
-def _to_pull(
+def _to_data_gradient(
     light: np.ndarray, low: np.ndarray, high: np.ndarray, black: float, knee: float, exponent: float
 ) -> None:
     """Overwrite the blurred light with the misfit's derivative in it."""
     for i in range(len(light)):
-        value, slope = bent(light[i], knee, exponent)
+        value, slope = power_law(light[i], knee, exponent)
         value += black
         excess = value - min(max(value, low[i]), high[i])
         light[i] = (
@@ -274,11 +287,11 @@ def _to_pull(
         )
 
 
-class _LocalFourier(NamedTuple):
+class _DampedFourierGeometry(NamedTuple):
     """The Fourier geometry, with shorter steps for pixels far brighter than their surroundings."""
 
     inverse: np.ndarray
-    curve: Curve
+    curve: ToneCurve
     curved: np.ndarray
     straight: np.float32
 
@@ -286,15 +299,15 @@ class _LocalFourier(NamedTuple):
         self, x: np.ndarray, center: np.ndarray, gradient: np.ndarray, size: float
     ) -> np.ndarray:
         share = self.curve.light(center)[1]
-        _to_share(share.ravel(), self.curved.ravel(), self.straight)
-        move = filtered(gradient * share, self.inverse)
+        _to_step_scale(share.ravel(), self.curved.ravel(), self.straight)
+        move = fourier_filter(gradient * share, self.inverse)
         black = np.float32(self.curve.black)
-        _arrive(move.ravel(), share.ravel(), center.ravel(), np.float32(size), black)
+        _to_next_point(move.ravel(), share.ravel(), center.ravel(), np.float32(size), black)
         return move
 
 
 @compiled
-def _to_share(rise: np.ndarray, curved: np.ndarray, straight: float) -> None:
+def _to_step_scale(rise: np.ndarray, curved: np.ndarray, straight: float) -> None:
     """Overwrite the curve's slope with the root of the share of a step that each pixel takes."""
     for i in range(len(rise)):
         surplus = rise[i] * rise[i] * curved[i] - straight
@@ -302,7 +315,7 @@ def _to_share(rise: np.ndarray, curved: np.ndarray, straight: float) -> None:
 
 
 @compiled
-def _arrive(
+def _to_next_point(
     move: np.ndarray, share: np.ndarray, center: np.ndarray, size: float, black: float
 ) -> None:
     """Overwrite the move with where it leads. NaN stays, for the guard to see."""
@@ -323,20 +336,20 @@ _BACKGROUND_INERTIA = AdaptiveInertia(
 _MIN_HEIGHT = np.float32(0.002)
 
 
-class SkyProblem(ImageProblem):
+class BackgroundProblem(ImageProblem):
     """Least squares plus a prior, over pixels that are at least at their plane's `sky`."""
 
-    def __init__(self, canvas: Canvas, blur: Blur, prior: Patches, sky: np.ndarray) -> None:
-        super().__init__(canvas, blur.on(canvas.shape), [prior], canvas.guess)
+    def __init__(self, domain: PaddedImage, blur: Blur, prior: PatchPrior, sky: np.ndarray) -> None:
+        super().__init__(domain, blur.operator(domain.shape), [prior], domain.guess)
         self.sky = sky[:, None, None]
-        self.initial = np.maximum(canvas.guess, self.sky)
-        self.prior_curvature = prior.curvature(canvas.shape).max()
+        self.initial = np.maximum(domain.guess, self.sky)
+        self.prior_curvature = prior.curvature(domain.shape).max()
 
     def solve(self, config: DeblurConfig) -> SolverResult:
         result = self.run(config, _BACKGROUND_INERTIA)
         # The bound keeps the bright half of the sky's noise. That light is taken back.
         surplus = self.residual(result.x).sum(axis=(1, 2), keepdims=True)
-        seen = np.isfinite(self.canvas.low).sum(axis=(1, 2), keepdims=True)
+        seen = np.isfinite(self.domain.low).sum(axis=(1, 2), keepdims=True)
         return result._replace(x=result.x - (surplus / np.maximum(seen, 1)).astype(np.float32))
 
     def bounded(self, x: np.ndarray, length: float) -> np.ndarray:
@@ -358,11 +371,11 @@ class SkyProblem(ImageProblem):
             return plain_geometry(self.bregman, 0, largest, self.bounded)
         # The bound on the Hessian behind multiplicative updates: bright pixels take long steps.
         height = x - self.sky + _MIN_HEIGHT
-        curvature = np.abs(filtered(height, self.blur.power)) / height
-        return _Pixelwise(self.n_batches * curvature + self.prior_curvature, self.sky)
+        curvature = np.abs(fourier_filter(height, self.blur.power)) / height
+        return _PixelwiseGeometry(self.n_batches * curvature + self.prior_curvature, self.sky)
 
 
-class _Pixelwise(NamedTuple):
+class _PixelwiseGeometry(NamedTuple):
     """φ has a curvature of its own at each pixel, under which the bound is a clip."""
 
     curvature: np.ndarray
@@ -389,21 +402,23 @@ def prediction_error(image: np.ndarray, blur: Blur, config: DeblurConfig) -> flo
 
     The sample and its holes depend on the grey image alone, so all models are comparable.
     """
-    inside = borders.inside(image)
+    inside = masks.inside_borders(image)
     image = image[in_planes(inside)]
-    model = Calibration(image, blur.seen_from([side.start for side in inside]), config)
+    model = RestorationModel(image, blur.with_origin([side.start for side in inside]), config)
     model.sky = None  # That is a level for each colour, and the tiles are grey.
     planes = grey(image[None], model.units.to_unit)
     chosen = best_tiles(planes, 320, 4 * 320**2)
-    clipped = statistics.clipped(image).max(axis=0, keepdims=True)
-    tiles = [(r, planes[in_planes(r)], clipped[in_planes(r)]) for r in regions(chosen)]
+    clipped = image_stats.clipped_mask(image).max(axis=0, keepdims=True)
+    tiles = [(r, planes[in_planes(r)], clipped[in_planes(r)]) for r in tile_regions(chosen)]
     # Any model can fill a single pixel. Narrow holes test a kernel's core, and wide ones its trail.
-    narrow = _error(tiles, model, side=3, pitch=9, steps=15)
-    wide = _error(tiles, model, side=6, pitch=14, steps=30)
-    return narrow**0.3 * wide**0.7 * (model.units.span / Range.of(image).span) ** 2
+    narrow = _hidden_error(tiles, model, side=3, pitch=9, steps=15)
+    wide = _hidden_error(tiles, model, side=6, pitch=14, steps=30)
+    return narrow**0.3 * wide**0.7 * (model.units.span / ValueRange.of(image).span) ** 2
 
 
-def _error(tiles: list[_Tile], model: Calibration, side: int, pitch: int, steps: int) -> float:
+def _hidden_error(
+    tiles: list[_Tile], model: RestorationModel, side: int, pitch: int, steps: int
+) -> float:
     """Hide a square of this `side` at every `pitch`, restore, blur again, and compare there."""
 
     def misses(tile: _Tile) -> np.ndarray:
@@ -414,7 +429,7 @@ def _error(tiles: list[_Tile], model: Calibration, side: int, pitch: int, steps:
         problem = model.problem(region, np.where(hidden, np.float32(np.nan), plane), clipped)
         config = DeblurConfig(_SCORE_OPTIONS, np.random.RandomState(0))
         x = problem.run(config, _SCORE_INERTIA, steps * problem.steps_factor).x
-        return (problem.blurred(x)[problem.canvas.window] - plane)[hidden]
+        return (problem.blurred(x)[problem.domain.window] - plane)[hidden]
 
     squares = np.square(np.concatenate(parallel_map(misses, tiles)))
     return float(squares.sum(dtype=np.float64)) / max(squares.size, 1) + 1e-12

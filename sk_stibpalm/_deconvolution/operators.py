@@ -11,18 +11,18 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 from scipy import fft, signal
 
-from . import psf as kernels
-from .planes import Shape, filled
+from . import psf
+from .planes import Shape, fill_missing
 
 
 def transfer(kernel: np.ndarray, shape: Shape) -> np.ndarray:
     """The gain of a kernel, or of a stack of them, at the frequencies of a real FFT."""
     wrapped = np.zeros((*kernel.shape[:-2], *shape), np.float32)
-    np.add.at(wrapped, offsets(kernel.shape[-2:], shape), kernel.astype(np.float32))
+    np.add.at(wrapped, origin_window(kernel.shape[-2:], shape), kernel.astype(np.float32))
     return fft.rfft2(wrapped)
 
 
-def offsets(size: Shape, shape: Shape) -> tuple:
+def origin_window(size: Shape, shape: Shape) -> tuple:
     """The index of a window of this `size` around the origin of periodic planes."""
     return ..., *np.ix_(*((np.arange(m) - m // 2) % n for m, n in zip(size, shape, strict=True)))
 
@@ -35,11 +35,11 @@ def to_pixels(spectrum: np.ndarray, shape: Shape) -> np.ndarray:
     return fft.irfft2(spectrum.view(np.complex64), shape, norm="ortho")
 
 
-def times(spectrum: np.ndarray, gain: np.ndarray) -> np.ndarray:
+def multiply_spectrum(spectrum: np.ndarray, gain: np.ndarray) -> np.ndarray:
     return (spectrum.view(np.complex64) * gain).view(np.float32)
 
 
-def filtered(planes: np.ndarray, gain: np.ndarray) -> np.ndarray:
+def fourier_filter(planes: np.ndarray, gain: np.ndarray) -> np.ndarray:
     spectrum = to_spectrum(planes)
     spectrum.view(np.complex64)[:] *= gain
     return to_pixels(spectrum, planes.shape[1:])
@@ -54,23 +54,23 @@ class Convolution:
         self.power = (self.gain * self.adjoint).real.copy()
 
     def forward(self, planes: np.ndarray) -> np.ndarray:
-        return filtered(planes, self.gain)
+        return fourier_filter(planes, self.gain)
 
     def backward(self, planes: np.ndarray, squared: bool = False) -> np.ndarray:
         """The transpose of the blur, or of the one whose entries are `squared`."""
         gain = transfer(self.kernel**2, self.shape).conj() if squared else self.adjoint
-        return filtered(planes, gain)
+        return fourier_filter(planes, gain)
 
-    def of_spectrum(self, spectrum: np.ndarray) -> np.ndarray:
+    def forward_from_spectrum(self, spectrum: np.ndarray) -> np.ndarray:
         """`forward`, from the planes' spectrum."""
-        return to_pixels(times(spectrum, self.gain), self.shape)
+        return to_pixels(multiply_spectrum(spectrum, self.gain), self.shape)
 
-    def back_to_spectrum(self, planes: np.ndarray) -> np.ndarray:
+    def backward_to_spectrum(self, planes: np.ndarray) -> np.ndarray:
         """The transpose of that."""
-        return times(to_spectrum(planes), self.adjoint)
+        return multiply_spectrum(to_spectrum(planes), self.adjoint)
 
 
-class Canvas:
+class PaddedImage:
     """Blurred planes on a periodic canvas that also holds all that the blur mixed into them.
 
     Each pixel is known to lie between `low` and `high`. Those are equal where it was
@@ -90,14 +90,14 @@ class Canvas:
         missing = np.isnan(planes)
         np.copyto(self.low[self.window], planes, where=~missing)
         np.copyto(self.high[self.window], planes, where=~(missing | clipped))
-        self.guess = np.roll(_bridged(filled(planes), self.shape), before, (1, 2))
+        self.guess = np.roll(_pad_with_ramps(fill_missing(planes), self.shape), before, (1, 2))
 
     @property
     def start(self) -> np.ndarray:
         """The spectrum of `guess`, which is the planes with all that is unknown filled smoothly."""
         return to_spectrum(self.guess)
 
-    def excess(self, pixels: np.ndarray) -> np.ndarray:
+    def residual(self, pixels: np.ndarray) -> np.ndarray:
         """How far each pixel is from what is known of it. The pixels are overwritten."""
         pixels -= self.nearest(pixels)
         return pixels
@@ -107,7 +107,7 @@ class Canvas:
         return np.minimum(nearest, self.high, out=nearest)
 
 
-def _bridged(planes: np.ndarray, shape: Shape) -> np.ndarray:
+def _pad_with_ramps(planes: np.ndarray, shape: Shape) -> np.ndarray:
     """The planes extended by ramps from each border to the opposite one."""
     for axis, total in zip((1, 2), shape, strict=True):
         gap = total - planes.shape[axis]
@@ -132,7 +132,7 @@ def laplacian(shape: Shape) -> np.ndarray:
 # A blur that changes slowly across a canvas: each block of the result has a kernel of its own.
 
 
-class Patchwork:
+class BlockwiseConvolution:
     """Has the methods of a `Convolution`, but takes all beyond the canvas for zero.
 
     `kernels_at` gives the kernels of some points, in a window with odd sides. A block's side is
@@ -189,10 +189,10 @@ class Patchwork:
             patches[:, i, j] += parts[:, i, j]
         return padded[inside].copy()
 
-    def of_spectrum(self, spectrum: np.ndarray) -> np.ndarray:
+    def forward_from_spectrum(self, spectrum: np.ndarray) -> np.ndarray:
         return self.forward(to_pixels(spectrum, self.shape))
 
-    def back_to_spectrum(self, planes: np.ndarray) -> np.ndarray:
+    def backward_to_spectrum(self, planes: np.ndarray) -> np.ndarray:
         return to_spectrum(self.backward(planes))
 
     def _padded(self, count: int) -> tuple[np.ndarray, tuple[slice, ...]]:
@@ -210,92 +210,97 @@ class Patchwork:
 # The poses of a shaking camera, and the kernel that they give each point of its picture.
 
 
-class Poses(NamedTuple):
+class CameraPoses(NamedTuple):
     """Each row of `places` is a shift down, a shift to the right, and a roll about some pivot.
 
     The roll is in radians, and so small that its arcs are straight. The `weights` sum to 1. An arm
     is the (row, column) of a point, less that of the pivot.
     """
 
-    places: np.ndarray
+    motions: np.ndarray
     weights: np.ndarray
 
     @classmethod
-    def of(cls, kernel: np.ndarray) -> "Poses":
+    def of(cls, kernel: np.ndarray) -> "CameraPoses":
         """The entries of a kernel, about its centre of mass."""
         places, weights = np.argwhere(kernel[..., None] > 0), kernel[kernel > 0].astype(np.float64)
         return cls(places, weights / weights.sum()).centred()
 
     @classmethod
-    def even(cls, places: np.ndarray) -> "Poses":
+    def equally_weighted(cls, places: np.ndarray) -> "CameraPoses":
         return cls(places, np.full(len(places), 1 / len(places)))
 
     @property
     def roll(self) -> float:
         """Its standard deviation."""
-        return float(np.sqrt(self.weights @ self.centred().places[:, 2] ** 2))
+        return float(np.sqrt(self.weights @ self.centred().motions[:, 2] ** 2))
 
     @property
-    def middle(self) -> np.ndarray:
+    def centre_kernel(self) -> np.ndarray:
         """The kernel at the pivot."""
         return self.kernels(np.zeros((1, 2)))[0]
 
-    def still(self) -> "Poses":
+    def without_roll(self) -> "CameraPoses":
         """Without their roll."""
-        return self._replace(places=self.places * [1, 1, 0])
+        return self._replace(motions=self.motions * [1, 1, 0])
 
-    def centred(self) -> "Poses":
+    def centred(self) -> "CameraPoses":
         """With a mean of zero, or else the picture would come out shifted and turned."""
-        return self._replace(places=self.places - self.weights @ self.places)
+        return self._replace(motions=self.motions - self.weights @ self.motions)
 
-    def zoomed(self, zoom: float) -> "Poses":
-        return self._replace(places=self.places * [zoom, zoom, 1])
+    def zoomed(self, zoom: float) -> "CameraPoses":
+        return self._replace(motions=self.motions * [zoom, zoom, 1])
 
-    def within(self, size: Shape, arm: np.ndarray) -> "Poses":
+    def within(self, size: Shape, offset: np.ndarray) -> "CameraPoses":
         """Shifted, and then shrunk, until this window holds the kernels out to such arms."""
-        moves, reach = self.moves(np.array([arm, -arm])), np.maximum(np.array(size) // 2 - 1e-3, 0)
+        moves, reach = (
+            self.displacements(np.array([offset, -offset])),
+            np.maximum(np.array(size) // 2 - 1e-3, 0),
+        )
         low, high = moves.min(axis=(0, 1)), moves.max(axis=(0, 1))
         scale = min(1, *(2 * reach / np.maximum(high - low, 1e-9)))
         shift = np.clip(0, -reach - scale * low, reach - scale * high)
-        return self._replace(places=scale * self.places + [*shift, 0])
+        return self._replace(motions=scale * self.motions + [*shift, 0])
 
-    def moves(self, arms: np.ndarray) -> np.ndarray:
+    def displacements(self, offsets: np.ndarray) -> np.ndarray:
         """How far each pose moves each point: (poses, arms, 2), in single precision."""
-        places = self.places.astype(np.float32)[:, None]
-        return places[..., :2] + places[..., 2:] * sweeps(arms)
+        places = self.motions.astype(np.float32)[:, None]
+        return places[..., :2] + places[..., 2:] * roll_directions(offsets)
 
-    def window(self, arms: np.ndarray) -> Shape:
+    def window(self, offsets: np.ndarray) -> Shape:
         """The least one with odd sides that holds the kernels of all points between these."""
-        reach = np.abs(self.moves(np.array([arms.min(axis=0), arms.max(axis=0)]))).max(axis=(0, 1))
+        reach = np.abs(
+            self.displacements(np.array([offsets.min(axis=0), offsets.max(axis=0)]))
+        ).max(axis=(0, 1))
         return tuple((2 * np.ceil(reach) + 1).astype(int).tolist())
 
-    def kernels(self, arms: np.ndarray, size: Shape | None = None) -> np.ndarray:
-        size = size or self.window(arms)
-        local = (self.projection(arms, size) @ self.weights).reshape(-1, *size)
+    def kernels(self, offsets: np.ndarray, size: Shape | None = None) -> np.ndarray:
+        size = size or self.window(offsets)
+        local = (self.projection(offsets, size) @ self.weights).reshape(-1, *size)
         return local / local.sum(axis=(1, 2), keepdims=True)
 
-    def projection(self, arms: np.ndarray, size: Shape) -> sp.csc_array:
+    def projection(self, offsets: np.ndarray, size: Shape) -> sp.csc_array:
         """From the weights to the flat kernels of some points, each in a window of `size`.
 
         A pose is shared among the four entries around it. One beyond the window lands on its edge.
         """
         last = np.array(size, np.float32) - 1
-        places = (self.moves(arms) + last // 2).clip(0, last)
+        places = (self.displacements(offsets) + last // 2).clip(0, last)
         first = np.minimum(np.floor(places), np.maximum(last - 1, 0))
         down, across = np.moveaxis(places - first, 2, 0)
         rows, columns = np.moveaxis(first.astype(np.int32), 2, 0)
-        corner = (np.arange(len(arms), dtype=np.int32) * size[0] + rows) * size[1] + columns
+        corner = (np.arange(len(offsets), dtype=np.int32) * size[0] + rows) * size[1] + columns
         below, beside = size[1] * (size[0] > 1), int(size[1] > 1)
         entries = np.stack([corner + step for step in (0, beside, below, below + beside)], axis=2)
         shares = np.stack([a * b for a in (1 - down, down) for b in (1 - across, across)], axis=2)
-        starts = np.arange(len(places) + 1, dtype=np.int32) * 4 * len(arms)
-        shape = (len(arms) * size[0] * size[1], len(places))
+        starts = np.arange(len(places) + 1, dtype=np.int32) * 4 * len(offsets)
+        shape = (len(offsets) * size[0] * size[1], len(places))
         return sp.csc_array((shares.ravel(), entries.ravel(), starts), shape=shape)
 
 
-def sweeps(arms: np.ndarray) -> np.ndarray:
+def roll_directions(offsets: np.ndarray) -> np.ndarray:
     """How far a roll of one radian moves these points."""
-    return (arms[:, ::-1] * [-1, 1]).astype(np.float32)
+    return (offsets[:, ::-1] * [-1, 1]).astype(np.float32)
 
 
 # The two models of a blur: one kernel for the whole frame, or the poses of a camera that rolled.
@@ -312,7 +317,7 @@ _GRID_RADIUS = (
 )
 
 
-class Uniform(NamedTuple):
+class UniformBlur(NamedTuple):
     kernel: np.ndarray
 
     @property
@@ -329,32 +334,32 @@ class Uniform(NamedTuple):
         """The kernels of (..., 2) points."""
         return np.broadcast_to(self.kernel, (*np.shape(points)[:-1], *self.size))
 
-    def seen_from(self, corner: ArrayLike) -> "Uniform":
+    def with_origin(self, corner: ArrayLike) -> "UniformBlur":
         """The same blur, in an array that starts at this point."""
         return self
 
-    def halved(self) -> "Uniform":
+    def halved(self) -> "UniformBlur":
         """The same blur between `planes.halved` images."""
-        return Uniform(kernels.halved(self.kernel))
+        return UniformBlur(psf.halved(self.kernel))
 
-    def on(self, shape: Shape) -> Convolution:
+    def operator(self, shape: Shape) -> Convolution:
         """The blur of a canvas."""
         return Convolution(self.kernel, shape)
 
     def valid(self, padded: np.ndarray) -> np.ndarray:
         """The blur of a plane that has half of `size` added on each side."""
-        return signal.convolve(padded, kernels.odd(self.kernel), "valid")
+        return signal.convolve(padded, psf.odd(self.kernel), "valid")
 
 
-class Shake(NamedTuple):
+class RotationalBlur(NamedTuple):
     """A weighted sum of shifted copies of the scene, each turned about the `pivot`."""
 
-    poses: Poses
+    poses: CameraPoses
     pivot: np.ndarray
     size: Shape
 
     @classmethod
-    def of(cls, poses: Poses, frame: Shape) -> "Shake":
+    def of(cls, poses: CameraPoses, frame: Shape) -> "RotationalBlur":
         """That of a camera which rolls about the middle of its frame."""
         pivot = (np.array(frame) - 1) / 2
         return cls(poses, pivot, poses.window(np.array([pivot, -pivot])))
@@ -375,34 +380,34 @@ class Shake(NamedTuple):
         counts = (
             2 * np.maximum(np.rint(_GRID_RADIUS * self.pivot / self.pivot.max()), 1).astype(int) + 1
         )
-        arms = np.array(list(product(*map(np.linspace, -self.pivot, self.pivot, counts))))
-        return self.poses.kernels(arms, size).reshape(*counts, *size)
+        offsets = np.array(list(product(*map(np.linspace, -self.pivot, self.pivot, counts))))
+        return self.poses.kernels(offsets, size).reshape(*counts, *size)
 
-    def seen_from(self, corner: ArrayLike) -> "Shake":
+    def with_origin(self, corner: ArrayLike) -> "RotationalBlur":
         return self._replace(pivot=self.pivot - corner)
 
-    def halved(self) -> "Shake":
+    def halved(self) -> "RotationalBlur":
         size = tuple(m // 4 * 2 + 3 for m in self.size)
-        return Shake(self.poses.zoomed(0.5), (self.pivot - 0.5) / 2, size)
+        return RotationalBlur(self.poses.zoomed(0.5), (self.pivot - 0.5) / 2, size)
 
-    def on(self, shape: Shape) -> Patchwork:
-        return Patchwork(self.at, shape, self.side)
+    def operator(self, shape: Shape) -> BlockwiseConvolution:
+        return BlockwiseConvolution(self.at, shape, self.side)
 
     def valid(self, padded: np.ndarray) -> np.ndarray:
         reach = np.array(self.size) // 2
-        blurred = self.seen_from(-reach).on(padded.shape).forward(padded[None])[0]
+        blurred = self.with_origin(-reach).operator(padded.shape).forward(padded[None])[0]
         return blurred[tuple(slice(r, n - r) for r, n in zip(reach, padded.shape, strict=True))]
 
 
-Blur = Uniform | Shake
+Blur = UniformBlur | RotationalBlur
 
 
-def blurred(plane: np.ndarray, blur: Blur) -> np.ndarray:
+def apply_blur(plane: np.ndarray, blur: Blur) -> np.ndarray:
     """With mirrored borders. Unobserved pixels stay so and do not spread."""
     missing = np.isnan(plane)
     if missing.any():
-        seen = blurred(1.0 - missing, blur) / blur.at((0, 0)).sum()
-        mean = blurred(np.nan_to_num(plane), blur) / np.maximum(seen, 1e-9)
+        seen = apply_blur(1.0 - missing, blur) / blur.at((0, 0)).sum()
+        mean = apply_blur(np.nan_to_num(plane), blur) / np.maximum(seen, 1e-9)
         return np.where(missing | (seen < 1e-9), plane, mean)
     margins = [(m // 2,) * 2 for m in blur.size]
     return blur.valid(np.pad(plane.astype(np.float64), margins, "symmetric"))

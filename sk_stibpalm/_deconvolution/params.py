@@ -157,7 +157,7 @@ def check_varying(model: BaseEstimator, image_shape: Shape) -> None:
         )
 
 
-def window(kernel_size: str | int | Sequence[int], image_shape: Shape) -> Shape | None:
+def kernel_window(kernel_size: str | int | Sequence[int], image_shape: Shape) -> Shape | None:
     """The largest odd window within `kernel_size`, so that it has a centre. None for "auto"."""
     if isinstance(kernel_size, str):
         return None
@@ -211,7 +211,7 @@ def by_colour(kernel: np.ndarray, channels: int) -> list[tuple[slice, np.ndarray
     return [(slice(c, c + 1), kernel[..., c]) for c in range(channels)]
 
 
-def warn_if_misshapen(kernel: np.ndarray) -> None:
+def warn_if_unprepared(kernel: np.ndarray) -> None:
     """Two forms in which a measured blur often comes, and which would spoil the result."""
     frame = np.ones(kernel.shape, bool)
     frame[tuple(slice(1, -1) if m > 1 else slice(None) for m in kernel.shape)] = False

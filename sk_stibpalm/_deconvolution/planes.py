@@ -18,14 +18,14 @@ Region = tuple[slice, ...]  # Rows and columns.
 _STRIP_PIXELS = 130_000  # The pixels of a task that passes over a picture once. They fit a cache.
 
 
-class Range(NamedTuple):
+class ValueRange(NamedTuple):
     """The least and greatest observed value, which take the user's units to 0..1 and back."""
 
     low: float
     high: float
 
     @classmethod
-    def of(cls, array: np.ndarray) -> "Range":
+    def of(cls, array: np.ndarray) -> "ValueRange":
         return cls(float(np.nanmin(array)), float(np.nanmax(array)))
 
     @property
@@ -42,7 +42,7 @@ class Range(NamedTuple):
         return unit.astype(np.float64) * self.span + self.low
 
 
-def strips(height: int, width: int) -> list[slice]:
+def row_strips(height: int, width: int) -> list[slice]:
     """Rows in runs that are each worth a task."""
     step = max(1, _STRIP_PIXELS // width)
     return [slice(top, min(top + step, height)) for top in range(0, height, step)]
@@ -56,11 +56,11 @@ def grey(stack: np.ndarray, to_unit: Callable[[np.ndarray], np.ndarray]) -> np.n
     def convert(rows: slice) -> None:
         planes[:, rows] = sum(to_unit(stack[:, c, rows]) for c in range(channels)) / channels
 
-    parallel_map(convert, strips(height, count * width))
+    parallel_map(convert, row_strips(height, count * width))
     return planes
 
 
-def filled(planes: np.ndarray) -> np.ndarray:
+def fill_missing(planes: np.ndarray) -> np.ndarray:
     """The planes with each NaN replaced by the nearest observed value, or 0 without any."""
     missing = np.isnan(planes)
     if not missing.any():
@@ -77,7 +77,7 @@ def filled(planes: np.ndarray) -> np.ndarray:
     return planes
 
 
-def dilated(mask: np.ndarray, reach: int) -> np.ndarray:
+def dilate(mask: np.ndarray, reach: int) -> np.ndarray:
     """The mask with a square of this `reach` around each of its pixels, in the last two axes."""
     mask = mask.copy()
     for lines in (mask, mask.swapaxes(-1, -2)):
@@ -87,14 +87,14 @@ def dilated(mask: np.ndarray, reach: int) -> np.ndarray:
     return mask
 
 
-def halved(planes: np.ndarray) -> np.ndarray:
+def halve(planes: np.ndarray) -> np.ndarray:
     """The means of squares of four pixels. An odd side repeats its last line."""
     planes = np.pad(planes, [(0, 0), *((0, n % 2) for n in planes.shape[1:])], "edge")
     rows = planes[:, ::2] + planes[:, 1::2]
     return (rows[:, :, ::2] + rows[:, :, 1::2]) / 4
 
 
-def doubled(planes: np.ndarray, region: Region) -> np.ndarray:
+def upsample(planes: np.ndarray, region: Region) -> np.ndarray:
     """Halved planes, interpolated in a region of the full size, which may reach beyond them."""
     rows, columns = (np.arange(s.start // 2 - 1, (s.stop + 3) // 2) for s in region)
     planes = planes[:, :, max(columns[0], 0) : columns[-1] + 1]
@@ -115,20 +115,20 @@ def in_planes(region: Region) -> tuple[slice, ...]:
     return (slice(None), *region)
 
 
-def widened(region: Region, margins: Sequence[int]) -> Region:
+def widen(region: Region, margins: Sequence[int]) -> Region:
     return tuple(
         slice(max(s.start - n, 0), s.stop + n) for s, n in zip(region, margins, strict=True)
     )
 
 
-def within(region: Region, outer: Region) -> Region:
+def relative_to(region: Region, outer: Region) -> Region:
     """The region as it lies in an array that holds the `outer` one."""
     return tuple(
         slice(s.start - o.start, s.stop - o.start) for s, o in zip(region, outer, strict=True)
     )
 
 
-def slopes(planes: np.ndarray) -> np.ndarray:
+def gradient_norm(planes: np.ndarray) -> np.ndarray:
     """The length of the gradient at each pixel, and 0 next to an unobserved one."""
     squares = np.zeros_like(planes)
     squares[:, 1:] += np.diff(planes, axis=1) ** 2
@@ -223,8 +223,10 @@ def best_tiles(planes: np.ndarray, side: int, pixels: int, overlap: float = 0.0)
     columns = min(width, max(side, side * side // rows))
     # Roots favour many edges over a few bright lamps.
     step = max(1, max(rows, columns) // 64) if height > 1 else 1
-    merit = np.sqrt(slopes(shrink(planes, 1 / step)))
-    corners = list(product(_starts(height, rows, overlap), _starts(width, columns, overlap)))
+    merit = np.sqrt(gradient_norm(shrink(planes, 1 / step)))
+    corners = list(
+        product(_tile_starts(height, rows, overlap), _tile_starts(width, columns, overlap))
+    )
     patches = (
         merit[:, i // step : (i + rows) // step, j // step : (j + columns) // step]
         for i, j in corners
@@ -241,10 +243,10 @@ def spread_tiles(planes: np.ndarray, side: int, count: float) -> Tiles:
     _, height, width = planes.shape
     down = max(2, round(math.sqrt(count * height / width)))
     counts, step = (down, max(2, round(count / down))), max(1, side // 16)
-    merit = np.sqrt(slopes(planes[:, ::step, ::step]))
+    merit = np.sqrt(gradient_norm(planes[:, ::step, ::step]))
     merit = ndimage.uniform_filter(merit, (1, side // step, side // step))
     corners = []
-    for tops, lefts in product(*map(partial(_choices, side, step), (height, width), counts)):
+    for tops, lefts in product(*map(partial(_cell_starts, side, step), (height, width), counts)):
         own = merit[np.ix_(range(len(merit)), *((c + side // 2) // step for c in (tops, lefts)))]
         plane, i, j = np.unravel_index(own.argmax(), own.shape)
         corners.append((plane, tops[i], lefts[j]))
@@ -252,7 +254,7 @@ def spread_tiles(planes: np.ndarray, side: int, count: float) -> Tiles:
     return plane, top + np.arange(side)[:, None], left + np.arange(side)
 
 
-def _choices(side: int, step: int, length: int, count: int) -> list[np.ndarray]:
+def _cell_starts(side: int, step: int, length: int, count: int) -> list[np.ndarray]:
     """For each cell along an axis, where its tile may start."""
     if count * side >= length:
         return list(np.linspace(0, length - side, count).astype(int)[:, None])
@@ -260,19 +262,19 @@ def _choices(side: int, step: int, length: int, count: int) -> list[np.ndarray]:
     return [np.arange(first, last - side + 1, step) for first, last in pairwise(edges)]
 
 
-def regions(tiles: Tiles) -> list[Region]:
+def tile_regions(tiles: Tiles) -> list[Region]:
     """Where each tile of such an index lies in its plane."""
     _, rows, columns = np.broadcast_arrays(*tiles)
     ends = zip(rows[:, [0, -1], 0].tolist(), columns[:, 0, [0, -1]].tolist(), strict=True)
     return [tuple(slice(first, last + 1) for first, last in pair) for pair in ends]
 
 
-def middles(tiles: Tiles) -> np.ndarray:
+def tile_centres(tiles: Tiles) -> np.ndarray:
     """The row and column of the middle of each tile of such an index."""
     return np.stack(np.broadcast_arrays(*(index.mean(axis=(1, 2)) for index in tiles)), 1)[:, 1:]
 
 
-def _starts(length: int, size: int, overlap: float) -> list[int]:
+def _tile_starts(length: int, size: int, overlap: float) -> list[int]:
     count = 1 + round((length - size) / (size * (1 - overlap)))
     if count == 1:
         return [(length - size) // 2]

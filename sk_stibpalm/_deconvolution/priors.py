@@ -33,25 +33,27 @@ def _patch_gain(shape: Shape) -> np.ndarray:
     return (9 - ((1 + 2 * rows) * (1 + 2 * columns)) ** 2 / 9).astype(np.float32)
 
 
-class Edges(NamedTuple):
+class GradientPrior(NamedTuple):
     """v is the length of the gradient. The cartoons that this favours reveal the kernel."""
 
     alpha: float
     sigma: float
 
     def value(self, x: np.ndarray) -> float:
-        factors = _edge_factors(x, np.float32(self.sigma))
+        factors = _gradient_factors(x, np.float32(self.sigma))
         return self.alpha * float(np.log(factors, out=factors).sum())
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
-        return _edge_gradient(x, np.float32(self.sigma), np.float32(2 * self.alpha * self.sigma))
+        return _gradient_prior_gradient(
+            x, np.float32(self.sigma), np.float32(2 * self.alpha * self.sigma)
+        )
 
     def curvature(self, shape: Shape) -> np.ndarray:
         """A bound on the Hessian at each frequency."""
         return np.float32(2 * self.alpha * self.sigma) * laplacian(shape)
 
 
-class Ink(NamedTuple):
+class TextPrior(NamedTuple):
     """Edges, and as a further v the distance from the `ground`, for print and other sparse marks.
 
     Thin strokes have as many edges sharp as blurred, but cover less ground. `side` is the sign
@@ -64,8 +66,8 @@ class Ink(NamedTuple):
     side: int
 
     @property
-    def _edges(self) -> Edges:
-        return Edges(_TEXT_GRADIENT_SHARE * self.alpha, self.sigma)
+    def _edges(self) -> GradientPrior:
+        return GradientPrior(_TEXT_GRADIENT_SHARE * self.alpha, self.sigma)
 
     def _distance(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The distance from the ground, and the part of it that is a mark."""
@@ -90,7 +92,7 @@ class Ink(NamedTuple):
         )
 
 
-class Patches(NamedTuple):
+class PatchPrior(NamedTuple):
     """v is each cosine of each 3 x 3 patch but its mean, which spares ramps and fine texture.
 
     `joint` planes are the colours of one image. They share v, their root mean square, so
@@ -128,7 +130,7 @@ class Patches(NamedTuple):
         return np.float32(2 * self.alpha * self.sigma) * _patch_gain(shape)
 
 
-Prior = Edges | Ink | Patches
+Prior = GradientPrior | TextPrior | PatchPrior
 
 
 @compiled
@@ -143,7 +145,7 @@ def _differences(plane: np.ndarray, i: int, across: np.ndarray, down: np.ndarray
 
 
 @compiled
-def _edge_factors(x: np.ndarray, sigma: float) -> np.ndarray:
+def _gradient_factors(x: np.ndarray, sigma: float) -> np.ndarray:
     out = np.empty_like(x)
     across, down = np.empty_like(x[0, 0]), np.empty_like(x[0, 0])
     for p in range(x.shape[0]):
@@ -155,7 +157,7 @@ def _edge_factors(x: np.ndarray, sigma: float) -> np.ndarray:
 
 
 @compiled
-def _edge_gradient(x: np.ndarray, sigma: float, weight: float) -> np.ndarray:
+def _gradient_prior_gradient(x: np.ndarray, sigma: float, weight: float) -> np.ndarray:
     out = np.zeros_like(x)
     across, down = np.empty_like(x[0, 0]), np.empty_like(x[0, 0])
     for p in range(x.shape[0]):
@@ -175,27 +177,27 @@ def _edge_gradient(x: np.ndarray, sigma: float, weight: float) -> np.ndarray:
 
 
 @inner_loop
-def _cosines(a: np.float32, b: np.float32, c: np.float32) -> tuple[np.float32, ...]:
+def _dct3(a: np.float32, b: np.float32, c: np.float32) -> tuple[np.float32, ...]:
     """The mean, slope and bend of three values."""
     return (a + b + c) * _MEAN, (c - a) * _SLOPE, (a + c - _TWO * b) * _CURVATURE
 
 
 @inner_loop
-def _analyse(plane: np.ndarray, i: int, first: int, count: int, out: np.ndarray) -> None:
+def _patch_dct(plane: np.ndarray, i: int, first: int, count: int, out: np.ndarray) -> None:
     """The cosines of a run of patches around row i.
 
     Rows wrap around, which lets a single row be a signal. Columns do not.
     """
     a, b, c = plane[i - 1, first:], plane[i, first:], plane[(i + 1) % len(plane), first:]
     for j in range(count):
-        left = _cosines(a[j], b[j], c[j])
-        middle = _cosines(a[j + 1], b[j + 1], c[j + 1])
-        right = _cosines(a[j + 2], b[j + 2], c[j + 2])
+        left = _dct3(a[j], b[j], c[j])
+        middle = _dct3(a[j + 1], b[j + 1], c[j + 1])
+        right = _dct3(a[j + 2], b[j + 2], c[j + 2])
         at = j + 2
-        _, out[at], out[at + _PITCH] = _cosines(left[0], middle[0], right[0])
-        slopes = _cosines(left[1], middle[1], right[1])
+        _, out[at], out[at + _PITCH] = _dct3(left[0], middle[0], right[0])
+        slopes = _dct3(left[1], middle[1], right[1])
         out[at + 2 * _PITCH], out[at + 3 * _PITCH], out[at + 4 * _PITCH] = slopes
-        bends = _cosines(left[2], middle[2], right[2])
+        bends = _dct3(left[2], middle[2], right[2])
         out[at + 5 * _PITCH], out[at + 6 * _PITCH], out[at + 7 * _PITCH] = bends
     for line in range(8):
         out[line * _PITCH + count + 2] = out[line * _PITCH + count + 3] = 0
@@ -215,7 +217,9 @@ def _detail_at(lines: np.ndarray, j: int) -> float:
 
 
 @inner_loop
-def _spread(cosines: np.ndarray, i: int, first: int, count: int, plane: np.ndarray) -> None:
+def _add_patch_dct_transpose(
+    cosines: np.ndarray, i: int, first: int, count: int, plane: np.ndarray
+) -> None:
     """Add the transpose of `_analyse` to the plane."""
     a, b, c = plane[i - 1, first:], plane[i, first:], plane[(i + 1) % len(plane), first:]
     for j in range(count + 2):
@@ -250,7 +254,7 @@ def _patch_factors(x: np.ndarray, sigma: float, isotropic: bool) -> np.ndarray:
         for first in range(0, x.shape[2] - 2, _RUN):
             count = min(_RUN, x.shape[2] - 2 - first)
             for p in range(len(x)):
-                _analyse(x[p], i, first, count, cosines[p])
+                _patch_dct(x[p], i, first, count, cosines[p])
             _factors(cosines, sigma, isotropic, f)
             for half in range(2):
                 g, row = f[half * _PITCH + 2 :], out[i, half, first:]
@@ -268,9 +272,9 @@ def _patch_gradient(
         for first in range(0, x.shape[2] - 2, _RUN):
             count = min(_RUN, x.shape[2] - 2 - first)
             for p in range(len(x)):
-                _analyse(x[p], i, first, count, cosines[p])
+                _patch_dct(x[p], i, first, count, cosines[p])
             _factors(cosines, sigma, isotropic, factors)
             for p in range(len(x)):
                 for n in range(len(factors)):
                     cosines[p, n] *= weight / factors[n]
-                _spread(cosines[p], i, first, count, out[p])
+                _add_patch_dct_transpose(cosines[p], i, first, count, out[p])

@@ -18,7 +18,7 @@ def identity(shape: Shape) -> np.ndarray:
     return signal.unit_impulse(shape, "mid")
 
 
-def dot(shape: Shape) -> np.ndarray:
+def small_gaussian(shape: Shape) -> np.ndarray:
     """A Gaussian that is under a pixel wide."""
     kernel = ndimage.gaussian_filter(identity(shape), 0.86, mode="constant")
     return kernel / kernel.sum()
@@ -49,7 +49,7 @@ def bounds(kernel: np.ndarray, tail: float = 0.0) -> np.ndarray:
     return np.array(ends)
 
 
-def likeness(a: np.ndarray, b: np.ndarray) -> float:
+def similarity(a: np.ndarray, b: np.ndarray) -> float:
     """The correlation of two kernels at the best shift, from 0 to 1, and blind to speckle."""
     a, b = (ndimage.gaussian_filter(np.pad(kernel, 3), 1.0) for kernel in (a, b))
     peak = signal.fftconvolve(a, b[::-1, ::-1]).max()
@@ -128,12 +128,12 @@ def isolation(kernel: np.ndarray) -> np.ndarray:
     return 1 / (1 + near / (_ISOLATION_MIDPOINT * np.vdot(near, kernel)))
 
 
-def entries(kernel: np.ndarray) -> float:
+def effective_entries(kernel: np.ndarray) -> float:
     """The number of entries that hold the mass: the exponential of its entropy."""
     return float(np.exp(special.entr(kernel / kernel.sum()).sum()))
 
 
-def spread(kernel: np.ndarray) -> float:
+def rms_radius(kernel: np.ndarray) -> float:
     """The root mean square distance of the mass from its centre."""
     offsets = np.indices(kernel.shape) - np.reshape(ndimage.center_of_mass(kernel), (2, 1, 1))
     return float(np.sqrt(np.average(np.square(offsets).sum(axis=0), weights=kernel)))
@@ -147,12 +147,12 @@ def thinness(kernel: np.ndarray) -> float:
     )
 
 
-def haze(kernel: np.ndarray) -> float:
+def noise_level(kernel: np.ndarray) -> float:
     """The isolation of the kernel's mass on average."""
     return float(np.vdot(isolation(kernel), kernel))
 
 
-def dehazed(kernel: np.ndarray) -> np.ndarray:
+def without_background(kernel: np.ndarray) -> np.ndarray:
     """Without the even background that fine textures leave in a fit.
 
     Entries shrink less the further they rise above it, so a faint trail keeps its mass.

@@ -13,12 +13,12 @@ from scipy import fft
 
 from .._runtime.jit import compiled
 from .._solver import Geometry, Problem, SolverResult, plain_geometry, solve
-from . import image_stats as statistics
-from .colours import power, to_light
+from . import image_stats
+from .colours import signed_power, to_light
 from .operators import transfer
 from .params import MINIBATCH_TILE, DeblurConfig
-from .planes import Shape, filled
-from .priors import Edges
+from .planes import Shape, fill_missing
+from .priors import GradientPrior
 
 # The settings of the paper's experiments.
 _ALPHA, _SIGMA, PAPER_KERNEL_SIZE = 5e-5, 1e3, 11
@@ -50,15 +50,15 @@ class PaperProblem(Problem):
 
     def objective(self, x: np.ndarray, y: np.ndarray) -> float:
         prior = sum(np.log1p(self.sigma * np.diff(x, axis=axis) ** 2).sum() for axis in (1, 2))
-        parts = _parts(self.all_tiles, y)
-        misfit = sum(misfit(self.blurred, x, y, part) for part in parts)
-        return misfit + self.alpha * prior
+        parts = _chunks(self.all_tiles, y)
+        data_term = sum(misfit(self.blurred, x, y, part) for part in parts)
+        return data_term + self.alpha * prior
 
     def gradient(self, block: int, x: np.ndarray, y: np.ndarray, batch: int | None) -> np.ndarray:
         chosen, scale = self._terms(batch)
         function = kernel_gradient if block else image_gradient
         weights = (scale,) if block else (scale, self.alpha, self.sigma)
-        parts = (function(self.blurred, x, y, part, *weights) for part in _parts(chosen, y))
+        parts = (function(self.blurred, x, y, part, *weights) for part in _chunks(chosen, y))
         return sum(parts, next(parts))
 
     def geometry(self, block: int, x: np.ndarray, y: np.ndarray, batch: int | None) -> Geometry:
@@ -71,13 +71,13 @@ class PaperProblem(Problem):
         if self.bregman == "fourier":
             shape = tuple(fft.next_fast_len(n, real=True) for n in x.shape[1:])
             gain = np.abs(transfer(y, shape)) ** 2
-            gain += Edges(self.alpha, self.sigma).curvature(shape)
-            return _BoxedFourier(scale * np.maximum(gain, 1e-6), shape)
+            gain += GradientPrior(self.alpha, self.sigma).curvature(shape)
+            return _BoxedFourierGeometry(scale * np.maximum(gain, 1e-6), shape)
         curvature = y.sum() ** 2 + 16 * self.alpha * self.sigma
         return plain_geometry(self.bregman, 0, scale * curvature, _onto_box)
 
 
-def _parts(chosen: np.ndarray, kernel: np.ndarray) -> Iterator[np.ndarray]:
+def _chunks(chosen: np.ndarray, kernel: np.ndarray) -> Iterator[np.ndarray]:
     count = max(1, int(_MAX_PRODUCTS_PER_CALL / kernel.size / np.prod(MINIBATCH_TILE)))
     return (chosen[first : first + count] for first in range(0, len(chosen), count))
 
@@ -104,7 +104,7 @@ def _onto_capped_simplex(kernel: np.ndarray, length: float) -> np.ndarray:
     return np.maximum(kernel - max(shift, 0.0), 0)
 
 
-class _BoxedFourier(NamedTuple):
+class _BoxedFourierGeometry(NamedTuple):
     """The Fourier geometry under 0 <= x <= 1, where the exact step has no closed form.
 
     Pixels pressed against a bound sit the step out, as in Bertsekas's two-metric projection.
@@ -134,15 +134,15 @@ def deconvolve(
     kernel = np.array(kernel, dtype=np.float64, order="C")
     _check_cost(kernel, stack)
     light = to_light(stack, config.gamma)
-    blurred = np.divide(light, _whites(light), dtype=np.float64, order="C")
+    blurred = np.divide(light, _white_levels(light), dtype=np.float64, order="C")
     blurred = blurred.reshape(-1, *stack.shape[2:])
     margins = [(0, 0), *(((m - 1) // 2, m // 2) for m in kernel.shape)]
-    x = np.pad(filled(blurred), margins, "edge").clip(0, 1)
+    x = np.pad(fill_missing(blurred), margins, "edge").clip(0, 1)
     if start is not None and start.shape == x.shape:
         x = np.array(start)
     options, rng, history = config.options, config.rng, config.history
     estimator = options.estimator("full")
-    every = cut(blurred.shape)
+    every = minibatch_tiles(blurred.shape)
     n_batches = options.n_batches(estimator, len(every))
     batches = np.array_split(rng.permutation(every) if n_batches > 1 else every, n_batches)
     alpha = _ALPHA if config.alpha == "auto" else float(config.alpha)
@@ -152,17 +152,17 @@ def deconvolve(
     return solve(problem, x, kernel, options.settings(estimator), rng, history, callback)
 
 
-def visible(x: np.ndarray, stack: np.ndarray, gamma: float) -> np.ndarray:
+def visible_part(x: np.ndarray, stack: np.ndarray, gamma: float) -> np.ndarray:
     """The sharp pixels under the blurred ones, in their units."""
     height, width = stack.shape[2:]
     top, left = (x.shape[1] - height) // 2, (x.shape[2] - width) // 2
     light = x[:, top : top + height, left : left + width].reshape(stack.shape)
-    return power(light * _whites(to_light(stack, gamma)), 1 / gamma)
+    return signed_power(light * _white_levels(to_light(stack, gamma)), 1 / gamma)
 
 
-def _whites(stack: np.ndarray) -> np.ndarray:
+def _white_levels(stack: np.ndarray) -> np.ndarray:
     """Each image has its own, so that it is treated alike alone and in company."""
-    return np.reshape([statistics.white(image) for image in stack], (-1, 1, 1, 1))
+    return np.reshape([image_stats.white_level(image) for image in stack], (-1, 1, 1, 1))
 
 
 # The smooth term of the paper's problem, tile by tile, so that a batch costs its share.
@@ -171,7 +171,7 @@ def _whites(stack: np.ndarray) -> np.ndarray:
 # by the kernel's size less one. A tile is a row (plane, top, bottom, left, right) of `blurred`.
 
 
-def cut(shape: Shape) -> np.ndarray:
+def minibatch_tiles(shape: Shape) -> np.ndarray:
     """The tiles that cover planes of this shape."""
     planes, height, width = shape
     corners = product(
@@ -275,15 +275,15 @@ def image_gradient(
         for i in range(patch.shape[0]):
             for j in range(patch.shape[1]):
                 target[i, j] += spread[i * patch.shape[1] + j]
-        top, bottom = _owned(tile[1], tile[2], blurred.shape[1], kernel.shape[0])
-        left, right = _owned(tile[3], tile[4], blurred.shape[2], kernel.shape[1])
+        top, bottom = _prior_range(tile[1], tile[2], blurred.shape[1], kernel.shape[0])
+        left, right = _prior_range(tile[3], tile[4], blurred.shape[2], kernel.shape[1])
         corner, pulls = x[tile[0], top:, left:], out[tile[0], top:, left:]
         _add_prior(corner, bottom - top, right - left, sigma, 2 * alpha * sigma * scale, pulls)
     return out
 
 
 @compiled
-def _owned(start: int, stop: int, length: int, blur: int) -> tuple[int, int]:
+def _prior_range(start: int, stop: int, length: int, blur: int) -> tuple[int, int]:
     """The pixels of x whose prior belongs to a tile: those under it, and any margin beside."""
     first = start + blur // 2 if start > 0 else 0
     end = stop + blur // 2 if stop < length else length + blur - 1

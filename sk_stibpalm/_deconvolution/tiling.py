@@ -1,5 +1,7 @@
 """The final image, in overlapping tiles that bound the memory."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator
 from functools import partial
@@ -10,16 +12,14 @@ from scipy import fft
 
 from .._runtime.threads import borrow_threads, n_threads, parallel_map
 from .._solver import Status
-from . import image_stats as statistics
-from . import masks as borders
-from . import masks as overlays
-from .colours import LUMA, Curve
+from . import image_stats, masks
+from .colours import LUMA, ToneCurve
 from .latent import ImageProblem
-from .masks import explains
-from .nonblind import Calibration, step_count
+from .masks import was_blurred
+from .nonblind import RestorationModel, step_count
 from .operators import Blur
 from .params import DeblurConfig
-from .planes import Range, Region, Shape, doubled, halved, in_planes, widened, within
+from .planes import Region, Shape, ValueRange, halve, in_planes, relative_to, upsample, widen
 
 # The side of a tile of one plane is at most about this. It is less if that would leave under so
 # many tiles to share out, unless its margins would then cost more than it does.
@@ -38,7 +38,7 @@ _TOTAL_BYTES, _RESULT_BYTES, _MIN_BUDGET_VALUES = 9.6, 5.2, 36e6
 
 def restore(image: np.ndarray, out: np.ndarray, blur: Blur, config: DeblurConfig) -> set[Status]:
     """Write the restoration into `out`, a copy of the image, and say how the runs ended."""
-    values = Range.of(image)
+    values = ValueRange.of(image)
     if values.low == values.high:
         out[:] = values.low
         return set()
@@ -46,25 +46,25 @@ def restore(image: np.ndarray, out: np.ndarray, blur: Blur, config: DeblurConfig
     idle = blur.size == (1, 1) and config.alpha == "auto"
     if idle and not np.isnan(image).any():
         return set()
-    picture = Picture(image, out, blur, config, only_holes=idle)
+    picture = MaskedImage(image, out, blur, config, only_holes=idle)
     memory = _TOTAL_BYTES * max(image.size, _MIN_BUDGET_VALUES) - _RESULT_BYTES * image.size
-    return {end for layer in layers(picture) for end in _solve(layer, config, memory)}
+    return {end for layer in _layers(picture) for end in _solve_layer(layer, config, memory)}
 
 
-_Lap = tuple[Region, np.ndarray, np.ndarray]
+_Feather = tuple[Region, np.ndarray, np.ndarray]
 
 
-def _solve(layer: Layer, config: DeblurConfig, memory: float) -> list[Status]:
-    def solve_tile(task: tuple[Region, int]) -> tuple[Status, list[_Lap]]:
+def _solve_layer(layer: Layer, config: DeblurConfig, memory: float) -> list[Status]:
+    def solve_tile(task: tuple[Region, int]) -> tuple[Status, list[_Feather]]:
         kept, seed = task
-        region = widened(kept, layer.margins)
+        region = widen(kept, layer.margins)
         problem = layer.problem(region)
         result = problem.solve(config._replace(rng=np.random.RandomState(seed)))
-        sharp = problem.pixels(result.x)[problem.canvas.window]
-        layer.write(kept, sharp[in_planes(within(kept, region))], 1.0)
-        return result.status, list(_laps(sharp, kept, region))
+        sharp = problem.pixels(result.x)[problem.domain.window]
+        layer.write(kept, sharp[in_planes(relative_to(kept, region))], 1.0)
+        return result.status, list(_feather_strips(sharp, kept, region))
 
-    tiles, values = _tiles(layer)
+    tiles, values = _plan_tiles(layer)
     at_once = max(2, int(memory / (_SOLVER_BYTES * values)))
     with borrow_threads(
         1 if max(layer.model.blur.size) > _MAX_PARALLEL_BLUR else min(n_threads(), at_once)
@@ -76,17 +76,17 @@ def _solve(layer: Layer, config: DeblurConfig, memory: float) -> list[Status]:
     return [status for status, _ in solved]
 
 
-def _laps(sharp: np.ndarray, kept: Region, region: Region) -> Iterator[_Lap]:
+def _feather_strips(sharp: np.ndarray, kept: Region, region: Region) -> Iterator[_Feather]:
     """Those below and to the right of what is `kept`, from the solution of a `region`."""
     for axis, side in enumerate(kept):
         width = min(_FEATHER_WIDTH, region[axis].start + sharp.shape[axis + 1] - side.stop)
         if width > 0:
             strip = (*kept[:axis], slice(side.stop, side.stop + width), *kept[axis + 1 :])
             weight = np.linspace(1, 0, width + 2)[1:-1].reshape(-1, *[1] * (1 - axis))
-            yield strip, sharp[in_planes(within(strip, region))].copy(), weight
+            yield strip, sharp[in_planes(relative_to(strip, region))].copy(), weight
 
 
-def _tiles(layer: Layer) -> tuple[list[Region], int]:
+def _plan_tiles(layer: Layer) -> tuple[list[Region], int]:
     """The regions that are written, and about how many values are solved for in each."""
     planes, *size = layer.shape
     extras = np.add(layer.model.blur.size, np.multiply(2, layer.margins)).tolist()
@@ -94,12 +94,14 @@ def _tiles(layer: Layer) -> tuple[list[Region], int]:
         _MAX_TILE_SIDE / planes**0.25,
         max(math.sqrt(math.prod(size) / _ENOUGH_TILES), _MIN_TILE_SIDE),
     )
-    tiles = list(product(*(_pieces(n, side, extra) for n, extra in zip(size, extras, strict=True))))
-    canvas = (s.stop - s.start + n for s, n in zip(tiles[-1], extras, strict=True))
-    return tiles, planes * math.prod(canvas)
+    tiles = list(
+        product(*(_split_axis(n, side, extra) for n, extra in zip(size, extras, strict=True)))
+    )
+    domain = (s.stop - s.start + n for s, n in zip(tiles[-1], extras, strict=True))
+    return tiles, planes * math.prod(domain)
 
 
-def _pieces(length: int, side: float, extra: int) -> list[slice]:
+def _split_axis(length: int, side: float, extra: int) -> list[slice]:
     """Equal pieces of an axis, of which each is solved with so many `extra` pixels."""
     side = max(side, _MIN_SIDE_PER_MARGIN * extra)
     usual = max(1, round(length / side))
@@ -114,11 +116,11 @@ def _pieces(length: int, side: float, extra: int) -> list[slice]:
 Weight = float | np.ndarray  # Of new values against those that were written before.
 
 
-def blended(new: np.ndarray, old: np.ndarray, weight: Weight) -> np.ndarray:
+def _blend(new: np.ndarray, old: np.ndarray, weight: Weight) -> np.ndarray:
     return new if np.all(weight == 1) else old + weight * (new - old)
 
 
-class Picture:
+class MaskedImage:
     """Reads regions of an image in the units of its `model`, and writes them to `out`, a copy.
 
     Borders and overlays are not read, and `out` keeps them. With `only_holes` it keeps all pixels.
@@ -127,10 +129,10 @@ class Picture:
     def __init__(
         self, image: np.ndarray, out: np.ndarray, blur: Blur, config: DeblurConfig, only_holes: bool
     ) -> None:
-        inside = in_planes(borders.inside(image))
-        blur = blur.seen_from([side.start for side in inside[1:]])
+        inside = in_planes(masks.inside_borders(image))
+        blur = blur.with_origin([side.start for side in inside[1:]])
         self.image, self.out, self.only_holes = image[inside], out[inside], only_holes
-        overlaid = overlays.mask(self.image, partial(explains, blur))
+        overlaid = masks.overlay_mask(self.image, partial(was_blurred, blur))
         self.overlaid = np.packbits(overlaid, axis=-1)
         if overlaid.any():
             np.copyto(self.out, np.nan, where=overlaid)  # For a moment, which spares a copy.
@@ -140,8 +142,8 @@ class Picture:
             self._measure(self.image, blur, config)
 
     def _measure(self, image: np.ndarray, blur: Blur, config: DeblurConfig) -> None:
-        values = Range.of(image)
-        self.model, clipped = Calibration(image, blur, config), statistics.clipped(image)
+        values = ValueRange.of(image)
+        self.model, clipped = RestorationModel(image, blur, config), image_stats.clipped_mask(image)
         self.clipped = np.packbits(clipped, axis=-1)
         self.least = 0.0 if values.low >= 0 else -np.inf
         self.most = values.high if clipped.any() else np.inf
@@ -164,7 +166,7 @@ class Picture:
         changed = np.isnan(self.image[where]) | ~(
             self._unpack(self.overlaid, region) | self.only_holes
         )
-        np.copyto(self.out[where], blended(values, self.out[where], weight), where=changed)
+        np.copyto(self.out[where], _blend(values, self.out[where], weight), where=changed)
 
 
 # What is solved for: all colours at full size, or a photograph's colour and then its brightness.
@@ -181,20 +183,20 @@ _MIN_LAYERED_BLUR = 5  # In pixels. A shorter blur has left fine colour that is 
 _COLOUR_STEPS, _COLOUR_STEPS_PIXELS, _LUMA_STEPS = (1.2, 0.72), (1e6, 6e6), 0.42
 
 
-def layers(picture: Picture) -> list["Layer"]:
+def _layers(picture: MaskedImage) -> list[Layer]:
     """Those that restore the picture, in their order. Linear data may be measurements."""
     model, (channels, height, width) = picture.model, picture.image.shape
     worthwhile = height * width >= _MIN_LAYERED_PIXELS and max(model.blur.size) >= _MIN_LAYERED_BLUR
     if model.curve is None or channels != 3 or not worthwhile or np.isnan(picture.image.min()):
-        return [Whole(picture)]
-    colour = Colour(picture)
-    return [colour, Brightness(picture, model.curve, colour.sharp)]
+        return [FullSizeLayer(picture)]
+    colour = ColourLayer(picture)
+    return [colour, LumaLayer(picture, model.curve, colour.sharp)]
 
 
-class Whole:
+class FullSizeLayer:
     """All channels at full size."""
 
-    def __init__(self, picture: Picture) -> None:
+    def __init__(self, picture: MaskedImage) -> None:
         self.picture, self.model, self.shape = picture, picture.model, picture.image.shape
         self.margins = [m // 2 + 16 for m in self.model.blur.size]
 
@@ -205,10 +207,10 @@ class Whole:
         self.picture.write(region, sharp, weight)
 
 
-class Colour:
+class ColourLayer:
     """The three colours at half size, which are kept in `sharp`."""
 
-    def __init__(self, picture: Picture) -> None:
+    def __init__(self, picture: MaskedImage) -> None:
         self.picture, self.model = picture, picture.model.halved()
         self.shape: Shape = (3, *((n + 1) // 2 for n in picture.image.shape[1:]))
         self.margins = [m // 3 + 6 for m in self.model.blur.size]
@@ -218,18 +220,18 @@ class Colour:
 
     def problem(self, region: Region) -> ImageProblem:
         planes, clipped = self.picture.read(tuple(slice(2 * s.start, 2 * s.stop) for s in region))
-        clipped = halved(clipped.view(np.uint8)) > 0
-        return self.model.problem(region, halved(planes), clipped, self.steps)
+        clipped = halve(clipped.view(np.uint8)) > 0
+        return self.model.problem(region, halve(planes), clipped, self.steps)
 
     def write(self, region: Region, sharp: np.ndarray, weight: Weight) -> None:
         target = self.sharp[in_planes(region)]
-        target[:] = blended(sharp, target, weight)
+        target[:] = _blend(sharp, target, weight)
 
 
-class Brightness:
+class LumaLayer:
     """One plane at full size. It starts from the restored `colour`, and is written with that."""
 
-    def __init__(self, picture: Picture, curve: Curve, colour: np.ndarray) -> None:
+    def __init__(self, picture: MaskedImage, curve: ToneCurve, colour: np.ndarray) -> None:
         self.picture, self.model, self.curve, self.colour = picture, picture.model, curve, colour
         self.shape: Shape = (1, *picture.image.shape[1:])
         # The start knows what lies beyond a tile, so little of that is needed.
@@ -240,13 +242,13 @@ class Brightness:
         planes, clipped = self.picture.read(region)
         # Green is most of the brightness, which is only a bound where that is clipped.
         problem = self.model.problem(region, self._of(planes), clipped[1:2], self.steps)
-        axes = zip(region, problem.canvas.window[1:], problem.canvas.shape, strict=True)
+        axes = zip(region, problem.domain.window[1:], problem.domain.shape, strict=True)
         covered = tuple(slice(s.start - w.start, s.start - w.start + n) for s, w, n in axes)
-        problem.initial = self._of(doubled(self.colour, covered))
+        problem.initial = self._of(upsample(self.colour, covered))
         return problem
 
     def write(self, region: Region, sharp: np.ndarray, weight: Weight) -> None:
-        colour = doubled(self.colour, region) + self._fine_colour(region)
+        colour = upsample(self.colour, region) + self._fine_colour(region)
         self.picture.write(region, colour + (sharp - self._of(colour)), weight)
 
     def _of(self, colours: np.ndarray) -> np.ndarray:
@@ -255,9 +257,9 @@ class Brightness:
 
     def _fine_colour(self, region: Region) -> np.ndarray:
         """What halving takes from the picture. It is put back, so that nothing is lost."""
-        around = widened(region, [2 + s.start % 2 for s in region])
-        planes, inner = self.picture.read(around)[0], within(region, around)
-        return np.nan_to_num(planes[in_planes(inner)] - doubled(halved(planes), inner), copy=False)
+        around = widen(region, [2 + s.start % 2 for s in region])
+        planes, inner = self.picture.read(around)[0], relative_to(region, around)
+        return np.nan_to_num(planes[in_planes(inner)] - upsample(halve(planes), inner), copy=False)
 
 
-Layer = Whole | Colour | Brightness
+Layer = FullSizeLayer | ColourLayer | LumaLayer

@@ -15,8 +15,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from threadpoolctl import threadpool_limits
 
 from sk_stibpalm import BlindDeconvolution
-from sk_stibpalm._deconvolution import coarse_to_fine
-from sk_stibpalm._deconvolution import tiling as tiles
+from sk_stibpalm._deconvolution import coarse_to_fine, tiling
 
 # Without image_shape, a matrix is one picture: its rows are no samples, its columns no features.
 IMAGE_FORM_FAILURES = {
@@ -138,7 +137,7 @@ def test_interrupted_fit_leaves_the_previous_model(model, pair, monkeypatch):
     def interrupt(*args):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(tiles, "restore", interrupt)
+    monkeypatch.setattr(tiling, "restore", interrupt)
     with pytest.raises(KeyboardInterrupt):
         model.fit_transform(pair[0].T)
     assert pickle.dumps(model) == before
@@ -161,7 +160,7 @@ def test_threads_do_not_change_the_search(hook, expose, monkeypatch):
 
 
 def test_threads_do_not_change_the_result(pair, hook, monkeypatch):
-    monkeypatch.setattr(tiles, "_MAX_TILE_SIDE", 100)
+    monkeypatch.setattr(tiling, "_MAX_TILE_SIDE", 100)
     image = np.tile(pair[0], (1, 3))
     model = BlindDeconvolution(init=hook, update_kernel=False, batch_size=0.5, random_state=0)
     with threadpool_limits(1):

@@ -9,8 +9,7 @@ from scipy import ndimage
 from skimage import data
 
 from sk_stibpalm import BlindDeconvolution
-from sk_stibpalm._deconvolution import masks as borders
-from sk_stibpalm._deconvolution import masks as overlays
+from sk_stibpalm._deconvolution import masks
 
 
 def known(kernel):
@@ -59,7 +58,7 @@ def test_a_lamps_streak_is_undone(shot, hook):
     lamp = np.zeros(shot[0].shape)
     lamp[120, 40] = 0.8 / hook.max()
     seen = shot[0] + ndimage.convolve(lamp, hook)
-    assert list(overlays.suspects(seen.astype(np.float32)))
+    assert list(masks.find_overlays(seen.astype(np.float32)))
     assert known(hook).fit_transform(seen)[120, 40] > lamp.max() / 2
 
 
@@ -68,7 +67,7 @@ def test_a_scanned_border_is_found_through_noise_and_compression(shot):
     framed += np.random.default_rng(0).normal(0, 0.01, framed.shape)
     Image.fromarray((255 * framed.clip(0, 1)).astype(np.uint8)).save(file := io.BytesIO(), "jpeg")
     for found, n in zip(
-        borders.inside(np.asarray(Image.open(file))[None]), framed.shape, strict=True
+        masks.inside_borders(np.asarray(Image.open(file))[None]), framed.shape, strict=True
     ):
         assert 21 <= found.start <= 24 and 21 <= n - found.stop <= 24
 
@@ -76,11 +75,11 @@ def test_a_scanned_border_is_found_through_noise_and_compression(shot):
 def test_a_bar_may_hold_subtitles_but_a_sky_is_no_bar(shot):
     framed = np.pad(shot[0], [(30, 0), (0, 0)])
     framed[10:18, 60:100] = 1
-    assert borders.inside(framed[None])[0].start == 30
+    assert masks.inside_borders(framed[None])[0].start == 30
     noisy = framed + np.random.default_rng(0).normal(0, 0.005, framed.shape)
-    assert borders.inside(noisy[None])[0].start == 0
+    assert masks.inside_borders(noisy[None])[0].start == 0
     horizon = ndimage.uniform_filter1d(np.pad(shot[0], [(30, 0), (0, 0)]), 9, axis=0)
-    assert borders.inside(horizon[None])[0].start == 0
+    assert masks.inside_borders(horizon[None])[0].start == 0
 
 
 def test_holes_are_filled_in_a_border_and_in_an_overlay(shot, hook):

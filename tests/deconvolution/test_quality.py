@@ -11,11 +11,7 @@ from skimage import data, morphology
 from sklearn.exceptions import ConvergenceWarning
 
 from sk_stibpalm import BlindDeconvolution
-from sk_stibpalm._deconvolution import coarse_to_fine
-from sk_stibpalm._deconvolution import image_stats as pyramid
-from sk_stibpalm._deconvolution import image_stats as statistics
-from sk_stibpalm._deconvolution import psf as kernels
-from sk_stibpalm._deconvolution import tiling as tiles
+from sk_stibpalm._deconvolution import coarse_to_fine, image_stats, psf, tiling
 
 DISC = morphology.disk(3) / morphology.disk(3).sum()
 
@@ -134,7 +130,7 @@ def test_constant_image_is_unchanged(value, hook):
 
 def test_wrong_kernel_is_refused_with_a_warning(pair, monkeypatch):
     monkeypatch.setattr(
-        coarse_to_fine, "alternate", lambda _, start, *a: kernels.uniform(start.kernel.shape)
+        coarse_to_fine, "alternate", lambda _, start, *a: psf.uniform(start.kernel.shape)
     )
     model = BlindDeconvolution(25)
     with pytest.warns(ConvergenceWarning, match="No kernel was found.*Try a kernel_size"):
@@ -187,7 +183,7 @@ def test_clipped_highlights_do_not_ring(scene, hook, expose, monkeypatch, trace)
 
     seen = blurred.clip(0, 1) - trace * np.random.default_rng(0).random(blurred.shape)
     restored = known(hook, gamma=1).fit_transform(seen)
-    monkeypatch.setattr(statistics, "clipped", lambda image: np.zeros(image.shape, bool))
+    monkeypatch.setattr(image_stats, "clipped_mask", lambda image: np.zeros(image.shape, bool))
     ringing = error(known(hook, gamma=1).fit_transform(seen).clip(0, 1))
     assert restored.max() <= 1 and error(restored) < min(ringing, error(seen)) / 2
 
@@ -203,14 +199,14 @@ def test_prior_follows_the_noise(scene, hook, expose, psnr):
 def test_tiles_leave_no_seams(hook, expose, psnr, monkeypatch):
     blurred, _ = expose(data.camera()[:340, :340] / 255, hook)
     whole = known(hook).fit_transform(blurred)
-    monkeypatch.setattr(tiles, "_MAX_TILE_SIDE", 100)
+    monkeypatch.setattr(tiling, "_MAX_TILE_SIDE", 100)
     tiled = known(hook).fit_transform(blurred)
     assert not np.array_equal(tiled, whole)
     assert psnr(tiled[160:170], whole[160:170]) > 45
 
 
 def test_blur_of_a_large_image_is_found_from_tiles(hook, expose, monkeypatch):
-    for module in (pyramid, coarse_to_fine):
+    for module in (image_stats, coarse_to_fine):
         monkeypatch.setattr(module, "SAMPLE_PIXELS", 70_000)
     blurred, _ = expose(np.pad(data.camera() / 255, [(0, 0), (0, 400)]), hook)
     assert likeness(BlindDeconvolution(11).fit(blurred).kernel_, hook) > 0.95

@@ -15,10 +15,17 @@ from scipy import fft
 
 from ..._runtime.threads import parallel_map
 from ..image_stats import ZOOM
-from ..likelihood import MIN_CYCLES, Evidence, Tapered, Whittle, asymmetry, whitening
-from ..model_selection import Judge
-from ..operators import Poses, frequencies, sweeps
-from ..planes import Shape, middles, shrink, shrunk_shape, spread_tiles
+from ..likelihood import (
+    MIN_CYCLES,
+    BlurEvidence,
+    TaperedTiles,
+    WhittleLikelihood,
+    phase_evidence,
+    whitening,
+)
+from ..model_selection import BlurScorer
+from ..operators import CameraPoses, frequencies, roll_directions
+from ..planes import Shape, shrink, shrunk_shape, spread_tiles, tile_centres
 
 _MAX_FREQUENCY = 0.42  # In cycles a pixel.
 _MAX_PHASE_RATIO = 3  # The evidence of the phase counts up to so many times that of the amplitudes.
@@ -33,7 +40,7 @@ _MAX_PIXELS, _MAX_COVERAGE = (
 _MIN_PATCH_SIDE = 40
 
 
-def tile_side(frame: Shape, length: float) -> int:
+def patch_side(frame: Shape, length: float) -> int:
     """The one that suits a blur of this `length`. There are few, so that fields serve again."""
     side = max(
         min(_MAX_PATCH_SIDE, min(frame) / _PATCHES_PER_SIDE),
@@ -43,7 +50,7 @@ def tile_side(frame: Shape, length: float) -> int:
     return fft.next_fast_len(int(min(side, 0.75 * min(frame))), real=True)
 
 
-class Field:
+class PatchSpectra:
     """Tiles from all over grey planes, against which poses that roll about `pivot` are weighed."""
 
     def __init__(self, planes: np.ndarray, pivot: np.ndarray, side: int) -> None:
@@ -51,9 +58,9 @@ class Field:
             planes, side, min(_MAX_PIXELS, _MAX_COVERAGE * planes[0].size) / side**2
         )
         self.pixels = min(planes[0].size, _MAX_PIXELS)
-        self.arms = middles(index) - pivot
-        self.arm = float(np.sqrt(np.square(self.arms).sum(axis=1).mean()))  # The usual one.
-        self.tiles = Tapered(planes[index])
+        self.offsets = tile_centres(index) - pivot
+        self.offset = float(np.sqrt(np.square(self.offsets).sum(axis=1).mean()))  # The usual one.
+        self.tiles = TaperedTiles(planes[index])
         down, across = (f.ravel() for f in frequencies(self.tiles.shape))
         self.kept = np.ix_(*(np.abs(f) <= _MAX_FREQUENCY for f in (down, across)))
         self.lines = down[self.kept[0].ravel()], across[self.kept[1].ravel()]
@@ -62,40 +69,40 @@ class Field:
         power = np.square(np.abs(self.tiles.spectra)).sum(axis=0)[(..., *self.kept)]
         power = power.reshape(len(power), -1) + np.float32(1e-12)
         band = (radius >= MIN_CYCLES / side) & (radius <= _MAX_FREQUENCY)
-        self.law = Whittle(power, down, across, self.tiles.shape, band, soft=True)
-        self._unblurred = self.law.fit(np.ones_like(power))[1].power
-        self._losses = self.law.loss(self._unblurred)
-        self._smoothing = cache(partial(_smoothing, self.tiles, self.lines))
+        self.whittle = WhittleLikelihood(power, down, across, self.tiles.shape, band, soft=True)
+        self._unblurred = self.whittle.fit(np.ones_like(power))[1].power
+        self._losses = self.whittle.loss(self._unblurred)
+        self._smoothing = cache(partial(_taper_matrix, self.tiles, self.lines))
 
-    def weigh(
-        self, poses: Poses, start: np.ndarray | None = None, typical: bool = False
-    ) -> Evidence:
+    def evidence_for(
+        self, poses: CameraPoses, start: np.ndarray | None = None, typical: bool = False
+    ) -> BlurEvidence:
         """The evidence for these poses against no blur. The scenes' fit may have a `start`.
 
         That of the amplitudes is the mean of the tiles', or else the `typical` tile's.
         """
-        fit = self.law.fit(self.response(poses)[0], start)[1]
-        gains = self._losses - self.law.loss(fit.power)
-        whitened = self._unpacked(whitening(self.law, fit))
-        phase = asymmetry(self.tiles.spreads(poses.kernels(self.arms), whitened))
+        fit = self.whittle.fit(self.response(poses)[0], start)[1]
+        gains = self._losses - self.whittle.loss(fit.power)
+        whitened = self._unpacked(whitening(self.whittle, fit))
+        phase = phase_evidence(self.tiles.spreads(poses.kernels(self.offsets), whitened))
         # The phase is all but noise under a blur that the amplitudes do not show.
         most = _MAX_PHASE_RATIO * abs(gains.mean())
         amplitude = np.median(gains) if typical else gains.mean()
-        return Evidence(float(amplitude), float(np.clip(phase, -most, most)))
+        return BlurEvidence(float(amplitude), float(np.clip(phase, -most, most)))
 
-    def with_and_without_roll(self, poses: Poses) -> np.ndarray:
+    def with_and_without_roll(self, poses: CameraPoses) -> np.ndarray:
         """The amplitudes' evidence. Each fit may go on from the other, so that neither lags."""
-        responses = [self.response(own)[0] for own in (poses, poses.still())]
-        fits = [self.law.fit(response)[1] for response in responses]
+        responses = [self.response(own)[0] for own in (poses, poses.without_roll())]
+        fits = [self.whittle.fit(response)[1] for response in responses]
         again = [
-            self.law.fit(r, f.parameters)[1] for r, f in zip(responses, fits[::-1], strict=True)
+            self.whittle.fit(r, f.parameters)[1] for r, f in zip(responses, fits[::-1], strict=True)
         ]
-        losses = [[self.law.loss(fit.power) for fit in pair] for pair in (fits, again)]
+        losses = [[self.whittle.loss(fit.power) for fit in pair] for pair in (fits, again)]
         return (self._losses - np.min(losses, axis=0)).mean(axis=1)
 
-    def ripples(self) -> np.ndarray:
+    def cepstra(self) -> np.ndarray:
         """Each tile's cepstrum about its middle. A straight blur makes a peak at its length."""
-        dips = self._unpacked(self.law.slopes(self._unblurred) * self._unblurred)
+        dips = self._unpacked(self.whittle.slopes(self._unblurred) * self._unblurred)
         return fft.fftshift(fft.irfft2(dips, self.tiles.shape), (1, 2))
 
     def _unpacked(self, values: np.ndarray) -> np.ndarray:
@@ -104,8 +111,11 @@ class Field:
         planes[(..., *self.kept)] = values.reshape(len(planes), len(self.lines[0]), -1)
         return planes
 
-    def response(self, poses: Poses) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-        sweep, places = sweeps(self.arms), poses.moves(self.arms).swapaxes(0, 1)
+    def response(self, poses: CameraPoses) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+        sweep, places = (
+            roll_directions(self.offsets),
+            poses.displacements(self.offsets).swapaxes(0, 1),
+        )
         # So many frequencies hold the autocorrelation of a kernel.
         counts = (np.ptp(places, axis=1).max(axis=0) // 2 * 4 + 9).astype(int).tolist()
         rates = [(2 * np.pi * fft.fftfreq(count)).astype(np.float32) for count in counts]
@@ -132,7 +142,9 @@ def _waves(places: np.ndarray, rates: np.ndarray) -> np.ndarray:
     return waves
 
 
-def _smoothing(tiles: Tapered, lines: tuple[np.ndarray, ...], axis: int, count: int) -> np.ndarray:
+def _taper_matrix(
+    tiles: TaperedTiles, lines: tuple[np.ndarray, ...], axis: int, count: int
+) -> np.ndarray:
     """Along one axis: from a response at `count` frequencies to that which a tapered tile shows."""
     lags, own = np.arange(count) - count // 2, fft.fftfreq(count)
     to_lags = (
@@ -154,64 +166,66 @@ _CHANCE_EVIDENCE = (
 )
 
 
-class Frames:
-    """The whole frame, within its borders and under one tone curve, as `Field` by level."""
+class FrameSpectra:
+    """The whole frame, within its borders and under one tone curve, as `PatchSpectra` by level."""
 
-    def __init__(self, scorer: Judge, gamma: float) -> None:
+    def __init__(self, scorer: BlurScorer, gamma: float) -> None:
         self.gamma, self.pyramid = gamma, partial(scorer.whole_pyramid, gamma)
         self.shape = tuple(side.stop - side.start for side in scorer.inside)
         self.diagonal = math.hypot(*self.shape)
         self.corner = (np.array(scorer.frame_shape) - 1) / 2  # Its offset from the pivot.
         centre = [(side.start + side.stop - 1) / 2 for side in scorer.inside]
         self._pivot_offset = self.corner - centre
-        self._spectra: dict[tuple[int, int], Field] = {}
+        self._spectra: dict[tuple[int, int], PatchSpectra] = {}
 
     def pivot(self, level: int) -> np.ndarray:
         """Return the centre of the frame, borders included, in the pixels of a level."""
         zoom = ZOOM**-level
         return np.subtract(shrunk_shape(self.shape, zoom), 1) / 2 + zoom * self._pivot_offset
 
-    def spectra(self, level: int, length: float) -> Field:
+    def spectra(self, level: int, length: float) -> PatchSpectra:
         """Return a level's spectra, on patches that suit a blur of this `length` at full size."""
-        side = tile_side(shrunk_shape(self.shape, ZOOM**-level), length / ZOOM**level)
+        side = patch_side(shrunk_shape(self.shape, ZOOM**-level), length / ZOOM**level)
         if (level, side) not in self._spectra:
             # Caching the levels of a whole frame would double its memory.
             planes = shrink(self.pyramid().planes(0), ZOOM**-level)
-            self._spectra[level, side] = Field(planes, self.pivot(level), side)
+            self._spectra[level, side] = PatchSpectra(planes, self.pivot(level), side)
         return self._spectra[level, side]
 
-    def scorer(self, levels: Sequence[int], length: float) -> "Views":
-        return Views([(self.spectra(level, length), ZOOM**-level) for level in levels])
+    def scorer(self, levels: Sequence[int], length: float) -> "PoseScorer":
+        return PoseScorer([(self.spectra(level, length), ZOOM**-level) for level in levels])
 
 
-class Views(NamedTuple):
+class PoseScorer(NamedTuple):
     """Some fields, each with its scale. They judge poses of the full size, and take the mean."""
 
-    fields: list[tuple[Field, float]]
+    fields: list[tuple[PatchSpectra, float]]
 
-    def _mean(self, measure: Callable[[Field, Poses], ArrayLike], poses: Poses) -> np.ndarray:
+    def _mean(
+        self, measure: Callable[[PatchSpectra, CameraPoses], ArrayLike], poses: CameraPoses
+    ) -> np.ndarray:
         values = parallel_map(lambda pair: measure(pair[0], poses.zoomed(pair[1])), self.fields)
         return np.array(values).mean(axis=0)
 
-    def weigh(self, poses: Poses) -> Evidence:
-        return Evidence(*self._mean(Field.weigh, poses).tolist())
+    def evidence_for(self, poses: CameraPoses) -> BlurEvidence:
+        return BlurEvidence(*self._mean(PatchSpectra.evidence_for, poses).tolist())
 
-    def evidence(self, poses: Poses) -> float:
-        return self.weigh(poses).total
+    def evidence(self, poses: CameraPoses) -> float:
+        return self.evidence_for(poses).total
 
-    def score(self, poses: Poses) -> float:
+    def score(self, poses: CameraPoses) -> float:
         """A shake blurs the whole frame, but a wrong one may suit a few tiles well."""
 
-        def earned(field: Field, own: Poses) -> float:
-            amplitude, phase = field.weigh(own, typical=True)
+        def earned(field: PatchSpectra, own: CameraPoses) -> float:
+            amplitude, phase = field.evidence_for(own, typical=True)
             return _SCORE_PER_EVIDENCE * (amplitude - _CHANCE_EVIDENCE / field.pixels) + phase
 
         return float(self._mean(earned, poses))
 
-    def show_roll(self, poses: Poses) -> bool:
-        rolled, still = self._mean(Field.with_and_without_roll, poses)
+    def shows_roll(self, poses: CameraPoses) -> bool:
+        rolled, still = self._mean(PatchSpectra.with_and_without_roll, poses)
         return bool(rolled - still > max(_MIN_ROLL_GAIN, _MIN_ROLL_SHARE * rolled))
 
-    def spread(self, poses: Poses) -> float:
+    def spread(self, poses: CameraPoses) -> float:
         """How far the roll spreads the usual tile's blur, in that tile's pixels."""
-        return float(self._mean(lambda field, own: own.roll * field.arm, poses))
+        return float(self._mean(lambda field, own: own.roll * field.offset, poses))

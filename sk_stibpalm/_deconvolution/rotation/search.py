@@ -12,19 +12,24 @@ import scipy.sparse as sp
 from scipy import fft, ndimage
 
 from ..._solver import solve
-from .. import image_stats as statistics
-from .. import psf as kernels
-from ..coarse_to_fine import KernelEstimate, Strategy, alternate, padded_tiles
-from ..kernel_fit import KernelProblem, LatentUpdate, Matching, by_lags, finished
-from ..model_selection import CREDIBLE_SCORE, SURE_SCORE, Candidate, Judge
-from ..operators import Convolution, Poses, transfer
+from .. import image_stats, psf
+from ..coarse_to_fine import KernelEstimate, SearchStrategy, alternate, padded_tiles
+from ..kernel_fit import (
+    GradientMatching,
+    KernelProblem,
+    LatentUpdate,
+    correlations,
+    refine_by_likelihood,
+)
+from ..model_selection import CREDIBLE_SCORE, SURE_SCORE, BlurCandidate, BlurScorer
+from ..operators import CameraPoses, Convolution, transfer
 from ..params import DeblurConfig
-from ..planes import Shape, middles, spread_tiles
-from .likelihood import Frames, Views
+from ..planes import Shape, spread_tiles, tile_centres
+from .likelihood import FrameSpectra, PoseScorer
 from .trajectory import (
     LONG_LENGTHS,
     USUAL_LENGTHS,
-    Trail,
+    Trajectory,
     fit_both_forms,
     probe_trajectory,
     scorer_for,
@@ -42,15 +47,15 @@ _MAX_REWEIGHTED_LENGTH = 120  # Pixels. The poses of a longer trajectory keep eq
 
 
 def find_roll(
-    scorer: Judge, best: Candidate, first_kernel: np.ndarray, config: DeblurConfig
-) -> Candidate | None:
+    scorer: BlurScorer, best: BlurCandidate, first_kernel: np.ndarray, config: DeblurConfig
+) -> BlurCandidate | None:
     """Return poses that beat the `best` candidate so far, or a kernel worth refining, or None.
 
     `first_kernel`, from the first attempt, may be right for part of the frame. With
     ``varying=True`` poses are always returned.
     """
     forced, has_kernel = config.varying is True, best.is_established and best.blurs
-    frames = {gamma: Frames(scorer, gamma) for gamma in scorer.gammas}
+    frames = {gamma: FrameSpectra(scorer, gamma) for gamma in scorer.gammas}
     frame = frames[best.gamma if has_kernel else scorer.likely_gamma]
     if not forced and min(frame.shape) < _MIN_AUTO_SIDE:
         return None
@@ -63,37 +68,41 @@ def find_roll(
     frame, trajectory = _best_form_and_gamma(list(frames.values()), trajectory, scorer.likely_gamma)
     pose_scorer, poses = scorer_for(frame, trajectory), trajectory.dense()
 
-    if not (forced or pose_scorer.show_roll(poses)):
+    if not (forced or pose_scorer.shows_roll(poses)):
         # A trajectory without a roll may still have found a blur that the first attempt missed.
         promising = not best.is_established and pose_scorer.score(poses) >= CREDIBLE_SCORE
-        return Candidate(poses.still().middle, frame.gamma, 0.0) if promising else None
-    if trajectory.winding and trajectory.length <= _MAX_REWEIGHTED_LENGTH:
+        return (
+            BlurCandidate(poses.without_roll().centre_kernel, frame.gamma, 0.0)
+            if promising
+            else None
+        )
+    if trajectory.free_form and trajectory.length <= _MAX_REWEIGHTED_LENGTH:
         poses = max(poses, _reweight_poses(poses, frame, config), key=pose_scorer.evidence)
     if has_kernel:
-        kernel = finished(best, scorer).kernel
+        kernel = refine_by_likelihood(best, scorer).kernel
         if not _beats_kernel(poses, kernel, frame, pose_scorer):
             if not forced:
                 return None
-            poses = _reweight_poses(Poses.of(kernel), frame, config)
+            poses = _reweight_poses(CameraPoses.of(kernel), frame, config)
 
     limited = poses.within(config.max_window, frame.corner)
-    extent, full_extent = np.ptp(limited.places, axis=0), np.ptp(poses.places, axis=0)
+    extent, full_extent = np.ptp(limited.motions, axis=0), np.ptp(poses.motions, axis=0)
     # Poses that replace a credible kernel inherit its score, unless they had to be shrunk.
     inherited = best.score * np.allclose(extent, full_extent, rtol=0.1) if has_kernel else 0.0
-    score = pose_scorer.score(limited) - scorer.overshoot_cost(limited.middle, frame.gamma)
-    found = Candidate(limited.middle, frame.gamma, max(score, inherited), limited)
+    score = pose_scorer.score(limited) - scorer.overshoot_cost(limited.centre_kernel, frame.gamma)
+    found = BlurCandidate(limited.centre_kernel, frame.gamma, max(score, inherited), limited)
     # A picture that rolled about its centre is crisp there, so "no blur" counts only half.
     if has_kernel or found.score >= max(CREDIBLE_SCORE, best.score / 2):
         return found
     return found._replace(score=min(found.score, CREDIBLE_SCORE / 2)) if forced else None
 
 
-def _search_if_promising(frame: Frames, best: Candidate) -> Trail | None:
+def _search_if_promising(frame: FrameSpectra, best: BlurCandidate) -> Trajectory | None:
     """Where the blur seems known, let one short ascent decide whether to search for a roll."""
     trajectory, pose_scorer = probe_trajectory(frame, best.kernel)
     poses = trajectory.poses
     if not (
-        pose_scorer.show_roll(poses) and (best.blurs or pose_scorer.score(poses) > CREDIBLE_SCORE)
+        pose_scorer.shows_roll(poses) and (best.blurs or pose_scorer.score(poses) > CREDIBLE_SCORE)
     ):
         return None
     if best.blurs and best.score >= SURE_SCORE and pose_scorer.spread(poses) < _MISLEADING_SPREAD:
@@ -101,25 +110,27 @@ def _search_if_promising(frame: Frames, best: Candidate) -> Trail | None:
     return search_trajectory(frame, best.kernel, USUAL_LENGTHS)
 
 
-def _search_short_then_long(frame: Frames, best: Candidate, kernel: np.ndarray) -> Trail:
+def _search_short_then_long(
+    frame: FrameSpectra, best: BlurCandidate, kernel: np.ndarray
+) -> Trajectory:
     """Try short trajectories first, and long ones only if none scores well.
 
     At a coarse scale a long trajectory can fit a short blur.
     """
 
-    def score(trajectory: Trail) -> float:
+    def score(trajectory: Trajectory) -> float:
         return scorer_for(frame, trajectory).score(trajectory.poses)
 
     short = search_trajectory(frame, kernel, USUAL_LENGTHS)
-    if score(short) >= CREDIBLE_SCORE or (best.credible and not best.blurs):
+    if score(short) >= CREDIBLE_SCORE or (best.is_credible and not best.blurs):
         return short
-    long = search_trajectory(frame, kernels.identity((1, 1)), LONG_LENGTHS)
+    long = search_trajectory(frame, psf.identity((1, 1)), LONG_LENGTHS)
     return max(short, long, key=score)
 
 
 def _best_form_and_gamma(
-    frames: list[Frames], trajectory: Trail, likely_gamma: float
-) -> tuple[Frames, Trail]:
+    frames: list[FrameSpectra], trajectory: Trajectory, likely_gamma: float
+) -> tuple[FrameSpectra, Trajectory]:
     """Refit a trajectory in both forms under each frame's tone curve, and return the best pair."""
     evidences = [scorer_for(frame, trajectory).evidence(trajectory.poses) for frame in frames]
     needed = max(evidences) - _HOPELESS_GAMMA * abs(max(evidences))
@@ -129,22 +140,24 @@ def _best_form_and_gamma(
             merits.append(fitted.merit - _UNLIKELY_GAMMA_COST * (frame.gamma != likely_gamma))
             fits.append((frame, fitted))
     frame, best = fits[merits.index(max(merits))]
-    return frame, trim_ends(frame, best) if best.winding else best
+    return frame, trim_ends(frame, best) if best.free_form else best
 
 
-def _beats_kernel(poses: Poses, kernel: np.ndarray, frame: Frames, pose_scorer: Views) -> bool:
+def _beats_kernel(
+    poses: CameraPoses, kernel: np.ndarray, frame: FrameSpectra, pose_scorer: PoseScorer
+) -> bool:
     """True if the poses have more evidence than a credible kernel, and match it somewhere.
 
     Such a kernel is right for some part of the frame, so the right poses must produce it.
     """
-    if pose_scorer.evidence(poses) <= pose_scorer.evidence(Poses.of(kernel)):
+    if pose_scorer.evidence(poses) <= pose_scorer.evidence(CameraPoses.of(kernel)):
         return False
     offsets = frame.corner * np.array(list(product((-0.6, 0, 0.6), repeat=2)))
-    similarity = max(kernels.likeness(local, kernel) for local in poses.kernels(offsets))
+    similarity = max(psf.similarity(local, kernel) for local in poses.kernels(offsets))
     return similarity > _SAME_LOCAL_KERNEL
 
 
-def _reweight_poses(poses: Poses, frame: Frames, config: DeblurConfig) -> Poses:
+def _reweight_poses(poses: CameraPoses, frame: FrameSpectra, config: DeblurConfig) -> CameraPoses:
     """Spread the poses on a grid of shifts and rolls, and fit a free weight to each cell.
 
     This is the alternation of `coarse_to_fine`, with the grid in place of a kernel's pixels. The
@@ -157,14 +170,14 @@ def _reweight_poses(poses: Poses, frame: Frames, config: DeblurConfig) -> Poses:
     fewest, most = _POSE_TILE_COUNTS
     count = np.clip(most * (_POSE_TILE_SIDE / side) ** 2, fewest, most)
     tiles = spread_tiles(pyramid.planes(0), side, count)
-    offsets = middles(tiles) - frame.pivot(0)
+    offsets = tile_centres(tiles) - frame.pivot(0)
     window = tuple(m + 4 for m in grid_to_poses(weights, weights > 0, roll_step).window(offsets))
     start = KernelEstimate(window, 0, weights)
     images = padded_tiles(pyramid, start, tiles, window)
-    strategy = Strategy(ink=statistics.has_marks(pyramid.sample))
+    strategy = SearchStrategy(text=image_stats.looks_like_text(pyramid.sample))
     update = partial(update_pose_weights, roll_step, offsets, window)
     weights = alternate(update, start, images, pyramid, strategy, config, effort=1)
-    weights = kernels.thinned(weights, 1, 2).astype(np.float64)
+    weights = psf.thinned(weights, 1, 2).astype(np.float64)
     return grid_to_poses(weights, weights > 0, roll_step).centred()
 
 
@@ -178,26 +191,26 @@ _POSE_VARIANCE = 0.5  # A share of the usual one, since the roll within a tile w
 _POWER_ITERATIONS, _LIPSCHITZ_MARGIN = 5, 1.15  # So few fall short, which the factor makes up for.
 
 
-def poses_to_grid(poses: Poses, roll_step: float) -> np.ndarray:
+def poses_to_grid(poses: CameraPoses, roll_step: float) -> np.ndarray:
     """Return a smoothed histogram of the poses, over (shift down, shift right, roll)."""
-    cells = poses.places / [1, 1, roll_step]
+    cells = poses.motions / [1, 1, roll_step]
     radii = np.ceil(np.abs(cells).max(axis=0)) + _GRID_MARGIN
     edges = [np.arange(-radius - 0.5, radius + 1) for radius in radii]
     histogram, _ = np.histogramdd(cells, edges, weights=poses.weights)
     return ndimage.gaussian_filter(histogram, 0.5)
 
 
-def grid_to_poses(weights: np.ndarray, active: np.ndarray, roll_step: float) -> Poses:
+def grid_to_poses(weights: np.ndarray, active: np.ndarray, roll_step: float) -> CameraPoses:
     """Return the `active` cells of such a histogram as poses."""
     motions = (np.argwhere(active) - np.array(weights.shape) // 2) * [1, 1, roll_step]
-    return Poses(motions, weights[active] / weights[active].sum())
+    return CameraPoses(motions, weights[active] / weights[active].sum())
 
 
 def update_pose_weights(
     roll_step: float,
     offsets: np.ndarray,
     window: Shape,
-    matching: Matching,
+    matching: GradientMatching,
     weights: np.ndarray,
     update_latents: LatentUpdate,
     variance: float,
@@ -216,8 +229,8 @@ def update_pose_weights(
     power, cross = matching.normal_equations(
         update_latents(blurs), blurs, max(window), _POSE_VARIANCE * variance, per_tile=True
     )
-    auto, cross = by_lags(power, cross, matching.shape, window, matching.ridge)
-    l1_weights = _POSE_L1 * np.vdot(local, local) / len(local) * kernels.isolation(weights)[active]
+    auto, cross = correlations(power, cross, matching.shape, window, matching.ridge)
+    l1_weights = _POSE_L1 * np.vdot(local, local) / len(local) * psf.isolation(weights)[active]
     problem = pose_problem(auto, cross, projection, l1_weights, poses.weights)
     fitted = np.zeros_like(weights)
     fitted[active] = solve(problem, None, poses.weights, matching.settings).y

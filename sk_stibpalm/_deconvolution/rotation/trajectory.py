@@ -1,7 +1,7 @@
 """The path of a camera, and the ones from which a search starts.
 
 One smooth path has few unknowns, and no room for a haze or for speckle. In a short exposure it is a
-mere arc, which has fewer still. Knots are rows of places, as in `Poses`, at even times.
+mere arc, which has fewer still. Knots are rows of places, as in `CameraPoses`, at even times.
 """
 
 import math
@@ -17,9 +17,9 @@ from scipy.spatial.distance import cdist
 from ..._runtime.threads import parallel_map
 from ..._solver import Geometry, Inertia, Problem, Settings, solve
 from ..image_stats import ZOOM
-from ..likelihood import Evidence, scored
-from ..operators import Poses, sweeps
-from .likelihood import Field, Frames, Views
+from ..likelihood import BlurEvidence, fisher_step
+from ..operators import CameraPoses, roll_directions
+from .likelihood import FrameSpectra, PatchSpectra, PoseScorer
 
 _KNOTS = 40
 _FREE_FORM_DISCOUNT = 0.8
@@ -36,65 +36,65 @@ _MIN_CEPSTRAL_LAG, _MAX_CEPSTRAL_ROLL = (
 _MAX_TRACED_ENTRIES = 400  # So many entries of a kernel show its course.
 
 
-class Trail(NamedTuple):
-    """A path through some knots. It is `winding`, or else a polynomial of time of degree two."""
+class Trajectory(NamedTuple):
+    """A path through some knots. It is `free_form`, or else a polynomial of time of degree two."""
 
-    places: np.ndarray
-    winding: bool
+    motions: np.ndarray
+    free_form: bool
     evidence: float = 0.0
 
     @classmethod
-    def near(cls, knots: np.ndarray, winding: bool) -> "Trail":
-        knots = knots if winding else links(winding) @ knots
-        return cls(knots - knots.mean(axis=0), winding)
+    def from_knots(cls, knots: np.ndarray, free_form: bool) -> "Trajectory":
+        knots = knots if free_form else coupling_matrix(free_form) @ knots
+        return cls(knots - knots.mean(axis=0), free_form)
 
     @property
-    def poses(self) -> Poses:
-        return Poses.even(self.places)
+    def poses(self) -> CameraPoses:
+        return CameraPoses.equally_weighted(self.motions)
 
     @property
     def length(self) -> float:
-        return float(np.ptp(self.places[:, :2], axis=0).max())
+        return float(np.ptp(self.motions[:, :2], axis=0).max())
 
     @property
     def merit(self) -> float:
         """The evidence, less the share that a free-form trajectory can earn by overfitting."""
-        return self.evidence * (_FREE_FORM_DISCOUNT if self.winding else 1)
+        return self.evidence * (_FREE_FORM_DISCOUNT if self.free_form else 1)
 
-    def oriented(self, evidence: Evidence) -> "Trail":
+    def oriented(self, evidence: BlurEvidence) -> "Trajectory":
         """Return this trajectory or its half turn, as the phase decides, with its evidence."""
-        knots = -self.places if evidence.phase < 0 else self.places
+        knots = -self.motions if evidence.phase < 0 else self.motions
         total = evidence.amplitude + abs(evidence.phase)
-        return Trail.near(knots, self.winding)._replace(evidence=total)
+        return Trajectory.from_knots(knots, self.free_form)._replace(evidence=total)
 
-    def zoomed(self, zoom: float) -> "Trail":
-        return self._replace(places=self.poses.zoomed(zoom).places)
+    def zoomed(self, zoom: float) -> "Trajectory":
+        return self._replace(motions=self.poses.zoomed(zoom).motions)
 
-    def cut(self, first: float, last: float) -> "Trail":
+    def cut(self, first: float, last: float) -> "Trajectory":
         """The part between these shares of its time."""
         times = np.linspace(first, last, _KNOTS) * (_KNOTS - 1)
-        knots = [np.interp(times, range(_KNOTS), line) for line in self.places.T]
-        return Trail.near(np.transpose(knots), self.winding)
+        knots = [np.interp(times, range(_KNOTS), line) for line in self.motions.T]
+        return Trajectory.from_knots(np.transpose(knots), self.free_form)
 
-    def dense(self) -> Poses:
+    def dense(self) -> CameraPoses:
         """With poses so close that they leave no gaps."""
         zoom = max(3, round(4 * self.length / _KNOTS))
-        ends = np.pad(self.places, [(1, 1), (0, 0)], "reflect", reflect_type="odd")
+        ends = np.pad(self.motions, [(1, 1), (0, 0)], "reflect", reflect_type="odd")
         places = ndimage.zoom(ends, (zoom, 1), order=1, mode="nearest", grid_mode=True)[zoom:-zoom]
-        return Poses.even(places).centred()
+        return CameraPoses.equally_weighted(places).centred()
 
 
 @cache
-def links(winding: bool) -> np.ndarray:
+def coupling_matrix(free_form: bool) -> np.ndarray:
     """The matrix that makes the knots of such a path move together."""
-    if winding:
+    if free_form:
         return ndimage.gaussian_filter1d(np.eye(_KNOTS), _COUPLING_WIDTH, axis=0)
     basis = np.linalg.qr(np.vander(np.linspace(-1, 1, _KNOTS), 3))[0]
     return basis @ basis.T
 
 
 @cache
-def easing() -> np.ndarray:
+def smoothing_matrix() -> np.ndarray:
     """The matrix that takes some wiggles out of a winding path, and draws its ends in a little."""
     steps, bends = (np.diff(np.eye(_KNOTS), order, axis=0) for order in (1, 2))
     return np.linalg.inv(
@@ -102,7 +102,7 @@ def easing() -> np.ndarray:
     )
 
 
-def drawn(rng: np.random.RandomState, length: float, diagonal: float) -> np.ndarray:
+def random_knots(rng: np.random.RandomState, length: float, diagonal: float) -> np.ndarray:
     """Knots at random, whose roll moves most points of a frame about as far as their shifts do."""
     orders = np.arange(1, _RANDOM_COSINES + 1)
     cosines = np.cos(np.pi * np.outer(np.arange(_KNOTS) + 0.5, orders) / _KNOTS) / orders**1.5
@@ -110,9 +110,9 @@ def drawn(rng: np.random.RandomState, length: float, diagonal: float) -> np.ndar
     return places * length / np.ptp(places, axis=0).max() / [1, 1, 0.3 * diagonal]
 
 
-def traced(kernel: np.ndarray) -> np.ndarray:
+def knots_from_kernel(kernel: np.ndarray) -> np.ndarray:
     """The knots of the path that a kernel shows. Fiedler's vector puts its entries in order."""
-    places, weights = Poses.of(kernel)
+    places, weights = CameraPoses.of(kernel)
     kept = np.argsort(-weights, kind="stable")[:_MAX_TRACED_ENTRIES]
     places, weights = places[kept], weights[kept] / weights[kept].sum()
     distances = cdist(places, places) / max(1, np.ptp(places, axis=0).max() / _KNOTS)
@@ -126,8 +126,8 @@ def traced(kernel: np.ndarray) -> np.ndarray:
     return ndimage.gaussian_filter1d(knots, 1, axis=0)
 
 
-def swept(ripples: np.ndarray, arms: np.ndarray) -> np.ndarray:
-    """The knots of the straight path that best meets the peaks of all tiles' `Field.ripples`."""
+def knots_from_cepstra(ripples: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """The knots of the straight path that best meets the peaks of all tiles' `PatchSpectra.cepstra`."""
     side = ripples.shape[1]
     lags = np.indices(ripples.shape[1:]) - side // 2
     # The shortest lags belong to the scene. A tile's own roll widens its peak.
@@ -136,10 +136,10 @@ def swept(ripples: np.ndarray, arms: np.ndarray) -> np.ndarray:
     )
     reach = side // 2
     windows = sliding_window_view(np.pad(ripples, [(0,), (reach,), (reach,)]), (side, side), (1, 2))
-    rolls = np.arange(reach + 1) / np.abs(arms).max()  # Running backwards changes nothing.
+    rolls = np.arange(reach + 1) / np.abs(offsets).max()  # Running backwards changes nothing.
     rolls = rolls[rolls <= _MAX_CEPSTRAL_ROLL]
-    corners = np.rint(rolls[:, None, None] * sweeps(arms)).astype(int) + reach
-    sums = np.array([windows[(range(len(arms)), *corner.T)].sum(axis=0) for corner in corners])
+    corners = np.rint(rolls[:, None, None] * roll_directions(offsets)).astype(int) + reach
+    sums = np.array([windows[(range(len(offsets)), *corner.T)].sum(axis=0) for corner in corners])
     roll, *shift = np.unravel_index(sums.argmax(), sums.shape)
     return np.outer((np.arange(_KNOTS) + 0.5) / _KNOTS, [*lags[:, shift[0], shift[1]], rolls[roll]])
 
@@ -155,22 +155,24 @@ _SMOOTHING_RATE = (
 _FISHER_REFRESH = 8  # The scenes' geometry is kept for so many steps, once they have settled.
 
 
-def climb(spectra: Field, start: Trail, steps: int, step_length: float) -> Trail:
+def ascend(spectra: PatchSpectra, start: Trajectory, steps: int, step_length: float) -> Trajectory:
     """Run likelihood ascent from a trajectory. Knots move about `step_length` pixels a step."""
-    problem = TrailProblem(spectra, start, steps, step_length)
-    response, _ = problem.response(start.places)
+    problem = TrajectoryProblem(spectra, start, steps, step_length)
+    response, _ = problem.response(start.motions)
     settings = Settings(inertia=_ASCENT_INERTIA, max_iter=steps, monitor=False)
-    result = solve(problem, spectra.law.first_guess(response), start.places, settings)
-    end = start._replace(places=result.y)
-    return end.oriented(spectra.weigh(end.poses, result.x))
+    result = solve(problem, spectra.whittle.first_guess(response), start.motions, settings)
+    end = start._replace(motions=result.y)
+    return end.oriented(spectra.evidence_for(end.poses, result.x))
 
 
-class TrailProblem(Problem[np.ndarray, np.ndarray]):
+class TrajectoryProblem(Problem[np.ndarray, np.ndarray]):
     """Whittle's loss. Block 0 holds the scenes' parameters, and block 1 the knots of a path."""
 
-    def __init__(self, field: Field, trail: Trail, steps: int, pace: float) -> None:
-        self.field, self.trail, self.steps, self.pace = field, trail, steps, pace
-        self._last = trail.places, field.response(trail.poses)
+    def __init__(
+        self, field: PatchSpectra, trajectory: Trajectory, steps: int, pace: float
+    ) -> None:
+        self.field, self.trajectory, self.steps, self.pace = field, trajectory, steps, pace
+        self._last = trajectory.motions, field.response(trajectory.poses)
 
     def on_epoch_begin(self, epoch: int) -> bool:
         self.epoch = epoch
@@ -179,29 +181,31 @@ class TrailProblem(Problem[np.ndarray, np.ndarray]):
     def response(self, places: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
         """Both blocks need it at the same places."""
         if self._last[0] is not places:
-            self._last = places, self.field.response(Poses.even(places))
+            self._last = places, self.field.response(CameraPoses.equally_weighted(places))
         return self._last[1]
 
     def objective(self, x: np.ndarray, y: np.ndarray) -> float:
-        law = self.field.law
-        return float(law.loss(law.model(x, self.response(y)[0]).power).sum())
+        whittle = self.field.whittle
+        return float(whittle.loss(whittle.model(x, self.response(y)[0]).power).sum())
 
     def gradient(self, block: int, x: np.ndarray, y: np.ndarray, batch: int | None) -> np.ndarray:
-        law, (response, back) = self.field.law, self.response(y)
-        fit = law.model(x, response)
-        return back(law.slopes(fit.power) * fit.scene) if block else law.gradient(fit)
+        whittle, (response, back) = self.field.whittle, self.response(y)
+        fit = whittle.model(x, response)
+        return back(whittle.slopes(fit.power) * fit.scene) if block else whittle.gradient(fit)
 
     def geometry(self, block: int, x: np.ndarray, y: np.ndarray, batch: int | None) -> Geometry:
         if block:
             pace = self.pace * (1 - (1 - _LAST_STEP_SHARE) * self.epoch / self.steps)
-            return _Linked(self.trail, self.field.arm, pace)
+            return _KnotGeometry(self.trajectory, self.field.offset, pace)
         if self.epoch % _FISHER_REFRESH == 0 or self.epoch < 3:
-            law = self.field.law
-            self._scoring = _Scoring(law.information(law.model(x, self.response(y)[0]), 0.01))
+            whittle = self.field.whittle
+            self._scoring = _FisherGeometry(
+                whittle.information(whittle.model(x, self.response(y)[0]), 0.01)
+            )
         return self._scoring
 
 
-class _Scoring(NamedTuple):
+class _FisherGeometry(NamedTuple):
     """φ is Fisher's information."""
 
     information: np.ndarray
@@ -209,25 +213,27 @@ class _Scoring(NamedTuple):
     def step(
         self, x: np.ndarray, center: np.ndarray, gradient: np.ndarray, size: float
     ) -> np.ndarray:
-        return scored(center, size * gradient, self.information, 1)
+        return fisher_step(center, size * gradient, self.information, 1)
 
 
-class _Linked(NamedTuple):
-    """φ makes knots move together, and is scaled to give a step this `pace` at the usual `arm`."""
+class _KnotGeometry(NamedTuple):
+    """φ makes knots move together, and is scaled to give a step this `pace` at the usual `offset`."""
 
-    trail: Trail
-    arm: float
+    trajectory: Trajectory
+    offset: float
     pace: float
 
     def step(
         self, x: np.ndarray, center: np.ndarray, gradient: np.ndarray, size: float
     ) -> np.ndarray:
-        units = np.array([1, 1, 1 / self.arm])
-        move = links(self.trail.winding) @ gradient * units
+        units = np.array([1, 1, 1 / self.offset])
+        move = coupling_matrix(self.trajectory.free_form) @ gradient * units
         move /= np.sqrt(np.square(move).sum(axis=1).mean()) + 1e-30
         places = center - size * self.pace * units * move
-        share = self.trail.winding * min(_SMOOTHING_RATE * self.pace / max(self.trail.length, 1), 1)
-        return places + share * (easing() @ places - places)
+        share = self.trajectory.free_form * min(
+            _SMOOTHING_RATE * self.pace / max(self.trajectory.length, 1), 1
+        )
+        return places + share * (smoothing_matrix() @ places - places)
 
 
 # The search for a camera's trajectory.
@@ -251,7 +257,9 @@ _MAX_TRIMS, _TRIM_SHARE = 2, 0.2  # So often this share of the exposure may be c
 _TRACED_ROLL = 4.0  # Pixels by which the first roll of a traced kernel moves a typical patch.
 
 
-def search_trajectory(frame: Frames, kernel: np.ndarray, lengths: Sequence[float]) -> Trail:
+def search_trajectory(
+    frame: FrameSpectra, kernel: np.ndarray, lengths: Sequence[float]
+) -> Trajectory:
     """Find the likeliest trajectory by multistart ascent, with successive elimination by level.
 
     The likelihood has many local maxima. Ascents start from the course of `kernel`, which may be
@@ -262,16 +270,18 @@ def search_trajectory(frame: Frames, kernel: np.ndarray, lengths: Sequence[float
     starts = _starts_from_kernel(frame, kernel) + _random_starts(frame, rng, lengths)
     shortest = _START_LENGTH * ZOOM**_LAST_START_LEVEL
     joins = [_level_for(frame, max(start.length, shortest), _START_LENGTH) for start in starts]
-    level, survivors = max(joins), list[Trail]()
+    level, survivors = max(joins), list[Trajectory]()
     while level >= min(joins):
         length = survivors[0].length if survivors else 0
         fresh = [start for start, at in zip(starts, joins, strict=True) if at == level]
         for best in survivors[:1] * _PERTURBATIONS:
-            change = drawn(rng, _PERTURBATION_SIZE * best.length, frame.diagonal)
-            fresh.append(Trail.near(best.places + change, winding=True))
+            change = random_knots(rng, _PERTURBATION_SIZE * best.length, frame.diagonal)
+            fresh.append(Trajectory.from_knots(best.motions + change, free_form=True))
         guesses = [*survivors, _start_from_cepstra(frame, level, length)]
         if level == min(joins):
-            guesses += [Trail.near(best.places, not best.winding) for best in survivors[:1]]
+            guesses += [
+                Trajectory.from_knots(best.motions, not best.free_form) for best in survivors[:1]
+            ]
         survivors = _eliminate(_ascend_all(frame, fresh, guesses, level, length))
         level -= 1
     while level >= _level_for(frame, survivors[0].length):
@@ -280,7 +290,7 @@ def search_trajectory(frame: Frames, kernel: np.ndarray, lengths: Sequence[float
     return survivors[0]
 
 
-def probe_trajectory(frame: Frames, kernel: np.ndarray) -> tuple[Trail, Views]:
+def probe_trajectory(frame: FrameSpectra, kernel: np.ndarray) -> tuple[Trajectory, PoseScorer]:
     """Run a short ascent from a kernel's course, or else a straight line. Add a scorer for it."""
     if starts := _starts_from_kernel(frame, kernel):
         length = starts[0].length
@@ -293,19 +303,19 @@ def probe_trajectory(frame: Frames, kernel: np.ndarray) -> tuple[Trail, Views]:
     return best, frame.scorer([level], length)
 
 
-def fit_both_forms(frame: Frames, trajectory: Trail) -> list[Trail]:
+def fit_both_forms(frame: FrameSpectra, trajectory: Trajectory) -> list[Trajectory]:
     """Refit a trajectory as an arc and as a free-form curve, and return both with their evidence.
 
     An arc has too few unknowns to overfit, so it gets the long ascent.
     """
-    arc = Trail.near(trajectory.places, winding=False)
-    curve = Trail.near(trajectory.places, winding=True)
+    arc = Trajectory.from_knots(trajectory.motions, free_form=False)
+    curve = Trajectory.from_knots(trajectory.motions, free_form=True)
     scorer, level = scorer_for(frame, trajectory), _level_for(frame, trajectory.length)
     ends = _ascend_all(frame, [arc], [curve], level, trajectory.length)
-    return [end.oriented(scorer.weigh(end.poses)) for end in ends]
+    return [end.oriented(scorer.evidence_for(end.poses)) for end in ends]
 
 
-def trim_ends(frame: Frames, trajectory: Trail) -> Trail:
+def trim_ends(frame: FrameSpectra, trajectory: Trajectory) -> Trajectory:
     """Cut off ends that add no evidence. A thin tail hardly shows in a spectrum, but it rings."""
     scorer, level = scorer_for(frame, trajectory), _level_for(frame, trajectory.length)
     best, best_evidence = trajectory, scorer.evidence(trajectory.poses)
@@ -319,13 +329,13 @@ def trim_ends(frame: Frames, trajectory: Trail) -> Trail:
     return best
 
 
-def scorer_for(frame: Frames, trajectory: Trail) -> Views:
+def scorer_for(frame: FrameSpectra, trajectory: Trajectory) -> PoseScorer:
     """Return a scorer on the level where this trajectory ends, and on half of that size."""
     level = _level_for(frame, trajectory.length)
     return frame.scorer((level, level + 2), trajectory.length)
 
 
-def _level_for(frame: Frames, length: float, wanted: float = _END_LENGTH) -> int:
+def _level_for(frame: FrameSpectra, length: float, wanted: float = _END_LENGTH) -> int:
     """Return the level at which a trajectory of this `length` is about `wanted` pixels long.
 
     Only a small frame gets level 0, since the finest detail is mostly noise.
@@ -336,48 +346,54 @@ def _level_for(frame: Frames, length: float, wanted: float = _END_LENGTH) -> int
 
 
 def _random_starts(
-    frame: Frames, rng: np.random.RandomState, lengths: Sequence[float]
-) -> list[Trail]:
+    frame: FrameSpectra, rng: np.random.RandomState, lengths: Sequence[float]
+) -> list[Trajectory]:
     """Draw a free-form trajectory for each length, which is a share of the frame's diagonal."""
     unit, starts = min(frame.diagonal, _MAX_ASPECT * min(frame.shape)), []
     for share in lengths:
-        knots = drawn(rng, share * unit, frame.diagonal)
-        starts.append(Trail.near(knots * [1, 1, share < _MAX_ROLLING_LENGTH], winding=True))
+        knots = random_knots(rng, share * unit, frame.diagonal)
+        starts.append(
+            Trajectory.from_knots(knots * [1, 1, share < _MAX_ROLLING_LENGTH], free_form=True)
+        )
     return starts
 
 
-def _starts_from_kernel(frame: Frames, kernel: np.ndarray) -> list[Trail]:
+def _starts_from_kernel(frame: FrameSpectra, kernel: np.ndarray) -> list[Trajectory]:
     """Return the kernel's course with a small roll each way, or nothing if it has no course."""
     if np.count_nonzero(kernel) <= 2:
         return []
-    knots = traced(kernel)
-    roll = drawn(np.random.RandomState(1), _TRACED_ROLL, frame.diagonal) * [0, 0, 1]
-    return [Trail.near(knots + sign * roll, winding=True) for sign in (1, -1)]
+    knots = knots_from_kernel(kernel)
+    roll = random_knots(np.random.RandomState(1), _TRACED_ROLL, frame.diagonal) * [0, 0, 1]
+    return [Trajectory.from_knots(knots + sign * roll, free_form=True) for sign in (1, -1)]
 
 
-def _start_from_cepstra(frame: Frames, level: int, length: float) -> Trail:
+def _start_from_cepstra(frame: FrameSpectra, level: int, length: float) -> Trajectory:
     spectra = frame.spectra(level, length)
-    knots = swept(spectra.ripples(), spectra.arms)
-    return Trail.near(knots, winding=False).zoomed(ZOOM**level)
+    knots = knots_from_cepstra(spectra.cepstra(), spectra.offsets)
+    return Trajectory.from_knots(knots, free_form=False).zoomed(ZOOM**level)
 
 
 def _ascend_all(
-    frame: Frames, fresh: list[Trail], guesses: list[Trail], level: int, length: float
-) -> list[Trail]:
+    frame: FrameSpectra,
+    fresh: list[Trajectory],
+    guesses: list[Trajectory],
+    level: int,
+    length: float,
+) -> list[Trajectory]:
     """Run long ascents from `fresh` starts and short ones from good `guesses`, in parallel."""
     spectra, zoom = frame.spectra(level, length), ZOOM**level
 
-    def run(task: tuple[Trail, tuple[int, float]]) -> Trail:
+    def run(task: tuple[Trajectory, tuple[int, float]]) -> Trajectory:
         start, (steps, step_length) = task
-        return climb(spectra, start.zoomed(1 / zoom), steps, step_length).zoomed(zoom)
+        return ascend(spectra, start.zoomed(1 / zoom), steps, step_length).zoomed(zoom)
 
     tasks = [(start, _LONG_ASCENT) for start in fresh]
     return parallel_map(run, tasks + [(guess, _SHORT_ASCENT) for guess in guesses])
 
 
-def _eliminate(trajectories: list[Trail]) -> list[Trail]:
+def _eliminate(trajectories: list[Trajectory]) -> list[Trajectory]:
     """Keep a few free-form curves and one arc, best first. Arcs always fit worse at first."""
     ranked = sorted(trajectories, key=lambda trajectory: -trajectory.merit)
-    curves = [rank for rank, trajectory in enumerate(ranked) if trajectory.winding]
-    arcs = [rank for rank, trajectory in enumerate(ranked) if not trajectory.winding]
+    curves = [rank for rank, trajectory in enumerate(ranked) if trajectory.free_form]
+    arcs = [rank for rank, trajectory in enumerate(ranked) if not trajectory.free_form]
     return [ranked[rank] for rank in sorted(curves[:_SURVIVORS] + arcs[:1])]

@@ -33,10 +33,12 @@ def test_colour_spaces_agree_with_pillow_both_ways(mode):
     assert np.abs(images.array - np.asarray(image.convert("RGB"))).mean() < 0.6
     assert np.abs(np.asarray(viewable(image)) - images.array.clip(0, 255)).max() <= 0.5
     other = RGB[::-1].astype(float)
-    assert np.abs(as_rgb(images.native(other), mode) - other).mean() < 0.8
+    assert np.abs(as_rgb(images.to_user_colours(other), mode) - other).mean() < 0.8
     assert_allclose(images.reference(np.asarray(image)), images.stack)
     two = read_images([image, image], "auto")
-    assert_allclose(two.native(two.float_copy())[1], images.native(images.float_copy()))
+    assert_allclose(
+        two.to_user_colours(two.float_copy())[1], images.to_user_colours(images.float_copy())
+    )
 
 
 @pytest.mark.parametrize("space", ["CMYK", "LAB"])

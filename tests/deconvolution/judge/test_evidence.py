@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from skimage import morphology
 
-from sk_stibpalm._deconvolution.model_selection import Judge
+from sk_stibpalm._deconvolution.model_selection import BlurScorer
 
 DISC = morphology.disk(3) / morphology.disk(3).sum()
 
 
 def test_the_score_is_highest_for_the_true_kernel(pair, hook):
-    weigh = partial(Judge(pair[0][None, None], 1.0).weigh, gamma=1.0)
+    weigh = partial(BlurScorer(pair[0][None, None], 1.0).evidence_for, gamma=1.0)
     true, turned = weigh(hook), weigh(hook[::-1, ::-1])
     assert true.amplitude == pytest.approx(turned.amplitude, abs=0.01) and true.phase > 0.03
     assert true.total > 2 * max(weigh(wrong).total for wrong in (hook.T, DISC, np.eye(9) / 9))

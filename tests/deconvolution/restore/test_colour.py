@@ -9,10 +9,7 @@ from scipy import ndimage
 from skimage import data
 
 from sk_stibpalm import BlindDeconvolution
-from sk_stibpalm._deconvolution import planes
-from sk_stibpalm._deconvolution import psf as kernels
-from sk_stibpalm._deconvolution import tiling as layers
-from sk_stibpalm._deconvolution import tiling as tiles
+from sk_stibpalm._deconvolution import planes, psf, tiling
 from sk_stibpalm._runtime import threads as _threads
 
 
@@ -25,7 +22,7 @@ def test_doubling_interpolates_linearly(region):
     small = np.random.default_rng(0).random((2, 6, 11))
     places = (np.mgrid[region] - 0.5) / 2
     expected = [ndimage.map_coordinates(p, places, order=1, mode="nearest") for p in small]
-    assert_allclose(planes.doubled(small, region), expected)
+    assert_allclose(planes.upsample(small, region), expected)
 
 
 @pytest.mark.parametrize("shape", [(5, 7), (4, 6), (1, 3)])
@@ -33,8 +30,8 @@ def test_a_halved_kernel_blurs_the_halved_image(shape):
     rng = np.random.default_rng(0)
     kernel, small = rng.random(shape), rng.random((12, 14))
     blurred = ndimage.convolve(np.kron(small, np.ones((2, 2))), kernel, mode="wrap")
-    expected = planes.halved(blurred[None])[0]
-    assert_allclose(ndimage.convolve(small, kernels.halved(kernel), mode="wrap"), expected)
+    expected = planes.halve(blurred[None])[0]
+    assert_allclose(ndimage.convolve(small, psf.halved(kernel), mode="wrap"), expected)
 
 
 def test_two_layers_restore_about_as_well_as_one_on_any_threads(hook, expose, psnr, monkeypatch):
@@ -42,8 +39,8 @@ def test_two_layers_restore_about_as_well_as_one_on_any_threads(hook, expose, ps
     seen = light.clip(0) ** (1 / 2.2) + np.random.default_rng(0).normal(0, 0.005, light.shape)
     model, sharp = known(hook, gamma=2.2).fit(seen), sharp ** (1 / 2.2)
     whole = model.transform(seen)
-    monkeypatch.setattr(layers, "_MIN_LAYERED_PIXELS", 0)
-    monkeypatch.setattr(tiles, "_MAX_TILE_SIDE", 60)
+    monkeypatch.setattr(tiling, "_MIN_LAYERED_PIXELS", 0)
+    monkeypatch.setattr(tiling, "_MAX_TILE_SIDE", 60)
     split = model.transform(seen)
     assert not np.allclose(split, whole) and psnr(split, sharp) > psnr(whole, sharp) - 1
     monkeypatch.setattr(_threads, "_quota", lambda: 1)

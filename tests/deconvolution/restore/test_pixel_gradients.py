@@ -4,10 +4,15 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sk_stibpalm._deconvolution.colours import Curve
-from sk_stibpalm._deconvolution.nonblind import SkyProblem, ToneProblem
-from sk_stibpalm._deconvolution.operators import Canvas, Poses, Shake, Uniform
-from sk_stibpalm._deconvolution.priors import Patches
+from sk_stibpalm._deconvolution.colours import ToneCurve
+from sk_stibpalm._deconvolution.nonblind import BackgroundProblem, ToneCurveProblem
+from sk_stibpalm._deconvolution.operators import (
+    CameraPoses,
+    PaddedImage,
+    RotationalBlur,
+    UniformBlur,
+)
+from sk_stibpalm._deconvolution.priors import PatchPrior
 
 
 @pytest.mark.parametrize("kind", ["tone", "sky"])
@@ -16,16 +21,18 @@ def test_gradient_in_pixels_matches_finite_differences(slope, kind, rolled):
     rng = np.random.RandomState(0)
     planes = rng.rand(2, 20, 37).astype(np.float32)
     planes[0, 3:6, 4] = np.nan
-    blur = Uniform(rng.dirichlet(np.ones(15)).reshape(3, 5))
+    blur = UniformBlur(rng.dirichlet(np.ones(15)).reshape(3, 5))
     if rolled:
-        blur = Shake.of(Poses.even(rng.randn(9, 3) * [1, 1, 0.05]), (20, 37))
-    canvas = Canvas(planes, planes > 0.9, blur.size)
-    parts = canvas, blur, Patches(0.002, 5)
+        blur = RotationalBlur.of(
+            CameraPoses.equally_weighted(rng.randn(9, 3) * [1, 1, 0.05]), (20, 37)
+        )
+    domain = PaddedImage(planes, planes > 0.9, blur.size)
+    parts = domain, blur, PatchPrior(0.002, 5)
     if kind == "tone":
-        problem = ToneProblem(*parts, Curve(2.2, -0.05, 0.2))
+        problem = ToneCurveProblem(*parts, ToneCurve(2.2, -0.05, 0.2))
     else:
-        problem = SkyProblem(*parts, np.zeros(2, np.float32))
-    x = rng.rand(2, *canvas.shape).astype(np.float32)
+        problem = BackgroundProblem(*parts, np.zeros(2, np.float32))
+    x = rng.rand(2, *domain.shape).astype(np.float32)
     full = problem.gradient(0, x, None, None)
     direction = np.sign(full) * rng.rand(*x.shape).astype(np.float32)
     expected = slope(lambda v: problem.objective(v, None), x, direction, 1e-3)

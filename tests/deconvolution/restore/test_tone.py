@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 
 from sk_stibpalm import BlindDeconvolution
-from sk_stibpalm._deconvolution import nonblind as tone_curve
-from sk_stibpalm._deconvolution.colours import Curve
+from sk_stibpalm._deconvolution import nonblind
+from sk_stibpalm._deconvolution.colours import ToneCurve
 
 
 @pytest.fixture(scope="module")
@@ -60,7 +60,7 @@ def test_huge_values_do_not_overflow_under_the_curve(scene, hook):
 
 
 def test_steps_that_run_away_are_redone_under_the_guard(shot, hook, psnr, monkeypatch):
-    monkeypatch.setattr(tone_curve, "_BASE_STEPS", 40)
+    monkeypatch.setattr(nonblind, "_BASE_STEPS", 40)
     restored = known(hook, gamma=2.2, step_size=30.0).fit_transform(shot[0])
     assert psnr(restored, shot[1]) > psnr(*shot) + 3
 
@@ -73,7 +73,7 @@ def test_a_model_from_before_gamma_is_linear():
 
 @pytest.mark.parametrize("gamma", [0.5, 1.8, 2.2, 4.0])
 def test_the_compiled_curve_is_the_power_law(gamma):
-    curve, heights = Curve(gamma, -0.25, 0.1), np.r_[-1, 0, np.geomspace(1e-2, 1e3, 500)]
+    curve, heights = ToneCurve(gamma, -0.25, 0.1), np.r_[-1, 0, np.geomspace(1e-2, 1e3, 500)]
     ratio = np.maximum(heights, 0.1) ** (gamma - 1)
     light, slope = curve.light((heights - 0.25).astype(np.float32))
     assert_allclose(light, ratio * heights, rtol=2e-5)

@@ -5,23 +5,23 @@ import pytest
 from scipy import ndimage
 from skimage import data, morphology
 
-from sk_stibpalm._deconvolution import image_stats as statistics
-from sk_stibpalm._deconvolution.blind import _Contest, disc_if_better
-from sk_stibpalm._deconvolution.model_selection import SURE_SCORE, Candidate, Judge
+from sk_stibpalm._deconvolution import image_stats
+from sk_stibpalm._deconvolution.blind import _BlurSelection, disc_if_better
+from sk_stibpalm._deconvolution.model_selection import SURE_SCORE, BlurCandidate, BlurScorer
 from sk_stibpalm._runtime.threads import limit_blas
 
 
 def disc_of(image):
     with limit_blas():
-        judge = Judge(image[None, None], 1.0)
-        return disc_if_better(judge.no_blur(), judge, (41, 41))
+        scorer = BlurScorer(image[None, None], 1.0)
+        return disc_if_better(scorer.no_blur(), scorer, (41, 41))
 
 
 @pytest.mark.parametrize("radius", [4, 7])
 def test_the_radius_of_a_defocus_is_measured(expose, radius):
     disc = morphology.disk(radius)
     found = disc_of(expose(data.coins() / 255, disc / disc.sum(), noise=0.005)[0])
-    assert found.credible and 1 / found.kernel.max() == pytest.approx(disc.sum(), rel=0.15)
+    assert found.is_credible and 1 / found.kernel.max() == pytest.approx(disc.sum(), rel=0.15)
 
 
 def test_neither_a_shake_nor_bricks_pass_for_a_disc(pair):
@@ -31,7 +31,11 @@ def test_neither_a_shake_nor_bricks_pass_for_a_disc(pair):
 def test_photon_noise_does_not_pass_for_sharpness():
     rng = np.random.default_rng(0)
     cells = ndimage.gaussian_filter(1.0 * (rng.random((300, 300)) < 2e-4), 12)
-    assert not Judge(rng.poisson(2 + 400 * cells / cells.max())[None, None], 1.0).no_blur().credible
+    assert (
+        not BlurScorer(rng.poisson(2 + 400 * cells / cells.max())[None, None], 1.0)
+        .no_blur()
+        .is_credible
+    )
 
 
 def test_uneven_lighting_is_taken_out_of_a_page():
@@ -40,15 +44,15 @@ def test_uneven_lighting_is_taken_out_of_a_page():
     def unevenness(planes):
         return np.ptp([np.percentile(part, 80) for part in np.array_split(planes, 6, axis=2)])
 
-    assert unevenness(statistics.evenly_lit(page, -1)) < unevenness(page) / 8
+    assert unevenness(image_stats.flatten_lighting(page, -1)) < unevenness(page) / 8
 
 
 @pytest.mark.parametrize("again", [True, False])
 def test_crisp_edges_yield_only_to_a_kernel_that_is_found_again(hook, again):
-    contest = _Contest(Candidate(np.ones((1, 1)), 1.0, SURE_SCORE))
+    selection = _BlurSelection(BlurCandidate(np.ones((1, 1)), 1.0, SURE_SCORE))
     others = (
         [hook] * 3 if again else [np.eye(11) / 11, np.eye(11)[::-1] / 11, np.ones((1, 11)) / 11]
     )
     for step, kernel in enumerate([hook, *others]):
-        contest.add(Candidate(kernel, 1.0, 0.07 + step / 1000), ink=False)
-    assert contest.best.blurs == again
+        selection.add(BlurCandidate(kernel, 1.0, 0.07 + step / 1000), text=False)
+    assert selection.best.blurs == again

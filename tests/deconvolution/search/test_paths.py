@@ -5,25 +5,25 @@ import pytest
 from numpy.testing import assert_allclose
 from skimage import data
 
-from sk_stibpalm._deconvolution.model_selection import Judge
-from sk_stibpalm._deconvolution.rotation.likelihood import Frames
-from sk_stibpalm._deconvolution.rotation.trajectory import Trail, fit_both_forms
+from sk_stibpalm._deconvolution.model_selection import BlurScorer
+from sk_stibpalm._deconvolution.rotation.likelihood import FrameSpectra
+from sk_stibpalm._deconvolution.rotation.trajectory import Trajectory, fit_both_forms
 
 TIME = np.linspace(-1, 1, 40)
-ARC = Trail.near(np.c_[6 * TIME**2, 9 * TIME, np.radians(1) * TIME], winding=False)
+ARC = Trajectory.from_knots(np.c_[6 * TIME**2, 9 * TIME, np.radians(1) * TIME], free_form=False)
 
 
 @pytest.fixture(scope="module")
 def frame(turn):
-    shot = turn(data.astronaut().mean(axis=2) / 255, ARC.places)
+    shot = turn(data.astronaut().mean(axis=2) / 255, ARC.motions)
     shot += np.random.default_rng(0).normal(0, 0.004, shot.shape)
-    return Frames(Judge(shot[None, None], 1.0), 1.0)
+    return FrameSpectra(BlurScorer(shot[None, None], 1.0), 1.0)
 
 
 @pytest.mark.parametrize("start", [(2, 6.5, 0.7), (-2, 6.5, 0.7), (-1, 4, 0.4)])
 def test_an_arc_that_is_too_short_and_bent_either_way_reaches_the_true_one(frame, start):
-    start = Trail.near(np.c_[TIME**2, TIME, np.radians(TIME)] * start, winding=False)
-    found = fit_both_forms(frame, start)[0].places
+    start = Trajectory.from_knots(np.c_[TIME**2, TIME, np.radians(TIME)] * start, free_form=False)
+    found = fit_both_forms(frame, start)[0].motions
     found = found[:: int(np.sign(found[-1, 1]))]  # Running backwards changes nothing.
     corner = [1, 1, 360]
-    assert_allclose(found * corner, ARC.places * corner, atol=1.5)
+    assert_allclose(found * corner, ARC.motions * corner, atol=1.5)

@@ -4,22 +4,27 @@ import numpy as np
 import pytest
 from scipy import fft, signal
 
-from sk_stibpalm._deconvolution.kernel_fit import by_lags
-from sk_stibpalm._deconvolution.operators import Poses
-from sk_stibpalm._deconvolution.rotation.likelihood import Field
+from sk_stibpalm._deconvolution.kernel_fit import correlations
+from sk_stibpalm._deconvolution.operators import CameraPoses
+from sk_stibpalm._deconvolution.rotation.likelihood import PatchSpectra
 from sk_stibpalm._deconvolution.rotation.search import pose_problem
-from sk_stibpalm._deconvolution.rotation.trajectory import Trail, TrailProblem, drawn, traced
+from sk_stibpalm._deconvolution.rotation.trajectory import (
+    Trajectory,
+    TrajectoryProblem,
+    knots_from_kernel,
+    random_knots,
+)
 
 
 @pytest.mark.parametrize("block", [0, 1])
 def test_trail_gradients_match_finite_differences(slope, pair, block):
     rng, field = (
         np.random.RandomState(0),
-        Field(pair[0][None].astype(np.float32), np.r_[55, 67], 48),
+        PatchSpectra(pair[0][None].astype(np.float32), np.r_[55, 67], 48),
     )
-    trail = Trail.near(drawn(rng, 6.5, 200), winding=True)
-    problem = TrailProblem(field, trail, 1, 1)
-    point = [field.law.first_guess(field.response(trail.poses)[0]), trail.places]
+    trajectory = Trajectory.from_knots(random_knots(rng, 6.5, 200), free_form=True)
+    problem = TrajectoryProblem(field, trajectory, 1, 1)
+    point = [field.whittle.first_guess(field.response(trajectory.poses)[0]), trajectory.motions]
     gradient = problem.gradient(block, *point, None)
     direction = np.sign(gradient) * rng.rand(*gradient.shape) * ([1, 1, 0.02] if block else 0.1)
 
@@ -33,12 +38,16 @@ def test_trail_gradients_match_finite_differences(slope, pair, block):
 def test_pose_problem_is_least_squares_over_tiles(slope):
     rng = np.random.default_rng(0)
     sharp, blurred = rng.standard_normal((2, 3, 32, 36))
-    places, arms = rng.standard_normal((7, 3)) * [1, 1, 0.02], rng.uniform(-50, 50, (3, 2))
-    size, spectra = Poses.even(places).window(arms), fft.rfft2(sharp)
-    lags = by_lags(abs(spectra) ** 2, fft.rfft2(blurred) * spectra.conj(), (32, 36), size, 0.0)
+    places, offsets = rng.standard_normal((7, 3)) * [1, 1, 0.02], rng.uniform(-50, 50, (3, 2))
+    size, spectra = CameraPoses.equally_weighted(places).window(offsets), fft.rfft2(sharp)
+    lags = correlations(abs(spectra) ** 2, fft.rfft2(blurred) * spectra.conj(), (32, 36), size, 0.0)
     weights, direction = rng.random((2, 7))
-    problem = pose_problem(*lags, Poses.even(places).projection(arms, size), np.zeros(7), weights)
-    singles = np.array([Poses.even(place[None]).kernels(arms, size) for place in places])
+    problem = pose_problem(
+        *lags, CameraPoses.equally_weighted(places).projection(offsets, size), np.zeros(7), weights
+    )
+    singles = np.array(
+        [CameraPoses.equally_weighted(place[None]).kernels(offsets, size) for place in places]
+    )
 
     def misfit(weights):
         tiles = zip(sharp, np.tensordot(weights, singles, 1), blurred, strict=True)
@@ -57,5 +66,5 @@ def test_a_kernel_is_traced_along_its_path():
     time = np.linspace(0, 1, 800)
     path = np.array([9 * np.sin(4.5 * time), 20 * time**2]).T
     kernel = np.histogram2d(*path.T, bins=41, range=[(-20.5, 20.5)] * 2)[0]
-    knots, path = traced(kernel)[:, :2], path[10::20]
+    knots, path = knots_from_kernel(kernel)[:, :2], path[10::20]
     assert min(np.abs(way - path + path.mean(axis=0)).max() for way in (knots, knots[::-1])) < 1.5

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, signal
 
-from sk_stibpalm._deconvolution import single_scale as gradients
+from sk_stibpalm._deconvolution import single_scale
 from sk_stibpalm._deconvolution.single_scale import PaperProblem, _onto_capped_simplex
 
 
@@ -16,7 +16,7 @@ def point(request):
     rng = np.random.default_rng(0)
     blurred = rng.random((planes, height, width))
     blurred[rng.random(blurred.shape) < 0.05] = np.nan
-    batches = np.array_split(rng.permutation(gradients.cut(blurred.shape)), 3)
+    batches = np.array_split(rng.permutation(single_scale.minibatch_tiles(blurred.shape)), 3)
     problem = PaperProblem(blurred, 0.02, 30.0, "euclidean", batches)
     x = rng.random((planes, height + size[0] - 1, width + size[1] - 1))
     return problem, x, rng.dirichlet(np.ones(np.prod(size))).reshape(size)

@@ -7,8 +7,7 @@ from scipy import signal
 from sklearn.exceptions import ConvergenceWarning
 
 from sk_stibpalm import BlindDeconvolution, Inertia
-from sk_stibpalm._deconvolution import single_scale as gradients
-from sk_stibpalm._deconvolution import single_scale as problem
+from sk_stibpalm._deconvolution import single_scale
 
 
 @pytest.fixture(scope="module")
@@ -116,8 +115,8 @@ def test_a_kernel_too_large_for_the_papers_problem_is_refused():
 
 def test_the_papers_problem_is_worked_off_in_pieces_that_ctrl_c_can_part(pair, monkeypatch):
     model = BlindDeconvolution(7, multiscale=False, max_iter=3, tol=0)
-    whole, sizes, misfit = model.fit_transform(pair[0]), [], gradients.misfit
-    monkeypatch.setattr(problem, "_MAX_PRODUCTS_PER_CALL", 3 * 49 * 512)
-    monkeypatch.setattr(gradients, "misfit", lambda *a: sizes.append(len(a[3])) or misfit(*a))
+    whole, sizes, misfit = model.fit_transform(pair[0]), [], single_scale.misfit
+    monkeypatch.setattr(single_scale, "_MAX_PRODUCTS_PER_CALL", 3 * 49 * 512)
+    monkeypatch.setattr(single_scale, "misfit", lambda *a: sizes.append(len(a[3])) or misfit(*a))
     assert_allclose(model.fit_transform(pair[0]), whole, atol=1e-9)
     assert max(sizes) == 3
