@@ -18,7 +18,7 @@ from PIL import Image  # noqa: E402
 
 from sk_stibpalm import BlindDeconvolution  # noqa: E402
 from sk_stibpalm._command import main, messages, sharpen  # noqa: E402
-from sk_stibpalm._deconvolution.model_selection import Candidate
+from sk_stibpalm._deconvolution.model_selection import BlurCandidate  # noqa: E402
 
 KERNEL = np.eye(7) / 7
 SHARP = np.kron(np.random.default_rng(0).integers(30, 225, (12, 13, 3)), np.ones((8, 8, 1)))
@@ -157,7 +157,7 @@ def test_advice_names_options_and_not_arguments(monkeypatch, capsys, options, ke
 
 def test_doubt_is_reworded_and_other_advice_on_arguments_is_dropped():
     with pytest.warns(UserWarning) as caught:
-        Candidate(KERNEL, 1.0, 0.0).warn_if_doubtful()
+        BlurCandidate(KERNEL, 1.0, 0.0).warn_if_doubtful()
     text = messages.reworded(f"{caught[0].message} Or set max_iter=9.")
     assert "--kernel-size" in text and not re.search("[_=]|init", text)
 
