@@ -140,7 +140,7 @@ def _order_strategies(scorer: BlurScorer, config: DeblurConfig) -> list[SearchSt
         swapped: dict = {psf.small_gaussian: psf.uniform, psf.uniform: psf.small_gaussian}
         order = [s._replace(first_kernel=swapped[s.first_kernel]) for s in order]
     # An image that is too small or too flat has no evidence for any kernel. One attempt will do.
-    return order[:1] if scorer.spectrum(gamma).unblurred_loss is None else order
+    return order[:1] if scorer.likelihood(gamma).unblurred_loss is None else order
 
 
 def _attempt(
@@ -303,14 +303,14 @@ def _best_radius(scorer: BlurScorer, gamma: float, radii: np.ndarray) -> tuple[f
 
     def evidence(radius: float, level: int) -> float:
         disc = psf.disc(radius / ZOOM**level)
-        return scorer.spectrum(gamma, level).amplitude(disc)
+        return scorer.likelihood(gamma, level).amplitude(disc)
 
     def at_two_scales(radius: float, level: int) -> float:
         return (evidence(radius, level) + evidence(radius, max(level - 2, 0))) / 2
 
     levels = [2 * int(math.log2(radius / _MIN_DISC_RADIUS)) for radius in radii]
     scorer.pyramid(gamma)
-    parallel_map(lambda level: scorer.spectrum(gamma, level), sorted(set(levels)))
+    parallel_map(lambda level: scorer.likelihood(gamma, level), sorted(set(levels)))
     scan = parallel_map(lambda pair: at_two_scales(*pair), list(zip(radii, levels, strict=True)))
     radius, level = radii[np.argmax(scan)], levels[np.argmax(scan)]
     peak = optimize.minimize_scalar(

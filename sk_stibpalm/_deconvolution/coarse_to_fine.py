@@ -195,14 +195,14 @@ def alternate(
     make_prior: Callable[[float, float], Prior] = GradientPrior
     if strategy.text:
         paper, sign = pyramid.paper(contrast)
-        make_prior = partial(TextPrior, ground=paper, side=sign)
+        make_prior = partial(TextPrior, paper=paper, sign=sign)
     variance_factor, ridge_factor = strategy.widening if start.level else (1, 1)
     matching = GradientMatching(images, ridge_factor * scheduled(_KERNEL_RIDGE), config)
     n_rounds = round(scheduled(_ROUNDS) * effort) if start.kernel.size > 1 else 1
     alphas = scheduled(_ALPHA) * _ALPHA_DECAY ** np.linspace(0.5, -0.5, n_rounds)
     sigmas = np.geomspace(scheduled(_FIRST_SIGMA), scheduled(_LAST_SIGMA), _LATENT_STEPS)
 
-    latents = [image.start for image in images]
+    latents = [image.guess_spectrum for image in images]
     iterate = Iterate.at(start.kernel.astype(np.float32))
     for alpha in (alphas + _ALPHA_PER_NOISE * noise_variance).tolist():
         priors = [make_prior(alpha, sigma) for sigma in sigmas.tolist()]

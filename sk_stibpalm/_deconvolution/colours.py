@@ -141,16 +141,16 @@ class ToneCurve(NamedTuple):
         """The knee and the exponent with which `bent` takes light to a height above black."""
         return np.float32(self.toe**self.gamma), np.float32(1 / self.gamma)
 
-    def light(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def decode(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The light that these values stand for, and its derivative."""
         return _apply_power_law(values, -self.black, self.toe, self.gamma, 0.0)
 
-    def values(self, light: np.ndarray) -> np.ndarray:
+    def encode(self, light: np.ndarray) -> np.ndarray:
         """The inverse of `light`."""
         knee, exponent = self.encoding
         return _apply_power_law(light, 0.0, knee, exponent, self.black)[0]
 
-    def not_negative(self, values: np.ndarray, length: float) -> np.ndarray:
+    def clip_to_black(self, values: np.ndarray, length: float) -> np.ndarray:
         """The proximal map of the constraint on light."""
         return np.maximum(values, np.float32(self.black), out=values)
 

@@ -444,7 +444,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         """What is stored of a blur. Poses are rows of their place and their weight."""
         grid, poses = found.kernel[None, None], None
         if found.poses is not None:
-            grid = RotationalBlur.of(found.poses, frame).grid(
+            grid = RotationalBlur.of(found.poses, frame).kernel_grid(
                 params.kernel_window(self.kernel_size, frame)
             )
             poses = np.column_stack([found.poses.motions, found.poses.weights])
@@ -513,7 +513,9 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
                 if self.multiscale:
                     endings |= tiling.restore(image[colours], target[colours], blur, config)
                 else:
-                    result = deconvolve(image[None, colours], blur.at((0, 0)), config, blind=False)
+                    result = deconvolve(
+                        image[None, colours], blur.kernels_at((0, 0)), config, blind=False
+                    )
                     target[colours] = visible_part(result.x, image[None, colours], self.gamma_)[0]
                     endings.add(result.status)
         for status in endings:

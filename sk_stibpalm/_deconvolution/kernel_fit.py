@@ -268,13 +268,13 @@ def refine_by_likelihood(found: BlurCandidate, scorer: BlurScorer) -> BlurCandid
     for _ in range(_LIKELIHOOD_STAGES):
         settings = Settings(inertia=_LIKELIHOOD_INERTIA, max_iter=_LIKELIHOOD_STEPS)
         root = solve(
-            KernelLikelihoodProblem(scorer.spectrum(found.gamma), root), None, root, settings
+            KernelLikelihoodProblem(scorer.likelihood(found.gamma), root), None, root, settings
         ).y
         root = root / np.linalg.norm(root)
     climbed = psf.cleaned(root**2, _FINAL_THRESHOLD)
     gain = scorer.evidence_for(climbed, found.gamma).total - evidence
     return found._replace(
-        kernel=climbed if gain > SCORE_NOISE + 2 * scorer.optimism(climbed) else kernel
+        kernel=climbed if gain > SCORE_NOISE + 2 * scorer.overfitting_cost(climbed) else kernel
     )
 
 
@@ -301,8 +301,14 @@ class KernelLikelihoodProblem(Problem[None, np.ndarray]):
 
     def gradient(self, block: int, x: None, y: np.ndarray, batch: int | None) -> np.ndarray:
         power, lags = self._power(y), tuple(2 * m - 1 for m in y.shape)
-        slopes = self.spectrum.whittle.slopes(power) * self.scene
-        return 4 * y * signal.fftconvolve(self.spectrum.by_lag(slopes, lags), y**2, "valid")
+        slopes = self.spectrum.whittle.power_gradient(power) * self.scene
+        return (
+            4
+            * y
+            * signal.fftconvolve(
+                self.spectrum.autocorrelation_gradient(slopes, lags), y**2, "valid"
+            )
+        )
 
     def geometry(self, block: int, x: None, y: np.ndarray, batch: int | None) -> Geometry:
         return Euclidean(self.lipschitz, lambda v, _: v)

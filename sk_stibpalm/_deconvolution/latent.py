@@ -40,13 +40,13 @@ _MIN_CURVATURE = np.float32(1e-6)  # Bounds the step at frequencies that nothing
 class FourierGeometry(NamedTuple):
     """The Fourier geometry: φ has a curvature of its own at each frequency."""
 
-    curvature: np.ndarray
+    hessian_bound: np.ndarray
 
     def step(
         self, x: np.ndarray, center: np.ndarray, gradient: np.ndarray, size: float
     ) -> np.ndarray:
         spectra = (array.view(np.complex64) for array in (center, gradient))
-        return _preconditioned_step(*spectra, _stacked(self.curvature), np.float32(size)).view(
+        return _preconditioned_step(*spectra, _stacked(self.hessian_bound), np.float32(size)).view(
             np.float32
         )
 
@@ -58,11 +58,11 @@ def _stacked(planes: np.ndarray) -> np.ndarray:
 
 @compiled
 def _preconditioned_step(
-    center: np.ndarray, gradient: np.ndarray, curvature: np.ndarray, size: float
+    center: np.ndarray, gradient: np.ndarray, hessian_bound: np.ndarray, size: float
 ) -> np.ndarray:
     out = np.empty_like(center)
     for p in range(out.shape[0]):
-        own = curvature[p % len(curvature)]
+        own = hessian_bound[p % len(hessian_bound)]
         for i in range(out.shape[1]):
             for j in range(out.shape[2]):
                 length = size / (own[i, j] + _MIN_CURVATURE)
@@ -99,7 +99,7 @@ class ImageProblem(Problem[np.ndarray, None]):
     ) -> None:
         self.domain, self.blur = domain, blur
         self.priors, self.prior = priors, priors[0]
-        self.initial, self.bregman = domain.start if start is None else start, "fourier"
+        self.initial, self.bregman = domain.guess_spectrum if start is None else start, "fourier"
         self.batch_of_pixel = np.zeros((), np.intp)
         self._geometry: Geometry | None = None
 
@@ -131,14 +131,14 @@ class ImageProblem(Problem[np.ndarray, None]):
         config: DeblurConfig,
         inertia: Inertia | AdaptiveInertia,
         steps: int | None = None,
-        stride: float = 1.0,
+        step_size: float = 1.0,
     ) -> SolverResult:
         """From `initial`, for so many `steps` or else to convergence."""
         options, rng, history = config.options, config.rng, config.history
         estimator, self.bregman = options.estimator("full"), options.geometry("fourier")
         if estimator != "full":
             self.split(lambda n: options.n_batches(estimator, n, _DEFAULT_BATCHES), rng)
-        settings = config.settings(estimator, inertia, steps, stride)
+        settings = config.settings(estimator, inertia, steps, step_size)
         return solve(self, self.initial, None, settings, rng, history)
 
     def pixels(self, x: np.ndarray) -> np.ndarray:
@@ -153,18 +153,18 @@ class ImageProblem(Problem[np.ndarray, None]):
             residual *= (self.batch_of_pixel == batch) * np.float32(self.n_batches)
         return residual
 
-    def curvature(self) -> np.ndarray:
+    def hessian_bound(self) -> np.ndarray:
         """A bound on the Hessian of a batch at each frequency."""
-        return self.prior.curvature(self.domain.shape) + self.n_batches * self.blur.power
+        return self.prior.hessian_bound(self.domain.shape) + self.n_batches * self.blur.power
 
     def residual(self, x: np.ndarray) -> np.ndarray:
         return self.domain.residual(self.blurred(x))
 
-    def misfit(self, x: np.ndarray) -> float:
+    def data_term(self, x: np.ndarray) -> float:
         return float(np.square(self.residual(x)).sum()) / 2
 
     def objective(self, x: np.ndarray, y: None) -> float:
-        return self.misfit(x) + self.prior.value(self.pixels(x))
+        return self.data_term(x) + self.prior.value(self.pixels(x))
 
     def gradient(self, block: int, x: np.ndarray, y: None, batch: int | None) -> np.ndarray:
         gradient = to_spectrum(self.prior.gradient(self.pixels(x)))
@@ -173,11 +173,11 @@ class ImageProblem(Problem[np.ndarray, None]):
 
     def geometry(self, block: int, x: np.ndarray, y: None, batch: int | None) -> Geometry:
         if self._geometry is None:
-            curvature = self.curvature()
+            hessian_bound = self.hessian_bound()
             if self.bregman == "fourier":
-                self._geometry = FourierGeometry(curvature)
+                self._geometry = FourierGeometry(hessian_bound)
             else:
-                largest = float(curvature.max())
+                largest = float(hessian_bound.max())
                 self._geometry = plain_geometry(self.bregman, 0, largest, lambda v, _: v)
         return self._geometry
 
@@ -194,7 +194,7 @@ class ImputedImageProblem(ImageProblem):
         self, domain: PaddedImage, blur: Convolution, priors: Sequence[Prior], x: np.ndarray
     ) -> None:
         super().__init__(domain, blur, priors, x)
-        self.data = to_spectrum(domain.nearest(self.blurred(x)))
+        self.data = to_spectrum(domain.project(self.blurred(x)))
         self.target = self.data.view(np.complex64) * blur.adjoint
 
     def gradient(self, block: int, x: np.ndarray, y: None, batch: int | None) -> np.ndarray:
@@ -208,7 +208,7 @@ class ImputedImageProblem(ImageProblem):
     def residual(self, x: np.ndarray) -> np.ndarray:
         return self.pixels(multiply_spectrum(x, self.blur.gain) - self.data)
 
-    def misfit(self, x: np.ndarray) -> float:
+    def data_term(self, x: np.ndarray) -> float:
         squares = np.square(multiply_spectrum(x, self.blur.gain) - self.data)
         # A real FFT leaves out the mirror image of every column but these.
         alone = float(squares[..., :2].sum())

@@ -63,13 +63,13 @@ class WhittleLikelihood:
         """The negative log-likelihood in nats a frequency, if this is the expected power."""
         return (np.log(power) + (_DOF + 1) * np.log1p(self.power / (_DOF * power))) @ self.weights
 
-    def slopes(self, power: np.ndarray) -> np.ndarray:
+    def power_gradient(self, power: np.ndarray) -> np.ndarray:
         """The derivatives of `loss`."""
         return self.weights * (1 - (_DOF + 1) * self.power / (_DOF * power + self.power)) / power
 
     def gradient(self, fit: SpectrumFit) -> np.ndarray:
         """Those in the parameters."""
-        slopes = self.slopes(fit.power)
+        slopes = self.power_gradient(fit.power)
         levels = [np.einsum("...f,...f", slopes, part)[..., None] for part in fit[2:4]]
         return np.concatenate([slopes * (fit.power - fit.noise) @ self.terms.T, *levels], axis=-1)
 
@@ -177,7 +177,7 @@ class TaperedTiles:
         line = self.overlaps[axis]
         return np.interp(np.abs(np.arange(lags) - lags // 2), np.arange(len(line)), line, right=0)
 
-    def spreads(self, kernel: np.ndarray, whitening: np.ndarray) -> np.ndarray:
+    def gradient_norms(self, kernel: np.ndarray, whitening: np.ndarray) -> np.ndarray:
         """Each tile's mean whitened gradient with the kernel's phase added, and with it undone."""
         gain = transfer(kernel, self.shape)
         turn = whitening * gain / (np.abs(gain) + np.float32(1e-9))
@@ -225,7 +225,7 @@ class KernelLikelihood:
         loss, fit = self.fit_scene(self.response(kernel))
         gain = np.zeros(self.band.shape, np.float32)
         gain[self.band] = whitening(self.whittle, fit)
-        phase = phase_evidence(self.tiles.spreads(kernel, gain).mean(axis=1))
+        phase = phase_evidence(self.tiles.gradient_norms(kernel, gain).mean(axis=1))
         return BlurEvidence(max(self.unblurred_loss - loss, 0.0), phase)
 
     def amplitude(self, kernel: np.ndarray) -> float:
@@ -240,7 +240,7 @@ class KernelLikelihood:
         gain = transfer(auto * self._overlap(auto.shape), self.shape)
         return gain.real[self.band].clip(1e-9).astype(np.float64)
 
-    def by_lag(self, slopes: np.ndarray, lags: Shape) -> np.ndarray:
+    def autocorrelation_gradient(self, slopes: np.ndarray, lags: Shape) -> np.ndarray:
         """From derivatives in `response` to those in the kernel's autocorrelation."""
         half = np.zeros(self.band.shape)
         half[self.band] = slopes

@@ -202,7 +202,7 @@ _MIN_KURTOSIS_RATIO = 0.8  # The share of its kurtosis under which detail has be
 
 def was_blurred(blur: Blur, plane: np.ndarray, region: Region) -> bool:
     """Undoing a blur gathers what went through it, and scatters all else into echoes."""
-    kernel = blur.at([(side.start + side.stop) / 2 for side in region])
+    kernel = blur.kernels_at([(side.start + side.stop) / 2 for side in region])
     around = plane[widen(region, kernel.shape)]
     domain = PaddedImage(around[None], np.zeros((), bool), kernel.shape)
     fine, gain = laplacian(domain.shape), transfer(kernel, domain.shape)
@@ -210,7 +210,9 @@ def was_blurred(blur: Blur, plane: np.ndarray, region: Region) -> bool:
     inverse = gain.conj() / (
         passed + _INVERSE_FLOOR * np.average(passed, weights=fine) + np.float32(1e-9)
     )
-    before, after = (fourier_filter(domain.guess, g)[domain.window] for g in (fine, fine * inverse))
+    before, after = (
+        fourier_filter(domain.guess, g)[domain.interior] for g in (fine, fine * inverse)
+    )
     return _kurtosis(after) > _MIN_KURTOSIS_RATIO * _kurtosis(before)
 
 

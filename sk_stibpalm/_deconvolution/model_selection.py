@@ -127,7 +127,7 @@ class BlurScorer:
             self._pages[gamma] = Pyramid(planes, self.clipped.view)
         return self._pages[gamma]
 
-    def spectrum(self, gamma: float, level: int = 0) -> KernelLikelihood:
+    def likelihood(self, gamma: float, level: int = 0) -> KernelLikelihood:
         if (gamma, level) not in self._spectra:
             self._spectra[gamma, level] = KernelLikelihood(self.pyramid(gamma).planes(level))
         return self._spectra[gamma, level]
@@ -137,7 +137,7 @@ class BlurScorer:
         self.pyramid(gamma)  # Made here, for the two tasks to share.
         tasks = [(level, kernel), (level + 2, psf.shrunk(kernel, 0.5))]
         fine, coarse = parallel_map(
-            lambda task: self.spectrum(gamma, task[0]).evidence_for(task[1]), tasks
+            lambda task: self.likelihood(gamma, task[0]).evidence_for(task[1]), tasks
         )
         return BlurEvidence(*(np.add(fine, coarse) / 2).tolist())
 
@@ -157,7 +157,7 @@ class BlurScorer:
         if np.count_nonzero(kernel) <= 1:
             return BlurCandidate(kernel, gamma, 0.0)
         # Many entries, and a haze above all, can take on the scene's own spectrum.
-        cost = self.optimism(kernel) + kernel_noise_cost(kernel) if free else 0.0
+        cost = self.overfitting_cost(kernel) + kernel_noise_cost(kernel) if free else 0.0
         cost += self.overshoot_cost(kernel, gamma)
         cost += _LINEAR_JPEG_COST * (self.is_jpeg and gamma != self.gammas[-1])
         return BlurCandidate(kernel, gamma, self.evidence_for(kernel, gamma).total - cost)
@@ -186,7 +186,7 @@ class BlurScorer:
         """A regular pattern can pass for a blur, but undoing that gives what no camera saw."""
         return _OVERSHOOT_COST * max(_overshoot(self.pyramid(gamma), kernel) - _FREE_OVERSHOOT, 0)
 
-    def optimism(self, kernel: np.ndarray) -> float:
+    def overfitting_cost(self, kernel: np.ndarray) -> float:
         """The evidence that so many free entries would gain by chance, after Akaike."""
         return _PIXELS_PER_FREQUENCY * psf.effective_entries(kernel) / self.planes.size
 
@@ -234,6 +234,8 @@ def _overshoot(pyramid: Pyramid, kernel: np.ndarray) -> float:
     domain = PaddedImage(pyramid.sample, np.zeros((), bool), kernel.shape)
     gain = transfer(kernel, domain.shape)
     inverse = gain.conj() / (np.abs(gain) ** 2 + _WIENER_WEIGHT * laplacian(domain.shape))
-    sharp = to_pixels(multiply_spectrum(domain.start, inverse), domain.shape)[domain.window]
+    sharp = to_pixels(multiply_spectrum(domain.guess_spectrum, inverse), domain.shape)[
+        domain.interior
+    ]
     excess = np.abs(sharp - sharp.clip(*ValueRange.of(pyramid.planes(0)))).mean()
     return float(excess / (np.nanstd(pyramid.sample) + 1e-9))

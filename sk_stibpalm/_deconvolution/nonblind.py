@@ -72,16 +72,16 @@ class RestorationModel:
         tiles = best_tiles(planes, _SAMPLE_SIDE, _SAMPLE_PIXELS)
         sample = np.concatenate(self._read(image, tiles))
         self.curve = _tone_curve(config.gamma, values, self.units)
-        sky = (
+        background = (
             image_stats.dark_background(image)
             if self.curve is None and self.blur.size != (1, 1)
             else None
         )
-        self.sky = None if sky is None else self.units.to_unit(sky)
+        self.background = None if background is None else self.units.to_unit(background)
         # What is left unexplained on a sky is the photon noise of a few bright stars.
-        error = self._model_error(image, planes, sample) if sky is None else 0.0
+        error = self._model_error(image, planes, sample) if background is None else 0.0
         error = max(error, _JPEG_ERROR_WEIGHT * image_stats.blockiness(sample))
-        thinness = psf.thinness(self.blur.at(np.array(image.shape[1:]) / 2))
+        thinness = psf.thinness(self.blur.kernels_at(np.array(image.shape[1:]) / 2))
         self.prior = _choose_prior(config, image_stats.noise(sample), error, thinness)
 
     def problem(
@@ -89,12 +89,12 @@ class RestorationModel:
     ) -> ImageProblem:
         """That of restoring a region, with planes in `units`. Only a curve has fixed `steps`."""
         domain = PaddedImage(planes, clipped, self.blur.size)
-        corner = [own.start - w.start for own, w in zip(region, domain.window[1:], strict=True)]
+        corner = [own.start - w.start for own, w in zip(region, domain.interior[1:], strict=True)]
         blur = self.blur.with_origin(corner)
         if self.curve is not None:
             return ToneCurveProblem(domain, blur, self.prior, self.curve, steps)
-        if self.sky is not None:
-            return BackgroundProblem(domain, blur, self.prior, self.sky)
+        if self.background is not None:
+            return BackgroundProblem(domain, blur, self.prior, self.background)
         return ImageProblem(domain, blur.operator(domain.shape), [self.prior])
 
     def halved(self) -> "RestorationModel":
@@ -110,18 +110,20 @@ class RestorationModel:
 
     def _model_error(self, image: np.ndarray, planes: np.ndarray, sample: np.ndarray) -> float:
         """A blur that varies is judged tile by tile."""
-        if self.blur.side >= max(image.shape[1:]):
-            return self._error(sample, self.blur.at(np.array(image.shape[1:]) / 2))
-        side = int(np.clip(2 * self.blur.side, _SAMPLE_SIDE / 4, _SAMPLE_SIDE))
+        if self.blur.block_side >= max(image.shape[1:]):
+            return self._error(sample, self.blur.kernels_at(np.array(image.shape[1:]) / 2))
+        side = int(np.clip(2 * self.blur.block_side, _SAMPLE_SIDE / 4, _SAMPLE_SIDE))
         tiles = best_tiles(planes, side, _VARYING_SAMPLE_TILES * side**2, overlap=0.1)
         parts = self._read(image, tiles).swapaxes(0, 1)
-        return float(np.median(list(map(self._error, parts, self.blur.at(tile_centres(tiles))))))
+        return float(
+            np.median(list(map(self._error, parts, self.blur.kernels_at(tile_centres(tiles)))))
+        )
 
     def _error(self, sample: np.ndarray, kernel: np.ndarray) -> float:
         """It is in light that the kernel removes frequencies, so that is where to look."""
         if self.curve is None:
             return _stopband_amplitude(sample, kernel, _OUTLIER_CAP)
-        light, slope = self.curve.light(fill_missing(sample))
+        light, slope = self.curve.decode(fill_missing(sample))
         error = _stopband_amplitude(light, kernel, _ROBUST_OUTLIER_CAP)
         return float(error / np.sqrt(np.square(slope).mean()))
 
@@ -224,8 +226,8 @@ class ToneCurveProblem(ImageProblem):
         super().__init__(domain, blur.operator(domain.shape), [prior], domain.guess)
         self.curve = curve
         # The misfit's curvature in one pixel's light, and what it would be without the curve.
-        weights = np.square(1 / curve.light(domain.guess)[1]) * np.isfinite(domain.low)
-        straight = np.square(blur.at(np.array(domain.shape) / 2)).sum()
+        weights = np.square(1 / curve.decode(domain.guess)[1]) * np.isfinite(domain.low)
+        straight = np.square(blur.kernels_at(np.array(domain.shape) / 2)).sum()
         self.pixel_curvature = self.blur.backward(weights, squared=True), np.float32(straight)
         self.pace = (
             (_HEAVY_BALL, steps, _HEAVY_BALL_STEP) if steps else (_NESTEROV, step_count(blur), 1.0)
@@ -243,14 +245,14 @@ class ToneCurveProblem(ImageProblem):
         return x
 
     def blurred(self, x: np.ndarray) -> np.ndarray:
-        return self.curve.values(self.blur.forward(self.curve.light(x)[0]))
+        return self.curve.encode(self.blur.forward(self.curve.decode(x)[0]))
 
-    def misfit(self, x: np.ndarray) -> float:
+    def data_term(self, x: np.ndarray) -> float:
         squares = np.square(self.residual(x))
         return float((squares / (1 + np.sqrt(1 + squares / _HUBER_SCALE**2))).sum())
 
     def gradient(self, block: int, x: np.ndarray, y: None, batch: int | None) -> np.ndarray:
-        light, rise = self.curve.light(x)
+        light, rise = self.curve.decode(x)
         pull = self.blur.forward(light)
         bounds = self.domain.low.ravel(), self.domain.high.ravel()
         knee, exponent = self.curve.encoding
@@ -260,14 +262,14 @@ class ToneCurveProblem(ImageProblem):
 
     def geometry(self, block: int, x: np.ndarray, y: None, batch: int | None) -> Geometry:
         if self._geometry is None:
-            curvature = self.curvature() + _DAMPING
+            hessian_bound = self.hessian_bound() + _DAMPING
             if self.bregman == "fourier":
                 self._geometry = _DampedFourierGeometry(
-                    1 / curvature, self.curve, *self.pixel_curvature
+                    1 / hessian_bound, self.curve, *self.pixel_curvature
                 )
             else:
-                largest = float(curvature.max())
-                self._geometry = plain_geometry(self.bregman, 0, largest, self.curve.not_negative)
+                largest = float(hessian_bound.max())
+                self._geometry = plain_geometry(self.bregman, 0, largest, self.curve.clip_to_black)
         return self._geometry
 
 
@@ -298,7 +300,7 @@ class _DampedFourierGeometry(NamedTuple):
     def step(
         self, x: np.ndarray, center: np.ndarray, gradient: np.ndarray, size: float
     ) -> np.ndarray:
-        share = self.curve.light(center)[1]
+        share = self.curve.decode(center)[1]
         _to_step_scale(share.ravel(), self.curved.ravel(), self.straight)
         move = fourier_filter(gradient * share, self.inverse)
         black = np.float32(self.curve.black)
@@ -337,13 +339,15 @@ _MIN_HEIGHT = np.float32(0.002)
 
 
 class BackgroundProblem(ImageProblem):
-    """Least squares plus a prior, over pixels that are at least at their plane's `sky`."""
+    """Least squares plus a prior, over pixels that are at least at their plane's `background`."""
 
-    def __init__(self, domain: PaddedImage, blur: Blur, prior: PatchPrior, sky: np.ndarray) -> None:
+    def __init__(
+        self, domain: PaddedImage, blur: Blur, prior: PatchPrior, background: np.ndarray
+    ) -> None:
         super().__init__(domain, blur.operator(domain.shape), [prior], domain.guess)
-        self.sky = sky[:, None, None]
-        self.initial = np.maximum(domain.guess, self.sky)
-        self.prior_curvature = prior.curvature(domain.shape).max()
+        self.background = background[:, None, None]
+        self.initial = np.maximum(domain.guess, self.background)
+        self.prior_bound = prior.hessian_bound(domain.shape).max()
 
     def solve(self, config: DeblurConfig) -> SolverResult:
         result = self.run(config, _BACKGROUND_INERTIA)
@@ -353,7 +357,7 @@ class BackgroundProblem(ImageProblem):
         return result._replace(x=result.x - (surplus / np.maximum(seen, 1)).astype(np.float32))
 
     def bounded(self, x: np.ndarray, length: float) -> np.ndarray:
-        return np.maximum(x, self.sky, out=x)
+        return np.maximum(x, self.background, out=x)
 
     def pixels(self, x: np.ndarray) -> np.ndarray:
         return x
@@ -367,24 +371,26 @@ class BackgroundProblem(ImageProblem):
 
     def geometry(self, block: int, x: np.ndarray, y: None, batch: int | None) -> Geometry:
         if self.bregman != "fourier":
-            largest = self.n_batches + self.prior_curvature
+            largest = self.n_batches + self.prior_bound
             return plain_geometry(self.bregman, 0, largest, self.bounded)
         # The bound on the Hessian behind multiplicative updates: bright pixels take long steps.
-        height = x - self.sky + _MIN_HEIGHT
-        curvature = np.abs(fourier_filter(height, self.blur.power)) / height
-        return _PixelwiseGeometry(self.n_batches * curvature + self.prior_curvature, self.sky)
+        height = x - self.background + _MIN_HEIGHT
+        hessian_bound = np.abs(fourier_filter(height, self.blur.power)) / height
+        return _PixelwiseGeometry(
+            self.n_batches * hessian_bound + self.prior_bound, self.background
+        )
 
 
 class _PixelwiseGeometry(NamedTuple):
     """φ has a curvature of its own at each pixel, under which the bound is a clip."""
 
-    curvature: np.ndarray
+    hessian_bound: np.ndarray
     least: np.ndarray
 
     def step(
         self, x: np.ndarray, center: np.ndarray, gradient: np.ndarray, size: float
     ) -> np.ndarray:
-        return np.maximum(center - np.float32(size) * gradient / self.curvature, self.least)
+        return np.maximum(center - np.float32(size) * gradient / self.hessian_bound, self.least)
 
 
 # How well a restoration predicts hidden pixels, which needs no sharp reference.
@@ -405,7 +411,7 @@ def prediction_error(image: np.ndarray, blur: Blur, config: DeblurConfig) -> flo
     inside = masks.inside_borders(image)
     image = image[in_planes(inside)]
     model = RestorationModel(image, blur.with_origin([side.start for side in inside]), config)
-    model.sky = None  # That is a level for each colour, and the tiles are grey.
+    model.background = None  # That is a level for each colour, and the tiles are grey.
     planes = grey(image[None], model.units.to_unit)
     chosen = best_tiles(planes, 320, 4 * 320**2)
     clipped = image_stats.clipped_mask(image).max(axis=0, keepdims=True)
@@ -429,7 +435,7 @@ def _hidden_error(
         problem = model.problem(region, np.where(hidden, np.float32(np.nan), plane), clipped)
         config = DeblurConfig(_SCORE_OPTIONS, np.random.RandomState(0))
         x = problem.run(config, _SCORE_INERTIA, steps * problem.steps_factor).x
-        return (problem.blurred(x)[problem.domain.window] - plane)[hidden]
+        return (problem.blurred(x)[problem.domain.interior] - plane)[hidden]
 
     squares = np.square(np.concatenate(parallel_map(misses, tiles)))
     return float(squares.sum(dtype=np.float64)) / max(squares.size, 1) + 1e-12

@@ -84,25 +84,25 @@ class PaddedImage:
             for axis, (n, m) in enumerate(zip(size, kernel_shape, strict=True))
         )
         before = [(total - n) // 2 for total, n in zip(self.shape, size, strict=True)]
-        self.window = (slice(None), *(slice(b, b + n) for b, n in zip(before, size, strict=True)))
+        self.interior = (slice(None), *(slice(b, b + n) for b, n in zip(before, size, strict=True)))
         self.low = np.full((len(planes), *self.shape), -np.inf, np.float32)
         self.high = -self.low
         missing = np.isnan(planes)
-        np.copyto(self.low[self.window], planes, where=~missing)
-        np.copyto(self.high[self.window], planes, where=~(missing | clipped))
+        np.copyto(self.low[self.interior], planes, where=~missing)
+        np.copyto(self.high[self.interior], planes, where=~(missing | clipped))
         self.guess = np.roll(_pad_with_ramps(fill_missing(planes), self.shape), before, (1, 2))
 
     @property
-    def start(self) -> np.ndarray:
+    def guess_spectrum(self) -> np.ndarray:
         """The spectrum of `guess`, which is the planes with all that is unknown filled smoothly."""
         return to_spectrum(self.guess)
 
     def residual(self, pixels: np.ndarray) -> np.ndarray:
         """How far each pixel is from what is known of it. The pixels are overwritten."""
-        pixels -= self.nearest(pixels)
+        pixels -= self.project(pixels)
         return pixels
 
-    def nearest(self, pixels: np.ndarray) -> np.ndarray:
+    def project(self, pixels: np.ndarray) -> np.ndarray:
         nearest = np.maximum(pixels, self.low)
         return np.minimum(nearest, self.high, out=nearest)
 
@@ -221,7 +221,7 @@ class CameraPoses(NamedTuple):
     weights: np.ndarray
 
     @classmethod
-    def of(cls, kernel: np.ndarray) -> "CameraPoses":
+    def from_kernel(cls, kernel: np.ndarray) -> "CameraPoses":
         """The entries of a kernel, about its centre of mass."""
         places, weights = np.argwhere(kernel[..., None] > 0), kernel[kernel > 0].astype(np.float64)
         return cls(places, weights / weights.sum()).centred()
@@ -231,7 +231,7 @@ class CameraPoses(NamedTuple):
         return cls(places, np.full(len(places), 1 / len(places)))
 
     @property
-    def roll(self) -> float:
+    def roll_std(self) -> float:
         """Its standard deviation."""
         return float(np.sqrt(self.weights @ self.centred().motions[:, 2] ** 2))
 
@@ -326,11 +326,11 @@ class UniformBlur(NamedTuple):
         return self.kernel.shape
 
     @property
-    def side(self) -> float:
+    def block_side(self) -> float:
         """That of a square within which one kernel holds."""
         return np.inf
 
-    def at(self, points: ArrayLike) -> np.ndarray:
+    def kernels_at(self, points: ArrayLike) -> np.ndarray:
         """The kernels of (..., 2) points."""
         return np.broadcast_to(self.kernel, (*np.shape(points)[:-1], *self.size))
 
@@ -346,7 +346,7 @@ class UniformBlur(NamedTuple):
         """The blur of a canvas."""
         return Convolution(self.kernel, shape)
 
-    def valid(self, padded: np.ndarray) -> np.ndarray:
+    def apply_valid(self, padded: np.ndarray) -> np.ndarray:
         """The blur of a plane that has half of `size` added on each side."""
         return signal.convolve(padded, psf.odd(self.kernel), "valid")
 
@@ -365,16 +365,18 @@ class RotationalBlur(NamedTuple):
         return cls(poses, pivot, poses.window(np.array([pivot, -pivot])))
 
     @property
-    def side(self) -> float:
+    def block_side(self) -> float:
         return max(
-            _BLUR_CHANGE_PER_BLOCK / (self.poses.roll + 1e-9), _MIN_BLOCK_SHARE * max(self.size), 16
+            _BLUR_CHANGE_PER_BLOCK / (self.poses.roll_std + 1e-9),
+            _MIN_BLOCK_SHARE * max(self.size),
+            16,
         )
 
-    def at(self, points: ArrayLike) -> np.ndarray:
+    def kernels_at(self, points: ArrayLike) -> np.ndarray:
         local = self.poses.kernels(np.reshape(points, (-1, 2)) - self.pivot)
         return local.reshape(*np.shape(points)[:-1], *local.shape[1:])
 
-    def grid(self, size: Shape | None = None) -> np.ndarray:
+    def kernel_grid(self, size: Shape | None = None) -> np.ndarray:
         """The kernels of points from corner to corner of the frame, with the middle among them."""
         size = size or self.size
         counts = (
@@ -391,9 +393,9 @@ class RotationalBlur(NamedTuple):
         return RotationalBlur(self.poses.zoomed(0.5), (self.pivot - 0.5) / 2, size)
 
     def operator(self, shape: Shape) -> BlockwiseConvolution:
-        return BlockwiseConvolution(self.at, shape, self.side)
+        return BlockwiseConvolution(self.kernels_at, shape, self.block_side)
 
-    def valid(self, padded: np.ndarray) -> np.ndarray:
+    def apply_valid(self, padded: np.ndarray) -> np.ndarray:
         reach = np.array(self.size) // 2
         blurred = self.with_origin(-reach).operator(padded.shape).forward(padded[None])[0]
         return blurred[tuple(slice(r, n - r) for r, n in zip(reach, padded.shape, strict=True))]
@@ -406,8 +408,8 @@ def apply_blur(plane: np.ndarray, blur: Blur) -> np.ndarray:
     """With mirrored borders. Unobserved pixels stay so and do not spread."""
     missing = np.isnan(plane)
     if missing.any():
-        seen = apply_blur(1.0 - missing, blur) / blur.at((0, 0)).sum()
+        seen = apply_blur(1.0 - missing, blur) / blur.kernels_at((0, 0)).sum()
         mean = apply_blur(np.nan_to_num(plane), blur) / np.maximum(seen, 1e-9)
         return np.where(missing | (seen < 1e-9), plane, mean)
     margins = [(m // 2,) * 2 for m in blur.size]
-    return blur.valid(np.pad(plane.astype(np.float64), margins, "symmetric"))
+    return blur.apply_valid(np.pad(plane.astype(np.float64), margins, "symmetric"))

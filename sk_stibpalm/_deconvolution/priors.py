@@ -48,13 +48,13 @@ class GradientPrior(NamedTuple):
             x, np.float32(self.sigma), np.float32(2 * self.alpha * self.sigma)
         )
 
-    def curvature(self, shape: Shape) -> np.ndarray:
+    def hessian_bound(self, shape: Shape) -> np.ndarray:
         """A bound on the Hessian at each frequency."""
         return np.float32(2 * self.alpha * self.sigma) * laplacian(shape)
 
 
 class TextPrior(NamedTuple):
-    """Edges, and as a further v the distance from the `ground`, for print and other sparse marks.
+    """Edges, and as a further v the distance from the `paper`, for print and other sparse marks.
 
     Thin strokes have as many edges sharp as blurred, but cover less ground. `side` is the sign
     of the marks. Values on the other side of the ground are impossible, and cost ``sigma * v**2``.
@@ -62,8 +62,8 @@ class TextPrior(NamedTuple):
 
     alpha: float
     sigma: float
-    ground: float
-    side: int
+    paper: float
+    sign: int
 
     @property
     def _edges(self) -> GradientPrior:
@@ -71,8 +71,8 @@ class TextPrior(NamedTuple):
 
     def _distance(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The distance from the ground, and the part of it that is a mark."""
-        away = x - np.float32(self.ground)
-        return away, np.maximum(away, 0) if self.side > 0 else np.minimum(away, 0)
+        away = x - np.float32(self.paper)
+        return away, np.maximum(away, 0) if self.sign > 0 else np.minimum(away, 0)
 
     def value(self, x: np.ndarray) -> float:
         away, mark = self._distance(x)
@@ -85,9 +85,9 @@ class TextPrior(NamedTuple):
         away /= 1 + np.float32(self.sigma) * mark**2
         return self._edges.gradient(x) + away
 
-    def curvature(self, shape: Shape) -> np.ndarray:
+    def hessian_bound(self, shape: Shape) -> np.ndarray:
         """A bound on the Hessian at each frequency."""
-        return self._edges.curvature(shape) + np.float32(
+        return self._edges.hessian_bound(shape) + np.float32(
             2 * _TEXT_INTENSITY_SHARE * self.alpha * self.sigma
         )
 
@@ -125,7 +125,7 @@ class PatchPrior(NamedTuple):
             )
         return out
 
-    def curvature(self, shape: Shape) -> np.ndarray:
+    def hessian_bound(self, shape: Shape) -> np.ndarray:
         """A bound on the Hessian at each frequency."""
         return np.float32(2 * self.alpha * self.sigma) * _patch_gain(shape)
 

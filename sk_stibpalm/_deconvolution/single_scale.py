@@ -51,8 +51,8 @@ class PaperProblem(Problem):
     def objective(self, x: np.ndarray, y: np.ndarray) -> float:
         prior = sum(np.log1p(self.sigma * np.diff(x, axis=axis) ** 2).sum() for axis in (1, 2))
         parts = _chunks(self.all_tiles, y)
-        data_term = sum(misfit(self.blurred, x, y, part) for part in parts)
-        return data_term + self.alpha * prior
+        squares = sum(data_term(self.blurred, x, y, part) for part in parts)
+        return squares + self.alpha * prior
 
     def gradient(self, block: int, x: np.ndarray, y: np.ndarray, batch: int | None) -> np.ndarray:
         chosen, scale = self._terms(batch)
@@ -64,17 +64,17 @@ class PaperProblem(Problem):
     def geometry(self, block: int, x: np.ndarray, y: np.ndarray, batch: int | None) -> Geometry:
         chosen, scale = self._terms(batch)
         if block:
-            curvature = scale * kernel_curvature(x, y, chosen)
+            hessian_bound = scale * kernel_curvature(x, y, chosen)
             if batch is not None:  # A dark batch still steps along an estimate of the whole.
-                curvature = max(curvature, y.size * float(np.vdot(x, x)))
-            return plain_geometry(self.bregman, 1, curvature, _onto_capped_simplex)
+                hessian_bound = max(hessian_bound, y.size * float(np.vdot(x, x)))
+            return plain_geometry(self.bregman, 1, hessian_bound, _onto_capped_simplex)
         if self.bregman == "fourier":
             shape = tuple(fft.next_fast_len(n, real=True) for n in x.shape[1:])
             gain = np.abs(transfer(y, shape)) ** 2
-            gain += GradientPrior(self.alpha, self.sigma).curvature(shape)
+            gain += GradientPrior(self.alpha, self.sigma).hessian_bound(shape)
             return _BoxedFourierGeometry(scale * np.maximum(gain, 1e-6), shape)
-        curvature = y.sum() ** 2 + 16 * self.alpha * self.sigma
-        return plain_geometry(self.bregman, 0, scale * curvature, _onto_box)
+        hessian_bound = y.sum() ** 2 + 16 * self.alpha * self.sigma
+        return plain_geometry(self.bregman, 0, scale * hessian_bound, _onto_box)
 
 
 def _chunks(chosen: np.ndarray, kernel: np.ndarray) -> Iterator[np.ndarray]:
@@ -111,14 +111,14 @@ class _BoxedFourierGeometry(NamedTuple):
     That keeps the problem's stationary points, which clipping alone would move.
     """
 
-    curvature: np.ndarray
+    hessian_bound: np.ndarray
     shape: Shape
 
     def step(
         self, x: np.ndarray, center: np.ndarray, gradient: np.ndarray, size: float
     ) -> np.ndarray:
         free = np.where(gradient > 0, x > 0, x < 1)
-        move = fft.irfft2(fft.rfft2(gradient * free, self.shape) / self.curvature, self.shape)
+        move = fft.irfft2(fft.rfft2(gradient * free, self.shape) / self.hessian_bound, self.shape)
         return _onto_box(center - size * free * move[:, : x.shape[1], : x.shape[2]], size)
 
 
@@ -223,7 +223,7 @@ def _residual(
 
 
 @compiled
-def misfit(blurred: np.ndarray, x: np.ndarray, kernel: np.ndarray, tiles: np.ndarray) -> float:
+def data_term(blurred: np.ndarray, x: np.ndarray, kernel: np.ndarray, tiles: np.ndarray) -> float:
     """Half the squared residual."""
     total = 0.0
     for tile in tiles:

@@ -60,7 +60,7 @@ def _solve_layer(layer: Layer, config: DeblurConfig, memory: float) -> list[Stat
         region = widen(kept, layer.margins)
         problem = layer.problem(region)
         result = problem.solve(config._replace(rng=np.random.RandomState(seed)))
-        sharp = problem.pixels(result.x)[problem.domain.window]
+        sharp = problem.pixels(result.x)[problem.domain.interior]
         layer.write(kept, sharp[in_planes(relative_to(kept, region))], 1.0)
         return result.status, list(_feather_strips(sharp, kept, region))
 
@@ -242,7 +242,7 @@ class LumaLayer:
         planes, clipped = self.picture.read(region)
         # Green is most of the brightness, which is only a bound where that is clipped.
         problem = self.model.problem(region, self._of(planes), clipped[1:2], self.steps)
-        axes = zip(region, problem.domain.window[1:], problem.domain.shape, strict=True)
+        axes = zip(region, problem.domain.interior[1:], problem.domain.shape, strict=True)
         covered = tuple(slice(s.start - w.start, s.start - w.start + n) for s, w, n in axes)
         problem.initial = self._of(upsample(self.colour, covered))
         return problem
@@ -252,8 +252,8 @@ class LumaLayer:
         self.picture.write(region, colour + (sharp - self._of(colour)), weight)
 
     def _of(self, colours: np.ndarray) -> np.ndarray:
-        light = np.einsum("c,cij->ij", LUMA.astype(np.float32), self.curve.light(colours)[0])
-        return self.curve.values(light[None])
+        light = np.einsum("c,cij->ij", LUMA.astype(np.float32), self.curve.decode(colours)[0])
+        return self.curve.encode(light[None])
 
     def _fine_colour(self, region: Region) -> np.ndarray:
         """What halving takes from the picture. It is put back, so that nothing is lost."""

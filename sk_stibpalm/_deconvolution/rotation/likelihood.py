@@ -59,7 +59,9 @@ class PatchSpectra:
         )
         self.pixels = min(planes[0].size, _MAX_PIXELS)
         self.offsets = tile_centres(index) - pivot
-        self.offset = float(np.sqrt(np.square(self.offsets).sum(axis=1).mean()))  # The usual one.
+        self.typical_offset = float(
+            np.sqrt(np.square(self.offsets).sum(axis=1).mean())
+        )  # The usual one.
         self.tiles = TaperedTiles(planes[index])
         down, across = (f.ravel() for f in frequencies(self.tiles.shape))
         self.kept = np.ix_(*(np.abs(f) <= _MAX_FREQUENCY for f in (down, across)))
@@ -84,7 +86,7 @@ class PatchSpectra:
         fit = self.whittle.fit(self.response(poses)[0], start)[1]
         gains = self._losses - self.whittle.loss(fit.power)
         whitened = self._unpacked(whitening(self.whittle, fit))
-        phase = phase_evidence(self.tiles.spreads(poses.kernels(self.offsets), whitened))
+        phase = phase_evidence(self.tiles.gradient_norms(poses.kernels(self.offsets), whitened))
         # The phase is all but noise under a blur that the amplitudes do not show.
         most = _MAX_PHASE_RATIO * abs(gains.mean())
         amplitude = np.median(gains) if typical else gains.mean()
@@ -102,7 +104,7 @@ class PatchSpectra:
 
     def cepstra(self) -> np.ndarray:
         """Each tile's cepstrum about its middle. A straight blur makes a peak at its length."""
-        dips = self._unpacked(self.whittle.slopes(self._unblurred) * self._unblurred)
+        dips = self._unpacked(self.whittle.power_gradient(self._unblurred) * self._unblurred)
         return fft.fftshift(fft.irfft2(dips, self.tiles.shape), (1, 2))
 
     def _unpacked(self, values: np.ndarray) -> np.ndarray:
@@ -228,4 +230,4 @@ class PoseScorer(NamedTuple):
 
     def spread(self, poses: CameraPoses) -> float:
         """How far the roll spreads the usual tile's blur, in that tile's pixels."""
-        return float(self._mean(lambda field, own: own.roll * field.offset, poses))
+        return float(self._mean(lambda field, own: own.roll_std * field.typical_offset, poses))

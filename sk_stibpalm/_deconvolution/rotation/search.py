@@ -83,7 +83,7 @@ def find_roll(
         if not _beats_kernel(poses, kernel, frame, pose_scorer):
             if not forced:
                 return None
-            poses = _reweight_poses(CameraPoses.of(kernel), frame, config)
+            poses = _reweight_poses(CameraPoses.from_kernel(kernel), frame, config)
 
     limited = poses.within(config.max_window, frame.corner)
     extent, full_extent = np.ptp(limited.motions, axis=0), np.ptp(poses.motions, axis=0)
@@ -150,7 +150,7 @@ def _beats_kernel(
 
     Such a kernel is right for some part of the frame, so the right poses must produce it.
     """
-    if pose_scorer.evidence(poses) <= pose_scorer.evidence(CameraPoses.of(kernel)):
+    if pose_scorer.evidence(poses) <= pose_scorer.evidence(CameraPoses.from_kernel(kernel)):
         return False
     offsets = frame.corner * np.array(list(product((-0.6, 0, 0.6), repeat=2)))
     similarity = max(psf.similarity(local, kernel) for local in poses.kernels(offsets))

@@ -112,7 +112,7 @@ def random_knots(rng: np.random.RandomState, length: float, diagonal: float) -> 
 
 def knots_from_kernel(kernel: np.ndarray) -> np.ndarray:
     """The knots of the path that a kernel shows. Fiedler's vector puts its entries in order."""
-    places, weights = CameraPoses.of(kernel)
+    places, weights = CameraPoses.from_kernel(kernel)
     kept = np.argsort(-weights, kind="stable")[:_MAX_TRACED_ENTRIES]
     places, weights = places[kept], weights[kept] / weights[kept].sum()
     distances = cdist(places, places) / max(1, np.ptp(places, axis=0).max() / _KNOTS)
@@ -191,12 +191,14 @@ class TrajectoryProblem(Problem[np.ndarray, np.ndarray]):
     def gradient(self, block: int, x: np.ndarray, y: np.ndarray, batch: int | None) -> np.ndarray:
         whittle, (response, back) = self.field.whittle, self.response(y)
         fit = whittle.model(x, response)
-        return back(whittle.slopes(fit.power) * fit.scene) if block else whittle.gradient(fit)
+        return (
+            back(whittle.power_gradient(fit.power) * fit.scene) if block else whittle.gradient(fit)
+        )
 
     def geometry(self, block: int, x: np.ndarray, y: np.ndarray, batch: int | None) -> Geometry:
         if block:
             pace = self.pace * (1 - (1 - _LAST_STEP_SHARE) * self.epoch / self.steps)
-            return _KnotGeometry(self.trajectory, self.field.offset, pace)
+            return _KnotGeometry(self.trajectory, self.field.typical_offset, pace)
         if self.epoch % _FISHER_REFRESH == 0 or self.epoch < 3:
             whittle = self.field.whittle
             self._scoring = _FisherGeometry(
@@ -220,13 +222,13 @@ class _KnotGeometry(NamedTuple):
     """φ makes knots move together, and is scaled to give a step this `pace` at the usual `offset`."""
 
     trajectory: Trajectory
-    offset: float
+    typical_offset: float
     pace: float
 
     def step(
         self, x: np.ndarray, center: np.ndarray, gradient: np.ndarray, size: float
     ) -> np.ndarray:
-        units = np.array([1, 1, 1 / self.offset])
+        units = np.array([1, 1, 1 / self.typical_offset])
         move = coupling_matrix(self.trajectory.free_form) @ gradient * units
         move /= np.sqrt(np.square(move).sum(axis=1).mean()) + 1e-30
         places = center - size * self.pace * units * move

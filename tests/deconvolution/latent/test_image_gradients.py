@@ -44,7 +44,7 @@ def test_image_gradient_matches_finite_differences(slope, prior, completed):
     domain = PaddedImage(planes, planes > 0.9, (3, 5))
     blur = Convolution(rng.dirichlet(np.ones(15)).reshape(3, 5), domain.shape)
     if completed:
-        problem = ImputedImageProblem(domain, blur, [prior], domain.start)
+        problem = ImputedImageProblem(domain, blur, [prior], domain.guess_spectrum)
     else:
         problem = ImageProblem(domain, blur, [prior])
     x = rng.rand(2, *domain.shape).astype(np.float32)

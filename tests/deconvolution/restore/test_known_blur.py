@@ -21,17 +21,17 @@ def known(kernel, **parameters):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(("sky", "subtracted"), [(20, 0), (500, 0), (100, 100)])
-def test_stars_keep_their_flux_and_have_no_rings(sky, subtracted):
+def test_stars_keep_their_flux_and_have_no_rings(background, subtracted):
     rng, stars = np.random.default_rng(0), np.zeros((128, 128))
     places = np.s_[18::30, 18::30]
     stars[places] = 10 ** rng.uniform(4, 5.5, stars[places].shape)
-    seen = rng.poisson(ndimage.convolve(stars, moffat(3)) + sky) - subtracted
+    seen = rng.poisson(ndimage.convolve(stars, moffat(3)) + background) - subtracted
     model = known(moffat(3))
-    light = model.fit_transform(seen) - (sky - subtracted)
+    light = model.fit_transform(seen) - (background - subtracted)
     assert model.gamma_ == 1 and light.max() > 4 * seen.max()
     assert_allclose(81 * ndimage.uniform_filter(light, 9)[places], stars[places], rtol=0.05)
     assert light.sum() == pytest.approx(stars.sum(), rel=0.02)
-    assert light.min() > -0.5 * np.sqrt(sky)
+    assert light.min() > -0.5 * np.sqrt(background)
 
 
 @pytest.mark.parametrize(

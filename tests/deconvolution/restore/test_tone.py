@@ -75,7 +75,7 @@ def test_a_model_from_before_gamma_is_linear():
 def test_the_compiled_curve_is_the_power_law(gamma):
     curve, heights = ToneCurve(gamma, -0.25, 0.1), np.r_[-1, 0, np.geomspace(1e-2, 1e3, 500)]
     ratio = np.maximum(heights, 0.1) ** (gamma - 1)
-    light, slope = curve.light((heights - 0.25).astype(np.float32))
+    light, slope = curve.decode((heights - 0.25).astype(np.float32))
     assert_allclose(light, ratio * heights, rtol=2e-5)
     assert_allclose(slope, ratio * np.where(heights > 0.1, gamma, 1), rtol=2e-5)
-    assert_allclose(curve.values(light) + 0.25, heights, rtol=4e-5)
+    assert_allclose(curve.encode(light) + 0.25, heights, rtol=4e-5)

@@ -115,8 +115,8 @@ def test_a_kernel_too_large_for_the_papers_problem_is_refused():
 
 def test_the_papers_problem_is_worked_off_in_pieces_that_ctrl_c_can_part(pair, monkeypatch):
     model = BlindDeconvolution(7, multiscale=False, max_iter=3, tol=0)
-    whole, sizes, misfit = model.fit_transform(pair[0]), [], single_scale.misfit
+    whole, sizes, misfit = model.fit_transform(pair[0]), [], single_scale.data_term
     monkeypatch.setattr(single_scale, "_MAX_PRODUCTS_PER_CALL", 3 * 49 * 512)
-    monkeypatch.setattr(single_scale, "misfit", lambda *a: sizes.append(len(a[3])) or misfit(*a))
+    monkeypatch.setattr(single_scale, "data_term", lambda *a: sizes.append(len(a[3])) or misfit(*a))
     assert_allclose(model.fit_transform(pair[0]), whole, atol=1e-9)
     assert max(sizes) == 3
