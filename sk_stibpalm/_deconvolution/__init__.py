@@ -1,9 +1,14 @@
-"""Blind deconvolution. Each name imports only from those before it.
+"""Blind deconvolution. Start at `estimator`: it fits by `blind`, and restores by `tiling`.
 
-images, blur, latent    what all stages share: the data, the kernel, the sharp image under it
-judge, search, restore  the stages: the search asks the judge, and the restoration needs neither
-single_scale            the paper's problem, which stands in for the search and the restoration
-parameters, estimator   the public class
+These words mean the same in every module. Arrays of pixels hold NaN where nothing was observed.
+
+stack    images as (images, channels, height, width). One image lacks the first axis.
+planes   (planes, height, width): grey images, the channels of one image, or tiles cut from those.
+kernel   a point-spread function. Its *window* is the shape of its array.
+latent   the sharp image that is solved for.
+light    values proportional to exposure: stored values with the camera's gamma curve undone.
+level    a scale of the image pyramid. Level 0 is the full size, and two levels halve it.
+contrast the height of an image's typical edges, and the unit of most constants in pixel values.
 """
 
 from .estimator import BlindDeconvolution

@@ -13,7 +13,7 @@ from scipy import ndimage, optimize
 
 from .._runtime.threads import parallel_map
 from . import image_stats, psf
-from .coarse_to_fine import SearchStrategy, refine_kernel, search_windows
+from .coarse_to_fine import refine_kernel, search_windows
 from .image_stats import ZOOM
 from .kernel_fit import refine_by_likelihood
 from .model_selection import (
@@ -25,7 +25,7 @@ from .model_selection import (
     first_of_best,
     kernel_noise_cost,
 )
-from .params import DeblurConfig
+from .params import DeblurConfig, SearchStrategy
 from .planes import Shape
 from .rotation.search import find_roll
 
@@ -33,18 +33,19 @@ _USUAL_WINDOW = 151  # Pixels. A search's largest window, unless its strategy or
 _MAX_WINDOW, _MIN_WINDOW = 213, 17  # Pixels: the longest blur, and the least window worth a search.
 _SAME_KERNEL = 0.9  # The similarity from which two attempts have found the same kernel.
 _CONVERGED_KERNEL = 0.995  # The similarity from which a refinement has changed nothing.
-_HINT_OF_BLUR = (
-    CREDIBLE_SCORE / 2
-)  # A score. The kernels that are found in sharp pictures get less.
-_CONVINCING_POSES = (
-    SURE_SCORE / 2
-)  # Poses that score less, without a credible kernel, are a last resort.
+_HINT_OF_BLUR = CREDIBLE_SCORE / 2  # Kernels that are found in sharp pictures score less.
+_CONVINCING_POSES = SURE_SCORE / 2  # Under it, poses without a credible kernel are a last resort.
 _UNCONFIRMED_SHARE = 2 / 3  # The share of its score that the best of many differing kernels keeps.
 # A kernel converges slowly on text, and on few pixels: fewer than the first number for each entry
 # of its window, and than the second in all. Its last level is then repeated up to so many times.
 _FEW_PIXELS_PER_ENTRY, _FEW_PIXELS, _MAX_REFINEMENTS = 45, 400_000, 3
 _MAX_ALIGNED_PIXELS, _MIN_DRIFT = 200**2, 0.3  # On so few pixels, undo a drift of so many pixels.
 _PRUNING_THRESHOLDS = (0.12, 0.25)  # Shares of a kernel's peak under which noise may be cut.
+_MIN_DISC_RADIUS = 1.6  # Pixels of a level. A smaller disc has no zeros in the likelihood's band.
+_RADIUS_RATIO = 1.12  # From one radius to the next. The evidence's peak is about twice as wide.
+# A disc needs more than a credible score, which a soft background gives the best of many radii.
+_CONVINCING_DISC = SURE_SCORE / 2
+_MIN_ROUNDNESS = 0.9  # The similarity to a disc from which a kernel may be one.
 
 STRATEGIES = (
     SearchStrategy(1.0),
@@ -62,9 +63,10 @@ def find_blur(scorer: BlurScorer, config: DeblurConfig) -> Iterator[BlurCandidat
     selection, strategies = _BlurSelection(scorer.no_blur()), _order_strategies(scorer, config)
     from_roll = None  # What the search for a roll gave: poses, or one more uniform kernel.
     for strategy in strategies:
-        selection.add(_attempt(scorer, strategy, selection.best, config), strategy.text)
+        config = config._replace(strategy=strategy)
+        selection.add(_attempt(scorer, selection.best, config), strategy.text)
         if strategy is strategies[0] and config.varying is not False:
-            from_roll = _attempt_roll(scorer, strategy, selection, config)
+            from_roll = _attempt_roll(scorer, selection, config)
             if from_roll and from_roll.poses is None:
                 if from_roll.score >= SURE_SCORE:
                     break
@@ -143,29 +145,27 @@ def _order_strategies(scorer: BlurScorer, config: DeblurConfig) -> list[SearchSt
     return order[:1] if scorer.likelihood(gamma).unblurred_loss is None else order
 
 
-def _attempt(
-    scorer: BlurScorer, strategy: SearchStrategy, best: BlurCandidate, config: DeblurConfig
-) -> BlurCandidate:
+def _attempt(scorer: BlurScorer, best: BlurCandidate, config: DeblurConfig) -> BlurCandidate:
     """Estimate a kernel by one strategy: from the user's start, or else from coarse to fine."""
     if (start := config.start) is not None:
         window = config.window or psf.odd(start).shape
         config = config._replace(gamma=scorer.score_best_gamma(start).gamma, max_window=window)
-        kernel = refine_kernel(start, window, scorer, strategy, config)
-        return _converge(kernel, window, scorer, strategy, config)
-    config = config._replace(gamma=_gamma_to_assume(scorer, strategy, best))
+        kernel = refine_kernel(start, window, scorer, config)
+        return _converge(kernel, window, scorer, config)
+    config = config._replace(gamma=_gamma_to_assume(scorer, best, config.strategy))
     longest: float = max(config.max_window)
     if not config.window:
         usual = max(largest_kernel(scorer.frame_shape, _USUAL_WINDOW))
-        longest = min(strategy.length * usual, longest)
+        longest = min(config.strategy.length * usual, longest)
     halvings = max(0, math.floor(math.log2(longest / _MIN_WINDOW)))
     lengths = [int(longest / 2**i) | 1 for i in range(halvings + 1)]
     windows = [tuple(min(length, m) for m in config.max_window) for length in lengths]
-    estimate = search_windows(windows, scorer, strategy, config)
-    return _converge(estimate.kernel, estimate.window, scorer, strategy, config)
+    estimate = search_windows(windows, scorer, config)
+    return _converge(estimate.kernel, estimate.window, scorer, config)
 
 
 def _attempt_roll(
-    scorer: BlurScorer, strategy: SearchStrategy, selection: _BlurSelection, config: DeblurConfig
+    scorer: BlurScorer, selection: _BlurSelection, config: DeblurConfig
 ) -> BlurCandidate | None:
     """Return poses that beat the best so far, or the refined kernel of a roll-free trajectory."""
     found = find_roll(scorer, selection.best, selection.tried[0].kernel, config)
@@ -173,30 +173,24 @@ def _attempt_roll(
         return found
     window = tuple(np.minimum(found.kernel.shape, config.max_window).tolist())
     config = config._replace(gamma=found.gamma)
-    kernel = refine_kernel(found.kernel, window, scorer, strategy, config)
-    return _converge(kernel, window, scorer, strategy, config)
+    kernel = refine_kernel(found.kernel, window, scorer, config)
+    return _converge(kernel, window, scorer, config)
 
 
-def _gamma_to_assume(scorer: BlurScorer, strategy: SearchStrategy, best: BlurCandidate) -> float:
+def _gamma_to_assume(scorer: BlurScorer, best: BlurCandidate, strategy: SearchStrategy) -> float:
     """Choose the tone curve for an attempt: mostly that of the best kernel, once there is one."""
     linear, camera = scorer.gammas[0], scorer.gammas[-1]
     if not best.is_credible_blur:
         return camera if strategy.camera_gamma else linear
+    if not strategy.camera_gamma:
+        return best.gamma
     # A kernel favours the curve that it was found under, so a close second is tried as well.
-    if (
-        strategy.camera_gamma
-        and scorer.score_kernel(best.kernel, camera).score > best.score - 2 * SCORE_NOISE
-    ):
-        return camera
-    return best.gamma
+    is_close = scorer.score_kernel(best.kernel, camera).score > best.score - 2 * SCORE_NOISE
+    return camera if is_close else best.gamma
 
 
 def _converge(
-    kernel: np.ndarray,
-    window: Shape,
-    scorer: BlurScorer,
-    strategy: SearchStrategy,
-    config: DeblurConfig,
+    kernel: np.ndarray, window: Shape, scorer: BlurScorer, config: DeblurConfig
 ) -> BlurCandidate:
     """Score an attempt's kernel, after refining and pruning it for as long as that pays.
 
@@ -204,14 +198,14 @@ def _converge(
     """
     found = scorer.score_best_gamma(kernel)
     needed_pixels = min(_FEW_PIXELS_PER_ENTRY * max(kernel.shape) ** 2, _FEW_PIXELS)
-    is_slow = strategy.text or scorer.planes.size < needed_pixels
+    is_slow = config.strategy.text or scorer.planes.size < needed_pixels
     n_refinements = _MAX_REFINEMENTS if is_slow else int(found.gamma != config.gamma)
     config = config._replace(gamma=found.gamma)
     for _ in range(n_refinements):
         if not found.is_credible:
             break
         previous = found.kernel
-        refined = refine_kernel(previous, window, scorer, strategy, config)
+        refined = refine_kernel(previous, window, scorer, config)
         found = first_of_best([scorer.score_kernel(refined, found.gamma), found])
         if psf.similarity(found.kernel, previous) > _CONVERGED_KERNEL:
             break
@@ -226,8 +220,8 @@ def _finish(scorer: BlurScorer, selection: _BlurSelection, config: DeblurConfig)
     """Give the winner its last refinement, discount it if unconfirmed, and try a disc for it."""
     best = selection.best
     if best.is_credible_blur:
-        best = _undo_drift(best, scorer, SearchStrategy(text=selection.best_is_text), config)
-        best = refine_by_likelihood(best, scorer)
+        config = config._replace(strategy=SearchStrategy(text=selection.best_is_text))
+        best = refine_by_likelihood(_undo_drift(best, scorer, config), scorer)
     if config.start is None:
         if best.blurs and not selection.is_decided:
             best = best._replace(score=_UNCONFIRMED_SHARE * best.score)
@@ -235,9 +229,7 @@ def _finish(scorer: BlurScorer, selection: _BlurSelection, config: DeblurConfig)
     return _centre(best, config.window)
 
 
-def _undo_drift(
-    found: BlurCandidate, scorer: BlurScorer, strategy: SearchStrategy, config: DeblurConfig
-) -> BlurCandidate:
+def _undo_drift(found: BlurCandidate, scorer: BlurScorer, config: DeblurConfig) -> BlurCandidate:
     """Refit a kernel with its centroid on a pixel, if that is cheap. A drift shifts the picture."""
     centroid, window = np.array(ndimage.center_of_mass(found.kernel)), found.kernel.shape
     shift = np.rint(centroid) - centroid
@@ -245,7 +237,7 @@ def _undo_drift(
         return found
     config = config._replace(gamma=found.gamma, max_window=config.window or window)
     shifted = ndimage.shift(found.kernel, shift, order=1, mode="grid-constant")
-    refined = refine_kernel(shifted, window, scorer, strategy, config)
+    refined = refine_kernel(shifted, window, scorer, config)
     return first_of_best([scorer.score_kernel(refined, found.gamma), found])
 
 
@@ -256,23 +248,12 @@ def _centre(found: BlurCandidate, window: Shape | None) -> BlurCandidate:
     return found._replace(kernel=kernel if window else psf.trimmed(kernel))
 
 
-# A lens out of focus, whose kernel is a disc.
-#
-# A disc removes nearly all fine detail, which leaves the free search little to hold on to. But it has
-# one parameter, so every radius can be tried. Each is weighed at the scale where it is a few pixels
-# wide: there its first ring of zeros lies well above the noise.
-
-
-_MIN_DISC_RADIUS = 1.6  # In pixels of a level. A smaller disc has no zeros that the judge sees.
-_RADIUS_RATIO = 1.12  # From one radius to the next. The evidence's peak is about twice as wide.
-# The best of many radii and scales needs more than a credible score, which a soft background
-# behind a sharp subject can give it.
-_CONVINCING_DISC = SURE_SCORE / 2
-_MIN_ROUNDNESS = 0.9  # The likeness to a disc from which a kernel may be one.
-
-
 def disc_if_better(best: BlurCandidate, scorer: BlurScorer, limit: Shape) -> BlurCandidate:
-    """A disc within `limit`, or else `best`, which the free search found."""
+    """Return a defocus disc within `limit` if one explains the image well, or else `best`.
+
+    A disc removes nearly all fine detail, so the search for a free kernel has little to work on.
+    But it has only one parameter, and every radius can be tried.
+    """
     radii = _MIN_DISC_RADIUS * _RADIUS_RATIO ** np.arange(1, 40)
     radii = radii[2 * _RADIUS_RATIO * radii <= min(limit)]
     # The spectrum alone cannot overrule the edges: a periodic scene has rings of zeros too.
@@ -280,16 +261,13 @@ def disc_if_better(best: BlurCandidate, scorer: BlurScorer, limit: Shape) -> Blu
         return best
     gamma = best.gamma if best.blurs else scorer.likely_gamma
     radius, evidence = _best_radius(scorer, gamma, radii)
-    # From far enough any blur looks round, so the disc must hold its own at full size too.
-    found = scorer.score_best_gamma(psf.disc(radius), free=False)
-    if found.score < (best.score if best.blurs and best.is_credible else 0) - 2 * SCORE_NOISE:
+    # At a coarse scale any blur looks round, so the disc must score about as well at full size.
+    disc = scorer.score_best_gamma(psf.disc(radius), free=False)
+    if disc.score < (best.score if best.is_credible_blur else 0) - 2 * SCORE_NOISE:
         return best
-    found = found._replace(score=max(found.score, evidence))
-    return (
-        found
-        if found.score >= _CONVINCING_DISC and (best.blurs or found.score > best.score)
-        else best
-    )
+    disc = disc._replace(score=max(disc.score, evidence))
+    wins = disc.score >= _CONVINCING_DISC and (best.blurs or disc.score > best.score)
+    return disc if wins else best
 
 
 def _is_round(kernel: np.ndarray) -> bool:
@@ -299,22 +277,26 @@ def _is_round(kernel: np.ndarray) -> bool:
 
 
 def _best_radius(scorer: BlurScorer, gamma: float, radii: np.ndarray) -> tuple[float, float]:
-    """The best radius near one of these, and the mean evidence for it at two scales."""
+    """Scan the radii and refine the best. Return it with its evidence.
+
+    Each is tested where it is a few pixels wide, so that its first ring of zeros lies well above
+    the noise, and at twice that size.
+    """
 
     def evidence(radius: float, level: int) -> float:
-        disc = psf.disc(radius / ZOOM**level)
-        return scorer.likelihood(gamma, level).amplitude(disc)
-
-    def at_two_scales(radius: float, level: int) -> float:
-        return (evidence(radius, level) + evidence(radius, max(level - 2, 0))) / 2
+        coarse, fine = (
+            scorer.likelihood(gamma, at).amplitude(psf.disc(radius / ZOOM**at))
+            for at in (level, max(level - 2, 0))
+        )
+        return (coarse + fine) / 2
 
     levels = [2 * int(math.log2(radius / _MIN_DISC_RADIUS)) for radius in radii]
-    scorer.pyramid(gamma)
+    scorer.pyramid(gamma)  # This and the likelihoods are cached first, for the tasks to share.
     parallel_map(lambda level: scorer.likelihood(gamma, level), sorted(set(levels)))
-    scan = parallel_map(lambda pair: at_two_scales(*pair), list(zip(radii, levels, strict=True)))
+    scan = parallel_map(lambda i: evidence(radii[i], levels[i]), range(len(radii)))
     radius, level = radii[np.argmax(scan)], levels[np.argmax(scan)]
     peak = optimize.minimize_scalar(
-        lambda radius: -at_two_scales(radius, level),
+        lambda radius: -evidence(radius, level),
         bounds=(radius / _RADIUS_RATIO, radius * _RADIUS_RATIO),
         options={"xatol": radius / 100},
     )

@@ -35,25 +35,13 @@ _LATENT_STEPS, _LATENT_INERTIA = 14, Inertia(alpha1=0.76, gamma1=0.76)  # Of the
 _ALPHA_DECAY = 3.5  # The factor by which the prior's weight falls within a level.
 _ALPHA_PER_NOISE, _VARIANCE_PER_NOISE = 0.95, 0.4  # What a unit of noise variance adds to each.
 # Each pair below holds a value for the coarsest level, and one for the full size.
-_ROUNDS = (9, 6)
+_ROUNDS = (9, 6)  # Of the alternation. Coarse ones are cheap.
 _ALPHA = (1e-3, 7e-5)  # The prior's weight.
 # Sigma rises within every round: a convex prior places the edges and a steep one sharpens them.
 _FIRST_SIGMA, _LAST_SIGMA = (12.0, 25.0), (4e3, 2e4)
 _LATENT_VARIANCE = (0.48, 0.27)  # The uncertainty of the latent image, in units of alpha.
 _KERNEL_RIDGE = (0.078, 0.016)  # Relative to the diagonal of the kernel's Hessian.
 _KERNEL_THRESHOLD = (0.058, 0.04)  # After a level, regions under this share of the peak are cut.
-
-
-class SearchStrategy(NamedTuple):
-    """The choices in which one attempt at the kernel differs from another."""
-
-    length: float = 1.0  # Of its largest window, as a multiple of the usual one.
-    first_kernel: Callable[[Shape], np.ndarray] = psf.small_gaussian
-    # Factors on the latent variance and the ridge, except at full size. Above 1 they widen the
-    # kernel, against the no-blur solution that fine parallel lines favour.
-    widening: tuple[float, float] = (1, 1)
-    text: bool = False  # Use the text prior, and remove uneven lighting.
-    camera_gamma: bool = False  # Assume a camera's tone curve, unless that has been ruled out.
 
 
 class KernelEstimate(NamedTuple):
@@ -65,7 +53,7 @@ class KernelEstimate(NamedTuple):
 
 
 def search_windows(
-    windows: Sequence[Shape], scorer: BlurScorer, strategy: SearchStrategy, config: DeblurConfig
+    windows: Sequence[Shape], scorer: BlurScorer, config: DeblurConfig
 ) -> KernelEstimate:
     """Search in ever smaller windows by successive elimination, and return the best at full size.
 
@@ -73,8 +61,8 @@ def search_windows(
     and the leader goes on. No more join once the leader's evidence is sure after one comparison.
     """
 
-    def descend_and_weigh(estimate: KernelEstimate, level: int) -> tuple[KernelEstimate, float]:
-        estimate = _descend(estimate, level, scorer, strategy, config)
+    def descend_and_score(estimate: KernelEstimate, level: int) -> tuple[KernelEstimate, float]:
+        estimate = _descend(estimate, level, scorer, config)
         evidence = scorer.evidence_for(estimate.kernel, config.gamma, estimate.level)
         if evidence.phase < -SCORE_NOISE:  # The kernel's half turn fits better.
             turned = estimate._replace(kernel=estimate.kernel[::-1, ::-1])
@@ -84,69 +72,61 @@ def search_windows(
     no_blur = psf.identity((1, 1))
     estimates = [KernelEstimate(window, _coarsest_level(window) + 1, no_blur) for window in windows]
     for window in windows[:2]:  # Cached here, where all threads can share the work.
-        _contrast(_pyramid(scorer, strategy, config), window)
+        _contrast(_pyramid(scorer, config), window)
     if len(windows) > 1:  # The first two always meet, and a small level keeps only one core busy.
         meeting = _scoring_level(windows[1])
         estimates[:2] = config.run_parallel(
-            lambda start, task_config: _descend(start, meeting, scorer, strategy, task_config),
+            lambda start, task_config: _descend(start, meeting, scorer, task_config),
             estimates[:2],
             add_up=False,
         )
     leader, *rivals = estimates
     for comparisons, rival in enumerate(rivals):
-        leader, lead = descend_and_weigh(leader, _scoring_level(rival.window))
+        leader, lead = descend_and_score(leader, _scoring_level(rival.window))
         if lead >= SURE_SCORE and comparisons:
             break
-        rival, evidence = descend_and_weigh(rival, _scoring_level(rival.window))
+        rival, evidence = descend_and_score(rival, _scoring_level(rival.window))
         if evidence > lead:
             leader = rival
-    return _descend(leader, 0, scorer, strategy, config)
+    return _descend(leader, 0, scorer, config)
 
 
 def refine_kernel(
-    kernel: np.ndarray,
-    window: Shape,
-    scorer: BlurScorer,
-    strategy: SearchStrategy,
-    config: DeblurConfig,
+    kernel: np.ndarray, window: Shape, scorer: BlurScorer, config: DeblurConfig
 ) -> np.ndarray:
     """Refine a given kernel at full size only, as the last level of a search in `window` would."""
     kernel = psf.centred(kernel, _window_around(kernel, 1.0, _scaled(config.max_window, 0)))
-    return _refine_level(KernelEstimate(window, 0, kernel), scorer, strategy, config).kernel
+    return _refine_level(KernelEstimate(window, 0, kernel), scorer, config).kernel
 
 
 def _descend(
-    estimate: KernelEstimate,
-    target: int,
-    scorer: BlurScorer,
-    strategy: SearchStrategy,
-    config: DeblurConfig,
+    estimate: KernelEstimate, target: int, scorer: BlurScorer, config: DeblurConfig
 ) -> KernelEstimate:
     """Enlarge and refine the kernel level by level, until it is at the `target` level."""
     window = estimate.window
     for level in range(estimate.level - 1, target - 1, -1):
         shape = _scaled(window, level)
         if level == _coarsest_level(window):
-            kernel = strategy.first_kernel(shape)
+            kernel = config.strategy.first_kernel(shape)
         else:
             if level < _scoring_level(window):
                 shape = _window_around(estimate.kernel, ZOOM, _scaled(config.max_window, level))
             kernel = psf.enlarged(estimate.kernel, shape, ZOOM)
-        estimate = _refine_level(KernelEstimate(window, level, kernel), scorer, strategy, config)
+        estimate = _refine_level(KernelEstimate(window, level, kernel), scorer, config)
     return estimate
 
 
 def _refine_level(
-    start: KernelEstimate, scorer: BlurScorer, strategy: SearchStrategy, config: DeblurConfig
+    start: KernelEstimate, scorer: BlurScorer, config: DeblurConfig
 ) -> KernelEstimate:
     """Run one level's rounds, on the tiles of that level that are richest in edges."""
-    pyramid, length = _pyramid(scorer, strategy, config), max(start.kernel.shape)
+    pyramid, length = _pyramid(scorer, config), max(start.kernel.shape)
     side = max(128, 6 * length)
     pixels = max(min(SAMPLE_PIXELS, _PIXELS_PER_ENTRY * length**2), 2 * side**2)
     tiles = best_tiles(pyramid.planes(start.level), side, pixels)
     images = padded_tiles(pyramid, start, tiles, start.kernel.shape)
     effort = max(1, 4 / (_coarsest_level(start.window) + 1))  # Few levels get more rounds each.
-    kernel = alternate(update_kernel, start, images, pyramid, strategy, config, effort)
+    kernel = alternate(update_kernel, start, images, pyramid, config, effort)
     return start._replace(kernel=kernel)
 
 
@@ -169,7 +149,6 @@ def alternate(
     start: KernelEstimate,
     images: Sequence[PaddedImage],
     pyramid: Pyramid,
-    strategy: SearchStrategy,
     config: DeblurConfig,
     effort: float,
 ) -> np.ndarray:
@@ -193,10 +172,10 @@ def alternate(
     contrast = _contrast(pyramid, start.window)
     noise_variance = float(pyramid.noise() / contrast * ZOOM ** (-2 * start.level)) ** 2
     make_prior: Callable[[float, float], Prior] = GradientPrior
-    if strategy.text:
+    if config.strategy.text:
         paper, sign = pyramid.paper(contrast)
         make_prior = partial(TextPrior, paper=paper, sign=sign)
-    variance_factor, ridge_factor = strategy.widening if start.level else (1, 1)
+    variance_factor, ridge_factor = config.strategy.widening if start.level else (1, 1)
     matching = GradientMatching(images, ridge_factor * scheduled(_KERNEL_RIDGE), config)
     n_rounds = round(scheduled(_ROUNDS) * effort) if start.kernel.size > 1 else 1
     alphas = scheduled(_ALPHA) * _ALPHA_DECAY ** np.linspace(0.5, -0.5, n_rounds)
@@ -214,8 +193,9 @@ def alternate(
     return psf.cleaned(iterate.current, scheduled(_KERNEL_THRESHOLD))
 
 
-def _pyramid(scorer: BlurScorer, strategy: SearchStrategy, config: DeblurConfig) -> Pyramid:
-    return scorer.text_pyramid(config.gamma) if strategy.text else scorer.pyramid(config.gamma)
+def _pyramid(scorer: BlurScorer, config: DeblurConfig) -> Pyramid:
+    make = scorer.text_pyramid if config.strategy.text else scorer.pyramid
+    return make(config.gamma)
 
 
 def _contrast(pyramid: Pyramid, window: Shape) -> np.float32:

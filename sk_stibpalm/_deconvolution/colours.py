@@ -1,9 +1,8 @@
-"""Between RGB and the colour spaces whose channels are not amounts of light.
+"""Convert between stored pixel values and light: colour spaces, and the camera's gamma curve.
 
-A camera blurs light. Hue is an angle, Lab's opponent axes wrap around as they are stored, and ink
-is the lack of light, so such pictures are restored as RGB and then converted back. Each pair of
-functions below undoes itself, even outside the gamut, and works on values from 0 to 1 with the
-channels last.
+A camera blurs light. Hue is an angle, Lab's a and b wrap around as they are stored, and ink is the
+lack of light, so such pictures are restored as RGB and then converted back. The conversions invert
+each other even outside the gamut. They take the channels last; the private ones work in 0..1.
 """
 
 import math
@@ -26,7 +25,7 @@ SPACES = ("CMYK", "HSV", "LAB", "YCbCr")  # As Pillow names its modes.
 
 
 def to_rgb(stored: np.ndarray, space: str, white: float = 255) -> np.ndarray:
-    """Floats in the units of `stored`, whose scale ends at `white`."""
+    """Convert from one of `SPACES` to RGB, as floats in the same units, which end at `white`."""
     if space == "LAB":
         return white * _lab_to_rgb(_signed(stored, white) / _lab_units(white))
     values = stored / white
@@ -38,7 +37,7 @@ def to_rgb(stored: np.ndarray, space: str, white: float = 255) -> np.ndarray:
 
 
 def from_rgb(rgb: np.ndarray, stored: np.ndarray, space: str, white: float = 255) -> np.ndarray:
-    """`rgb`, which is a changed ``to_rgb(stored, space)``, as floats in the form of `stored`."""
+    """Convert `rgb`, an edited ``to_rgb(stored, space)``, to floats in the form of `stored`."""
     rgb = rgb / white
     if space == "LAB":
         lab = _rgb_to_lab(rgb) * _lab_units(white)
@@ -58,7 +57,7 @@ def _ratio(top: np.ndarray, bottom: np.ndarray, otherwise: np.ndarray | float) -
 
 
 def _rgb_to_cmyk(rgb: np.ndarray, before: np.ndarray) -> np.ndarray:
-    """Black ink keeps its share of each pixel's darkness, so the printer's separation stays."""
+    """Convert to CMYK so that black ink keeps the share of the darkness that it had `before`."""
     inks, black = before[..., :3], before[..., 3:]
     darkness = 1 - (1 - inks.min(axis=-1, keepdims=True)) * (1 - black)
     black = _ratio(black, darkness, float(black.any())) * (1 - rgb.max(axis=-1, keepdims=True))
@@ -85,7 +84,7 @@ def _lab_units(white: float) -> np.ndarray:
 
 
 def _signed(stored: np.ndarray, white: float) -> np.ndarray:
-    """Pillow's and TIFF's arrays hold a and b in two's complement, under an unsigned type."""
+    """Decode a and b, which Pillow and TIFF hold in two's complement under an unsigned type."""
     return stored - (stored > white / 2) * np.array([0, white + 1, white + 1])
 
 
@@ -102,24 +101,20 @@ def _rgb_to_lab(rgb: np.ndarray) -> np.ndarray:
     return roots @ _LAB.T - (16, 0, 0)
 
 
-# The tone curve, between a camera's stored values and light.
-
-
-CAMERA_GAMMA = 2.2
-# Under this share of white the curve is straight, like sRGB's, which keeps its slope above zero.
-TOE = 0.1
+CAMERA_GAMMA = 2.2  # The exponent that takes the values of a typical JPEG to light.
+TOE = 0.1  # Under this share of white the curve is linear, like sRGB's, so its slope is never 0.
 
 _ONE = np.float32(1)
-# The layout of single precision, and the largest power of two that it holds either way.
+# The layout of a float32, and the largest power of two that it holds either way.
 _MANTISSA_BITS, _EXPONENT_BIAS, _MAX_EXPONENT = 23, 127, np.float32(126)
 _ROOT_HALF_BITS = int(np.float32(0.5**0.5).view(np.int32))
-# Taylor's coefficients of log2((1 + s) / (1 - s)) and of 2 ** r, for errors of a few millionths.
+# Taylor coefficients of log2((1 + s) / (1 - s)) and of 2 ** r, for errors of a few millionths.
 _LOG2_SERIES = tuple(np.float32(2 / math.log(2) / n) for n in (1, 3, 5))
 _EXP2_SERIES = tuple(np.float32(math.log(2) ** n / math.factorial(n)) for n in range(1, 6))
 
 
 def signed_power(values: np.ndarray, exponent: float) -> np.ndarray:
-    """``values ** exponent``, mirrored at zero so that noise around black stays noise."""
+    """Return ``sign(values) * |values| ** exponent``, so that noise around black stays noise."""
     if exponent == 1:
         return values
     return np.copysign(np.abs(values) ** exponent, values)
@@ -130,7 +125,7 @@ def to_light(values: np.ndarray, gamma: float) -> np.ndarray:
 
 
 class ToneCurve(NamedTuple):
-    """A tone curve in a canvas's units, with its black level and the height of its toe."""
+    """The gamma curve ``light = h * max(h, toe) ** (gamma - 1)``, with ``h = value - black``."""
 
     gamma: float
     black: float
@@ -138,31 +133,31 @@ class ToneCurve(NamedTuple):
 
     @property
     def encoding(self) -> tuple[np.float32, np.float32]:
-        """The knee and the exponent with which `bent` takes light to a height above black."""
+        """The knee and the exponent with which `power_law` takes light back to h."""
         return np.float32(self.toe**self.gamma), np.float32(1 / self.gamma)
 
     def decode(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The light that these values stand for, and its derivative."""
+        """Return the light that these values stand for, and its derivative in the values."""
         return _apply_power_law(values, -self.black, self.toe, self.gamma, 0.0)
 
     def encode(self, light: np.ndarray) -> np.ndarray:
-        """The inverse of `light`."""
+        """Return the values that stand for this light."""
         knee, exponent = self.encoding
         return _apply_power_law(light, 0.0, knee, exponent, self.black)[0]
 
     def clip_to_black(self, values: np.ndarray, length: float) -> np.ndarray:
-        """The proximal map of the constraint on light."""
+        """Project values onto non-negative light, in place, as the solver's proximal map."""
         return np.maximum(values, np.float32(self.black), out=values)
 
 
 def _apply_power_law(
     x: np.ndarray, before: float, knee: SupportsFloat, exponent: SupportsFloat, after: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return ``bent(x + before) + after`` and its derivative, in single precision."""
-    out, slopes = np.empty(x.shape, np.float32), np.empty(x.shape, np.float32)
+    """Return ``power_law(x + before) + after`` and its derivative, in single precision."""
+    out, derivative = np.empty(x.shape, np.float32), np.empty(x.shape, np.float32)
     before, knee, exponent, after = np.array([before, knee, exponent, after], np.float32)
-    _power_law_loop(x.ravel(), before, knee, exponent, after, out.ravel(), slopes.ravel())
-    return out, slopes
+    _power_law_loop(x.ravel(), before, knee, exponent, after, out.ravel(), derivative.ravel())
+    return out, derivative
 
 
 @compiled
@@ -173,43 +168,38 @@ def _power_law_loop(
     exponent: float,
     after: float,
     out: np.ndarray,
-    slopes: np.ndarray,
+    derivative: np.ndarray,
 ) -> None:
+    """Fill `out` and `derivative` as `_apply_power_law` describes. All arrays are flat."""
     for i in range(len(x)):
-        value, slopes[i] = power_law(x[i] + before, knee, exponent)
+        value, derivative[i] = power_law(x[i] + before, knee, exponent)
         out[i] = value + after
 
 
 @inner_loop
 def power_law(x: float, knee: float, exponent: float) -> tuple[float, float]:
-    """A `Bend` at x, and its derivative."""
+    """Return ``x * max(x, knee) ** (exponent - 1)`` and its derivative."""
     ratio = _exp2((exponent - _ONE) * _log2(x if x > knee else knee))
     return ratio * x, ratio * (exponent if x > knee else _ONE)
 
 
-# The library's logarithm and exponential would be called for one number at a time. These two
-# vectorise: a float's own exponent gives the whole part, and a short series the rest.
-
-
 @inner_loop
 def _log2(x: float) -> np.float32:
+    """Return log2(x) from the float's exponent bits and a series. Unlike libm's, it vectorises."""
     bits = np.float32(x).view(np.int32)
     whole = np.int32(np.int32(bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS)
     rest = np.int32(bits - (whole << _MANTISSA_BITS)).view(np.float32)
     s = (rest - _ONE) / (rest + _ONE)
-    return np.float32(whole) + s * (
-        _LOG2_SERIES[0] + s * s * (_LOG2_SERIES[1] + s * s * _LOG2_SERIES[2])
-    )
+    c1, c3, c5 = _LOG2_SERIES
+    return np.float32(whole) + s * (c1 + s * s * (c3 + s * s * c5))
 
 
 @inner_loop
 def _exp2(x: np.float32) -> float:
+    """Return 2 ** x from a series and the float's exponent bits. Unlike libm's, it vectorises."""
     x = np.minimum(np.maximum(x, -_MAX_EXPONENT), _MAX_EXPONENT)
     whole = np.rint(x)
     r = x - whole
-    series = _ONE + r * (
-        _EXP2_SERIES[0]
-        + r
-        * (_EXP2_SERIES[1] + r * (_EXP2_SERIES[2] + r * (_EXP2_SERIES[3] + r * _EXP2_SERIES[4])))
-    )
+    c1, c2, c3, c4, c5 = _EXP2_SERIES
+    series = _ONE + r * (c1 + r * (c2 + r * (c3 + r * (c4 + r * c5))))
     return series * np.int32((np.int32(whole) + _EXPONENT_BIAS) << _MANTISSA_BITS).view(np.float32)

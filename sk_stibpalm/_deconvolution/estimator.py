@@ -1,4 +1,4 @@
-"""The public class."""
+"""The public class: it checks, configures, calls the search or the restoration, and stores."""
 
 from __future__ import annotations
 
@@ -28,7 +28,6 @@ from .nonblind import prediction_error
 from .operators import Blur, CameraPoses, RotationalBlur, UniformBlur, apply_blur
 from .params import DeblurConfig
 from .single_scale import PAPER_KERNEL_SIZE, deconvolve, visible_part
-from .tiling import MaskedImage
 
 if TYPE_CHECKING:
     from .io import ImageLike
@@ -361,6 +360,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         return self if self.image_shape is None else super().set_output(transform=transform)
 
     def _read(self, X: ImageLike, reset: bool = False, names: bool = True) -> ImageInput:
+        """Check the parameters and X, and with `names` check or `reset` a table's features."""
         params.check_parameters(self)
         if self.image_shape is None:
             images = read_images(X, self.channel_axis)
@@ -381,6 +381,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         return DeblurConfig(options, rng, history, self.alpha, self.sigma)
 
     def _fit(self, X: ImageLike, y: ArrayLike | None) -> ImageInput:
+        """Find the blur of X, store the fitted attributes, and return X as it was read."""
         history = History(self.verbose)
         config = self._config(history)
         for name in ("n_features_in_", "feature_names_in_"):
@@ -393,7 +394,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
             if self.multiscale or start is None or start.ndim == 3:
                 found, self._sharp = self._search(images.stack, start, config, report), None
             else:
-                found, self._sharp = self._solve(images.stack, start, config, report)
+                found, self._sharp = self._solve_paper(images.stack, start, config, report)
             self.__dict__.update(self._attributes(found, images.stack.shape[2:]))
             self.n_iter_, self.history_ = history.epochs, history.as_dict()
         return images
@@ -401,10 +402,11 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
     def _search(
         self, stack: np.ndarray, start: np.ndarray | None, config: DeblurConfig, report: Task
     ) -> BlurCandidate:
-        unset = None if self.multiscale else 1.0
-        scorer = BlurScorer(stack, unset if self.gamma == "auto" else float(self.gamma))
+        """Search for the blur, or only score a known kernel. `report` may end the search early."""
+        auto_gamma = None if self.multiscale else 1.0
+        scorer = BlurScorer(stack, auto_gamma if self.gamma == "auto" else float(self.gamma))
         if start is not None and not self.update_kernel:
-            # The judge sees the mean of the colours.
+            # The scorer works on grey images, so it gets the mean of the colours' kernels.
             return scorer.score_known(np.atleast_3d(start).mean(axis=2))._replace(kernel=start)
         config = config._replace(
             window=params.kernel_window(self.kernel_size, stack.shape[2:]),
@@ -418,16 +420,15 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         found.warn_if_doubtful()
         return found
 
-    def _solve(
+    def _solve_paper(
         self, stack: np.ndarray, start: np.ndarray, config: DeblurConfig, report: Task
     ) -> tuple[BlurCandidate, np.ndarray]:
-        """The paper's problem: its kernel, and its sharp image."""
+        """Solve the paper's single-scale problem, and return its kernel and its latent image."""
         gamma = 1.0 if self.gamma == "auto" else float(self.gamma)
 
         def after_epoch(x: np.ndarray, kernel: np.ndarray, objective: float) -> bool:
-            return report(
-                lambda: self._attributes(BlurCandidate(kernel, gamma, 0.0), stack.shape[2:])
-            )
+            unscored = BlurCandidate(kernel, gamma, 0.0)
+            return report(partial(self._attributes, unscored, stack.shape[2:]))
 
         sharp = vars(self).get("_sharp") if self.warm_start else None
         config = config._replace(gamma=gamma)
@@ -441,12 +442,11 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         return found, result.x
 
     def _attributes(self, found: BlurCandidate, frame: tuple[int, ...]) -> dict[str, Any]:
-        """What is stored of a blur. Poses are rows of their place and their weight."""
+        """Return what is stored of a blur. `_poses` has rows (down, right, roll, weight)."""
         grid, poses = found.kernel[None, None], None
         if found.poses is not None:
-            grid = RotationalBlur.of(found.poses, frame).kernel_grid(
-                params.kernel_window(self.kernel_size, frame)
-            )
+            window = params.kernel_window(self.kernel_size, frame)
+            grid = RotationalBlur.of(found.poses, frame).kernel_grid(window)
             poses = np.column_stack([found.poses.motions, found.poses.weights])
         return {
             "kernel_": grid[len(grid) // 2, grid.shape[1] // 2].copy(),
@@ -458,7 +458,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         }
 
     def _start(self, channels: int, *image_shape: int) -> np.ndarray | None:
-        """The first kernel at full resolution, or None if the search is to make its own."""
+        """Return the first kernel at full size, or None if the search is to make its own."""
         shape, kernel = params.kernel_window(self.kernel_size, image_shape), None
         if self.warm_start and self.update_kernel and hasattr(self, "kernel_"):
             # A fit that found no blur has nothing to pass on.
@@ -480,14 +480,14 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
             return kernel
         if self.multiscale and self.update_kernel:
             return None
-        # At one scale, a start narrower than the blur shrinks to a dot.
+        # At one scale, a start narrower than the blur shrinks to a point.
         return psf.uniform(shape or largest_kernel(image_shape, PAPER_KERNEL_SIZE))
 
     def _varies_in(self, frame: tuple[int, ...]) -> bool:
         return self._frame is not None and tuple(self._frame) == frame
 
     def _blurs(self, shape: tuple[int, ...]) -> list[tuple[slice, Blur]]:
-        """The channels of an image that share a blur, each with that blur."""
+        """Return each fitted blur with the channels that it applies to, for an image's shape."""
         if self._varies_in(shape[1:]):
             poses = CameraPoses(self._poses[:, :3], self._poses[:, 3])
             return [(slice(None), RotationalBlur.of(poses, shape[1:]))]
@@ -506,33 +506,33 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         return float(np.mean(errors))
 
     def _restore(self, images: ImageInput) -> np.ndarray:
-        out, endings = images.float_copy(), set()
+        """Restore each image with the fitted blur, and warn once of each way that runs failed."""
+        out, statuses = images.float_copy(), set()
         for image, target in zip(images.stack, images.view(out), strict=True):
-            for colours, blur in self._blurs(image.shape):
+            for channels, blur in self._blurs(image.shape):
                 config = self._restore_config()
                 if self.multiscale:
-                    endings |= tiling.restore(image[colours], target[colours], blur, config)
+                    statuses |= tiling.restore(image[channels], target[channels], blur, config)
                 else:
-                    result = deconvolve(
-                        image[None, colours], blur.kernels_at((0, 0)), config, blind=False
-                    )
-                    target[colours] = visible_part(result.x, image[None, colours], self.gamma_)[0]
-                    endings.add(result.status)
-        for status in endings:
+                    stack = image[None, channels]
+                    result = deconvolve(stack, blur.kernels_at((0, 0)), config, blind=False)
+                    target[channels] = visible_part(result.x, stack, self.gamma_)[0]
+                    statuses.add(result.status)
+        for status in statuses:
             self._warn_unless_converged(status)
         return out
 
     def _automatic_alpha(self, X: np.ndarray) -> float:
-        """The weight of the prior that `transform` would choose for one image."""
-        images = self._read(X)
+        """Return the weight of the prior that `transform` would choose for one image."""
+        images, config, alphas = self._read(X), self._restore_config(), []
         image, out = images.stack[0], images.view(images.float_copy())[0]
-        config = self._restore_config()
-        pictures = (
-            MaskedImage(image[c], out[c], b, config, False) for c, b in self._blurs(image.shape)
-        )
-        return float(np.mean([picture.model.prior.alpha for picture in pictures]))
+        for channels, blur in self._blurs(image.shape):
+            masked = tiling.MaskedImage(image[channels], out[channels], blur, config, False)
+            alphas.append(masked.model.prior.alpha)
+        return float(np.mean(alphas))
 
     def _migrated(self, state: dict[str, Any], version: int) -> dict[str, Any]:
+        """Add what older formats lack: the tone curve and confidence (2), and varying blur (3)."""
         if version < 2:
             state.setdefault("gamma", 1)
             if "kernel_" in state:

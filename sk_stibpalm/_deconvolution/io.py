@@ -1,4 +1,4 @@
-"""From whatever users call an image to one layout, and back."""
+"""Convert what users pass as images to a stack, and results back to the form that came in."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ _FORMS = (
 
 @dataclass(frozen=True)
 class ImageInput:
-    """The user's array, and the way to see it as (images, channels, height, width)."""
+    """The user's array, with what is needed to view it as a stack."""
 
     array: np.ndarray
     shape: tuple[int, ...]  # That of `array`, with the rows of a table unflattened.
@@ -40,11 +40,11 @@ class ImageInput:
 
     @property
     def stack(self) -> np.ndarray:
-        """The colour channels, in the user's type and units. Not to be written to."""
+        """A view of the colour channels, in the user's type and units. Do not write to it."""
         return self.view(self.array)
 
     def view(self, array: np.ndarray) -> np.ndarray:
-        """The colour channels of an array that is laid out like the user's."""
+        """View an array that is laid out like the user's as a stack, without the alpha channel."""
         array = array.reshape(self.shape)
         if self.channel_axis is None:
             array = np.atleast_2d(array)[..., None, :, :]
@@ -54,19 +54,19 @@ class ImageInput:
         return array[:, :-1] if self.has_alpha else array
 
     def float_copy(self) -> np.ndarray:
-        """An array to write results into through `view`. It already holds the alpha channel."""
+        """Return a copy to write results into through `view`. It keeps the alpha channel."""
         single = self.array.dtype.kind == "f" and self.array.dtype.itemsize <= 4
         return np.array(self.array, dtype=np.float32 if single else np.float64, order="C")
 
     def to_user_colours(self, result: np.ndarray) -> np.ndarray:
-        """A filled `float_copy`, in the colour space that the user's images came in."""
+        """Convert a filled `float_copy` to the colour space that the user's images came in."""
         if not self.converted:
             return result
         stored = np.reshape([np.asarray(p) for p in self.converted], (*self.shape[:-1], -1))
         return colours.from_rgb(result, stored, self.converted[0].mode)
 
     def reference(self, y: ImageLike) -> np.ndarray | None:
-        """The stack of sharp images `y`, or None if `y` is a label for each row, or ``()``."""
+        """Return the sharp images `y` as a stack, or None if `y` holds row labels or is ``()``."""
         if isinstance(y, tuple) and not y:  # What callbacks get from a fit without y.
             return None
         labels = not _pictures(y) and np.asarray(_unmasked(y)).shape == self.array.shape[:1]
@@ -87,7 +87,7 @@ class ImageInput:
 
 
 def read_images(X: ImageLike, channel_axis: int | str | None) -> ImageInput:
-    """One signal, one image or a stack."""
+    """Read one signal, one image or a stack of images."""
     array, bands = as_array(X)
     if bands:  # A Pillow image says itself what its axes are.
         axis = array.ndim - 1 if len(bands) > 1 else None
@@ -97,18 +97,18 @@ def read_images(X: ImageLike, channel_axis: int | str | None) -> ImageInput:
         return ImageInput(
             array, array.shape, axis, len(bands) > 1 and bands[-1] in "AaX", converted
         )
-    return _arrange(array, array.shape, _find_channels(array.shape, channel_axis))
+    return _with_layout(array, array.shape, _find_channels(array.shape, channel_axis))
 
 
 def as_table(X: ImageLike) -> np.ndarray:
-    """X as a table, with scikit-learn's errors if it is none."""
+    """Return X as a real matrix, with scikit-learn's errors if it is not one."""
     return _real(check_array(_unmasked(X), ensure_all_finite=False, input_name="X"))
 
 
 def read_table(
     table: np.ndarray, image_shape: Sequence[int], channel_axis: int | str | None
 ) -> ImageInput:
-    """A table with one flattened image a row."""
+    """Read a table that has one flattened image in each row."""
     known = math.prod(n for n in image_shape if n != -1)
     n_rows, n_columns = table.shape
     shape = tuple(n_columns // known if n == -1 else int(n) for n in image_shape)
@@ -122,10 +122,11 @@ def read_table(
         raise ValueError(
             f"image_shape={tuple(image_shape)} has three axes: set channel_axis to the colour one."
         )
-    return _arrange(table, (n_rows, *shape), None if axis is None else axis + 1)
+    return _with_layout(table, (n_rows, *shape), None if axis is None else axis + 1)
 
 
 def _find_channels(shape: tuple[int, ...], channel_axis: int | str | None) -> int | None:
+    """Resolve the `channel_axis` parameter to a non-negative axis, or to None for grey images."""
     if channel_axis is None:
         return None
     if isinstance(channel_axis, str):
@@ -135,14 +136,14 @@ def _find_channels(shape: tuple[int, ...], channel_axis: int | str | None) -> in
     return int(channel_axis) % len(shape)
 
 
-def _arrange(array: np.ndarray, shape: tuple[int, ...], axis: int | None) -> ImageInput:
+def _with_layout(array: np.ndarray, shape: tuple[int, ...], axis: int | None) -> ImageInput:
     if not 1 <= len(shape) - (axis is not None) <= 3:
         raise ValueError(f"An array of shape {shape} cannot be read as images. {_FORMS}")
     return ImageInput(array, shape, axis, axis is not None and shape[axis] == 4)
 
 
 def as_array(X: ImageLike) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Real numbers with NaN where unobserved, and the names of a Pillow image's bands."""
+    """Return X as real numbers with NaN where unobserved, and the band names of a Pillow image."""
     if isinstance(X, str | bytes | os.PathLike):
         raise TypeError("Got a file name instead of pixels. Pass PIL.Image.open(name).")
     if sp.issparse(X):
@@ -164,7 +165,7 @@ def as_array(X: ImageLike) -> tuple[np.ndarray, tuple[str, ...]]:
 
 
 def viewable(X: ImageLike) -> ImageLike:
-    """X, or if it is in one of `colours.SPACES`, its first picture in RGB."""
+    """Return X, or its first picture in RGB if it is in one of `colours.SPACES`."""
     pictures = _pictures(X)
     if not pictures or pictures[0].mode not in colours.SPACES:
         return X
@@ -174,14 +175,14 @@ def viewable(X: ImageLike) -> ImageLike:
 
 
 def _pictures(X: ImageLike) -> list[Image]:
-    """The Pillow images that X consists of, if it does."""
+    """Return the Pillow images that X consists of, or an empty list if it is anything else."""
     pillow = sys.modules.get("PIL.Image")  # Whoever has such an image has imported that.
     items: list = list(X) if isinstance(X, Sequence) else [X]
     return items if pillow and all(isinstance(item, pillow.Image) for item in items) else []
 
 
 def _pixels(image: Image) -> tuple[np.ndarray, tuple[str, ...]]:
-    """The pixels as amounts of light, and the names of their bands."""
+    """Return a Pillow image's pixels as grey or RGB with any alpha, and the bands' names."""
     if image.mode in colours.SPACES:
         return colours.to_rgb(np.asarray(image), image.mode), ("R", "G", "B")
     if image.mode in ("P", "PA"):
@@ -191,7 +192,7 @@ def _pixels(image: Image) -> tuple[np.ndarray, tuple[str, ...]]:
 
 
 def _unmasked(X: ImageLike) -> ImageLike:
-    """X with NaN for its masked values, wherever they are: `np.asarray` would uncover them."""
+    """Replace masked values by NaN, however deeply nested. `np.asarray` would drop the masks."""
     if isinstance(X, Sequence) and not isinstance(X, str | bytes | memoryview):
         return [item if isinstance(item, float | int) else _unmasked(item) for item in X]
     if hasattr(X, "columns") or not hasattr(X, "__array__"):
@@ -206,6 +207,7 @@ def _unmasked(X: ImageLike) -> ImageLike:
 
 
 def _real(array: np.ndarray) -> np.ndarray:
+    """Return the array with a real type, and refuse complex, empty or infinite input."""
     if array.dtype.kind == "c":
         raise ValueError("Complex data not supported. Pass its real part or its magnitude.")
     if array.dtype.kind not in "biuf":
@@ -220,7 +222,7 @@ def _real(array: np.ndarray) -> np.ndarray:
 
 
 def check_observed(stack: np.ndarray) -> None:
-    """Refuse an image of which nothing is known."""
+    """Refuse an image that has a channel without any observed pixel."""
     if stack.dtype.kind == "f":
         empty = np.flatnonzero(np.isnan(stack).all(axis=(2, 3)).any(axis=1))
         if len(empty):

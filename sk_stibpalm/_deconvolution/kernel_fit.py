@@ -1,7 +1,7 @@
-"""The kernel that best takes the gradients of a cartoon to those of the data.
+"""Fit a kernel: to a latent image by least squares, and at the very end to the likelihood.
 
-The constants serve one principle: least squares would copy the cartoon's faults into the kernel,
-so each pixel, frequency and entry counts only as far as the cartoon can be trusted there.
+Plain least squares would copy the latent image's faults into the kernel. So each pixel, frequency
+and entry counts only as far as the latent image can be trusted there.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,13 +16,13 @@ from .._solver import (
     AdaptiveInertia,
     Euclidean,
     Geometry,
-    InertialWeights,
     Problem,
     Settings,
     solve,
     symmetric_inertia,
 )
 from . import psf
+from .latent import ONE_STEP_INERTIA
 from .likelihood import KernelLikelihood
 from .model_selection import SCORE_NOISE, BlurCandidate, BlurScorer
 from .operators import (
@@ -39,13 +39,19 @@ from .params import DeblurConfig
 from .planes import Shape
 
 _KERNEL_STEPS = 14  # Of the solver in one round. The next round changes the problem anyway.
-_KERNEL_INERTIA = symmetric_inertia(InertialWeights(1.0, 0.0, 1.0, 0.0), ramp=True)
+_KERNEL_INERTIA = symmetric_inertia(ONE_STEP_INERTIA, ramp=True)
 _VARIANCE_FLOOR = 0.05  # Bounds the latent image's variance where the kernel passes nothing.
 _REFERENCE_LENGTH = 60  # Pixels. The two weights below hold for a window of this length.
 _SMOOTHNESS_WEIGHT, _L1_WEIGHT = 0.25, 0.05  # Relative to the Hessian, against kernel noise.
 _BORDER_FADE, _BORDER_FADE_POWER = 7, 2.3  # The fade at a border: pixels, and its steepness.
 _DIRECTIONS, _BALANCE_POWER = 36, 1.15  # Sectors of the spectrum; how much strong ones are lowered.
 _MAX_DIRECT_SIZE = 45 * 45  # Entries of a kernel, above which an FFT beats the direct sum.
+
+# The scene's spectrum is refitted for each stage. Many more steps would start to fit the scene.
+_LIKELIHOOD_STAGES, _LIKELIHOOD_STEPS = 2, 7
+_LIKELIHOOD_INERTIA = AdaptiveInertia(ONE_STEP_INERTIA, start=0.6, growth=1.1, most=0.9)
+_HALO_SHARE = 0.05  # The share of the mass that is first spread around, so that gaps can close.
+_FINAL_THRESHOLD = 0.02  # Afterwards, regions under this share of the peak are cut.
 
 # Takes the blur of each group of tiles, and returns the spectra of their new latent images.
 LatentUpdate = Callable[[Sequence[Convolution]], Sequence[np.ndarray]]
@@ -82,7 +88,7 @@ class GradientMatching:
         mean_power = power.reshape(-1, *self.laplacian.shape).mean(axis=0)
         balance = _direction_weights(mean_power, self.shape)
         # The latent image is a guess where the kernel passes little. Adding its variance there, as
-        # expectation-maximisation would, keeps the kernel from fitting noise or shrinking to a dot.
+        # expectation-maximisation would, keeps the kernel from fitting noise or becoming a point.
         precision = (gain * gain.conj()).real + _VARIANCE_FLOOR * self.laplacian
         power = power + variance * mean_weight * self.laplacian / precision
         return balance * power, balance * cross
@@ -97,20 +103,18 @@ class GradientMatching:
         """
 
         def residual_gradients(group: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            residual = self.images[group].residual(
-                blurs[group].forward_from_spectrum(latents[group])
-            )
+            predicted = blurs[group].forward_from_spectrum(latents[group])
+            residual = self.images[group].residual(predicted)
             down, across = (residual - np.roll(residual, 1, axis) for axis in (1, 2))
             energy = ndimage.uniform_filter(down**2 + across**2, (1, length, length))
             return down, across, np.abs(energy)
 
         def sums(group: int) -> list[np.ndarray]:
+            """Return the three moments of one group's tiles."""
             latent, (down, across, energy) = latents[group], residuals[group]
             weight = self.border_weights[group] * typical / (typical + energy)
-            edges = to_pixels(
-                multiply_spectrum(latent, np.sqrt(self.laplacian)), self.shape
-            ) * np.sqrt(weight)
-            power = np.square(np.abs(to_spectrum(edges).view(np.complex64)))
+            edges = to_pixels(multiply_spectrum(latent, np.sqrt(self.laplacian)), self.shape)
+            power = np.square(np.abs(to_spectrum(edges * np.sqrt(weight)).view(np.complex64)))
             down, across = down * weight, across * weight
             derivative = down - np.roll(down, -1, 1) + across - np.roll(across, -1, 2)
             error = to_spectrum(derivative).view(np.complex64)
@@ -146,22 +150,18 @@ def update_kernel(
 
 
 def _border_weight(domain: PaddedImage) -> np.ndarray:
-    """A weight that fades out towards borders, whose straight edges would draw lines in the kernel.
-
-    Small holes do not count as borders.
-    """
+    """Fade out the edges of a tile and of large gaps, which would draw lines in the kernel."""
     size = (1, _BORDER_FADE, _BORDER_FADE)
     seen = np.isfinite(domain.low).astype(np.float32)
     inside = ndimage.minimum_filter(ndimage.uniform_filter(seen, (1, 3, 3)), size) > 0.3
-    return (
-        np.abs(ndimage.uniform_filter(inside.astype(np.float32), size)) ** _BORDER_FADE_POWER * seen
-    )
+    ramp = np.abs(ndimage.uniform_filter(inside.astype(np.float32), size))
+    return ramp**_BORDER_FADE_POWER * seen
 
 
 def _direction_weights(power: np.ndarray, shape: Shape) -> np.ndarray:
-    """A weight for each frequency that makes all directions count alike.
+    """Return a weight for each frequency that makes all directions count alike.
 
-    Otherwise the ruling direction of bricks or railings is mistaken for the blur's.
+    Otherwise the dominant direction of bricks or railings is mistaken for the blur's.
     """
     sector, counts = _sectors(shape)
     energy = np.bincount(sector.ravel(), power.ravel()) / counts
@@ -170,7 +170,7 @@ def _direction_weights(power: np.ndarray, shape: Shape) -> np.ndarray:
 
 @lru_cache(maxsize=2)
 def _sectors(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
-    """The sector of each frequency, and the size of each sector."""
+    """Return the angular sector of each frequency, and the number of frequencies in each."""
     angle = np.arctan2(fft.fftfreq(shape[0])[:, None], fft.rfftfreq(shape[1]))
     sector = np.rint(angle / np.pi * _DIRECTIONS).astype(np.intp) % _DIRECTIONS
     return sector, np.maximum(np.bincount(sector.ravel()), 1)
@@ -179,7 +179,7 @@ def _sectors(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
 def correlations(
     power: np.ndarray, cross: np.ndarray, shape: Shape, size: Shape, ridge: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """From those spectra to the correlations that a kernel of this `size` meets."""
+    """Transform `power` and `cross` to the lags of a kernel of `size`, and add the ridge."""
     auto = fft.irfft2(power, shape)[origin_window(tuple(2 * m - 1 for m in size), shape)]
     auto[..., size[0] - 1, size[1] - 1] *= 1 + ridge
     return auto, fft.irfft2(cross, shape)[origin_window(size, shape)]
@@ -226,7 +226,7 @@ def kernel_problem(
 
 @compiled
 def _convolve_sparse(auto: np.ndarray, kernel: np.ndarray) -> np.ndarray:
-    """The valid convolution. Rows keep the pitch of `auto`, so each term is one long loop."""
+    """Return the valid convolution, skipping zeros. Rows keep `auto`'s pitch, for long loops."""
     rows, columns = kernel.shape
     pitch, flat = auto.shape[1], auto.ravel()
     out = np.zeros(rows * pitch, auto.dtype)
@@ -240,75 +240,57 @@ def _convolve_sparse(auto: np.ndarray, kernel: np.ndarray) -> np.ndarray:
     return out.reshape(rows, pitch)[:, :columns].copy()
 
 
-# The last touch to the winning kernel: a few steps up the spectrum's likelihood.
-#
-# The search sees only strong edges, and takes them for perfect steps. The spectrum holds the
-# texture too, and shows better how the mass is spread along the kernel. The variable is the
-# kernel's root, so that entries change in proportion and no haze grows from nothing.
-
-
-# The scene's spectrum is fitted anew for each stage. Many more steps would start to fit the scene.
-_LIKELIHOOD_STAGES, _LIKELIHOOD_STEPS = 2, 7
-_LIKELIHOOD_INERTIA = AdaptiveInertia(
-    InertialWeights(1.0, 0.0, 1.0, 0.0), start=0.6, growth=1.1, most=0.9
-)
-_HALO_SHARE = (
-    0.05  # The share of the mass that is spread around the kernel, so that gaps can close.
-)
-_FINAL_THRESHOLD = 0.02  # Afterwards, entries under this share of the peak are cut.
-
-
 def refine_by_likelihood(found: BlurCandidate, scorer: BlurScorer) -> BlurCandidate:
-    """With a likelier kernel but the same score, since climbing a criterion inflates it."""
-    # The search takes the scene's own softness for blur, which widens the trail.
+    """Improve the winning kernel by a few steps of likelihood ascent.
+
+    The search sees only strong edges. The spectrum holds the texture too, and shows better how
+    the mass is spread. The score is kept, since optimising a criterion inflates it.
+    """
+    # The search takes the scene's own softness for blur, which widens the kernel.
     starts = (found.kernel, psf.thinned(found.kernel))
-    pairs = [(scorer.evidence_for(kernel, found.gamma).total, kernel) for kernel in starts]
-    evidence, kernel = max(pairs, key=lambda pair: pair[0])
-    root = np.sqrt(kernel + _HALO_SHARE * ndimage.gaussian_filter(kernel, 2, mode="constant"))
+    evidences = [scorer.evidence_for(kernel, found.gamma).total for kernel in starts]
+    start = starts[evidences.index(max(evidences))]
+    root = np.sqrt(start + _HALO_SHARE * ndimage.gaussian_filter(start, 2, mode="constant"))
+    settings = Settings(inertia=_LIKELIHOOD_INERTIA, max_iter=_LIKELIHOOD_STEPS)
     for _ in range(_LIKELIHOOD_STAGES):
-        settings = Settings(inertia=_LIKELIHOOD_INERTIA, max_iter=_LIKELIHOOD_STEPS)
-        root = solve(
-            KernelLikelihoodProblem(scorer.likelihood(found.gamma), root), None, root, settings
-        ).y
+        problem = KernelLikelihoodProblem(scorer.likelihood(found.gamma), root)
+        root = solve(problem, None, root, settings).y
         root = root / np.linalg.norm(root)
-    climbed = psf.cleaned(root**2, _FINAL_THRESHOLD)
-    gain = scorer.evidence_for(climbed, found.gamma).total - evidence
-    return found._replace(
-        kernel=climbed if gain > SCORE_NOISE + 2 * scorer.overfitting_cost(climbed) else kernel
-    )
+    refined = psf.cleaned(root**2, _FINAL_THRESHOLD)
+    gain = scorer.evidence_for(refined, found.gamma).total - max(evidences)
+    is_better = gain > SCORE_NOISE + 2 * scorer.overfitting_cost(refined)
+    return found._replace(kernel=refined if is_better else start)
 
 
 class KernelLikelihoodProblem(Problem[None, np.ndarray]):
-    """Whittle's loss over the root of the kernel, with the scene and the noise held fixed."""
+    """Minimise Whittle's loss over y = sqrt(kernel), with the scene and the noise held fixed.
+
+    In the square root, entries change in proportion to their size, so no noise grows from zeros.
+    """
 
     blocks = (1,)
 
-    def __init__(self, spectrum: KernelLikelihood, root: np.ndarray) -> None:
-        self.spectrum = spectrum
-        fit = spectrum.fit_scene(spectrum.response(root**2))[1]
-        self.scene, self.rest = fit.scene, fit.leaked + fit.noise
+    def __init__(self, likelihood: KernelLikelihood, root: np.ndarray) -> None:
+        self.likelihood = likelihood
+        fit = likelihood.fit_scene(likelihood.response(root**2))
+        self.scene, self.floor = fit.scene, fit.leaked + fit.noise
         # Fisher's information along the first gradient. The guard corrects what that misses.
-        probe = self.gradient(1, None, root, None)
-        probe *= 0.01 / (np.linalg.norm(probe) or 1.0)
-        change = np.log(self._power(root - probe) / fit.power)
-        self.lipschitz = float(spectrum.whittle.weights @ change**2) / 0.01**2
+        step = self.gradient(1, None, root, None)
+        step *= 0.01 / (np.linalg.norm(step) or 1.0)
+        change = np.log(self._power(root - step) / fit.power)
+        self.lipschitz = float(likelihood.whittle.weights @ change**2) / 0.01**2
 
     def _power(self, root: np.ndarray) -> np.ndarray:
-        return self.scene * self.spectrum.response(root**2) + self.rest
+        return self.scene * self.likelihood.response(root**2) + self.floor
 
     def objective(self, x: None, y: np.ndarray) -> float:
-        return float(self.spectrum.whittle.loss(self._power(y)))
+        return float(self.likelihood.whittle.loss(self._power(y)))
 
     def gradient(self, block: int, x: None, y: np.ndarray, batch: int | None) -> np.ndarray:
-        power, lags = self._power(y), tuple(2 * m - 1 for m in y.shape)
-        slopes = self.spectrum.whittle.power_gradient(power) * self.scene
-        return (
-            4
-            * y
-            * signal.fftconvolve(
-                self.spectrum.autocorrelation_gradient(slopes, lags), y**2, "valid"
-            )
-        )
+        in_response = self.likelihood.whittle.power_gradient(self._power(y)) * self.scene
+        lags = tuple(2 * m - 1 for m in y.shape)
+        in_autocorrelation = self.likelihood.autocorrelation_gradient(in_response, lags)
+        return 4 * y * signal.fftconvolve(in_autocorrelation, y**2, "valid")
 
     def geometry(self, block: int, x: None, y: np.ndarray, batch: int | None) -> Geometry:
         return Euclidean(self.lipschitz, lambda v, _: v)

@@ -1,7 +1,7 @@
-"""The sharp image under a given kernel.
+"""Solve for the latent image under a given blur. Both the search and the restoration do that.
 
-The solver's variable is the image's orthonormal spectrum, with real and imaginary parts side
-by side. The Fourier geometry is diagonal there, so a step needs no transform of its own.
+The solver's variable x is the image's spectrum from `to_spectrum`. The Hessian's bound is
+diagonal there, so a preconditioned step needs no transform of its own.
 """
 
 from collections.abc import Callable, Sequence
@@ -33,26 +33,26 @@ from .priors import Prior
 
 # A step in the Fourier geometry costs the same for any batch, so few batches are best.
 _DEFAULT_BATCHES = 2
-_INERTIA = AdaptiveInertia(InertialWeights(1.0, 0.0, 1.0, 0.0), start=0.6, growth=1.05, most=0.85)
-_MIN_CURVATURE = np.float32(1e-6)  # Bounds the step at frequencies that nothing constrains.
+ONE_STEP_INERTIA = InertialWeights(1.0, 0.0, 1.0, 0.0)  # Nesterov's: only the last move counts.
+_INERTIA = AdaptiveInertia(ONE_STEP_INERTIA, start=0.6, growth=1.05, most=0.85)
+_MIN_CURVATURE = np.float32(1e-6)  # Limits the step at frequencies that nothing constrains.
 
 
 class FourierGeometry(NamedTuple):
-    """The Fourier geometry: φ has a curvature of its own at each frequency."""
+    """The Bregman geometry whose step divides the gradient by a bound at each frequency."""
 
     hessian_bound: np.ndarray
 
     def step(
         self, x: np.ndarray, center: np.ndarray, gradient: np.ndarray, size: float
     ) -> np.ndarray:
-        spectra = (array.view(np.complex64) for array in (center, gradient))
-        return _preconditioned_step(*spectra, _stacked(self.hessian_bound), np.float32(size)).view(
-            np.float32
-        )
+        center, gradient = center.view(np.complex64), gradient.view(np.complex64)
+        bound = _stacked(self.hessian_bound)
+        return _preconditioned_step(center, gradient, bound, np.float32(size)).view(np.float32)
 
 
 def _stacked(planes: np.ndarray) -> np.ndarray:
-    """The loops take a stack of one plane for all, or of one for each."""
+    """Give a gain three axes, for loops that take either one for all planes or one for each."""
     return planes.reshape(-1, *planes.shape[-2:])
 
 
@@ -60,35 +60,35 @@ def _stacked(planes: np.ndarray) -> np.ndarray:
 def _preconditioned_step(
     center: np.ndarray, gradient: np.ndarray, hessian_bound: np.ndarray, size: float
 ) -> np.ndarray:
+    """Return ``center - size * gradient / hessian_bound`` for complex spectra."""
     out = np.empty_like(center)
     for p in range(out.shape[0]):
-        own = hessian_bound[p % len(hessian_bound)]
+        bound = hessian_bound[p % len(hessian_bound)]
         for i in range(out.shape[1]):
             for j in range(out.shape[2]):
-                length = size / (own[i, j] + _MIN_CURVATURE)
+                length = size / (bound[i, j] + _MIN_CURVATURE)
                 out[p, i, j] = center[p, i, j] - length * gradient[p, i, j]
     return out
 
 
 @compiled
-def _add_data_gradient(
-    out: np.ndarray, x: np.ndarray, power: np.ndarray, target: np.ndarray
-) -> None:
+def _add_data_gradient(out: np.ndarray, x: np.ndarray, power: np.ndarray, rhs: np.ndarray) -> None:
+    """Add ``power * x - rhs`` to `out`, for complex spectra."""
     for p in range(out.shape[0]):
-        own = power[p % len(power)]
+        plane_power = power[p % len(power)]
         for i in range(out.shape[1]):
             for j in range(out.shape[2]):
-                out[p, i, j] += own[i, j] * x[p, i, j] - target[p, i, j]
+                out[p, i, j] += plane_power[i, j] * x[p, i, j] - rhs[p, i, j]
 
 
 class ImageProblem(Problem[np.ndarray, None]):
-    """Half the squared distance of the blurred image from the data, plus a prior.
+    """Minimise ``|domain.residual(blur(x))|² / 2 + prior(x)`` over the latent image x.
 
     Epoch i uses ``priors[i]``, and later ones keep the last.
     """
 
     blocks = (0,)
-    steps_factor = 1  # How many times more steps than usual it takes to fill a hole.
+    steps_factor = 1  # How many times more steps than usual it takes to fill in hidden pixels.
 
     def __init__(
         self,
@@ -104,7 +104,7 @@ class ImageProblem(Problem[np.ndarray, None]):
         self._geometry: Geometry | None = None
 
     def split(self, count: Callable[[int], int], rng: np.random.RandomState) -> None:
-        """Deal the tiles at random into ``count(number of tiles)`` batches."""
+        """Deal the minibatch tiles at random into ``count(number of tiles)`` batches."""
         planes, rows, columns = self.domain.low.shape
         down, across = np.arange(rows) // MINIBATCH_TILE[0], np.arange(columns) // MINIBATCH_TILE[1]
         tiles = (planes, down[-1] + 1, across[-1] + 1)
@@ -120,10 +120,11 @@ class ImageProblem(Problem[np.ndarray, None]):
         return True
 
     def tolerance_scale(self, objective: float) -> float:
-        # The picture settles long before the objective, whose last fall is in the margins.
+        # The picture converges long before the objective, whose last decrease is in the padding.
         return 10 * objective
 
     def solve(self, config: DeblurConfig) -> SolverResult:
+        """Restore the image with this problem's own inertia and number of steps."""
         return self.run(config, _INERTIA)
 
     def run(
@@ -133,7 +134,7 @@ class ImageProblem(Problem[np.ndarray, None]):
         steps: int | None = None,
         step_size: float = 1.0,
     ) -> SolverResult:
-        """From `initial`, for so many `steps` or else to convergence."""
+        """Run the solver from `initial`, for so many `steps` or else to convergence."""
         options, rng, history = config.options, config.rng, config.history
         estimator, self.bregman = options.estimator("full"), options.geometry("fourier")
         if estimator != "full":
@@ -148,13 +149,13 @@ class ImageProblem(Problem[np.ndarray, None]):
         return self.blur.forward_from_spectrum(x)
 
     def in_batch(self, residual: np.ndarray, batch: int | None) -> np.ndarray:
-        """A batch's part of the residual, scaled so that the mean over batches is the whole."""
+        """Keep a batch's part of the residual, scaled so that the batches' mean is the whole."""
         if batch is not None:
             residual *= (self.batch_of_pixel == batch) * np.float32(self.n_batches)
         return residual
 
     def hessian_bound(self) -> np.ndarray:
-        """A bound on the Hessian of a batch at each frequency."""
+        """Return a bound on the Hessian of a batch at each frequency."""
         return self.prior.hessian_bound(self.domain.shape) + self.n_batches * self.blur.power
 
     def residual(self, x: np.ndarray) -> np.ndarray:
@@ -172,6 +173,7 @@ class ImageProblem(Problem[np.ndarray, None]):
         return gradient
 
     def geometry(self, block: int, x: np.ndarray, y: None, batch: int | None) -> Geometry:
+        """Return the Fourier geometry, or a plain one with the largest bound as its constant."""
         if self._geometry is None:
             hessian_bound = self.hessian_bound()
             if self.bregman == "fourier":
@@ -183,9 +185,10 @@ class ImageProblem(Problem[np.ndarray, None]):
 
 
 class ImputedImageProblem(ImageProblem):
-    """An upper bound on that problem which touches it at its start `x`, and halves the transforms.
+    """`ImageProblem` with the unknown pixels replaced by their prediction from the start `x`.
 
-    The prediction from `x` stands in for the unknown pixels, which makes the misfit diagonal.
+    That majorises the problem at `x`. The data term is diagonal in the spectrum, which halves
+    the number of transforms.
     """
 
     blur: Convolution
@@ -195,14 +198,14 @@ class ImputedImageProblem(ImageProblem):
     ) -> None:
         super().__init__(domain, blur, priors, x)
         self.data = to_spectrum(domain.project(self.blurred(x)))
-        self.target = self.data.view(np.complex64) * blur.adjoint
+        self.rhs = self.data.view(np.complex64) * blur.adjoint
 
     def gradient(self, block: int, x: np.ndarray, y: None, batch: int | None) -> np.ndarray:
         if batch is not None:
             return super().gradient(block, x, y, batch)
         gradient = to_spectrum(self.prior.gradient(self.pixels(x)))
-        spectra = gradient.view(np.complex64), x.view(np.complex64)
-        _add_data_gradient(*spectra, _stacked(self.blur.power), self.target)
+        out, power = gradient.view(np.complex64), _stacked(self.blur.power)
+        _add_data_gradient(out, x.view(np.complex64), power, self.rhs)
         return gradient
 
     def residual(self, x: np.ndarray) -> np.ndarray:

@@ -1,6 +1,11 @@
-"""Plain bands along the frame, which were never blurred: a print's border, or letterbox bars."""
+"""Find the parts of an image that were never blurred, so that they can be left as they are.
 
-from collections.abc import Callable, Iterator
+*Borders* are plain bands along the frame, such as a print's margin or letterbox bars. *Overlays*
+are captions, logos and hot pixels. They show by their *curvature*, the absolute second difference,
+which is far larger than anywhere in the blurred picture.
+"""
+
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import ndimage
@@ -10,36 +15,46 @@ from .._runtime.threads import split_range
 from .operators import Blur, PaddedImage, fourier_filter, laplacian, transfer
 from .planes import Region, ValueRange, dilate, grey, widen
 
-_LINE_SAMPLES = 128  # The pixels that stand for a line.
-_MIN_BORDERED_SIDE, _MAX_BORDER_SHARE = (
-    32,
-    0.4,
-)  # In pixels, and the share of a side that one band may take.
-_MIN_BORDER_STEP = 0.03  # From a band to the picture, as a share of the range of values.
-# A band ends abruptly if it makes this share of its step at once, of all within so many lines.
+_LINE_SAMPLES = 128  # Pixels sampled from each line, which is enough to see if it is plain.
+_MIN_BORDERED_SIDE = 32  # Pixels. Smaller images are not searched for borders.
+_MAX_BORDER_SHARE = 0.4  # The share of a side that one border may take.
+_MIN_BORDER_STEP = 0.03  # The least step from border to picture, as a share of the range.
+# A border ends abruptly if it makes this share of the rise within so many lines at once.
 _ABRUPT_SHARE, _LOOKAHEAD = 0.75, 8
-_PLAIN_TOLERANCE = 0.2  # No pixel of a plain line strays by more than this share of the step.
+_PLAIN_TOLERANCE = 0.2  # No pixel of a plain line deviates by more than this share of the step.
 _MAX_SKEW = 0.01  # The slope at which a print may lie on a scanner.
+
+_CELL = 8  # Pixels. Overlays are first located on a grid of squares of this side.
+_MIN_CELLS = 8  # Along each axis. Fewer cells do not show what is typical of the picture.
+# An overlay's curvature is so many times this quantile of that of the picture's edges.
+_OUTLIER_FACTOR, _TYPICAL_QUANTILE = 4.0, 0.75
+_MIN_CURVATURE = 0.3  # It is also at least this share of the picture's range.
+_OUTLINE_SHARE = 0.35  # An overlay's outline is followed down to this share of that threshold.
+_MIN_CRISPNESS = 0.5  # An outline's least curvature, as a share of the rise within three pixels.
+_CLOSING_RADIUS = 3  # Pixels. Gaps of twice this between strokes are closed.
+_MAX_OVERLAY_SHARE = 0.1  # An outline that encloses more of the picture is not filled.
+_INVERSE_FLOOR = 0.2  # Regularises the inverse filter, as a share of the power of fine detail.
+_MIN_KURTOSIS_RATIO = 0.8  # Detail that keeps less of its kurtosis has been scattered into echoes.
 
 
 def inside_borders(stack: np.ndarray) -> Region:
-    """The region of (..., height, width) that has none of the images' bands."""
+    """Return the region of an image or a stack that lies inside the borders of all its images."""
     height, width = stack.shape[-2:]
     depths = np.zeros(4, int)
-    for image in (
-        stack.reshape(-1, *stack.shape[-3:]) if min(height, width) >= _MIN_BORDERED_SIDE else ()
-    ):
-        turned = image.swapaxes(1, 2)
-        sides = (image, image[:, ::-1], turned, turned[:, ::-1])
-        depths = np.maximum(depths, [_border_depth(side) for side in sides])
+    if min(height, width) >= _MIN_BORDERED_SIDE:
+        for image in stack.reshape(-1, *stack.shape[-3:]):
+            transposed = image.swapaxes(1, 2)
+            sides = (image, image[:, ::-1], transposed, transposed[:, ::-1])
+            depths = np.maximum(depths, [_border_depth(side) for side in sides])
     top, bottom, left, right = depths.tolist()
     return slice(top, height - bottom), slice(left, width - right)
 
 
 def _border_depth(image: np.ndarray) -> int:
-    """The number of rows in a band at the top of (channels, height, width)."""
+    """Return the number of rows in the border at the top of an image, or 0 if there is none."""
     height, width = image.shape[1:]
     sampled = image[:, :, :: max(1, width // _LINE_SAMPLES)]
+    max_depth = int(_MAX_BORDER_SHARE * height)
     if np.isnan(sampled[:, 0]).any():
         return 0
     span = ValueRange.of(sampled[:, :: max(1, height // _LINE_SAMPLES)]).span
@@ -47,130 +62,108 @@ def _border_depth(image: np.ndarray) -> int:
     quartiles = np.percentile(sampled[:, 0].astype(np.float64), [25, 75], axis=1)
     if np.ptp(quartiles, axis=0).max() > _PLAIN_TOLERANCE * span:
         return 0
-    lines = sampled[:, : int(_MAX_BORDER_SHARE * height) + _LOOKAHEAD].astype(np.float64, order="C")
-    level = np.median(lines[:, :1], axis=2, keepdims=True)
-    strays = np.nan_to_num(np.abs(lines - level).max(axis=0))
-    typical = np.median(strays, axis=1)
-    risen = np.flatnonzero(
-        typical[: int(_MAX_BORDER_SHARE * height)] > 3 * typical[0] + _MIN_BORDER_STEP * span
-    )
-    if not len(risen):
+    lines = sampled[:, : max_depth + _LOOKAHEAD].astype(np.float64, order="C")
+    colour = np.median(lines[:, :1], axis=2, keepdims=True)
+    deviations = np.nan_to_num(np.abs(lines - colour).max(axis=0))
+    typical = np.median(deviations, axis=1)
+    picture_rows = np.flatnonzero(typical[:max_depth] > 3 * typical[0] + _MIN_BORDER_STEP * span)
+    if not len(picture_rows):
         return 0
     # Compression rings beside the step, and a print may lie askew.
-    slack = _LOOKAHEAD + int(_MAX_SKEW * width)
-    ends, step = _abrupt_ends(strays[: risen[0] + slack + _LOOKAHEAD], max(risen[0] - slack, 1))
+    edge, slack = picture_rows[0], _LOOKAHEAD + int(_MAX_SKEW * width)
+    ends, step = _abrupt_ends(deviations[: edge + slack + _LOOKAHEAD], max(edge - slack, 1))
     if not len(ends):
         return 0
     first, last = np.percentile(ends, [5, 95], method="nearest").tolist()
-    clear = max(first - slack, (first + 1) // 2)
-    spoilt = np.percentile(strays[:clear], 99, axis=1) > _PLAIN_TOLERANCE * step
-    # Only a bar that was drawn, and so has no noise, can hold subtitles. A sky can hold birds.
-    drawn = not typical[:clear].any() and not spoilt[0]
-    end = min(last + (last - first) // 2, int(_MAX_BORDER_SHARE * height))
-    # Holes are to be filled, even in a band.
-    return 0 if (spoilt.any() and not drawn) or np.isnan(image[:, :end]).any() else end
+    n_plain = max(first - slack, (first + 1) // 2)
+    has_detail = np.percentile(deviations[:n_plain], 99, axis=1) > _PLAIN_TOLERANCE * step
+    # Detail in a bar without noise is a subtitle. With noise, the bar may be a sky with birds.
+    is_synthetic = not typical[:n_plain].any() and not has_detail[0]
+    end = min(last + (last - first) // 2, max_depth)
+    has_missing = np.isnan(image[:, :end]).any()  # Those are to be filled, even in a border.
+    return 0 if (has_detail.any() and not is_synthetic) or has_missing else end
 
 
-def _abrupt_ends(strays: np.ndarray, first: int) -> tuple[np.ndarray, float]:
-    """The rows at which the columns leave a band, from `first` on, and the height of that step.
+def _abrupt_ends(deviations: np.ndarray, first: int) -> tuple[np.ndarray, float]:
+    """Return the rows, from `first` on, at which columns leave a border, and the step's height.
 
-    There are none unless the step is abrupt. Only the half of the columns with most contrast count.
+    There are no rows unless the step is abrupt. The half of the columns with most contrast decide.
     """
-    rises = np.diff(strays[first - 1 : len(strays) - _LOOKAHEAD + 1], axis=0)
+    rises = np.diff(deviations[first - 1 : len(deviations) - _LOOKAHEAD + 1], axis=0)
     columns = np.flatnonzero(rises.max(axis=0) >= np.median(rises.max(axis=0)))
     ends = first + rises[:, columns].argmax(axis=0)
-    before = strays[np.maximum(ends - 2, 0), columns]
-    after = strays[ends + np.arange(_LOOKAHEAD)[:, None], columns]
+    before = deviations[np.maximum(ends - 2, 0), columns]
+    after = deviations[ends + np.arange(_LOOKAHEAD)[:, None], columns]
     abrupt = after[1] - before >= _ABRUPT_SHARE * after.max(axis=0)
-    ends += after[0] < _ABRUPT_SHARE * after[1]  # That pixel is partly band.
+    ends += after[0] < _ABRUPT_SHARE * after[1]  # That pixel is partly border.
     return ends[abrupt & (abrupt.mean() > 0.5)], float(np.median(after[1]))
 
 
-# Captions, logos and hot pixels: whatever is far crisper than the picture that it lies on.
-
-
-_CELL = 8  # The picture is surveyed in squares of this side.
-_MIN_CELLS = 8  # Along each axis. Fewer do not show what is usual.
-# An overlay bends so many times more sharply than this quantile of the picture's edges do, and by
-# at least this share of the picture's range. Its outline is followed down to a share of that.
-_OUTLIER_FACTOR, _TYPICAL_QUANTILE, _MIN_CURVATURE = 4.0, 0.75, 0.3
-_OUTLINE_SHARE = 0.35
-_MIN_CRISPNESS = (
-    0.5  # The least bend of an outline, as a share of the rise within three pixels of it.
-)
-_CLOSING_RADIUS = 3  # In pixels. An outline is closed over twice this.
-_MAX_OVERLAY_SHARE = 0.1  # The share of the picture that an outline may enclose.
-
-
 def find_overlays(plane: np.ndarray) -> Iterator[tuple[Region, np.ndarray]]:
-    """All that may be an overlay. Without the kernel, a lamp's thin streak can pass for one."""
+    """Yield each possible overlay as a region and a mask in it. A lamp's streak may be one."""
     cells = tuple(-(-n // _CELL) for n in plane.shape)
     if min(cells) < _MIN_CELLS:
         return
-    bends, means = np.zeros((2, *cells), np.float32)
-    split_range(
-        _cell_statistics, cells[0], 8 * _CELL * plane.shape[1], plane, bends, means, multiple=1
-    )
-    least = _curvature_threshold(bends, means)
-    labels, _ = ndimage.label(dilate(bends > least, 1), np.ones((3, 3)))
+    peaks, means = np.zeros((2, *cells), np.float32)
+    cost = 8 * _CELL * plane.shape[1]
+    split_range(_cell_statistics, cells[0], cost, plane, peaks, means, multiple=1)
+    threshold = _curvature_threshold(peaks, means)
+    labels, _ = ndimage.label(dilate(peaks > threshold, 1), np.ones((3, 3)))
     for label, box in enumerate(ndimage.find_objects(labels), 1):
         region = tuple(slice(_CELL * s.start, _CELL * s.stop) for s in box)
         patch = plane[region]
-        own = (labels[box] == label).repeat(_CELL, 0).repeat(_CELL, 1)
-        bend = _crisp_curvature(patch) * own[: len(patch), : patch.shape[1]]
-        parts, _ = ndimage.label(
-            _fill_outline(bend > _OUTLINE_SHARE * least, _MAX_OVERLAY_SHARE * plane.size)
-        )
-        if (covered := np.isin(parts, parts[bend > least])).any():
+        in_cells = (labels[box] == label).repeat(_CELL, 0).repeat(_CELL, 1)
+        curvature = _crisp_curvature(patch) * in_cells[: len(patch), : patch.shape[1]]
+        outline = curvature > _OUTLINE_SHARE * threshold
+        parts, _ = ndimage.label(_fill_outline(outline, _MAX_OVERLAY_SHARE * plane.size))
+        if (covered := np.isin(parts, parts[curvature > threshold])).any():
             yield region, covered
 
 
-def overlay_mask(
-    image: np.ndarray, cleared: Callable[[np.ndarray, Region], bool] | None = None
-) -> np.ndarray:
-    """The pixels of (channels, height, width) under a suspect in any colour, unless `cleared`."""
+def overlay_mask(image: np.ndarray, blur: Blur | None = None) -> np.ndarray:
+    """Mark the pixels under an overlay in any channel, except what a known `blur` explains."""
     covered, values = np.zeros(image.shape[1:], bool), ValueRange.of(image)
     for channel in image:
         plane = grey(channel[None, None], values.to_unit)[0]
         for region, pixels in find_overlays(plane):
-            if cleared is None or not cleared(plane, region):
+            if blur is None or not _was_blurred(blur, plane, region):
                 covered[region] |= pixels
     return covered
 
 
-def _curvature_threshold(bends: np.ndarray, means: np.ndarray) -> float:
-    """Cells count by their contrast from afar, so an empty sky does not set what is usual."""
+def _curvature_threshold(peaks: np.ndarray, means: np.ndarray) -> float:
+    """Return the curvature from which a cell holds an overlay, given the `_cell_statistics`."""
     if np.isnan(means).all():
         return np.inf
+    # Cells count by their coarse contrast, so that an empty sky does not set what is typical.
     weights = np.nan_to_num(np.hypot(*np.gradient(means))).ravel()
-    order = np.argsort(bends, axis=None)
+    order = np.argsort(peaks, axis=None)
     totals = np.cumsum(weights[order], dtype=np.float64)
-    usual = bends.flat[order[np.searchsorted(totals, _TYPICAL_QUANTILE * totals[-1])]]
-    return float(
-        max(_OUTLIER_FACTOR * usual, _MIN_CURVATURE * (np.nanmax(means) - np.nanmin(means)))
-    )
+    typical = peaks.flat[order[np.searchsorted(totals, _TYPICAL_QUANTILE * totals[-1])]]
+    span = np.nanmax(means) - np.nanmin(means)
+    return float(max(_OUTLIER_FACTOR * typical, _MIN_CURVATURE * span))
 
 
 def _crisp_curvature(patch: np.ndarray) -> np.ndarray:
-    """The larger second difference at each pixel, or 0 where that is part of a soft rise."""
+    """Return each pixel's larger curvature of both axes, or 0 where it is part of a soft edge."""
     along = (ndimage.correlate1d(patch, [1, -2, 1], axis, mode="mirror") for axis in (0, 1))
-    bend = np.nan_to_num(np.maximum(*map(np.abs, along)))
+    curvature = np.nan_to_num(np.maximum(*map(np.abs, along)))
     rise = ndimage.morphological_gradient(np.nan_to_num(patch, nan=np.nanmean(patch)), 7)
-    return np.where(bend >= _MIN_CRISPNESS * rise, bend, 0)
+    return np.where(curvature >= _MIN_CRISPNESS * rise, curvature, 0)
 
 
-def _fill_outline(outline: np.ndarray, largest: float) -> np.ndarray:
-    """The outline, what lies between its strokes, and the soft pixel beside them."""
+def _fill_outline(outline: np.ndarray, max_area: float) -> np.ndarray:
+    """Close an outline and widen it by a pixel. Fill it too, unless that exceeds `max_area`."""
     closed = ~dilate(~dilate(outline, _CLOSING_RADIUS + 1), _CLOSING_RADIUS)
     solid = ndimage.binary_fill_holes(closed)
-    return solid if np.count_nonzero(solid) <= largest else closed
+    return solid if np.count_nonzero(solid) <= max_area else closed
 
 
 @compiled
 def _cell_statistics(
-    plane: np.ndarray, bends: np.ndarray, means: np.ndarray, start: int, stop: int
+    plane: np.ndarray, peaks: np.ndarray, means: np.ndarray, start: int, stop: int
 ) -> None:
-    """The largest second difference and the mean of each cell, in some rows of cells."""
+    """Write each cell's largest curvature and its mean value, for some rows of cells."""
     height, width = plane.shape
     most, total = np.empty(width, np.float32), np.empty(width, np.float32)
     for cell in range(start, stop):
@@ -181,38 +174,32 @@ def _cell_statistics(
             above, row = plane[abs(i - 1)], plane[i]
             below = plane[i + 1 if i + 1 < height else i - 1]
             for j in range(width):
-                bend = abs(above[j] + below[j] - row[j] - row[j])
-                most[j] = bend if bend > most[j] else most[j]
+                curvature = abs(above[j] + below[j] - row[j] - row[j])
+                most[j] = curvature if curvature > most[j] else most[j]
                 total[j] += row[j]
             for j in range(width - 2):
-                bend = abs(row[j] + row[j + 2] - row[j + 1] - row[j + 1])
-                most[j + 1] = bend if bend > most[j + 1] else most[j + 1]
+                curvature = abs(row[j] + row[j + 2] - row[j + 1] - row[j + 1])
+                most[j + 1] = curvature if curvature > most[j + 1] else most[j + 1]
         for j in range(width):
             k = j // _CELL
-            bends[cell, k] = max(bends[cell, k], most[j])
+            peaks[cell, k] = max(peaks[cell, k], most[j])
             means[cell, k] += total[j] / (len(rows) * min(_CELL, width - _CELL * k))
 
 
-# Whether a crisp feature went through a blur, as a lamp's streak did and a hot pixel did not.
+def _was_blurred(blur: Blur, plane: np.ndarray, region: Region) -> bool:
+    """True if a crisp feature went through the blur, as a lamp's streak did and a hot pixel not.
 
-
-_INVERSE_FLOOR = 0.2  # Bounds the inverse filter, as a share of the power that fine detail keeps.
-_MIN_KURTOSIS_RATIO = 0.8  # The share of its kurtosis under which detail has been scattered.
-
-
-def was_blurred(blur: Blur, plane: np.ndarray, region: Region) -> bool:
-    """Undoing a blur gathers what went through it, and scatters all else into echoes."""
+    Inverse filtering concentrates what was blurred. It scatters all else, which lowers kurtosis.
+    """
     kernel = blur.kernels_at([(side.start + side.stop) / 2 for side in region])
     around = plane[widen(region, kernel.shape)]
     domain = PaddedImage(around[None], np.zeros((), bool), kernel.shape)
-    fine, gain = laplacian(domain.shape), transfer(kernel, domain.shape)
-    passed = np.abs(gain) ** 2
-    inverse = gain.conj() / (
-        passed + _INVERSE_FLOOR * np.average(passed, weights=fine) + np.float32(1e-9)
-    )
-    before, after = (
-        fourier_filter(domain.guess, g)[domain.interior] for g in (fine, fine * inverse)
-    )
+    high_pass, gain = laplacian(domain.shape), transfer(kernel, domain.shape)
+    power = np.abs(gain) ** 2
+    floor = _INVERSE_FLOOR * np.average(power, weights=high_pass)
+    inverse = gain.conj() / (power + floor + np.float32(1e-9))
+    before = fourier_filter(domain.guess, high_pass)[domain.interior]
+    after = fourier_filter(domain.guess, high_pass * inverse)[domain.interior]
     return _kurtosis(after) > _MIN_KURTOSIS_RATIO * _kurtosis(before)
 
 

@@ -1,8 +1,8 @@
-"""One score for every explanation of an image: a kernel under a tone curve, or no blur.
+"""Put every explanation of an image on one score: a kernel under a tone curve, or no blur.
 
-A kernel's score is the evidence for it, less what it could have gained by fitting the scene. That
-of no blur is how crisp the edges are. All are in nats a frequency, and give the confidence.
-Each charge below stands for one way in which a wrong kernel gains evidence.
+A kernel's score is its evidence from `likelihood`, less a cost for each way in which a wrong
+kernel can gain evidence. The score of no blur follows from how crisp the edges are. Scores are in
+nats per frequency, and give the estimator's `confidence_`.
 """
 
 import warnings
@@ -22,31 +22,30 @@ from .likelihood import BlurEvidence, KernelLikelihood
 from .operators import CameraPoses, PaddedImage, laplacian, multiply_spectrum, to_pixels, transfer
 from .planes import ValueRange, best_tiles, grey, halve
 
-# Wrong kernels seldom reach the first score, where the confidence is one half. At the second a
-# search may end. Scores, or phases, closer than the third differ by chance.
-CREDIBLE_SCORE, SURE_SCORE, SCORE_NOISE = 0.08, 0.22, 0.01
+CREDIBLE_SCORE = 0.08  # Wrong kernels seldom reach this score. The confidence is 1/2 there.
+SURE_SCORE = 0.22  # From this score on, a search may end.
+SCORE_NOISE = 0.01  # Scores, or phase terms, that are closer than this differ by chance.
+
 # The score of no blur at some values of `image_stats.sharpness`. Blurred pictures lie under 0.39.
-_SHARPNESS_LEVELS, _NO_BLUR_SCORES = (
-    (0.36, 0.39, 0.5),
-    (CREDIBLE_SCORE / 2, CREDIBLE_SCORE, SURE_SCORE),
-)
-# `psf.haze` of a clean trail, and the score that is lost for each unit above it.
+_SHARPNESS_LEVELS = (0.36, 0.39, 0.5)
+_NO_BLUR_SCORES = (CREDIBLE_SCORE / 2, CREDIBLE_SCORE, SURE_SCORE)
+# The `psf.noise_level` of a clean streak, and the score that is lost for each unit above it.
 _FREE_KERNEL_NOISE, _KERNEL_NOISE_COST = 0.26, 0.4
-# The same for `_overshoot`. Restored print comes close to the first.
+# The same for the overshoot of a restoration. Restored text comes close to the first.
 _FREE_OVERSHOOT, _OVERSHOOT_COST = 0.4, 0.3
-_WIENER_WEIGHT = np.float32(0.01)  # The weight of squared gradients in a quick restoration.
+_WIENER_WEIGHT = np.float32(0.01)  # The weight of squared gradients in that quick restoration.
 _PIXELS_PER_FREQUENCY = 10  # About so many pixels give one independent term of the evidence.
-_LINEAR_JPEG_COST = 0.03  # Nearly every JPEG has a tone curve.
-_SAMPLE_SIDE = 1100  # A large image is represented by three squares of this side.
+_LINEAR_JPEG_COST = 0.03  # The score lost by taking a JPEG as linear. Nearly all have a curve.
+_SAMPLE_SIDE = 1100  # Pixels. A large image is represented by three squares of this side.
 
 
 class BlurCandidate(NamedTuple):
+    """One explanation of an image. A `kernel` with a single entry stands for no blur."""
+
     kernel: np.ndarray
     gamma: float
     score: float
-    poses: CameraPoses | None = (
-        None  # Those of a blur that varies. `kernel` is then that of the middle.
-    )
+    poses: CameraPoses | None = None  # If the blur varies. `kernel` is then that at the centre.
 
     @property
     def confidence(self) -> float:
@@ -70,6 +69,7 @@ class BlurCandidate(NamedTuple):
         return self.is_credible if self.blurs else self.score >= SURE_SCORE
 
     def warn_if_doubtful(self) -> None:
+        """Tell the user what to try, unless the score is credible."""
         if self.is_credible:
             return
         outcome = (
@@ -89,13 +89,17 @@ class BlurCandidate(NamedTuple):
 def first_of_best(
     candidates: Sequence[BlurCandidate], margin: float = SCORE_NOISE
 ) -> BlurCandidate:
-    """The first, unless a later one is better by more than the margin."""
+    """Return the first candidate whose score is within `margin` of the best."""
     best = max(c.score for c in candidates)
     return next(c for c in candidates if c.score >= best - margin)
 
 
 class BlurScorer:
-    """Scores explanations of the images of a stack. `gamma` is None if it is unknown."""
+    """Scores explanations of a stack, and holds the pyramids on which the search runs.
+
+    It leaves out borders and overlays, and samples a large image. ``pyramid(gamma)`` is that
+    sample in light, and ``whole_pyramid(gamma)`` the whole frame. `gamma` is None if unknown.
+    """
 
     def __init__(self, stack: np.ndarray, gamma: float | None) -> None:
         rows, columns = masks.inside_borders(stack)
@@ -107,41 +111,40 @@ class BlurScorer:
         self.pyramid = cache(partial(_pyramid, self.stack, self.clipped, self.planes))
         self.frame_shape, self.inside = stack.shape[2:], (rows, columns)
         self.whole_pyramid = self.pyramid
-        if self.stack.shape[2:] != inside.shape[2:]:  # That holds only parts of a large picture.
+        if self.stack.shape[2:] != inside.shape[2:]:  # The sample is only part of the frame.
             self.whole_pyramid = cache(partial(_whole_pyramid, inside[: len(self.stack)]))
-        self._pages: dict[float, Pyramid] = {}
-        self._spectra: dict[tuple[float, int], KernelLikelihood] = {}
-        self.gammas: tuple[float, ...] = (gamma or 1.0,)
+        self._text_pyramids: dict[float, Pyramid] = {}
+        self._likelihoods: dict[tuple[float, int], KernelLikelihood] = {}
+        self.gammas: tuple[float, ...] = (gamma or 1.0,)  # The tone curves to choose from.
         if gamma is None and values.low >= -TOE * values.high:  # No camera goes far below black.
             self.gammas += (CAMERA_GAMMA,)
         self.is_jpeg = image_stats.is_jpeg(self.planes)
         self.likely_gamma = self.gammas[-1 if self.is_jpeg else 0]
 
     def text_pyramid(self, gamma: float) -> Pyramid:
-        """The same for marks on a ground, whose uneven lighting is taken out."""
-        if gamma not in self._pages:
-            pyramid = self.pyramid(gamma)
-            planes = image_stats.flatten_lighting(
-                pyramid.planes(0), image_stats.paper_level(pyramid.sample)[1]
-            )
-            self._pages[gamma] = Pyramid(planes, self.clipped.view)
-        return self._pages[gamma]
+        """Return the pyramid of the image as a page of text, with uneven lighting removed."""
+        if gamma not in self._text_pyramids:
+            _, sign = image_stats.paper_level(self.pyramid(gamma).sample)
+            planes = image_stats.flatten_lighting(self.pyramid(gamma).planes(0), sign)
+            self._text_pyramids[gamma] = Pyramid(planes, self.clipped.view)
+        return self._text_pyramids[gamma]
 
     def likelihood(self, gamma: float, level: int = 0) -> KernelLikelihood:
-        if (gamma, level) not in self._spectra:
-            self._spectra[gamma, level] = KernelLikelihood(self.pyramid(gamma).planes(level))
-        return self._spectra[gamma, level]
+        if (gamma, level) not in self._likelihoods:
+            self._likelihoods[gamma, level] = KernelLikelihood(self.pyramid(gamma).planes(level))
+        return self._likelihoods[gamma, level]
 
     def evidence_for(self, kernel: np.ndarray, gamma: float, level: int = 0) -> BlurEvidence:
-        """The mean evidence at a level and at half its size, where a long blur shows best."""
-        self.pyramid(gamma)  # Made here, for the two tasks to share.
-        tasks = [(level, kernel), (level + 2, psf.shrunk(kernel, 0.5))]
+        """Average the evidence at a level and at half its size, where a long blur shows best."""
+        self.pyramid(gamma)  # Cached here, for the two tasks to share.
+        kernels = {level: kernel, level + 2: psf.shrunk(kernel, 0.5)}
         fine, coarse = parallel_map(
-            lambda task: self.likelihood(gamma, task[0]).evidence_for(task[1]), tasks
+            lambda at: self.likelihood(gamma, at).evidence_for(kernels[at]), list(kernels)
         )
         return BlurEvidence(*(np.add(fine, coarse) / 2).tolist())
 
     def no_blur(self) -> BlurCandidate:
+        """Score the hypothesis that the image is sharp, by the softest of three views of it."""
         tiles = best_tiles(self.planes, 320, 2 * 320**2)
         planes = self.planes[tiles]
         # Clipping makes any edge crisp.
@@ -153,25 +156,25 @@ class BlurScorer:
         return BlurCandidate(psf.identity((1, 1)), self.gammas[0], score)
 
     def score_kernel(self, kernel: np.ndarray, gamma: float, free: bool = True) -> BlurCandidate:
-        """`free` says that each of the kernel's entries was fitted."""
+        """Score a kernel under a tone curve. It is `free` if each of its entries was fitted."""
         if np.count_nonzero(kernel) <= 1:
             return BlurCandidate(kernel, gamma, 0.0)
-        # Many entries, and a haze above all, can take on the scene's own spectrum.
+        # Many entries, and scattered ones above all, can fit the scene's own spectrum.
         cost = self.overfitting_cost(kernel) + kernel_noise_cost(kernel) if free else 0.0
         cost += self.overshoot_cost(kernel, gamma)
         cost += _LINEAR_JPEG_COST * (self.is_jpeg and gamma != self.gammas[-1])
         return BlurCandidate(kernel, gamma, self.evidence_for(kernel, gamma).total - cost)
 
     def score_best_gamma(self, kernel: np.ndarray, free: bool = True) -> BlurCandidate:
-        """The kernel with the tone curve that suits it.
+        """Score a kernel under the tone curve that suits it best.
 
-        A curve dims the shadows and their noise, which gains a little under any kernel.
+        A curve must win by a margin, since it dims noisy shadows and so gains under any kernel.
         """
         rated = [self.score_kernel(kernel, gamma, free) for gamma in self.gammas]
         return first_of_best(rated, SCORE_NOISE if self.is_jpeg else 2 * SCORE_NOISE)
 
     def score_known(self, kernel: np.ndarray) -> BlurCandidate:
-        """The same for a kernel that the user vouches for, which makes it credible."""
+        """Score a kernel that the user gave. It is credible, unless its half turn fits better."""
         found = self.score_best_gamma(kernel)
         if self.evidence_for(kernel, found.gamma).phase < -3 * SCORE_NOISE:
             warnings.warn(
@@ -183,11 +186,23 @@ class BlurScorer:
         return found._replace(score=CREDIBLE_SCORE + max(found.score, 0))
 
     def overshoot_cost(self, kernel: np.ndarray, gamma: float) -> float:
-        """A regular pattern can pass for a blur, but undoing that gives what no camera saw."""
-        return _OVERSHOOT_COST * max(_overshoot(self.pyramid(gamma), kernel) - _FREE_OVERSHOOT, 0)
+        """Charge for how far a Wiener filter drives the image out of its range of values.
+
+        A regular pattern can pass for a blur, but undoing that gives values that no camera saw.
+        """
+        pyramid = self.pyramid(gamma)
+        domain = PaddedImage(pyramid.sample, np.zeros((), bool), kernel.shape)
+        gain = transfer(kernel, domain.shape)
+        inverse = gain.conj() / (np.abs(gain) ** 2 + _WIENER_WEIGHT * laplacian(domain.shape))
+        spectrum = multiply_spectrum(domain.guess_spectrum, inverse)
+        sharp = to_pixels(spectrum, domain.shape)[domain.interior]
+        values = ValueRange.of(pyramid.planes(0))
+        excess = np.abs(sharp - sharp.clip(values.low, values.high)).mean()
+        overshoot = float(excess / (np.nanstd(pyramid.sample) + 1e-9))
+        return _OVERSHOOT_COST * max(overshoot - _FREE_OVERSHOOT, 0)
 
     def overfitting_cost(self, kernel: np.ndarray) -> float:
-        """The evidence that so many free entries would gain by chance, after Akaike."""
+        """Return the evidence that the kernel's free entries gain by chance, after Akaike."""
         return _PIXELS_PER_FREQUENCY * psf.effective_entries(kernel) / self.planes.size
 
 
@@ -200,7 +215,7 @@ def _whole_pyramid(stack: np.ndarray, gamma: float) -> Pyramid:
 
 
 def _sample_regions(stack: np.ndarray) -> np.ndarray:
-    """The regions of a stack that are richest in edges."""
+    """Cut a stack down to the squares that are richest in edges, if it is large."""
     planes = grey(stack, ValueRange.of(stack).to_unit)
     tiles = np.broadcast_arrays(*best_tiles(planes, _SAMPLE_SIDE, 3 * _SAMPLE_SIDE**2))
     corners = zip(*(index[:, 0, 0] for index in tiles), strict=True)
@@ -214,7 +229,7 @@ def _without_overlays(stack: np.ndarray) -> np.ndarray:
 
 
 def _grey_light(stack: np.ndarray, gamma: float) -> np.ndarray:
-    """The grey planes of a stack's light, in 0..1."""
+    """Return the grey planes of a stack's light, in 0..1. Bytes go through a lookup table."""
     ends = np.array(ValueRange.of(stack))
     peak = np.abs(ends).max() or 1.0
     values = ValueRange(*signed_power(ends / peak, gamma))
@@ -227,15 +242,3 @@ def _grey_light(stack: np.ndarray, gamma: float) -> np.ndarray:
 
 def kernel_noise_cost(kernel: np.ndarray) -> float:
     return _KERNEL_NOISE_COST * max(psf.noise_level(kernel) - _FREE_KERNEL_NOISE, 0)
-
-
-def _overshoot(pyramid: Pyramid, kernel: np.ndarray) -> float:
-    """How far Wiener's filter drives the picture out of its range, in standard deviations."""
-    domain = PaddedImage(pyramid.sample, np.zeros((), bool), kernel.shape)
-    gain = transfer(kernel, domain.shape)
-    inverse = gain.conj() / (np.abs(gain) ** 2 + _WIENER_WEIGHT * laplacian(domain.shape))
-    sharp = to_pixels(multiply_spectrum(domain.guess_spectrum, inverse), domain.shape)[
-        domain.interior
-    ]
-    excess = np.abs(sharp - sharp.clip(*ValueRange.of(pyramid.planes(0)))).mean()
-    return float(excess / (np.nanstd(pyramid.sample) + 1e-9))

@@ -1,11 +1,13 @@
-"""What the restoration measures of an image: its units, its model and the weight of its prior.
+"""Non-blind deconvolution: choose an image's problem and prior, and cross-validate the result.
 
-The constants serve one principle: the prior is as strong as the data are wrong. Noise, JPEG's
-blocks and the kernel's own error add up to one level, in units of the contrast, which it follows.
+`RestorationModel` picks one of three problems: `ImageProblem` for linear data, `ToneCurveProblem`
+for a camera's picture, and `BackgroundProblem` for stars. The prior is as strong as the data are
+wrong: noise, JPEG's blocks and the kernel's own error add up to one level, which it follows.
 """
 
 import copy
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +19,6 @@ from .._solver import (
     AdaptiveInertia,
     Geometry,
     Inertia,
-    InertialWeights,
     Options,
     SolverResult,
     Status,
@@ -25,11 +26,12 @@ from .._solver import (
 )
 from . import image_stats, masks, psf
 from .colours import TOE, ToneCurve, power_law
-from .latent import ImageProblem
+from .latent import ONE_STEP_INERTIA, ImageProblem
 from .operators import Blur, PaddedImage, fourier_filter, laplacian, transfer
 from .params import DeblurConfig
 from .planes import (
     Region,
+    Tiles,
     ValueRange,
     best_tiles,
     fill_missing,
@@ -40,57 +42,63 @@ from .planes import (
 )
 from .priors import PatchPrior
 
-_SAMPLE_SIDE, _SAMPLE_PIXELS, _VARYING_SAMPLE_TILES = (
-    256,
-    420_000,
-    16,
-)  # The tiles that are measured: side, pixels, number.
-# No kernel is exact, and its error acts like this much noise, relative to the contrast.
-_MODEL_ERROR = 0.003
-# The prior that suits noise of 1% of the contrast.
-_ALPHA, _SIGMA = 7e-6, 1.5e3
-# It holds back the noise that the kernel lets into the finest detail. A kernel under this
-# `psf.thinness`, as a disc is and few shakes are, lets in little: the prior falls to as little
-# as this share. It then shapes the edges alone, and so must not favour the axes.
+_SAMPLE_SIDE, _SAMPLE_PIXELS = 256, 420_000  # Errors are measured on such tiles, so many pixels.
+_VARYING_SAMPLE_TILES = 16  # Under a varying blur, on so many tiles with a kernel each.
+_MODEL_ERROR = 0.003  # No kernel is exact. Its error acts like noise of this share of the contrast.
+_ALPHA, _SIGMA = 7e-6, 1.5e3  # The prior that suits noise of 1% of the contrast.
+# The prior holds back the noise that deconvolution lets into fine detail. A kernel under this
+# `psf.thinness`, as a disc is and few shakes are, lets in little: alpha falls, down to this share.
+# The prior then only shapes edges, and so must be isotropic.
 _THIN_KERNEL, _MIN_PRIOR_SHARE = 0.35, 0.25
+# Error beyond white noise has structure, and counts so many times at these confidences. Under a
+# kernel that earned confidence it is mostly a trace of the picture itself.
 _CONFIDENCE_RANGE, _STRUCTURED_ERROR_WEIGHTS = (0.5, 0.8), (2.0, 1.0)
-_JPEG_ERROR_WEIGHT = (
-    1.5  # The error of JPEG lies where the picture does, so it does more harm than noise.
-)
-# Least squares has to be held back from all but the wildest errors. The robust misfit under a tone
-# curve deals with outliers itself.
+_JPEG_ERROR_WEIGHT = 1.5  # JPEG's error lies where the picture does, so it harms more than noise.
+# A frequency's error counts up to so many times the usual. Least squares must be protected from
+# all but the wildest, while the robust data term under a tone curve deals with outliers itself.
 _OUTLIER_CAP, _ROBUST_OUTLIER_CAP = 100, 10
+
+_HUBER_SCALE = np.float32(0.03)  # Of the contrast. Larger residuals, as by lamps, are outliers.
+_DAMPING = np.float32(0.08)  # Added to the Hessian, since a curve moves power between frequencies.
+_ONE = np.float32(1)
+# Under a curve a run has this many steps, and one more for so many pixels of the blur's length.
+_BASE_STEPS, _PIXELS_PER_STEP = 14, 4
+
+_BACKGROUND_INERTIA = AdaptiveInertia(ONE_STEP_INERTIA, start=0.6, growth=1.05, most=0.95)
+_MIN_HEIGHT = np.float32(0.002)  # Of the contrast. Pixels on the background step as if so bright.
+
+# `score` must not depend on the user's choice of solver.
+_SCORE_OPTIONS = Options("stibpalm", *("auto",) * 6, max_iter=200, tol=0, random_state=0, verbose=0)
+_SCORE_INERTIA = Inertia(alpha1=0.75, gamma1=0.75)
 
 
 class RestorationModel:
-    """The model of one image, (channels, height, width). In its `units` it has unit contrast."""
+    """The units, tone curve, background and prior with which one image is restored.
+
+    In `units` the image has unit contrast. `curve` and `background` are None if it has none.
+    """
 
     def __init__(self, image: np.ndarray, blur: Blur, config: DeblurConfig) -> None:
         values, self.blur = ValueRange.of(image), blur
         planes = grey(image[None], values.to_unit)
         self.units = ValueRange(values.low, values.low + image_stats.contrast(planes) * values.span)
-        tiles = best_tiles(planes, _SAMPLE_SIDE, _SAMPLE_PIXELS)
-        sample = np.concatenate(self._read(image, tiles))
+        sample = np.concatenate(self._read(image, best_tiles(planes, _SAMPLE_SIDE, _SAMPLE_PIXELS)))
         self.curve = _tone_curve(config.gamma, values, self.units)
-        background = (
-            image_stats.dark_background(image)
-            if self.curve is None and self.blur.size != (1, 1)
-            else None
-        )
-        self.background = None if background is None else self.units.to_unit(background)
-        # What is left unexplained on a sky is the photon noise of a few bright stars.
-        error = self._model_error(image, planes, sample) if background is None else 0.0
+        may_be_stars = self.curve is None and blur.size != (1, 1)
+        levels = image_stats.dark_background(image) if may_be_stars else None
+        self.background = None if levels is None else self.units.to_unit(levels)
+        # On a dark background, what is unexplained is the photon noise of a few bright stars.
+        error = self._model_error(image, planes, sample) if levels is None else 0.0
         error = max(error, _JPEG_ERROR_WEIGHT * image_stats.blockiness(sample))
-        thinness = psf.thinness(self.blur.kernels_at(np.array(image.shape[1:]) / 2))
+        thinness = psf.thinness(blur.kernels_at(np.array(image.shape[1:]) / 2))
         self.prior = _choose_prior(config, image_stats.noise(sample), error, thinness)
 
     def problem(
         self, region: Region, planes: np.ndarray, clipped: np.ndarray, steps: int | None = None
     ) -> ImageProblem:
-        """That of restoring a region, with planes in `units`. Only a curve has fixed `steps`."""
+        """Return the problem of a region, whose `planes` are in `units`. `steps` needs a curve."""
         domain = PaddedImage(planes, clipped, self.blur.size)
-        corner = [own.start - w.start for own, w in zip(region, domain.interior[1:], strict=True)]
-        blur = self.blur.with_origin(corner)
+        blur = self.blur.with_origin([side.start for side in domain.region_around(region)])
         if self.curve is not None:
             return ToneCurveProblem(domain, blur, self.prior, self.curve, steps)
         if self.background is not None:
@@ -98,71 +106,65 @@ class RestorationModel:
         return ImageProblem(domain, blur.operator(domain.shape), [self.prior])
 
     def halved(self) -> "RestorationModel":
-        """The model of the image at half its size, where the noise is halved too."""
+        """Return the model of the image at half its size, where the noise is halved too."""
         model = copy.copy(self)
         model.blur = self.blur.halved()
         model.prior = self.prior._replace(alpha=self.prior.alpha / 2)
         return model
 
-    def _read(self, image: np.ndarray, tiles: tuple[np.ndarray, ...]) -> np.ndarray:
-        """As (channels, tiles, height, width)."""
-        return self.units.to_unit(image[:, tiles[1], tiles[2]])
+    def _read(self, image: np.ndarray, tiles: Tiles) -> np.ndarray:
+        """Return tiles of the image in `units`, as (channels, tiles, height, width)."""
+        _, rows, columns = tiles
+        return self.units.to_unit(image[:, rows, columns])
 
     def _model_error(self, image: np.ndarray, planes: np.ndarray, sample: np.ndarray) -> float:
-        """A blur that varies is judged tile by tile."""
+        """Measure what the blur cannot explain. A varying one gets the median over tiles."""
         if self.blur.block_side >= max(image.shape[1:]):
-            return self._error(sample, self.blur.kernels_at(np.array(image.shape[1:]) / 2))
+            return self._kernel_error(sample, self.blur.kernels_at(np.array(image.shape[1:]) / 2))
         side = int(np.clip(2 * self.blur.block_side, _SAMPLE_SIDE / 4, _SAMPLE_SIDE))
         tiles = best_tiles(planes, side, _VARYING_SAMPLE_TILES * side**2, overlap=0.1)
-        parts = self._read(image, tiles).swapaxes(0, 1)
-        return float(
-            np.median(list(map(self._error, parts, self.blur.kernels_at(tile_centres(tiles)))))
-        )
+        samples = self._read(image, tiles).swapaxes(0, 1)
+        errors = map(self._kernel_error, samples, self.blur.kernels_at(tile_centres(tiles)))
+        return float(np.median(list(errors)))
 
-    def _error(self, sample: np.ndarray, kernel: np.ndarray) -> float:
-        """It is in light that the kernel removes frequencies, so that is where to look."""
+    def _kernel_error(self, sample: np.ndarray, kernel: np.ndarray) -> float:
+        """Measure one kernel's error in light, where it has its zeros, and return it in `units`."""
         if self.curve is None:
             return _stopband_amplitude(sample, kernel, _OUTLIER_CAP)
-        light, slope = self.curve.decode(fill_missing(sample))
+        light, derivative = self.curve.decode(fill_missing(sample))
         error = _stopband_amplitude(light, kernel, _ROBUST_OUTLIER_CAP)
-        return float(error / np.sqrt(np.square(slope).mean()))
+        return float(error / np.sqrt(np.square(derivative).mean()))
 
 
 def _tone_curve(gamma: float, values: ValueRange, units: ValueRange) -> ToneCurve | None:
-    """None if it is straight, as any curve is over a narrow range far from black."""
+    """Return the curve in `units`, or None if it is linear, as over a narrow range far from 0."""
     if gamma == 1 or values.high <= 0 or values.low > 100 * values.span:
         return None
     return ToneCurve(gamma, -units.low / units.span, TOE * values.high / units.span)
 
 
 def _choose_prior(config: DeblurConfig, noise: float, error: float, thinness: float) -> PatchPrior:
-    """The prior for an image of unit contrast, with each "auto" following the noise.
-
-    `error` is all that the kernel leaves unexplained. What exceeds the white `noise` has
-    structure, and so counts more. Under a kernel that earned confidence, it is mostly a trace
-    of the picture itself.
-    """
+    """Choose each "auto" of the prior from the white `noise` and the kernel's whole `error`."""
     structured = math.sqrt(max(error**2 - noise**2, 0))
     weight = float(np.interp(config.confidence, _CONFIDENCE_RANGE, _STRUCTURED_ERROR_WEIGHTS))
     level = math.hypot(noise, weight * structured, _MODEL_ERROR) / 0.01
-    reach = float(np.clip((thinness / _THIN_KERNEL) ** 2, _MIN_PRIOR_SHARE, 1))
+    share = float(np.clip((thinness / _THIN_KERNEL) ** 2, _MIN_PRIOR_SHARE, 1))
     return PatchPrior(
-        _ALPHA * reach * level**1.5 if config.alpha == "auto" else float(config.alpha),
+        _ALPHA * share * level**1.5 if config.alpha == "auto" else float(config.alpha),
         _SIGMA / level**0.4 if config.sigma == "auto" else float(config.sigma),
-        isotropic=reach < 1,
+        isotropic=share < 1,
     )
 
 
-def _stopband_amplitude(planes: np.ndarray, kernel: np.ndarray, outlying: float) -> float:
-    """The amplitude of the planes at frequencies that the kernel removes.
+def _stopband_amplitude(planes: np.ndarray, kernel: np.ndarray, cap: float) -> float:
+    """Return the root mean square of the planes at the frequencies that the kernel removes.
 
-    This is noise, but also JPEG artefacts and the kernel's own error, which the finest detail
-    does not show. Each octave counts alike, and no frequency as more than `outlying` times the
-    upper quartile.
+    This is noise, but also JPEG artefacts and the kernel's own error, which the finest detail does
+    not show. Each octave counts alike, and no frequency over `cap` times the upper quartile.
     """
     shape = planes.shape[1:]
-    slope = laplacian(shape)
-    removed = np.abs(transfer(kernel, shape)) ** 2 < 0.003 * slope
+    high_pass = laplacian(shape)
+    removed = np.abs(transfer(kernel, shape)) ** 2 < 0.003 * high_pass
     if np.count_nonzero(removed) < 16:
         return 0.0
     planes = fill_missing(planes)
@@ -171,24 +173,9 @@ def _stopband_amplitude(planes: np.ndarray, kernel: np.ndarray, outlying: float)
     spectra = fft.rfft2((planes - planes.mean(axis=(1, 2), keepdims=True)) * window)
     power = (np.abs(spectra[:, removed]) ** 2).mean(axis=0) / np.square(window).sum()
     # Where the kernel is wrong about a zero, a single low frequency could outweigh all the others.
-    weights, order = 1 / slope[removed], np.argsort(power)
+    weights, order = 1 / high_pass[removed], np.argsort(power)
     usual = power[order[np.searchsorted(weights[order].cumsum(), 0.75 * weights.sum())]]
-    return float(np.sqrt(np.average(np.minimum(power, outlying * usual), weights=weights)))
-
-
-# The sharp image when light was blurred, and a tone curve was applied afterwards.
-#
-# The variable, the prior and the misfit all stay in the stored values, where noise is even and
-# errors are as large as they look. Only the blur between them acts on light.
-
-
-# Misfits beyond this, relative to the contrast, pull no harder: lamps leave such outliers.
-_HUBER_SCALE = np.float32(0.03)
-# Curvature added at all frequencies, since the curve moves power between them.
-_DAMPING = np.float32(0.08)
-_ONE = np.float32(1)
-# A run has this many steps, and one more for so many pixels of the blur's length.
-_BASE_STEPS, _PIXELS_PER_STEP = 14, 4
+    return float(np.sqrt(np.average(np.minimum(power, cap * usual), weights=weights)))
 
 
 def _ramp(step: int) -> float:
@@ -206,10 +193,11 @@ def step_count(blur: Blur) -> int:
 
 
 class ToneCurveProblem(ImageProblem):
-    """The pseudo-Huber misfit of a blur of light, plus a prior, over pixels that are not negative.
+    """Minimise ``huber(encode(blur(decode(x))) - data) + prior(x)`` over pixels x >= black.
 
-    The variable is the pixels, since the curve would undo a spectrum at once. A number of `steps`
-    asks for a run that is shorter than usual.
+    Only the blur acts on light. The prior and the pseudo-Huber loss stay in the stored values,
+    where noise is even and errors are as large as they look. x is pixels, not a spectrum, as the
+    curve acts on pixels. A number of `steps` asks for a shorter run than usual.
     """
 
     steps_factor = 4
@@ -224,19 +212,20 @@ class ToneCurveProblem(ImageProblem):
         steps: int | None = None,
     ) -> None:
         super().__init__(domain, blur.operator(domain.shape), [prior], domain.guess)
-        self.curve = curve
-        # The misfit's curvature in one pixel's light, and what it would be without the curve.
-        weights = np.square(1 / curve.decode(domain.guess)[1]) * np.isfinite(domain.low)
-        straight = np.square(blur.kernels_at(np.array(domain.shape) / 2)).sum()
-        self.pixel_curvature = self.blur.backward(weights, squared=True), np.float32(straight)
-        self.pace = (
-            (_HEAVY_BALL, steps, _HEAVY_BALL_STEP) if steps else (_NESTEROV, step_count(blur), 1.0)
-        )
+        self.curve, self.steps, self.usual_steps = curve, steps, step_count(blur)
+        # The diagonal of the data term's Hessian in the light, and its value without a curve.
+        _, derivative = curve.decode(domain.guess)
+        weights = np.square(1 / derivative) * np.isfinite(domain.low)
+        self.diagonal = self.blur.backward(weights, squared=True)
+        self.linear = np.float32(np.square(blur.kernels_at(np.array(domain.shape) / 2)).sum())
 
     def solve(self, config: DeblurConfig) -> SolverResult:
-        """A fixed number of steps. The guard costs half as much again, so it only sees reruns."""
+        """Take a fixed number of steps. Only if they fail use the guard, which costs half more."""
         before = self.objective(self.initial, None)
-        result = self.run(config, *self.pace)
+        if self.steps:
+            result = self.run(config, _HEAVY_BALL, self.steps, _HEAVY_BALL_STEP)
+        else:
+            result = self.run(config, _NESTEROV, self.usual_steps)
         if result.objective < before:
             return result._replace(status=Status.CONVERGED)
         return self.run(config, _NESTEROV)
@@ -245,31 +234,32 @@ class ToneCurveProblem(ImageProblem):
         return x
 
     def blurred(self, x: np.ndarray) -> np.ndarray:
-        return self.curve.encode(self.blur.forward(self.curve.decode(x)[0]))
+        light, _ = self.curve.decode(x)
+        return self.curve.encode(self.blur.forward(light))
 
     def data_term(self, x: np.ndarray) -> float:
         squares = np.square(self.residual(x))
         return float((squares / (1 + np.sqrt(1 + squares / _HUBER_SCALE**2))).sum())
 
     def gradient(self, block: int, x: np.ndarray, y: None, batch: int | None) -> np.ndarray:
-        light, rise = self.curve.decode(x)
-        pull = self.blur.forward(light)
-        bounds = self.domain.low.ravel(), self.domain.high.ravel()
-        knee, exponent = self.curve.encoding
-        _to_data_gradient(pull.ravel(), *bounds, np.float32(self.curve.black), knee, exponent)
-        rise *= self.blur.backward(self.in_batch(pull, batch))
-        return self.prior.gradient(x, rise)
+        """Apply the chain rule back through the loss, the blur and the curve, mostly in place."""
+        light, gradient = self.curve.decode(x)
+        blurred = self.blur.forward(light)
+        low, high, (knee, exponent) = self.domain.low, self.domain.high, self.curve.encoding
+        black = np.float32(self.curve.black)
+        _to_data_gradient(blurred.ravel(), low.ravel(), high.ravel(), black, knee, exponent)
+        gradient *= self.blur.backward(self.in_batch(blurred, batch))
+        return self.prior.gradient(x, onto=gradient)
 
     def geometry(self, block: int, x: np.ndarray, y: None, batch: int | None) -> Geometry:
+        """Return the damped Fourier geometry, or a plain one with the largest bound."""
         if self._geometry is None:
-            hessian_bound = self.hessian_bound() + _DAMPING
+            bound, curve = self.hessian_bound() + _DAMPING, self.curve
             if self.bregman == "fourier":
-                self._geometry = _DampedFourierGeometry(
-                    1 / hessian_bound, self.curve, *self.pixel_curvature
-                )
+                self._geometry = _ToneCurveGeometry(1 / bound, curve, self.diagonal, self.linear)
             else:
-                largest = float(hessian_bound.max())
-                self._geometry = plain_geometry(self.bregman, 0, largest, self.curve.clip_to_black)
+                largest = float(bound.max())
+                self._geometry = plain_geometry(self.bregman, 0, largest, curve.clip_to_black)
         return self._geometry
 
 
@@ -277,69 +267,60 @@ class ToneCurveProblem(ImageProblem):
 def _to_data_gradient(
     light: np.ndarray, low: np.ndarray, high: np.ndarray, black: float, knee: float, exponent: float
 ) -> None:
-    """Overwrite the blurred light with the misfit's derivative in it."""
+    """Overwrite the blurred light with the derivative of the pseudo-Huber loss in it."""
     for i in range(len(light)):
-        value, slope = power_law(light[i], knee, exponent)
+        value, derivative = power_law(light[i], knee, exponent)
         value += black
-        excess = value - min(max(value, low[i]), high[i])
-        light[i] = (
-            slope
-            * excess
-            / np.sqrt(_ONE + excess * excess * (_ONE / (_HUBER_SCALE * _HUBER_SCALE)))
-        )
+        residual = value - min(max(value, low[i]), high[i])
+        relative_square = residual * residual * (_ONE / (_HUBER_SCALE * _HUBER_SCALE))
+        light[i] = derivative * residual / np.sqrt(_ONE + relative_square)
 
 
-class _DampedFourierGeometry(NamedTuple):
-    """The Fourier geometry, with shorter steps for pixels far brighter than their surroundings."""
+class _ToneCurveGeometry(NamedTuple):
+    """The Fourier geometry, with shorter steps for pixels far brighter than their surroundings.
+
+    The step is ``S F S gradient``, for the filter F with the gain `inverse` and a diagonal S <= 1.
+    """
 
     inverse: np.ndarray
     curve: ToneCurve
-    curved: np.ndarray
-    straight: np.float32
+    diagonal: np.ndarray
+    linear: np.float32
 
     def step(
         self, x: np.ndarray, center: np.ndarray, gradient: np.ndarray, size: float
     ) -> np.ndarray:
-        share = self.curve.decode(center)[1]
-        _to_step_scale(share.ravel(), self.curved.ravel(), self.straight)
-        move = fourier_filter(gradient * share, self.inverse)
+        _, scale = self.curve.decode(center)
+        _to_step_scale(scale.ravel(), self.diagonal.ravel(), self.linear)
+        step = fourier_filter(gradient * scale, self.inverse)
         black = np.float32(self.curve.black)
-        _to_next_point(move.ravel(), share.ravel(), center.ravel(), np.float32(size), black)
-        return move
+        _to_next_point(step.ravel(), scale.ravel(), center.ravel(), np.float32(size), black)
+        return step
 
 
 @compiled
-def _to_step_scale(rise: np.ndarray, curved: np.ndarray, straight: float) -> None:
-    """Overwrite the curve's slope with the root of the share of a step that each pixel takes."""
-    for i in range(len(rise)):
-        surplus = rise[i] * rise[i] * curved[i] - straight
-        rise[i] = np.sqrt(_DAMPING / max(_DAMPING + surplus, _DAMPING))
+def _to_step_scale(derivative: np.ndarray, diagonal: np.ndarray, linear: float) -> None:
+    """Overwrite the curve's derivative with S, by how far the Hessian exceeds the `linear` one."""
+    for i in range(len(derivative)):
+        surplus = derivative[i] * derivative[i] * diagonal[i] - linear
+        derivative[i] = np.sqrt(_DAMPING / max(_DAMPING + surplus, _DAMPING))
 
 
 @compiled
 def _to_next_point(
-    move: np.ndarray, share: np.ndarray, center: np.ndarray, size: float, black: float
+    step: np.ndarray, scale: np.ndarray, center: np.ndarray, size: float, black: float
 ) -> None:
-    """Overwrite the move with where it leads. NaN stays, for the guard to see."""
-    for i in range(len(move)):
-        value = center[i] - size * share[i] * move[i]
-        move[i] = black if value < black else value
-
-
-# The sharp image of stars, beads or cells on a flat background, than which nothing is darker.
-#
-# Without that bound a star is explained as a brighter one inside a dark ring.
-
-
-_BACKGROUND_INERTIA = AdaptiveInertia(
-    InertialWeights(1.0, 0.0, 1.0, 0.0), start=0.6, growth=1.05, most=0.95
-)
-# Pixels at the sky's level move as if they were this far above it, relative to the contrast.
-_MIN_HEIGHT = np.float32(0.002)
+    """Overwrite the step with ``max(center - size * scale * step, black)``. The guard sees NaN."""
+    for i in range(len(step)):
+        value = center[i] - size * scale[i] * step[i]
+        step[i] = black if value < black else value
 
 
 class BackgroundProblem(ImageProblem):
-    """Least squares plus a prior, over pixels that are at least at their plane's `background`."""
+    """Minimise least squares plus the prior over pixels x >= `background`, one level per plane.
+
+    This is for stars, beads or cells. Without the bound a star becomes a brighter one in a ring.
+    """
 
     def __init__(
         self, domain: PaddedImage, blur: Blur, prior: PatchPrior, background: np.ndarray
@@ -351,7 +332,7 @@ class BackgroundProblem(ImageProblem):
 
     def solve(self, config: DeblurConfig) -> SolverResult:
         result = self.run(config, _BACKGROUND_INERTIA)
-        # The bound keeps the bright half of the sky's noise. That light is taken back.
+        # The bound keeps the bright half of the background's noise. Subtract that light again.
         surplus = self.residual(result.x).sum(axis=(1, 2), keepdims=True)
         seen = np.isfinite(self.domain.low).sum(axis=(1, 2), keepdims=True)
         return result._replace(x=result.x - (surplus / np.maximum(seen, 1)).astype(np.float32))
@@ -370,72 +351,55 @@ class BackgroundProblem(ImageProblem):
         return self.blur.backward(residual) + self.prior.gradient(x)
 
     def geometry(self, block: int, x: np.ndarray, y: None, batch: int | None) -> Geometry:
+        """Return the geometry of multiplicative updates, where bright pixels take long steps."""
         if self.bregman != "fourier":
-            largest = self.n_batches + self.prior_bound
-            return plain_geometry(self.bregman, 0, largest, self.bounded)
-        # The bound on the Hessian behind multiplicative updates: bright pixels take long steps.
+            return plain_geometry(self.bregman, 0, self.n_batches + self.prior_bound, self.bounded)
         height = x - self.background + _MIN_HEIGHT
-        hessian_bound = np.abs(fourier_filter(height, self.blur.power)) / height
-        return _PixelwiseGeometry(
-            self.n_batches * hessian_bound + self.prior_bound, self.background
-        )
+        data_bound = np.abs(fourier_filter(height, self.blur.power)) / height
+        return _PixelwiseGeometry(self.n_batches * data_bound + self.prior_bound, self.background)
 
 
 class _PixelwiseGeometry(NamedTuple):
-    """φ has a curvature of its own at each pixel, under which the bound is a clip."""
+    """The geometry of a diagonal Hessian bound, in which projecting onto `lower` is a clip."""
 
     hessian_bound: np.ndarray
-    least: np.ndarray
+    lower: np.ndarray
 
     def step(
         self, x: np.ndarray, center: np.ndarray, gradient: np.ndarray, size: float
     ) -> np.ndarray:
-        return np.maximum(center - np.float32(size) * gradient / self.hessian_bound, self.least)
-
-
-# How well a restoration predicts hidden pixels, which needs no sharp reference.
-
-
-# Scores must not depend on the user's choice of solver.
-_SCORE_OPTIONS = Options("stibpalm", *("auto",) * 6, max_iter=200, tol=0, random_state=0, verbose=0)
-_SCORE_INERTIA = Inertia(alpha1=0.75, gamma1=0.75)
-
-_Tile = tuple[Region, np.ndarray, np.ndarray]  # With its grey plane, and where that is clipped.
+        return np.maximum(center - np.float32(size) * gradient / self.hessian_bound, self.lower)
 
 
 def prediction_error(image: np.ndarray, blur: Blur, config: DeblurConfig) -> float:
-    """A geometric mean of the squared errors in holes of two sizes, in units of the image's range.
+    """Hide squares of pixels, restore, blur again, and return the mean squared error there.
 
-    The sample and its holes depend on the grey image alone, so all models are comparable.
+    The error is relative to the image's range, and a geometric mean over two sizes of square.
+    The tiles and the squares depend on the grey image alone, so all models are comparable.
     """
     inside = masks.inside_borders(image)
     image = image[in_planes(inside)]
     model = RestorationModel(image, blur.with_origin([side.start for side in inside]), config)
     model.background = None  # That is a level for each colour, and the tiles are grey.
     planes = grey(image[None], model.units.to_unit)
-    chosen = best_tiles(planes, 320, 4 * 320**2)
-    clipped = image_stats.clipped_mask(image).max(axis=0, keepdims=True)
-    tiles = [(r, planes[in_planes(r)], clipped[in_planes(r)]) for r in tile_regions(chosen)]
-    # Any model can fill a single pixel. Narrow holes test a kernel's core, and wide ones its trail.
-    narrow = _hidden_error(tiles, model, side=3, pitch=9, steps=15)
-    wide = _hidden_error(tiles, model, side=6, pitch=14, steps=30)
-    return narrow**0.3 * wide**0.7 * (model.units.span / ValueRange.of(image).span) ** 2
+    regions = tile_regions(best_tiles(planes, 320, 4 * 320**2))
+    all_clipped = image_stats.clipped_mask(image).max(axis=0, keepdims=True)
 
-
-def _hidden_error(
-    tiles: list[_Tile], model: RestorationModel, side: int, pitch: int, steps: int
-) -> float:
-    """Hide a square of this `side` at every `pitch`, restore, blur again, and compare there."""
-
-    def misses(tile: _Tile) -> np.ndarray:
-        region, plane, clipped = tile
+    def residuals(side: int, pitch: int, steps: int, region: Region) -> np.ndarray:
+        plane, clipped = planes[in_planes(region)], all_clipped[in_planes(region)]
         rows, columns = (np.arange(n) + min(n // 2, pitch) for n in plane.shape[1:])
         grid = [(i % pitch < side) | (len(i) < side) for i in (rows, columns)]
         hidden = np.outer(*grid) & ~np.isnan(plane) & ~clipped
         problem = model.problem(region, np.where(hidden, np.float32(np.nan), plane), clipped)
-        config = DeblurConfig(_SCORE_OPTIONS, np.random.RandomState(0))
-        x = problem.run(config, _SCORE_INERTIA, steps * problem.steps_factor).x
+        fixed = DeblurConfig(_SCORE_OPTIONS, np.random.RandomState(0))
+        x = problem.run(fixed, _SCORE_INERTIA, steps * problem.steps_factor).x
         return (problem.blurred(x)[problem.domain.interior] - plane)[hidden]
 
-    squares = np.square(np.concatenate(parallel_map(misses, tiles)))
-    return float(squares.sum(dtype=np.float64)) / max(squares.size, 1) + 1e-12
+    def error(side: int, pitch: int, steps: int) -> float:
+        by_tile = parallel_map(partial(residuals, side, pitch, steps), regions)
+        squares = np.square(np.concatenate(by_tile))
+        return float(squares.sum(dtype=np.float64)) / max(squares.size, 1) + 1e-12
+
+    # Any model can fill a single pixel. Small squares test a kernel's core, large ones its tail.
+    small, large = error(side=3, pitch=9, steps=15), error(side=6, pitch=14, steps=30)
+    return small**0.3 * large**0.7 * (model.units.span / ValueRange.of(image).span) ** 2

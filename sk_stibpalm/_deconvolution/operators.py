@@ -1,4 +1,9 @@
-"""Blurring by one kernel, and the periodic canvas on which that is a product of spectra."""
+"""Blur as a linear operator, for one kernel and for the poses of a camera that rolled.
+
+A `Blur` describes it: `UniformBlur` or `RotationalBlur`, which have the same methods. Its
+`operator` applies it and its transpose on the periodic domain of a `PaddedImage`. Points are
+(row, column) in pixels. A *gain* is a filter's value at each frequency of a real FFT.
+"""
 
 from collections.abc import Callable
 from functools import cached_property, lru_cache
@@ -12,22 +17,27 @@ from numpy.typing import ArrayLike
 from scipy import fft, signal
 
 from . import psf
-from .planes import Shape, fill_missing
+from .planes import Region, Shape, fill_missing
+
+_BLUR_CHANGE_PER_BLOCK = 0.55  # Pixels by which a roll may change the blur across one block.
+_MIN_BLOCK_SHARE = 0.9  # Of the blur's length. Smaller blocks would spend too much on margins.
+_GRID_RADIUS = 3  # Points of `kernels_` on each side of the centre, along the frame's longer side.
 
 
 def transfer(kernel: np.ndarray, shape: Shape) -> np.ndarray:
-    """The gain of a kernel, or of a stack of them, at the frequencies of a real FFT."""
+    """Return the gain of a kernel, or of a stack of them, on a periodic domain of `shape`."""
     wrapped = np.zeros((*kernel.shape[:-2], *shape), np.float32)
     np.add.at(wrapped, origin_window(kernel.shape[-2:], shape), kernel.astype(np.float32))
     return fft.rfft2(wrapped)
 
 
 def origin_window(size: Shape, shape: Shape) -> tuple:
-    """The index of a window of this `size` around the origin of periodic planes."""
+    """Return the index of a window of this `size` around the origin of periodic planes."""
     return ..., *np.ix_(*((np.arange(m) - m // 2) % n for m, n in zip(size, shape, strict=True)))
 
 
 def to_spectrum(planes: np.ndarray) -> np.ndarray:
+    """Return the orthonormal real FFT, as floats with real and imaginary parts side by side."""
     return fft.rfft2(planes, norm="ortho").view(np.float32)
 
 
@@ -46,7 +56,7 @@ def fourier_filter(planes: np.ndarray, gain: np.ndarray) -> np.ndarray:
 
 
 class Convolution:
-    """A blur of periodic planes, with one kernel for all of them, or a stack of one for each."""
+    """Periodic convolution of planes, by one kernel for all or by a stack of one for each."""
 
     def __init__(self, kernel: np.ndarray, shape: Shape) -> None:
         self.kernel, self.shape, self.gain = kernel, shape, transfer(kernel, shape)
@@ -57,24 +67,23 @@ class Convolution:
         return fourier_filter(planes, self.gain)
 
     def backward(self, planes: np.ndarray, squared: bool = False) -> np.ndarray:
-        """The transpose of the blur, or of the one whose entries are `squared`."""
+        """Apply the transpose of the blur, or of the blur whose entries are `squared`."""
         gain = transfer(self.kernel**2, self.shape).conj() if squared else self.adjoint
         return fourier_filter(planes, gain)
 
     def forward_from_spectrum(self, spectrum: np.ndarray) -> np.ndarray:
-        """`forward`, from the planes' spectrum."""
         return to_pixels(multiply_spectrum(spectrum, self.gain), self.shape)
 
     def backward_to_spectrum(self, planes: np.ndarray) -> np.ndarray:
-        """The transpose of that."""
         return multiply_spectrum(to_spectrum(planes), self.adjoint)
 
 
 class PaddedImage:
-    """Blurred planes on a periodic canvas that also holds all that the blur mixed into them.
+    """Blurred planes on a periodic domain, padded to hold all that the blur mixed into them.
 
-    Each pixel is known to lie between `low` and `high`. Those are equal where it was
-    observed, open above where it was clipped, and open on both sides elsewhere.
+    The blurred value of each pixel lies between `low` and `high`. Those are equal where it was
+    observed, open above where it was clipped, and infinite where it is missing or padding.
+    `interior` indexes the image, and `guess` has all unknown pixels filled in smoothly.
     """
 
     def __init__(self, planes: np.ndarray, clipped: np.ndarray, kernel_shape: Shape) -> None:
@@ -94,11 +103,15 @@ class PaddedImage:
 
     @property
     def guess_spectrum(self) -> np.ndarray:
-        """The spectrum of `guess`, which is the planes with all that is unknown filled smoothly."""
         return to_spectrum(self.guess)
 
+    def region_around(self, region: Region) -> Region:
+        """Return the domain's place in an image, if its interior lies at `region` there."""
+        starts = (s.start - inner.start for s, inner in zip(region, self.interior[1:], strict=True))
+        return tuple(slice(start, start + n) for start, n in zip(starts, self.shape, strict=True))
+
     def residual(self, pixels: np.ndarray) -> np.ndarray:
-        """How far each pixel is from what is known of it. The pixels are overwritten."""
+        """Overwrite predicted pixels with their signed distance from their allowed intervals."""
         pixels -= self.project(pixels)
         return pixels
 
@@ -108,7 +121,7 @@ class PaddedImage:
 
 
 def _pad_with_ramps(planes: np.ndarray, shape: Shape) -> np.ndarray:
-    """The planes extended by ramps from each border to the opposite one."""
+    """Extend the planes to `shape` by linear ramps from each edge to the opposite one."""
     for axis, total in zip((1, 2), shape, strict=True):
         gap = total - planes.shape[axis]
         ramp = np.linspace(0, 1, gap + 2, dtype=np.float32)[1:-1].reshape(-1, *[1] * (2 - axis))
@@ -118,25 +131,22 @@ def _pad_with_ramps(planes: np.ndarray, shape: Shape) -> np.ndarray:
 
 
 def frequencies(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
-    """Those of a real FFT in cycles a pixel: a column for down, and a row for across."""
+    """Return a real FFT's frequencies down (a column) and across (a row), in cycles per pixel."""
     return fft.fftfreq(shape[0])[:, None], fft.rfftfreq(shape[1])
 
 
 @lru_cache(maxsize=4)
 def laplacian(shape: Shape) -> np.ndarray:
-    """The squared gain of the gradient at each frequency of a real FFT."""
+    """Return the gain of the negative Laplacian, which is the squared gain of the gradient."""
     rows, columns = (np.cos(2 * np.pi * f) for f in frequencies(shape))
     return (4 - 2 * rows - 2 * columns).astype(np.float32)
 
 
-# A blur that changes slowly across a canvas: each block of the result has a kernel of its own.
-
-
 class BlockwiseConvolution:
-    """Has the methods of a `Convolution`, but takes all beyond the canvas for zero.
+    """A slowly varying blur, in which each block of the result takes the kernel of its centre.
 
-    `kernels_at` gives the kernels of some points, in a window with odd sides. A block's side is
-    about `side`, and it takes the kernel of its middle.
+    It has the methods of `Convolution`, works by overlap-save, and takes pixels beyond the domain
+    for zero. `kernels_at` returns kernels with odd sides, and blocks are about `side` pixels wide.
     """
 
     def __init__(
@@ -145,27 +155,28 @@ class BlockwiseConvolution:
         self.shape = shape
         self.counts = tuple(max(1, round(n / side)) for n in shape)
         self.block = tuple(-(-n // count) for n, count in zip(shape, self.counts, strict=True))
-        middles = np.moveaxis(np.indices(self.counts), 0, -1) * self.block
-        self.kernels = kernels_at(middles + (np.array(self.block) - 1) / 2).astype(np.float32)
-        self.reach = tuple(m // 2 for m in self.kernels.shape[2:])
-        sides = zip(self.block, self.reach, strict=True)
-        self.period = tuple(fft.next_fast_len(n + 2 * reach, real=True) for n, reach in sides)
+        corners = np.moveaxis(np.indices(self.counts), 0, -1) * self.block
+        self.kernels = kernels_at(corners + (np.array(self.block) - 1) / 2).astype(np.float32)
+        self.radii = tuple(m // 2 for m in self.kernels.shape[2:])
+        sides = zip(self.block, self.radii, strict=True)
+        self.period = tuple(fft.next_fast_len(n + 2 * radius, real=True) for n, radius in sides)
         self.gains = self._gains(self.kernels)
 
     def _gains(self, kernels: np.ndarray) -> np.ndarray:
-        """They move a block from the middle of its patch to the corner."""
+        """Return the blocks' gains, with a shift that moves a block to the corner of its patch."""
         wrapped = np.zeros((*self.counts, *self.period), np.float32)
         wrapped[..., : kernels.shape[2], : kernels.shape[3]] = kernels
-        return fft.rfft2(np.roll(wrapped, np.multiply(-2, self.reach), (2, 3)))
+        return fft.rfft2(np.roll(wrapped, np.multiply(-2, self.radii), (2, 3)))
 
     @cached_property
     def power(self) -> np.ndarray:
-        """The greatest at each frequency, among nine blocks."""
+        """The largest squared gain at each frequency, among nine blocks across the domain."""
         rows, columns = ({0, count // 2, count - 1} for count in self.counts)
         gains = (transfer(self.kernels[at], self.shape) for at in product(rows, columns))
         return np.max([np.square(np.abs(gain)) for gain in gains], axis=0)
 
     def forward(self, planes: np.ndarray) -> np.ndarray:
+        """Blur the planes. Only the rows that a block keeps get the second inverse transform."""
         padded, inside = self._padded(len(planes))
         padded[inside] = planes
         spectra = fft.rfft2(self._patches(padded))
@@ -176,6 +187,7 @@ class BlockwiseConvolution:
         return np.ascontiguousarray(whole[:, : self.shape[0], : self.shape[1]])
 
     def backward(self, planes: np.ndarray, squared: bool = False) -> np.ndarray:
+        """Apply the transpose of the blur, or of the blur whose entries are `squared`."""
         missing = np.multiply(self.counts, self.block) - self.shape
         whole = np.pad(planes, [(0, 0), *((0, n) for n in missing)])
         blocks = whole.reshape(len(planes), self.counts[0], self.block[0], -1, self.block[1])
@@ -185,7 +197,7 @@ class BlockwiseConvolution:
         parts = fft.irfft2(spectra, self.period, overwrite_x=True)
         padded, inside = self._padded(len(planes))
         patches = self._patches(padded)
-        for i, j in np.ndindex(self.counts):  # They overlap.
+        for i, j in np.ndindex(self.counts):  # Patches overlap, so they are added one by one.
             patches[:, i, j] += parts[:, i, j]
         return padded[inside].copy()
 
@@ -196,25 +208,24 @@ class BlockwiseConvolution:
         return to_spectrum(self.backward(planes))
 
     def _padded(self, count: int) -> tuple[np.ndarray, tuple[slice, ...]]:
-        """Zeros that hold every patch, and the place of the canvas in them."""
+        """Return `count` planes of zeros that hold every patch, and the domain's index in them."""
         size = np.multiply(np.subtract(self.counts, 1), self.block) + self.period
-        inside = (slice(reach, reach + n) for reach, n in zip(self.reach, self.shape, strict=True))
+        inside = (
+            slice(radius, radius + n) for radius, n in zip(self.radii, self.shape, strict=True)
+        )
         return np.zeros((count, *size), np.float32), (slice(None), *inside)
 
     def _patches(self, padded: np.ndarray) -> np.ndarray:
-        """A view of each block with all that the blur mixes into it."""
+        """View each block's patch: the block with the margin that the blur mixes into it."""
         patches = sliding_window_view(padded, self.period, (1, 2), writeable=True)
         return patches[:, :: self.block[0], :: self.block[1]]
 
 
-# The poses of a shaking camera, and the kernel that they give each point of its picture.
-
-
 class CameraPoses(NamedTuple):
-    """Each row of `places` is a shift down, a shift to the right, and a roll about some pivot.
+    """The poses of a camera during an exposure, with `weights` that sum to 1.
 
-    The roll is in radians, and so small that its arcs are straight. The `weights` sum to 1. An arm
-    is the (row, column) of a point, less that of the pivot.
+    Each row of `motions` is a shift down, a shift to the right, and a roll about a pivot. The roll
+    is in radians, and small enough to be linearised. An *offset* is a point less the pivot.
     """
 
     motions: np.ndarray
@@ -222,137 +233,119 @@ class CameraPoses(NamedTuple):
 
     @classmethod
     def from_kernel(cls, kernel: np.ndarray) -> "CameraPoses":
-        """The entries of a kernel, about its centre of mass."""
-        places, weights = np.argwhere(kernel[..., None] > 0), kernel[kernel > 0].astype(np.float64)
-        return cls(places, weights / weights.sum()).centred()
+        """Make a pose without a roll of each entry of a kernel, relative to its centroid."""
+        motions, weights = np.argwhere(kernel[..., None] > 0), kernel[kernel > 0].astype(np.float64)
+        return cls(motions, weights / weights.sum()).centred()
 
     @classmethod
-    def equally_weighted(cls, places: np.ndarray) -> "CameraPoses":
-        return cls(places, np.full(len(places), 1 / len(places)))
+    def equally_weighted(cls, motions: np.ndarray) -> "CameraPoses":
+        return cls(motions, np.full(len(motions), 1 / len(motions)))
 
     @property
     def roll_std(self) -> float:
-        """Its standard deviation."""
         return float(np.sqrt(self.weights @ self.centred().motions[:, 2] ** 2))
 
     @property
     def centre_kernel(self) -> np.ndarray:
-        """The kernel at the pivot."""
         return self.kernels(np.zeros((1, 2)))[0]
 
     def without_roll(self) -> "CameraPoses":
-        """Without their roll."""
         return self._replace(motions=self.motions * [1, 1, 0])
 
     def centred(self) -> "CameraPoses":
-        """With a mean of zero, or else the picture would come out shifted and turned."""
+        """Subtract the mean pose, which would shift and turn the restored picture."""
         return self._replace(motions=self.motions - self.weights @ self.motions)
 
     def zoomed(self, zoom: float) -> "CameraPoses":
         return self._replace(motions=self.motions * [zoom, zoom, 1])
 
-    def within(self, size: Shape, offset: np.ndarray) -> "CameraPoses":
-        """Shifted, and then shrunk, until this window holds the kernels out to such arms."""
-        moves, reach = (
-            self.displacements(np.array([offset, -offset])),
-            np.maximum(np.array(size) // 2 - 1e-3, 0),
-        )
+    def within(self, size: Shape, corner: np.ndarray) -> "CameraPoses":
+        """Shift and shrink the poses until kernels fit `size`, out to the offset `corner`."""
+        moves = self.displacements(np.array([corner, -corner]))
+        radii = np.maximum(np.array(size) // 2 - 1e-3, 0)
         low, high = moves.min(axis=(0, 1)), moves.max(axis=(0, 1))
-        scale = min(1, *(2 * reach / np.maximum(high - low, 1e-9)))
-        shift = np.clip(0, -reach - scale * low, reach - scale * high)
+        scale = min(1, *(2 * radii / np.maximum(high - low, 1e-9)))
+        shift = np.clip(0, -radii - scale * low, radii - scale * high)
         return self._replace(motions=scale * self.motions + [*shift, 0])
 
     def displacements(self, offsets: np.ndarray) -> np.ndarray:
-        """How far each pose moves each point: (poses, arms, 2), in single precision."""
-        places = self.motions.astype(np.float32)[:, None]
-        return places[..., :2] + places[..., 2:] * roll_directions(offsets)
+        """Return how far each pose moves each point, as float32 of shape (poses, offsets, 2)."""
+        motions = self.motions.astype(np.float32)[:, None]
+        return motions[..., :2] + motions[..., 2:] * roll_directions(offsets)
 
     def window(self, offsets: np.ndarray) -> Shape:
-        """The least one with odd sides that holds the kernels of all points between these."""
-        reach = np.abs(
-            self.displacements(np.array([offsets.min(axis=0), offsets.max(axis=0)]))
-        ).max(axis=(0, 1))
-        return tuple((2 * np.ceil(reach) + 1).astype(int).tolist())
+        """Return the least odd window that holds the kernels of all points between `offsets`."""
+        corners = np.array([offsets.min(axis=0), offsets.max(axis=0)])
+        radii = np.abs(self.displacements(corners)).max(axis=(0, 1))
+        return tuple((2 * np.ceil(radii) + 1).astype(int).tolist())
 
     def kernels(self, offsets: np.ndarray, size: Shape | None = None) -> np.ndarray:
+        """Return the kernel at each offset, as (offsets, height, width)."""
         size = size or self.window(offsets)
         local = (self.projection(offsets, size) @ self.weights).reshape(-1, *size)
         return local / local.sum(axis=(1, 2), keepdims=True)
 
     def projection(self, offsets: np.ndarray, size: Shape) -> sp.csc_array:
-        """From the weights to the flat kernels of some points, each in a window of `size`.
+        """Return the matrix that takes the weights to the flattened kernels at `offsets`.
 
-        A pose is shared among the four entries around it. One beyond the window lands on its edge.
+        Each pose is shared bilinearly by four entries. One beyond `size` lands on the edge.
         """
         last = np.array(size, np.float32) - 1
-        places = (self.displacements(offsets) + last // 2).clip(0, last)
-        first = np.minimum(np.floor(places), np.maximum(last - 1, 0))
-        down, across = np.moveaxis(places - first, 2, 0)
+        positions = (self.displacements(offsets) + last // 2).clip(0, last)
+        first = np.minimum(np.floor(positions), np.maximum(last - 1, 0))
+        down, across = np.moveaxis(positions - first, 2, 0)
         rows, columns = np.moveaxis(first.astype(np.int32), 2, 0)
         corner = (np.arange(len(offsets), dtype=np.int32) * size[0] + rows) * size[1] + columns
         below, beside = size[1] * (size[0] > 1), int(size[1] > 1)
         entries = np.stack([corner + step for step in (0, beside, below, below + beside)], axis=2)
         shares = np.stack([a * b for a in (1 - down, down) for b in (1 - across, across)], axis=2)
-        starts = np.arange(len(places) + 1, dtype=np.int32) * 4 * len(offsets)
-        shape = (len(offsets) * size[0] * size[1], len(places))
+        starts = np.arange(len(positions) + 1, dtype=np.int32) * 4 * len(offsets)
+        shape = (len(offsets) * size[0] * size[1], len(positions))
         return sp.csc_array((shares.ravel(), entries.ravel(), starts), shape=shape)
 
 
 def roll_directions(offsets: np.ndarray) -> np.ndarray:
-    """How far a roll of one radian moves these points."""
+    """Return how far a roll of one radian moves the points at these offsets."""
     return (offsets[:, ::-1] * [-1, 1]).astype(np.float32)
 
 
-# The two models of a blur: one kernel for the whole frame, or the poses of a camera that rolled.
-#
-# Points are (row, column) in pixels. Both models answer the same questions, so that the restoration
-# need not know which it has.
-
-
-# Across a block of a patchwork, the roll spreads the blur by about so many pixels. A block is at
-# least this share of the blur's length, or else its margins would cost too much.
-_BLUR_CHANGE_PER_BLOCK, _MIN_BLOCK_SHARE = 0.55, 0.9
-_GRID_RADIUS = (
-    3  # The points of a grid on each side of the middle, along the longer side of the frame.
-)
-
-
 class UniformBlur(NamedTuple):
+    """One kernel for the whole frame."""
+
     kernel: np.ndarray
 
     @property
     def size(self) -> Shape:
-        """The window that holds the blur of any point."""
+        """The window that holds the kernel of any point."""
         return self.kernel.shape
 
     @property
     def block_side(self) -> float:
-        """That of a square within which one kernel holds."""
+        """The side of a square within which one kernel is accurate enough."""
         return np.inf
 
     def kernels_at(self, points: ArrayLike) -> np.ndarray:
-        """The kernels of (..., 2) points."""
+        """Return the kernels at points of shape (..., 2), as (..., height, width)."""
         return np.broadcast_to(self.kernel, (*np.shape(points)[:-1], *self.size))
 
     def with_origin(self, corner: ArrayLike) -> "UniformBlur":
-        """The same blur, in an array that starts at this point."""
+        """Return the same blur for a crop that starts at the point `corner`."""
         return self
 
     def halved(self) -> "UniformBlur":
-        """The same blur between `planes.halved` images."""
+        """Return the same blur for images from `planes.halve`."""
         return UniformBlur(psf.halved(self.kernel))
 
     def operator(self, shape: Shape) -> Convolution:
-        """The blur of a canvas."""
         return Convolution(self.kernel, shape)
 
     def apply_valid(self, padded: np.ndarray) -> np.ndarray:
-        """The blur of a plane that has half of `size` added on each side."""
+        """Blur a plane that has ``size // 2`` pixels of padding on each side, and drop those."""
         return signal.convolve(padded, psf.odd(self.kernel), "valid")
 
 
 class RotationalBlur(NamedTuple):
-    """A weighted sum of shifted copies of the scene, each turned about the `pivot`."""
+    """A weighted sum of copies of the scene, each shifted and turned about the point `pivot`."""
 
     poses: CameraPoses
     pivot: np.ndarray
@@ -360,28 +353,24 @@ class RotationalBlur(NamedTuple):
 
     @classmethod
     def of(cls, poses: CameraPoses, frame: Shape) -> "RotationalBlur":
-        """That of a camera which rolls about the middle of its frame."""
+        """Return the blur of a camera that rolls about the centre of a frame of this shape."""
         pivot = (np.array(frame) - 1) / 2
         return cls(poses, pivot, poses.window(np.array([pivot, -pivot])))
 
     @property
     def block_side(self) -> float:
-        return max(
-            _BLUR_CHANGE_PER_BLOCK / (self.poses.roll_std + 1e-9),
-            _MIN_BLOCK_SHARE * max(self.size),
-            16,
-        )
+        accurate = _BLUR_CHANGE_PER_BLOCK / (self.poses.roll_std + 1e-9)
+        return max(accurate, _MIN_BLOCK_SHARE * max(self.size), 16)
 
     def kernels_at(self, points: ArrayLike) -> np.ndarray:
         local = self.poses.kernels(np.reshape(points, (-1, 2)) - self.pivot)
         return local.reshape(*np.shape(points)[:-1], *local.shape[1:])
 
     def kernel_grid(self, size: Shape | None = None) -> np.ndarray:
-        """The kernels of points from corner to corner of the frame, with the middle among them."""
+        """Return the kernels on a grid from corner to corner that includes the frame's centre."""
         size = size or self.size
-        counts = (
-            2 * np.maximum(np.rint(_GRID_RADIUS * self.pivot / self.pivot.max()), 1).astype(int) + 1
-        )
+        radii = np.maximum(np.rint(_GRID_RADIUS * self.pivot / self.pivot.max()), 1)
+        counts = 2 * radii.astype(int) + 1
         offsets = np.array(list(product(*map(np.linspace, -self.pivot, self.pivot, counts))))
         return self.poses.kernels(offsets, size).reshape(*counts, *size)
 
@@ -396,16 +385,16 @@ class RotationalBlur(NamedTuple):
         return BlockwiseConvolution(self.kernels_at, shape, self.block_side)
 
     def apply_valid(self, padded: np.ndarray) -> np.ndarray:
-        reach = np.array(self.size) // 2
-        blurred = self.with_origin(-reach).operator(padded.shape).forward(padded[None])[0]
-        return blurred[tuple(slice(r, n - r) for r, n in zip(reach, padded.shape, strict=True))]
+        radii = np.array(self.size) // 2
+        blurred = self.with_origin(-radii).operator(padded.shape).forward(padded[None])[0]
+        return blurred[tuple(slice(r, n - r) for r, n in zip(radii, padded.shape, strict=True))]
 
 
 Blur = UniformBlur | RotationalBlur
 
 
 def apply_blur(plane: np.ndarray, blur: Blur) -> np.ndarray:
-    """With mirrored borders. Unobserved pixels stay so and do not spread."""
+    """Blur one plane with mirrored edges. Unobserved pixels stay so, and do not spread."""
     missing = np.isnan(plane)
     if missing.any():
         seen = apply_blur(1.0 - missing, blur) / blur.kernels_at((0, 0)).sum()

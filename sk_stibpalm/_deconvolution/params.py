@@ -1,4 +1,4 @@
-"""The configuration of one deblurring."""
+"""Check the parameters that only deconvolution has, and carry them to all stages."""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -13,15 +13,28 @@ from .. import _validation as rules
 from .._runtime.threads import parallel_map
 from .._solver import AdaptiveInertia, History, Inertia, Options, Settings
 from .._validation import AUTO, Rule, check, one_of
+from . import psf
 from .planes import Shape
 
-MINIBATCH_TILE = (
-    16,
-    32,
-)  # Pixels in a term of a minibatch. Wide, because loops vectorise along rows.
+MINIBATCH_TILE = (16, 32)  # Pixels in a term of a minibatch. Wide, since loops vectorise by rows.
+ROUND_OFF = 1e-6  # The share of its peak by which a computed kernel may dip below zero.
+MIN_ROLL_SIDE = 64  # Pixels. A frame with a shorter side has too few patches to show a roll.
+_MIN_PEDESTAL_MASS = 0.05  # The share of a kernel's mass from which a constant offset does harm.
 
 T = TypeVar("T")
 R = TypeVar("R")
+
+
+class SearchStrategy(NamedTuple):
+    """The choices in which one attempt at the kernel differs from another."""
+
+    length: float = 1.0  # Of its largest window, as a multiple of the usual one.
+    first_kernel: Callable[[Shape], np.ndarray] = psf.small_gaussian
+    # Factors on the latent variance and the ridge, except at full size. Above 1 they widen the
+    # kernel, against the no-blur solution that fine parallel lines favour.
+    widening: tuple[float, float] = (1, 1)
+    text: bool = False  # Use the text prior, and remove uneven lighting.
+    camera_gamma: bool = False  # Assume a camera's tone curve, unless that has been ruled out.
 
 
 class DeblurConfig(NamedTuple):
@@ -39,6 +52,7 @@ class DeblurConfig(NamedTuple):
     start: np.ndarray | None = None  # A kernel to refine, in place of a search from scratch.
     uniform_start: bool = False  # True for init="uniform".
     varying: bool | str = "auto"
+    strategy: SearchStrategy = SearchStrategy()  # That of the current attempt.
 
     def settings(
         self,
@@ -97,14 +111,6 @@ class DeblurConfig(NamedTuple):
                 self.history.record(sum(objectives))
 
 
-# Checks of the parameters that only deconvolution has.
-
-
-ROUND_OFF = 1e-6  # The share of its peak by which a computed kernel may dip below zero.
-MIN_ROLL_SIDE = 64  # Pixels. A frame with a shorter side has too few patches to show a roll.
-_MIN_PEDESTAL_MASS = 0.05  # The share of a kernel's mass from which a background does harm.
-
-
 def _is_sequence(value: Any, *lengths: int) -> bool:
     flat = isinstance(value, tuple | list) or (isinstance(value, np.ndarray) and value.ndim == 1)
     return flat and len(value) in lengths
@@ -142,7 +148,7 @@ def check_parameters(model: BaseEstimator) -> None:
 
 
 def check_varying(model: BaseEstimator, image_shape: Shape) -> None:
-    """Refuse to insist on a roll where none can be sought."""
+    """Refuse ``varying=True`` where no search for a roll is possible."""
     if isinstance(model.varying, str) or not model.varying:
         return
     if not (model.multiscale and model.update_kernel):
@@ -158,7 +164,7 @@ def check_varying(model: BaseEstimator, image_shape: Shape) -> None:
 
 
 def kernel_window(kernel_size: str | int | Sequence[int], image_shape: Shape) -> Shape | None:
-    """The largest odd window within `kernel_size`, so that it has a centre. None for "auto"."""
+    """Return the largest odd window within `kernel_size`, or None for "auto"."""
     if isinstance(kernel_size, str):
         return None
     sides = np.asarray(kernel_size)
@@ -178,7 +184,7 @@ def check_fits(name: str, shape: Shape, image_shape: Shape) -> None:
 
 
 def as_kernel(init: ArrayLike) -> np.ndarray:
-    """A copy of the user's kernel that sums to 1, or of one for each colour along a last axis."""
+    """Check the user's kernel, and return a copy that sums to 1 in each colour."""
     try:
         kernel = np.atleast_2d(np.asarray(init)).astype(np.float64, casting="same_kind", order="C")
     except (TypeError, ValueError) as error:
@@ -199,7 +205,7 @@ def as_kernel(init: ArrayLike) -> np.ndarray:
 
 
 def by_colour(kernel: np.ndarray, channels: int) -> list[tuple[slice, np.ndarray]]:
-    """The channels of an image that share a blur, each with their kernel."""
+    """Return each kernel with the slice of an image's channels that it blurs."""
     if kernel.ndim == 2:
         return [(slice(None), kernel)]
     if kernel.shape[2] != channels:
@@ -212,14 +218,14 @@ def by_colour(kernel: np.ndarray, channels: int) -> list[tuple[slice, np.ndarray
 
 
 def warn_if_unprepared(kernel: np.ndarray) -> None:
-    """Two forms in which a measured blur often comes, and which would spoil the result."""
-    frame = np.ones(kernel.shape, bool)
-    frame[tuple(slice(1, -1) if m > 1 else slice(None) for m in kernel.shape)] = False
-    if max(kernel.shape) < 5 or frame.all():
+    """Warn of a measured kernel that is still in FFT order or on a constant background."""
+    rim = np.ones(kernel.shape, bool)
+    rim[tuple(slice(1, -1) if m > 1 else slice(None) for m in kernel.shape)] = False
+    if max(kernel.shape) < 5 or rim.all():
         return
     if _in_fft_order(kernel):
         cure = "is centred in its corners, as for an FFT. Pass init=np.fft.fftshift(kernel)"
-    elif _on_a_pedestal(kernel, kernel[frame]):
+    elif _on_a_pedestal(kernel, kernel[rim]):
         cure = (
             "stands on a constant background, which counts as blur. Subtract that first: "
             "init=(kernel - background).clip(0)"
@@ -230,19 +236,19 @@ def warn_if_unprepared(kernel: np.ndarray) -> None:
 
 
 def _in_fft_order(kernel: np.ndarray) -> bool:
-    """Whether its mass is far closer to the origin of an FFT than to its own centre."""
+    """True if the kernel's mass is far closer to its corners than to its centre."""
     squares = np.square(np.indices(kernel.shape) - np.reshape(kernel.shape, (2, 1, 1)) // 2).sum(0)
     above = kernel - kernel.min()
     return bool(np.vdot(np.fft.fftshift(above), squares) < np.vdot(above, squares) / 3)
 
 
-def _on_a_pedestal(kernel: np.ndarray, frame: np.ndarray) -> bool:
-    """Whether it has levelled off well before its frame, at a height that holds much of its mass.
+def _on_a_pedestal(kernel: np.ndarray, rim: np.ndarray) -> bool:
+    """True if the kernel levels off well before its `rim`, at a height that holds much mass.
 
     The wings of a lens's blur still fall there, and a box has no peak above its level.
     """
-    if frame.size > kernel.size / 2:  # There is too little inside to tell.
+    if rim.size > kernel.size / 2:  # There is too little inside to tell.
         return False
-    level, typical = frame.mean(), np.percentile(kernel, 50)
-    flat = typical < 1.15 * level and np.percentile(frame, 75) > level / 2
+    level, typical = rim.mean(), np.percentile(kernel, 50)
+    flat = typical < 1.15 * level and np.percentile(rim, 75) > level / 2
     return bool(flat and kernel.max() > 3 * level and level * kernel.size > _MIN_PEDESTAL_MASS)

@@ -1,4 +1,4 @@
-"""Grey planes, (planes, height, width) with NaN where unobserved, and regions of them."""
+"""Basic operations on planes: scale their values, fill them, resample them and pick tiles."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -14,12 +14,17 @@ from .._runtime.threads import parallel_map, split_range
 
 Shape = tuple[int, ...]
 Region = tuple[slice, ...]  # Rows and columns.
+# Index arrays (plane, rows, columns), so that ``planes[tiles]`` is (tiles, height, width).
+Tiles = tuple[np.ndarray, ...]
 
-_STRIP_PIXELS = 130_000  # The pixels of a task that passes over a picture once. They fit a cache.
+_STRIP_PIXELS = 130_000  # Pixels in one task of a single pass over an image. They fit a CPU cache.
+_ANTIALIAS_WIDTH = 0.5  # The Gaussian's sigma before subsampling, in pixels of the smaller image.
+_MIN_OBSERVED_SHARE = 0.3  # A shrunk pixel is NaN if less of its weight falls on observed ones.
+_ZERO = np.float32(0)
 
 
 class ValueRange(NamedTuple):
-    """The least and greatest observed value, which take the user's units to 0..1 and back."""
+    """The least and the greatest observed value, which map the user's units to 0..1 and back."""
 
     low: float
     high: float
@@ -33,7 +38,7 @@ class ValueRange(NamedTuple):
         return self.high - self.low or 1.0
 
     def to_unit(self, array: np.ndarray) -> np.ndarray:
-        """Single precision comes last, so that a large offset or tiny units lose nothing."""
+        """Map to 0..1, and only then to float32, so that offsets and tiny units lose nothing."""
         unit = np.subtract(array, self.low, dtype=np.float64)
         unit /= self.span
         return unit.astype(np.float32, order="C")
@@ -43,13 +48,13 @@ class ValueRange(NamedTuple):
 
 
 def row_strips(height: int, width: int) -> list[slice]:
-    """Rows in runs that are each worth a task."""
+    """Split the rows into strips that are each worth a parallel task."""
     step = max(1, _STRIP_PIXELS // width)
     return [slice(top, min(top + step, height)) for top in range(0, height, step)]
 
 
 def grey(stack: np.ndarray, to_unit: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """The mean colour of each image of a stack, once that is in single precision by `to_unit`."""
+    """Average the channels of a stack into float32 planes, after mapping values by `to_unit`."""
     count, channels, height, width = stack.shape
     planes = np.empty((count, height, width), np.float32)
 
@@ -61,41 +66,41 @@ def grey(stack: np.ndarray, to_unit: Callable[[np.ndarray], np.ndarray]) -> np.n
 
 
 def fill_missing(planes: np.ndarray) -> np.ndarray:
-    """The planes with each NaN replaced by the nearest observed value, or 0 without any."""
+    """Replace each NaN by the nearest observed value, or by 0 in a plane without any."""
     missing = np.isnan(planes)
     if not missing.any():
         return planes
     planes = planes.copy()
-    for plane, holes in zip(planes, missing, strict=True):
-        if holes.all():
+    for plane, unknown in zip(planes, missing, strict=True):
+        if unknown.all():
             plane[:] = 0
-        elif holes.any():
+        elif unknown.any():
             nearest = ndimage.distance_transform_edt(
-                holes, return_distances=False, return_indices=True
+                unknown, return_distances=False, return_indices=True
             )
             plane[:] = plane[tuple(nearest)]
     return planes
 
 
-def dilate(mask: np.ndarray, reach: int) -> np.ndarray:
-    """The mask with a square of this `reach` around each of its pixels, in the last two axes."""
+def dilate(mask: np.ndarray, radius: int) -> np.ndarray:
+    """Dilate the last two axes of a mask by a square of side ``2 * radius + 1``."""
     mask = mask.copy()
     for lines in (mask, mask.swapaxes(-1, -2)):
-        for _ in range(reach):
+        for _ in range(radius):
             lines[..., 1:] |= lines[..., :-1].copy(order="K")
             lines[..., :-1] |= lines[..., 1:].copy(order="K")
     return mask
 
 
 def halve(planes: np.ndarray) -> np.ndarray:
-    """The means of squares of four pixels. An odd side repeats its last line."""
+    """Average squares of 2 x 2 pixels. An odd side repeats its last line."""
     planes = np.pad(planes, [(0, 0), *((0, n % 2) for n in planes.shape[1:])], "edge")
     rows = planes[:, ::2] + planes[:, 1::2]
     return (rows[:, :, ::2] + rows[:, :, 1::2]) / 4
 
 
 def upsample(planes: np.ndarray, region: Region) -> np.ndarray:
-    """Halved planes, interpolated in a region of the full size, which may reach beyond them."""
+    """Undo `halve` bilinearly, in a `region` of the full size that may reach beyond the image."""
     rows, columns = (np.arange(s.start // 2 - 1, (s.stop + 3) // 2) for s in region)
     planes = planes[:, :, max(columns[0], 0) : columns[-1] + 1]
     planes = planes[:, rows.clip(0, planes.shape[1] - 1)]
@@ -111,7 +116,7 @@ def upsample(planes: np.ndarray, region: Region) -> np.ndarray:
 
 
 def in_planes(region: Region) -> tuple[slice, ...]:
-    """The index of a region in all planes."""
+    """Return the index of a region in all planes."""
     return (slice(None), *region)
 
 
@@ -122,40 +127,31 @@ def widen(region: Region, margins: Sequence[int]) -> Region:
 
 
 def relative_to(region: Region, outer: Region) -> Region:
-    """The region as it lies in an array that holds the `outer` one."""
+    """Return a region's coordinates in an array that holds only the `outer` region."""
     return tuple(
         slice(s.start - o.start, s.stop - o.start) for s, o in zip(region, outer, strict=True)
     )
 
 
 def gradient_norm(planes: np.ndarray) -> np.ndarray:
-    """The length of the gradient at each pixel, and 0 next to an unobserved one."""
+    """Return the length of the gradient at each pixel, or 0 next to an unobserved one."""
     squares = np.zeros_like(planes)
     squares[:, 1:] += np.diff(planes, axis=1) ** 2
     squares[:, :, 1:] += np.diff(planes, axis=2) ** 2
     return np.sqrt(np.nan_to_num(squares, copy=False))
 
 
-# Smaller copies of grey planes.
-
-
-# Width of the Gaussian that precedes subsampling, in pixels of the smaller image.
-_ANTIALIAS_WIDTH = 0.5
-_MIN_OBSERVED_SHARE, _ZERO = (
-    0.3,
-    np.float32(0),
-)  # The share of observed pixels that makes a smaller one.
-
-
 def shrink(planes: np.ndarray, scale: float) -> np.ndarray:
-    """The planes at `scale` times their size; NaN where mostly unobserved pixels contribute."""
+    """Resample planes to `scale` times their size, by Gaussian means of the observed pixels."""
     if scale >= 1:
         return planes
-    rows, columns = (_taps(length, scale) for length in planes.shape[1:])
-    out = np.empty((len(planes), len(rows[0]), len(columns[0])), np.float32)
+    rows, row_weights = _taps(planes.shape[1], scale)
+    columns, column_weights = _taps(planes.shape[2], scale)
+    out = np.empty((len(planes), len(rows), len(columns)), np.float32)
     planes = np.require(planes, np.float32, ["C", "W"])
-    cost = 8 * len(planes) * planes.shape[2] * rows[1].shape[1]
-    split_range(_subsample, out.shape[1], cost, planes, *rows, *columns, out, multiple=1)
+    cost = 8 * len(planes) * planes.shape[2] * rows.shape[1]
+    subsample = partial(_subsample, planes, rows, row_weights, columns, column_weights, out)
+    split_range(subsample, len(rows), cost, multiple=1)
     return out
 
 
@@ -164,7 +160,7 @@ def shrunk_shape(shape: Shape, scale: float) -> Shape:
 
 
 def _taps(length: int, scale: float) -> tuple[np.ndarray, np.ndarray]:
-    """For each line of the smaller image: the lines that it is made of, and their weights."""
+    """Return the source lines of each shrunk line and their weights, both as (lines, taps)."""
     (count,) = shrunk_shape((length,), scale)
     centres = (np.arange(count) - (count - 1) / 2) / scale + (length - 1) / 2
     width = np.sqrt(_ANTIALIAS_WIDTH**2 * (1 / scale**2 - 1) + 1 / 6)
@@ -179,49 +175,43 @@ def _taps(length: int, scale: float) -> tuple[np.ndarray, np.ndarray]:
 def _subsample(
     planes: np.ndarray,
     rows: np.ndarray,
-    down: np.ndarray,
+    row_weights: np.ndarray,
     columns: np.ndarray,
-    across: np.ndarray,
+    column_weights: np.ndarray,
     out: np.ndarray,
     start: int,
     stop: int,
 ) -> None:
-    """Some rows of the result: the weighted sum of what was observed, over that of its weights."""
+    """Write rows `start` to `stop` of `out`: weighted means of the observed pixels."""
     sums, seen = np.empty(planes.shape[2], np.float32), np.empty(planes.shape[2], np.float32)
     for p in range(len(planes)):
         for i in range(start, stop):
             for j in range(len(sums)):
                 sums[j] = seen[j] = 0
             for tap in range(rows.shape[1]):
-                line, weight = planes[p, rows[i, tap]], down[i, tap]
+                line, weight = planes[p, rows[i, tap]], row_weights[i, tap]
                 for j in range(len(sums)):
                     sums[j] += weight * line[j] if line[j] == line[j] else _ZERO
                     seen[j] += weight if line[j] == line[j] else _ZERO
             for j in range(out.shape[2]):
                 total = share = _ZERO
                 for tap in range(columns.shape[1]):
-                    total += across[j, tap] * sums[columns[j, tap]]
-                    share += across[j, tap] * seen[columns[j, tap]]
+                    total += column_weights[j, tap] * sums[columns[j, tap]]
+                    share += column_weights[j, tap] * seen[columns[j, tap]]
                 out[p, i, j] = total / share if share > _MIN_OBSERVED_SHARE else np.nan
 
 
-# The tiles that stand for some planes. They come as an index: plane, rows and columns.
-
-
-Tiles = tuple[np.ndarray, ...]
-
-
 def best_tiles(planes: np.ndarray, side: int, pixels: int, overlap: float = 0.0) -> Tiles:
-    """An index that picks about `pixels` pixels from the planes, in tiles rich in edges.
+    """Pick about `pixels` pixels from the planes, in the tiles of this `side` richest in edges.
 
-    Planes that have no more are taken whole, unless tiles are to `overlap` by some share.
+    Planes that have no more pixels are taken whole, unless tiles are to `overlap` by some share.
     """
     count, height, width = planes.shape
     if planes.size <= pixels and not overlap:
         return np.ix_(range(count), range(height), range(width))
     rows = min(height, side)
     columns = min(width, max(side, side * side // rows))
-    # Roots favour many edges over a few bright lamps.
+    # The square root favours many edges over a few bright lamps.
     step = max(1, max(rows, columns) // 64) if height > 1 else 1
     merit = np.sqrt(gradient_norm(shrink(planes, 1 / step)))
     corners = list(
@@ -239,23 +229,25 @@ def best_tiles(planes: np.ndarray, side: int, pixels: int, overlap: float = 0.0)
 
 
 def spread_tiles(planes: np.ndarray, side: int, count: float) -> Tiles:
-    """The same for a grid of about `count` cells over the frame: the best tile of each."""
-    _, height, width = planes.shape
-    down = max(2, round(math.sqrt(count * height / width)))
-    counts, step = (down, max(2, round(count / down))), max(1, side // 16)
+    """Divide the frame into about `count` cells, and pick the tile richest in edges from each."""
+    n_planes, height, width = planes.shape
+    n_down = max(2, round(math.sqrt(count * height / width)))
+    n_across, step = max(2, round(count / n_down)), max(1, side // 16)
     merit = np.sqrt(gradient_norm(planes[:, ::step, ::step]))
     merit = ndimage.uniform_filter(merit, (1, side // step, side // step))
     corners = []
-    for tops, lefts in product(*map(partial(_cell_starts, side, step), (height, width), counts)):
-        own = merit[np.ix_(range(len(merit)), *((c + side // 2) // step for c in (tops, lefts)))]
-        plane, i, j = np.unravel_index(own.argmax(), own.shape)
-        corners.append((plane, tops[i], lefts[j]))
+    for tops in _cell_starts(side, step, height, n_down):
+        for lefts in _cell_starts(side, step, width, n_across):
+            rows, columns = (tops + side // 2) // step, (lefts + side // 2) // step
+            cell = merit[np.ix_(range(n_planes), rows, columns)]
+            plane, i, j = np.unravel_index(cell.argmax(), cell.shape)
+            corners.append((plane, tops[i], lefts[j]))
     plane, top, left = np.array(corners).T[:, :, None, None]
     return plane, top + np.arange(side)[:, None], left + np.arange(side)
 
 
 def _cell_starts(side: int, step: int, length: int, count: int) -> list[np.ndarray]:
-    """For each cell along an axis, where its tile may start."""
+    """Return, for each of `count` cells along an axis, the positions where its tile may start."""
     if count * side >= length:
         return list(np.linspace(0, length - side, count).astype(int)[:, None])
     edges = np.linspace(0, length, count + 1).astype(int)
@@ -263,14 +255,14 @@ def _cell_starts(side: int, step: int, length: int, count: int) -> list[np.ndarr
 
 
 def tile_regions(tiles: Tiles) -> list[Region]:
-    """Where each tile of such an index lies in its plane."""
+    """Return the region that each tile covers in its plane."""
     _, rows, columns = np.broadcast_arrays(*tiles)
     ends = zip(rows[:, [0, -1], 0].tolist(), columns[:, 0, [0, -1]].tolist(), strict=True)
     return [tuple(slice(first, last + 1) for first, last in pair) for pair in ends]
 
 
 def tile_centres(tiles: Tiles) -> np.ndarray:
-    """The row and column of the middle of each tile of such an index."""
+    """Return the row and the column of each tile's centre, as (tiles, 2)."""
     return np.stack(np.broadcast_arrays(*(index.mean(axis=(1, 2)) for index in tiles)), 1)[:, 1:]
 
 

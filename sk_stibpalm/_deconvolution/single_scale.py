@@ -1,10 +1,13 @@
-"""Problem (5.2) of Guo, Zhao and Dong, at one scale.
+"""Solve problem (5.2) of Guo, Zhao and Dong as it stands, for ``multiscale=False``.
 
 Minimise ``|A - x * k|² / 2 + alpha * sum(log(1 + sigma * (D x)²))`` over 0 <= x <= 1 and k >= 0
-with sum(k) <= 1, where D stacks the horizontal and vertical differences.
+with sum(k) <= 1, where D stacks the horizontal and vertical differences. A is the planes
+`blurred`, and x is larger by the kernel's size less one. The sums run tile by tile, so that a
+minibatch costs only its share. A tile is a row (plane, top, bottom, left, right) into A.
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
@@ -20,15 +23,14 @@ from .params import MINIBATCH_TILE, DeblurConfig
 from .planes import Shape, fill_missing
 from .priors import GradientPrior
 
-# The settings of the paper's experiments.
-_ALPHA, _SIGMA, PAPER_KERNEL_SIZE = 5e-5, 1e3, 11
-# In products of a pixel and an entry of the kernel: the most in one compiled call, which Ctrl-C
+_ALPHA, _SIGMA, PAPER_KERNEL_SIZE = 5e-5, 1e3, 11  # The settings of the paper's experiments.
+# Products of a pixel and an entry of the kernel: the most in one compiled call, which Ctrl-C
 # cannot stop, and the most in one convolution, of which an epoch makes five.
 _MAX_PRODUCTS_PER_CALL, _MAX_PRODUCTS = 2e8, 2e9
 
 
 class PaperProblem(Problem):
-    """Block 0 is the sharp image, margins included, and block 1 the kernel."""
+    """The paper's problem. Block 0 is x, the latent image, and block 1 is y, the kernel."""
 
     def __init__(
         self,
@@ -43,7 +45,7 @@ class PaperProblem(Problem):
         self.all_tiles = np.concatenate(batches)
 
     def _terms(self, batch: int | None) -> tuple[np.ndarray, float]:
-        """The tiles of a batch, and the factor that makes the mean over batches the whole."""
+        """Return a batch's tiles, and the factor that makes the mean over batches the whole."""
         if batch is None:
             return self.all_tiles, 1.0
         return self.batches[batch], float(self.n_batches)
@@ -55,35 +57,37 @@ class PaperProblem(Problem):
         return squares + self.alpha * prior
 
     def gradient(self, block: int, x: np.ndarray, y: np.ndarray, batch: int | None) -> np.ndarray:
-        chosen, scale = self._terms(batch)
-        function = kernel_gradient if block else image_gradient
-        weights = (scale,) if block else (scale, self.alpha, self.sigma)
-        parts = (function(self.blurred, x, y, part, *weights) for part in _chunks(chosen, y))
+        tiles, scale = self._terms(batch)
+        in_image = partial(image_gradient, alpha=self.alpha, sigma=self.sigma)
+        function = kernel_gradient if block else in_image
+        parts = (function(self.blurred, x, y, chunk, scale) for chunk in _chunks(tiles, y))
         return sum(parts, next(parts))
 
     def geometry(self, block: int, x: np.ndarray, y: np.ndarray, batch: int | None) -> Geometry:
-        chosen, scale = self._terms(batch)
+        """Return a block's geometry, scaled by a bound on the Hessian of the batch."""
+        tiles, scale = self._terms(batch)
         if block:
-            hessian_bound = scale * kernel_curvature(x, y, chosen)
+            bound = scale * kernel_curvature(x, y, tiles)
             if batch is not None:  # A dark batch still steps along an estimate of the whole.
-                hessian_bound = max(hessian_bound, y.size * float(np.vdot(x, x)))
-            return plain_geometry(self.bregman, 1, hessian_bound, _onto_capped_simplex)
+                bound = max(bound, y.size * float(np.vdot(x, x)))
+            return plain_geometry(self.bregman, 1, bound, _onto_capped_simplex)
         if self.bregman == "fourier":
             shape = tuple(fft.next_fast_len(n, real=True) for n in x.shape[1:])
             gain = np.abs(transfer(y, shape)) ** 2
             gain += GradientPrior(self.alpha, self.sigma).hessian_bound(shape)
             return _BoxedFourierGeometry(scale * np.maximum(gain, 1e-6), shape)
-        hessian_bound = y.sum() ** 2 + 16 * self.alpha * self.sigma
-        return plain_geometry(self.bregman, 0, scale * hessian_bound, _onto_box)
+        bound = y.sum() ** 2 + 16 * self.alpha * self.sigma
+        return plain_geometry(self.bregman, 0, scale * bound, _onto_box)
 
 
-def _chunks(chosen: np.ndarray, kernel: np.ndarray) -> Iterator[np.ndarray]:
+def _chunks(tiles: np.ndarray, kernel: np.ndarray) -> Iterator[np.ndarray]:
+    """Split tiles into chunks that one compiled call finishes soon enough for Ctrl-C."""
     count = max(1, int(_MAX_PRODUCTS_PER_CALL / kernel.size / np.prod(MINIBATCH_TILE)))
-    return (chosen[first : first + count] for first in range(0, len(chosen), count))
+    return (tiles[first : first + count] for first in range(0, len(tiles), count))
 
 
 def _check_cost(kernel: np.ndarray, stack: np.ndarray) -> None:
-    """The cost grows with the kernel's area. A small one is allowed on any amount of data."""
+    """Refuse a large kernel on much data, where an epoch would take many seconds."""
     products = kernel.size * stack.size * (1 + kernel.shape[1] / MINIBATCH_TILE[1])
     if kernel.size > (3 * PAPER_KERNEL_SIZE) ** 2 and products > _MAX_PRODUCTS:
         raise ValueError(
@@ -98,7 +102,7 @@ def _onto_box(x: np.ndarray, length: float) -> np.ndarray:
 
 
 def _onto_capped_simplex(kernel: np.ndarray, length: float) -> np.ndarray:
-    """The nearest non-negative kernel whose sum is at most 1."""
+    """Project onto the non-negative kernels whose sum is at most 1."""
     largest_first = np.sort(kernel, axis=None)[::-1]
     shift = ((np.cumsum(largest_first) - 1) / np.arange(1, kernel.size + 1)).max()
     return np.maximum(kernel - max(shift, 0.0), 0)
@@ -107,8 +111,8 @@ def _onto_capped_simplex(kernel: np.ndarray, length: float) -> np.ndarray:
 class _BoxedFourierGeometry(NamedTuple):
     """The Fourier geometry under 0 <= x <= 1, where the exact step has no closed form.
 
-    Pixels pressed against a bound sit the step out, as in Bertsekas's two-metric projection.
-    That keeps the problem's stationary points, which clipping alone would move.
+    Pixels that the gradient pushes against a bound stay put, as in Bertsekas's two-metric
+    projection. That keeps the problem's stationary points, which clipping alone would move.
     """
 
     hessian_bound: np.ndarray
@@ -130,7 +134,10 @@ def deconvolve(
     start: np.ndarray | None = None,
     callback: Callable[[np.ndarray, np.ndarray, float], bool] | None = None,
 ) -> SolverResult:
-    """For a stack of images. The result's x is light in 0..1, with margins, for `visible`."""
+    """Solve for a stack's latent images from `start`, and for the `kernel` too if `blind`.
+
+    The result's x is light in 0..1 with margins, which `visible_part` turns into images.
+    """
     kernel = np.array(kernel, dtype=np.float64, order="C")
     _check_cost(kernel, stack)
     light = to_light(stack, config.gamma)
@@ -142,9 +149,9 @@ def deconvolve(
         x = np.array(start)
     options, rng, history = config.options, config.rng, config.history
     estimator = options.estimator("full")
-    every = minibatch_tiles(blurred.shape)
-    n_batches = options.n_batches(estimator, len(every))
-    batches = np.array_split(rng.permutation(every) if n_batches > 1 else every, n_batches)
+    tiles = minibatch_tiles(blurred.shape)
+    n_batches = options.n_batches(estimator, len(tiles))
+    batches = np.array_split(rng.permutation(tiles) if n_batches > 1 else tiles, n_batches)
     alpha = _ALPHA if config.alpha == "auto" else float(config.alpha)
     sigma = _SIGMA if config.sigma == "auto" else float(config.sigma)
     problem = PaperProblem(blurred, alpha, sigma, options.geometry("euclidean"), batches)
@@ -153,7 +160,7 @@ def deconvolve(
 
 
 def visible_part(x: np.ndarray, stack: np.ndarray, gamma: float) -> np.ndarray:
-    """The sharp pixels under the blurred ones, in their units."""
+    """Crop the margins from x, and return it with the shape and the units of `stack`."""
     height, width = stack.shape[2:]
     top, left = (x.shape[1] - height) // 2, (x.shape[2] - width) // 2
     light = x[:, top : top + height, left : left + width].reshape(stack.shape)
@@ -161,18 +168,12 @@ def visible_part(x: np.ndarray, stack: np.ndarray, gamma: float) -> np.ndarray:
 
 
 def _white_levels(stack: np.ndarray) -> np.ndarray:
-    """Each image has its own, so that it is treated alike alone and in company."""
+    """Return each image's own white, so that it is treated alike alone and in a stack."""
     return np.reshape([image_stats.white_level(image) for image in stack], (-1, 1, 1, 1))
 
 
-# The smooth term of the paper's problem, tile by tile, so that a batch costs its share.
-#
-# `blurred` is (planes, height, width) with NaN where unobserved. The sharp image `x` is larger
-# by the kernel's size less one. A tile is a row (plane, top, bottom, left, right) of `blurred`.
-
-
 def minibatch_tiles(shape: Shape) -> np.ndarray:
-    """The tiles that cover planes of this shape."""
+    """Return the tiles that cover planes of this shape, as (tiles, 5)."""
     planes, height, width = shape
     corners = product(
         range(planes), range(0, height, MINIBATCH_TILE[0]), range(0, width, MINIBATCH_TILE[1])
@@ -186,14 +187,14 @@ def minibatch_tiles(shape: Shape) -> np.ndarray:
 
 @compiled
 def _footprint(x: np.ndarray, kernel: np.ndarray, tile: np.ndarray) -> np.ndarray:
-    """The part of x that is blurred into the tile."""
+    """View the part of x that is blurred into a tile."""
     plane, top, bottom, left, right = tile
     return x[plane, top : bottom + kernel.shape[0] - 1, left : right + kernel.shape[1] - 1]
 
 
 @compiled
 def _shift(kernel: np.ndarray, i: int, j: int, pitch: int) -> int:
-    """Where the pixels that kernel[i, j] weighs begin in a flattened footprint."""
+    """Return where the pixels that kernel[i, j] multiplies begin in a flattened footprint."""
     return (kernel.shape[0] - 1 - i) * pitch + kernel.shape[1] - 1 - j
 
 
@@ -201,7 +202,7 @@ def _shift(kernel: np.ndarray, i: int, j: int, pitch: int) -> int:
 def _residual(
     blurred: np.ndarray, patch: np.ndarray, kernel: np.ndarray, tile: np.ndarray
 ) -> np.ndarray:
-    """The tile's residual, flattened with the pitch of its footprint `patch`.
+    """Return a tile's residual, flattened with the row pitch of its footprint `patch`.
 
     A shift is then an offset, and each entry of the kernel makes one long loop.
     """
@@ -224,7 +225,7 @@ def _residual(
 
 @compiled
 def data_term(blurred: np.ndarray, x: np.ndarray, kernel: np.ndarray, tiles: np.ndarray) -> float:
-    """Half the squared residual."""
+    """Return half the squared residual of these tiles."""
     total = 0.0
     for tile in tiles:
         for value in _residual(blurred, _footprint(x, kernel, tile).copy(), kernel, tile):
@@ -236,7 +237,7 @@ def data_term(blurred: np.ndarray, x: np.ndarray, kernel: np.ndarray, tiles: np.
 def kernel_gradient(
     blurred: np.ndarray, x: np.ndarray, kernel: np.ndarray, tiles: np.ndarray, scale: float
 ) -> np.ndarray:
-    """`scale` times the gradient of the tiles' terms in the kernel."""
+    """Return `scale` times the gradient of the tiles' terms in the kernel."""
     out = np.zeros_like(kernel)
     for tile in tiles:
         patch = _footprint(x, kernel, tile).copy()
@@ -260,33 +261,33 @@ def image_gradient(
     alpha: float,
     sigma: float,
 ) -> np.ndarray:
-    """`scale` times the gradient of the tiles' terms in the image, the prior's included."""
+    """Return `scale` times the gradient of the tiles' terms in x, their prior included."""
     out = np.zeros_like(x)
     for tile in tiles:
         patch = _footprint(x, kernel, tile).copy()
-        residual, spread = _residual(blurred, patch, kernel, tile), np.zeros(patch.size)
+        residual, correlated = _residual(blurred, patch, kernel, tile), np.zeros(patch.size)
         for i in range(kernel.shape[0]):
             for j in range(kernel.shape[1]):
                 weight = scale * kernel[i, j]
-                shifted = spread[_shift(kernel, i, j, patch.shape[1]) :]
+                shifted = correlated[_shift(kernel, i, j, patch.shape[1]) :]
                 for n in range(len(residual)):
                     shifted[n] += weight * residual[n]
         target = _footprint(out, kernel, tile)
         for i in range(patch.shape[0]):
             for j in range(patch.shape[1]):
-                target[i, j] += spread[i * patch.shape[1] + j]
+                target[i, j] += correlated[i * patch.shape[1] + j]
         top, bottom = _prior_range(tile[1], tile[2], blurred.shape[1], kernel.shape[0])
         left, right = _prior_range(tile[3], tile[4], blurred.shape[2], kernel.shape[1])
-        corner, pulls = x[tile[0], top:, left:], out[tile[0], top:, left:]
-        _add_prior(corner, bottom - top, right - left, sigma, 2 * alpha * sigma * scale, pulls)
+        corner, corner_out = x[tile[0], top:, left:], out[tile[0], top:, left:]
+        _add_prior(corner, bottom - top, right - left, sigma, 2 * alpha * sigma * scale, corner_out)
     return out
 
 
 @compiled
-def _prior_range(start: int, stop: int, length: int, blur: int) -> tuple[int, int]:
-    """The pixels of x whose prior belongs to a tile: those under it, and any margin beside."""
-    first = start + blur // 2 if start > 0 else 0
-    end = stop + blur // 2 if stop < length else length + blur - 1
+def _prior_range(start: int, stop: int, length: int, kernel_side: int) -> tuple[int, int]:
+    """Return the range of x whose prior belongs to a tile: that under it, and any margin."""
+    first = start + kernel_side // 2 if start > 0 else 0
+    end = stop + kernel_side // 2 if stop < length else length + kernel_side - 1
     return first, end
 
 
@@ -294,21 +295,21 @@ def _prior_range(start: int, stop: int, length: int, blur: int) -> tuple[int, in
 def _add_prior(
     x: np.ndarray, rows: int, columns: int, sigma: float, weight: float, out: np.ndarray
 ) -> None:
-    """Add the pull of the differences that start in the top left corner of x."""
+    """Add the prior's gradient for the differences that start in x[:rows, :columns]."""
     for down, across in ((1, 0), (0, 1)):
         for i in range(min(rows, x.shape[0] - down)):
             for j in range(min(columns, x.shape[1] - across)):
                 difference = x[i + down, j + across] - x[i, j]
-                pull = weight * difference / (1 + sigma * difference * difference)
-                out[i, j] -= pull
-                out[i + down, j + across] += pull
+                derivative = weight * difference / (1 + sigma * difference * difference)
+                out[i, j] -= derivative
+                out[i + down, j + across] += derivative
 
 
 @compiled
 def kernel_curvature(x: np.ndarray, kernel: np.ndarray, tiles: np.ndarray) -> float:
-    """The trace of the tiles' Hessian in the kernel.
+    """Return the trace of the tiles' Hessian in the kernel, as a bound on its norm.
 
-    As images are positive, one eigenvalue holds most of it, and the bound is close.
+    As images are positive, one eigenvalue holds most of the trace, and the bound is close.
     """
     total = 0.0
     for tile in tiles:

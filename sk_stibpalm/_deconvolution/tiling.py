@@ -1,10 +1,15 @@
-"""The final image, in overlapping tiles that bound the memory."""
+"""Restore an image of any size, in overlapping tiles that bound the memory. See `restore`.
+
+An image is solved as one *layer*, or as two. A camera records colour at half of its resolution,
+and the eye needs no more. So a large colour photograph is first restored at half size, which
+settles all but the finest detail. Its luma at full size then adds that in a few steps. The luma's
+light is a sum of the colours' light, and so has the same blur.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from functools import partial
 from itertools import product
 
 import numpy as np
@@ -15,94 +20,96 @@ from .._solver import Status
 from . import image_stats, masks
 from .colours import LUMA, ToneCurve
 from .latent import ImageProblem
-from .masks import was_blurred
 from .nonblind import RestorationModel, step_count
 from .operators import Blur
 from .params import DeblurConfig
 from .planes import Region, Shape, ValueRange, halve, in_planes, relative_to, upsample, widen
 
-# The side of a tile of one plane is at most about this. It is less if that would leave under so
-# many tiles to share out, unless its margins would then cost more than it does.
-_MAX_TILE_SIDE, _ENOUGH_TILES, _MIN_SIDE_PER_MARGIN, _MIN_TILE_SIDE = 480, 16, 3, 256
+_MAX_TILE_SIDE = 480  # Pixels, for one plane. Tiles of several planes are smaller.
+# Tiles shrink until there are so many to share among threads, but not under so many pixels.
+_ENOUGH_TILES, _MIN_TILE_SIDE = 16, 256
+_MIN_SIDE_PER_MARGIN = 3  # A tile's side is at least so many times its margins, which are waste.
 _FFT_LEEWAY = 1.2  # It may be so many times longer, if that suits the FFT.
-_FEATHER_WIDTH = 16  # Neighbours are blended over at most so many pixels.
-# Beyond this length of blur a tile takes so long that only the main thread may have it: no other
-# hears Ctrl-C.
+_FEATHER_WIDTH = 16  # Neighbouring tiles are blended over at most so many pixels.
+# Pixels. A longer blur makes a tile so slow that it must run on the main thread, to hear Ctrl-C.
 _MAX_PARALLEL_BLUR = 200
-_SOLVER_BYTES = 80  # Of a canvas that is being solved: 20 arrays in single precision.
-# However many threads there are, a restoration holds at most so many bytes for each value of the
-# picture, or of one of 12 megapixels in colour if it is smaller. The result and the colour at half
-# size take the second number, and the tiles in hand the rest.
-_TOTAL_BYTES, _RESULT_BYTES, _MIN_BUDGET_VALUES = 9.6, 5.2, 36e6
+_SOLVER_BYTES = 80  # For each value of a tile that is being solved: 20 arrays of float32.
+# On any number of threads, a restoration holds at most so many bytes for each value of the image.
+# The result and the colour layer take the second number, and the running tiles the rest.
+_TOTAL_BYTES, _RESULT_BYTES = 9.6, 5.2
+_MIN_BUDGET_VALUES = 36e6  # A smaller image gets the budget of 12 megapixels in colour.
+
+_MIN_LAYERED_PIXELS = 200_000  # A smaller image is soon done as one layer.
+_MIN_LAYERED_BLUR = 5  # Pixels. A shorter blur has left fine colour that is worth restoring.
+# The colour layer's share of the usual steps, in images of so many pixels. Colour beside clipped
+# lights converges last, and gets longer where that costs little.
+_COLOUR_STEPS, _COLOUR_STEPS_PIXELS = (1.2, 0.72), (1e6, 6e6)
+_LUMA_STEPS = 0.42  # The luma layer's share, which is small as it starts from the colour's result.
+
+Weight = float | np.ndarray  # Of new values against those that were written before.
+_Feather = tuple[Region, np.ndarray, np.ndarray]  # A strip of a tile, its values and their weight.
 
 
 def restore(image: np.ndarray, out: np.ndarray, blur: Blur, config: DeblurConfig) -> set[Status]:
-    """Write the restoration into `out`, a copy of the image, and say how the runs ended."""
+    """Restore one image into `out`, which is a copy of it, and return how the runs ended."""
     values = ValueRange.of(image)
     if values.low == values.high:
         out[:] = values.low
         return set()
-    # Without blur there is nothing to undo, but holes are still filled.
-    idle = blur.size == (1, 1) and config.alpha == "auto"
-    if idle and not np.isnan(image).any():
+    # Without blur there is nothing to undo, but missing pixels are still filled.
+    no_blur = blur.size == (1, 1) and config.alpha == "auto"
+    if no_blur and not np.isnan(image).any():
         return set()
-    picture = MaskedImage(image, out, blur, config, only_holes=idle)
+    masked = MaskedImage(image, out, blur, config, only_missing=no_blur)
     memory = _TOTAL_BYTES * max(image.size, _MIN_BUDGET_VALUES) - _RESULT_BYTES * image.size
-    return {end for layer in _layers(picture) for end in _solve_layer(layer, config, memory)}
-
-
-_Feather = tuple[Region, np.ndarray, np.ndarray]
+    return {end for layer in _layers(masked) for end in _solve_layer(layer, config, memory)}
 
 
 def _solve_layer(layer: Layer, config: DeblurConfig, memory: float) -> list[Status]:
+    """Solve a layer's tiles, as many at once as fit `memory` bytes, and then feather the seams."""
+
     def solve_tile(task: tuple[Region, int]) -> tuple[Status, list[_Feather]]:
-        kept, seed = task
-        region = widen(kept, layer.margins)
+        tile, seed = task
+        region = widen(tile, layer.margins)
         problem = layer.problem(region)
         result = problem.solve(config._replace(rng=np.random.RandomState(seed)))
         sharp = problem.pixels(result.x)[problem.domain.interior]
-        layer.write(kept, sharp[in_planes(relative_to(kept, region))], 1.0)
-        return result.status, list(_feather_strips(sharp, kept, region))
+        layer.write(tile, sharp[in_planes(relative_to(tile, region))], 1.0)
+        return result.status, list(_feather_strips(sharp, tile, region))
 
-    tiles, values = _plan_tiles(layer)
-    at_once = max(2, int(memory / (_SOLVER_BYTES * values)))
-    with borrow_threads(
-        1 if max(layer.model.blur.size) > _MAX_PARALLEL_BLUR else min(n_threads(), at_once)
-    ):
+    tiles, n_values = _plan_tiles(layer)
+    at_once = min(n_threads(), max(2, int(memory / (_SOLVER_BYTES * n_values))))
+    with borrow_threads(1 if max(layer.model.blur.size) > _MAX_PARALLEL_BLUR else at_once):
         solved = parallel_map(solve_tile, list(zip(tiles, config.seeds(len(tiles)), strict=True)))
-    for _, laps in solved:
-        for lap in laps:
-            layer.write(*lap)
+    for _, strips in solved:
+        for region, sharp, weight in strips:
+            layer.write(region, sharp, weight)
     return [status for status, _ in solved]
 
 
-def _feather_strips(sharp: np.ndarray, kept: Region, region: Region) -> Iterator[_Feather]:
-    """Those below and to the right of what is `kept`, from the solution of a `region`."""
-    for axis, side in enumerate(kept):
+def _feather_strips(sharp: np.ndarray, tile: Region, region: Region) -> Iterator[_Feather]:
+    """Yield the strips below and right of a tile, in which it fades out over its neighbours."""
+    for axis, side in enumerate(tile):
         width = min(_FEATHER_WIDTH, region[axis].start + sharp.shape[axis + 1] - side.stop)
         if width > 0:
-            strip = (*kept[:axis], slice(side.stop, side.stop + width), *kept[axis + 1 :])
+            strip = (*tile[:axis], slice(side.stop, side.stop + width), *tile[axis + 1 :])
             weight = np.linspace(1, 0, width + 2)[1:-1].reshape(-1, *[1] * (1 - axis))
             yield strip, sharp[in_planes(relative_to(strip, region))].copy(), weight
 
 
 def _plan_tiles(layer: Layer) -> tuple[list[Region], int]:
-    """The regions that are written, and about how many values are solved for in each."""
-    planes, *size = layer.shape
-    extras = np.add(layer.model.blur.size, np.multiply(2, layer.margins)).tolist()
-    side = min(
-        _MAX_TILE_SIDE / planes**0.25,
-        max(math.sqrt(math.prod(size) / _ENOUGH_TILES), _MIN_TILE_SIDE),
-    )
-    tiles = list(
-        product(*(_split_axis(n, side, extra) for n, extra in zip(size, extras, strict=True)))
-    )
-    domain = (s.stop - s.start + n for s, n in zip(tiles[-1], extras, strict=True))
-    return tiles, planes * math.prod(domain)
+    """Return the tiles that cover a layer, and about how many values are solved for in each."""
+    n_planes, height, width = layer.shape
+    pad_rows, pad_columns = np.add(layer.model.blur.size, np.multiply(2, layer.margins)).tolist()
+    side = max(math.sqrt(height * width / _ENOUGH_TILES), _MIN_TILE_SIDE)
+    side = min(side, _MAX_TILE_SIDE / n_planes**0.25)
+    rows, columns = _split_axis(height, side, pad_rows), _split_axis(width, side, pad_columns)
+    area = (height - rows[-1].start + pad_rows) * (width - columns[-1].start + pad_columns)
+    return list(product(rows, columns)), n_planes * area
 
 
 def _split_axis(length: int, side: float, extra: int) -> list[slice]:
-    """Equal pieces of an axis, of which each is solved with so many `extra` pixels."""
+    """Split an axis evenly into pieces of about `side`, whose FFT is fast with `extra` pixels."""
     side = max(side, _MIN_SIDE_PER_MARGIN * extra)
     usual = max(1, round(length / side))
     counts = range(min(math.ceil(length / side / _FFT_LEEWAY), usual), usual + 1)
@@ -110,29 +117,29 @@ def _split_axis(length: int, side: float, extra: int) -> list[slice]:
     return [slice(length * i // count, length * (i + 1) // count) for i in range(count)]
 
 
-# One image as its restoration sees it, piece by piece, and without what was never blurred.
-
-
-Weight = float | np.ndarray  # Of new values against those that were written before.
-
-
 def _blend(new: np.ndarray, old: np.ndarray, weight: Weight) -> np.ndarray:
     return new if np.all(weight == 1) else old + weight * (new - old)
 
 
 class MaskedImage:
-    """Reads regions of an image in the units of its `model`, and writes them to `out`, a copy.
+    """Reads regions of an image in the units of its `model`, and writes results to `out`, a copy.
 
-    Borders and overlays are not read, and `out` keeps them. With `only_holes` it keeps all pixels.
+    Borders and overlays are not read, and `out` keeps them. With `only_missing` it keeps all
+    observed pixels.
     """
 
     def __init__(
-        self, image: np.ndarray, out: np.ndarray, blur: Blur, config: DeblurConfig, only_holes: bool
+        self,
+        image: np.ndarray,
+        out: np.ndarray,
+        blur: Blur,
+        config: DeblurConfig,
+        only_missing: bool,
     ) -> None:
         inside = in_planes(masks.inside_borders(image))
         blur = blur.with_origin([side.start for side in inside[1:]])
-        self.image, self.out, self.only_holes = image[inside], out[inside], only_holes
-        overlaid = masks.overlay_mask(self.image, partial(was_blurred, blur))
+        self.image, self.out, self.only_missing = image[inside], out[inside], only_missing
+        overlaid = masks.overlay_mask(self.image, blur)
         self.overlaid = np.packbits(overlaid, axis=-1)
         if overlaid.any():
             np.copyto(self.out, np.nan, where=overlaid)  # For a moment, which spares a copy.
@@ -142,11 +149,12 @@ class MaskedImage:
             self._measure(self.image, blur, config)
 
     def _measure(self, image: np.ndarray, blur: Blur, config: DeblurConfig) -> None:
+        """Choose the model, and the limits of the result, from the image without its overlays."""
         values = ValueRange.of(image)
         self.model, clipped = RestorationModel(image, blur, config), image_stats.clipped_mask(image)
         self.clipped = np.packbits(clipped, axis=-1)
-        self.least = 0.0 if values.low >= 0 else -np.inf
-        self.most = values.high if clipped.any() else np.inf
+        self.lower = 0.0 if values.low >= 0 else -np.inf
+        self.upper = values.high if clipped.any() else np.inf
 
     def _unpack(self, bits: np.ndarray, region: Region) -> np.ndarray:
         """Return a region of a mask. Masks take one bit a pixel, to leave memory for more tiles."""
@@ -155,71 +163,56 @@ class MaskedImage:
         return mask[..., columns].astype(bool)
 
     def read(self, region: Region) -> tuple[np.ndarray, np.ndarray]:
-        """The planes, and where they are clipped."""
+        """Return a region's planes, with NaN under overlays, and the mask of its clipped values."""
         planes = self.model.units.to_unit(self.image[in_planes(region)])
         np.copyto(planes, np.nan, where=self._unpack(self.overlaid, region))
         return planes, self._unpack(self.clipped, region)
 
     def write(self, region: Region, sharp: np.ndarray, weight: Weight) -> None:
         where = in_planes(region)
-        values = self.model.units.from_unit(sharp).clip(self.least, self.most)
-        changed = np.isnan(self.image[where]) | ~(
-            self._unpack(self.overlaid, region) | self.only_holes
-        )
+        values = self.model.units.from_unit(sharp).clip(self.lower, self.upper)
+        kept = self._unpack(self.overlaid, region) | self.only_missing
+        changed = np.isnan(self.image[where]) | ~kept
         np.copyto(self.out[where], _blend(values, self.out[where], weight), where=changed)
 
 
-# What is solved for: all colours at full size, or a photograph's colour and then its brightness.
-#
-# A camera records colour at half of its resolution, and the eye needs no more. So a photograph is
-# first restored at half size, which settles all but the finest detail. One plane at full size then
-# adds that in a few steps. Its light is a sum of the colours' light, and so has the same blur.
-
-
-_MIN_LAYERED_PIXELS = 200_000  # Smaller pictures are soon done in any case.
-_MIN_LAYERED_BLUR = 5  # In pixels. A shorter blur has left fine colour that is worth restoring.
-# The shares of the usual steps that the two layers take. Colour beside clipped lights settles
-# last, and is given longer where that costs little: the pair is for pictures of so many pixels.
-_COLOUR_STEPS, _COLOUR_STEPS_PIXELS, _LUMA_STEPS = (1.2, 0.72), (1e6, 6e6), 0.42
-
-
-def _layers(picture: MaskedImage) -> list[Layer]:
-    """Those that restore the picture, in their order. Linear data may be measurements."""
-    model, (channels, height, width) = picture.model, picture.image.shape
+def _layers(masked: MaskedImage) -> list[Layer]:
+    """Return an image's layers in order. Linear data may be measurements, and are never split."""
+    model, (channels, height, width) = masked.model, masked.image.shape
     worthwhile = height * width >= _MIN_LAYERED_PIXELS and max(model.blur.size) >= _MIN_LAYERED_BLUR
-    if model.curve is None or channels != 3 or not worthwhile or np.isnan(picture.image.min()):
-        return [FullSizeLayer(picture)]
-    colour = ColourLayer(picture)
-    return [colour, LumaLayer(picture, model.curve, colour.sharp)]
+    if model.curve is None or channels != 3 or not worthwhile or np.isnan(masked.image.min()):
+        return [FullSizeLayer(masked)]
+    colour = ColourLayer(masked)
+    return [colour, LumaLayer(masked, model.curve, colour.sharp)]
 
 
 class FullSizeLayer:
-    """All channels at full size."""
+    """All channels at full size. Each layer's tiles are solved with `margins`, and then written."""
 
-    def __init__(self, picture: MaskedImage) -> None:
-        self.picture, self.model, self.shape = picture, picture.model, picture.image.shape
+    def __init__(self, masked: MaskedImage) -> None:
+        self.masked, self.model, self.shape = masked, masked.model, masked.image.shape
         self.margins = [m // 2 + 16 for m in self.model.blur.size]
 
     def problem(self, region: Region) -> ImageProblem:
-        return self.model.problem(region, *self.picture.read(region))
+        return self.model.problem(region, *self.masked.read(region))
 
     def write(self, region: Region, sharp: np.ndarray, weight: Weight) -> None:
-        self.picture.write(region, sharp, weight)
+        self.masked.write(region, sharp, weight)
 
 
 class ColourLayer:
-    """The three colours at half size, which are kept in `sharp`."""
+    """The three colours at half size. The result is kept in `sharp`, for the luma layer."""
 
-    def __init__(self, picture: MaskedImage) -> None:
-        self.picture, self.model = picture, picture.model.halved()
-        self.shape: Shape = (3, *((n + 1) // 2 for n in picture.image.shape[1:]))
+    def __init__(self, masked: MaskedImage) -> None:
+        self.masked, self.model = masked, masked.model.halved()
+        self.shape: Shape = (3, *((n + 1) // 2 for n in masked.image.shape[1:]))
         self.margins = [m // 3 + 6 for m in self.model.blur.size]
-        share = float(np.interp(picture.image[0].size, _COLOUR_STEPS_PIXELS, _COLOUR_STEPS))
-        self.steps = round(share * step_count(picture.model.blur))
+        share = float(np.interp(masked.image[0].size, _COLOUR_STEPS_PIXELS, _COLOUR_STEPS))
+        self.steps = round(share * step_count(masked.model.blur))
         self.sharp = np.empty(self.shape, np.float32)
 
     def problem(self, region: Region) -> ImageProblem:
-        planes, clipped = self.picture.read(tuple(slice(2 * s.start, 2 * s.stop) for s in region))
+        planes, clipped = self.masked.read(tuple(slice(2 * s.start, 2 * s.stop) for s in region))
         clipped = halve(clipped.view(np.uint8)) > 0
         return self.model.problem(region, halve(planes), clipped, self.steps)
 
@@ -229,36 +222,34 @@ class ColourLayer:
 
 
 class LumaLayer:
-    """One plane at full size. It starts from the restored `colour`, and is written with that."""
+    """The luma at full size. It starts from the restored `colour`, and is written with that."""
 
-    def __init__(self, picture: MaskedImage, curve: ToneCurve, colour: np.ndarray) -> None:
-        self.picture, self.model, self.curve, self.colour = picture, picture.model, curve, colour
-        self.shape: Shape = (1, *picture.image.shape[1:])
+    def __init__(self, masked: MaskedImage, curve: ToneCurve, colour: np.ndarray) -> None:
+        self.masked, self.model, self.curve, self.colour = masked, masked.model, curve, colour
+        self.shape: Shape = (1, *masked.image.shape[1:])
         # The start knows what lies beyond a tile, so little of that is needed.
         self.margins = [m // 8 + 9 for m in self.model.blur.size]
         self.steps = round(_LUMA_STEPS * step_count(self.model.blur))
 
     def problem(self, region: Region) -> ImageProblem:
-        planes, clipped = self.picture.read(region)
-        # Green is most of the brightness, which is only a bound where that is clipped.
-        problem = self.model.problem(region, self._of(planes), clipped[1:2], self.steps)
-        axes = zip(region, problem.domain.interior[1:], problem.domain.shape, strict=True)
-        covered = tuple(slice(s.start - w.start, s.start - w.start + n) for s, w, n in axes)
-        problem.initial = self._of(upsample(self.colour, covered))
+        planes, clipped = self.masked.read(region)
+        # Green is most of the luma, so the luma counts as clipped where green is.
+        problem = self.model.problem(region, self._luma(planes), clipped[1:2], self.steps)
+        problem.initial = self._luma(upsample(self.colour, problem.domain.region_around(region)))
         return problem
 
     def write(self, region: Region, sharp: np.ndarray, weight: Weight) -> None:
         colour = upsample(self.colour, region) + self._fine_colour(region)
-        self.picture.write(region, colour + (sharp - self._of(colour)), weight)
+        self.masked.write(region, colour + (sharp - self._luma(colour)), weight)
 
-    def _of(self, colours: np.ndarray) -> np.ndarray:
-        light = np.einsum("c,cij->ij", LUMA.astype(np.float32), self.curve.decode(colours)[0])
-        return self.curve.encode(light[None])
+    def _luma(self, colours: np.ndarray) -> np.ndarray:
+        light, _ = self.curve.decode(colours)
+        return self.curve.encode(np.einsum("c,cij->ij", LUMA.astype(np.float32), light)[None])
 
     def _fine_colour(self, region: Region) -> np.ndarray:
-        """What halving takes from the picture. It is put back, so that nothing is lost."""
+        """Return the detail that halving takes from the image, to be put back unsharpened."""
         around = widen(region, [2 + s.start % 2 for s in region])
-        planes, inner = self.picture.read(around)[0], relative_to(region, around)
+        planes, inner = self.masked.read(around)[0], relative_to(region, around)
         return np.nan_to_num(planes[in_planes(inner)] - upsample(halve(planes), inner), copy=False)
 
 

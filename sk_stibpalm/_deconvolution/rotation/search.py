@@ -13,7 +13,7 @@ from scipy import fft, ndimage
 
 from ..._solver import solve
 from .. import image_stats, psf
-from ..coarse_to_fine import KernelEstimate, SearchStrategy, alternate, padded_tiles
+from ..coarse_to_fine import KernelEstimate, alternate, padded_tiles
 from ..kernel_fit import (
     GradientMatching,
     KernelProblem,
@@ -23,7 +23,7 @@ from ..kernel_fit import (
 )
 from ..model_selection import CREDIBLE_SCORE, SURE_SCORE, BlurCandidate, BlurScorer
 from ..operators import CameraPoses, Convolution, transfer
-from ..params import DeblurConfig
+from ..params import DeblurConfig, SearchStrategy
 from ..planes import Shape, spread_tiles, tile_centres
 from .likelihood import FrameSpectra, PoseScorer
 from .trajectory import (
@@ -44,6 +44,11 @@ _UNLIKELY_GAMMA_COST = 0.002  # The evidence by which the less likely tone curve
 _HOPELESS_GAMMA = 0.12  # A tone curve that lags by this share of the evidence gets no ascent.
 _POSE_TILE_COUNTS, _POSE_TILE_SIDE = (6, 16), 128  # For pose weights: least and most; pixels.
 _MAX_REWEIGHTED_LENGTH = 120  # Pixels. The poses of a longer trajectory keep equal weights.
+_GRID_MARGIN = 4  # Empty cells around the first poses, into which the weights may spread.
+_ACTIVE_LEVEL, _MAX_ACTIVE = 0.01, 2500  # Fit cells near this share of the peak, at most so many.
+_POSE_L1 = 0.02  # The weight of the l1 penalty on isolated poses, relative to the Hessian.
+_POSE_VARIANCE = 0.5  # A share of the usual one, since the roll within a tile widens its blur too.
+_POWER_ITERATIONS, _LIPSCHITZ_MARGIN = 5, 1.15  # So few fall short, which the factor makes up for.
 
 
 def find_roll(
@@ -70,14 +75,11 @@ def find_roll(
 
     if not (forced or pose_scorer.shows_roll(poses)):
         # A trajectory without a roll may still have found a blur that the first attempt missed.
-        promising = not best.is_established and pose_scorer.score(poses) >= CREDIBLE_SCORE
-        return (
-            BlurCandidate(poses.without_roll().centre_kernel, frame.gamma, 0.0)
-            if promising
-            else None
-        )
+        if not best.is_established and pose_scorer.score(poses) >= CREDIBLE_SCORE:
+            return BlurCandidate(poses.without_roll().centre_kernel, frame.gamma, 0.0)
+        return None
     if trajectory.free_form and trajectory.length <= _MAX_REWEIGHTED_LENGTH:
-        poses = max(poses, _reweight_poses(poses, frame, config), key=pose_scorer.evidence)
+        poses = max(poses, _reweight_poses(poses, frame, config), key=pose_scorer.total_evidence)
     if has_kernel:
         kernel = refine_by_likelihood(best, scorer).kernel
         if not _beats_kernel(poses, kernel, frame, pose_scorer):
@@ -99,13 +101,11 @@ def find_roll(
 
 def _search_if_promising(frame: FrameSpectra, best: BlurCandidate) -> Trajectory | None:
     """Where the blur seems known, let one short ascent decide whether to search for a roll."""
-    trajectory, pose_scorer = probe_trajectory(frame, best.kernel)
+    trajectory, scorer = probe_trajectory(frame, best.kernel)
     poses = trajectory.poses
-    if not (
-        pose_scorer.shows_roll(poses) and (best.blurs or pose_scorer.score(poses) > CREDIBLE_SCORE)
-    ):
+    if not (scorer.shows_roll(poses) and (best.blurs or scorer.score(poses) > CREDIBLE_SCORE)):
         return None
-    if best.blurs and best.score >= SURE_SCORE and pose_scorer.spread(poses) < _MISLEADING_SPREAD:
+    if best.blurs and best.score >= SURE_SCORE and scorer.roll_spread(poses) < _MISLEADING_SPREAD:
         return trajectory
     return search_trajectory(frame, best.kernel, USUAL_LENGTHS)
 
@@ -132,7 +132,7 @@ def _best_form_and_gamma(
     frames: list[FrameSpectra], trajectory: Trajectory, likely_gamma: float
 ) -> tuple[FrameSpectra, Trajectory]:
     """Refit a trajectory in both forms under each frame's tone curve, and return the best pair."""
-    evidences = [scorer_for(frame, trajectory).evidence(trajectory.poses) for frame in frames]
+    evidences = [scorer_for(frame, trajectory).total_evidence(trajectory.poses) for frame in frames]
     needed = max(evidences) - _HOPELESS_GAMMA * abs(max(evidences))
     merits, fits = [], []
     for frame, evidence in zip(frames, evidences, strict=True):
@@ -144,13 +144,13 @@ def _best_form_and_gamma(
 
 
 def _beats_kernel(
-    poses: CameraPoses, kernel: np.ndarray, frame: FrameSpectra, pose_scorer: PoseScorer
+    poses: CameraPoses, kernel: np.ndarray, frame: FrameSpectra, scorer: PoseScorer
 ) -> bool:
     """True if the poses have more evidence than a credible kernel, and match it somewhere.
 
     Such a kernel is right for some part of the frame, so the right poses must produce it.
     """
-    if pose_scorer.evidence(poses) <= pose_scorer.evidence(CameraPoses.from_kernel(kernel)):
+    if scorer.total_evidence(poses) <= scorer.total_evidence(CameraPoses.from_kernel(kernel)):
         return False
     offsets = frame.corner * np.array(list(product((-0.6, 0, 0.6), repeat=2)))
     similarity = max(psf.similarity(local, kernel) for local in poses.kernels(offsets))
@@ -174,21 +174,12 @@ def _reweight_poses(poses: CameraPoses, frame: FrameSpectra, config: DeblurConfi
     window = tuple(m + 4 for m in grid_to_poses(weights, weights > 0, roll_step).window(offsets))
     start = KernelEstimate(window, 0, weights)
     images = padded_tiles(pyramid, start, tiles, window)
-    strategy = SearchStrategy(text=image_stats.looks_like_text(pyramid.sample))
+    is_text = image_stats.looks_like_text(pyramid.sample)
+    config = config._replace(strategy=SearchStrategy(text=is_text))
     update = partial(update_pose_weights, roll_step, offsets, window)
-    weights = alternate(update, start, images, pyramid, strategy, config, effort=1)
+    weights = alternate(update, start, images, pyramid, config, effort=1)
     weights = psf.thinned(weights, 1, 2).astype(np.float64)
     return grid_to_poses(weights, weights > 0, roll_step).centred()
-
-
-# The weights of poses.
-
-
-_GRID_MARGIN = 4  # Empty cells around the first poses, into which the weights may spread.
-_ACTIVE_LEVEL, _MAX_ACTIVE = 0.01, 2500  # Fit cells near this share of the peak, at most so many.
-_POSE_L1 = 0.02  # The weight of the l1 penalty on isolated poses, relative to the Hessian.
-_POSE_VARIANCE = 0.5  # A share of the usual one, since the roll within a tile widens its blur too.
-_POWER_ITERATIONS, _LIPSCHITZ_MARGIN = 5, 1.15  # So few fall short, which the factor makes up for.
 
 
 def poses_to_grid(poses: CameraPoses, roll_step: float) -> np.ndarray:

@@ -1,11 +1,11 @@
-"""The path of a camera, and the ones from which a search starts.
+"""Fit a smooth camera trajectory by likelihood ascent. `search_trajectory` is the entry point.
 
-One smooth path has few unknowns, and no room for a haze or for speckle. In a short exposure it is a
-mere arc, which has fewer still. Knots are rows of places, as in `CameraPoses`, at even times.
+A trajectory has few unknowns, and so no room for kernel noise. Its *knots* are motions, as in
+`CameraPoses`, at even times. It is a free-form curve, or in a short exposure a mere arc.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -17,34 +17,51 @@ from scipy.spatial.distance import cdist
 from ..._runtime.threads import parallel_map
 from ..._solver import Geometry, Inertia, Problem, Settings, solve
 from ..image_stats import ZOOM
-from ..likelihood import BlurEvidence, fisher_step
+from ..likelihood import BlurEvidence, SpectrumFit, fisher_step
 from ..operators import CameraPoses, roll_directions
-from .likelihood import FrameSpectra, PatchSpectra, PoseScorer
+from .likelihood import Backward, FrameSpectra, PatchSpectra, PoseScorer
 
-_KNOTS = 40
-_FREE_FORM_DISCOUNT = 0.8
-_COUPLING_WIDTH = 2.0  # A winding path's knots move together with about so many on each side.
-_BENDING_WEIGHT, _TENSION_WEIGHT = (
-    8.0,
-    1.0,
-)  # The weights of its squared bends and steps, when it is eased.
-_RANDOM_COSINES = 4  # Those of which a drawn path is made.
-_MIN_CEPSTRAL_LAG, _MAX_CEPSTRAL_ROLL = (
-    3.5,
-    0.15,
-)  # Of a straight path that is sought: in pixels, and in radians.
-_MAX_TRACED_ENTRIES = 400  # So many entries of a kernel show its course.
+_KNOTS = 40  # Of one trajectory.
+_FREE_FORM_DISCOUNT = 0.8  # A free-form curve can earn the rest of its evidence by overfitting.
+_COUPLING_WIDTH = 2.0  # Its knots move together with about so many on each side.
+_BENDING_WEIGHT, _TENSION_WEIGHT = 8.0, 1.0  # Of its squared second and first differences.
+_SMOOTHING_RATE = 12  # A step smooths it by this share, times the step's length over its own.
+_ASCENT_INERTIA = Inertia(beta1=0.8)
+_LAST_STEP_SHARE = 0.2  # Over an ascent, steps shorten to this share of the first.
+_FISHER_REFRESH = 8  # Steps for which the scenes' information matrix is kept, once they settle.
+# The steps of an ascent and their length in pixels: from a random start, and from a good guess.
+_LONG_ASCENT, _SHORT_ASCENT = (45, 0.35), (22, 0.12)
+
+# A trajectory starts at the level where it is about the first of these lengths in pixels, is probed
+# alone at the second, and ends at the third.
+_START_LENGTH, _PROBE_LENGTH, _END_LENGTH = 9, 20, 40
+_MIN_LEVEL_SIDE = 90  # Pixels on the shorter side of the coarsest level, which must hold patches.
+_LAST_START_LEVEL = 2  # All trajectories have started by this level, where ascent is still cheap.
+_PERTURBATIONS, _PERTURBATION_SIZE = 2, 0.7  # Of the best at each level; a share of its length.
+_SURVIVORS = 3  # The free-form trajectories that go on to the next level.
+_MAX_TRIMS, _TRIM_SHARE = 2, 0.2  # So often this share of the exposure may be cut from an end.
+
+# The lengths of random starts, as shares of the diagonal. Long ones run on small, cheap levels.
+USUAL_LENGTHS, LONG_LENGTHS = (0.012,) * 2 + (0.025,) * 3 + (0.045,) * 2, (0.07, 0.1, 0.13) * 6
+_MAX_ASPECT = 2.5  # The diagonal of a narrow frame counts up to so many times its width.
+_MAX_ROLLING_LENGTH = 0.06  # As a share of the diagonal. Longer starts have no roll.
+_RANDOM_COSINES = 4  # A random start is a sum of so many cosines of time.
+_MIN_CEPSTRAL_LAG = 3.5  # Pixels. Shorter lags of a cepstrum belong to the scene.
+_MAX_CEPSTRAL_ROLL = 0.15  # Radians. The largest roll of a straight start.
+_MAX_TRACED_ENTRIES = 400  # So many of a kernel's largest entries show its course.
+_TRACED_ROLL = 4.0  # Pixels by which the first roll of a traced kernel moves a typical patch.
 
 
 class Trajectory(NamedTuple):
-    """A path through some knots. It is `free_form`, or else a polynomial of time of degree two."""
+    """A camera's knots, (knots, 3). Unless it is `free_form`, they are quadratic in time."""
 
     motions: np.ndarray
     free_form: bool
-    evidence: float = 0.0
+    evidence: float = 0.0  # Set by `oriented`.
 
     @classmethod
     def from_knots(cls, knots: np.ndarray, free_form: bool) -> "Trajectory":
+        """Return the nearest trajectory of this form, with a mean motion of zero."""
         knots = knots if free_form else coupling_matrix(free_form) @ knots
         return cls(knots - knots.mean(axis=0), free_form)
 
@@ -71,22 +88,22 @@ class Trajectory(NamedTuple):
         return self._replace(motions=self.poses.zoomed(zoom).motions)
 
     def cut(self, first: float, last: float) -> "Trajectory":
-        """The part between these shares of its time."""
+        """Return the part between these shares of the exposure, resampled to all knots."""
         times = np.linspace(first, last, _KNOTS) * (_KNOTS - 1)
         knots = [np.interp(times, range(_KNOTS), line) for line in self.motions.T]
         return Trajectory.from_knots(np.transpose(knots), self.free_form)
 
     def dense(self) -> CameraPoses:
-        """With poses so close that they leave no gaps."""
+        """Interpolate poses so close together that their kernels have no gaps."""
         zoom = max(3, round(4 * self.length / _KNOTS))
         ends = np.pad(self.motions, [(1, 1), (0, 0)], "reflect", reflect_type="odd")
-        places = ndimage.zoom(ends, (zoom, 1), order=1, mode="nearest", grid_mode=True)[zoom:-zoom]
-        return CameraPoses.equally_weighted(places).centred()
+        motions = ndimage.zoom(ends, (zoom, 1), order=1, mode="nearest", grid_mode=True)[zoom:-zoom]
+        return CameraPoses.equally_weighted(motions).centred()
 
 
 @cache
 def coupling_matrix(free_form: bool) -> np.ndarray:
-    """The matrix that makes the knots of such a path move together."""
+    """Return the matrix that moves knots together: a smoothing, or the projection onto arcs."""
     if free_form:
         return ndimage.gaussian_filter1d(np.eye(_KNOTS), _COUPLING_WIDTH, axis=0)
     basis = np.linalg.qr(np.vander(np.linspace(-1, 1, _KNOTS), 3))[0]
@@ -95,168 +112,131 @@ def coupling_matrix(free_form: bool) -> np.ndarray:
 
 @cache
 def smoothing_matrix() -> np.ndarray:
-    """The matrix that takes some wiggles out of a winding path, and draws its ends in a little."""
-    steps, bends = (np.diff(np.eye(_KNOTS), order, axis=0) for order in (1, 2))
-    return np.linalg.inv(
-        np.eye(_KNOTS) + _BENDING_WEIGHT * bends.T @ bends + _TENSION_WEIGHT * steps.T @ steps
-    )
+    """Return the proximal map of bending and tension, which also draws the ends in a little."""
+    first, second = (np.diff(np.eye(_KNOTS), order, axis=0) for order in (1, 2))
+    bending, tension = _BENDING_WEIGHT * second.T @ second, _TENSION_WEIGHT * first.T @ first
+    return np.linalg.inv(np.eye(_KNOTS) + bending + tension)
 
 
 def random_knots(rng: np.random.RandomState, length: float, diagonal: float) -> np.ndarray:
-    """Knots at random, whose roll moves most points of a frame about as far as their shifts do."""
+    """Draw smooth knots whose roll moves most of a frame about as far as their shifts do."""
     orders = np.arange(1, _RANDOM_COSINES + 1)
     cosines = np.cos(np.pi * np.outer(np.arange(_KNOTS) + 0.5, orders) / _KNOTS) / orders**1.5
-    places = cosines @ rng.standard_normal((_RANDOM_COSINES, 3))
-    return places * length / np.ptp(places, axis=0).max() / [1, 1, 0.3 * diagonal]
+    knots = cosines @ rng.standard_normal((_RANDOM_COSINES, 3))
+    return knots * length / np.ptp(knots, axis=0).max() / [1, 1, 0.3 * diagonal]
 
 
 def knots_from_kernel(kernel: np.ndarray) -> np.ndarray:
-    """The knots of the path that a kernel shows. Fiedler's vector puts its entries in order."""
-    places, weights = CameraPoses.from_kernel(kernel)
-    kept = np.argsort(-weights, kind="stable")[:_MAX_TRACED_ENTRIES]
-    places, weights = places[kept], weights[kept] / weights[kept].sum()
-    distances = cdist(places, places) / max(1, np.ptp(places, axis=0).max() / _KNOTS)
-    ties = np.exp(-(distances**2) / 2) + 1e-3 / (1 + distances**4)  # The second bridges gaps.
-    ties *= np.sqrt(np.outer(weights, weights))
-    degrees = np.diag(ties.sum(axis=1))
-    order = np.argsort(linalg.eigh(degrees - ties, degrees, subset_by_index=[1, 1])[1][:, 0])
-    moments = np.cumsum((weights * np.c_[np.ones_like(weights), places].T)[:, order], axis=1)
-    times, *sums = np.pad(moments, [(0, 0), (1, 0)])
-    knots = np.diff([np.interp(np.linspace(0, 1, _KNOTS + 1), times, s) for s in sums]).T * _KNOTS
-    return ndimage.gaussian_filter1d(knots, 1, axis=0)
+    """Trace a kernel's course: sort entries by the Fiedler vector, then average equal masses."""
+    poses = CameraPoses.from_kernel(kernel)
+    kept = np.argsort(-poses.weights, kind="stable")[:_MAX_TRACED_ENTRIES]
+    points, weights = poses.motions[kept], poses.weights[kept] / poses.weights[kept].sum()
+    distances = cdist(points, points) / max(1, np.ptp(points, axis=0).max() / _KNOTS)
+    affinity = np.exp(-(distances**2) / 2) + 1e-3 / (1 + distances**4)  # The second bridges gaps.
+    affinity *= np.sqrt(np.outer(weights, weights))
+    degrees = np.diag(affinity.sum(axis=1))
+    _, fiedler = linalg.eigh(degrees - affinity, degrees, subset_by_index=[1, 1])
+    masses = (weights * np.c_[np.ones_like(weights), points].T)[:, np.argsort(fiedler[:, 0])]
+    times, *integrals = np.pad(np.cumsum(masses, axis=1), [(0, 0), (1, 0)])
+    at_knots = [np.interp(np.linspace(0, 1, _KNOTS + 1), times, axis) for axis in integrals]
+    return ndimage.gaussian_filter1d(np.diff(at_knots).T * _KNOTS, 1, axis=0)
 
 
-def knots_from_cepstra(ripples: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """The knots of the straight path that best meets the peaks of all tiles' `PatchSpectra.cepstra`."""
-    side = ripples.shape[1]
-    lags = np.indices(ripples.shape[1:]) - side // 2
-    # The shortest lags belong to the scene. A tile's own roll widens its peak.
-    ripples = ndimage.gaussian_filter(
-        ripples * (np.hypot(*lags) > _MIN_CEPSTRAL_LAG), (0, 0.7, 0.7)
-    )
-    reach = side // 2
-    windows = sliding_window_view(np.pad(ripples, [(0,), (reach,), (reach,)]), (side, side), (1, 2))
-    rolls = np.arange(reach + 1) / np.abs(offsets).max()  # Running backwards changes nothing.
+def knots_from_cepstra(cepstra: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """Find the straight trajectory whose shift and roll best meet the peaks of all cepstra."""
+    side, radius = cepstra.shape[1], cepstra.shape[1] // 2
+    lags = np.indices(cepstra.shape[1:]) - radius
+    cepstra = cepstra * (np.hypot(*lags) > _MIN_CEPSTRAL_LAG)
+    cepstra = ndimage.gaussian_filter(cepstra, (0, 0.7, 0.7))  # A patch's own roll widens its peak.
+    padded = np.pad(cepstra, [(0,), (radius,), (radius,)])
+    windows = sliding_window_view(padded, (side, side), (1, 2))
+    rolls = np.arange(radius + 1) / np.abs(offsets).max()  # Running backwards changes nothing.
     rolls = rolls[rolls <= _MAX_CEPSTRAL_ROLL]
-    corners = np.rint(rolls[:, None, None] * roll_directions(offsets)).astype(int) + reach
+    corners = np.rint(rolls[:, None, None] * roll_directions(offsets)).astype(int) + radius
     sums = np.array([windows[(range(len(offsets)), *corner.T)].sum(axis=0) for corner in corners])
-    roll, *shift = np.unravel_index(sums.argmax(), sums.shape)
-    return np.outer((np.arange(_KNOTS) + 0.5) / _KNOTS, [*lags[:, shift[0], shift[1]], rolls[roll]])
-
-
-# A trail's climb up the likelihood of a field, in turn with the scenes of its tiles.
-
-
-_ASCENT_INERTIA = Inertia(beta1=0.8)
-_LAST_STEP_SHARE = 0.2  # Steps shorten to this share of the first.
-_SMOOTHING_RATE = (
-    12  # A step eases a winding path by this share, times the step's length over the path's.
-)
-_FISHER_REFRESH = 8  # The scenes' geometry is kept for so many steps, once they have settled.
+    roll, row, column = np.unravel_index(sums.argmax(), sums.shape)
+    return np.outer((np.arange(_KNOTS) + 0.5) / _KNOTS, [*lags[:, row, column], rolls[roll]])
 
 
 def ascend(spectra: PatchSpectra, start: Trajectory, steps: int, step_length: float) -> Trajectory:
     """Run likelihood ascent from a trajectory. Knots move about `step_length` pixels a step."""
     problem = TrajectoryProblem(spectra, start, steps, step_length)
-    response, _ = problem.response(start.motions)
     settings = Settings(inertia=_ASCENT_INERTIA, max_iter=steps, monitor=False)
-    result = solve(problem, spectra.whittle.first_guess(response), start.motions, settings)
+    result = solve(problem, problem.first_scenes(), start.motions, settings)
     end = start._replace(motions=result.y)
     return end.oriented(spectra.evidence_for(end.poses, result.x))
 
 
 class TrajectoryProblem(Problem[np.ndarray, np.ndarray]):
-    """Whittle's loss. Block 0 holds the scenes' parameters, and block 1 the knots of a path."""
+    """Minimise Whittle's loss over x, the parameters of each patch's scene, and y, the knots."""
 
-    def __init__(
-        self, field: PatchSpectra, trajectory: Trajectory, steps: int, pace: float
-    ) -> None:
-        self.field, self.trajectory, self.steps, self.pace = field, trajectory, steps, pace
-        self._last = trajectory.motions, field.response(trajectory.poses)
+    def __init__(self, spectra: PatchSpectra, start: Trajectory, steps: int, length: float) -> None:
+        self.spectra, self.whittle = spectra, spectra.whittle
+        self.first, self.steps, self.step_length = start, steps, length
+        self._knots, self._response = start.motions, spectra.response(start.poses)
 
     def on_epoch_begin(self, epoch: int) -> bool:
         self.epoch = epoch
         return False
 
-    def response(self, places: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-        """Both blocks need it at the same places."""
-        if self._last[0] is not places:
-            self._last = places, self.field.response(CameraPoses.equally_weighted(places))
-        return self._last[1]
+    def model(self, x: np.ndarray, y: np.ndarray) -> tuple[SpectrumFit, Backward]:
+        """Return the expected periodograms. The response is cached, as both blocks need it."""
+        if self._knots is not y:
+            self._knots, self._response = y, self.spectra.response(CameraPoses.equally_weighted(y))
+        response, backward = self._response
+        return self.whittle.model(x, response), backward
+
+    def first_scenes(self) -> np.ndarray:
+        response, _ = self._response
+        return self.whittle.first_guess(response)
 
     def objective(self, x: np.ndarray, y: np.ndarray) -> float:
-        whittle = self.field.whittle
-        return float(whittle.loss(whittle.model(x, self.response(y)[0]).power).sum())
+        fit, _ = self.model(x, y)
+        return float(self.whittle.loss(fit.power).sum())
 
     def gradient(self, block: int, x: np.ndarray, y: np.ndarray, batch: int | None) -> np.ndarray:
-        whittle, (response, back) = self.field.whittle, self.response(y)
-        fit = whittle.model(x, response)
-        return (
-            back(whittle.power_gradient(fit.power) * fit.scene) if block else whittle.gradient(fit)
-        )
+        fit, backward = self.model(x, y)
+        if block == 0:
+            return self.whittle.gradient(fit)
+        return backward(self.whittle.power_gradient(fit.power) * fit.scene)
 
     def geometry(self, block: int, x: np.ndarray, y: np.ndarray, batch: int | None) -> Geometry:
-        if block:
-            pace = self.pace * (1 - (1 - _LAST_STEP_SHARE) * self.epoch / self.steps)
-            return _KnotGeometry(self.trajectory, self.field.typical_offset, pace)
+        if block == 1:
+            length = self.step_length * (1 - (1 - _LAST_STEP_SHARE) * self.epoch / self.steps)
+            return _KnotGeometry(self.first, self.spectra.typical_offset, length)
         if self.epoch % _FISHER_REFRESH == 0 or self.epoch < 3:
-            whittle = self.field.whittle
-            self._scoring = _FisherGeometry(
-                whittle.information(whittle.model(x, self.response(y)[0]), 0.01)
-            )
-        return self._scoring
+            fit, _ = self.model(x, y)
+            self._fisher = _FisherGeometry(self.whittle.information(fit, damping=0.01))
+        return self._fisher
 
 
 class _FisherGeometry(NamedTuple):
-    """φ is Fisher's information."""
+    """The Bregman geometry of Fisher's information, whose step is one of Fisher scoring."""
 
     information: np.ndarray
 
     def step(
         self, x: np.ndarray, center: np.ndarray, gradient: np.ndarray, size: float
     ) -> np.ndarray:
-        return fisher_step(center, size * gradient, self.information, 1)
+        return fisher_step(center, size * gradient, self.information, max_change=1)
 
 
 class _KnotGeometry(NamedTuple):
-    """φ makes knots move together, and is scaled to give a step this `pace` at the usual `offset`."""
+    """Moves coupled knots by `step_length` pixels at a typical patch, then smooths a free form."""
 
-    trajectory: Trajectory
+    start: Trajectory
     typical_offset: float
-    pace: float
+    step_length: float
 
     def step(
         self, x: np.ndarray, center: np.ndarray, gradient: np.ndarray, size: float
     ) -> np.ndarray:
         units = np.array([1, 1, 1 / self.typical_offset])
-        move = coupling_matrix(self.trajectory.free_form) @ gradient * units
-        move /= np.sqrt(np.square(move).sum(axis=1).mean()) + 1e-30
-        places = center - size * self.pace * units * move
-        share = self.trajectory.free_form * min(
-            _SMOOTHING_RATE * self.pace / max(self.trajectory.length, 1), 1
-        )
-        return places + share * (smoothing_matrix() @ places - places)
-
-
-# The search for a camera's trajectory.
-
-
-# A trajectory starts at the level where it is about the first of these lengths in pixels, is probed
-# alone at the second, and ends at the third.
-_START_LENGTH, _PROBE_LENGTH, _END_LENGTH = 9, 20, 40
-_MIN_LEVEL_SIDE = 90  # Pixels on the shorter side of the coarsest level, which must hold patches.
-_LAST_START_LEVEL = 2  # All trajectories have started by this level, where ascent is still cheap.
-# The steps of an ascent and their length in pixels: from a random start, and from a good guess.
-_LONG_ASCENT, _SHORT_ASCENT = (45, 0.35), (22, 0.12)
-# The lengths of random starts, as shares of the diagonal. Long ones run on small, cheap levels.
-USUAL_LENGTHS = (0.012,) * 2 + (0.025,) * 3 + (0.045,) * 2
-LONG_LENGTHS = (0.07, 0.1, 0.13) * 6
-_MAX_ASPECT = 2.5  # The diagonal of a narrow frame counts up to so many times its width.
-_MAX_ROLLING_LENGTH = 0.06  # As a share of the diagonal. Longer starts have no roll.
-_PERTURBATIONS, _PERTURBATION_SIZE = 2, 0.7  # Of the best at each level; a share of its length.
-_SURVIVORS = 3  # The free-form trajectories that go on to the next level.
-_MAX_TRIMS, _TRIM_SHARE = 2, 0.2  # So often this share of the exposure may be cut from an end.
-_TRACED_ROLL = 4.0  # Pixels by which the first roll of a traced kernel moves a typical patch.
+        direction = coupling_matrix(self.start.free_form) @ gradient * units
+        direction /= np.sqrt(np.square(direction).sum(axis=1).mean()) + 1e-30
+        knots = center - size * self.step_length * units * direction
+        share = min(_SMOOTHING_RATE * self.step_length / max(self.start.length, 1), 1)
+        return knots + self.start.free_form * share * (smoothing_matrix() @ knots - knots)
 
 
 def search_trajectory(
@@ -280,10 +260,8 @@ def search_trajectory(
             change = random_knots(rng, _PERTURBATION_SIZE * best.length, frame.diagonal)
             fresh.append(Trajectory.from_knots(best.motions + change, free_form=True))
         guesses = [*survivors, _start_from_cepstra(frame, level, length)]
-        if level == min(joins):
-            guesses += [
-                Trajectory.from_knots(best.motions, not best.free_form) for best in survivors[:1]
-            ]
+        if level == min(joins) and survivors:  # The best also tries its other form.
+            guesses.append(Trajectory.from_knots(survivors[0].motions, not survivors[0].free_form))
         survivors = _eliminate(_ascend_all(frame, fresh, guesses, level, length))
         level -= 1
     while level >= _level_for(frame, survivors[0].length):
@@ -293,7 +271,7 @@ def search_trajectory(
 
 
 def probe_trajectory(frame: FrameSpectra, kernel: np.ndarray) -> tuple[Trajectory, PoseScorer]:
-    """Run a short ascent from a kernel's course, or else a straight line. Add a scorer for it."""
+    """Return the end of one short ascent from a kernel's course or a line, and its scorer."""
     if starts := _starts_from_kernel(frame, kernel):
         length = starts[0].length
         level = _level_for(frame, length, _PROBE_LENGTH)
@@ -320,11 +298,11 @@ def fit_both_forms(frame: FrameSpectra, trajectory: Trajectory) -> list[Trajecto
 def trim_ends(frame: FrameSpectra, trajectory: Trajectory) -> Trajectory:
     """Cut off ends that add no evidence. A thin tail hardly shows in a spectrum, but it rings."""
     scorer, level = scorer_for(frame, trajectory), _level_for(frame, trajectory.length)
-    best, best_evidence = trajectory, scorer.evidence(trajectory.poses)
+    best, best_evidence = trajectory, scorer.total_evidence(trajectory.poses)
     for _ in range(_MAX_TRIMS):
         cuts = [best.cut(_TRIM_SHARE, 1), best.cut(0, 1 - _TRIM_SHARE)]
         shorter = _eliminate(_ascend_all(frame, [], cuts, level, trajectory.length))[0]
-        evidence = scorer.evidence(shorter.poses)
+        evidence = scorer.total_evidence(shorter.poses)
         if evidence < best_evidence:
             break
         best, best_evidence = shorter, evidence
@@ -354,9 +332,8 @@ def _random_starts(
     unit, starts = min(frame.diagonal, _MAX_ASPECT * min(frame.shape)), []
     for share in lengths:
         knots = random_knots(rng, share * unit, frame.diagonal)
-        starts.append(
-            Trajectory.from_knots(knots * [1, 1, share < _MAX_ROLLING_LENGTH], free_form=True)
-        )
+        rolls = share < _MAX_ROLLING_LENGTH
+        starts.append(Trajectory.from_knots(knots * [1, 1, rolls], free_form=True))
     return starts
 
 
