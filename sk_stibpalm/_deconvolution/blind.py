@@ -57,32 +57,35 @@ STRATEGIES = (
 
 
 def find_blur(scorer: BlurScorer, config: DeblurConfig) -> Iterator[BlurCandidate]:
-    """Yield the best candidate after each attempt. The last one is the result."""
-    max_window = config.window or largest_kernel(scorer.frame_shape, _MAX_WINDOW, 3)
+    """Yield the best candidate after each attempt. The last one is the result.
+
+    The search for a roll runs once, after the first attempt. It may give poses, or the uniform
+    kernel of a trajectory without a roll. Either ends the search at once if it is good enough.
+    """
+    max_window = config.window or largest_kernel(scorer.frame_shape, _MAX_WINDOW, divisor=3)
     config = config._replace(max_window=max_window)
-    selection, strategies = _BlurSelection(scorer.no_blur()), _order_strategies(scorer, config)
-    from_roll = None  # What the search for a roll gave: poses, or one more uniform kernel.
+    selection = _BlurSelection(scorer.no_blur())
+    strategies = _order_strategies(scorer, config)
+    rolled = unrolled = None
     for strategy in strategies:
         config = config._replace(strategy=strategy)
         selection.add(_attempt(scorer, selection.best, config), strategy.text)
         if strategy is strategies[0] and config.varying is not False:
-            from_roll = _attempt_roll(scorer, selection, config)
-            if from_roll and from_roll.poses is None:
-                if from_roll.score >= SURE_SCORE:
-                    break
-            elif from_roll:
-                backed = config.varying is True or selection.best.is_credible_blur
-                if backed or from_roll.score >= _CONVINCING_POSES:
-                    yield from_roll
-                    return
+            rolled, unrolled = _attempt_roll(scorer, selection, config)
+            is_backed = config.varying is True or selection.best.is_credible_blur
+            if rolled and (is_backed or rolled.score >= _CONVINCING_POSES):
+                yield rolled
+                return
+            if unrolled and unrolled.score >= SURE_SCORE:
+                break
         if selection.is_decided or strategy is strategies[-1]:
             break
         yield _centre(selection.best, config.window)
-    if from_roll and from_roll.poses is None:  # Added last, so that it does not steer the attempts.
-        selection.add(from_roll, text=False)
+    if unrolled:  # It is added last, so that it does not steer the attempts.
+        selection.add(unrolled, text=False)
     best = _finish(scorer, selection, config)
-    if from_roll and from_roll.poses and not (selection.best.is_credible or best.is_credible):
-        best = from_roll._replace(score=_UNCONFIRMED_SHARE * from_roll.score)
+    if rolled and not (selection.best.is_credible or best.is_credible):
+        best = rolled._replace(score=_UNCONFIRMED_SHARE * rolled.score)
     yield best
 
 
@@ -111,6 +114,7 @@ class _BlurSelection:
         self.tried.append(found)
 
     def _agrees_with_best(self, found: BlurCandidate) -> bool:
+        """True if an attempt found the best kernel again, or like an earlier one found no blur."""
         if not self.best.blurs:
             return len(self.tried) > 0 and found.score < _HINT_OF_BLUR
         return _alike(found, self.best) and abs(found.score - self.best.score) < 3 * SCORE_NOISE
@@ -166,15 +170,15 @@ def _attempt(scorer: BlurScorer, best: BlurCandidate, config: DeblurConfig) -> B
 
 def _attempt_roll(
     scorer: BlurScorer, selection: _BlurSelection, config: DeblurConfig
-) -> BlurCandidate | None:
-    """Return poses that beat the best so far, or the refined kernel of a roll-free trajectory."""
+) -> tuple[BlurCandidate | None, BlurCandidate | None]:
+    """Search for a roll, and return (poses, None), (None, a refined kernel) or (None, None)."""
     found = find_roll(scorer, selection.best, selection.tried[0].kernel, config)
     if found is None or found.poses is not None:
-        return found
+        return found, None
     window = tuple(np.minimum(found.kernel.shape, config.max_window).tolist())
     config = config._replace(gamma=found.gamma)
     kernel = refine_kernel(found.kernel, window, scorer, config)
-    return _converge(kernel, window, scorer, config)
+    return None, _converge(kernel, window, scorer, config)
 
 
 def _gamma_to_assume(scorer: BlurScorer, best: BlurCandidate, strategy: SearchStrategy) -> float:
@@ -271,6 +275,7 @@ def disc_if_better(best: BlurCandidate, scorer: BlurScorer, limit: Shape) -> Blu
 
 
 def _is_round(kernel: np.ndarray) -> bool:
+    """True if the kernel resembles the disc that has the same second moment."""
     if np.count_nonzero(kernel) == 1:
         return False
     return psf.similarity(kernel, psf.disc(math.sqrt(2) * psf.rms_radius(kernel))) > _MIN_ROUNDNESS

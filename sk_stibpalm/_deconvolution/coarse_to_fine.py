@@ -158,10 +158,13 @@ def alternate(
     """
 
     def scheduled(pair: tuple[float, float]) -> float:
+        """Interpolate geometrically between the coarsest level's value and the full size's."""
         coarsest, finest = pair
         return coarsest * (finest / coarsest) ** (1 - start.level / _coarsest_level(start.window))
 
     def update_latents(priors: list[Prior], blurs: Sequence[Convolution]) -> list[np.ndarray]:
+        """Step each group's latent image through the priors, from where it last stopped."""
+
         def solve_group(group: int, task_config: DeblurConfig) -> np.ndarray:
             problem = ImputedImageProblem(images[group], blurs[group], priors, latents[group])
             return problem.run(task_config, _LATENT_INERTIA, _LATENT_STEPS).x
@@ -208,6 +211,7 @@ def _coarsest_level(window: Shape) -> int:
 
 
 def _scoring_level(window: Shape) -> int:
+    """Return the coarsest level at which the kernel of this window can be scored."""
     return max(0, _coarsest_level(window) - _LEVELS_BEFORE_SCORING)
 
 

@@ -52,6 +52,7 @@ def from_rgb(rgb: np.ndarray, stored: np.ndarray, space: str, white: float = 255
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray, otherwise: np.ndarray | float) -> np.ndarray:
+    """Return ``top / bottom``, or `otherwise` where the denominator is about zero."""
     defined = bottom > 1e-9
     return np.where(defined, top / np.where(defined, bottom, 1), otherwise)
 
@@ -80,6 +81,7 @@ def _rgb_to_hsv(rgb: np.ndarray) -> np.ndarray:
 
 
 def _lab_units(white: float) -> np.ndarray:
+    """Return the stored steps per unit of L, a and b, in a format whose maximum is `white`."""
     return np.array([white / 100, (white + 1) / 256, (white + 1) / 256])
 
 

@@ -484,6 +484,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         return psf.uniform(shape or largest_kernel(image_shape, PAPER_KERNEL_SIZE))
 
     def _varies_in(self, frame: tuple[int, ...]) -> bool:
+        """True if the fitted blur varies, and was fitted on frames of this (height, width)."""
         return self._frame is not None and tuple(self._frame) == frame
 
     def _blurs(self, shape: tuple[int, ...]) -> list[tuple[slice, Blur]]:
@@ -499,6 +500,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         return self._config()._replace(gamma=self.gamma_, confidence=self.confidence_)
 
     def _prediction_error(self, image: np.ndarray) -> float:
+        """Return an image's error on hidden pixels, averaged over the blurs of its channels."""
         errors = [
             prediction_error(image[channels], blur, self._restore_config())
             for channels, blur in self._blurs(image.shape)

@@ -61,7 +61,7 @@ def _at_least(array: np.ndarray, level: float) -> np.ndarray:
 def contrast(planes: np.ndarray, blur_length: float = 31) -> float:
     """Estimate the height of typical edges, at a scale where a blur of this length is small.
 
-    It is proportional to ``sum(g**2) / sum(g)`` of the gradient norms g, so flat areas count nil.
+    It is a multiple of ``sum(g**2) / sum(g)`` for gradient norms g, which flat areas do not alter.
     """
     norms = gradient_norm(shrink(planes, max(5 / blur_length, 8 / max(planes.shape[1:]))))
     total = norms.sum(dtype=np.float64)
@@ -123,9 +123,8 @@ def _block_steps(planes: np.ndarray) -> Iterator[np.ndarray]:
             continue
         steps = np.moveaxis(np.diff(planes, 3, axis=axis), axis, 0) / 2
         lines = np.square(np.nan_to_num(steps)).mean(axis=(1, 2))
-        yield np.median(
-            lines[: len(lines) // _JPEG_BLOCK * _JPEG_BLOCK].reshape(-1, _JPEG_BLOCK), axis=0
-        )
+        blocks = lines[: len(lines) // _JPEG_BLOCK * _JPEG_BLOCK].reshape(-1, _JPEG_BLOCK)
+        yield np.median(blocks, axis=0)
 
 
 def dark_background(planes: np.ndarray) -> np.ndarray | None:
@@ -155,21 +154,20 @@ def flatten_lighting(planes: np.ndarray, sign: int) -> np.ndarray:
     bright_text = sign * fill_missing(planes)
     lighting = ndimage.grey_opening(ndimage.uniform_filter(bright_text, (1, 3, 3)), size)
     lighting = ndimage.uniform_filter(lighting, size)
-    return (
-        planes - sign * lighting
-        if np.ptp(lighting) > _MIN_UNEVENNESS * np.ptp(bright_text)
-        else planes
-    )
+    is_uneven = np.ptp(lighting) > _MIN_UNEVENNESS * np.ptp(bright_text)
+    return planes - sign * lighting if is_uneven else planes
 
 
 def looks_like_text(planes: np.ndarray) -> bool:
     """True if the detail is skewed as in text, or in a few lights in the dark."""
     detail = _detail(planes)
     skewness = np.mean(detail**3) / (np.mean(detail**2) ** 1.5 + 1e-30)
-    return not _PHOTO_SKEWNESS[0] < skewness < _PHOTO_SKEWNESS[1]
+    lowest, highest = _PHOTO_SKEWNESS
+    return not lowest < skewness < highest
 
 
 def _detail(planes: np.ndarray) -> np.ndarray:
+    """Return the planes less their local mean."""
     known = fill_missing(planes)
     return known - ndimage.uniform_filter(known, (1, 31, 31))
 
@@ -186,7 +184,14 @@ def white_level(array: np.ndarray) -> float:
 class Pyramid:
     """Grey planes in 0..1 at every level, with statistics that are computed once, on demand.
 
-    `clipped` returns the mask of saturated values, shaped as a stack.
+    The argument `clipped` returns the mask of saturated values, shaped as a stack.
+
+    sample                        the tiles of the full size that are richest in edges
+    planes(level)                 the shrunk planes
+    clipped(level)                their mask of saturated pixels, or None if there are none
+    noise()                       the sample's `noise`
+    contrast(level, blur_length)  a level's `contrast`
+    paper(unit)                   the `paper_level` of the sample, divided by `unit`
     """
 
     def __init__(self, planes: np.ndarray, clipped: Callable[[], np.ndarray]) -> None:

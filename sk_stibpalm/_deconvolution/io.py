@@ -137,6 +137,7 @@ def _find_channels(shape: tuple[int, ...], channel_axis: int | str | None) -> in
 
 
 def _with_layout(array: np.ndarray, shape: tuple[int, ...], axis: int | None) -> ImageInput:
+    """Check that `shape` with channels on `axis` is a stack at most. Four channels are RGBA."""
     if not 1 <= len(shape) - (axis is not None) <= 3:
         raise ValueError(f"An array of shape {shape} cannot be read as images. {_FORMS}")
     return ImageInput(array, shape, axis, axis is not None and shape[axis] == 4)

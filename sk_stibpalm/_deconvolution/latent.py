@@ -99,7 +99,8 @@ class ImageProblem(Problem[np.ndarray, None]):
     ) -> None:
         self.domain, self.blur = domain, blur
         self.priors, self.prior = priors, priors[0]
-        self.initial, self.bregman = domain.guess_spectrum if start is None else start, "fourier"
+        self.initial = domain.guess_spectrum if start is None else start
+        self.bregman = "fourier"
         self.batch_of_pixel = np.zeros((), np.intp)
         self._geometry: Geometry | None = None
 
@@ -113,6 +114,7 @@ class ImageProblem(Problem[np.ndarray, None]):
         self.batch_of_pixel = batches[:, down[:, None], across]
 
     def on_epoch_begin(self, epoch: int) -> bool:
+        """Switch to this epoch's prior, if there is one, and say whether that changed anything."""
         self.final = epoch >= len(self.priors) - 1
         if not 0 < epoch < len(self.priors):
             return False
@@ -143,9 +145,11 @@ class ImageProblem(Problem[np.ndarray, None]):
         return solve(self, self.initial, None, settings, rng, history)
 
     def pixels(self, x: np.ndarray) -> np.ndarray:
+        """Return the latent image that the variable x stands for."""
         return to_pixels(x, self.domain.shape)
 
     def blurred(self, x: np.ndarray) -> np.ndarray:
+        """Return the data that x predicts, as pixels of the whole domain."""
         return self.blur.forward_from_spectrum(x)
 
     def in_batch(self, residual: np.ndarray, batch: int | None) -> np.ndarray:
@@ -212,9 +216,10 @@ class ImputedImageProblem(ImageProblem):
         return self.pixels(multiply_spectrum(x, self.blur.gain) - self.data)
 
     def data_term(self, x: np.ndarray) -> float:
+        """Return half the squared residual from its spectrum, by Parseval's theorem."""
         squares = np.square(multiply_spectrum(x, self.blur.gain) - self.data)
         # A real FFT leaves out the mirror image of every column but these.
-        alone = float(squares[..., :2].sum())
+        unmirrored = float(squares[..., :2].sum())
         if self.domain.shape[1] % 2 == 0:
-            alone += float(squares[..., -2:].sum())
-        return float(squares.sum()) - alone / 2
+            unmirrored += float(squares[..., -2:].sum())
+        return float(squares.sum()) - unmirrored / 2

@@ -57,6 +57,7 @@ class WhittleLikelihood:
         self.power, self.band = power / power[..., band].mean(axis=-1, keepdims=True), band
         # Each ring of frequencies counts alike. The first column holds its own mirror image.
         weights = band * np.where(across == 0, 0.5, 1) / (radius if shape[0] > 1 else 1)
+        # White noise has this spectrum in the gradients.
         white = np.maximum(4 - 2 * np.cos(2 * np.pi * down) - 2 * np.cos(2 * np.pi * across), 1e-6)
         terms = _scene_terms(down, across, radius, shape) + [8 * radius**2] * soft
         self.weights, self.white_noise, self.terms = (
@@ -71,7 +72,11 @@ class WhittleLikelihood:
         return SpectrumFit(parameters, scene, leaked, noise, scene * response + leaked + noise)
 
     def loss(self, power: np.ndarray) -> np.ndarray:
-        """Return the negative log-likelihood per frequency, if this is the expected `power`."""
+        """Return the negative log-likelihood per frequency, if S is the expected `power`.
+
+        It is the weighted mean of ``log(S) + (d + 1) * log(1 + I / (d * S))`` for the periodogram I
+        and d degrees of freedom. As d grows, that tends to Whittle's ``log(S) + I / S``.
+        """
         return (np.log(power) + (_DOF + 1) * np.log1p(self.power / (_DOF * power))) @ self.weights
 
     def power_gradient(self, power: np.ndarray) -> np.ndarray:
@@ -150,6 +155,8 @@ def _scene_terms(
 
 
 class BlurEvidence(NamedTuple):
+    """The two terms of the evidence for a blur. `phase` is negative if its half turn fits."""
+
     amplitude: float = 0.0
     phase: float = 0.0
 

@@ -49,6 +49,7 @@ class BlurCandidate(NamedTuple):
 
     @property
     def confidence(self) -> float:
+        """The score on a scale from 0 to 1, which is 1/2 at `CREDIBLE_SCORE`."""
         return 1 - 0.5 ** (max(self.score, 0) / CREDIBLE_SCORE)
 
     @property
@@ -130,6 +131,7 @@ class BlurScorer:
         return self._text_pyramids[gamma]
 
     def likelihood(self, gamma: float, level: int = 0) -> KernelLikelihood:
+        """Return the periodogram of a level under a tone curve. It is computed once."""
         if (gamma, level) not in self._likelihoods:
             self._likelihoods[gamma, level] = KernelLikelihood(self.pyramid(gamma).planes(level))
         return self._likelihoods[gamma, level]
@@ -224,6 +226,7 @@ def _sample_regions(stack: np.ndarray) -> np.ndarray:
 
 
 def _without_overlays(stack: np.ndarray) -> np.ndarray:
+    """Return the stack with NaN under its overlays."""
     hidden = np.array([masks.overlay_mask(image) for image in stack])
     return np.where(hidden[:, None], np.float32(np.nan), stack) if hidden.any() else stack
 
@@ -241,4 +244,5 @@ def _grey_light(stack: np.ndarray, gamma: float) -> np.ndarray:
 
 
 def kernel_noise_cost(kernel: np.ndarray) -> float:
+    """Return the score that a kernel loses for mass that is scattered and not in a streak."""
     return _KERNEL_NOISE_COST * max(psf.noise_level(kernel) - _FREE_KERNEL_NOISE, 0)

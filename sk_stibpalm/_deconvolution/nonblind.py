@@ -179,6 +179,7 @@ def _stopband_amplitude(planes: np.ndarray, kernel: np.ndarray, cap: float) -> f
 
 
 def _ramp(step: int) -> float:
+    """Return Nesterov's growing inertia for a step, with a cap."""
     return min(0.9, (step + 1) / (step + 4))
 
 
@@ -189,6 +190,7 @@ _HEAVY_BALL, _HEAVY_BALL_STEP = Inertia(alpha1=lambda step: _ramp(step + 1)), 2.
 
 
 def step_count(blur: Blur) -> int:
+    """Return the usual number of steps of a restoration under a tone curve."""
     return _BASE_STEPS + max(blur.size) // _PIXELS_PER_STEP
 
 
@@ -331,6 +333,7 @@ class BackgroundProblem(ImageProblem):
         self.prior_bound = prior.hessian_bound(domain.shape).max()
 
     def solve(self, config: DeblurConfig) -> SolverResult:
+        """Solve, and then correct the total light of each plane."""
         result = self.run(config, _BACKGROUND_INERTIA)
         # The bound keeps the bright half of the background's noise. Subtract that light again.
         surplus = self.residual(result.x).sum(axis=(1, 2), keepdims=True)
@@ -338,6 +341,7 @@ class BackgroundProblem(ImageProblem):
         return result._replace(x=result.x - (surplus / np.maximum(seen, 1)).astype(np.float32))
 
     def bounded(self, x: np.ndarray, length: float) -> np.ndarray:
+        """Project x onto its lower bound, in place, as the solver's proximal map."""
         return np.maximum(x, self.background, out=x)
 
     def pixels(self, x: np.ndarray) -> np.ndarray:

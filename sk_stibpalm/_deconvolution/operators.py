@@ -42,6 +42,7 @@ def to_spectrum(planes: np.ndarray) -> np.ndarray:
 
 
 def to_pixels(spectrum: np.ndarray, shape: Shape) -> np.ndarray:
+    """Invert `to_spectrum`, for planes of this (height, width)."""
     return fft.irfft2(spectrum.view(np.complex64), shape, norm="ortho")
 
 
@@ -50,6 +51,7 @@ def multiply_spectrum(spectrum: np.ndarray, gain: np.ndarray) -> np.ndarray:
 
 
 def fourier_filter(planes: np.ndarray, gain: np.ndarray) -> np.ndarray:
+    """Multiply the spectrum of periodic planes by a gain, and return them as pixels."""
     spectrum = to_spectrum(planes)
     spectrum.view(np.complex64)[:] *= gain
     return to_pixels(spectrum, planes.shape[1:])
@@ -116,6 +118,7 @@ class PaddedImage:
         return pixels
 
     def project(self, pixels: np.ndarray) -> np.ndarray:
+        """Return the nearest pixels that agree with all that is known of them."""
         nearest = np.maximum(pixels, self.low)
         return np.minimum(nearest, self.high, out=nearest)
 
@@ -257,6 +260,7 @@ class CameraPoses(NamedTuple):
         return self._replace(motions=self.motions - self.weights @ self.motions)
 
     def zoomed(self, zoom: float) -> "CameraPoses":
+        """Return the same poses for an image that is `zoom` times as large."""
         return self._replace(motions=self.motions * [zoom, zoom, 1])
 
     def within(self, size: Shape, corner: np.ndarray) -> "CameraPoses":
@@ -337,6 +341,7 @@ class UniformBlur(NamedTuple):
         return UniformBlur(psf.halved(self.kernel))
 
     def operator(self, shape: Shape) -> Convolution:
+        """Return the linear operator that blurs a periodic domain of this shape."""
         return Convolution(self.kernel, shape)
 
     def apply_valid(self, padded: np.ndarray) -> np.ndarray:

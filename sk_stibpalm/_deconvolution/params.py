@@ -63,8 +63,8 @@ class DeblurConfig(NamedTuple):
     ) -> Settings:
         """Return the solver's settings for a run of so many `steps`, or with None to convergence.
 
-        `inertia` and `step_size` are a stage's defaults. They were tuned as a pair, so the step
-        size applies only if the inertia does, and the user chose no step size.
+        `inertia` and `step_size` are a stage's defaults. A long step is stable only under that
+        inertia, so it applies only if the inertia does, and the user chose no step size.
         """
         default_inertia = inertia if estimator == "full" else None
         settings = self.options.settings(estimator, inertia=default_inertia)
@@ -175,6 +175,7 @@ def kernel_window(kernel_size: str | int | Sequence[int], image_shape: Shape) ->
 
 
 def check_fits(name: str, shape: Shape, image_shape: Shape) -> None:
+    """Refuse a kernel that is larger than the images. `name` says where its shape came from."""
     if any(m > n for m, n in zip(shape, image_shape, strict=True)):
         raise ValueError(
             f"A kernel of shape {shape} is too large for images of shape {image_shape}. Make "

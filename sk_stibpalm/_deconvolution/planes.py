@@ -101,6 +101,7 @@ def halve(planes: np.ndarray) -> np.ndarray:
 
 def upsample(planes: np.ndarray, region: Region) -> np.ndarray:
     """Undo `halve` bilinearly, in a `region` of the full size that may reach beyond the image."""
+    # Crop to the small pixels that the region needs, repeating those at the image's edge.
     rows, columns = (np.arange(s.start // 2 - 1, (s.stop + 3) // 2) for s in region)
     planes = planes[:, :, max(columns[0], 0) : columns[-1] + 1]
     planes = planes[:, rows.clip(0, planes.shape[1] - 1)]
@@ -121,6 +122,7 @@ def in_planes(region: Region) -> tuple[slice, ...]:
 
 
 def widen(region: Region, margins: Sequence[int]) -> Region:
+    """Add margins to a region. It is cut at the image's start, but may run beyond its end."""
     return tuple(
         slice(max(s.start - n, 0), s.stop + n) for s, n in zip(region, margins, strict=True)
     )
@@ -164,8 +166,8 @@ def _taps(length: int, scale: float) -> tuple[np.ndarray, np.ndarray]:
     (count,) = shrunk_shape((length,), scale)
     centres = (np.arange(count) - (count - 1) / 2) / scale + (length - 1) / 2
     width = np.sqrt(_ANTIALIAS_WIDTH**2 * (1 / scale**2 - 1) + 1 / 6)
-    reach = int(3 * width) + 1
-    taps = np.rint(centres).astype(int)[:, None] + np.arange(-reach, reach + 1)
+    radius = int(3 * width) + 1
+    taps = np.rint(centres).astype(int)[:, None] + np.arange(-radius, radius + 1)
     weights = np.exp(-0.5 * ((taps - centres[:, None]) / width) ** 2)
     weights /= weights.sum(axis=1, keepdims=True)
     return taps.clip(0, length - 1).astype(np.uint32), weights.astype(np.float32)
@@ -214,9 +216,8 @@ def best_tiles(planes: np.ndarray, side: int, pixels: int, overlap: float = 0.0)
     # The square root favours many edges over a few bright lamps.
     step = max(1, max(rows, columns) // 64) if height > 1 else 1
     merit = np.sqrt(gradient_norm(shrink(planes, 1 / step)))
-    corners = list(
-        product(_tile_starts(height, rows, overlap), _tile_starts(width, columns, overlap))
-    )
+    tops, lefts = _tile_starts(height, rows, overlap), _tile_starts(width, columns, overlap)
+    corners = list(product(tops, lefts))
     patches = (
         merit[:, i // step : (i + rows) // step, j // step : (j + columns) // step]
         for i, j in corners
@@ -263,10 +264,12 @@ def tile_regions(tiles: Tiles) -> list[Region]:
 
 def tile_centres(tiles: Tiles) -> np.ndarray:
     """Return the row and the column of each tile's centre, as (tiles, 2)."""
-    return np.stack(np.broadcast_arrays(*(index.mean(axis=(1, 2)) for index in tiles)), 1)[:, 1:]
+    _, rows, columns = np.broadcast_arrays(*(index.mean(axis=(1, 2)) for index in tiles))
+    return np.stack([rows, columns], axis=1)
 
 
 def _tile_starts(length: int, size: int, overlap: float) -> list[int]:
+    """Return the starts of tiles that cover an axis evenly, and overlap by about that share."""
     count = 1 + round((length - size) / (size * (1 - overlap)))
     if count == 1:
         return [(length - size) // 2]

@@ -40,9 +40,8 @@ class GradientPrior(NamedTuple):
         return self.alpha * float(np.log(factors, out=factors).sum())
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
-        return _gradient_prior_gradient(
-            x, np.float32(self.sigma), np.float32(2 * self.alpha * self.sigma)
-        )
+        weight = np.float32(2 * self.alpha * self.sigma)
+        return _gradient_prior_gradient(x, np.float32(self.sigma), weight)
 
     def hessian_bound(self, shape: Shape) -> np.ndarray:
         return np.float32(2 * self.alpha * self.sigma) * laplacian(shape)
@@ -99,6 +98,7 @@ class PatchPrior(NamedTuple):
     isotropic: bool = False
 
     def _images(self, x: np.ndarray) -> np.ndarray:
+        """View x as a stack, in which the planes of one image share their v."""
         return x[None] if self.joint else x[:, None]
 
     def value(self, x: np.ndarray) -> float:
@@ -198,6 +198,7 @@ def _patch_dct(plane: np.ndarray, i: int, first: int, count: int, out: np.ndarra
 
 @inner_loop
 def _mean_at(lines: np.ndarray, j: int) -> float:
+    """Return what a line of means adds to one column."""
     return (lines[j] + lines[j + 1] + lines[j + 2]) * _MEAN
 
 
@@ -237,16 +238,16 @@ def _factors(dct: np.ndarray, sigma: float, isotropic: bool, out: np.ndarray) ->
 @compiled
 def _patch_factors(x: np.ndarray, sigma: float, isotropic: bool) -> np.ndarray:
     """Return an image's `_factors` in products of four: fewer logarithms, and still no overflow."""
-    dct, f = np.zeros((len(x), 8 * _PITCH), x.dtype), np.empty(8 * _PITCH, x.dtype)
+    dct, factors = np.zeros((len(x), 8 * _PITCH), x.dtype), np.empty(8 * _PITCH, x.dtype)
     out = np.empty((x.shape[1], 2, x.shape[2] - 2), x.dtype)
     for i in range(x.shape[1]):
         for first in range(0, x.shape[2] - 2, _BLOCK):
             count = min(_BLOCK, x.shape[2] - 2 - first)
             for p in range(len(x)):
                 _patch_dct(x[p], i, first, count, dct[p])
-            _factors(dct, sigma, isotropic, f)
+            _factors(dct, sigma, isotropic, factors)
             for half in range(2):
-                g, row = f[half * _PITCH + 2 :], out[i, half, first:]
+                g, row = factors[half * _PITCH + 2 :], out[i, half, first:]
                 for j in range(count):
                     row[j] = g[j] * g[j + 2 * _PITCH] * g[j + 4 * _PITCH] * g[j + 6 * _PITCH]
     return out

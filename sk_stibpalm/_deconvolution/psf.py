@@ -59,8 +59,8 @@ def similarity(a: np.ndarray, b: np.ndarray) -> float:
 def trimmed(kernel: np.ndarray) -> np.ndarray:
     """Crop a kernel to the smallest window with odd sides and the same centre."""
     middle = np.array(kernel.shape) // 2
-    reach = np.abs(bounds(kernel) - middle[:, None]).max(axis=1)
-    return _window(kernel, tuple(2 * reach + 1), middle)
+    radii = np.abs(bounds(kernel) - middle[:, None]).max(axis=1)
+    return _window(kernel, tuple(2 * radii + 1), middle)
 
 
 def varies(grid: np.ndarray) -> bool:
@@ -89,6 +89,7 @@ def centred(kernel: np.ndarray, shape: Shape, by: np.ndarray | None = None) -> n
 
 
 def _window(kernel: np.ndarray, shape: Shape, middle: np.ndarray) -> np.ndarray:
+    """Cut out a window of `shape` around the index `middle`, with zeros beyond the kernel."""
     padded = np.pad(kernel.astype(np.float64), [(m // 2, m // 2) for m in shape])
     return padded[middle[0] :, middle[1] :][: shape[0], : shape[1]].copy()
 
@@ -98,8 +99,8 @@ def enlarged(kernel: np.ndarray, shape: Shape, zoom: float) -> np.ndarray:
 
     Its centroid lands on a pixel, so that `centred` later leaves no subpixel shift.
     """
-    mass = np.array(ndimage.center_of_mass(kernel))
-    middle = mass + np.rint((bounds(kernel, 0.01).mean(axis=1) - mass) * zoom) / zoom
+    centroid = np.array(ndimage.center_of_mass(kernel))
+    middle = centroid + np.rint((bounds(kernel, 0.01).mean(axis=1) - centroid) * zoom) / zoom
     corner = middle - np.array(shape) // 2 / zoom
     finer = ndimage.affine_transform(
         kernel, np.eye(2) / zoom, corner, shape, order=1, mode="grid-constant"
@@ -142,9 +143,8 @@ def rms_radius(kernel: np.ndarray) -> float:
 def thinness(kernel: np.ndarray) -> float:
     """Return ``|gradient|² / |kernel|²``: 4 for a point, about 1 for a streak, less for a disc."""
     padded = np.pad(kernel, 1)
-    return float(
-        sum(np.square(np.diff(padded, axis=a)).sum() for a in (0, 1)) / np.vdot(kernel, kernel)
-    )
+    energy = sum(np.square(np.diff(padded, axis=axis)).sum() for axis in (0, 1))
+    return float(energy / np.vdot(kernel, kernel))
 
 
 def noise_level(kernel: np.ndarray) -> float:
@@ -183,7 +183,6 @@ def cleaned(kernel: np.ndarray, threshold: float) -> np.ndarray:
     kernel = np.where(support & (kernel >= 0.7 * least), kernel, 0)
     labels, _ = ndimage.label(support, np.ones((3,) * kernel.ndim))
     masses = np.bincount(labels.ravel(), kernel.ravel())
-    kernel = np.where(
-        masses[labels] < min(_MIN_COMPONENT_MASS * masses.sum(), masses.max()), 0, kernel
-    )
+    min_mass = min(_MIN_COMPONENT_MASS * masses.sum(), masses.max())
+    kernel = np.where(masses[labels] < min_mass, 0, kernel)
     return kernel / kernel.sum()

@@ -67,7 +67,7 @@ class PaperProblem(Problem):
         """Return a block's geometry, scaled by a bound on the Hessian of the batch."""
         tiles, scale = self._terms(batch)
         if block:
-            bound = scale * kernel_curvature(x, y, tiles)
+            bound = scale * kernel_hessian_trace(x, y, tiles)
             if batch is not None:  # A dark batch still steps along an estimate of the whole.
                 bound = max(bound, y.size * float(np.vdot(x, x)))
             return plain_geometry(self.bregman, 1, bound, _onto_capped_simplex)
@@ -174,14 +174,9 @@ def _white_levels(stack: np.ndarray) -> np.ndarray:
 
 def minibatch_tiles(shape: Shape) -> np.ndarray:
     """Return the tiles that cover planes of this shape, as (tiles, 5)."""
-    planes, height, width = shape
-    corners = product(
-        range(planes), range(0, height, MINIBATCH_TILE[0]), range(0, width, MINIBATCH_TILE[1])
-    )
-    tiles = [
-        (p, i, min(i + MINIBATCH_TILE[0], height), j, min(j + MINIBATCH_TILE[1], width))
-        for p, i, j in corners
-    ]
+    (planes, height, width), (rows, columns) = shape, MINIBATCH_TILE
+    corners = product(range(planes), range(0, height, rows), range(0, width, columns))
+    tiles = [(p, i, min(i + rows, height), j, min(j + columns, width)) for p, i, j in corners]
     return np.array(tiles, dtype=np.intp)
 
 
@@ -276,9 +271,10 @@ def image_gradient(
         for i in range(patch.shape[0]):
             for j in range(patch.shape[1]):
                 target[i, j] += correlated[i * patch.shape[1] + j]
-        top, bottom = _prior_range(tile[1], tile[2], blurred.shape[1], kernel.shape[0])
-        left, right = _prior_range(tile[3], tile[4], blurred.shape[2], kernel.shape[1])
-        corner, corner_out = x[tile[0], top:, left:], out[tile[0], top:, left:]
+        plane, top, bottom, left, right = tile
+        top, bottom = _prior_range(top, bottom, blurred.shape[1], kernel.shape[0])
+        left, right = _prior_range(left, right, blurred.shape[2], kernel.shape[1])
+        corner, corner_out = x[plane, top:, left:], out[plane, top:, left:]
         _add_prior(corner, bottom - top, right - left, sigma, 2 * alpha * sigma * scale, corner_out)
     return out
 
@@ -306,7 +302,7 @@ def _add_prior(
 
 
 @compiled
-def kernel_curvature(x: np.ndarray, kernel: np.ndarray, tiles: np.ndarray) -> float:
+def kernel_hessian_trace(x: np.ndarray, kernel: np.ndarray, tiles: np.ndarray) -> float:
     """Return the trace of the tiles' Hessian in the kernel, as a bound on its norm.
 
     As images are positive, one eigenvalue holds most of the trace, and the bound is close.
@@ -315,9 +311,10 @@ def kernel_curvature(x: np.ndarray, kernel: np.ndarray, tiles: np.ndarray) -> fl
     for tile in tiles:
         patch = _footprint(x, kernel, tile)
         rows, columns = patch.shape
-        for i in range(rows):
-            uses = min(i + 1, rows - i, kernel.shape[0], tile[2] - tile[1])
+        _, top, bottom, left, right = tile
+        for i in range(rows):  # A pixel is blurred into `down` times `across` pixels of the tile.
+            down = min(i + 1, rows - i, kernel.shape[0], bottom - top)
             for j in range(columns):
-                across = min(j + 1, columns - j, kernel.shape[1], tile[4] - tile[3])
-                total += uses * across * patch[i, j] * patch[i, j]
+                across = min(j + 1, columns - j, kernel.shape[1], right - left)
+                total += down * across * patch[i, j] * patch[i, j]
     return total

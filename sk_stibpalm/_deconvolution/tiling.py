@@ -169,6 +169,7 @@ class MaskedImage:
         return planes, self._unpack(self.clipped, region)
 
     def write(self, region: Region, sharp: np.ndarray, weight: Weight) -> None:
+        """Blend a restored region into `out`, in the user's units and within the image's limits."""
         where = in_planes(region)
         values = self.model.units.from_unit(sharp).clip(self.lower, self.upper)
         kept = self._unpack(self.overlaid, region) | self.only_missing
@@ -232,6 +233,7 @@ class LumaLayer:
         self.steps = round(_LUMA_STEPS * step_count(self.model.blur))
 
     def problem(self, region: Region) -> ImageProblem:
+        """Return the problem of a region's luma, which starts from the upsampled colour."""
         planes, clipped = self.masked.read(region)
         # Green is most of the luma, so the luma counts as clipped where green is.
         problem = self.model.problem(region, self._luma(planes), clipped[1:2], self.steps)
@@ -239,10 +241,12 @@ class LumaLayer:
         return problem
 
     def write(self, region: Region, sharp: np.ndarray, weight: Weight) -> None:
+        """Write the upsampled colour, with the restored luma in place of its own."""
         colour = upsample(self.colour, region) + self._fine_colour(region)
         self.masked.write(region, colour + (sharp - self._luma(colour)), weight)
 
     def _luma(self, colours: np.ndarray) -> np.ndarray:
+        """Return the luma as one plane. The colours are mixed in light, and encoded again."""
         light, _ = self.curve.decode(colours)
         return self.curve.encode(np.einsum("c,cij->ij", LUMA.astype(np.float32), light)[None])
 

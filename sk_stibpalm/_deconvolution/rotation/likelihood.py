@@ -178,6 +178,7 @@ class FrameSpectra:
         return self._spectra[level, side]
 
     def scorer(self, levels: Sequence[int], length: float) -> "PoseScorer":
+        """Return the scorer on these levels, for a blur of about this `length`."""
         return PoseScorer([(self.spectra(level, length), ZOOM**-level) for level in levels])
 
 
@@ -187,6 +188,7 @@ class PoseScorer(NamedTuple):
     levels: list[tuple[PatchSpectra, float]]
 
     def _mean(self, measure: Callable[..., ArrayLike], poses: CameraPoses) -> np.ndarray:
+        """Average ``measure(spectra, zoomed poses)`` over the levels, which run in parallel."""
         tasks = [(spectra, poses.zoomed(zoom)) for spectra, zoom in self.levels]
         return np.array(parallel_map(lambda task: measure(*task), tasks)).mean(axis=0)
 

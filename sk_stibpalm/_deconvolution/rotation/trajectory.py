@@ -71,6 +71,7 @@ class Trajectory(NamedTuple):
 
     @property
     def length(self) -> float:
+        """The longer side in pixels of the box around its shifts."""
         return float(np.ptp(self.motions[:, :2], axis=0).max())
 
     @property
@@ -187,6 +188,7 @@ class TrajectoryProblem(Problem[np.ndarray, np.ndarray]):
         return self.whittle.model(x, response), backward
 
     def first_scenes(self) -> np.ndarray:
+        """Return the first x. Call this before y has moved from the start."""
         response, _ = self._response
         return self.whittle.first_guess(response)
 
@@ -201,6 +203,7 @@ class TrajectoryProblem(Problem[np.ndarray, np.ndarray]):
         return backward(self.whittle.power_gradient(fit.power) * fit.scene)
 
     def geometry(self, block: int, x: np.ndarray, y: np.ndarray, batch: int | None) -> Geometry:
+        """Give the knots ever shorter steps, and the scenes steps of Fisher scoring."""
         if block == 1:
             length = self.step_length * (1 - (1 - _LAST_STEP_SHARE) * self.epoch / self.steps)
             return _KnotGeometry(self.first, self.spectra.typical_offset, length)
@@ -347,6 +350,7 @@ def _starts_from_kernel(frame: FrameSpectra, kernel: np.ndarray) -> list[Traject
 
 
 def _start_from_cepstra(frame: FrameSpectra, level: int, length: float) -> Trajectory:
+    """Return the straight trajectory that a level's cepstra show, at full size."""
     spectra = frame.spectra(level, length)
     knots = knots_from_cepstra(spectra.cepstra(), spectra.offsets)
     return Trajectory.from_knots(knots, free_form=False).zoomed(ZOOM**level)
