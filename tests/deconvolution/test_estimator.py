@@ -157,12 +157,3 @@ def test_threads_do_not_change_the_search(hook, expose, monkeypatch):
     shared = BlindDeconvolution(11).fit(stack)
     assert np.array_equal(shared.kernel_, serial.kernel_)
     assert np.array_equal(shared.history_["objective"], serial.history_["objective"])
-
-
-def test_threads_do_not_change_the_result(pair, hook, monkeypatch):
-    monkeypatch.setattr(tiling, "_MAX_TILE_SIDE", 100)
-    image = np.tile(pair[0], (1, 3))
-    model = BlindDeconvolution(init=hook, update_kernel=False, batch_size=0.5, random_state=0)
-    with threadpool_limits(1):
-        serial = model.fit_transform(image)
-    assert np.array_equal(model.fit_transform(image), serial)

@@ -1,9 +1,12 @@
 """Kernels as astronomers and microscopists give them."""
 
+import pickle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import ndimage
+from skimage import data
 
 from sk_stibpalm import BlindDeconvolution
 
@@ -75,3 +78,43 @@ def test_round_off_in_a_kernel_is_taken_for_zero(pair, hook):
     kernel = known(np.where(hook > 0, hook, -1e-17)).fit(pair[0]).kernel_
     assert kernel.min() == 0
     assert_allclose(kernel, hook)
+
+
+@pytest.fixture(scope="module")
+def fringed(hook):
+    """A kernel for each colour, the picture that they make, and the sharp one."""
+    kernel = np.dstack([hook, hook.T, hook[::-1]])
+    sharp = data.coffee()[230:310, 300:390] / 255
+    return (
+        kernel,
+        np.dstack([ndimage.convolve(sharp[..., c], kernel[..., c]) for c in range(3)]),
+        sharp,
+    )
+
+
+@pytest.mark.parametrize("multiscale", [True, False])
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_each_colour_has_its_own_kernel(fringed, psnr, multiscale):
+    kernel, seen, sharp = fringed
+    model = known(kernel * [1, 2, 5], multiscale=multiscale, max_iter=40)
+    assert psnr(model.fit_transform(seen), sharp) > psnr(seen, sharp) + 6
+    assert_allclose(model.kernel_, kernel)
+    assert_allclose(pickle.loads(pickle.dumps(model)).inverse_transform(sharp), seen, atol=1e-12)
+
+
+def test_the_right_colours_score_better(fringed):
+    kernel, seen, _ = fringed
+    right, wrong = (known(k, gamma=1).fit(seen) for k in (kernel, kernel[..., [1, 2, 0]]))
+    assert right.score(seen) > wrong.score(seen) + 1
+
+
+def test_kernels_that_do_not_suit_the_colours_are_refused(fringed):
+    kernel, seen, _ = fringed
+    with pytest.raises(ValueError, match="one for each of 2 colours"):
+        known(kernel[..., :2]).fit(seen)
+    with pytest.raises(ValueError, match="images have 1"):
+        known(kernel).fit(seen).transform(seen[..., 0])
+    with pytest.raises(ValueError, match="cannot be refined"):
+        BlindDeconvolution(init=kernel).fit(seen)
+    with pytest.raises(ValueError, match="not all zero"):
+        known(kernel * [1, 0, 1]).fit(seen)

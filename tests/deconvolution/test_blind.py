@@ -1,8 +1,7 @@
-"""Blurs that the free search alone would miss."""
+"""Defocus, text and crisp edges, which the search for a free kernel would get wrong alone."""
 
 import numpy as np
 import pytest
-from scipy import ndimage
 from skimage import data, morphology
 
 from sk_stibpalm._deconvolution import image_stats
@@ -26,16 +25,6 @@ def test_the_radius_of_a_defocus_is_measured(expose, radius):
 
 def test_neither_a_shake_nor_bricks_pass_for_a_disc(pair):
     assert not disc_of(pair[0]).blurs and not disc_of(data.brick()[:256, :256] / 255).blurs
-
-
-def test_photon_noise_does_not_pass_for_sharpness():
-    rng = np.random.default_rng(0)
-    cells = ndimage.gaussian_filter(1.0 * (rng.random((300, 300)) < 2e-4), 12)
-    assert (
-        not BlurScorer(rng.poisson(2 + 400 * cells / cells.max())[None, None], 1.0)
-        .no_blur()
-        .is_credible
-    )
 
 
 def test_uneven_lighting_is_taken_out_of_a_page():

@@ -1,9 +1,11 @@
-"""Smaller planes, against the sums written out."""
+"""Resampling, against the sums written out."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import ndimage
 
+from sk_stibpalm._deconvolution import planes
 from sk_stibpalm._deconvolution.planes import _taps, shrink
 
 
@@ -23,3 +25,11 @@ def test_shrinking_is_a_weighted_mean_of_the_observed(shape, scale):
     seen = down @ ~np.isnan(planes) @ across
     expected = down @ np.nan_to_num(planes) @ across / np.where(seen > 0.3, seen, np.nan)
     assert_allclose(shrink(planes, scale), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("region", [np.s_[-5:9, 3:30], np.s_[2:7, -4:5]])
+def test_doubling_interpolates_linearly(region):
+    small = np.random.default_rng(0).random((2, 6, 11))
+    places = (np.mgrid[region] - 0.5) / 2
+    expected = [ndimage.map_coordinates(p, places, order=1, mode="nearest") for p in small]
+    assert_allclose(planes.upsample(small, region), expected)

@@ -1,10 +1,11 @@
-"""A sum of poses, against SciPy's warps and against plain loops."""
+"""Blur operators, against SciPy's warps and convolutions."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import ndimage
 
+from sk_stibpalm._deconvolution import planes, psf
 from sk_stibpalm._deconvolution.operators import (
     BlockwiseConvolution,
     CameraPoses,
@@ -58,3 +59,12 @@ def test_poses_are_kept_within_a_window(size):
     kept = poses.within(size, corners[0])
     assert (np.abs(kept.displacements(corners)) <= np.array(size) // 2).all()
     assert np.array_equal(kept.motions, poses.motions) == (size == (41, 41))
+
+
+@pytest.mark.parametrize("shape", [(5, 7), (4, 6), (1, 3)])
+def test_a_halved_kernel_blurs_the_halved_image(shape):
+    rng = np.random.default_rng(0)
+    kernel, small = rng.random(shape), rng.random((12, 14))
+    blurred = ndimage.convolve(np.kron(small, np.ones((2, 2))), kernel, mode="wrap")
+    expected = planes.halve(blurred[None])[0]
+    assert_allclose(ndimage.convolve(small, psf.halved(kernel), mode="wrap"), expected)
