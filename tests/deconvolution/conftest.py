@@ -1,7 +1,13 @@
+import threading
+
+import numba
 import numpy as np
 import pytest
 from scipy import ndimage, signal
 from skimage import data
+
+from sk_stibpalm import BlindDeconvolution
+from sk_stibpalm._runtime import threads as _threads
 
 
 @pytest.fixture(scope="session")
@@ -34,13 +40,13 @@ def expose():
 def turn():
     """The mean of shifted and turned copies of a scene, by SciPy's own warps."""
 
-    def make(scene, places):
+    def make(scene, motions):
         middle, total = (np.array(scene.shape) - 1) / 2, 0
-        for *shift, roll in places:
+        for *shift, roll in motions:
             back = np.array([[np.cos(roll), np.sin(roll)], [-np.sin(roll), np.cos(roll)]])
             offset = middle - back @ (middle + shift)
             total += ndimage.affine_transform(scene, back, offset, order=1, mode="reflect")
-        return total / len(places)
+        return total / len(motions)
 
     return make
 
@@ -70,3 +76,43 @@ def slope():
         return (function(x + step * direction) - function(x - step * direction)) / (2 * step)
 
     return central
+
+
+@pytest.fixture(scope="session")
+def known():
+    """Makes an estimator that keeps a given kernel."""
+    return lambda kernel, **params: BlindDeconvolution(init=kernel, update_kernel=False, **params)
+
+
+@pytest.fixture
+def use_threads(monkeypatch):
+    take = _threads._Hold.take
+
+    def use(count):
+        monkeypatch.setattr(_threads._Hold, "take", lambda hold: (take(hold), count)[1])
+        monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", count)
+
+    return use
+
+
+@pytest.fixture
+def serial_and_shared(use_threads, monkeypatch):
+    """Returns `call()` on one thread and on four. Those must really share the calls of a method."""
+
+    def run(call, owner, method):
+        original, workers = getattr(owner, method), set()
+
+        def watched(*args):
+            workers.add(threading.get_ident())
+            return original(*args)
+
+        monkeypatch.setattr(owner, method, watched)
+        use_threads(1)
+        serial = call()
+        assert len(workers) == 1
+        use_threads(4)
+        shared = call()
+        assert len(workers) > 1
+        return serial, shared
+
+    return run

@@ -16,13 +16,14 @@ def disc_of(image):
         return disc_if_better(scorer.no_blur(), scorer, (41, 41))
 
 
-@pytest.mark.parametrize("radius", [4, 7])
+@pytest.mark.parametrize("radius", [pytest.param(4, marks=pytest.mark.slow), 7])
 def test_the_radius_of_a_defocus_is_measured(expose, radius):
     disc = morphology.disk(radius)
     found = disc_of(expose(data.coins() / 255, disc / disc.sum(), noise=0.005)[0])
     assert found.is_credible and 1 / found.kernel.max() == pytest.approx(disc.sum(), rel=0.15)
 
 
+@pytest.mark.slow
 def test_neither_a_shake_nor_bricks_pass_for_a_disc(pair):
     assert not disc_of(pair[0]).blurs and not disc_of(data.brick()[:256, :256] / 255).blurs
 

@@ -9,6 +9,8 @@ import tifffile
 from PIL import Image
 from skimage import data
 
+pytestmark = pytest.mark.slow
+
 EXAMPLE = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "deblur_photo.py"))
 
 

@@ -12,10 +12,10 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MaxAbsScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
-from threadpoolctl import threadpool_limits
 
 from sk_stibpalm import BlindDeconvolution
 from sk_stibpalm._deconvolution import coarse_to_fine, tiling
+from sk_stibpalm._deconvolution.latent import ImageProblem
 
 # Without image_shape, a matrix is one picture: its rows are no samples, its columns no features.
 IMAGE_FORM_FAILURES = {
@@ -28,6 +28,7 @@ IMAGE_FORM_FAILURES = {
 }
 
 
+@pytest.mark.slow
 @parametrize_with_checks(
     [
         BlindDeconvolution(image_shape=(1, -1)),
@@ -65,6 +66,7 @@ def test_score_prefers_the_true_kernel(pair, hook):
     assert score(hook) > 1 + max(map(score, ([[1]], hook[::-1, ::-1], np.ones((5, 5)))))
 
 
+@pytest.mark.slow
 def test_grid_search_on_one_image_picks_a_good_alpha(scene, hook, expose):
     blurred, sharp = (image[None] for image in expose(scene, hook, noise=0.01))
     model, alphas = BlindDeconvolution(init=hook, update_kernel=False), [1e-7, 1e-5, 1e-3]
@@ -73,12 +75,14 @@ def test_grid_search_on_one_image_picks_a_good_alpha(scene, hook, expose):
     assert search.best_index_ == np.argmax(truth) == 1
 
 
+@pytest.mark.slow
 def test_grid_search_on_a_stack_picks_a_window_that_holds_the_blur(pair):
     stack = np.array([pair[0][:, :67], pair[0][:, 68:]])
     search = GridSearchCV(BlindDeconvolution(), {"kernel_size": [3, 13]}, cv=2).fit(stack)
     assert search.best_params_ == {"kernel_size": 13}
 
 
+@pytest.mark.slow
 def test_pipeline_keeps_column_names(pair):
     table = pd.DataFrame(pair[0][:20]).add_prefix("pixel")
     pipeline = make_pipeline(BlindDeconvolution(image_shape=(1, -1)), MaxAbsScaler())
@@ -97,6 +101,7 @@ def test_images_stay_arrays_when_tables_become_frames(hook, pair, colours):
         assert type(result) is np.ndarray and np.array_equal(result, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("step", "multiscale"), [("attempt", True), ("epoch", False)])
 def test_callbacks_follow_the_fit(pair, capsys, monitor_of, step, multiscale):
     callback = pytest.importorskip("sklearn.callback")
@@ -149,11 +154,11 @@ def test_full_gradients_leave_the_global_generator_alone(pair):
     assert pickle.dumps(np.random.get_state()) == before
 
 
-def test_threads_do_not_change_the_search(hook, expose, monkeypatch):
+def test_threads_do_not_change_the_search(hook, expose, monkeypatch, serial_and_shared):
     monkeypatch.setattr(coarse_to_fine, "_MIN_TASK_PIXELS", 1)
     stack = np.array([expose(data.camera()[90:170, j : j + 90] / 255, hook)[0] for j in (170, 240)])
-    with threadpool_limits(1):
-        serial = BlindDeconvolution(11).fit(stack)
-    shared = BlindDeconvolution(11).fit(stack)
+    serial, shared = serial_and_shared(
+        lambda: BlindDeconvolution(11).fit(stack), ImageProblem, "run"
+    )
     assert np.array_equal(shared.kernel_, serial.kernel_)
     assert np.array_equal(shared.history_["objective"], serial.history_["objective"])

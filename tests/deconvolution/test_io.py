@@ -34,6 +34,7 @@ def model(pair, hook):
     return BlindDeconvolution(init=hook, update_kernel=False).fit(pair[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "scale", "offset"),
     [
@@ -53,11 +54,13 @@ def test_type_and_units_do_not_matter(levels, reference, dtype, scale, offset):
     assert_allclose(((restored - offset) / scale).clip(0), reference, atol=0.5)
 
 
+@pytest.mark.slow
 def test_containers_do_not_matter(levels, reference):
     for image in (Image.fromarray(levels), pd.DataFrame(levels)):
         assert_allclose(BlindDeconvolution(11).fit_transform(image), reference, atol=0.5)
 
 
+@pytest.mark.slow
 def test_colour_is_restored_and_alpha_is_not(colour, psnr):
     blurred, sharp = colour
     alpha = np.random.default_rng(0).random(blurred.shape[:2])
@@ -96,6 +99,7 @@ def test_other_colour_spaces_come_back_as_they_came(colour, model, mode):
     assert np.abs(np.asarray(shown) - expected).mean() < 3
 
 
+@pytest.mark.slow
 def test_stack_and_table_share_one_blur(hook, expose, psnr):
     corners = [(100, 200), (130, 260), (280, 230)]
     pairs = [expose(data.camera()[i : i + 74, j : j + 84] / 255, hook) for i, j in corners]
@@ -106,6 +110,7 @@ def test_stack_and_table_share_one_blur(hook, expose, psnr):
     assert np.array_equal(rows, restored.reshape(3, -1))
 
 
+@pytest.mark.slow
 def test_signals(psnr):
     rng = np.random.default_rng(0)
     sharp = np.repeat(rng.random((6, 30)), 17, axis=1)
@@ -118,6 +123,7 @@ def test_signals(psnr):
     assert one.shape == (sharp.size,) and psnr(one, sharp.ravel()) > psnr(blurred, sharp) + 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "shape", [(1, 1), (2, 3), (7, 200), (50, 1), (9,), (31, 17, 3), (2, 8, 9, 4)]
 )

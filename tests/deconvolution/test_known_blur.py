@@ -18,13 +18,9 @@ def moffat(width, power=2.5):
     return kernel / kernel.sum()
 
 
-def known(kernel, **parameters):
-    return BlindDeconvolution(init=kernel, update_kernel=False, **parameters)
-
-
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize(("sky", "subtracted"), [(20, 0), (500, 0), (100, 100)])
-def test_stars_keep_their_flux_and_have_no_rings(background, subtracted):
+@pytest.mark.parametrize(("background", "subtracted"), [(20, 0), (500, 0), (100, 100)])
+def test_stars_keep_their_flux_and_have_no_rings(known, background, subtracted):
     rng, stars = np.random.default_rng(0), np.zeros((128, 128))
     places = np.s_[18::30, 18::30]
     stars[places] = 10 ** rng.uniform(4, 5.5, stars[places].shape)
@@ -47,7 +43,7 @@ def test_stars_keep_their_flux_and_have_no_rings(background, subtracted):
         (np.random.default_rng(0).poisson(3000 * moffat(2) + 5), "constant background"),
     ],
 )
-def test_a_misshapen_kernel_gets_its_cure(pair, kernel, cure):
+def test_a_misshapen_kernel_gets_its_cure(known, pair, kernel, cure):
     with pytest.warns(UserWarning, match=cure):
         known(kernel).fit(pair[0][:40, :40])
 
@@ -65,16 +61,16 @@ def test_a_misshapen_kernel_gets_its_cure(pair, kernel, cure):
     ],
     ids=["moffat", "wide wings", "box", "line", "disc", "ring"],
 )
-def test_a_sound_kernel_gets_no_warning(scene, expose, kernel):
+def test_a_sound_kernel_gets_no_warning(known, scene, expose, kernel):
     assert known(kernel).fit(expose(scene, kernel / kernel.sum())[0]).confidence_ >= 0.5
 
 
-def test_a_kernel_that_is_turned_gets_its_cure(pair, hook):
+def test_a_kernel_that_is_turned_gets_its_cure(known, pair, hook):
     with pytest.warns(UserWarning, match="half turn"):
         assert known(hook[::-1, ::-1]).fit(pair[0]).confidence_ < 0.5
 
 
-def test_round_off_in_a_kernel_is_taken_for_zero(pair, hook):
+def test_round_off_in_a_kernel_is_taken_for_zero(known, pair, hook):
     kernel = known(np.where(hook > 0, hook, -1e-17)).fit(pair[0]).kernel_
     assert kernel.min() == 0
     assert_allclose(kernel, hook)
@@ -94,7 +90,7 @@ def fringed(hook):
 
 @pytest.mark.parametrize("multiscale", [True, False])
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-def test_each_colour_has_its_own_kernel(fringed, psnr, multiscale):
+def test_each_colour_has_its_own_kernel(known, fringed, psnr, multiscale):
     kernel, seen, sharp = fringed
     model = known(kernel * [1, 2, 5], multiscale=multiscale, max_iter=40)
     assert psnr(model.fit_transform(seen), sharp) > psnr(seen, sharp) + 6
@@ -102,13 +98,13 @@ def test_each_colour_has_its_own_kernel(fringed, psnr, multiscale):
     assert_allclose(pickle.loads(pickle.dumps(model)).inverse_transform(sharp), seen, atol=1e-12)
 
 
-def test_the_right_colours_score_better(fringed):
+def test_the_right_colours_score_better(known, fringed):
     kernel, seen, _ = fringed
     right, wrong = (known(k, gamma=1).fit(seen) for k in (kernel, kernel[..., [1, 2, 0]]))
     assert right.score(seen) > wrong.score(seen) + 1
 
 
-def test_kernels_that_do_not_suit_the_colours_are_refused(fringed):
+def test_kernels_that_do_not_suit_the_colours_are_refused(known, fringed):
     kernel, seen, _ = fringed
     with pytest.raises(ValueError, match="one for each of 2 colours"):
         known(kernel[..., :2]).fit(seen)

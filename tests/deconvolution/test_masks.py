@@ -12,10 +12,6 @@ from sk_stibpalm import BlindDeconvolution
 from sk_stibpalm._deconvolution import masks
 
 
-def known(kernel):
-    return BlindDeconvolution(init=kernel, update_kernel=False, gamma=1)
-
-
 @pytest.fixture(scope="module")
 def shot(hook, expose):
     return expose(0.8 * data.camera()[60:240, 150:350] / 255, hook)
@@ -34,15 +30,19 @@ def marked(image, kind):
 
 
 @pytest.mark.parametrize("kind", ["hot", "caption", "logo"])
-def test_an_overlay_is_kept_and_does_not_ring(shot, hook, psnr, kind):
+def test_an_overlay_is_kept_and_does_not_ring(known, shot, hook, psnr, kind):
     blurred, sharp = shot
     seen, where = marked(blurred, kind)
-    restored, clean = known(hook).fit_transform(seen), known(hook).fit_transform(blurred)
+    restored, clean = (
+        known(hook, gamma=1).fit_transform(seen),
+        known(hook, gamma=1).fit_transform(blurred),
+    )
     assert np.array_equal(restored[where], seen[where])
     away = ~ndimage.binary_dilation(where, iterations=5)
     assert psnr(restored[away], sharp[away]) > psnr(clean[away], sharp[away]) - 1
 
 
+@pytest.mark.slow
 def test_the_search_is_not_misled_by_hot_pixels_or_a_border(shot, psnr):
     blurred, sharp = shot
     seen, where = marked(blurred, "hot")
@@ -54,12 +54,12 @@ def test_the_search_is_not_misled_by_hot_pixels_or_a_border(shot, psnr):
     assert psnr(restored[9:-14, :-6][~where], sharp[~where]) > psnr(blurred, sharp) + 6
 
 
-def test_a_lamps_streak_is_undone(shot, hook):
+def test_a_lamps_streak_is_undone(known, shot, hook):
     lamp = np.zeros(shot[0].shape)
     lamp[120, 40] = 0.8 / hook.max()
     seen = shot[0] + ndimage.convolve(lamp, hook)
     assert list(masks.find_overlays(seen.astype(np.float32)))
-    assert known(hook).fit_transform(seen)[120, 40] > lamp.max() / 2
+    assert known(hook, gamma=1).fit_transform(seen)[120, 40] > lamp.max() / 2
 
 
 def test_a_scanned_border_is_found_through_noise_and_compression(shot):
@@ -82,7 +82,7 @@ def test_a_bar_may_hold_subtitles_but_a_sky_is_no_bar(shot):
     assert masks.inside_borders(horizon[None])[0].start == 0
 
 
-def test_holes_are_filled_in_a_border_and_in_an_overlay(shot, hook):
+def test_missing_pixels_are_filled_in_a_border_and_in_an_overlay(known, shot, hook):
     seen = np.pad(marked(shot[0], "logo")[0], 10)
     seen[3, 51] = seen[140, 40] = np.nan
-    assert np.isfinite(known(hook).fit_transform(seen)).all()
+    assert np.isfinite(known(hook, gamma=1).fit_transform(seen)).all()

@@ -28,10 +28,6 @@ def shot(scene, hook, expose):
     return light.clip(0) ** (1 / 2.2) + noise, sharp ** (1 / 2.2)
 
 
-def known(kernel, **parameters):
-    return BlindDeconvolution(init=kernel, update_kernel=False, **parameters)
-
-
 def test_a_cameras_curve_is_found_with_the_kernel(shot, psnr):
     blurred, sharp = shot
     model = BlindDeconvolution(11)
@@ -39,11 +35,11 @@ def test_a_cameras_curve_is_found_with_the_kernel(shot, psnr):
     assert model.gamma_ == 2.2 and 0.5 < model.confidence_ <= 1
 
 
-def test_linear_data_stay_linear(pair, hook):
+def test_linear_data_stay_linear(known, pair, hook):
     assert known(hook).fit(pair[0]).gamma_ == 1
 
 
-def test_the_right_curve_restores_and_scores_better(shot, hook):
+def test_the_right_curve_restores_and_scores_better(known, shot, hook):
     right, wrong = known(hook).fit(shot[0]), known(hook, gamma=1).fit(shot[0])
     assert right.gamma_ == 2.2
     assert right.score(*shot) > wrong.score(*shot) + 2
@@ -51,30 +47,30 @@ def test_the_right_curve_restores_and_scores_better(shot, hook):
 
 
 @pytest.mark.parametrize("scale", [1e-15, 65535.0])
-def test_scale_changes_nothing(shot, hook, scale):
+def test_scale_changes_nothing(known, shot, hook, scale):
     restored = known(hook).fit_transform(shot[0] * scale)
     assert_allclose(restored / scale, known(hook).fit_transform(shot[0]), atol=2e-3)
 
 
 @pytest.mark.parametrize("multiscale", [True, False])
-def test_inverse_transform_blurs_light(scene, hook, multiscale):
+def test_inverse_transform_blurs_light(known, scene, hook, multiscale):
     model = known(hook, gamma=1.8, multiscale=multiscale, max_iter=1).fit(scene)
     assert_allclose(model.inverse_transform(scene), ndimage.convolve(scene**1.8, hook) ** (1 / 1.8))
 
 
-def test_huge_values_do_not_overflow_under_the_curve(scene, hook):
+def test_huge_values_do_not_overflow_under_the_curve(known, scene, hook):
     model = known(hook, gamma=2.2).fit(scene)
     assert_allclose(model.inverse_transform(1e200 * scene) / 1e200, model.inverse_transform(scene))
 
 
-def test_steps_that_run_away_are_redone_under_the_guard(shot, hook, psnr, monkeypatch):
+def test_steps_that_run_away_are_redone_under_the_guard(known, shot, hook, psnr, monkeypatch):
     monkeypatch.setattr(nonblind, "_BASE_STEPS", 40)
     restored = known(hook, gamma=2.2, step_size=30.0).fit_transform(shot[0])
     assert psnr(restored, shot[1]) > psnr(*shot) + 3
 
 
 def test_a_model_from_before_gamma_is_linear():
-    stored = Path(__file__).parents[2] / "stored/format_1/deconvolution.pickle"
+    stored = Path(__file__).parents[1] / "stored/format_1/deconvolution.pickle"
     model = pickle.loads(stored.read_bytes())
     assert model.gamma == model.gamma_ == 1
 
@@ -89,7 +85,7 @@ def test_the_compiled_curve_is_the_power_law(gamma):
     assert_allclose(curve.encode(light) + 0.25, heights, rtol=4e-5)
 
 
-@pytest.mark.parametrize("kind", ["tone", "sky"])
+@pytest.mark.parametrize("kind", ["tone", "background"])
 @pytest.mark.parametrize("rolled", [False, True])
 def test_gradient_in_pixels_matches_finite_differences(slope, kind, rolled):
     rng = np.random.RandomState(0)

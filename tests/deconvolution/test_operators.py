@@ -14,11 +14,11 @@ from sk_stibpalm._deconvolution.operators import (
 )
 from sk_stibpalm._deconvolution.planes import halve
 
-PLACES = np.random.default_rng(0).standard_normal((12, 3)) * [2, 3, 0.025]
+MOTIONS = np.random.default_rng(0).standard_normal((12, 3)) * [2, 3, 0.025]
 
 
 def test_a_shake_is_a_mean_of_warps(scene, turn, psnr):
-    expected, poses = turn(scene, PLACES), CameraPoses.equally_weighted(PLACES)
+    expected, poses = turn(scene, MOTIONS), CameraPoses.equally_weighted(MOTIONS)
     assert psnr(apply_blur(scene, RotationalBlur.of(poses, scene.shape)), expected) > 44
     assert (
         psnr(apply_blur(scene, RotationalBlur.of(poses.without_roll(), scene.shape)), expected) < 40
@@ -27,7 +27,7 @@ def test_a_shake_is_a_mean_of_warps(scene, turn, psnr):
 
 def test_a_shake_follows_a_crop_and_a_halving(scene, psnr):
     scene = scene[:120, :144]
-    shake = RotationalBlur.of(CameraPoses.equally_weighted(PLACES), scene.shape)
+    shake = RotationalBlur.of(CameraPoses.equally_weighted(MOTIONS), scene.shape)
     whole = apply_blur(scene, shake)
     part = apply_blur(scene[20:, 50:], shake.with_origin((20, 50)))
     assert psnr(part[12:, 12:], whole[32:, 62:]) > 42
@@ -53,7 +53,7 @@ def test_each_block_has_its_kernel_and_backward_is_the_transpose(shape, side):
 @pytest.mark.parametrize("size", [(41, 41), (9, 11), (5, 9), (1, 7)])
 def test_poses_are_kept_within_a_window(size):
     poses, corners = (
-        CameraPoses.equally_weighted(PLACES).centred(),
+        CameraPoses.equally_weighted(MOTIONS).centred(),
         np.array([[60, 70], [-60, 70], [-60, -70]]),
     )
     kept = poses.within(size, corners[0])

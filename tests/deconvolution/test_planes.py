@@ -28,7 +28,7 @@ def test_shrinking_is_a_weighted_mean_of_the_observed(shape, scale):
 
 
 @pytest.mark.parametrize("region", [np.s_[-5:9, 3:30], np.s_[2:7, -4:5]])
-def test_doubling_interpolates_linearly(region):
+def test_upsampling_interpolates_linearly(region):
     small = np.random.default_rng(0).random((2, 6, 11))
     places = (np.mgrid[region] - 0.5) / 2
     expected = [ndimage.map_coordinates(p, places, order=1, mode="nearest") for p in small]

@@ -13,14 +13,12 @@ from sklearn.exceptions import ConvergenceWarning
 from sk_stibpalm import BlindDeconvolution
 from sk_stibpalm._deconvolution import coarse_to_fine, image_stats, psf, tiling
 
+pytestmark = pytest.mark.slow
+
 DISC = morphology.disk(3) / morphology.disk(3).sum()
 
 
-def known(kernel, **parameters):
-    return BlindDeconvolution(init=kernel, update_kernel=False, **parameters)
-
-
-def likeness(a, b):
+def similarity(a, b):
     a, b = (ndimage.gaussian_filter(kernel, 0.7) for kernel in (a, b))
     return np.vdot(a, b) / np.linalg.norm(a) / np.linalg.norm(b)
 
@@ -28,8 +26,8 @@ def likeness(a, b):
 def test_asymmetric_kernel_is_found_the_right_way_round(pair, hook):
     kernel = BlindDeconvolution(11).fit(pair[0]).kernel_
     assert kernel.min() >= 0 and kernel.sum() == pytest.approx(1)
-    assert likeness(kernel, hook) > 0.95
-    assert max(likeness(kernel, wrong) for wrong in (hook[::-1, ::-1], hook.T, hook[::-1])) < 0.8
+    assert similarity(kernel, hook) > 0.95
+    assert max(similarity(kernel, wrong) for wrong in (hook[::-1, ::-1], hook.T, hook[::-1])) < 0.8
 
 
 @pytest.mark.parametrize("kernel_size", ["auto", 14, (12, 21)])
@@ -73,7 +71,7 @@ def test_blur_of_a_jpeg_is_found(pair, psnr):
 
 
 @pytest.mark.parametrize("quality", [20, 50])
-def test_blocks_of_a_jpeg_are_not_sharpened(hook, expose, psnr, quality):
+def test_blocks_of_a_jpeg_are_not_sharpened(known, hook, expose, psnr, quality):
     blurred, sharp = expose(data.camera()[30:240, 120:330] / 255, hook)
     seen = compressed(blurred, quality)
     restored = known(hook).fit_transform(seen)
@@ -87,7 +85,7 @@ def test_blocks_of_a_jpeg_are_not_sharpened(hook, expose, psnr, quality):
 
 
 @pytest.mark.parametrize(("size", "gain"), [(10, 6), (14, 10)])
-def test_print_improves(hook, expose, psnr, size, gain):
+def test_text_improves(hook, expose, psnr, size, gain):
     rng, page = np.random.default_rng(0), Image.new("L", (200, 150), 235)
     for top in range(0, 150, size * 3 // 2):
         line = "".join(rng.choice(list("abcdefghiklmnoprstuwy    "), 50))
@@ -122,7 +120,7 @@ def test_a_double_image_improves_although_its_edges_are_crisp(expose, psnr):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("value", [0, 0.3, -2, 255])
-def test_constant_image_is_unchanged(value, hook):
+def test_constant_image_is_unchanged(known, value, hook):
     image = np.full((40, 50), value)
     for model in (BlindDeconvolution(), known(hook)):
         assert np.array_equal(model.fit_transform(image), image)
@@ -138,7 +136,7 @@ def test_wrong_kernel_is_refused_with_a_warning(pair, monkeypatch):
     assert np.array_equal(restored, pair[0]) and model.confidence_ < 0.5
 
 
-def test_known_blur_is_kept_and_borders_do_not_ring(pair, hook, psnr):
+def test_known_blur_is_kept_and_borders_do_not_ring(known, pair, hook, psnr):
     blurred, sharp = pair
     model = known(3 * hook)
     restored = model.fit_transform(blurred)
@@ -148,7 +146,7 @@ def test_known_blur_is_kept_and_borders_do_not_ring(pair, hook, psnr):
     assert psnr(restored[frame], sharp[frame]) > psnr(blurred[frame], sharp[frame]) + 5
 
 
-def test_even_kernel_follows_scipys_convention(scene, psnr):
+def test_even_kernel_follows_scipys_convention(known, scene, psnr):
     kernel = np.random.default_rng(0).dirichlet(np.full(24, 0.3)).reshape(4, 6)
     blurred = ndimage.convolve(scene, kernel)
     model = known(kernel).fit(blurred)
@@ -171,7 +169,7 @@ def test_black_regions_stay_black(scene, hook, expose, psnr):
 
 
 @pytest.mark.parametrize("trace", [0, 1e-3])  # Compression leaves clipped values a little low.
-def test_clipped_highlights_do_not_ring(scene, hook, expose, monkeypatch, trace):
+def test_clipped_highlights_do_not_ring(known, scene, hook, expose, monkeypatch, trace):
     lamps = np.zeros(scene.shape, bool)
     lamps[25::35, 25::45] = True
     lamps = ndimage.binary_dilation(lamps, iterations=3)
@@ -188,7 +186,7 @@ def test_clipped_highlights_do_not_ring(scene, hook, expose, monkeypatch, trace)
     assert restored.max() <= 1 and error(restored) < min(ringing, error(seen)) / 2
 
 
-def test_prior_follows_the_noise(scene, hook, expose, psnr):
+def test_prior_follows_the_noise(known, scene, hook, expose, psnr):
     for noise in (0.002, 0.03):
         blurred, sharp = expose(scene, hook, noise)
         fixed = [known(hook, alpha=a).fit_transform(blurred) for a in np.geomspace(1e-6, 1e-4, 5)]
@@ -196,7 +194,7 @@ def test_prior_follows_the_noise(scene, hook, expose, psnr):
         assert psnr(known(hook).fit_transform(blurred), sharp) > best - 1
 
 
-def test_tiles_leave_no_seams(hook, expose, psnr, monkeypatch):
+def test_tiles_leave_no_seams(known, hook, expose, psnr, monkeypatch):
     blurred, _ = expose(data.camera()[:340, :340] / 255, hook)
     whole = known(hook).fit_transform(blurred)
     monkeypatch.setattr(tiling, "_MAX_TILE_SIDE", 100)
@@ -209,7 +207,7 @@ def test_blur_of_a_large_image_is_found_from_tiles(hook, expose, monkeypatch):
     for module in (image_stats, coarse_to_fine):
         monkeypatch.setattr(module, "SAMPLE_PIXELS", 70_000)
     blurred, _ = expose(np.pad(data.camera() / 255, [(0, 0), (0, 400)]), hook)
-    assert likeness(BlindDeconvolution(11).fit(blurred).kernel_, hook) > 0.95
+    assert similarity(BlindDeconvolution(11).fit(blurred).kernel_, hook) > 0.95
 
 
 @pytest.fixture(scope="module")

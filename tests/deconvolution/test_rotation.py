@@ -30,6 +30,7 @@ def frame(turn):
     return FrameSpectra(BlurScorer(shot[None, None], 1.0), 1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [(2, 6.5, 0.7), (-2, 6.5, 0.7), (-1, 4, 0.4)])
 def test_an_arc_that_is_too_short_and_bent_either_way_reaches_the_true_one(frame, start):
     start = Trajectory.from_knots(np.c_[TIME**2, TIME, np.radians(TIME)] * start, free_form=False)
@@ -40,14 +41,14 @@ def test_an_arc_that_is_too_short_and_bent_either_way_reaches_the_true_one(frame
 
 
 @pytest.mark.parametrize("block", [0, 1])
-def test_trail_gradients_match_finite_differences(slope, pair, block):
-    rng, field = (
+def test_trajectory_gradients_match_finite_differences(slope, pair, block):
+    rng, spectra = (
         np.random.RandomState(0),
         PatchSpectra(pair[0][None].astype(np.float32), np.r_[55, 67], 48),
     )
     trajectory = Trajectory.from_knots(random_knots(rng, 6.5, 200), free_form=True)
-    problem = TrajectoryProblem(field, trajectory, 1, 1)
-    point = [field.whittle.first_guess(field.response(trajectory.poses)[0]), trajectory.motions]
+    problem = TrajectoryProblem(spectra, trajectory, 1, 1)
+    point = [spectra.whittle.first_guess(spectra.response(trajectory.poses)[0]), trajectory.motions]
     gradient = problem.gradient(block, *point, None)
     direction = np.sign(gradient) * rng.rand(*gradient.shape) * ([1, 1, 0.02] if block else 0.1)
 
@@ -61,15 +62,15 @@ def test_trail_gradients_match_finite_differences(slope, pair, block):
 def test_pose_problem_is_least_squares_over_tiles(slope):
     rng = np.random.default_rng(0)
     sharp, blurred = rng.standard_normal((2, 3, 32, 36))
-    places, offsets = rng.standard_normal((7, 3)) * [1, 1, 0.02], rng.uniform(-50, 50, (3, 2))
-    size, spectra = CameraPoses.equally_weighted(places).window(offsets), fft.rfft2(sharp)
+    motions, offsets = rng.standard_normal((7, 3)) * [1, 1, 0.02], rng.uniform(-50, 50, (3, 2))
+    size, spectra = CameraPoses.equally_weighted(motions).window(offsets), fft.rfft2(sharp)
     lags = correlations(abs(spectra) ** 2, fft.rfft2(blurred) * spectra.conj(), (32, 36), size, 0.0)
     weights, direction = rng.random((2, 7))
     problem = pose_problem(
-        *lags, CameraPoses.equally_weighted(places).projection(offsets, size), np.zeros(7), weights
+        *lags, CameraPoses.equally_weighted(motions).projection(offsets, size), np.zeros(7), weights
     )
     singles = np.array(
-        [CameraPoses.equally_weighted(place[None]).kernels(offsets, size) for place in places]
+        [CameraPoses.equally_weighted(motion[None]).kernels(offsets, size) for motion in motions]
     )
 
     def misfit(weights):

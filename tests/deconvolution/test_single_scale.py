@@ -37,6 +37,7 @@ def test_palms_first_step_is_a_projected_gradient_step(diagonal):
     assert model.history_["objective"][0] == pytest.approx(objective)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "choice",
     [{"solver": name} for name in ("palm", "ipalm", "tipalm", "stibpalm")]
@@ -66,6 +67,7 @@ def test_inertia_and_minibatches_beat_palm(diagonal):
     assert final(gradient_estimator="sarah") < final(solver="ipalm") < final(solver="palm")
 
 
+@pytest.mark.slow
 def test_small_blur_is_found(diagonal, psnr):
     blurred, sharp = diagonal
     model = single(max_iter=500)

@@ -59,7 +59,7 @@ def find_roll(
     `first_kernel`, from the first attempt, may be right for part of the frame. With
     ``varying=True`` poses are always returned.
     """
-    forced, has_kernel = config.varying is True, best.is_established and best.blurs
+    forced, has_kernel = config.varying is True, best.is_credible_blur
     frames = {gamma: FrameSpectra(scorer, gamma) for gamma in scorer.gammas}
     frame = frames[best.gamma if has_kernel else scorer.likely_gamma]
     if not forced and min(frame.shape) < _MIN_AUTO_SIDE:
