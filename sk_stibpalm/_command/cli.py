@@ -14,7 +14,7 @@ from PIL import Image
 
 from .. import __version__
 from .._deconvolution import BlindDeconvolution
-from .._deconvolution.blur.kernels import varies
+from .._deconvolution.psf import varies
 from . import files, sharpen
 from .messages import describe_error, join_names, progress, reword, say
 from .picture import MAX_PIXELS, Picture

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from PIL import ExifTags, Image, ImageFile, PngImagePlugin
 
-from .._deconvolution.images import colours
+from .._deconvolution import colours
 from .picture import Picture, check_size
 
 # The quality of lossy files. The input's own would throw away the detail that was just restored.

@@ -8,8 +8,8 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from .._deconvolution import BlindDeconvolution
-from .._deconvolution.blur.kernels import mosaic, varies
-from .._deconvolution.parameters import ROUND_OFF
+from .._deconvolution.params import ROUND_OFF
+from .._deconvolution.psf import mosaic, varies
 from . import files
 from .messages import reword
 from .picture import Picture, UnsuitableFileError

@@ -1,8 +1,8 @@
-"""The public class."""
+"""The public class: it checks, configures, calls the search or the restoration, and stores."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 from itertools import chain
 from typing import TYPE_CHECKING, Any
@@ -19,23 +19,18 @@ from .._callbacks import Task, fit_task
 from .._runtime.threads import limit_blas
 from .._solver import History, InertiaChoice
 from .._types import Amount, Auto, Seed
-from . import parameters
-from .blur import kernels
-from .blur.models import Blur, Shake, Uniform, blurred
-from .blur.poses import Poses
-from .images import statistics
-from .images.reading import Images, as_table, check_observed, read_images, read_table
-from .images.tone import power, to_light
-from .judge.confidence import Candidate, Judge
-from .latent.request import Request, Runner
-from .restore import tiles
-from .restore.cross_validation import prediction_error
-from .restore.picture import Picture
-from .search.attempts import STRATEGIES, KernelFinder, largest_kernel
-from .single_scale.problem import KERNEL_SIZE, deconvolve, visible
+from . import image_stats, params, psf, tiling
+from .blind import STRATEGIES, find_blur, largest_kernel
+from .colours import signed_power, to_light
+from .io import ImageInput, as_table, check_observed, read_images, read_table
+from .model_selection import BlurCandidate, BlurScorer
+from .nonblind import prediction_error
+from .operators import Blur, CameraPoses, RotationalBlur, UniformBlur, apply_blur
+from .params import DeblurConfig
+from .single_scale import PAPER_KERNEL_SIZE, deconvolve, visible_part
 
 if TYPE_CHECKING:
-    from .images.reading import ImageLike
+    from .io import ImageLike
 
 
 class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator):
@@ -253,10 +248,10 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         with self._atomic(), limit_blas():
             images = self._fit(X, y)
             if self._sharp is None:
-                return images.native(self._restore(images))
+                return images.to_user_colours(self._restore(images))
             out = images.float_copy()
-            images.view(out)[:] = visible(self._sharp, images.stack, self.gamma_)
-            return images.native(out)
+            images.view(out)[:] = visible_part(self._sharp, images.stack, self.gamma_)
+            return images.to_user_colours(out)
 
     def transform(self, X: ImageLike) -> np.ndarray:
         """Restore each image with the fitted blur.
@@ -275,7 +270,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         check_is_fitted(self)
         with limit_blas():
             images = self._read(X)
-            return images.native(self._restore(images))
+            return images.to_user_colours(self._restore(images))
 
     def inverse_transform(self, X: ImageLike) -> np.ndarray:
         """Blur the light of each image with the fitted blur, mirroring it at the borders.
@@ -297,9 +292,9 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         for colours, blur in self._blurs(stack.shape[1:]):
             for plane in chain.from_iterable(stack[:, colours]):
                 unit = np.nanmax(np.abs(plane)) or 1.0  # The curve could overflow in other units.
-                light = blurred(to_light(plane / unit, self.gamma_), blur)
-                plane[:] = unit * power(light, 1 / self.gamma_)
-        return images.native(out)
+                light = apply_blur(to_light(plane / unit, self.gamma_), blur)
+                plane[:] = unit * signed_power(light, 1 / self.gamma_)
+        return images.to_user_colours(out)
 
     def score(self, X: ImageLike, y: ImageLike | None = None) -> float:
         """The quality of the restoration in decibels, averaged over the images.
@@ -329,7 +324,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
                 errors = [self._prediction_error(image) for image in images.stack]
             else:
                 difference = images.view(self._restore(images)) - sharp
-                squares = (difference / statistics.white(sharp)) ** 2
+                squares = (difference / image_stats.white_level(sharp)) ** 2
                 errors = np.nanmean(squares, axis=(1, 2, 3)).tolist()
         return float(-10 * np.log10(np.maximum(errors, 1e-30)).mean())
 
@@ -364,8 +359,9 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         """
         return self if self.image_shape is None else super().set_output(transform=transform)
 
-    def _read(self, X: ImageLike, reset: bool = False, names: bool = True) -> Images:
-        parameters.check_parameters(self)
+    def _read(self, X: ImageLike, reset: bool = False, names: bool = True) -> ImageInput:
+        """Check the parameters and X, and with `names` check or `reset` a table's features."""
+        params.check_parameters(self)
         if self.image_shape is None:
             images = read_images(X, self.channel_axis)
         else:
@@ -376,74 +372,82 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         check_observed(images.stack)
         return images
 
-    def _runner(self, history: History | None = None) -> Runner:
+    def _config(self, history: History | None = None) -> DeblurConfig:
+        """Check the solver's parameters, and return them with those of the prior."""
         options = self._options()
         options.check(geometries=["fourier"])
         # Full gradients draw nothing, and so leave NumPy's global generator alone.
-        return Runner(options, check_random_state(self.random_state), history)
+        rng = check_random_state(self.random_state)
+        return DeblurConfig(options, rng, history, self.alpha, self.sigma)
 
-    def _fit(self, X: ImageLike, y: ArrayLike | None) -> Images:
+    def _fit(self, X: ImageLike, y: ArrayLike | None) -> ImageInput:
+        """Find the blur of X, store the fitted attributes, and return X as it was read."""
         history = History(self.verbose)
-        runner = self._runner(history)
+        config = self._config(history)
         for name in ("n_features_in_", "feature_names_in_"):
             self.__dict__.pop(name, None)
         images = self._read(X, reset=True)
-        parameters.check_varying(self, images.stack.shape[2:])
+        params.check_varying(self, images.stack.shape[2:])
         start = self._start(*images.stack.shape[1:])
         steps, name = (len(STRATEGIES), "attempt") if self.multiscale else (self.max_iter, "epoch")
         with fit_task(self, X, y, steps=steps, step_name=name) as report:
             if self.multiscale or start is None or start.ndim == 3:
-                found, self._sharp = self._search(images.stack, start, runner, report), None
+                found, self._sharp = self._search(images.stack, start, config, report), None
             else:
-                found, self._sharp = self._solve(images.stack, start, runner, report)
+                found, self._sharp = self._solve_paper(images.stack, start, config, report)
             self.__dict__.update(self._attributes(found, images.stack.shape[2:]))
             self.n_iter_, self.history_ = history.epochs, history.as_dict()
         return images
 
     def _search(
-        self, stack: np.ndarray, start: np.ndarray | None, runner: Runner, report: Task
-    ) -> Candidate:
-        unset = None if self.multiscale else 1.0
-        judge = Judge(stack, unset if self.gamma == "auto" else float(self.gamma))
+        self, stack: np.ndarray, start: np.ndarray | None, config: DeblurConfig, report: Task
+    ) -> BlurCandidate:
+        """Search for the blur, or only score a known kernel. `report` may end the search early."""
+        auto_gamma = None if self.multiscale else 1.0
+        scorer = BlurScorer(stack, auto_gamma if self.gamma == "auto" else float(self.gamma))
         if start is not None and not self.update_kernel:
-            # The judge sees the mean of the colours.
-            return judge.given(np.atleast_3d(start).mean(axis=2))._replace(kernel=start)
-        shape = parameters.window(self.kernel_size, stack.shape[2:])
-        uniform = isinstance(self.init, str) and self.init == "uniform"
-        varying = self.varying if isinstance(self.varying, str) else bool(self.varying)
-        finder = KernelFinder(judge, runner, stack.shape[2:], shape, start, uniform, varying)
-        for found in finder.attempts():
+            # The scorer works on grey images, so it gets the mean of the colours' kernels.
+            return scorer.score_known(np.atleast_3d(start).mean(axis=2))._replace(kernel=start)
+        config = config._replace(
+            window=params.kernel_window(self.kernel_size, stack.shape[2:]),
+            start=start,
+            uniform_start=isinstance(self.init, str) and self.init == "uniform",
+            varying=self.varying if isinstance(self.varying, str) else bool(self.varying),
+        )
+        for found in find_blur(scorer, config):
             if report(partial(self._attributes, found, stack.shape[2:])):
                 break
         found.warn_if_doubtful()
         return found
 
-    def _solve(
-        self, stack: np.ndarray, start: np.ndarray, runner: Runner, report: Task
-    ) -> tuple[Candidate, np.ndarray]:
-        """The paper's problem: its kernel, and its sharp image."""
+    def _solve_paper(
+        self, stack: np.ndarray, start: np.ndarray, config: DeblurConfig, report: Task
+    ) -> tuple[BlurCandidate, np.ndarray]:
+        """Solve the paper's single-scale problem, and return its kernel and its latent image."""
         gamma = 1.0 if self.gamma == "auto" else float(self.gamma)
 
         def after_epoch(x: np.ndarray, kernel: np.ndarray, objective: float) -> bool:
-            return report(lambda: self._attributes(Candidate(kernel, gamma, 0.0), stack.shape[2:]))
+            unscored = BlurCandidate(kernel, gamma, 0.0)
+            return report(partial(self._attributes, unscored, stack.shape[2:]))
 
         sharp = vars(self).get("_sharp") if self.warm_start else None
-        request = Request(Uniform(start), gamma, self.alpha, self.sigma, runner)
-        result = deconvolve(stack, request, self.update_kernel, sharp, after_epoch)
+        config = config._replace(gamma=gamma)
+        result = deconvolve(stack, start, config, self.update_kernel, sharp, after_epoch)
         self._warn_unless_converged(result.status)
-        judge = Judge(stack, gamma)
+        scorer = BlurScorer(stack, gamma)
         if not self.update_kernel:
-            return judge.given(result.y), result.x
-        found = judge.best_curve(result.y)
+            return scorer.score_known(result.y), result.x
+        found = scorer.score_best_gamma(result.y)
         found.warn_if_doubtful()
         return found, result.x
 
-    def _attributes(self, found: Candidate, frame: tuple[int, ...]) -> dict[str, Any]:
-        """What is stored of a blur. Poses are rows of their place and their weight."""
+    def _attributes(self, found: BlurCandidate, frame: tuple[int, ...]) -> dict[str, Any]:
+        """Return what is stored of a blur. `_poses` has rows (down, right, roll, weight)."""
         grid, poses = found.kernel[None, None], None
         if found.poses is not None:
-            grid = Shake.of(found.poses, frame).grid(parameters.window(self.kernel_size, frame))
-            poses = np.column_stack(found.poses)
+            window = params.kernel_window(self.kernel_size, frame)
+            grid = RotationalBlur.of(found.poses, frame).kernel_grid(window)
+            poses = np.column_stack([found.poses.motions, found.poses.weights])
         return {
             "kernel_": grid[len(grid) // 2, grid.shape[1] // 2].copy(),
             "kernels_": grid,
@@ -454,74 +458,83 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         }
 
     def _start(self, channels: int, *image_shape: int) -> np.ndarray | None:
-        """The first kernel at full resolution, or None if the search is to make its own."""
-        shape, kernel = parameters.window(self.kernel_size, image_shape), None
+        """Return the first kernel at full size, or None if the search is to make its own."""
+        shape, kernel = params.kernel_window(self.kernel_size, image_shape), None
         if self.warm_start and self.update_kernel and hasattr(self, "kernel_"):
             # A fit that found no blur has nothing to pass on.
             last = np.atleast_3d(self.kernel_).mean(axis=2)
             kernel = last if np.count_nonzero(last) > 1 else None
         if kernel is None and not isinstance(self.init, str):
-            kernel = parameters.as_kernel(self.init)
-            for _, part in parameters.by_colour(kernel, channels):
-                parameters.warn_if_misshapen(part)
+            kernel = params.as_kernel(self.init)
+            for _, part in params.by_colour(kernel, channels):
+                params.warn_if_unprepared(part)
             if kernel.ndim == 3 and self.update_kernel:
                 raise ValueError(
                     "A kernel for each colour cannot be refined. Set update_kernel=False, or give "
                     "'init' one or two axes."
                 )
         if kernel is not None:
-            parameters.check_fits("the first kernel", kernel.shape[:2], image_shape)
+            params.check_fits("the first kernel", kernel.shape[:2], image_shape)
             if self.update_kernel and shape and shape != kernel.shape:
-                return kernels.centred(kernel, shape)
+                return psf.centred(kernel, shape)
             return kernel
         if self.multiscale and self.update_kernel:
             return None
-        # At one scale, a start narrower than the blur shrinks to a dot.
-        return kernels.uniform(shape or largest_kernel(image_shape, KERNEL_SIZE))
+        # At one scale, a start narrower than the blur shrinks to a point.
+        return psf.uniform(shape or largest_kernel(image_shape, PAPER_KERNEL_SIZE))
 
     def _varies_in(self, frame: tuple[int, ...]) -> bool:
+        """True if the fitted blur varies, and was fitted on frames of this (height, width)."""
         return self._frame is not None and tuple(self._frame) == frame
 
     def _blurs(self, shape: tuple[int, ...]) -> list[tuple[slice, Blur]]:
-        """The channels of an image that share a blur, each with that blur."""
+        """Return each fitted blur with the channels that it applies to, for an image's shape."""
         if self._varies_in(shape[1:]):
-            poses = Poses(self._poses[:, :3], self._poses[:, 3])
-            return [(slice(None), Shake.of(poses, shape[1:]))]
-        parts = parameters.by_colour(self.kernel_, shape[0])
-        return [(c, Uniform(kernels.trimmed(k) if self.multiscale else k)) for c, k in parts]
+            poses = CameraPoses(self._poses[:, :3], self._poses[:, 3])
+            return [(slice(None), RotationalBlur.of(poses, shape[1:]))]
+        parts = params.by_colour(self.kernel_, shape[0])
+        return [(c, UniformBlur(psf.trimmed(k) if self.multiscale else k)) for c, k in parts]
 
-    def _requests(self, image: np.ndarray) -> Iterator[tuple[slice, Request]]:
-        """For each kernel, the channels of an image that it blurred, and the way to undo that."""
-        for colours, blur in self._blurs(image.shape):
-            # A new runner each time, so that a result does not depend on its neighbours.
-            prior, runner = (self.alpha, self.sigma), self._runner()
-            yield colours, Request(blur, self.gamma_, *prior, runner, self.confidence_)
+    def _restore_config(self) -> DeblurConfig:
+        """Configure one restoration, with a new generator so that others do not affect it."""
+        return self._config()._replace(gamma=self.gamma_, confidence=self.confidence_)
 
     def _prediction_error(self, image: np.ndarray) -> float:
-        return float(np.mean([prediction_error(image[c], r) for c, r in self._requests(image)]))
+        """Return an image's error on hidden pixels, averaged over the blurs of its channels."""
+        errors = [
+            prediction_error(image[channels], blur, self._restore_config())
+            for channels, blur in self._blurs(image.shape)
+        ]
+        return float(np.mean(errors))
 
-    def _restore(self, images: Images) -> np.ndarray:
-        out, endings = images.float_copy(), set()
+    def _restore(self, images: ImageInput) -> np.ndarray:
+        """Restore each image with the fitted blur, and warn once of each way that runs failed."""
+        out, statuses = images.float_copy(), set()
         for image, target in zip(images.stack, images.view(out), strict=True):
-            for colours, request in self._requests(image):
+            for channels, blur in self._blurs(image.shape):
+                config = self._restore_config()
                 if self.multiscale:
-                    endings |= tiles.restore(image[colours], target[colours], request)
+                    statuses |= tiling.restore(image[channels], target[channels], blur, config)
                 else:
-                    result = deconvolve(image[None, colours], request, blind=False)
-                    target[colours] = visible(result.x, image[None, colours], self.gamma_)[0]
-                    endings.add(result.status)
-        for status in endings:
+                    stack = image[None, channels]
+                    result = deconvolve(stack, blur.kernels_at((0, 0)), config, blind=False)
+                    target[channels] = visible_part(result.x, stack, self.gamma_)[0]
+                    statuses.add(result.status)
+        for status in statuses:
             self._warn_unless_converged(status)
         return out
 
     def _automatic_alpha(self, X: np.ndarray) -> float:
-        """The weight of the prior that `transform` would choose for one image."""
-        images = self._read(X)
+        """Return the weight of the prior that `transform` would choose for one image."""
+        images, config, alphas = self._read(X), self._restore_config(), []
         image, out = images.stack[0], images.view(images.float_copy())[0]
-        pictures = (Picture(image[c], out[c], own, False) for c, own in self._requests(image))
-        return float(np.mean([picture.model.prior.alpha for picture in pictures]))
+        for channels, blur in self._blurs(image.shape):
+            masked = tiling.MaskedImage(image[channels], out[channels], blur, config, False)
+            alphas.append(masked.model.prior.alpha)
+        return float(np.mean(alphas))
 
     def _migrated(self, state: dict[str, Any], version: int) -> dict[str, Any]:
+        """Add what older formats lack: the tone curve and confidence (2), and varying blur (3)."""
         if version < 2:
             state.setdefault("gamma", 1)
             if "kernel_" in state:

@@ -1,0 +1,296 @@
+"""Fit a kernel: to a latent image by least squares, and at the very end to the likelihood.
+
+Plain least squares would copy the latent image's faults into the kernel. So each pixel, frequency
+and entry counts only as far as the latent image can be trusted there.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
+
+import numpy as np
+from scipy import fft, ndimage, signal
+
+from .._runtime.jit import compiled
+from .._runtime.threads import parallel_map
+from .._solver import (
+    AdaptiveInertia,
+    Euclidean,
+    Geometry,
+    Problem,
+    Settings,
+    solve,
+    symmetric_inertia,
+)
+from . import psf
+from .latent import ONE_STEP_INERTIA
+from .likelihood import KernelLikelihood
+from .model_selection import SCORE_NOISE, BlurCandidate, BlurScorer
+from .operators import (
+    Convolution,
+    PaddedImage,
+    laplacian,
+    multiply_spectrum,
+    origin_window,
+    to_pixels,
+    to_spectrum,
+    transfer,
+)
+from .params import DeblurConfig
+from .planes import Shape
+
+_KERNEL_STEPS = 14  # Of the solver in one round. The next round changes the problem anyway.
+_KERNEL_INERTIA = symmetric_inertia(ONE_STEP_INERTIA, ramp=True)
+_VARIANCE_FLOOR = 0.05  # Bounds the latent image's variance where the kernel passes nothing.
+_REFERENCE_LENGTH = 60  # Pixels. The two weights below hold for a window of this length.
+_SMOOTHNESS_WEIGHT, _L1_WEIGHT = 0.25, 0.05  # Relative to the Hessian, against kernel noise.
+_BORDER_FADE, _BORDER_FADE_POWER = 7, 2.3  # The fade at a border: pixels, and its steepness.
+_DIRECTIONS, _BALANCE_POWER = 36, 1.15  # Sectors of the spectrum; how much strong ones are lowered.
+_MAX_DIRECT_SIZE = 45 * 45  # Entries of a kernel, above which an FFT beats the direct sum.
+
+# The scene's spectrum is refitted for each stage. Many more steps would start to fit the scene.
+_LIKELIHOOD_STAGES, _LIKELIHOOD_STEPS = 2, 7
+_LIKELIHOOD_INERTIA = AdaptiveInertia(ONE_STEP_INERTIA, start=0.6, growth=1.1, maximum=0.9)
+_HALO_SHARE = 0.05  # The share of the mass that is first spread around, so that gaps can close.
+_FINAL_THRESHOLD = 0.02  # Afterwards, regions under this share of the peak are cut.
+
+# Takes the blur of each group of tiles, and returns the spectra of their new latent images.
+LatentUpdate = Callable[[Sequence[Convolution]], Sequence[np.ndarray]]
+
+
+class GradientMatching:
+    """Weighted least squares between the gradients of blurred latent images and of the data.
+
+    `images` are groups of tiles of one shape, and each group is a parallel task.
+    """
+
+    def __init__(self, images: Sequence[PaddedImage], ridge: float, config: DeblurConfig) -> None:
+        self.images, self.shape, self.ridge = images, images[0].shape, ridge
+        self.border_weights = parallel_map(_border_weight, images)
+        self.settings = config.settings("full", _KERNEL_INERTIA, _KERNEL_STEPS)
+        self.laplacian = np.maximum(laplacian(self.shape), np.float32(1e-9))
+
+    def normal_equations(
+        self,
+        latents: Sequence[np.ndarray],
+        blurs: Sequence[Convolution],
+        length: int,
+        variance: float,
+        per_tile: bool,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the spectra `power` and `cross` of the normal equations ``power * K = cross``.
+
+        `latents` are spectra, whose error has this `variance`. `length` is the kernel's. The
+        equations are those of each tile if `per_tile`, and otherwise their mean.
+        """
+        power, error, mean_weight = self._moments(latents, blurs, length, per_tile)
+        gain = np.concatenate([blur.gain for blur in blurs]) if per_tile else blurs[0].gain
+        cross = power * gain - error
+        mean_power = power.reshape(-1, *self.laplacian.shape).mean(axis=0)
+        balance = _direction_weights(mean_power, self.shape)
+        # The latent image is a guess where the kernel passes little. Adding its variance there, as
+        # expectation-maximisation would, keeps the kernel from fitting noise or becoming a point.
+        precision = (gain * gain.conj()).real + _VARIANCE_FLOOR * self.laplacian
+        power = power + variance * mean_weight * self.laplacian / precision
+        return balance * power, balance * cross
+
+    def _moments(
+        self, latents: Sequence[np.ndarray], blurs: Sequence[Convolution], length: int, split: bool
+    ) -> list[np.ndarray]:
+        """Return the latent gradients' power, their product with the residual, and the mean weight.
+
+        Pixels are weighted as by Student's t. The weight falls where the residual within `length`
+        is larger than elsewhere: around lamps, on fine texture and on whatever moved.
+        """
+
+        def residual_gradients(group: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            predicted = blurs[group].forward_from_spectrum(latents[group])
+            residual = self.images[group].residual(predicted)
+            down, across = (residual - np.roll(residual, 1, axis) for axis in (1, 2))
+            energy = ndimage.uniform_filter(down**2 + across**2, (1, length, length))
+            return down, across, np.abs(energy)
+
+        def sums(group: int) -> list[np.ndarray]:
+            """Return the three moments of one group's tiles."""
+            latent, (down, across, energy) = latents[group], residuals[group]
+            weight = self.border_weights[group] * typical / (typical + energy)
+            edges = to_pixels(multiply_spectrum(latent, np.sqrt(self.laplacian)), self.shape)
+            power = np.square(np.abs(to_spectrum(edges * np.sqrt(weight)).view(np.complex64)))
+            down, across = down * weight, across * weight
+            derivative = down - np.roll(down, -1, 1) + across - np.roll(across, -1, 2)
+            error = to_spectrum(derivative).view(np.complex64)
+            error *= latent.view(np.complex64).conj()
+            terms = [power, error, weight.mean(axis=(1, 2), keepdims=True)]
+            return terms if split else [term.sum(axis=0) for term in terms]
+
+        residuals = parallel_map(residual_gradients, range(len(latents)))
+        total = sum(map(np.vdot, (energy for _, _, energy in residuals), self.border_weights))
+        typical = np.float32(total / (sum(map(np.sum, self.border_weights)) + 1e-9) + 1e-12)
+        terms = zip(*parallel_map(sums, range(len(latents))), strict=True)
+        if split:
+            return [np.concatenate(term) for term in terms]
+        return [np.divide(sum(term), sum(map(len, latents))) for term in terms]
+
+
+def update_kernel(
+    matching: GradientMatching, kernel: np.ndarray, update_latents: LatentUpdate, variance: float
+) -> np.ndarray:
+    """Do one round: solve for the latent images under a kernel, then fit the kernel to them."""
+    kernel = psf.without_background(kernel)
+    blurs = [Convolution(kernel, matching.shape)] * len(matching.images)
+    latents, length = update_latents(blurs), max(kernel.shape)
+    power, cross = matching.normal_equations(latents, blurs, length, variance, per_tile=False)
+    # A large window has room for kernel noise, which texture and text would feed. A ridge on the
+    # second derivatives holds back speckle, and a step of reweighted l1 a diffuse background.
+    area = (length / _REFERENCE_LENGTH) ** 2
+    power += _SMOOTHNESS_WEIGHT * area * power.mean() * (matching.laplacian / 4) ** 2
+    l1_weights = _L1_WEIGHT * min(area, 1) * np.vdot(kernel, kernel) * psf.isolation(kernel)
+    problem = kernel_problem(power, cross, matching.shape, matching.ridge, l1_weights)
+    fitted = solve(problem, None, kernel, matching.settings).y
+    return fitted / fitted.sum() if 0 < fitted.sum() < np.inf else kernel
+
+
+def _border_weight(domain: PaddedImage) -> np.ndarray:
+    """Fade out the edges of a tile and of large gaps, which would draw lines in the kernel."""
+    size = (1, _BORDER_FADE, _BORDER_FADE)
+    seen = np.isfinite(domain.low).astype(np.float32)
+    inside = ndimage.minimum_filter(ndimage.uniform_filter(seen, (1, 3, 3)), size) > 0.3
+    ramp = np.abs(ndimage.uniform_filter(inside.astype(np.float32), size))
+    return ramp**_BORDER_FADE_POWER * seen
+
+
+def _direction_weights(power: np.ndarray, shape: Shape) -> np.ndarray:
+    """Return a weight for each frequency that makes all directions count alike.
+
+    Otherwise the dominant direction of bricks or railings is mistaken for the blur's.
+    """
+    sector, counts = _sectors(shape)
+    energy = np.bincount(sector.ravel(), power.ravel()) / counts
+    return ((energy / (energy.mean() or 1.0) + 0.1) ** -_BALANCE_POWER).astype(np.float32)[sector]
+
+
+@lru_cache(maxsize=2)
+def _sectors(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    """Return the angular sector of each frequency, and the number of frequencies in each."""
+    angle = np.arctan2(fft.fftfreq(shape[0])[:, None], fft.rfftfreq(shape[1]))
+    sector = np.rint(angle / np.pi * _DIRECTIONS).astype(np.intp) % _DIRECTIONS
+    return sector, np.maximum(np.bincount(sector.ravel()), 1)
+
+
+def correlations(
+    power: np.ndarray, cross: np.ndarray, shape: Shape, size: Shape, ridge: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Transform `power` and `cross` to the lags of a kernel of `size`, and add the ridge."""
+    auto = fft.irfft2(power, shape)[origin_window(tuple(2 * m - 1 for m in size), shape)]
+    auto[..., size[0] - 1, size[1] - 1] *= 1 + ridge
+    return auto, fft.irfft2(cross, shape)[origin_window(size, shape)]
+
+
+class KernelProblem(Problem[None, np.ndarray]):
+    """Minimise ``<k, A k> / 2 - <rhs, k>`` over k >= 0, where ``multiply(k)`` is A k."""
+
+    blocks = (1,)
+
+    def __init__(
+        self, multiply: Callable[[np.ndarray], np.ndarray], rhs: np.ndarray, lipschitz: float
+    ) -> None:
+        self.multiply, self.rhs, self.lipschitz = multiply, rhs, lipschitz
+
+    def objective(self, x: None, y: np.ndarray) -> float:
+        return float(np.vdot(y, self.multiply(y) / 2 - self.rhs))
+
+    def gradient(self, block: int, x: None, y: np.ndarray, batch: int | None) -> np.ndarray:
+        return self.multiply(y) - self.rhs
+
+    def geometry(self, block: int, x: None, y: np.ndarray, batch: int | None) -> Geometry:
+        return Euclidean(self.lipschitz, lambda v, _: np.maximum(v, 0, out=v))
+
+
+def kernel_problem(
+    power: np.ndarray, cross: np.ndarray, shape: Shape, ridge: float, l1_weights: np.ndarray
+) -> KernelProblem:
+    """Return the least-squares problem in the kernel, for a fixed latent image.
+
+    `power` and `cross` are the spectra, on a domain of `shape`, of that image's autocorrelation
+    and of its correlation with the data. A step's cost then does not depend on the image's size.
+    The `ridge`, and the `l1_weights` of the kernel's entries, are relative to A's diagonal.
+    """
+    auto, rhs = correlations(power, cross, shape, l1_weights.shape, ridge)
+    rhs -= l1_weights * auto.max()
+    # A is a corner of a circulant matrix, whose eigenvalues bound those of A.
+    period = tuple(fft.next_fast_len(n, real=True) for n in auto.shape)
+    lipschitz = float(transfer(auto, period).real.max())
+    if l1_weights.size > _MAX_DIRECT_SIZE:
+        return KernelProblem(partial(signal.fftconvolve, auto, mode="valid"), rhs, lipschitz)
+    return KernelProblem(partial(_convolve_sparse, auto), rhs, lipschitz)
+
+
+@compiled
+def _convolve_sparse(auto: np.ndarray, kernel: np.ndarray) -> np.ndarray:
+    """Return the valid convolution, skipping zeros. Rows keep `auto`'s pitch, for long loops."""
+    rows, columns = kernel.shape
+    pitch, flat = auto.shape[1], auto.ravel()
+    out = np.zeros(rows * pitch, auto.dtype)
+    for i in range(rows):
+        for j in range(columns):
+            weight = kernel[i, j]
+            if weight != 0:
+                shifted = flat[(rows - 1 - i) * pitch + columns - 1 - j :]
+                for n in range((rows - 1) * pitch + columns):
+                    out[n] += weight * shifted[n]
+    return out.reshape(rows, pitch)[:, :columns].copy()
+
+
+def refine_by_likelihood(found: BlurCandidate, scorer: BlurScorer) -> BlurCandidate:
+    """Improve the winning kernel by a few steps of likelihood ascent.
+
+    The search sees only strong edges. The spectrum holds the texture too, and shows better how
+    the mass is spread. The score is kept, since optimising a criterion inflates it.
+    """
+    # The search takes the scene's own softness for blur, which widens the kernel.
+    starts = (found.kernel, psf.thinned(found.kernel))
+    evidences = [scorer.evidence_for(kernel, found.gamma).total for kernel in starts]
+    start = starts[evidences.index(max(evidences))]
+    root = np.sqrt(start + _HALO_SHARE * ndimage.gaussian_filter(start, 2, mode="constant"))
+    settings = Settings(inertia=_LIKELIHOOD_INERTIA, max_iter=_LIKELIHOOD_STEPS)
+    for _ in range(_LIKELIHOOD_STAGES):
+        problem = KernelLikelihoodProblem(scorer.likelihood(found.gamma), root)
+        root = solve(problem, None, root, settings).y
+        root = root / np.linalg.norm(root)
+    refined = psf.cleaned(root**2, _FINAL_THRESHOLD)
+    gain = scorer.evidence_for(refined, found.gamma).total - max(evidences)
+    is_better = gain > SCORE_NOISE + 2 * scorer.overfitting_cost(refined)
+    return found._replace(kernel=refined if is_better else start)
+
+
+class KernelLikelihoodProblem(Problem[None, np.ndarray]):
+    """Minimise Whittle's loss over y = sqrt(kernel), with the scene and the noise held fixed.
+
+    In the square root, entries change in proportion to their size, so no noise grows from zeros.
+    """
+
+    blocks = (1,)
+
+    def __init__(self, likelihood: KernelLikelihood, root: np.ndarray) -> None:
+        self.likelihood = likelihood
+        fit = likelihood.fit_scene(likelihood.response(root**2))
+        self.scene, self.floor = fit.scene, fit.leaked + fit.noise
+        # Fisher's information along the first gradient. The guard corrects what that misses.
+        step = self.gradient(1, None, root, None)
+        step *= 0.01 / (np.linalg.norm(step) or 1.0)
+        change = np.log(self._power(root - step) / fit.power)
+        self.lipschitz = float(likelihood.whittle.weights @ change**2) / 0.01**2
+
+    def _power(self, root: np.ndarray) -> np.ndarray:
+        return self.scene * self.likelihood.response(root**2) + self.floor
+
+    def objective(self, x: None, y: np.ndarray) -> float:
+        return float(self.likelihood.whittle.loss(self._power(y)))
+
+    def gradient(self, block: int, x: None, y: np.ndarray, batch: int | None) -> np.ndarray:
+        in_response = self.likelihood.whittle.power_gradient(self._power(y)) * self.scene
+        lags = tuple(2 * m - 1 for m in y.shape)
+        in_autocorrelation = self.likelihood.autocorrelation_gradient(in_response, lags)
+        return 4 * y * signal.fftconvolve(in_autocorrelation, y**2, "valid")
+
+    def geometry(self, block: int, x: None, y: np.ndarray, batch: int | None) -> Geometry:
+        return Euclidean(self.lipschitz, lambda v, _: v)
