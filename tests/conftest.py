@@ -37,12 +37,6 @@ def relative_error():
 
 
 @pytest.fixture
-def best_codes(monkeypatch):
-    """Rows with holes get the codes that fit their entries best, which the prior starts from."""
-    monkeypatch.setattr("sk_stibpalm._nmf.transform.shrunk", lambda rows, W, *_: W)
-
-
-@pytest.fixture
 def use_threads(monkeypatch):
     """``use_threads(4)`` makes every later fit use 4 threads, however many cores there are.
 

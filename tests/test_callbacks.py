@@ -11,8 +11,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from sk_stibpalm import SparseNMF
-from sk_stibpalm._base import SolverEstimator
-from sk_stibpalm._callbacks import fit_task
+from sk_stibpalm._base import SolverEstimator, fit_task
 
 try:
     from sklearn.callback import FitCallback

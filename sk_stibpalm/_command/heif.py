@@ -101,7 +101,8 @@ def encode_avif(picture: Picture) -> bytes:
 
 def _note_losses(picture: Picture, content: bytes) -> Picture:
     """Note as lost the maps and videos that phones add, which neither library can write."""
-    header, names = _meta_box(content), {name for name, _ in _top_level_boxes(content)}
+    header = _meta_box(content)
+    names = {name for name, _ in _top_level_boxes(content)}
     codes = _COLOUR_CODES.search(header)
     if codes and not _PLAIN_CODES.match(codes[0]):
         picture = replace(picture, format_specific=(*picture.format_specific, "its colour space"))

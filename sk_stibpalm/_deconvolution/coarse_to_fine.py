@@ -134,7 +134,8 @@ def padded_tiles(
     pyramid: Pyramid, start: KernelEstimate, tiles: Tiles, kernel_shape: Shape
 ) -> list[PaddedImage]:
     """Cut tiles from the level of `start`, at unit contrast, in groups that are worth a task."""
-    planes, clipped = pyramid.planes(start.level)[tiles], pyramid.clipped(start.level)
+    planes = pyramid.planes(start.level)[tiles]
+    clipped = pyramid.clipped(start.level)
     clipped = np.zeros(planes.shape, bool) if clipped is None else clipped[tiles]
     contrast = _contrast(pyramid, start.window)
     n_groups = np.clip(planes.size // _MIN_TASK_PIXELS, 1, len(planes))

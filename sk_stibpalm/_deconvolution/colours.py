@@ -156,7 +156,8 @@ def _apply_power_law(
     x: np.ndarray, before: float, knee: SupportsFloat, exponent: SupportsFloat, after: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return ``power_law(x + before) + after`` and its derivative, in single precision."""
-    out, derivative = np.empty(x.shape, np.float32), np.empty(x.shape, np.float32)
+    out = np.empty(x.shape, np.float32)
+    derivative = np.empty(x.shape, np.float32)
     before, knee, exponent, after = np.array([before, knee, exponent, after], np.float32)
     _power_law_loop(x.ravel(), before, knee, exponent, after, out.ravel(), derivative.ravel())
     return out, derivative

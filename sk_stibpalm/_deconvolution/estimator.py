@@ -14,8 +14,7 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._base import SolverEstimator
-from .._callbacks import Task, fit_task
+from .._base import SolverEstimator, Task, fit_task
 from .._runtime.threads import limit_blas
 from .._solver import History, InertiaChoice
 from .._types import Amount, Auto, Seed

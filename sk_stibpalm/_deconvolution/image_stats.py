@@ -29,7 +29,8 @@ def clipped_mask(image: np.ndarray) -> np.ndarray:
     Noise and compression leave some a little lower, so nearly equal neighbours count too.
     """
     values, mask = ValueRange.of(image), np.zeros(image.shape, bool)
-    strips, radius = row_strips(image.shape[-2], image.shape[-1]), _JPEG_BLOCK // 2
+    strips = row_strips(image.shape[-2], image.shape[-1])
+    radius = _JPEG_BLOCK // 2
 
     def count(depth: float, rows: slice) -> tuple[np.intp, ...]:
         strip = np.ascontiguousarray(image[..., rows, :])

@@ -107,7 +107,8 @@ class ImageProblem(Problem[np.ndarray, None]):
     def split(self, count: Callable[[int], int], rng: np.random.RandomState) -> None:
         """Deal the minibatch tiles at random into ``count(number of tiles)`` batches."""
         planes, rows, columns = self.domain.low.shape
-        down, across = np.arange(rows) // MINIBATCH_TILE[0], np.arange(columns) // MINIBATCH_TILE[1]
+        down = np.arange(rows) // MINIBATCH_TILE[0]
+        across = np.arange(columns) // MINIBATCH_TILE[1]
         tiles = (planes, down[-1] + 1, across[-1] + 1)
         self.n_batches = count(int(np.prod(tiles)))
         batches = rng.permutation(np.prod(tiles)).reshape(tiles) % self.n_batches
@@ -138,7 +139,8 @@ class ImageProblem(Problem[np.ndarray, None]):
     ) -> SolverResult:
         """Run the solver from `initial`, for so many `steps` or else to convergence."""
         options, rng, history = config.options, config.rng, config.history
-        estimator, self.bregman = options.estimator("full"), options.geometry("fourier")
+        estimator = options.estimator("full")
+        self.bregman = options.geometry("fourier")
         if estimator != "full":
             self.split(lambda n: options.n_batches(estimator, n, _DEFAULT_BATCHES), rng)
         settings = config.settings(estimator, inertia, steps, step_size)

@@ -67,7 +67,8 @@ class WhittleLikelihood:
 
     def model(self, parameters: np.ndarray, response: np.ndarray) -> SpectrumFit:
         """Return the expected periodogram under these parameters and this blur."""
-        scene, levels = np.exp(parameters[..., :-2] @ self.terms), np.exp(parameters[..., -2:])
+        scene = np.exp(parameters[..., :-2] @ self.terms)
+        levels = np.exp(parameters[..., -2:])
         leaked, noise = scene * levels[..., :1], levels[..., 1:] * self.white_noise
         return SpectrumFit(parameters, scene, leaked, noise, scene * response + leaked + noise)
 
@@ -258,7 +259,8 @@ class KernelLikelihood:
 
     def fit_scene(self, response: np.ndarray) -> SpectrumFit:
         """Fit the scene under a blur, with and without a lens's softness, and keep the better."""
-        plain, soft = self.whittle.fit(response), self.whittle.fit(response * self.lens)
+        plain = self.whittle.fit(response)
+        soft = self.whittle.fit(response * self.lens)
         return plain if plain.loss <= soft.loss else soft._replace(scene=soft.scene * self.lens)
 
 

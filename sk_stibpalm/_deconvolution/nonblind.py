@@ -407,5 +407,6 @@ def prediction_error(image: np.ndarray, blur: Blur, config: DeblurConfig) -> flo
         return float(squares.sum(dtype=np.float64)) / max(squares.size, 1) + 1e-12
 
     # Any model can fill a single pixel. Small squares test a kernel's core, large ones its tail.
-    small, large = error(side=3, pitch=9, steps=15), error(side=6, pitch=14, steps=30)
+    small = error(side=3, pitch=9, steps=15)
+    large = error(side=6, pitch=14, steps=30)
     return small**0.3 * large**0.7 * (model.units.span / ValueRange.of(image).span) ** 2

@@ -237,7 +237,8 @@ class CameraPoses(NamedTuple):
     @classmethod
     def from_kernel(cls, kernel: np.ndarray) -> "CameraPoses":
         """Make a pose without a roll of each entry of a kernel, relative to its centroid."""
-        motions, weights = np.argwhere(kernel[..., None] > 0), kernel[kernel > 0].astype(np.float64)
+        motions = np.argwhere(kernel[..., None] > 0)
+        weights = kernel[kernel > 0].astype(np.float64)
         return cls(motions, weights / weights.sum()).centred()
 
     @classmethod

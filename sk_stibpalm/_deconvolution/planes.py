@@ -185,7 +185,8 @@ def _subsample(
     stop: int,
 ) -> None:
     """Write rows `start` to `stop` of `out`: weighted means of the observed pixels."""
-    sums, seen = np.empty(planes.shape[2], np.float32), np.empty(planes.shape[2], np.float32)
+    sums = np.empty(planes.shape[2], np.float32)
+    seen = np.empty(planes.shape[2], np.float32)
     for p in range(len(planes)):
         for i in range(start, stop):
             for j in range(len(sums)):
@@ -216,7 +217,8 @@ def best_tiles(planes: np.ndarray, side: int, pixels: int, overlap: float = 0.0)
     # The square root favours many edges over a few bright lamps.
     step = max(1, max(rows, columns) // 64) if height > 1 else 1
     merit = np.sqrt(gradient_norm(shrink(planes, 1 / step)))
-    tops, lefts = _tile_starts(height, rows, overlap), _tile_starts(width, columns, overlap)
+    tops = _tile_starts(height, rows, overlap)
+    lefts = _tile_starts(width, columns, overlap)
     corners = list(product(tops, lefts))
     patches = (
         merit[:, i // step : (i + rows) // step, j // step : (j + columns) // step]

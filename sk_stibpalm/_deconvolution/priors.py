@@ -181,7 +181,9 @@ def _patch_dct(plane: np.ndarray, i: int, first: int, count: int, out: np.ndarra
 
     Rows wrap around, which lets a single row be a signal. Columns do not.
     """
-    a, b, c = plane[i - 1, first:], plane[i, first:], plane[(i + 1) % len(plane), first:]
+    a = plane[i - 1, first:]
+    b = plane[i, first:]
+    c = plane[(i + 1) % len(plane), first:]
     for j in range(count):
         left = _dct3(a[j], b[j], c[j])
         middle = _dct3(a[j + 1], b[j + 1], c[j + 1])
@@ -213,7 +215,9 @@ def _detail_at(lines: np.ndarray, j: int) -> float:
 @inner_loop
 def _add_patch_idct(dct: np.ndarray, i: int, first: int, count: int, plane: np.ndarray) -> None:
     """Apply the transpose of `_patch_dct` to the buffer `dct`, and add that to the plane."""
-    a, b, c = plane[i - 1, first:], plane[i, first:], plane[(i + 1) % len(plane), first:]
+    a = plane[i - 1, first:]
+    b = plane[i, first:]
+    c = plane[(i + 1) % len(plane), first:]
     for j in range(count + 2):
         mean = _detail_at(dct, j) * _MEAN
         slope = (_mean_at(dct, j + 2 * _PITCH) + _detail_at(dct, j + 3 * _PITCH)) * _SLOPE
@@ -238,7 +242,8 @@ def _factors(dct: np.ndarray, sigma: float, isotropic: bool, out: np.ndarray) ->
 @compiled
 def _patch_factors(x: np.ndarray, sigma: float, isotropic: bool) -> np.ndarray:
     """Return an image's `_factors` in products of four: fewer logarithms, and still no overflow."""
-    dct, factors = np.zeros((len(x), 8 * _PITCH), x.dtype), np.empty(8 * _PITCH, x.dtype)
+    dct = np.zeros((len(x), 8 * _PITCH), x.dtype)
+    factors = np.empty(8 * _PITCH, x.dtype)
     out = np.empty((x.shape[1], 2, x.shape[2] - 2), x.dtype)
     for i in range(x.shape[1]):
         for first in range(0, x.shape[2] - 2, _BLOCK):
@@ -258,7 +263,8 @@ def _patch_gradient(
     x: np.ndarray, sigma: float, isotropic: bool, weight: float, out: np.ndarray
 ) -> None:
     """Add ``weight * C.T (C x / (1 + sigma * v**2))`` to `out`, where C is the patches' DCT."""
-    dct, factors = np.zeros((len(x), 8 * _PITCH), x.dtype), np.empty(8 * _PITCH, x.dtype)
+    dct = np.zeros((len(x), 8 * _PITCH), x.dtype)
+    factors = np.empty(8 * _PITCH, x.dtype)
     for i in range(x.shape[1]):
         for first in range(0, x.shape[2] - 2, _BLOCK):
             count = min(_BLOCK, x.shape[2] - 2 - first)

@@ -260,7 +260,8 @@ def image_gradient(
     out = np.zeros_like(x)
     for tile in tiles:
         patch = _footprint(x, kernel, tile).copy()
-        residual, correlated = _residual(blurred, patch, kernel, tile), np.zeros(patch.size)
+        residual = _residual(blurred, patch, kernel, tile)
+        correlated = np.zeros(patch.size)
         for i in range(kernel.shape[0]):
             for j in range(kernel.shape[1]):
                 weight = scale * kernel[i, j]

@@ -103,7 +103,8 @@ def _plan_tiles(layer: Layer) -> tuple[list[Region], int]:
     pad_rows, pad_columns = np.add(layer.model.blur.size, np.multiply(2, layer.margins)).tolist()
     side = max(math.sqrt(height * width / _ENOUGH_TILES), _MIN_TILE_SIDE)
     side = min(side, _MAX_TILE_SIDE / n_planes**0.25)
-    rows, columns = _split_axis(height, side, pad_rows), _split_axis(width, side, pad_columns)
+    rows = _split_axis(height, side, pad_rows)
+    columns = _split_axis(width, side, pad_columns)
     area = (height - rows[-1].start + pad_rows) * (width - columns[-1].start + pad_columns)
     return list(product(rows, columns)), n_planes * area
 
@@ -151,7 +152,8 @@ class MaskedImage:
     def _measure(self, image: np.ndarray, blur: Blur, config: DeblurConfig) -> None:
         """Choose the model, and the limits of the result, from the image without its overlays."""
         values = ValueRange.of(image)
-        self.model, clipped = RestorationModel(image, blur, config), image_stats.clipped_mask(image)
+        self.model = RestorationModel(image, blur, config)
+        clipped = image_stats.clipped_mask(image)
         self.clipped = np.packbits(clipped, axis=-1)
         self.lower = 0.0 if values.low >= 0 else -np.inf
         self.upper = values.high if clipped.any() else np.inf

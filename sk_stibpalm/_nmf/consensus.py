@@ -18,8 +18,7 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from .. import _validation as rules
-from .._base import StoredEstimator
-from .._callbacks import Task, fit_task
+from .._base import StoredEstimator, Task, fit_task
 from .._runtime.threads import limit_blas
 from .._solver import History, Status
 from .._types import Array, Matrix, Result, Seed
@@ -434,8 +433,8 @@ def _warn_unless_converged(runs: list[RunSummary], model: SparseNMF) -> None:
     if 2 * n_unfinished > len(runs) and model.tol > 0:
         warn(
             f"{n_unfinished} of {len(runs)} runs did not converge within "
-            f"max_iter={model.max_iter}, "
-            "so stability_ may be too low. Increase the estimator's max_iter.",
+            f"max_iter={model.max_iter}, so stability_ may be too low. "
+            "Increase the estimator's max_iter.",
             ConvergenceWarning,
         )
 
@@ -450,6 +449,3 @@ def _warn_unless_stable(stability: Array) -> None:
 
 
 ConsensusNMF.__module__ = "sk_stibpalm"  # Pickles name the public path, so this file can move.
-
-
-# The components that many random starts agree on.

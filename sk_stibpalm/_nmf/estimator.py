@@ -12,8 +12,7 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted
 
-from .._base import SolverEstimator
-from .._callbacks import fit_task
+from .._base import SolverEstimator, fit_task
 from .._runtime.threads import limit_blas
 from .._solver import EstimatorName, InertiaChoice
 from .._types import Amount, Array, Auto, Matrix, Result, Seed
@@ -323,7 +322,8 @@ class SparseNMF(RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin
             else:
                 factors = check_initial_factors(params, data, W, H)
             warn_of_useless_penalties(params, factors)
-            plan, steps = make_plan(params, data, factors), params.max_iter * params.n_init
+            plan = make_plan(params, data, factors)
+            steps = params.max_iter * params.n_init
             with fit_task(self, X, y, steps=steps, step_name="epoch", **validation) as report:
 
                 def attributes(current_H: Callable[[], Array]) -> dict[str, Any]:

@@ -80,7 +80,8 @@ def best_run(plan: Plan, data: Data, callback: EpochCallback | None = None) -> R
 def finish_components(plan: Plan, H: Array, dtype: DTypeLike) -> tuple[Array, Array]:
     """Return H as the estimator stores it, and the lengths by which its rows were divided."""
     params, factors = plan.params, plan.factors
-    max_nonzero, lengths = resolve_max_nonzero(params.max_nonzero_H, H.shape[1]), np.ones(len(H))
+    max_nonzero = resolve_max_nonzero(params.max_nonzero_H, H.shape[1])
+    lengths = np.ones(len(H))
     if max_nonzero is not None:  # A callback may stop a run before its constraint is in force.
         H = np.copysign(project_sparse(np.abs(H), max_nonzero), H)
     if params.norm is not None:
@@ -178,12 +179,15 @@ def _run_concurrently(
     """Do `run_all` on `size` new threads, which divide the cores and share reads of a file."""
     work.baseline  # noqa: B018 (One pass now, and none in each run.)
     reads = SharedReads(work.source, len(restarts), size)
-    shared, cancelled, errstate = copy.copy(work), threading.Event(), threads.current_errstate()
+    shared = copy.copy(work)
+    cancelled = threading.Event()
+    errstate = threads.current_errstate()
     if work.source.rereads:
         shared.source = copy.copy(work.source)
         shared.source.map = reads.map  # type: ignore[method-assign]
 
     def run(init: str, seed: Seed) -> Run:
+        """Make one run with its share of the threads, unless the caller has stopped."""
         try:
             if cancelled.is_set():
                 raise CancelledError

@@ -240,7 +240,8 @@ def nndsvd_start(
     _, score_norms = source.map(lambda _, Y: (Y, _signed_norms(Y)), scores)
     H, weights = _dominant_parts(V, score_norms, X.data.observed_fraction)
     unit = math.sqrt(scale / X.units.of_X)
-    zero, fill = _NNDSVD_ZERO * unit, 0.0 if init == "nndsvd" else X.mean() / unit
+    zero = _NNDSVD_ZERO * unit
+    fill = 0.0 if init == "nndsvd" else X.mean() / unit
 
     def filled(factor: Array) -> Array:
         return np.where(factor < zero, factor.dtype.type(fill), factor)
@@ -281,7 +282,8 @@ def _rotated_start(X: StartInput, rng: RandomState) -> Start:
     # Missing values count as zeros, and the sample as the whole: both shrink the singular values.
     growth = X.data.shape[0] / max(sum(X.source.sizes[shard] for shard in X.sample), 1)
     (values, V), observed = _right_singular_vectors(X, rng), X.data.observed_fraction
-    values, rotation = np.maximum(values, 0) * (growth / observed**2), _rotation_to_parts(V)
+    values = np.maximum(values, 0) * (growth / observed**2)
+    rotation = _rotation_to_parts(V)
     lengths = (np.square(rotation) @ values) ** 0.25  # Each row is about as long as its codes.
     H = np.maximum((rotation * lengths[:, None]).astype(V.dtype) @ V, 0)
     return Start(H, X.source.map(_rough_codes_task, None, Factor(H), observed)[0])
@@ -290,7 +292,8 @@ def _rotated_start(X: StartInput, rng: RandomState) -> Start:
 def _rough_codes_task(rows: Rows, _: None, H: Factor, observed: float) -> tuple[Iterate, float]:
     gradient = rows.dot_Xt(H)
     gradient *= -1 / observed
-    zeros, order = np.zeros(gradient.shape, gradient.dtype), sweep_order(len(gradient), 2, None)
+    zeros = np.zeros(gradient.shape, gradient.dtype)
+    order = sweep_order(len(gradient), 2, None)
     W, _violation = hals.sweep(H.gram, Iterate.at(zeros), gradient, order, hals.Subproblem())
     return Iterate.at(W), 0.0
 

@@ -50,7 +50,8 @@ class Prior(NamedTuple):
 
     def blended_into(self, past: Prior | None, retention: float) -> Prior:
         """Average a batch's prior with that of the `past`, which has the weight `retention`."""
-        past, weight = past or Prior(_independent(len(self.moments)), self.noise), 1 - retention
+        past = past or Prior(_independent(len(self.moments)), self.noise)
+        weight = 1 - retention
         moments = retention * past.moments + weight * self.moments
         return Prior(moments, retention * past.noise + weight * self.noise)
 
@@ -121,7 +122,8 @@ class ScaledComponents:
         n_observed, weights = np.full(rows.shape[0], rows.shape[1]), rows.weight_matrix
         sample_weight = np.ones(rows.shape[0]) if rows.sample_weight is None else rows.sample_weight
         if weights is not None:
-            n_observed, packed = weights.row_counts(), weights.dot_Xt(self.factor.pair_products)
+            n_observed = weights.row_counts()
+            packed = weights.dot_Xt(self.factor.pair_products)
             sums = row_weights(rows)
             mean_weight = np.where(sums > 0, sums / np.maximum(n_observed, 1), 1)
         for at in parts:
@@ -152,10 +154,12 @@ def prior_from_incomplete_rows(
     parts = [part.with_gram_for_each() for part in sample]
     rows = RowLikelihoods._make(map(np.concatenate, zip(*parts, strict=True)))
     G, b, weights = rows.grams, rows.rhs, rows.sample_weight / (rows.sample_weight.sum() or 1)
-    n_observed, fitted_square = weights @ rows.n_observed, weights @ (b * rows.codes).sum(1)
+    n_observed = weights @ rows.n_observed
+    fitted_square = weights @ (b * rows.codes).sum(1)
     if not fitted_square > 0:
         return None
-    mean_gram, independent = np.tensordot(weights, G, 1), _independent(b.shape[1])
+    mean_gram = np.tensordot(weights, G, 1)
+    independent = _independent(b.shape[1])
     variance = _INITIAL_NOISE * fitted_square / n_observed
     moments = independent * fitted_square / np.vdot(mean_gram, independent)
     for _ in range(_EM_ROUNDS):

@@ -188,7 +188,8 @@ def _step(
 
     rescaled = _reweighted(batch, weight / units.of_entry_weight)
     loss, terms, retention, stream = _blend(stream, rescaled, data, units, encoder, share)
-    shares, old_shares = component_shares(H, batch.code_sums), stream.get("shares", ())
+    shares = component_shares(H, batch.code_sums)
+    old_shares = stream.get("shares", ())
     if len(old_shares) == len(H):
         shares = retention * old_shares + (1 - retention) * shares
     if terms is None:  # Nothing is known yet but H itself.
@@ -251,14 +252,16 @@ def _batch_task(rows: Rows, W: Factor, code_terms: GradientTerms | None, encoder
     weights = np.full(rows.shape[1], sample_weight.array.sum())
     weights = weights if rows.weight_matrix is None else rows.weight_matrix.dot_X(sample_weight)[0]
     terms, loss = encoder.loss.component_terms_and_value(rows, W, encoder.H, code_terms)
-    n_nonzero, code_sums = int(np.count_nonzero(rows.values)), W.weighted.array.sum(axis=1)
+    n_nonzero = int(np.count_nonzero(rows.values))
+    code_sums = W.weighted.array.sum(axis=1)
     return None, BatchSums(terms, loss, rows.squared_norm, weights, n_nonzero, W.gram, code_sums)
 
 
 def _reweighted(batch: BatchSums, factor: float) -> BatchSums:
     """Return the sums that `_blend` reads, as if every entry weighed `factor` times as much."""
     terms = GradientTerms(batch.terms.lhs * factor, batch.terms.rhs * factor)
-    squared_norm, weights = batch.squared_norm * factor, batch.column_weights * factor
+    squared_norm = batch.squared_norm * factor
+    weights = batch.column_weights * factor
     return batch._replace(terms=terms, squared_norm=squared_norm, column_weights=weights)
 
 
@@ -276,7 +279,8 @@ def _blend(
     loss, H, n_rows = encoder.loss, encoder.H.array, data.shape[0]
     past_weight, new_weight = stream["rows"], data.total_sample_weight * share
     unit = units.of_X * units.of_entry_weight**0.5
-    past_square, new_square = (stream.get("level", 0) / unit) ** 2, batch.squared_norm / n_rows
+    past_square = (stream.get("level", 0) / unit) ** 2
+    new_square = batch.squared_norm / n_rows
     is_lower_bound = past_square and past_weight < stream.get("doubtful", 0)
     growth = max(new_square / past_square, 1) if is_lower_bound else 1.0
     past_square = past_square * growth or new_square
@@ -303,7 +307,8 @@ def _blend(
     retention = (age / (age + added)) ** loss.forgetting_power
     kept = min(retention, math.exp(-(loss.warm_up_forgetting * min(new_steps, 1) / fading)))
     mass = (age * past_mass + new_weight * new_mass) / (age + new_weight)
-    of_past, of_new = kept * mass / (past_mass or 1.0), (1 - kept) * mass / (new_mass or 1.0)
+    of_past = kept * mass / (past_mass or 1.0)
+    of_new = (1 - kept) * mass / (new_mass or 1.0)
     terms = GradientTerms(
         of_past * past.lhs + of_new * new.lhs, of_past * past.rhs + of_new * new.rhs
     )
@@ -371,6 +376,7 @@ class _AveragedProblem(Problem):
         step: StepParameters,
         estimate: Callable,
     ) -> Iterate:
+        """Step H once on the averaged terms."""
         H = states[COMPONENTS].current
         # A distinct `previous` lets zeros regrow: later batches may need what earlier ones did not.
         return self.update_H.exact_step(Iterate(H, H[:], H), self.terms, step, self.order)[0]

@@ -81,7 +81,8 @@ def make_plan(params: NMFParams, data: Data, factors: InitialFactors) -> Plan:
     """Choose the start, the geometry, the stages and the final codes of a fit."""
     params.check_norm(data.has_entry_weights)
     geometry, like_sklearn = params.resolved_bregman, _like_sklearn(params, data, factors)
-    exact, lipschitz = like_sklearn == "exact", geometry in ("euclidean", "quartic")
+    exact = like_sklearn == "exact"
+    lipschitz = geometry in ("euclidean", "quartic")
     init = params.init or _default_init(params, data, factors.rank)
     estimators = _gradient_estimators(params, data, factors.rank)
     units = _units(params, data, factors, _precision(params, data, exact))
@@ -100,7 +101,8 @@ def make_plan(params: NMFParams, data: Data, factors: InitialFactors) -> Plan:
             )
             problem = "two-way" if two_way else "minibatch"
         n_batches = _n_batches(params, data, factors.rank, estimator, lipschitz, problem)
-        after_minibatches, hands_over = estimator != estimators[0], estimator != estimators[-1]
+        after_minibatches = estimator != estimators[0]
+        hands_over = estimator != estimators[-1]
         settings = _settings(params, data, factors.rank, estimator, n_batches, problem, hands_over)
         # From scikit-learn's starts, its order of updates most often leads to its minimum.
         sklearn_start = params.solver == "stibpalm" and init not in ("rotated", "custom")

@@ -139,7 +139,8 @@ def run_stages(
         solver, status = _run_stage(problem, [], start, rng, max_epochs, callback)
 
     H, W = solver.point
-    users_H, penalty = work.units.users_H(H), problem.update_H.constraint.value(H)
+    users_H = work.units.users_H(H)
+    penalty = problem.update_H.constraint.value(H)
     if not (np.isfinite(solver.objective) and np.isfinite(users_H).all()):
         raise ValueError(
             "The objective overflowed. Bring a custom start or fixed_components closer to "

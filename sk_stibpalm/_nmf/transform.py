@@ -75,17 +75,14 @@ def learn_prior(
 
 
 def _prior_task(rows: Rows, known: Iterate | None, encoder: Encoder, every: int) -> tuple:
+    """Return a shard's best codes. Report a sample of its rows, and the sums for the noise."""
     assert encoder.scaled_H is not None
     W, terms = encoder.best_codes(rows, known)
     codes = Factor(W, rows.sample_weight)
     sample = list(encoder.scaled_H.likelihoods(rows, W, [slice(0, None, every)]))
     loss = encoder.loss.value(rows, codes, encoder.H, terms)
-    return Iterate.at(W), (
-        sample,
-        loss,
-        encoder.constraint.weighted_value(codes),
-        total_weight(rows),
-    )
+    penalty = encoder.constraint.weighted_value(codes)
+    return Iterate.at(W), (sample, loss, penalty, total_weight(rows))
 
 
 def map_codes(

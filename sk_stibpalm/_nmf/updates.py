@@ -225,7 +225,9 @@ class PerItemGramUpdate(GramUpdate):
         self, gram: Array, order: Array, x: Array, center: Array, gradient: Array, size: float
     ) -> Array:
         """Sweep one row at a time, and project it with the roots of its diagonal as weights."""
-        x, constraint, floor = center.copy(), self.constraint.on_free_rows, self._min_diagonal(gram)
+        x = center.copy()
+        constraint = self.constraint.on_free_rows
+        floor = self._min_diagonal(gram)
         for turn, k in enumerate(order):
             self._sweep_in_place(gram, floor, order[turn : turn + 1], x, center, gradient, size)
             diagonal = gram[pair_index(len(x))[k, k]] + min(size * constraint.fused.l2, 1e30)

@@ -5,8 +5,15 @@ and a `Geometry`. Nothing here knows about matrices, images or scikit-learn's es
 """
 
 from .bregman import Euclidean, Geometry, Prox, Quartic, lipschitz_geometry
-from .inertia import AdaptiveInertia, Inertia, InertialWeights, Momentum, symmetric_inertia
+from .inertia import (
+    AdaptiveInertia,
+    Inertia,
+    InertialWeights,
+    Iterate,
+    Momentum,
+    StepParameters,
+    symmetric_inertia,
+)
 from .options import SOLVERS, EstimatorName, InertiaChoice, Options, Settings
 from .problem import WINDOW, PlateauCriterion, Problem
 from .solver import History, Solver, SolverResult, Status, solve
-from .step import Iterate, StepParameters

@@ -218,6 +218,7 @@ class _UserProblem(Problem):
         return gradient
 
     def geometry(self, block: int, x: np.ndarray, y: np.ndarray, batch: int | None) -> Geometry:
+        """Build the geometry from the user's Lipschitz constant and proximal step."""
         constant = self.lipschitz[block]
         if callable(constant):
             finite = np.isfinite(np.vdot(x, x) + np.vdot(y, y))

@@ -9,8 +9,7 @@ import numpy as np
 
 from .bregman import Geometry
 from .gradient_estimators import Point
-from .inertia import Momentum
-from .step import Iterate, StepParameters
+from .inertia import Iterate, Momentum, StepParameters
 
 # The values of the two blocks: arrays, unless a problem stores one in pieces or has only one.
 X = TypeVar("X")

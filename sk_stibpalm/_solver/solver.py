@@ -14,10 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .gradient_estimators import ESTIMATORS, Point
-from .inertia import Momentum
+from .inertia import Momentum, StepParameters
 from .options import Settings
 from .problem import Problem, X, Y
-from .step import StepParameters
 
 # After this many rejected epochs in a row the step is tiny, and the run gives up.
 _MAX_REJECTIONS = 12

@@ -78,7 +78,8 @@ class ComponentsDisplay:
         self, ax: Axes | None = None, *, n_cols: int | None = None, cmap: str | Colormap = "gray_r"
     ) -> ComponentsDisplay:
         """Draw on `ax` or on a new figure, `n_cols` images to a row, and return the display."""
-        components, shape = np.asarray(self.components, float), tuple(self.image_shape)
+        components = np.asarray(self.components, float)
+        shape = tuple(self.image_shape)
         if len(shape) < 2 or shape[2:] not in ((), (3,)) or math.prod(shape) != components.shape[1]:
             raise ValueError(
                 f"image_shape must be (height, width) or (height, width, 3), with a product of "
@@ -171,7 +172,8 @@ class TopWordsDisplay:
         `ax` is one Axes to be divided, one Axes for each component, or None for a new figure.
         """
         check("n_words", n_words, COUNT)
-        components, names = np.asarray(self.components), np.asarray(self.feature_names)
+        components = np.asarray(self.components)
+        names = np.asarray(self.feature_names)
         if names.shape != components.shape[1:]:
             raise ValueError(
                 f"feature_names must hold one name for each of the {components.shape[1]} "

@@ -33,10 +33,8 @@ def marked(image, kind):
 def test_an_overlay_is_kept_and_does_not_ring(known, shot, hook, psnr, kind):
     blurred, sharp = shot
     seen, where = marked(blurred, kind)
-    restored, clean = (
-        known(hook, gamma=1).fit_transform(seen),
-        known(hook, gamma=1).fit_transform(blurred),
-    )
+    restored = known(hook, gamma=1).fit_transform(seen)
+    clean = known(hook, gamma=1).fit_transform(blurred)
     assert np.array_equal(restored[where], seen[where])
     away = ~ndimage.binary_dilation(where, iterations=5)
     assert psnr(restored[away], sharp[away]) > psnr(clean[away], sharp[away]) - 1

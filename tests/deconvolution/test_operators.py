@@ -52,10 +52,8 @@ def test_each_block_has_its_kernel_and_backward_is_the_transpose(shape, side):
 
 @pytest.mark.parametrize("size", [(41, 41), (9, 11), (5, 9), (1, 7)])
 def test_poses_are_kept_within_a_window(size):
-    poses, corners = (
-        CameraPoses.equally_weighted(MOTIONS).centred(),
-        np.array([[60, 70], [-60, 70], [-60, -70]]),
-    )
+    poses = CameraPoses.equally_weighted(MOTIONS).centred()
+    corners = np.array([[60, 70], [-60, 70], [-60, -70]])
     kept = poses.within(size, corners[0])
     assert (np.abs(kept.displacements(corners)) <= np.array(size) // 2).all()
     assert np.array_equal(kept.motions, poses.motions) == (size == (41, 41))

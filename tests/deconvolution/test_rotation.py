@@ -42,10 +42,8 @@ def test_an_arc_that_is_too_short_and_bent_either_way_reaches_the_true_one(frame
 
 @pytest.mark.parametrize("block", [0, 1])
 def test_trajectory_gradients_match_finite_differences(slope, pair, block):
-    rng, spectra = (
-        np.random.RandomState(0),
-        PatchSpectra(pair[0][None].astype(np.float32), np.r_[55, 67], 48),
-    )
+    rng = np.random.RandomState(0)
+    spectra = PatchSpectra(pair[0][None].astype(np.float32), np.r_[55, 67], 48)
     trajectory = Trajectory.from_knots(random_knots(rng, 6.5, 200), free_form=True)
     problem = TrajectoryProblem(spectra, trajectory, 1, 1)
     point = [spectra.whittle.first_guess(spectra.response(trajectory.poses)[0]), trajectory.motions]

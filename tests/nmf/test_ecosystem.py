@@ -19,7 +19,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import threadpool_info
 
 from sk_stibpalm import ConsensusNMF, Inertia, SparseNMF, non_negative_factorization
 
@@ -91,13 +91,14 @@ def components(estimator="full"):
 
 
 @pytest.mark.parametrize("estimator", ["full", "saga"])
-def test_threads_and_their_number_change_nothing(estimator):
+def test_fits_on_several_threads_at_once_equal_a_serial_fit(use_threads, estimator):
+    use_threads(1)
     expected = components(estimator)
-    with threadpool_limits(1):
-        assert_array_equal(components(estimator), expected)
+    job_sizes = use_threads(4)
     with ThreadPoolExecutor(3) as pool:
         for found in pool.map(components, [estimator] * 3):
             assert_array_equal(found, expected)
+    assert job_sizes
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="No fork on this platform.")

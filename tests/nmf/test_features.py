@@ -87,10 +87,10 @@ def test_the_unknown_component_is_learned_beside_the_known(planted, scale):
 def test_hidden_entries_are_filled_in_to_the_noise(planted, how, beta):
     _, W, H = planted(150, 80, rank=4)
     X = W @ H + 0.5 + 0.05 * np.random.default_rng(1).standard_normal((150, 80))
-    holed, hidden = hide(X)
+    incomplete, hidden = hide(X)
     seen, marker = {
-        "nan": (holed, np.nan),
-        "sparse nan": (sp.csr_array(holed), np.nan),
+        "nan": (incomplete, np.nan),
+        "sparse nan": (sp.csr_array(incomplete), np.nan),
         "marker": (np.where(hidden, -1, X), -1),
         "unstored": (sp.csr_array(X * ~hidden), 0),
         "masked": (np.ma.array(X, mask=hidden), np.nan),
@@ -102,11 +102,12 @@ def test_hidden_entries_are_filled_in_to_the_noise(planted, how, beta):
         assert model.reconstruction_err_ == pytest.approx(np.linalg.norm(residual[~hidden]))
 
 
-def test_transform_uses_the_observed_entries_only(X, best_codes):
-    model = SparseNMF(4, random_state=0).fit(X)
-    holed, hidden = hide(X)
-    holed[0], H = np.nan, model.components_
-    W = model.transform(holed)
+def test_transform_uses_the_observed_entries_only(planted):
+    X = planted()[0]  # Without noise, the prior has nothing to add.
+    model = SparseNMF(4, tol=1e-14, max_iter=3000, random_state=0).fit(X)
+    incomplete, hidden = hide(X)
+    incomplete[0], H = np.nan, model.components_
+    W = model.transform(incomplete)
     assert not W[0].any()
     expected = [nnls(H.T[~gone], x[~gone])[0] for x, gone in zip(X, hidden, strict=True)]
     assert_allclose(W[1:], expected[1:], atol=1e-8)
@@ -132,14 +133,9 @@ def test_sparse_input_is_never_densified(options):
     assert peak < 150e6  # Dense, even as booleans, it would take 900 MB.
 
 
-def test_score_is_the_share_predicted_across_folds(X, best_codes):
+def test_score_is_the_share_predicted_across_folds(X, predict_hidden_folds):
     model = SparseNMF(4, random_state=0).fit(X)
-    H, folds = model.components_, np.random.RandomState(0).permutation(40) % 5
-    missed = sum(
-        ((nnls(H.T[~gone], x[~gone])[0] @ H - x)[gone] ** 2).sum()
-        for x in X
-        for gone in folds == np.arange(5)[:, None]
-    )
+    missed = ((predict_hidden_folds(model, X) - X) ** 2).sum()
     assert model.score(X) == pytest.approx(1 - missed / (X**2).sum())
     assert model.score(sp.csr_array(X)) == pytest.approx(model.score(X))
 

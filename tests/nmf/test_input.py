@@ -75,8 +75,8 @@ def test_booleans_and_pandas_missing_values():
 
     for form in (np.asarray, sp.csr_array, pd.DataFrame):
         assert_allclose(codes(form(COUNTS > 0)), codes(1.0 * (COUNTS > 0)), atol=1e-7)
-    holed = np.where(COUNTS == 2, np.nan, COUNTS)
-    assert_allclose(codes(pd.DataFrame(holed).astype("Int64")), codes(holed), atol=1e-7)
+    incomplete = np.where(COUNTS == 2, np.nan, COUNTS)
+    assert_allclose(codes(pd.DataFrame(incomplete).astype("Int64")), codes(incomplete), atol=1e-7)
 
 
 def test_input_is_never_changed():

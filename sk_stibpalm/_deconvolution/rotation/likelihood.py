@@ -60,7 +60,8 @@ class PatchSpectra:
         self.typical_offset = float(np.sqrt(np.square(self.offsets).sum(axis=1).mean()))
         self.tiles = TaperedTiles(planes[index])
         down, across = (f.ravel() for f in frequencies(self.tiles.shape))
-        rows, columns = np.abs(down) <= _MAX_FREQUENCY, np.abs(across) <= _MAX_FREQUENCY
+        rows = np.abs(down) <= _MAX_FREQUENCY
+        columns = np.abs(across) <= _MAX_FREQUENCY
         self.kept: tuple[Any, ...] = (..., *np.ix_(rows, columns))
         self.frequencies = down[rows], across[columns]
         down, across = (f.ravel() for f in np.meshgrid(*self.frequencies, indexing="ij"))
@@ -89,7 +90,8 @@ class PatchSpectra:
 
     def with_and_without_roll(self, poses: CameraPoses) -> np.ndarray:
         """Return both amplitude terms. Each fit also restarts from the other, so neither lags."""
-        (rolled, _), (still, _) = self.response(poses), self.response(poses.without_roll())
+        rolled, _ = self.response(poses)
+        still, _ = self.response(poses.without_roll())
         fit, loss = self.whittle.fit, self.whittle.loss
         rolled_fit, still_fit = fit(rolled), fit(still)
         restarts = fit(rolled, still_fit.parameters), fit(still, rolled_fit.parameters)

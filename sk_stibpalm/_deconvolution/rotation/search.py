@@ -88,7 +88,8 @@ def find_roll(
             poses = _reweight_poses(CameraPoses.from_kernel(kernel), frame, config)
 
     limited = poses.within(config.max_window, frame.corner)
-    extent, full_extent = np.ptp(limited.motions, axis=0), np.ptp(poses.motions, axis=0)
+    extent = np.ptp(limited.motions, axis=0)
+    full_extent = np.ptp(poses.motions, axis=0)
     # Poses that replace a credible kernel inherit its score, unless they had to be shrunk.
     inherited = best.score * np.allclose(extent, full_extent, rtol=0.1) if has_kernel else 0.0
     score = pose_scorer.score(limited) - scorer.overshoot_cost(limited.centre_kernel, frame.gamma)

@@ -115,7 +115,8 @@ def coupling_matrix(free_form: bool) -> np.ndarray:
 def smoothing_matrix() -> np.ndarray:
     """Return the proximal map of bending and tension, which also draws the ends in a little."""
     first, second = (np.diff(np.eye(_KNOTS), order, axis=0) for order in (1, 2))
-    bending, tension = _BENDING_WEIGHT * second.T @ second, _TENSION_WEIGHT * first.T @ first
+    bending = _BENDING_WEIGHT * second.T @ second
+    tension = _TENSION_WEIGHT * first.T @ first
     return np.linalg.inv(np.eye(_KNOTS) + bending + tension)
 
 
@@ -293,14 +294,16 @@ def fit_both_forms(frame: FrameSpectra, trajectory: Trajectory) -> list[Trajecto
     """
     arc = Trajectory.from_knots(trajectory.motions, free_form=False)
     curve = Trajectory.from_knots(trajectory.motions, free_form=True)
-    scorer, level = scorer_for(frame, trajectory), _level_for(frame, trajectory.length)
+    scorer = scorer_for(frame, trajectory)
+    level = _level_for(frame, trajectory.length)
     ends = _ascend_all(frame, [arc], [curve], level, trajectory.length)
     return [end.oriented(scorer.evidence_for(end.poses)) for end in ends]
 
 
 def trim_ends(frame: FrameSpectra, trajectory: Trajectory) -> Trajectory:
     """Cut off ends that add no evidence. A thin tail hardly shows in a spectrum, but it rings."""
-    scorer, level = scorer_for(frame, trajectory), _level_for(frame, trajectory.length)
+    scorer = scorer_for(frame, trajectory)
+    level = _level_for(frame, trajectory.length)
     best, best_evidence = trajectory, scorer.total_evidence(trajectory.poses)
     for _ in range(_MAX_TRIMS):
         cuts = [best.cut(_TRIM_SHARE, 1), best.cut(0, 1 - _TRIM_SHARE)]

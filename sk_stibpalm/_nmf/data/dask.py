@@ -276,7 +276,8 @@ class DaskSource(Source):
         while len(sums) > _FAN_IN:
             starts = range(0, len(sums), _FAN_IN)
             sums = [_call(sum_reports, *sums[at : at + _FAN_IN]) for at in starts]
-        persisted, states = dask.persist(*outcomes, *sums, optimize_graph=False), list(states)
+        persisted = dask.persist(*outcomes, *sums, optimize_graph=False)
+        states = list(states)
         for group, outcome in zip(groups.values(), persisted, strict=False):
             for shard in group:
                 states[shard] = outcome

@@ -71,7 +71,8 @@ class DenseFile(LocalData):
     def _cut(self, entries: int) -> list[slice]:
         """Cut X into runs of whole chunks with up to so many entries. A huge chunk is split."""
         n_rows, n_features = self.shape
-        wanted, longest = max(entries // n_features, 1), max(_MAX_READ_ENTRIES // n_features, 1)
+        wanted = max(entries // n_features, 1)
+        longest = max(_MAX_READ_ENTRIES // n_features, 1)
         ends = _chunk_ends(self.X)
         if ends is None:
             return stepped_slices(n_rows, wanted)
@@ -140,14 +141,16 @@ class SparseFile(LocalData):
         """Read rows as they are stored, and check their indices."""
         indptr = self._indptr[rows.start : rows.stop + 1]
         stored = slice(int(indptr[0]), int(indptr[-1]))
-        values, indices = np.asarray(self._values[stored]), np.asarray(self._indices[stored])
+        values = np.asarray(self._values[stored])
+        indices = np.asarray(self._indices[stored])
         for array in values, indices:
             _check_read(array.shape, (stored.stop - stored.start,))
         raise_if_malformed(index_error(indices, self.shape[1], "column"))
         # SciPy takes neither float16, nor a foreign byte order, nor two types of index.
         index = np.int32 if max(self.shape[1], len(values), len(indptr)) < 2**31 else np.int64
         dtype = np.float32 if values.dtype.char == "e" else values.dtype.newbyteorder("=")
-        values, indices = values.astype(dtype, copy=False), indices.astype(index, copy=False)
+        values = values.astype(dtype, copy=False)
+        indices = indices.astype(index, copy=False)
         return csr_from_arrays(values, indices, (indptr - indptr[0]).astype(index), self.shape[1])
 
     def _gather_stats(self) -> DataStats:

@@ -294,7 +294,8 @@ class SparseRows:
         return values if self.sample_weight is None else values * self._sample_weight_of_entries
 
     def row_sums(self) -> Array:
-        sums, filled = np.zeros(self.shape[0], self.dtype), self.indptr[:-1] < self.indptr[1:]
+        sums = np.zeros(self.shape[0], self.dtype)
+        filled = self.indptr[:-1] < self.indptr[1:]
         sums[filled] = np.add.reduceat(self.values, self.indptr[:-1][filled].astype(np.intp))
         return sums
 
@@ -324,7 +325,8 @@ class SparseRows:
         """Return the rows where `keep` is true. Only stored entries may be observed."""
         assert self.stored_weights is not None
         lengths = self.row_counts()
-        stored, indptr = np.repeat(keep, lengths), np.append(0, lengths[keep].cumsum())
+        stored = np.repeat(keep, lengths)
+        indptr = np.append(0, lengths[keep].cumsum())
         indices, values = self.indices[stored], self.values[stored]
         rows = SparseRows(indptr.astype(np.uint64), indices, values, self.shape[1])
         return rows.with_weights(values, self.stored_weights[stored])
@@ -397,7 +399,9 @@ class SparseRows:
         self, W: Factor, H: Factor, floor: float, relative_floor: float, for_codes: bool
     ) -> tuple[Array, Array]:
         """Return `dot_Xt` if `for_codes`, or else `dot_X`, of R = X / (W H); and R's entries."""
-        (n_rows, n_features), rank, ratios = self.shape, len(W.array), np.empty_like(self.values)
+        n_rows, n_features = self.shape
+        rank = len(W.array)
+        ratios = np.empty_like(self.values)
         # One pass can form R and sum its columns, but only on one thread.
         serial = not for_codes and (n_threads() == 1 or len(self.edges) == 2)
         for_W = sparse.empty_packed(rank, n_rows * for_codes, self.dtype)

@@ -237,10 +237,13 @@ def _n_shards(data: Data, rank: int) -> int:
     (n_rows, n_features), stored = data.shape, data.stats.n_stored
     # Each shard reports a (rank, n_features) matrix, which must be cheap beside its products.
     if data.stats.sparse:  # Here the codes take as much room and time as X does.
-        work, affordable = 4 * stored + rank * n_rows, (stored + rank * n_rows) / (96 * n_features)
+        work = 4 * stored + rank * n_rows
+        affordable = (stored + rank * n_rows) / (96 * n_features)
         for_cache = stored / SHARD_ENTRIES + rank * n_rows / (SHARD_ENTRIES // 8)
     else:
-        work, affordable, for_cache = stored, n_rows / 256, stored // (2 * SHARD_ENTRIES)
+        work = stored
+        affordable = n_rows / 256
+        for_cache = stored // (2 * SHARD_ENTRIES)
     worthwhile = work * max(rank, 12) / _MIN_SHARD_WORK
     if data.has_weight_array and stored > SHARD_ENTRIES // 2:  # Hold little of X at a time.
         for_memory = min(max(stored / (SHARD_ENTRIES // 4), _ENOUGH_SHARDS), 4 * _ENOUGH_SHARDS)

@@ -64,7 +64,8 @@ def _stats(X: Chunk, weights: Array | None, n_zeros: int, options: InputOptions)
             allowed = (weights >= 0) & (weights < np.inf) | both_missing
             invalid = _first_invalid(X, ~allowed, weights, of_weight=True)
             values, positive = stored[weights > 0], weights[weights > 0].astype(float)
-            min_weight, max_weight = positive.min(initial=np.inf), positive.max(initial=0)
+            min_weight = positive.min(initial=np.inf)
+            max_weight = positive.max(initial=0)
     low, high, n_values = _extremes(values, options.missing)
     if not (low > -np.inf if options.signed else low >= 0) or not high < np.inf:
         forbidden = _is_forbidden(stored, weights, options)

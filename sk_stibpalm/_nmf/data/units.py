@@ -144,7 +144,8 @@ def _weighted_values(
     missing = np.nan if missing is None else missing
     with np.errstate(over="ignore"):  # The marker is rounded as the values are.
         missing = float(X.dtype.type(missing) if X.dtype.kind == "f" else missing)
-    values, weights = np.empty(X.shape, units.dtype), np.empty(X.shape, units.dtype)
+    values = np.empty(X.shape, units.dtype)
+    weights = np.empty(X.shape, units.dtype)
     outputs = np.atleast_2d(values), np.atleast_2d(weights)
     row_squares = np.empty(len(outputs[0]))
     inputs = readable(X), readable(np.ones(1) if V is None else V), missing

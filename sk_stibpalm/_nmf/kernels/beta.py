@@ -94,7 +94,8 @@ def differentiate(
         weight = zero_like(x) + 1.0
         if weighted:
             weight = load_vector(work, weight_at + i)
-            x, y = where_above(weight, 0.0, x / weight, 0.0), y * where_above(weight, 0.0, 1.0, 0.0)
+            x = where_above(weight, 0.0, x / weight, 0.0)
+            y = y * where_above(weight, 0.0, 1.0, 0.0)
         if sample_weight is not None:
             weight = weight * sample_weight[i // lanes]
         safe_y = maximum(y, maximum(x * relative_floor, floor))
@@ -176,7 +177,8 @@ def _copy_items(work: Array, at: int, stride: int, factor: Array, first: int, co
 def _add_items(out: Array, first: int, count: int, work: Array, at: int, overwrite: bool) -> None:
     """Add one vector of `work` to `count` items of each row of `out`."""
     for k in range(out.shape[0]):
-        to, new = k * out.shape[1] + first, load_vector(work, at + k * VECTOR_BYTES // out.itemsize)
+        to = k * out.shape[1] + first
+        new = load_vector(work, at + k * VECTOR_BYTES // out.itemsize)
         store_partial(out, to, new if overwrite else new + load_partial(out, to, count), count)
 
 
@@ -204,7 +206,9 @@ def dense_gradient_terms(
     (rank, n_out), n_summed, lanes = factor.shape, other.shape[1], VECTOR_BYTES // X.itemsize
     weighted, tiled, total = weights.size > 0, tiles.size > 0, 0.0
     # The offsets of the parts of `work`, which begins with a tile of X.
-    y_at, weight_at, other_at = TILE_DEPTH * lanes, 2 * TILE_DEPTH * lanes, 3 * TILE_DEPTH * lanes
+    y_at = TILE_DEPTH * lanes
+    weight_at = 2 * TILE_DEPTH * lanes
+    other_at = 3 * TILE_DEPTH * lanes
     factor_at = other_at + rank * TILE_DEPTH
     sums_at = factor_at + rank * lanes
     work = simd.scratch_array(factor.dtype.type(0), sums_at + rank * lanes)
@@ -269,7 +273,8 @@ def multiplicative_step(
         mass = zero = zero_like(load_vector(work, 0))
         for k in range(rank):
             at = k * n_items + first
-            old, top = load_partial(current, at, count), load_partial(numerator, at, count)
+            old = load_partial(current, at, count)
+            top = load_partial(numerator, at, count)
             bottom = (
                 zero + denominator[k, 0] if one_column else load_partial(denominator, at, count)
             )

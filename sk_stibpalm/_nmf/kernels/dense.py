@@ -72,14 +72,16 @@ def small_matmul(
 
 def _emit_matmul(context: Context, function: ir.Function, vector: simd.Vector) -> None:
     """Write the body of `small_matmul`, which handles the rows of A in groups."""
-    builder, kind = IRBuilder(function.append_basic_block()), context.get_value_type(vector)
+    builder = IRBuilder(function.append_basic_block())
+    kind = context.get_value_type(vector)
     out, A, B, ahead, row_step, column_step, n_rows, n_columns, add = function.args
     integer, mul, gep = n_rows.type, builder.mul, builder.gep
     sums = [cgutils.alloca_once(builder, kind) for _ in range(_REGISTER_ROWS)]
     # The groups have nearly equal sizes, since one of a few rows would wait on its own sums.
     rounded_up = builder.add(n_rows, integer(_REGISTER_ROWS - 1))
     n_groups = builder.udiv(rounded_up, integer(_REGISTER_ROWS))
-    base_size, n_larger = builder.udiv(n_rows, n_groups), builder.urem(n_rows, n_groups)
+    base_size = builder.udiv(n_rows, n_groups)
+    n_larger = builder.urem(n_rows, n_groups)
     # The prefetch advances so many bytes with each column, to cover one tile in all.
     cursor = cgutils.alloca_once_value(builder, builder.bitcast(ahead, cgutils.voidptr_t))
     advance = builder.udiv(integer(TILE_DEPTH * VECTOR_BYTES - 1), mul(n_groups, n_columns))

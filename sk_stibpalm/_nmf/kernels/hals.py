@@ -108,10 +108,14 @@ def _sweep_range(
     alpha1, alpha2, gamma1, gamma2 = weights
     size, l1, l2, lower_bound, dead_factor = subproblem
     (rank, n_items), lanes = current.shape, WIDE_BYTES // current.itemsize
-    l1, l2, inertial = size * l1, size * l2, alpha1 + alpha2 + gamma1 + gamma2 > 0
+    l1 = size * l1
+    l2 = size * l2
+    inertial = alpha1 + alpha2 + gamma1 + gamma2 > 0
     lookahead_factor, rhs_factor = (0.0, size) if rhs_is_gradient else (size, -size)
     # The offsets of the parts of `work`, which begins with z.
-    shift_at, constant_at, violation_at = rank * width, 2 * rank * width, 3 * rank * width
+    shift_at = rank * width
+    constant_at = 2 * rank * width
+    violation_at = 3 * rank * width
     gram_at = violation_at + lanes
     inverse_at = gram_at + rank * rank
     work = simd.scratch_array(current.dtype.type(0), inverse_at + rank)
@@ -269,7 +273,9 @@ def sweep_per_item(
     l2 = subproblem.l2
     signed = subproblem.lower_bound < 0
     # The offsets of the parts of `work`, which begins with one vector of each row of x.
-    change_at, gradient_at, gram_at = rank * lanes, 2 * rank * lanes, 3 * rank * lanes
+    change_at = rank * lanes
+    gradient_at = 2 * rank * lanes
+    gram_at = 3 * rank * lanes
     work = simd.scratch_array(x.dtype.type(0), gram_at + len(grams) * lanes)
     all_rows = len(order) >= rank  # Otherwise only some rows of the matrices are copied.
     for first in range(start, stop, lanes):
@@ -374,7 +380,9 @@ def _sweep_range_on_sketch(
     is_gradient = start < 0  # A literal False would compile the sweep once more.
     for first in range(start, stop, BLOCK):
         count = stop - first if stop - first < BLOCK else BLOCK
-        projections, new_gram, last = sums[first // part, 0], sums[first // part, 1], first + count
+        projections = sums[first // part, 0]
+        new_gram = sums[first // part, 1]
+        last = first + count
         copy_block(work, np.intp(0), basis, first, count)
         for i in range(0, count, lanes):
             for k in range(rank):

@@ -95,7 +95,8 @@ def _evaluate_trial(row: Row, work: NewtonWork) -> tuple[float, bool]:
                 at = _TRIAL_Y * n + i
                 store(entries, at, fma(load_vector(H, k * n + i), w, load_vector(entries, at)))
     for i in range(0, n, lanes):
-        y, x = load_vector(entries, _TRIAL_Y * n + i), load_vector(entries, _X * n + i)
+        y = load_vector(entries, _TRIAL_Y * n + i)
+        x = load_vector(entries, _X * n + i)
         store(entries, _NUMERATOR * n + i, y)
         store(entries, _DENOMINATOR * n + i, load_vector(entries, _WEIGHT * n + i))
         old_y = simd.where_above(x, 0.0, load_vector(entries, _Y * n + i), 0.0)

@@ -49,11 +49,8 @@ def solve_codes(
     rank = codes.shape[1]
 
     def solve_range(start: int, stop: int) -> None:
-        systems = (
-            grams if len(grams) == 1 else grams[start:stop],
-            rhs[start:stop],
-            codes[start:stop],
-        )
+        grams_in_range = grams if len(grams) == 1 else grams[start:stop]
+        systems = grams_in_range, rhs[start:stop], codes[start:stop]
         work = active_set_work(rank)
         _solve_all(*systems, ridge, work)
         if max_nonzero is not None and max_nonzero < rank:
@@ -66,7 +63,8 @@ def sparsify_codes(
     grams: Array, rhs: Array, codes: Array, ridge: Array, max_nonzero: int, old: Array
 ) -> None:
     """Make approximate `codes` sparse by a short search, and no worse than the `old` ones."""
-    n_trials, work = _TRIALS_IN_FIT // max_nonzero**2, active_set_work(codes.shape[1])
+    n_trials = _TRIALS_IN_FIT // max_nonzero**2
+    work = active_set_work(codes.shape[1])
     _sparsify_all(grams, rhs, codes, ridge, max_nonzero, n_trials, old, work)
 
 
@@ -264,11 +262,8 @@ def solve_on_simplex(
     rank = codes.shape[1]
 
     def solve_range(start: int, stop: int) -> None:
-        systems = (
-            grams if len(grams) == 1 else grams[start:stop],
-            rhs[start:stop],
-            codes[start:stop],
-        )
+        grams_in_range = grams if len(grams) == 1 else grams[start:stop]
+        systems = grams_in_range, rhs[start:stop], codes[start:stop]
         reduced = np.empty((rank, rank)), np.empty(rank), np.empty(rank), active_set_work(rank)
         _solve_all_on_simplex(*systems, float(total), max_nonzero or rank, reduced)
 
@@ -340,7 +335,8 @@ def _refit_on_simplex(problem: SimplexProblem, x: Array, extra: int, reduced: Re
         for j in range(rank):
             for k in range(rank):
                 matrix[j, k] = (A[j, k] - A[j, p]) - (A[p, k] - A[p, p])
-            rhs[j], others[j] = b[j] - b[p] - total * (A[j, p] - A[p, p]), x[j] * (j != p)
+            rhs[j] = b[j] - b[p] - total * (A[j, p] - A[p, p])
+            others[j] = x[j] * (j != p)
             work.ridge[j] = _MIN_RIDGE * (A[j, j] + A[p, p])
             if_zero = AT_ZERO if extra == rank else EXCLUDED
             work.status[j] = FREE if x[j] > 0 or j == extra else if_zero

@@ -440,7 +440,8 @@ def _log(builder: IRBuilder, x: Value) -> Value:
 def _exp(builder: IRBuilder, x: Value) -> Value:
     """Split x as e log 2 + f, and use Taylor's series in f. The result saturates."""
     (info, integers), floats = _float_format(x), x.type
-    int32s, bound = ir.VectorType(_INT32, integers.count), (info.maxexp - 3) * math.log(2)
+    int32s = ir.VectorType(_INT32, integers.count)
+    bound = (info.maxexp - 3) * math.log(2)
     x = _minimum(builder, _maximum(builder, x, _constant(floats, -bound)), _constant(floats, bound))
     bias = _constant(floats, info.maxexp + 0.5)  # With it, truncation rounds to the nearest.
     biased = emit_fma(builder, x, _constant(floats, 1 / math.log(2)), bias)

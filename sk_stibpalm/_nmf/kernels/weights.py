@@ -40,7 +40,8 @@ def equilibrate(values: Array, weights: Array, scales: Array, cutoff: float, cap
     """
     for at in range(0, values.size, VECTOR_BYTES // values.itemsize):
         count = values.size - at
-        scale, weight = load_partial(scales, at, count), load_partial(weights, at, count)
+        scale = load_partial(scales, at, count)
+        weight = load_partial(weights, at, count)
         value = load_partial(values, at, count) * scale / maximum(weight, scale * scale * cutoff)
         value = minimum(maximum(value, -cap), cap)
         store_partial(values, at, where_above(weight, 0.0, value, 0.0), count)
@@ -62,7 +63,8 @@ def huber_weights(
     """
     for at in range(0, values.size, VECTOR_BYTES // values.itemsize):
         count = values.size - at
-        value, weight = load_partial(values, at, count), load_partial(weights, at, count)
+        value = load_partial(values, at, count)
+        weight = load_partial(weights, at, count)
         residual = simd.fma(load_partial(fitted, at, count) * -1.0, weight, value)
         r = where_above(weight, 0.0, maximum(residual, residual * -1.0) / simd.sqrt(weight), 0.0)
         factor, clipped = where_above(r, delta, delta / r, 1.0), minimum(r, delta)

@@ -64,7 +64,8 @@ class Beta(Loss):
         return super().precision(data, tol, min_entries) if powers_fit else np.float64
 
     def units_for_codes(self, data: Data, tol: float, H: Array) -> Units:
-        dtype, tiny = super().units_for_codes(data, tol, H).dtype, _TINY_ROW * data.stats.max_abs
+        dtype = super().units_for_codes(data, tol, H).dtype
+        tiny = _TINY_ROW * data.stats.max_abs
         if dtype == np.float32 and data.stats.min_value < tiny:
             n_tiny = data.shard(None, len(H)).total(lambda block: _count_tiny_rows(block.X, tiny))
             dtype = np.float64 if n_tiny else dtype
@@ -104,7 +105,9 @@ class Beta(Loss):
             return self._sparse_kullback_leibler_terms(rows, W, H, for_codes, measure)
         if only_stored_observed(rows):
             assert rows.stored_weights is not None
-            values, negative, positive = rows.values, rows.fitted(W, H), rows.stored_weights.copy()
+            values = rows.values
+            negative = rows.fitted(W, H)
+            positive = rows.stored_weights.copy()
             if W.sample_weight is not None:
                 values, positive = map(rows.times_sample_weight, (values, positive))
             value = kernels.differentiate_all(values, negative, positive, self.divergence)
@@ -124,7 +127,8 @@ class Beta(Loss):
     ) -> TermsAndValue:
         """Do `_terms`. Without weights, Kullback-Leibler's denominator is the other's row sums."""
         factor, other = (W.array, H) if for_codes else (H.array, W)
-        numerator, constant = np.empty_like(factor), self.beta == 1 and rows.weight_matrix is None
+        numerator = np.empty_like(factor)
+        constant = self.beta == 1 and rows.weight_matrix is None
         denominator = numerator[:0] if constant else np.empty_like(factor)
         data = *rows.flat, rows.tiles[0 if for_codes else 1]
         factors = for_codes, factor, other.array, other.sample_weight

@@ -110,7 +110,8 @@ class Frobenius(Loss):
         self, rows: Rows, H: Factor, constraint: Constraint, guess: Array | None = None
     ) -> Solution:
         """Solve the codes by the active set method, from a `guess` or else from a few sweeps."""
-        terms, update = self.code_terms(rows, None, H), self.gram_update(constraint, 1, True)
+        terms = self.code_terms(rows, None, H)
+        update = self.gram_update(constraint, 1, True)
         exact = terms if self.per_item else terms._replace(lhs=H.exact_gram)
         if guess is None:  # For that float32 is enough, and twice as quick.
             large = not self.per_item and terms.rhs.size > 1 << 13

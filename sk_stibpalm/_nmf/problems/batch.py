@@ -132,7 +132,8 @@ class BatchProblem(Factorization[ShardedCodes]):
         code_step = self._code_step(H, step, solve_tol, restart, self.stage.code_inertia)
         shards, sums = self._pass(W.shards, code_step, batch)
         self.history.passes += 0.5 / self.n_batches
-        objectives, moved = {batch: sums.loss + sums.penalty}, W.with_momentum | {batch}
+        objectives = {batch: sums.loss + sums.penalty}
+        moved = W.with_momentum | {batch}
         return ShardedCodes(shards, code_step, batch, sums, sums.terms.lhs, objectives, moved)
 
     def _full_pass(
@@ -167,7 +168,8 @@ class BatchProblem(Factorization[ShardedCodes]):
         any_free = (unused >= on_H.fused.n_fixed).any()
         if not (any_free and isinstance(self.update_H, GramUpdate)) or on_H.value(H.current):
             return H
-        revived, most_used = H.current.copy(), np.einsum("kj,kj->k", rhs, H.current).argmax()
+        revived = H.current.copy()
+        most_used = np.einsum("kj,kj->k", rhs, H.current).argmax()
         jitter = np.random.default_rng(self.history.epochs).uniform(0.95, 1.05, revived.shape[1])
         twin = (revived[[most_used]] * jitter).astype(revived.dtype)
         revived[unused[-1]] = on_H.on_free_rows.prox(twin, 0.0)
@@ -266,7 +268,8 @@ class TwoWayProblem(Factorization[Array]):
         factor, other, X = (W, H, self.columns) if block == CODES else (H, W, self.rows)
         batches = range(self.n_batches) if batch is None else [batch]
         parts = [self._batch_of(other, b) for b in batches]
-        gram, rhs = np.sum([part.gram for part in parts], axis=0), X[batches[0]].dot_X(parts[0])
+        gram = np.sum([part.gram for part in parts], axis=0)
+        rhs = X[batches[0]].dot_X(parts[0])
         for b, part in zip(batches[1:], parts[1:], strict=True):
             rhs += X[b].dot_X(part)
         return self.loss.gradient(GradientTerms(gram, rhs), factor, self.n_batches / len(parts))

@@ -216,7 +216,10 @@ class SketchProblem(Factorization[SketchedCodes]):
                 momentum.on_rejected(repeatedly=False)
                 return [H.restarted(), W.restarted()], duration
             momentum.on_accepted()
-            H, W, objective, best_gain = new_H, new_W, objective - gain, max(best_gain, gain)
+            H = new_H
+            W = new_W
+            objective = objective - gain
+            best_gain = max(best_gain, gain)
             duration += _BEST_STEP_DURATION * (gain / best_gain if gain > self.rounding else 1)
             average_gain = (at_start - objective) / (self.stage.pass_cost + count)
             if gain <= max(self.rounding, _MIN_RELATIVE_GAIN * average_gain):
@@ -243,7 +246,8 @@ class SketchProblem(Factorization[SketchedCodes]):
     def _sketch_step(
         self, update: GramUpdate, gram: Array, step: StepParameters, correction: Array
     ) -> SketchStep:
-        order, correction = self.orders.order_for(update), correction.astype(self.work.units.dtype)
+        order = self.orders.order_for(update)
+        correction = correction.astype(self.work.units.dtype)
         return SketchStep(gram, order, update.subproblem(step.size), step.weights, correction)
 
     def _step_components(self, H: Iterate, W: SketchedCodes, step: StepParameters) -> Iterate:
@@ -268,7 +272,8 @@ class SketchProblem(Factorization[SketchedCodes]):
         self, H: Factor, shards: States | None, W: SketchedCodes | None, step: StepParameters | None
     ) -> SketchedCodes:
         """Step the codes on X itself, or solve them if there are none, and sketch X there."""
-        solve_tol, restart = self.code_tol if shards is None else None, not (W and W.has_momentum)
+        solve_tol = self.code_tol if shards is None else None
+        restart = not (W and W.has_momentum)
         order = self.orders.order_for(self.update_W)
         old_basis = W.basis_of_H if W and shards else None
         code_step = CodeStep(self.work.loss, self.update_W, order, H, step, solve_tol, restart)

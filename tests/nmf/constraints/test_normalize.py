@@ -88,10 +88,8 @@ def test_with_penalties_it_is_a_constrained_minimum(planted, normalize, options)
 
 
 def test_a_penalty_on_the_codes_alone_now_makes_them_sparse():
-    X, options = (
-        load_digits().data,
-        {"normalize": "l2", "alpha_H": 0, "l1_ratio": 1, "random_state": 0},
-    )
+    X = load_digits().data
+    options = {"normalize": "l2", "alpha_H": 0, "l1_ratio": 1, "random_state": 0}
     free, penalised = (
         (SparseNMF(8, alpha_W=a, **options).fit_transform(X) == 0).mean() for a in (0, 0.05)
     )

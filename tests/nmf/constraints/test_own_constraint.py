@@ -1,4 +1,4 @@
-"""A constraint takes one class, and one line in `NMFParams.on_components`."""
+"""A constraint takes one class, and one line in `NMFParams.constraint_on_H`."""
 
 from dataclasses import dataclass
 
@@ -28,21 +28,22 @@ class Ceiling(Constraint):
 
 @pytest.fixture(autouse=True)
 def registered(monkeypatch):
-    usual = NMFParams.on_components
+    usual = NMFParams.constraint_on_H
 
-    def on_components(params, units, *rest):
+    def constraint_on_H(params, units, *rest):
         return Ceiling(usual(params, units, *rest), MOST / units.of_H)
 
-    monkeypatch.setattr(NMFParams, "on_components", on_components)
+    monkeypatch.setattr(NMFParams, "constraint_on_H", constraint_on_H)
 
 
-@pytest.mark.parametrize("holes", [False, True])
-def test_it_reaches_the_bounded_minimum(X, best_codes, holes):
-    seen = np.random.default_rng(0).random(X.shape) > 0.2 * holes
+@pytest.mark.parametrize("gaps", [False, True])
+def test_it_reaches_the_bounded_minimum(X, maximum_likelihood_codes, gaps):
+    seen = np.random.default_rng(0).random(X.shape) > 0.2 * gaps
     model = SparseNMF(4, alpha_W=0.01, alpha_H=0, tol=1e-12, max_iter=3000, random_state=0)
-    W = model.fit_transform(np.where(seen, X, np.nan))
+    given = np.where(seen, X, np.nan)
+    W = maximum_likelihood_codes(model.fit(given), given)
     best = [
-        lsq_linear(W[own], x[own], (0, MOST), "bvls").x for x, own in zip(X.T, seen.T, strict=True)
+        lsq_linear(W[at], x[at], (0, MOST), "bvls").x for x, at in zip(X.T, seen.T, strict=True)
     ]
     assert_allclose(model.components_, np.transpose(best), atol=1e-4)
     assert np.isclose(model.components_, MOST).sum() > 10

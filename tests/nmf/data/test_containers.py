@@ -1,4 +1,4 @@
-"""Containers in memory: masks, sparse DataFrames, malformed sparse matrices, and the survey."""
+"""Containers in memory: masks, sparse DataFrames, malformed sparse matrices, and the stats."""
 
 import numpy as np
 import pandas as pd
@@ -8,21 +8,21 @@ from numpy.testing import assert_allclose
 
 from sk_stibpalm import SparseNMF
 from sk_stibpalm._nmf.data import sources as local
-from sk_stibpalm._nmf.data.validation import open_data
-from sk_stibpalm._nmf.data.weights import Meaning
+from sk_stibpalm._nmf.data.stats import InputOptions
+from sk_stibpalm._nmf.data.validation import check_data
 
 COUNTS = np.random.default_rng(0).poisson(1.0, (30, 12)).astype(float)
-HOLED = np.where(COUNTS == 2, np.nan, COUNTS)
+INCOMPLETE = np.where(COUNTS == 2, np.nan, COUNTS)
 
 
 def codes(X, **options):
     return SparseNMF(3, max_iter=10, random_state=0, **options).fit_transform(X)
 
 
-@pytest.mark.parametrize("form", [list, tuple, lambda X: [HOLED[0].tolist(), *X[1:]]])
+@pytest.mark.parametrize("form", [list, tuple, lambda X: [INCOMPLETE[0].tolist(), *X[1:]]])
 def test_a_list_of_masked_rows(form):
     rows = form(np.ma.array(np.where(COUNTS == 2, -999, COUNTS), mask=COUNTS == 2))
-    assert_allclose(codes(rows), codes(HOLED), atol=1e-9)
+    assert_allclose(codes(rows), codes(INCOMPLETE), atol=1e-9)
 
 
 def sparse_frame(X, fills):
@@ -37,7 +37,7 @@ def sparse_frame(X, fills):
 def test_any_fill_value(fills, missing):
     ours, dense = (
         SparseNMF(2, max_iter=5, random_state=0, missing_values=missing).fit(X)
-        for X in (sparse_frame(HOLED, fills), HOLED)
+        for X in (sparse_frame(INCOMPLETE, fills), INCOMPLETE)
     )
     assert_allclose(ours.components_, dense.components_, atol=1e-7)
 
@@ -55,7 +55,7 @@ def test_sparse_columns_of_other_types(dtype, fill):
 def test_a_sparse_frame_stays_sparse(fill, missing):
     frame = sparse_frame(np.where(COUNTS, COUNTS, fill).astype(np.float32), [fill])
     model = SparseNMF()
-    data = open_data(model, frame.add_prefix("gene"), Meaning(missing), True)
+    data = check_data(model, frame.add_prefix("gene"), InputOptions(missing), True)
     assert data.stats.n_stored == np.count_nonzero(COUNTS) and data.dtype == np.float32
     assert model.feature_names_in_[3] == "gene3"
 
@@ -71,7 +71,7 @@ def test_nan_that_may_mean_zero_is_refused(monkeypatch):
         codes(frame)
     assert_allclose(codes(frame.fillna(0)), codes(COUNTS), atol=1e-7)
     assert_allclose(codes(frame, missing_values=0), codes(COUNTS, missing_values=0), atol=1e-7)
-    assert_allclose(codes(sparse_frame(HOLED, [np.nan])), codes(HOLED))
+    assert_allclose(codes(sparse_frame(INCOMPLETE, [np.nan])), codes(INCOMPLETE))
 
 
 def put(at, value):
@@ -126,10 +126,8 @@ def test_a_malformed_sparse_matrix_is_refused(form, name, change):
 def test_spare_room_and_stale_flags_do_no_harm():
     clean, X = sp.csr_array(COUNTS), sp.csr_array(COUNTS)
     assert X.has_canonical_format
-    X.data, X.indices = (
-        np.r_[np.repeat(clean.data / 2, 2), -1],
-        np.r_[np.repeat(X.indices, 2), -7].astype(np.int32),
-    )
+    X.data = np.r_[np.repeat(clean.data / 2, 2), -1]
+    X.indices = np.r_[np.repeat(X.indices, 2), -7].astype(np.int32)
     X.indptr = 2 * clean.indptr
     assert_allclose(codes(X), codes(COUNTS), atol=1e-7)
 
@@ -147,18 +145,18 @@ def test_the_features_of_plain_arrays_are_compared():
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize("missing", [None, np.nan, 0.0, 2.0])
-def test_the_survey_of_a_large_array(monkeypatch, dtype, order, missing):
-    monkeypatch.setattr(local, "SHARD", 1 << 16)
+def test_the_statistics_of_a_large_array(monkeypatch, dtype, order, missing):
+    monkeypatch.setattr(local, "SHARD_ENTRIES", 1 << 16)
     clean = np.random.default_rng(0).integers(1, 9, (700, 200)).astype(dtype)
     for value in 0.0, -0.0, 1e-40, 3e38, np.nan, -np.nan, np.inf, -np.inf, -1e-40:
         X = np.array(clean, order=order)
         X[400, 150] = X[401, 3] = value
         if value < 0 or value == np.inf or (missing is None and np.isnan(value)):
             with pytest.raises(ValueError, match="row 400, column 150"):
-                open_data(SparseNMF(), X, Meaning(missing), True)
+                check_data(SparseNMF(), X, InputOptions(missing), True)
             continue
         seen = X[~np.isnan(X) & np.not_equal(X, np.nan if missing is None else missing)]
-        survey = open_data(SparseNMF(), X, Meaning(missing), True).stats
-        assert (survey.n_rows, survey.n_stored, survey.n_observed) == (700, X.size, seen.size)
-        assert (survey.least, survey.most) == (seen.min(), seen.max())
+        stats = check_data(SparseNMF(), X, InputOptions(missing), True).stats
+        assert (stats.n_rows, stats.n_stored, stats.n_observed) == (700, X.size, seen.size)
+        assert (stats.min_value, stats.max_abs) == (seen.min(), seen.max())
         assert X.flags.writeable

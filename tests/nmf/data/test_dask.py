@@ -282,7 +282,7 @@ def test_a_lost_worker_costs_only_time(planted, on_cluster):
 
 
 def test_steps_on_a_sketch_stay_on_the_cluster(X, on_cluster, monkeypatch):
-    monkeypatch.setattr("sk_stibpalm._nmf.fitting.costs.pass_cost", lambda data, rank: 2)
-    monkeypatch.setattr("sk_stibpalm._nmf.data.dask._MEMORY", 4)
+    monkeypatch.setattr("sk_stibpalm._nmf.plan._pass_cost", lambda data, rank: 2)
+    monkeypatch.setattr("sk_stibpalm._nmf.data.dask._MAX_LINEAGE", 4)
     ours, plain = (SparseNMF(**SHORT, gradient_estimator=name) for name in ("auto", "full"))
     assert ours.fit(FORMS["uneven"](X)).reconstruction_err_ < plain.fit(X).reconstruction_err_

@@ -18,7 +18,7 @@ h5py = pytest.importorskip("h5py")
 @pytest.fixture
 def backed(tmp_path, monkeypatch):
     """Writes a matrix, with any of its three arrays replaced, and opens it backed."""
-    monkeypatch.setattr(disk, "SHARD", 500)
+    monkeypatch.setattr(disk, "SHARD_ENTRIES", 500)
     files = []
 
     def write(X, **arrays):
@@ -91,7 +91,7 @@ def test_minibatches_of_sorted_rows(backed, planted, options):
 
 
 def test_the_file_is_never_loaded_whole(backed, monkeypatch):
-    monkeypatch.setattr(disk, "SHARD", 1 << 16)
+    monkeypatch.setattr(disk, "SHARD_ENTRIES", 1 << 16)
     X = sp.vstack([sp.random(100, 500, 0.5, "csr", random_state=0)] * 100)
     stored, model = backed(X), SparseNMF(2, max_iter=2, random_state=0)
     with threadpool_limits(2):  # Each thread holds a block.

@@ -7,7 +7,8 @@ from scipy.optimize import nnls
 from sklearn.decomposition import NMF
 
 from sk_stibpalm import SparseNMF
-from sk_stibpalm._nmf.losses import LOSSES, Coded, GradientTerms, Loss, Summary
+from sk_stibpalm._nmf.losses import LOSSES, Loss
+from sk_stibpalm._nmf.updates import GradientTerms
 
 
 class WeightedSquares(Loss):
@@ -19,14 +20,14 @@ class WeightedSquares(Loss):
         sums = rows.values.sum(axis=1)
         return GradientTerms(H.gram @ W / sums, rows.dot_Xt(H) / sums)
 
-    def summarize(self, rows, W, H, codes):
+    def component_terms_and_value(self, rows, W, H, code_terms=None):
         X, fitted = rows.values, W.array.T @ H.array
         weighted = W.array / X.sum(axis=1)
         value = (((X - fitted) ** 2).sum(axis=1) / X.sum(axis=1)).sum() / 2
-        return Summary(weighted @ fitted, weighted @ X, value)
+        return GradientTerms(weighted @ fitted, weighted @ X), value
 
     def solve_codes(self, rows, H, on_W, tol):
-        return Coded(np.transpose([nnls(H.array.T, x)[0] for x in rows.values]).copy(), None)
+        return np.transpose([nnls(H.array.T, x)[0] for x in rows.values]).copy(), None
 
 
 @pytest.fixture(autouse=True)

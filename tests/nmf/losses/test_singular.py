@@ -11,7 +11,7 @@ from sk_stibpalm import SparseNMF
 RNG = np.random.default_rng(0)
 DIGITS = load_digits().data
 RATINGS = RNG.integers(1, 6, (200, 100)) * (RNG.random((200, 100)) < 0.1)
-HOLED = np.where(RNG.random((200, 64)) < 0.5, np.nan, DIGITS[:200])
+INCOMPLETE = np.where(RNG.random((200, 64)) < 0.5, np.nan, DIGITS[:200])
 
 
 @pytest.mark.parametrize(
@@ -20,13 +20,15 @@ HOLED = np.where(RNG.random((200, 64)) < 0.5, np.nan, DIGITS[:200])
         (RNG.random((100, 10)), 40, np.nan, 1e-9, 1.1),
         (np.tile(RNG.random((2, 12)), (20, 1)), 6, np.nan, 1e-9, 1.1),
         (RATINGS, 30, 0, 1e-6, 1000),
-        (HOLED, 40, np.nan, 1e-3, 5000),
+        (INCOMPLETE, 40, np.nan, 1e-3, 5000),
     ],
-    ids=["overcomplete", "twins", "ratings", "holes"],
+    ids=["overcomplete", "twins", "ratings", "missing"],
 )
-def test_codes_are_optimal_and_moderate(best_codes, X, rank, missing, gap, reach):
+def test_codes_are_optimal_and_moderate(maximum_likelihood_codes, X, rank, missing, gap, reach):
     model = SparseNMF(rank, missing_values=missing, max_iter=30, random_state=0)
-    W, H = model.fit_transform(sp.csr_array(X) if missing == 0 else X), model.components_
+    given = sp.csr_array(X) if missing == 0 else X
+    assert model.inverse_transform(model.fit_transform(given)).max() < 3 * np.nanmax(X)
+    W, H = maximum_likelihood_codes(model, given), model.components_
     assert (W @ H).max() < reach * np.nanmax(X)
     for x, w in zip(X[:40], W, strict=False):
         seen = (x == x) & (x != missing)

@@ -52,7 +52,7 @@ def codes_of(X, H, V):
 )
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
 def test_a_weight_is_a_repeated_row(monkeypatch, X, form, options):
-    monkeypatch.setattr("sk_stibpalm._nmf.fitting.costs.sweep_count", lambda *_: 3)
+    monkeypatch.setattr("sk_stibpalm._nmf.plan._n_sweeps", lambda *_: (3, 3))
     X, model = X * (X > 0.1), SparseNMF(4, init="custom", max_iter=12, tol=0, **options)
     many, W = form(X.repeat(COUNTS, 0)), START["W"].repeat(COUNTS, 0)
     repeated = sklearn.clone(model).fit(many, W=W, H=START["H"])
@@ -93,14 +93,14 @@ def test_a_fit_is_stationary_for_the_weighted_loss(X, form, weights, beta):
     loss = (weights * entrywise(X, Y, beta)).sum()
     assert model.reconstruction_err_**2 / 2 == pytest.approx(loss, rel=1e-6)
     assert model.history_["objective"][-1] == pytest.approx(loss, rel=1e-5)
-    slope = weights * (Y - X) * Y ** (beta - 2)
-    assert max(abs(H * (W.T @ slope)).max(), abs(W * (slope @ H.T)).max()) < 1e-3 * loss
+    derivative = weights * (Y - X) * Y ** (beta - 2)
+    assert max(abs(H * (W.T @ derivative)).max(), abs(W * (derivative @ H.T)).max()) < 1e-3 * loss
 
 
 @pytest.mark.parametrize(
     "spread", [V, 10 ** RNG.uniform(-6, 6, (60, 1)), 10 ** RNG.uniform(-6, 6, 40)]
 )
-def test_a_row_without_holes_gets_its_exact_codes(X, spread):
+def test_a_row_that_is_complete_gets_its_exact_codes(X, spread):
     model, weights = SparseNMF(4, random_state=0).fit(X), V * spread
     weights[0, 3] = 0
     W = model.transform(X, entry_weight=weights)
@@ -144,11 +144,9 @@ def test_the_scale_of_the_weights_is_that_of_the_loss(X, unit):
     assert scaled.reconstruction_err_ == pytest.approx(plain.reconstruction_err_ * unit**0.5)
 
 
-def test_the_score_is_weighted(X, best_codes):
+def test_the_score_is_weighted(X, predict_hidden_folds):
     model = SparseNMF(4, random_state=0).fit(X)
-    H, folds, missed = model.components_, np.random.RandomState(0).permutation(40) % 5, 0
-    for gone in folds == np.arange(5)[:, None]:
-        missed += COUNTS @ (V * gone * (codes_of(X, H, V * ~gone) @ H - X) ** 2).sum(axis=1)
+    missed = COUNTS @ (V * (predict_hidden_folds(model, X, entry_weight=V) - X) ** 2).sum(axis=1)
     expected = 1 - missed / (COUNTS @ (V * X * X).sum(axis=1))
     assert model.score(X, sample_weight=COUNTS, entry_weight=V) == pytest.approx(expected)
 
@@ -202,7 +200,7 @@ def test_hubers_loss_passes_over_spikes(planted, form, options):
     assert model.history_["objective"][-1] == pytest.approx(loss, rel=1e-3)
 
 
-def test_hubers_codes_are_minima_and_each_rows_own(planted):
+def test_hubers_codes_are_minima_of_each_row_alone(planted):
     X = spiked(planted)[0][:60]
     model = SparseNMF(4, outlier_threshold=0.1, alpha_W=0.003, random_state=0).fit(X)
     W, H = model.transform(X, entry_weight=V), model.components_
@@ -226,10 +224,8 @@ def test_weights_on_disk_and_in_dask(X, tmp_path, kind):
         values, weights = file["X"], file["V"]
         if kind != "h5py":
             da = pytest.importorskip("dask.array")
-            values, weights = (
-                da.from_array(X, (25, 40)),
-                da.from_array(V, 17) if kind == "dask" else V,
-            )
+            values = da.from_array(X, (25, 40))
+            weights = da.from_array(V, 17) if kind == "dask" else V
         found = model.fit_transform(values, **START, sample_weight=COUNTS, entry_weight=weights)
         assert_allclose(np.asarray(found), W, atol=1e-7)
         assert_allclose(model.components_, H, atol=1e-7)
@@ -251,8 +247,8 @@ def test_entry_weights_are_routed(X):
     with sklearn.config_context(enable_metadata_routing=True):
         # Before 1.8, scikit-learn routes nothing to the score of a pipeline.
         old = sklearn.__version__.startswith(("1.6.", "1.7."))
-        for own in [model] if old else [model, make_pipeline(model)]:
-            found = cross_validate(own, X, cv=folds, params={"entry_weight": V})["test_score"]
+        for each in [model] if old else [model, make_pipeline(model)]:
+            found = cross_validate(each, X, cv=folds, params={"entry_weight": V})["test_score"]
             assert_allclose(found, expected)
         search = GridSearchCV(model, {"n_components": [1, 4]}, cv=folds).fit(X, entry_weight=V)
         assert search.best_score_ == pytest.approx(np.mean(expected))

@@ -4,18 +4,13 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
-from sk_stibpalm._nmf.fitting import costs
 
 from sk_stibpalm import SparseNMF
 from sk_stibpalm._nmf.data.rows import Factor
-from sk_stibpalm._nmf.kernels.hals import Sweeps, sketched_step
+from sk_stibpalm._nmf.kernels.hals import Subproblem, sweep, sweep_on_sketch
 from sk_stibpalm._nmf.problems import sketch
-from sk_stibpalm._nmf.problems.sketch import Basis, Sketch
-
-
-@pytest.fixture
-def dear_passes(monkeypatch):
-    monkeypatch.setattr(costs, "pass_cost", lambda data, rank: 8)
+from sk_stibpalm._nmf.problems.sketch import SketchBasis, responses
+from sk_stibpalm._solver import InertialWeights, Iterate
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -23,13 +18,14 @@ def dear_passes(monkeypatch):
 def test_the_compiled_step(dtype, rank, length):
     rng = np.random.default_rng(0)
     other = rng.standard_normal((rank, 3 * rank))
-    sweeps = Sweeps(other @ other.T / rank, rng.integers(rank, size=2 * rank), 0.9, 0.1, 0.2)
+    gram, order = other @ other.T / rank, rng.integers(rank, size=2 * rank)
+    subproblem, weights = Subproblem(0.9, 0.1, 0.2), InertialWeights(0.6, 0.1, 0.3, 0.0)
     anchor, *past = rng.random((4, rank, length)).astype(dtype)
-    stack, shift = (rng.random(s).astype(dtype) for s in ((3 * rank, length), (rank, 2 * rank)))
-    rhs, weights = stack[rank : 2 * rank] + shift @ stack[: 2 * rank], (0.6, 0.1, 0.3, 0.0)
-    x = sweeps.inertial(past, weights, rhs)[0].astype(float)
-    expected = x, x @ x.T, (x - anchor) @ stack[rank:].T, np.vdot(x, rhs)
-    found = sketched_step(sweeps, tuple(past), weights, shift, (anchor, stack, None))
+    basis, shift = (rng.random(s).astype(dtype) for s in ((3 * rank, length), (rank, 2 * rank)))
+    rhs, old = basis[rank : 2 * rank] + shift @ basis[: 2 * rank], Iterate(*past)
+    x = sweep(gram, old, rhs, order, subproblem, weights)[0].astype(float)
+    expected = x, x @ x.T, (x - anchor) @ basis[rank:].T, np.vdot(x, rhs)
+    found = sweep_on_sketch(old, gram, order, subproblem, weights, shift, anchor, basis, None)
     for a, b in zip(found, expected, strict=True):
         assert_allclose(a, b, atol=500 * np.finfo(dtype).eps * np.abs(b).max())
 
@@ -38,12 +34,17 @@ def estimates(X, old, anchors, new):
     """The sketch's H X' and W X at the `new` (W, H)."""
     bases = None, None
     for W, H in old, anchors:
-        both = Basis.at(Factor(W), H @ X.T, bases[0]), Basis.at(Factor(H), W @ X, bases[1])
+        both = (
+            SketchBasis.at(Factor(W), H @ X.T, bases[0]),
+            SketchBasis.at(Factor(H), W @ X, bases[1]),
+        )
         bases, last = zip(*both, strict=True)
-    made = Sketch.of(bases[1], W @ X @ H.T, (H @ H.T, W @ W.T), last[::-1])
-    probes = [(x - b.anchor) @ b.stack[len(x) :].T for x, b in zip(new, bases, strict=True)]
-    shifts = probes[1] @ made.to_components, probes[0] @ made.to_codes
-    return [b.rhs + s @ b.stack[: 2 * len(s)] for b, s in zip(bases, shifts, strict=True)]
+    to_H, to_W = responses(W @ X @ H.T, H @ H.T, W @ W.T, *last[::-1])
+    moves = [(x - b.anchor) @ b.rows[len(x) :].T for x, b in zip(new, bases, strict=True)]
+    shifts, rank = (moves[1] @ to_H, moves[0] @ to_W), len(H)
+    return [
+        b.rows[rank : 2 * rank] + s @ b.rows[: 2 * rank] for b, s in zip(bases, shifts, strict=True)
+    ]
 
 
 @pytest.mark.parametrize("rank_of_x", [2, 4, 30])
@@ -81,7 +82,7 @@ def test_it_follows_the_residual_along_the_last_move():
     ],
     ids=["default", "random", "penalised", "fixed"],
 )
-def test_half_the_passes_reach_the_same_objective(planted, dear_passes, form, options):
+def test_half_the_passes_reach_the_same_objective(planted, costly_passes, form, options):
     X, options = form(planted(500, 90, rank=8, noise=0.2)[0]), {"random_state": 0, **options}
     plain = SparseNMF(8, gradient_estimator="full", **options).fit(X).history_
     model = SparseNMF(8, **options).fit(X)
@@ -95,12 +96,10 @@ def test_half_the_passes_reach_the_same_objective(planted, dear_passes, form, op
 
 @pytest.mark.parametrize("scale", [0, 1e-30, 1, 1e30])
 @pytest.mark.parametrize("rank", [1, 4, 9, 50])
-def test_any_rank_and_scale(planted, relative_error, dear_passes, rank, scale):
+def test_any_rank_and_scale(planted, relative_error, costly_passes, rank, scale):
     X = planted(900, 40)[0]
-    model, plain = (
-        SparseNMF(rank, random_state=0),
-        SparseNMF(rank, gradient_estimator="full", random_state=0),
-    )
+    model = SparseNMF(rank, random_state=0)
+    plain = SparseNMF(rank, gradient_estimator="full", random_state=0)
     W = model.fit_transform(scale * X)
     if scale == 0:
         assert_array_equal(W @ model.components_, 0)
@@ -122,7 +121,7 @@ def test_a_file_is_read_half_as_often(planted, tmp_path, monkeypatch):
     assert outcomes[1][0] < 1.001 * outcomes[0][0] and outcomes[1][1] < outcomes[0][1] / 2
 
 
-def test_steps_on_a_dask_array_compute_no_block(planted, dear_passes):
+def test_steps_on_a_dask_array_compute_no_block(planted, costly_passes):
     da = pytest.importorskip("dask.array")
     X, computed = planted(300, 50, noise=0.1)[0], []
     chunked = da.from_array(X, (100, -1)).map_blocks(lambda b: computed.append(1) or b, meta=X[:0])
@@ -136,7 +135,7 @@ def test_steps_on_a_dask_array_compute_no_block(planted, dear_passes):
 
 
 @pytest.mark.parametrize("error", [0.0, 0.1, 10.0])
-def test_a_wrong_sketch_costs_only_time(planted, dear_passes, monkeypatch, error):
+def test_a_wrong_sketch_costs_only_time(planted, costly_passes, monkeypatch, error):
     X, options = planted(200, 50, noise=0.1)[0], {"tol": 0, "max_iter": 3000, "random_state": 0}
     expected = SparseNMF(4, gradient_estimator="full", **options).fit(X)
     response, calls = sketch._response, []

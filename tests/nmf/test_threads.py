@@ -2,25 +2,12 @@
 
 import tracemalloc
 
-import numba
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 
 from sk_stibpalm import SparseNMF
-from sk_stibpalm._runtime import threads as _threads
-
-
-@pytest.fixture
-def use_threads(monkeypatch):
-    take = _threads._Hold.take
-
-    def use(count):
-        monkeypatch.setattr(_threads._Hold, "take", lambda hold: (take(hold), count)[1])
-        monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", count)
-
-    return use
 
 
 def counts(shape, density):
@@ -46,16 +33,13 @@ def counts(shape, density):
     ],
     ids=str,
 )
-def test_the_number_of_threads_changes_no_bit(use_threads, monkeypatch, shape, density, options):
-    X, results, widest, usual = counts(shape, density), [], [], _threads._Job.__init__
-    monkeypatch.setattr(
-        _threads._Job, "__init__", lambda *job: widest.append(len(job[2])) or usual(*job)
-    )
+def test_the_number_of_threads_changes_no_bit(use_threads, shape, density, options):
+    X, results = counts(shape, density), []
     for threads in 1, 3, 32:
-        use_threads(threads)
+        job_sizes = use_threads(threads)
         model = SparseNMF(17, max_iter=3, random_state=0, **options)
         results.append((model.fit_transform(X), model.components_, model.history_["objective"]))
-    assert max(widest) > 3
+    assert max(job_sizes) > 3
     for result in results[1:]:
         for found, expected in zip(result, results[0], strict=True):
             assert_array_equal(found, expected)

@@ -8,12 +8,12 @@ from scipy.optimize import minimize
 
 from sk_stibpalm import SparseNMF
 from sk_stibpalm._nmf.data.rows import Factor
-from sk_stibpalm._nmf.data.units import Reader
+from sk_stibpalm._nmf.data.units import Units, read_rows
 from sk_stibpalm._nmf.data.weights import RawRows
 from sk_stibpalm._nmf.losses import Beta
 
 DTYPES = pytest.mark.parametrize("dtype", [np.float32, np.float64])
-# Around the widths of the bands and tiles.
+# Around the widths of the vectors and tiles.
 SHAPES = [(1, 1, 1), (5, 70, 3), (67, 7, 7), (33, 130, 17), (130, 33, 34)]
 
 
@@ -43,16 +43,21 @@ def test_terms_and_value(dtype, beta, form):
         given = sp.csr_array(given) if form[:2] in ("sp", "st") and form != "strided" else given
         given = np.repeat(given, 2, axis=0)[::2] if form == "strided" else given
         missing = 0 if form == "stored" else np.nan if "nan" in form else None
-        rows = Reader(dtype, 1.0, missing, form == "tiled", missing is not None)(RawRows(given))
+        rows = read_rows(
+            Units(dtype), missing, missing is not None, form == "tiled", RawRows(given)
+        )
         loss, Y, rtol = Beta(beta, 1e-15), W.T.astype(float) @ H, 300 * float(np.finfo(dtype).eps)
         plus, minus = seen * Y ** (beta - 1), seen * X * Y ** (beta - 2)
         value = entrywise(X.astype(float), Y, beta)[seen].sum()
-        codes = loss.measure_codes(rows, Factor(W), Factor(H))
-        components = loss.summarize(rows, Factor(W), Factor(H), None)
-        for found, parts in (codes, (H @ plus.T, H @ minus.T)), (components, (W @ plus, W @ minus)):
+        codes = loss.code_terms_and_value(rows, Factor(W), Factor(H))
+        components = loss.component_terms_and_value(rows, Factor(W), Factor(H), None)
+        for (found, found_value), parts in (
+            (codes, (H @ plus.T, H @ minus.T)),
+            (components, (W @ plus, W @ minus)),
+        ):
             assert_allclose(found.lhs + 0 * parts[0], parts[0], rtol, rtol * parts[0].max())
             assert_allclose(found.rhs, parts[1], rtol)
-            assert found.value == pytest.approx(value, rel=10 * rtol)
+            assert found_value == pytest.approx(value, rel=10 * rtol)
 
 
 @DTYPES
@@ -60,14 +65,14 @@ def test_tiled_products(dtype):
     rng = np.random.default_rng(0)
     for n, d, rank in SHAPES:
         X, W, H = (rng.random(shape).astype(dtype) for shape in ((n, d), (rank, n), (rank, d)))
-        rows = Reader(dtype, 1.0, tiled=True)(RawRows(X))
+        rows = read_rows(Units(dtype), None, False, True, RawRows(X))
         assert_allclose(rows.dot_Xt(Factor(H)), H @ X.T, 30 * np.finfo(dtype).eps)
         assert_allclose(rows.dot_X(Factor(W)), W @ X, 30 * np.finfo(dtype).eps)
 
 
 @pytest.mark.parametrize("beta", [0, 0.5, 1, 1.5])
 @pytest.mark.parametrize("form", ["dense", "sparse", "nan", "stored"])
-def test_codes_are_minima(planted, best_codes, beta, form):
+def test_codes_are_minima(planted, maximum_likelihood_codes, beta, form):
     X, _, H = planted(8, 40, rank=6, noise=0.2)
     X, H = X * (X > 0.2) if beta >= 1 or form == "stored" else X, H + 0.01
     seen = (
@@ -76,10 +81,11 @@ def test_codes_are_minima(planted, best_codes, beta, form):
     given = {"dense": X, "nan": np.where(seen, X, np.nan)}.get(form, sp.csr_array(X))
     model = SparseNMF(beta_loss=beta, alpha_W=0.002, l1_ratio=0.5, tol=1e-7)
     model.set_params(missing_values=0 if form == "stored" else np.nan).components_ = H
-    for x, own, w in zip(X, seen, model.transform(given), strict=True):
+    W = model.transform(given) if seen.all() else maximum_likelihood_codes(model, given)
+    for x, at, w in zip(X, seen, W, strict=True):
 
-        def objective(w, x=x, own=own):
-            return entrywise(x, w @ H, beta)[own].sum() + 0.08 * (w.sum() / 2 + w @ w / 4)
+        def objective(w, x=x, at=at):
+            return entrywise(x, w @ H, beta)[at].sum() + 0.08 * (w.sum() / 2 + w @ w / 4)
 
         best = minimize(objective, w + 1e-3, bounds=[(1e-10, None)] * 6).fun
         assert objective(w) < 1.0005 * best

@@ -9,11 +9,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import nnls
 
 from sk_stibpalm._nmf.data.rows import Factor
-from sk_stibpalm._nmf.data.units import Reader
+from sk_stibpalm._nmf.data.units import Units, read_rows
 from sk_stibpalm._nmf.data.weights import RawRows
 from sk_stibpalm._nmf.kernels import dense as products
-from sk_stibpalm._nmf.kernels.hals import Sweeps, project_sparse
+from sk_stibpalm._nmf.kernels.hals import Subproblem, project_sparse, sweep
 from sk_stibpalm._nmf.kernels.nnls import solve_codes
+from sk_stibpalm._solver import Iterate
 
 DTYPES = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 # Around the widths of the vectors and tiles.
@@ -60,10 +61,13 @@ def test_sweep(dtype, rank, length, limit):
     size, l1, l2 = 0.7, 0.1, 0.2
     v = center.astype(float)
     for k in order:
-        slope = size * (gradient[k] + l1 + l2 * v[k]) + gram[k] @ (v - center)
-        v[k] = np.maximum(v[k] - slope / (gram[k, k] + size * l2), 0)
+        derivative = size * (gradient[k] + l1 + l2 * v[k]) + gram[k] @ (v - center)
+        v[k] = np.maximum(v[k] - derivative / (gram[k, k] + size * l2), 0)
         v[k, np.argsort(-v[k])[limit or length :]] = 0
-    close(Sweeps(gram, order, size, l1, l2, limit).plain(center, gradient), v, dtype)
+    found, _ = sweep(
+        gram, Iterate.at(center), gradient, order, Subproblem(size, l1, l2), None, limit
+    )
+    close(found, v, dtype)
 
 
 @DTYPES
@@ -73,7 +77,7 @@ def test_dense_products(dtype, rank, length):
     x, rhs = rng.random((2, rank, length)).astype(dtype)
     matrix = rng.random((rank, rank))
     close(products.gram(x), x.astype(float) @ x.T, dtype)
-    close(products.affine(matrix, x, rhs, 3.0), 3 * (matrix @ x - rhs), dtype)
+    close(products.quadratic_gradient(matrix, x, rhs, 3.0), 3 * (matrix @ x - rhs), dtype)
 
 
 @DTYPES
@@ -83,13 +87,14 @@ def test_sparse_products(dtype, rank, length):
     X = rng.random((37, length)) * (rng.random((37, length)) < 0.3)
     X[0] = 1
     W, H = (rng.random((rank, n)).astype(dtype) for n in X.shape)
-    rows, ratios = Reader(dtype, 1.0)(RawRows(sp.csr_array(X))), X / (W.T @ H)
+    rows = read_rows(Units(dtype), None, False, False, RawRows(sp.csr_array(X)))
+    ratios = X / (W.T @ H)
     factors = Factor(W), Factor(H)
     close(rows.dot_Xt(Factor(H)), H @ X.T, dtype)
     close(rows.dot_X(Factor(W)), W @ X, dtype)
     close(rows.fitted(*factors), (W.T @ H)[X > 0], dtype)
-    close(rows.ratio_product(*factors, (0.0, 0.0), True)[0], H @ ratios.T, dtype)
-    close(rows.ratio_product(*factors, (0.0, 0.0), False)[0], W @ ratios, dtype)
+    close(rows.ratio_product(*factors, 0.0, 0.0, True)[0], H @ ratios.T, dtype)
+    close(rows.ratio_product(*factors, 0.0, 0.0, False)[0], W @ ratios, dtype)
 
 
 def residuals(H, X, limit=None):

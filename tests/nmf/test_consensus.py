@@ -16,6 +16,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import normalize
 
 from sk_stibpalm import ConsensusNMF, Inertia, SparseNMF
+from sk_stibpalm._nmf import fit
 from sk_stibpalm._nmf.consensus import Clusters
 
 RNG = np.random.default_rng(0)
@@ -45,17 +46,15 @@ def test_medians_and_widths_against_their_definitions():
     medians = [np.median(points[labels == k], axis=0) for k in range(4)]
     widths = [silhouette_samples(points, labels)[labels == k].mean() for k in range(4)]
     assert_allclose(normalize(found[order]), normalize(medians))
-    assert_allclose(clusters.widths(found)[order], np.multiply(widths, [0.9, 1, 1, 1]))
+    assert_allclose(clusters.stability(found)[order], np.multiply(widths, [0.9, 1, 1, 1]))
 
 
 @pytest.mark.parametrize("beta", [1, 2])
 @pytest.mark.parametrize("form", [np.float32, sp.csr_array, pd.DataFrame])
 def test_the_estimators_constraints_hold_for_the_result(beta, form):
     limits = {"max_nonzero_H": 20, "max_nonzero_W": 3, "fixed_components": SIGNATURES[:1]}
-    X, model = (
-        form(COUNTS),
-        consensus(n_runs=3, beta_loss=beta, normalize="l1", max_iter=40, **limits),
-    )
+    X = form(COUNTS)
+    model = consensus(n_runs=3, beta_loss=beta, normalize="l1", max_iter=40, **limits)
     W, H = model.fit_transform(X), model.components_
     assert_array_equal(H[:1], SIGNATURES[:1].astype(H.dtype))
     assert_allclose(H.sum(axis=1), 1, rtol=1e-6)
@@ -73,9 +72,16 @@ def test_missing_values_and_penalties():
     assert error < 1.02 * single.reconstruction_err_
 
 
-def test_the_number_of_jobs_changes_nothing(planted):
-    X = planted(1500, 300, noise=0.1)[0]
-    expected, *others = (consensus(n_jobs=n, max_iter=15).fit(X) for n in (1, None, 3, -1))
+def test_the_number_of_jobs_changes_nothing(planted, use_threads, monkeypatch):
+    X, workers, run_once = planted(1500, 300, noise=0.1)[0], set(), fit.run_once
+    monkeypatch.setattr(
+        fit, "run_once", lambda *a: workers.add(threading.get_ident()) or run_once(*a)
+    )
+    use_threads(4)
+    expected = consensus(n_jobs=1, max_iter=15).fit(X)
+    assert len(workers) == 1
+    others = [consensus(n_jobs=n, max_iter=15).fit(X) for n in (None, 3, -1)]
+    assert len(workers) > 2
     for model in others:
         assert_array_equal(model.components_, expected.components_)
 

@@ -8,7 +8,6 @@ from sklearn.decomposition import MiniBatchNMF
 from sklearn.preprocessing import normalize
 
 from sk_stibpalm import SparseNMF
-from sk_stibpalm._nmf.data import sources as shards
 
 
 def counts(seed, n_rows=1600, rank=10):
@@ -91,11 +90,11 @@ def test_a_large_first_batch_of_faint_noise_does_not_age_a_stream():
 
 @pytest.mark.parametrize("container", [np.asarray, sp.csr_matrix])
 @pytest.mark.parametrize("options", [{}, {"beta_loss": 1}, {"outlier_threshold": 3.0}])
-def test_a_batch_in_many_shards_teaches_what_it_does_in_one(monkeypatch, container, options):
+def test_a_batch_in_many_shards_teaches_what_it_does_in_one(use_shards, container, options):
     X, found = counts(0, 600)[0], []
     H = SparseNMF(10, random_state=0, max_iter=5).fit(X).components_
     for count in 1, 4:
-        monkeypatch.setattr(shards, "_n_shards", lambda *_, count=count: count)
+        use_shards(count)
         model = SparseNMF(10, init="custom", random_state=0, **options)
         model.partial_fit(container(X[:300]), W=np.ones((300, 10)), H=H)
         found.append(model.partial_fit(container(X[300:])).components_)

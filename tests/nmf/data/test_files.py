@@ -7,7 +7,6 @@ import pytest
 import scipy.sparse as sp
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
-from sk_stibpalm._nmf.fitting.solvers import RECIPES
 from threadpoolctl import threadpool_limits
 
 from sk_stibpalm import SparseNMF
@@ -85,7 +84,8 @@ def test_a_bad_value_in_a_late_block(X, store, value):
     assert_array_equal(model.transform(X), W)
 
 
-WAYS = [{"solver": solver} for solver in RECIPES] + [
+SOLVERS = "stibpalm", "palm", "ipalm", "tipalm", "spring", "sipalm", "cd", "mu"
+WAYS = [{"solver": solver} for solver in SOLVERS] + [
     {"gradient_estimator": estimator, "bregman": bregman}
     for estimator in ("sgd", "saga", "sarah")
     for bregman in ("auto", "euclidean")
@@ -144,7 +144,7 @@ class Sliced(zarr.Array):
 
 
 def test_uneven_chunks_are_read_whole(X, monkeypatch):
-    monkeypatch.setattr(disk, "SHARD", 20 * X.shape[1])
+    monkeypatch.setattr(disk, "SHARD_ENTRIES", 20 * X.shape[1])
     stored = Sliced(X, (5, 12, 30, 1, 12))
     ours, local = (SparseNMF(4, max_iter=9, random_state=0) for _ in range(2))
     assert_allclose(ours.fit_transform(stored), local.fit_transform(X), atol=1e-7)

@@ -10,22 +10,23 @@ from sk_stibpalm._nmf.kernels.simd import has_fma
 
 TRANSLATE = """
 import llvmlite.binding as llvm, numpy as np
-from sk_stibpalm._runtime.jit_pipeline import ForPython
-from sk_stibpalm._nmf.loops import hals, tiles
+from sk_stibpalm._runtime.jit_pipeline import OuterLibrary
+from sk_stibpalm._nmf.kernels import dense, hals
+from sk_stibpalm._solver import Iterate
 
 # Keep each loop as it is before LLVM adapts it to this processor.
-codes, optimise = {}, ForPython.library._optimize_final_module
+codes, optimise = {}, OuterLibrary._optimize_final_module
 def keep(library):
     codes[library.name] = str(library._final_module)
     optimise(library)
-ForPython.library._optimize_final_module = keep
+OuterLibrary._optimize_final_module = keep
 
 square = np.eye(4, dtype=np.float32)
-tiles.product(np.zeros(1 << 16, np.float32), square, 4)
-hals.Sweeps(square, np.arange(4)).plain(square, square)
+dense.tiled_product(square, np.zeros(1 << 16, np.float32), 4)
+hals.sweep(square, Iterate.at(square), square, np.arange(4), hals.Subproblem())
 llvm.initialize_all_targets()
 llvm.initialize_all_asmprinters()
-for loop in "product_range", "sweep_range":
+for loop in "_tiled_product", "_sweep_range":
     for triple in "arm64-apple-darwin", "aarch64-unknown-linux-gnu":
         machine = llvm.Target.from_triple(triple).create_target_machine(features="")
         module = llvm.parse_assembly(codes[loop])
@@ -51,6 +52,7 @@ def test_arm_fuses_even_if_no_feature_is_listed(triple, features, expected):
     assert has_fma(triple, features) is expected
 
 
+@pytest.mark.slow
 def test_the_product_and_the_sweep_become_fused_vector_code_for_arm(tmp_path):
     bare = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": str(tmp_path)}
     done = subprocess.run(
