@@ -29,7 +29,7 @@ class Halver(TransformerMixin, SolverEstimator):
 
     def fit(self, X, y=None):
         with self._atomic(), fit_task(self, X, y, steps=self.max_iter) as report:
-            self.has_callbacks_, centre = report.heard, 0.0
+            self.has_callbacks_, centre = report.has_callbacks, 0.0
             for _ in range(self.max_iter):
                 centre = (centre + X.mean()) / 2
                 if report(lambda centre=centre: {"centre_": centre}):

@@ -139,15 +139,19 @@ def prior_from_complete_rows(
 ) -> Prior | None:
     """Estimate the prior directly, from the codes and the loss of rows with no missing value."""
     (rank, n_features), sums = H.shape, ScaledComponents(H, beta).sums
-    residual_freedom = max(n_features - rank, 1) / n_features
+    residual_dof = max(n_features - rank, 1) / n_features
     moments = gram_of_W * np.outer(sums, sums) / n_samples
-    return Prior.normalized(moments, 2 * loss / total_weight / residual_freedom, beta)
+    return Prior.normalized(moments, 2 * loss / total_weight / residual_dof, beta)
 
 
 def prior_from_incomplete_rows(
     sample: list[RowLikelihoods], noise: float, beta: float
 ) -> Prior | None:
     """Estimate the prior by expectation-maximisation.
+
+    Let M be the moments, s the noise's variance and G a row's Gram matrix. With C the inverse of
+    ``G + s inv(M)``, the row's posterior has the covariance ``s C`` and the mean ``C G code``. Each
+    round sets M to the posteriors' second moments, and s to the error per degree of freedom.
 
     `noise` is twice the loss of the best fits, for each observed entry of average weight.
     """
@@ -163,15 +167,18 @@ def prior_from_incomplete_rows(
     variance = _INITIAL_NOISE * fitted_square / n_observed
     moments = independent * fitted_square / np.vdot(mean_gram, independent)
     for _ in range(_EM_ROUNDS):
-        to_squares = moments.sum() ** (1 - beta / 2)  # It turns the loss into a squared error.
-        # Each row's posterior has the mean `codes`, and the covariance ``variance * inverse``.
+        to_squared_error = moments.sum() ** (
+            1 - beta / 2
+        )  # It turns the loss into a squared error.
         inverse = np.linalg.inv(G + _precision(moments, variance, mean_gram))
         codes = _times(inverse, b)
         extra_error = max(fitted_square + weights @ (codes * (_times(G, codes) - 2 * b)).sum(1), 0)
-        freedom = n_observed - weights @ np.einsum("ikj,ikj->i", inverse, G)
+        residual_dof = n_observed - weights @ np.einsum("ikj,ikj->i", inverse, G)
         moments = (codes.T * weights) @ codes + variance * np.tensordot(weights, inverse, 1)
-        variance = (noise * to_squares * n_observed + extra_error) / max(freedom, 1e-3 * n_observed)
-    return Prior.normalized(moments, variance / to_squares, beta)
+        variance = (noise * to_squared_error * n_observed + extra_error) / max(
+            residual_dof, 1e-3 * n_observed
+        )
+    return Prior.normalized(moments, variance / to_squared_error, beta)
 
 
 def _times(matrices: Array, vectors: Array) -> Array:

@@ -226,7 +226,7 @@ def _with_usable_averages(stream: Stream, params: NMFParams, data: Data, H: Arra
         for key in ("rows", "shares", "level", "doubtful", "steps")
         if key in stream
     }
-    units = Units.choose(data, np.float64, False, H)
+    units = Units.choose(data, np.float64, H)
     of_X = max(data.stats.max_abs, kept.get("level", 0) / units.of_entry_weight**0.5) or 1.0
     of_H = 1.0 if params.constrained_norm else units.of_H
     return kept | {"of_X": of_X, "of_H": of_H, "of_weights": units.of_entry_weight}
@@ -288,7 +288,7 @@ def _blend(
         past_weighted, scale = stream["masked"], growth ** (loss.beta / 2)
         past = GradientTerms(stream["curvature"] * scale, stream["target"] * scale)
     elif new_square:
-        past_weighted = data.has_entry_weights
+        past_weighted = data.has_weight_matrix
         past = _pseudo_terms(
             loss, H, past_square, batch.column_weights / n_rows if past_weighted else None
         )
@@ -319,7 +319,7 @@ def _blend(
         loss,
         terms,
         retention,
-        stream | progress | {"masked": past_weighted or data.has_entry_weights},
+        stream | progress | {"masked": past_weighted or data.has_weight_matrix},
     )
 
 
@@ -379,4 +379,4 @@ class _AveragedProblem(Problem):
         """Step H once on the averaged terms."""
         H = states[COMPONENTS].current
         # A distinct `previous` lets zeros regrow: later batches may need what earlier ones did not.
-        return self.update_H.exact_step(Iterate(H, H[:], H), self.terms, step, self.order)[0]
+        return self.update_H.step_on_terms(Iterate(H, H[:], H), self.terms, step, self.order)[0]

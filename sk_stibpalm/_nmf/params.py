@@ -170,16 +170,16 @@ class NMFParams(Options):
                 "at 0."
             )
 
-    def check_norm(self, has_entry_weights: bool) -> None:
+    def check_norm(self, has_weight_matrix: bool) -> None:
         """Refuse a constraint on the components' norm that the steps cannot keep exactly."""
         l2 = self.resolved_alpha_H > 0 and self.l1_ratio < 1
-        exact = self.loss.exact_norms(self.resolved_bregman, has_entry_weights, l2)
+        exact = self.loss.exact_norms(self.resolved_bregman, has_weight_matrix, l2)
         if self.constrained_norm not in (None, *exact):
             raise ValueError(
                 f"With a penalty or sum_to_one, normalize={self.normalize!r} is a constraint, and "
                 f"it has no exact step under beta_loss={self.beta_loss!r}, solver={self.solver!r}, "
                 f"alpha_H={self.alpha_H!r}, l1_ratio={self.l1_ratio}"
-                f"{' and missing values or weights' if has_entry_weights else ''}. It needs data "
+                f"{' and missing values or weights' if has_weight_matrix else ''}. It needs data "
                 "without missing values, entry_weight or outlier_threshold, and either the "
                 "Frobenius loss with a solver other than 'mu', or Kullback-Leibler with "
                 "normalize='l1' and alpha_H=0. Otherwise drop the penalties, or normalize."

@@ -79,28 +79,33 @@ class Plan:
 
 def make_plan(params: NMFParams, data: Data, factors: InitialFactors) -> Plan:
     """Choose the start, the geometry, the stages and the final codes of a fit."""
-    params.check_norm(data.has_entry_weights)
+    params.check_norm(data.has_weight_matrix)
     geometry, like_sklearn = params.resolved_bregman, _like_sklearn(params, data, factors)
-    exact = like_sklearn == "exact"
-    lipschitz = geometry in ("euclidean", "quartic")
+    reproduces_sklearn = like_sklearn == "exact"
+    paper_geometry = geometry in ("euclidean", "quartic")
     init = params.init or _default_init(params, data, factors.rank)
     estimators = _gradient_estimators(params, data, factors.rank)
-    units = _units(params, data, factors, _precision(params, data, exact))
+    units = _units(params, data, factors, _precision(params, data, reproduces_sklearn))
     full_default = params.solver == "stibpalm" and estimators == ["full"]
     pass_cost = _sketch_pass_cost(params, data, factors, units) if full_default else 0
     # The zeros of a custom W must stay under "mu", so those codes are never solved.
     keeps_codes = params.solver == "mu" and params.init == "custom"
-    may_need_float64 = units.dtype != data.result_dtype == np.float64 and not keeps_codes
+    lowers_precision = units.dtype == np.float32 and data.result_dtype == np.float64
+    may_need_float64 = lowers_precision and not keeps_codes
 
     def stage(estimator: str, units: Units, runs_after: Status | None) -> Stage:
         """Describe the stage with one gradient estimator and one precision."""
-        problem: ProblemName = "sketch" if pass_cost else "scikit-learn" if exact else "batch"
+        problem: ProblemName = (
+            "sketch" if pass_cost else "scikit-learn" if reproduces_sklearn else "batch"
+        )
         if estimator != "full":
             two_way = (
-                lipschitz and data.in_memory and not (data.has_entry_weights or data.is_weighted)
+                paper_geometry
+                and data.in_memory
+                and not (data.has_weight_matrix or data.has_nonuniform_weights)
             )
             problem = "two-way" if two_way else "minibatch"
-        n_batches = _n_batches(params, data, factors.rank, estimator, lipschitz, problem)
+        n_batches = _n_batches(params, data, factors.rank, estimator, paper_geometry, problem)
         after_minibatches = estimator != estimators[0]
         hands_over = estimator != estimators[-1]
         settings = _settings(params, data, factors.rank, estimator, n_batches, problem, hands_over)
@@ -110,9 +115,13 @@ def make_plan(params: NMFParams, data: Data, factors: InitialFactors) -> Plan:
         # epochs after minibatches gain nothing from two more copies of a tall W.
         code_inertia = not after_minibatches
         if problem == "minibatch":
-            code_inertia = lipschitz or isinstance(params.inertia, Inertia)
+            code_inertia = paper_geometry or isinstance(params.inertia, Inertia)
         # Without a guard, only the iterates must be accurate, and not differences of objectives.
-        floor = (1e-5 if exact else 1.0) if may_need_float64 and units.dtype == np.float32 else 0.0
+        floor = (
+            (1e-5 if reproduces_sklearn else 1.0)
+            if may_need_float64 and units.dtype == np.float32
+            else 0.0
+        )
         sweeps = (1, 1) if like_sklearn else _n_sweeps(params, data, factors.rank, problem)
         return Stage(
             problem=problem,
@@ -138,9 +147,9 @@ def make_plan(params: NMFParams, data: Data, factors: InitialFactors) -> Plan:
 
     order: Literal["cyclic", "permuted", "shuffled", "scikit-learn"]
     if params.shuffle:
-        order = "scikit-learn" if exact else "shuffled"
+        order = "scikit-learn" if reproduces_sklearn else "shuffled"
     else:
-        order = "cyclic" if exact or params.solver == "cd" else "permuted"
+        order = "cyclic" if reproduces_sklearn or params.solver == "cd" else "permuted"
     # Where a code has several minima, solving it may miss the one that the run was in.
     convex = params.loss.quadratic and params.max_nonzero_W is None
     solved: Literal["solved", "the better"] = (
@@ -154,9 +163,11 @@ def make_plan(params: NMFParams, data: Data, factors: InitialFactors) -> Plan:
         stages=tuple(stages),
         like_sklearn=like_sklearn,
         sweep_order=order,
-        continuation=params.has_l0_constraint and not lipschitz,
-        split_merge=full_default and not lipschitz and _split_merge_may_help(params, data, factors),
-        final_codes="last iterate" if exact or keeps_codes else solved,
+        continuation=params.has_l0_constraint and not paper_geometry,
+        split_merge=full_default
+        and not paper_geometry
+        and _split_merge_may_help(params, data, factors),
+        final_codes="last iterate" if reproduces_sklearn or keeps_codes else solved,
     )
 
 
@@ -168,7 +179,7 @@ def _like_sklearn(
         return None
     usual = params.are_auto("gradient_estimator", "inertia", "bregman", "step_size", "batch_size")
     constrained = params.has_l0_constraint or params.constrained_norm or factors.n_fixed
-    weighted = data.has_entry_weights or data.is_weighted
+    weighted = data.has_weight_matrix or data.has_nonuniform_weights
     return "exact" if usual and not (constrained or weighted or params.frobenius_only) else "steps"
 
 
@@ -199,7 +210,7 @@ def _gradient_estimators(params: NMFParams, data: Data, rank: int) -> list[str]:
 
 def _is_tall(params: NMFParams, data: Data, rank: int) -> bool:
     """Whether a batch says nearly as much about H as all of X, at a fraction of the cost."""
-    if data.stats.n_stored < 1 << 23 or data.max_batches() < 8 or data.has_entry_weights:
+    if data.stats.n_stored < 1 << 23 or data.max_batches() < 8 or data.has_weight_matrix:
         return False
     observations = data.stats.n_stored / (data.shape[1] * rank)  # For each entry of H.
     if data.weights.sample_weight is not None:  # Kish's effective sample size.
@@ -207,9 +218,9 @@ def _is_tall(params: NMFParams, data: Data, rank: int) -> bool:
     return observations >= 500 and not params.has_l0_constraint and params.are_auto("inertia")
 
 
-def _precision(params: NMFParams, data: Data, exact: bool) -> Precision:
+def _precision(params: NMFParams, data: Data, reproduces_sklearn: bool) -> Precision:
     """Choose the precision of the first stage."""
-    if not exact:
+    if not reproduces_sklearn:
         return params.loss.precision(data, params.tol, params.loss.min_float32_entries)
     # One entry of NNDSVD rounded to the other side of zero would shift all later draws. From a
     # custom start that is already good, the stopping rule asks for more than float32 has.
@@ -220,16 +231,21 @@ def _precision(params: NMFParams, data: Data, exact: bool) -> Precision:
 
 def _units(params: NMFParams, data: Data, factors: InitialFactors, dtype: Precision) -> Units:
     known_H = factors.fixed if factors.H is None else factors.H
-    units = Units.choose(data, dtype, params.loss.quadratic, known_H)
+    units = Units.choose(data, dtype, known_H, allow_unscaled=params.loss.quadratic)
     return units if params.constrained_norm is None else replace(units, of_H=1.0)
 
 
 def _n_batches(
-    params: NMFParams, data: Data, rank: int, estimator: str, lipschitz: bool, problem: ProblemName
+    params: NMFParams,
+    data: Data,
+    rank: int,
+    estimator: str,
+    paper_geometry: bool,
+    problem: ProblemName,
 ) -> int:
     """Take twenty batches for the paper's geometries, and otherwise 16 rows for each component."""
     n_samples, n_features = data.shape
-    best = 20 if lipschitz else min(max(n_samples // (16 * rank), 4), 32)
+    best = 20 if paper_geometry else min(max(n_samples // (16 * rank), 4), 32)
     best = min(best, 4) if data.remote else best  # Each batch is a round trip to the scheduler.
     count = min(params.n_batches(estimator, n_samples, best), data.max_batches())
     return min(count, n_features) if problem == "two-way" else count
@@ -281,7 +297,7 @@ def _n_sweeps(params: NMFParams, data: Data, rank: int, problem: ProblemName) ->
 def _sketch_pass_cost(params: NMFParams, data: Data, factors: InitialFactors, units: Units) -> int:
     """Return `Stage.pass_cost`. A sketch needs the default steps, and compiled sweeps by item."""
     default = params.are_auto("gradient_estimator", "inertia", "step_size")
-    if not default or params.resolved_bregman != "gram" or data.has_entry_weights:
+    if not default or params.resolved_bregman != "gram" or data.has_weight_matrix:
         return 0
     if not (cost := _pass_cost(data, factors.rank)):
         return 0
@@ -315,5 +331,5 @@ def _split_merge_may_help(params: NMFParams, data: Data, factors: InitialFactors
     if params.outlier_threshold is not None:  # The worst fitted entries would be the outliers.
         return False
     return data.weights_vary or not (
-        data.has_missing or data.is_weighted or data.stats.min_value < 0
+        data.has_missing or data.has_nonuniform_weights or data.stats.min_value < 0
     )

@@ -57,7 +57,7 @@ def _update_codes_ahead(rows: Rows, W: Any, code_step: CodeStep) -> tuple[Iterat
         return update_codes(rows, W, code_step)
     loss, update, H, old = code_step.loss, code_step.update, code_step.H, W.current
     code_terms, value = loss.code_terms_and_value(rows, Factor(old), H)
-    W, violation = update.exact_step(W, code_terms, code_step.step, code_step.order)
+    W, violation = update.step_on_terms(W, code_terms, code_step.step, code_step.order)
     terms = loss.component_terms(rows, Factor(W.current), H)
     sums = PassSums(terms, value, update.constraint.value(old), violation)
     return Iterate(W.current, old, old), sums
@@ -69,7 +69,7 @@ class SklearnProblem(BatchProblem):
     task = staticmethod(_update_codes_ahead)
     violation = math.nan  # That of both factors' sweeps in the last epoch.
 
-    def leave(self, W: ShardedCodes) -> States:
+    def final_codes(self, W: ShardedCodes) -> States:
         return self.work.source.apply(lambda codes: Iterate.at(codes.previous), W.shards)
 
     def on_epoch_begin(self, epoch: int) -> bool:

@@ -89,7 +89,7 @@ def _make_start(plan: Plan, work: WorkingData, init: str, rng: RandomState, seed
         )
     if plan.like_sklearn == "exact":
         return sklearn_start(init, StartInput(data, source, units, rank, source.shards), rng, seed)
-    source = starts.Equilibrated(source, data) if data.is_weighted else source
+    source = starts.Equilibrated(source, data) if data.has_nonuniform_weights else source
     X = StartInput(data, source, units, rank, starts.sample_shards(data, source, rank))
     if plan.params.is_semi_nmf and rank <= min(data.shape):
         start = starts.semi_nmf_start(X, rng, random_basis=init == "random")
@@ -129,7 +129,7 @@ def run_stages(
             break
         if stage.units == work.units:  # The shards stay, and so the codes can.
             history.passes += 1
-            start = Start(solver.point[COMPONENTS], problem.leave(solver.point[CODES]))
+            start = Start(solver.point[COMPONENTS], problem.final_codes(solver.point[CODES]))
         else:
             H = work.units.users_H(solver.point[COMPONENTS])
             work = working_data(plan, work.data, stage)
@@ -147,8 +147,8 @@ def run_stages(
             "the scale of X, use a beta_loss nearer to 1, or lower the inertia or step_size."
         )
     objective, _, _ = history.rows[-1]
-    of_codes = objective - (penalty and penalty * history.unit)
-    return Run(users_H, objective, of_codes, status, history, work, problem.leave(W))
+    of_codes = objective - history.to_user_units(penalty)
+    return Run(users_H, objective, of_codes, status, history, work, problem.final_codes(W))
 
 
 def _run_stage(
@@ -162,7 +162,7 @@ def _run_stage(
     """Run one stage, after the looser problems of a `schedule`. The momentum carries over."""
     stage, work, history = problem.stage, problem.work, problem.history
     first, _ = schedule[0] if schedule else (problem, 0)
-    H, W = first.enter(start)
+    H, W = first.initial_blocks(start)
     if start.codes is not None:
         start.codes.clear()  # The callers' frames would keep this copy of W to the end.
     history.unit = work.units.of_loss(work.loss.beta)
@@ -174,14 +174,14 @@ def _run_stage(
 
     for looser, last_epoch in schedule:
         solver.change_problem(looser)
-        status = solver.run(last_epoch, on_epoch, rough=True)
+        status = solver.run(last_epoch, on_epoch, stop_when_stalled=True)
         if status in (Status.STOPPED, Status.DIVERGED):
             return solver, status
     solver.change_problem(problem)
     floor = -math.inf
     if stage.float32_floor:
         floor = stage.float32_floor * work.loss.float32_noise(work.baseline)
-    return solver, solver.run(max_epochs, on_epoch, floor, rough=stage.hands_over)
+    return solver, solver.run(max_epochs, on_epoch, floor, stop_when_stalled=stage.hands_over)
 
 
 def _continuation(

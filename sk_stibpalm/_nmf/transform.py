@@ -183,24 +183,36 @@ def _encode(
     """Find the codes unless they are `known`, and in the same pass measure what a fit stores."""
     beta, dtype, n_samples = encoder.loss.beta, data.result_dtype, data.shape[0]
     shared = encoder.loss.as_reported(units), lengths * units.of_W, dtype
-    pieces, report, prior, objective = map_codes(
+    pieces, sums, prior, objective = map_codes(
         data, source, encoder, _encode_task, *shared, known=known
     )
-    loss, penalty, code_sums, gram, largest, squared_norm, weight, n_overflows = report
-    if objective is None:
-        objective = loss + penalty
+    if objective is None:  # No prior was learned on the way, since no value is missing.
+        objective = sums.loss + sums.penalty
         prior = missing.prior_from_complete_rows(
-            encoder.H.array, beta, gram, loss, weight, n_samples
+            encoder.H.array, beta, sums.gram, sums.loss, sums.total_weight, n_samples
         )
     return Encoding(
-        W=_join(source, pieces, n_overflows, len(lengths), dtype),
-        error=units.reconstruction_error(loss, beta),
+        W=_join(source, pieces, sums.n_overflows, len(lengths), dtype),
+        error=units.reconstruction_error(sums.loss, beta),
         objective=objective and objective * units.of_loss(beta),
-        code_sums=code_sums * (lengths / (lengths.max() or 1.0)),
-        largest_term=float(largest.value) * units.of_X / (data.stats.max_abs or 1.0),
-        row_norm=math.sqrt(squared_norm / n_samples * units.of_entry_weight) * units.of_X,
+        code_sums=sums.code_sums * (lengths / (lengths.max() or 1.0)),
+        largest_term=float(sums.largest_term.value) * units.of_X / (data.stats.max_abs or 1.0),
+        row_norm=math.sqrt(sums.squared_norm / n_samples * units.of_entry_weight) * units.of_X,
         prior=prior,
     )
+
+
+class EncodingSums(NamedTuple):
+    """What the shards report about their final codes, in working units."""
+
+    loss: float
+    penalty: float
+    code_sums: Array
+    gram: Array
+    largest_term: Maximum
+    squared_norm: float
+    total_weight: float
+    n_overflows: int
 
 
 def _encode_task(
@@ -208,21 +220,21 @@ def _encode_task(
     W: Factor,
     terms: GradientTerms | None,
     encoder: Encoder,
-    reported: Loss,
-    *output: Any,
-) -> tuple:
-    """Return a shard's codes in the user's units, and report the sums that `_encode` unpacks."""
-    codes, n_overflows = _users_codes(W, *output)
-    objective = reported.value(rows, W, encoder.H, terms), encoder.constraint.weighted_value(W)
-    moments = W.weighted.array.sum(axis=1, dtype=float), W.gram
-    largest = Maximum((W.array.max(axis=1, initial=0) * encoder.H.row_maxima).max())
-    return codes, (
-        *objective,
-        *moments,
-        largest,
-        rows.squared_norm,
-        total_weight(rows),
-        n_overflows,
+    reported_loss: Loss,
+    scales: Array,
+    dtype: Precision,
+) -> tuple[Array, EncodingSums]:
+    """Return a shard's codes in the user's units, and report its sums."""
+    codes, n_overflows = _users_codes(W, scales, dtype)
+    return codes, EncodingSums(
+        loss=reported_loss.value(rows, W, encoder.H, terms),
+        penalty=encoder.constraint.weighted_value(W),
+        code_sums=W.weighted.array.sum(axis=1, dtype=float),
+        gram=W.gram,
+        largest_term=Maximum((W.array.max(axis=1, initial=0) * encoder.H.row_maxima).max()),
+        squared_norm=rows.squared_norm,
+        total_weight=total_weight(rows),
+        n_overflows=n_overflows,
     )
 
 

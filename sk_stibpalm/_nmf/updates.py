@@ -84,16 +84,16 @@ class Update(ABC):
         return replace(self, constraint=self.constraint.with_max_nonzero(max_nonzero))
 
     @abstractmethod
-    def exact_step(
+    def step_on_terms(
         self, x: Iterate, terms: GradientTerms, step: StepParameters, order: Array
     ) -> tuple[Iterate, float]:
-        """Step with the exact gradient. Also return the sweeps' violation, if that is measured."""
+        """Step on the gradient that `terms` give. Also return any measured violation."""
 
     @abstractmethod
-    def stochastic_step(
+    def step_on_gradient(
         self, x: Iterate, lhs: Array, estimate: Estimate, step: StepParameters, order: Array
     ) -> Iterate:
-        """Step with an estimated gradient, in the geometry that `lhs` defines."""
+        """Step on a gradient that is given as a function, in the geometry that `lhs` defines."""
 
 
 @dataclass(frozen=True)
@@ -107,24 +107,32 @@ class GramUpdate(Update):
 
     like_sklearn: bool = False
 
-    def exact_step(
+    def step_on_terms(
         self, x: Iterate, terms: GradientTerms, step: StepParameters, order: Array
     ) -> tuple[Iterate, float]:
         """Extrapolate, form the gradient and sweep, all in one kernel if the constraint allows."""
         (gram, rhs), fused = terms, self.constraint.fused
         if not (step.scaled and fused.complete):
             return self._unfused_step(x, terms, step, order), 0.0
-        options = self.subproblem(step.size), step.weights, fused.max_nonzero, self.like_sklearn
-        new, violation = hals.sweep(gram, x, rhs, order, *options)
+        new, violation = hals.sweep(
+            gram,
+            x,
+            rhs,
+            order,
+            self.subproblem(step.size),
+            inertia=step.weights,
+            max_nonzero=fused.max_nonzero,
+            measure_violation=self.like_sklearn,
+        )
         return Iterate(new, x.current, x.previous), violation
 
     def _unfused_step(
         self, x: Iterate, terms: GradientTerms, step: StepParameters, order: Array
     ) -> Iterate:
         gram, rhs = terms
-        return self.stochastic_step(x, gram, lambda u: self.product(gram, u) - rhs, step, order)
+        return self.step_on_gradient(x, gram, lambda u: self.product(gram, u) - rhs, step, order)
 
-    def stochastic_step(
+    def step_on_gradient(
         self, x: Iterate, lhs: Array, estimate: Estimate, step: StepParameters, order: Array
     ) -> Iterate:
         return step.apply(x, estimate, partial(self._bregman_step, lhs, order))
@@ -209,7 +217,7 @@ class PerItemGramUpdate(GramUpdate):
 
     damping: float = 0.0
 
-    def exact_step(
+    def step_on_terms(
         self, x: Iterate, terms: GradientTerms, step: StepParameters, order: Array
     ) -> tuple[Iterate, float]:
         return self._unfused_step(x, terms, step, order), 0.0
@@ -279,12 +287,12 @@ class LipschitzUpdate(Update):
     lipschitz: Callable[[Array], float]
     gradient: Callable[[GradientTerms, Array], Array]
 
-    def exact_step(
+    def step_on_terms(
         self, x: Iterate, terms: GradientTerms, step: StepParameters, order: Array
     ) -> tuple[Iterate, float]:
-        return self.stochastic_step(x, terms.lhs, partial(self.gradient, terms), step, order), 0.0
+        return self.step_on_gradient(x, terms.lhs, partial(self.gradient, terms), step, order), 0.0
 
-    def stochastic_step(
+    def step_on_gradient(
         self, x: Iterate, lhs: Array, estimate: Estimate, step: StepParameters, order: Array
     ) -> Iterate:
         prox = self.constraint.prox
@@ -307,12 +315,12 @@ class MultiplicativeUpdate(Update):
     positive_part: Callable[[Array, Array], Array]
     implicit_l2: bool = True
 
-    def exact_step(
+    def step_on_terms(
         self, x: Iterate, terms: GradientTerms, step: StepParameters, order: Array | None = None
     ) -> tuple[Iterate, float]:
         return self._multiply(x, self.positive_part(terms.lhs, x.current), terms.rhs, step), 0.0
 
-    def stochastic_step(
+    def step_on_gradient(
         self, x: Iterate, lhs: Array, estimate: Estimate, step: StepParameters, order: Array
     ) -> Iterate:
         denominator = self.positive_part(lhs, x.current)

@@ -36,14 +36,14 @@ class PlateauCriterion(Generic[X, Y]):
         return self.stalled
 
     def observe(
-        self, x: X, y: Y, objective: float, relative_step: float, duration: float = 1
+        self, x: X, y: Y, objective: float, relative_step: float, equivalent_epochs: float = 1
     ) -> None:
-        """Record the start, or an accepted epoch that is worth `duration` plain epochs.
+        """Record the start, or an accepted epoch that is worth `equivalent_epochs` plain epochs.
 
         `relative_step` is the step size over the initial one, which the guard may have shortened.
         """
         objectives, times = self.objectives, self.times
-        now = times[-1] + duration if times else 0
+        now = times[-1] + equivalent_epochs if times else 0
         objectives.append(objective)
         times.append(now)
         while now - times[0] > WINDOW <= now - times[1]:
@@ -62,6 +62,8 @@ class PlateauCriterion(Generic[X, Y]):
 
 class Problem(ABC, Generic[X, Y]):
     """Minimise f(x) + H(x, y) + g(y), where H is smooth. Block 0 is x and block 1 is y.
+
+    H is the paper's name for the coupling term, and has nothing to do with the factor H of NMF.
 
     A problem holds the data, and the solver holds the iterate. The terms of H are split into
     `n_batches` batches, scaled so that their mean is H. A `batch` of None stands for all of H.
@@ -86,7 +88,7 @@ class Problem(ABC, Generic[X, Y]):
         """Return the block's geometry at (x, y). Only the default `update` needs it."""
         raise NotImplementedError
 
-    def start(self, block: int, value: Any) -> Any:
+    def initial_state(self, block: int, value: Any) -> Any:
         """Return a block's first state: any object with an Iterate's `current` and `restarted`."""
         return Iterate.at(value)
 

@@ -45,8 +45,11 @@ class History:
     def epochs(self) -> int:
         return max(len(self.rows) - 1, 0)
 
+    def to_user_units(self, value: float) -> float:
+        return value * self.unit if value else 0.0  # The unit may be infinite.
+
     def record(self, objective: float) -> None:
-        objective = objective and objective * self.unit  # The unit may be infinite.
+        objective = self.to_user_units(objective)
         seconds = time.perf_counter() - self._began
         self.rows.append((objective, self.passes, seconds))
         if self.verbose:
@@ -127,7 +130,7 @@ class Solver:
         self.criterion = problem.stopping_criterion(settings.tol)
 
         # The two blocks after the last accepted epoch, and after the epoch that is on trial.
-        self.states = [problem.start(0, x), problem.start(1, y)]
+        self.states = [problem.initial_state(0, x), problem.initial_state(1, y)]
         self.trial = list(self.states)
         self.objective = math.nan
         # False if `objective` is unknown, or belongs to the problem as it was before a change.
@@ -152,21 +155,21 @@ class Solver:
         last_epoch: int,
         callback: Callback | None = None,
         floor: float = -math.inf,
-        rough: bool = False,
+        stop_when_stalled: bool = False,
     ) -> Status:
         """Make epochs until convergence, or until the history holds `last_epoch` of them.
 
-        The run also ends if the objective falls under `floor` while epochs are left. If `rough`,
-        it ends as soon as the objective stalls, whatever else the stopping criterion asks for.
+        The run also ends if the objective falls under `floor` while epochs are left. With
+        `stop_when_stalled`, a stalled objective ends it, whatever else the criterion asks for.
         """
         problem, criterion = self.problem, self.criterion
         n_epochs, callers_errstate = last_epoch - self.first_epoch, np.geterr()
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):  # The guard sees these.
             while self.epoch < n_epochs:
-                duration = self._try_epoch()
+                equivalent_epochs = self._try_epoch()
                 if not self.settings.monitor and self.epoch < n_epochs:
                     continue
-                if not self._accept_or_reject(duration):
+                if not self._accept_or_reject(equivalent_epochs):
                     return Status.DIVERGED
                 self.history.record(self.objective)
                 if callback is not None:
@@ -180,7 +183,7 @@ class Solver:
                 if self.n_rejections >= _MAX_REJECTIONS and self.settings.tol > 0:
                     rounding = _ROUNDING_RISE * problem.tolerance_scale(self.objective)
                     return Status.CONVERGED if self.last_rise <= rounding else Status.STUCK
-                if criterion.stalled if rough else criterion.met:
+                if criterion.stalled if stop_when_stalled else criterion.met:
                     return Status.CONVERGED
         return Status.EXHAUSTED
 
@@ -199,12 +202,12 @@ class Solver:
 
     def _try_epoch(self) -> float:
         """Advance `trial` by one epoch, and return how many plain epochs that is worth."""
-        problem, duration = self.problem, 1.0
+        problem, equivalent_epochs = self.problem, 1.0
         if problem.on_epoch_begin(self.epoch):
             self._forget_objectives()
         self.epoch += 1
         if self.comparable:  # Otherwise the guard could not check such steps.
-            self.trial, duration = problem.surrogate_steps(
+            self.trial, equivalent_epochs = problem.surrogate_steps(
                 self.trial, self.objective, self.momentum, self.step_size
             )
         for batch, refresh in self._draw_batches():
@@ -214,7 +217,7 @@ class Solver:
                 step = StepParameters(weights, self.step_size, self.momentum.scaled)
                 estimate = partial(self.estimators[block], batch=batch, refresh=refresh)
                 self.trial[block] = problem.update(block, self.trial, batch, step, estimate)
-        return duration
+        return equivalent_epochs
 
     def _draw_batches(self) -> list[tuple[int | None, bool]]:
         """Return an epoch's batches, and for each whether SVRG or SARAH takes a full gradient."""
@@ -226,13 +229,13 @@ class Solver:
         refresh = self.rng.random_sample(self.n_batches) < probability
         return list(zip(order.tolist(), refresh.tolist(), strict=True))
 
-    def _accept_or_reject(self, duration: float) -> bool:
+    def _accept_or_reject(self, equivalent_epochs: float) -> bool:
         """Keep or undo the epoch on trial. Return False if it overflowed and there is no guard."""
         objective = float(self.problem.objective(self.trial[0].current, self.trial[1].current))
         guarded = self.momentum.guard and self.settings.monitor
         has_risen = guarded and self.comparable and objective > self.objective
         if math.isfinite(objective) and not has_risen:
-            self._accept(objective, duration)
+            self._accept(objective, equivalent_epochs)
         elif guarded:
             self.last_rise = objective - self.objective
             self._reject()
@@ -240,12 +243,12 @@ class Solver:
             return False
         return True
 
-    def _accept(self, objective: float, duration: float) -> None:
+    def _accept(self, objective: float, equivalent_epochs: float) -> None:
         """Keep the trial, and let the inertia and a shortened step grow again."""
         self.states, self.objective = list(self.trial), objective
         self.n_rejections, self.comparable = 0, True
         relative_step = self.step_size / self.settings.step_size
-        self.criterion.observe(*self.point, objective, relative_step, duration)
+        self.criterion.observe(*self.point, objective, relative_step, equivalent_epochs)
         self.problem.on_epoch_end(accepted=True)
         self.momentum.on_accepted()
         if not self.stochastic:  # With noisy gradients, shorter steps are the way to converge.

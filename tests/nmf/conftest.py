@@ -40,7 +40,7 @@ def maximum_likelihood_codes():
 
     def solve(model, X):
         params, data = model._check_input(X, False)
-        units = Units.choose(data, np.float64, False, model.components_)
+        units = Units.choose(data, np.float64, model.components_)
         rows = units.reader(data)(RawRows(data.X))
         W, _ = Encoder.of(params, data, units, model.components_).best_codes(rows)
         return W.T * units.of_W

@@ -49,6 +49,7 @@ def test_medians_and_widths_against_their_definitions():
     assert_allclose(clusters.stability(found)[order], np.multiply(widths, [0.9, 1, 1, 1]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("beta", [1, 2])
 @pytest.mark.parametrize("form", [np.float32, sp.csr_array, pd.DataFrame])
 def test_the_estimators_constraints_hold_for_the_result(beta, form):
@@ -86,6 +87,7 @@ def test_the_number_of_jobs_changes_nothing(planted, use_threads, monkeypatch):
         assert_array_equal(model.components_, expected.components_)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"gradient_estimator": "sgd", "batch_size": 0.25}], ids=str
 )
@@ -103,6 +105,7 @@ def test_runs_share_the_reads_of_a_file(tmp_path, monkeypatch, options):
     assert_array_equal(results[0][1], results[1][1])
 
 
+@pytest.mark.slow
 def test_a_dask_array_gives_dask_codes():
     da = pytest.importorskip("dask.array")
     model = consensus(n_runs=2, max_iter=25).set_params(outlier_distance=2)
@@ -177,6 +180,7 @@ def hard_case(seed):
     return sp.csr_array(X) if seed % 3 else X, int(rng.integers(2, 10)), 1 + seed // 2 % 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_any_consensus_fits_like_a_single_fit_and_says_if_the_runs_disagree(recwarn, seed):
     X, rank, beta = hard_case(seed)

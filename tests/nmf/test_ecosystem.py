@@ -33,6 +33,7 @@ def _not_repeatable(estimator):
     return {f"check_sample_weight_equivalence_on_{kind}_data": reason for kind in kinds}
 
 
+@pytest.mark.slow
 @parametrize_with_checks(
     [
         SparseNMF(),
@@ -73,6 +74,7 @@ def test_dataframes_in_and_out(X):
         model.transform(frame.iloc[:, ::-1])
 
 
+@pytest.mark.slow
 def test_grid_search_over_a_pipeline_in_two_processes():
     X, y = load_digits(return_X_y=True)
     pipeline = make_pipeline(SparseNMF(12, max_iter=20, random_state=0), KNeighborsClassifier())
@@ -137,6 +139,7 @@ def test_ctrl_c_stops_the_fit_and_leaves_the_previous_model(X):
     assert_allclose(model.transform(X), W)
 
 
+@pytest.mark.slow
 def test_a_second_process_compiles_nothing():
     script = (
         "import numba.core.event as event, numpy as np, scipy.sparse as sp\n"
@@ -181,6 +184,7 @@ def test_the_function_passes_every_parameter_on_under_a_tracer(X, monkeypatch):
     assert seen[0].get_params() == given | {"warm_start": False}
 
 
+@pytest.mark.slow
 def test_callbacks(X, monitor_of):
     callback = pytest.importorskip("sklearn.callback")
     pytest.importorskip("rich")

@@ -36,6 +36,7 @@ def hide(X, share=0.3):
     return np.where(hidden, np.nan, X), hidden
 
 
+@pytest.mark.slow
 @WAYS
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
 def test_limits_and_fixed_rows_hold_together(X, form, options, relative_error):
@@ -82,6 +83,7 @@ def test_the_unknown_component_is_learned_beside_the_known(planted, scale):
     assert_array_equal(SparseNMF(4, fixed_components=H).fit(X).components_, H)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("beta", [2, 1, 1.5])
 @pytest.mark.parametrize("how", ["nan", "sparse nan", "marker", "unstored", "masked"])
 def test_hidden_entries_are_filled_in_to_the_noise(planted, how, beta):
@@ -118,6 +120,7 @@ def test_nothing_is_predicted_for_a_column_never_observed(X):
     assert not SparseNMF(4, random_state=0).fit(X).components_[:, 3].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"beta_loss": 1}, {"missing_values": 0}, {"beta_loss": 0, "missing_values": 0}]
 )
@@ -140,6 +143,7 @@ def test_score_is_the_share_predicted_across_folds(X, predict_hidden_folds):
     assert model.score(sp.csr_array(X)) == pytest.approx(model.score(X))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rank, share", [(3, 0), (6, 0), (4, 0.2)])
 def test_grid_search_finds_the_planted_rank(planted, rank, share):
     _, W, H = planted(180, 50, rank)
@@ -154,6 +158,7 @@ def stream(model, X, size):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 7, 200])
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
 def test_one_pass_of_partial_fit_nears_the_full_fit(planted, relative_error, form, size):
@@ -167,6 +172,7 @@ def test_one_pass_of_partial_fit_nears_the_full_fit(planted, relative_error, for
     assert ours < min(1.1 * full, theirs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("beta", [1, 2])
 def test_partial_fit_with_everything_in_constant_memory(planted, relative_error, beta):
     X, _, H = planted(900, noise=0.02, density=0.5)

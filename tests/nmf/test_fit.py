@@ -31,6 +31,7 @@ def custom_start(X, rank=4):
     return {"W": rng.random((X.shape[0], rank)), "H": rng.random((rank, X.shape[1]))}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_every_combination_of_parts_descends(X, solver, form):
@@ -42,6 +43,7 @@ def test_every_combination_of_parts_descends(X, solver, form):
         assert np.isfinite(model.components_).all() and model.components_.min() >= 0, parts
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bregman", ["gram", "euclidean", "quartic"])
 @pytest.mark.parametrize("estimator", ESTIMATORS[1:])
 def test_the_guard_tames_too_much_inertia(X, estimator, bregman):
@@ -67,6 +69,7 @@ def test_classic_solvers_follow_scikit_learn(X, solver, beta):
     assert_allclose(ours.components_, theirs.components_, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
 @pytest.mark.parametrize("beta", BETAS)
 def test_every_loss_is_reported_right_and_beats_scikit_learn(X, beta, form):
@@ -101,6 +104,7 @@ def test_penalised_objective_is_scikit_learns(X, l1_ratio):
     assert ours.history_["objective"][-1] == pytest.approx(theirs, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_matrix])
 def test_digits_fit_as_well_as_with_scikit_learn(dtype, form, relative_error):
@@ -114,6 +118,7 @@ def test_digits_fit_as_well_as_with_scikit_learn(dtype, form, relative_error):
     assert relative_error(X, W, model.components_) < 1.01 * reference
 
 
+@pytest.mark.slow
 def test_tall_data_starts_with_minibatches_and_ends_as_well(planted):
     X = planted(n=90_000, m=100, rank=6, noise=0.1)[0].astype(np.float32)
     auto, full, sgd = (

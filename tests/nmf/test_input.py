@@ -98,6 +98,7 @@ def test_transform_in_the_other_precision(X, first, second, beta):
     assert_allclose(other, W, atol=1e-4)
 
 
+@pytest.mark.slow
 @WAYS
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("scale", [1e-30, 1e3, 1e30])
@@ -123,6 +124,7 @@ def test_the_scale_changes_nothing_in_mixed_precision(planted, scale):
     assert scaled.reconstruction_err_ / scale == pytest.approx(plain.reconstruction_err_, rel=1e-5)
 
 
+@pytest.mark.slow
 @WAYS
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
 def test_zero_rows_columns_and_matrices(X, form, options):

@@ -23,6 +23,7 @@ def missed(filled):
 MEANS = missed(np.nanmean(INCOMPLETE, axis=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rank, beta", [(4, 2), (8, 2), (16, 2), (40, 2), (16, 1), (28, 1)])
 def test_filled_digits_beat_the_column_means(rank, beta):
     model = SparseNMF(rank, beta_loss=beta, random_state=0, max_iter=80).fit(TRAIN)

@@ -24,6 +24,7 @@ def error(model, X, beta):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("recorded", [True, False], ids=["level known", "stored earlier"])
 @pytest.mark.parametrize("beta", [2, 1])
 @pytest.mark.parametrize("rows, brightness", [(1, 0), (5000, 0), (3, 1e-4), (1500, 1e-200)])
@@ -39,6 +40,7 @@ def test_empty_and_faint_batches_leave_the_past_its_weight(beta, rows, brightnes
     assert error(model.partial_fit(X[:5]), X, beta) < 1.01 * before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 4, 16, 64, 400])
 def test_a_kullback_leibler_stream_learns_in_batches_of_any_size(size):
     (X, H), options = counts(0), {"beta_loss": "kullback-leibler", "random_state": 0}
@@ -59,6 +61,7 @@ def test_empty_batches_before_the_first_change_nothing():
     assert_allclose(late.components_, plain.partial_fit(X).components_)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(16))
 def test_any_stream_ends_near_the_fit(seed):
     rng, beta = np.random.default_rng(seed), (2, 1, 2, 1.5)[seed % 4]
@@ -88,6 +91,7 @@ def test_a_large_first_batch_of_faint_noise_does_not_age_a_stream():
     assert error(model, X, 1) < 1.1 * SparseNMF(10, beta_loss=1).fit(X).reconstruction_err_
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("container", [np.asarray, sp.csr_matrix])
 @pytest.mark.parametrize("options", [{}, {"beta_loss": 1}, {"outlier_threshold": 3.0}])
 def test_a_batch_in_many_shards_teaches_what_it_does_in_one(use_shards, container, options):

@@ -46,6 +46,7 @@ def problem(seed):
     return X + (beta == 0) * X.mean() / 500, options | {"random_state": seed}
 
 
+@pytest.mark.slow
 def test_a_sweep_of_small_problems():
     ratios = []
     for seed in range(90):
@@ -130,6 +131,7 @@ def test_the_components_have_settled():
     assert np.median(drifts) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("init", [None, "random", "nndsvdar"])
 @pytest.mark.parametrize(
     "options",

@@ -21,6 +21,7 @@ def test_the_l0_constraint_tightens_before_full_gradients_take_over(planted, mon
     assert [p.stage.settings.gradient_estimator for p in problems[-2:]] == ["sgd", "full"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"max_nonzero_H": 100}, {"batch_size": 50}], ids=str)
 def test_a_stop_in_any_epoch_ends_every_stage(planted, options):
     model = SparseNMF(4, **options, random_state=0)

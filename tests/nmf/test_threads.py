@@ -15,6 +15,7 @@ def counts(shape, density):
     return X if density > 0.5 else sp.csr_array(X)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "shape, density, options",
     [
@@ -45,6 +46,7 @@ def test_the_number_of_threads_changes_no_bit(use_threads, shape, density, optio
             assert_array_equal(found, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape, density", [((300, 30_000), 1), ((900, 9000), 0.3)], ids=str)
 def test_many_threads_take_little_more_memory(use_threads, shape, density):
     X, peaks = counts(shape, density), []

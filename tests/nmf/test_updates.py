@@ -16,7 +16,7 @@ def test_the_multiplicative_step_extrapolates_logarithms(power):
     net, rule = ElasticNet(NonNegative(), 0.1, 0.2), MultiplicativeRule(power=power)
     update = MultiplicativeUpdate(net, 1, rule, lambda lhs, _: lhs, implicit_l2=False)
     step = StepParameters(InertialWeights(0.7, 0.2))
-    found, _ = update.exact_step(Iterate(x, last, earlier), GradientTerms(plus, minus), step)
+    found, _ = update.step_on_terms(Iterate(x, last, earlier), GradientTerms(plus, minus), step)
     new = x * (minus / (plus + 0.1 + 0.2 * x)) ** power
     assert_allclose(found.previous, new, 1e-13)
     assert_allclose(found.current, new * (new / last) ** 0.7 * (last / earlier) ** 0.2, 0.01)
@@ -30,6 +30,6 @@ def test_the_fused_sweep_is_the_solvers_update(limit):
     update = GramUpdate(ElasticNet(inner, 0.1, 0.2), 2)
     gram, order = other @ other.T, np.tile(np.arange(5), 2)
     x, step = Iterate(*past), StepParameters(InertialWeights(0.6, 0.2, 0.3, 0.1), 0.8)
-    expected = update.stochastic_step(x, gram, lambda u: gram @ u - 9 * rhs, step, order)
-    found, _ = update.exact_step(x, GradientTerms(gram, 9 * rhs), step, order)
+    expected = update.step_on_gradient(x, gram, lambda u: gram @ u - 9 * rhs, step, order)
+    found, _ = update.step_on_terms(x, GradientTerms(gram, 9 * rhs), step, order)
     assert_allclose(found.current, expected.current, atol=1e-12)

@@ -39,6 +39,7 @@ def test_reaches_the_singular_value_decomposition(estimator, bregman):
     assert {len(column) for column in result.history.values()} == {result.nit + 1}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["full", "sgd", "saga", "sarah", "svrg"])
 @pytest.mark.parametrize("reckless", [{"inertia": (1, 1)}, {"step_size": 50}])
 def test_the_guard_never_lets_the_objective_rise(estimator, reckless):

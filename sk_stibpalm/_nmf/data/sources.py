@@ -102,17 +102,17 @@ class Data(ABC):
         return self.options.robust or self.stats.min_weight < self.stats.max_weight
 
     @property
-    def has_entry_weights(self) -> bool:
+    def has_weight_matrix(self) -> bool:
         """Whether entries are missing or vary in weight. Each item then has its own Gram matrix."""
         return self.has_missing or self.weights_vary
 
     @property
     def has_weight_array(self) -> bool:
         """Whether an `entry_weight` is in effect. A dense block then needs two working arrays."""
-        return self.has_entry_weights and self.weights.entry_weight is not None
+        return self.has_weight_matrix and self.weights.entry_weight is not None
 
     @property
-    def is_weighted(self) -> bool:
+    def has_nonuniform_weights(self) -> bool:
         """Whether there are entry or sample weights, apart from those of missing values."""
         return self.weights_vary or self.weights.sample_weight is not None
 
@@ -135,7 +135,8 @@ class Data(ABC):
     def shard(self, read: Read, rank: int, n_batches: int = 1, reuse: bool = False) -> Source:
         """Cut X into shards, which `read` converts. `reuse` says that many passes will follow.
 
-        A pass is expected to cost as much as products at the given `rank`.
+        `rank` measures the cost of a pass, in multiply-adds for each entry. Under the Frobenius
+        loss that is the rank itself, and under others a multiple of it.
         """
 
 
@@ -283,7 +284,7 @@ class LocalSource(Source):
             self.min_sampled = 1
         self.kept = _map_shards(self._load, self.shards) if keep else None
         # So many shards' reports are held at a time.
-        report_size = data.shape[1] * (rank * rank if data.has_entry_weights else rank)
+        report_size = data.shape[1] * (rank * rank if data.has_weight_matrix else rank)
         self.group_size = max(min((1 << 22) // report_size, 32), n_threads())
 
     def _load(self, shard: int) -> Rows | RawRows:

@@ -31,13 +31,17 @@ class Units:
     of_sample_weight: float = 1.0
 
     @classmethod
-    def choose(cls, data: Data, dtype: Precision, may_keep: bool, H: Array | None) -> "Units":
+    def choose(
+        cls, data: Data, dtype: Precision, H: Array | None, allow_unscaled: bool = False
+    ) -> "Units":
         """Scale X to at most 1, and any known H like its root.
 
-        If `may_keep`, X of a moderate scale stays as it is, which saves a copy.
+        If `allow_unscaled`, X of a moderate scale stays as it is, which saves a copy.
         """
         largest = data.stats.max_abs or 1.0
-        keep = may_keep and dtype == data.result_dtype and _MODERATE[0] < largest < _MODERATE[1]
+        keep = (
+            allow_unscaled and dtype == data.result_dtype and _MODERATE[0] < largest < _MODERATE[1]
+        )
         of_X = 1.0 if keep else largest
         largest_in_H = 0.0 if H is None else float(max(H.max(), -H.min()))
         of_H = largest_in_H / math.sqrt(largest / of_X) if largest_in_H else math.sqrt(of_X)
@@ -75,7 +79,7 @@ class Units:
         """Return `read_rows` for blocks of `data`. `reuse` says that many passes will follow."""
         small = data.stats.n_stored <= _MAX_TILED_ENTRIES and not data.has_weight_array
         tiled = reuse and data.in_memory and (data.stats.sparse or small)
-        return partial(read_rows, self, data.options.missing, data.has_entry_weights, tiled)
+        return partial(read_rows, self, data.options.missing, data.has_weight_matrix, tiled)
 
 
 def _product_of_powers(*powers: tuple[float, float]) -> float:

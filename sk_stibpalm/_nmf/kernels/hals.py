@@ -54,24 +54,24 @@ def sweep(
     rhs: Array,
     order: Array,
     subproblem: Subproblem,
-    weights: InertialWeights | None = None,
+    inertia: InertialWeights | None = None,
     max_nonzero: int | None = None,
-    measure: bool = False,
+    measure_violation: bool = False,
 ) -> tuple[Array, float]:
     """Minimise the `subproblem` over each row in `order` in turn, starting from its centre.
 
-    `gram` is (rank, rank), and x and `rhs` are (rank, n_items). The `weights` extrapolate x to the
-    centre and to the point u, where the gradient is ``gram @ u - rhs``. Without them the centre is
+    `gram` is (rank, rank), and x and `rhs` are (rank, n_items). The `inertia` extrapolates x to the
+    centre and to the point u, where the gradient is ``gram @ u - rhs``. Without it the centre is
     x, and `rhs` is the gradient itself. Each row keeps at most `max_nonzero` entries.
 
-    Returns the new factor and, if `measure`, scikit-learn's *violation*: the l1 norm of the
+    Returns the new factor and, if asked, scikit-learn's *violation*: the l1 norm of the
     projected gradient, as the sweeps met it.
     """
     (rank, n_items), lanes = rhs.shape, WIDE_BYTES // rhs.itemsize
     out = np.empty_like(rhs)
-    violations = np.zeros(-(-n_items // lanes)) if measure else None
-    is_gradient, weights = weights is None, weights or InertialWeights()
-    arguments = gram, x, weights, rhs, is_gradient, order, subproblem, out, violations
+    violations = np.zeros(-(-n_items // lanes)) if measure_violation else None
+    is_gradient, inertia = inertia is None, inertia or InertialWeights()
+    arguments = gram, x, inertia, rhs, is_gradient, order, subproblem, out, violations
     if max_nonzero is not None and max_nonzero < n_items:
         # The projection needs whole rows. An odd number of vectors spreads them over the cache.
         width = simd.round_up(n_items, 2 * lanes) + lanes
@@ -86,7 +86,7 @@ def sweep(
 def _sweep_range(
     gram: Array,
     x: Iterate,
-    weights: InertialWeights,
+    inertia: InertialWeights,
     rhs: Array,
     rhs_is_gradient: bool,
     order: Array,
@@ -105,7 +105,7 @@ def _sweep_range(
     or the shifted lower bound if that is larger.
     """
     current, previous, before_previous = x
-    alpha1, alpha2, gamma1, gamma2 = weights
+    alpha1, alpha2, gamma1, gamma2 = inertia
     size, l1, l2, lower_bound, dead_factor = subproblem
     (rank, n_items), lanes = current.shape, WIDE_BYTES // current.itemsize
     l1 = size * l1
@@ -330,24 +330,24 @@ def sweep_on_sketch(
     gram: Array,
     order: Array,
     subproblem: Subproblem,
-    weights: InertialWeights,
+    inertia: InertialWeights,
     correction: Array,
     anchor: Array,
-    basis: Array,
+    vectors: Array,
     sample_weight: Array | None,
 ) -> tuple[Array, Array, Array, float]:
-    """Do `sweep` with ``rhs = basis[r:2r] + correction @ basis[:2r]``, where r is the rank.
+    """Do `sweep` with ``rhs = vectors[r:2r] + correction @ vectors[:2r]``, for the rank r.
 
-    `basis` is (3r, n_items) and `correction` (r, 2r). Returns the new factor v, ``v @ v.T``,
-    ``(v - anchor) @ basis[r:].T`` and ``<v, rhs>``, all formed while v is in the cache. In the last
+    `vectors` is (3r, n_items) and `correction` (r, 2r). Returns the new factor v, ``v @ v.T``,
+    ``(v - anchor) @ vectors[r:].T`` and ``<v, rhs>``, formed while v is in the cache. In the last
     three, each item has its `sample_weight`.
     """
     (rank, n_items), out = anchor.shape, np.empty_like(x.current)
     part = part_length(n_items)
     sums = np.zeros((-(-n_items // part), 2, rank, 2 * rank + 4))
     cost = (rank + 16) * (len(order) + 6 * rank)
-    sweeps = gram, x, weights, order, subproblem, out
-    sketch = correction, anchor, basis, sample_weight, sums, part
+    sweeps = gram, x, inertia, order, subproblem, out
+    sketch = correction, anchor, vectors, sample_weight, sums, part
     split_range(_sweep_range_on_sketch, n_items, cost, *sweeps, *sketch, multiple=part)
     projections, gram_and_dot = sums.sum(axis=0)
     return out, gram_and_dot[:, :rank].copy(), projections[:, : 2 * rank], gram_and_dot[0, -1]
@@ -357,7 +357,7 @@ def sweep_on_sketch(
 def _sweep_range_on_sketch(
     gram: Array,
     x: Iterate,
-    weights: InertialWeights,
+    inertia: InertialWeights,
     order: Array,
     subproblem: Subproblem,
     out: Array,
@@ -395,7 +395,7 @@ def _sweep_range_on_sketch(
         _sweep_range(
             gram,
             x,
-            weights,
+            inertia,
             out,
             is_gradient,
             order,

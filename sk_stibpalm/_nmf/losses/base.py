@@ -105,7 +105,7 @@ class Loss(ABC):
         small = {"regrowth": _REGROWTH / rank, "negligible": _NEGLIGIBLE[dtype]}
         return MultiplicativeRule(power=self.power, tiny=TINY[dtype], **small)
 
-    def exact_norms(self, bregman: str, has_entry_weights: bool, l2: bool) -> tuple[int, ...]:
+    def exact_norms(self, bregman: str, has_weight_matrix: bool, l2: bool) -> tuple[int, ...]:
         """Return the norms of H's rows that a step can hold at 1, given any `l2` penalty on H."""
         return ()
 
@@ -129,8 +129,8 @@ class Loss(ABC):
 
     def units_for_codes(self, data: Data, tol: float, H: Array) -> Units:
         """Choose the units and the precision in which to solve the codes for H."""
-        dtype = np.float64 if data.has_entry_weights else self.precision(data, tol)
-        return Units.choose(data, dtype, False, H)
+        dtype = np.float64 if data.has_weight_matrix else self.precision(data, tol)
+        return Units.choose(data, dtype, H)
 
     def baseline(self, rows: Rows) -> float:
         """Return the loss of a fit that has learned nothing: here, of each row's mean."""

@@ -55,8 +55,8 @@ class Beta(Loss):
                 "beta_loss."
             )
 
-    def exact_norms(self, bregman: str, has_entry_weights: bool, l2: bool) -> tuple[int, ...]:
-        return (1,) if self.beta == 1 and not (has_entry_weights or l2) else ()
+    def exact_norms(self, bregman: str, has_weight_matrix: bool, l2: bool) -> tuple[int, ...]:
+        return (1,) if self.beta == 1 and not (has_weight_matrix or l2) else ()
 
     def precision(self, data: Data, tol: float, min_entries: int = SMALL) -> Precision:
         narrow = data.stats.min_value > _FLOAT32_RANGE * data.stats.max_abs
@@ -69,7 +69,7 @@ class Beta(Loss):
         if dtype == np.float32 and data.stats.min_value < tiny:
             n_tiny = data.shard(None, len(H)).total(lambda block: _count_tiny_rows(block.X, tiny))
             dtype = np.float64 if n_tiny else dtype
-        return Units.choose(data, dtype, False, H)
+        return Units.choose(data, dtype, H)
 
     def for_data(self, data: Data, units: Units) -> Loss:
         # The floor's most negative power must leave room for sums.
@@ -172,7 +172,7 @@ class Beta(Loss):
             if step is _FIRST_STEPS[-1]:
                 rule = rule._replace(negligible=_NEGLIGIBLE_IN_CODE / rank)
             update = MultiplicativeUpdate(penalty, 1, rule, self.positive_part)
-            iterate, _ = update.exact_step(iterate, terms, step)
+            iterate, _ = update.step_on_terms(iterate, terms, step)
         W = iterate.current
         if isinstance(rows, DenseRows):
             solve, longest_row = partial(newton.solve_dense, *rows.flat, H.array), rows.shape[1]

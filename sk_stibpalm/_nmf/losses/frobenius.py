@@ -111,7 +111,7 @@ class Frobenius(Loss):
     ) -> Solution:
         """Solve the codes by the active set method, from a `guess` or else from a few sweeps."""
         terms = self.code_terms(rows, None, H)
-        update = self.gram_update(constraint, 1, True)
+        update = self.gram_update(constraint, n_sweeps=1, for_codes=True)
         exact = terms if self.per_item else terms._replace(lhs=H.exact_gram)
         if guess is None:  # For that float32 is enough, and twice as quick.
             large = not self.per_item and terms.rhs.size > 1 << 13
@@ -125,19 +125,21 @@ class Frobenius(Loss):
             return {"full": _EXACT_INERTIA, "sgd": _SGD_INERTIA}.get(estimator, _CORRECTED_INERTIA)
         return super().inertia(bregman, estimator) if bregman == "multiplicative" else None
 
-    def exact_norms(self, bregman: str, has_entry_weights: bool, l2: bool) -> tuple[int, ...]:
-        inexact = bregman == "multiplicative" or (has_entry_weights and bregman == "gram")
+    def exact_norms(self, bregman: str, has_weight_matrix: bool, l2: bool) -> tuple[int, ...]:
+        inexact = bregman == "multiplicative" or (has_weight_matrix and bregman == "gram")
         return () if inexact else (1, 2)
 
     def for_data(self, data: Data, units: Units) -> Loss:
-        if data.has_entry_weights:
+        if data.has_weight_matrix:
             return WeightedFrobenius(_weight_ratio(data), data.has_missing)
         return Frobenius()
 
     def units_for_codes(self, data: Data, tol: float, H: Array) -> Units:
         # An exact solve would magnify the rounding of a float32 product.
-        precise = data.has_entry_weights or self.precision(data, tol) == np.float64
-        return Units.choose(data, np.float64 if precise else data.result_dtype, True, H)
+        precise = data.has_weight_matrix or self.precision(data, tol) == np.float64
+        return Units.choose(
+            data, np.float64 if precise else data.result_dtype, H, allow_unscaled=True
+        )
 
     def baseline(self, rows: Rows) -> float:
         return rows.squared_norm / 2

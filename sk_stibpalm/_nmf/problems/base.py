@@ -50,9 +50,11 @@ class WorkingData:
         data, itemsize = self.data, np.dtype(self.units.dtype).itemsize
         # Weighted rows are two arrays. They are kept only if they take no more room than X does.
         large = data.has_weight_array and data.stats.n_stored > SHARD_ENTRIES // 4
-        keep = not (large and not data.stats.sparse and 2 * itemsize > data.dtype.itemsize)
+        copies_exceed_X = large and not data.stats.sparse and 2 * itemsize > data.dtype.itemsize
         read = self.units.reader(data, reuse=True)
-        return data.shard(read, self.loss.cost * self.rank, self.stage.n_batches, keep)
+        return data.shard(
+            read, self.loss.cost * self.rank, self.stage.n_batches, reuse=not copies_exceed_X
+        )
 
     @cached
     def baseline(self) -> float:
@@ -102,16 +104,16 @@ class ComponentsSettled(PlateauCriterion[Array, Any]):
         self.baseline, self.relative_step = baseline or 1.0, 1.0
 
     def observe(
-        self, H: Array, W: Any, objective: float, relative_step: float, duration: float = 1
+        self, H: Array, W: Any, objective: float, relative_step: float, equivalent_epochs: float = 1
     ) -> None:
         """Record an epoch. Its steps on a sketch count for less, the looser the fit is.
 
         A sketch holds only what the fit explains, so in full they would stop it on a plateau.
         """
-        if duration > 1:
+        if equivalent_epochs > 1:
             unexplained = min(max(objective, 0) / self.baseline, 1)
-            duration = 1 + (duration - 1) * (1 - math.sqrt(unexplained)) ** 2
-        super().observe(H, W, objective, relative_step, duration)
+            equivalent_epochs = 1 + (equivalent_epochs - 1) * (1 - math.sqrt(unexplained)) ** 2
+        super().observe(H, W, objective, relative_step, equivalent_epochs)
         if not self.components:
             squared_sines(H[:1], H[:1])  # It compiles now, and not late in some later fit.
         self.components.append(H)
@@ -144,11 +146,11 @@ class Factorization(Problem[Array, Y]):
     solves_codes = False  # Whether they are in this epoch.
 
     @abstractmethod
-    def enter(self, start: Start) -> tuple[Array, Y]:
+    def initial_blocks(self, start: Start) -> tuple[Array, Y]:
         """Return the solver's two blocks at `start`."""
 
     @abstractmethod
-    def leave(self, W: Y) -> States:
+    def final_codes(self, W: Y) -> States:
         """Return each shard's codes as an Iterate without momentum, from the solver's block."""
 
     def gradient(self, block: int, H: Array, W: Y, batch: int | None) -> Array:

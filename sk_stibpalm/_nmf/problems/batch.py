@@ -28,7 +28,7 @@ class CodeStep(NamedTuple):
     step: StepParameters | None = None
     solve_tol: float | None = None
     restart: bool = False  # Drop the codes' momentum first.
-    keep_momentum: bool = False
+    keep_momentum: bool = False  # Otherwise `update_codes` frees the earlier iterates.
 
     def apply(self, rows: Rows, W: Any) -> tuple[Iterate, GradientTerms | None, float]:
         """Return the new codes, their terms if those were formed, and the sweeps' violation."""
@@ -41,7 +41,7 @@ class CodeStep(NamedTuple):
             return W, None, 0.0
         terms = self.loss.code_terms(rows, W.current, self.H)
         W = W.restarted() if self.restart else W
-        W, violation = self.update.exact_step(W, terms, self.step, self.order)
+        W, violation = self.update.step_on_terms(W, terms, self.step, self.order)
         return W, terms, violation
 
 
@@ -88,14 +88,14 @@ class BatchProblem(Factorization[ShardedCodes]):
 
     task = staticmethod(update_codes)
 
-    def enter(self, start: Start) -> tuple[Array, ShardedCodes]:
+    def initial_blocks(self, start: Start) -> tuple[Array, ShardedCodes]:
         H, codes = self.feasible(start)
         return H, self._full_pass(H, codes, self.first_step)
 
-    def leave(self, W: ShardedCodes) -> States:
+    def final_codes(self, W: ShardedCodes) -> States:
         return self.work.source.apply(Iterate.restarted, W.shards)
 
-    def start(self, block: int, value: Any) -> Iterate | ShardedCodes:
+    def initial_state(self, block: int, value: Any) -> Iterate | ShardedCodes:
         return value if block == CODES else Iterate.at(value)
 
     def objective(self, H: Array, W: ShardedCodes) -> float:
@@ -121,15 +121,17 @@ class BatchProblem(Factorization[ShardedCodes]):
         self, H: Iterate, W: ShardedCodes, step: StepParameters
     ) -> tuple[Iterate, float]:
         self.history.passes += 0.5
-        return self.update_H.exact_step(H, W.sums.terms, step, self.orders.order_for(self.update_H))
+        return self.update_H.step_on_terms(
+            H, W.sums.terms, step, self.orders.order_for(self.update_H)
+        )
 
     def _step_codes(
         self, H: Array, W: ShardedCodes, batch: int | None, step: StepParameters
     ) -> ShardedCodes:
         """Make a pass over one batch, or over all of X, in which the codes take a `step`."""
-        solve_tol = self.code_tol if self.solves_codes else None
-        restart = batch not in W.with_momentum
-        code_step = self._code_step(H, step, solve_tol, restart, self.stage.code_inertia)
+        code_step = self._code_step(H, step, solve=self.solves_codes)._replace(
+            restart=batch not in W.with_momentum, keep_momentum=self.stage.code_inertia
+        )
         shards, sums = self._pass(W.shards, code_step, batch)
         self.history.passes += 0.5 / self.n_batches
         objectives = {batch: sums.loss + sums.penalty}
@@ -140,14 +142,15 @@ class BatchProblem(Factorization[ShardedCodes]):
         self, H: Array, codes: States | None, step: StepParameters | None
     ) -> ShardedCodes:
         """Make a state without momentum from the `codes` after a `step`, or from solved ones."""
-        code_step = self._code_step(H, step, self.code_tol if codes is None else None)
+        code_step = self._code_step(H, step, solve=codes is None)
         shards, sums = self._pass(codes, code_step, None)
         objectives: dict[int | None, float] = {None: sums.loss + sums.penalty}
         return ShardedCodes(shards, code_step, None, sums, sums.terms.lhs, objectives)
 
-    def _code_step(self, H: Array, *manner: Any) -> CodeStep:
+    def _code_step(self, H: Array, step: StepParameters | None, solve: bool) -> CodeStep:
         order = self.orders.order_for(self.update_W)
-        return CodeStep(self.work.loss, self.update_W, order, Factor(H), *manner)
+        solve_tol = self.code_tol if solve else None
+        return CodeStep(self.work.loss, self.update_W, order, Factor(H), step, solve_tol)
 
     def _pass(
         self, codes: States | None, code_step: CodeStep, batch: int | None
@@ -200,7 +203,7 @@ class MinibatchProblem(BatchProblem):
         H, W = states
         if block == COMPONENTS:
             order = self.orders.order_for(self.update_H)
-            return self.update_H.stochastic_step(H, W.lhs, lambda u: estimate((u, W)), step, order)
+            return self.update_H.step_on_gradient(H, W.lhs, lambda u: estimate((u, W)), step, order)
         # The step size tames noise, and the codes' gradient has none.
         full_step = step._replace(size=1.0) if self.stage.code_inertia else StepParameters()
         new = self._step_codes(H.current, W, batch, full_step)
@@ -234,7 +237,7 @@ class TwoWayProblem(Factorization[Array]):
     update_H: LipschitzUpdate
     loss = Frobenius()
 
-    def enter(self, start: Start) -> tuple[Array, Array]:
+    def initial_blocks(self, start: Start) -> tuple[Array, Array]:
         """Cut X and its transpose into batches, and gather the codes in one array."""
         (H, codes), work, n = self.feasible(start), self.work, self.stage.n_batches
         if codes is None:
@@ -242,14 +245,18 @@ class TwoWayProblem(Factorization[Array]):
             code_step = CodeStep(work.loss, self.update_W, order, Factor(H), None, self.code_tol)
             codes, _ = work.source.map(update_codes, None, code_step)
         assert isinstance(work.data, LocalData)
-        self.n_batches, read, X = n, work.units.reader(work.data), work.data.X
+        self.n_batches, read, X = (
+            n,
+            work.units.reader(work.data),
+            work.data.raw_rows(slice(0, work.data.shape[0])).X,
+        )
         self.rows, self.columns = (
             [read(RawRows(A[batch::n])) for batch in range(n)] for A in (X, canonical(X.T))
         )
         W = work.source.join([W.current.T for W in codes], work.rank, work.units.dtype)
         return H, W.T.copy()
 
-    def leave(self, W: Array) -> States:
+    def final_codes(self, W: Array) -> States:
         return split_codes(self.work.source, W.T, 1.0, self.work.units.dtype)
 
     def stopping_criterion(self, tol: float) -> PlateauCriterion:

@@ -42,52 +42,53 @@ _MAX_PASSES_WORTH = 4
 _MIN_RELATIVE_GAIN = 0.75
 # For the stopping criterion, the best of them counts as this many plain epochs, and the others by
 # their gain. Fits then end at about the same objective with a sketch as without.
-_BEST_STEP_DURATION = 2.0
+_BEST_STEP_EPOCHS = 2.0
 
 
 class SketchBasis(NamedTuple):
     """What the last two passes tell about one factor, or about a shard's part of it.
 
-    `rows` is (3 rank, n_items): the previous right-hand side, the latest, and the move between the
-    two anchors. The *projections* of any move are its products with the last two of these.
+    `vectors` is (3 rank, n_items): the previous right-hand side, the latest, and the move between
+    the two anchors. The *projections* of any move are its products with the last two.
     """
 
     anchor: Array
-    rows: Array
+    vectors: Array
     sample_weight: Array | None
 
     @classmethod
     def at(cls, x: Factor, rhs: Array, old: "SketchBasis | None") -> tuple["SketchBasis", Array]:
         """Return the basis at the new anchor x, and the projections of the move that led there."""
         anchor, weights, (rank, n_items) = x.array, x.sample_weight, x.array.shape
-        old_anchor, old_rhs = (old.anchor, old.rows[rank : 2 * rank]) if old else (anchor, rhs)
-        rows = np.empty((3 * rank, n_items), anchor.dtype)
+        old_anchor, old_rhs = (old.anchor, old.vectors[rank : 2 * rank]) if old else (anchor, rhs)
+        vectors = np.empty((3 * rank, n_items), anchor.dtype)
         length = max(part_length(n_items), _MIN_ENTRIES_PER_THREAD // rank)
 
         def fill(start: int) -> Array:
-            items, part = slice(start, start + length), rows[:, start : start + length]
+            items, part = slice(start, start + length), vectors[:, start : start + length]
             part[:rank], part[rank : 2 * rank] = old_rhs[:, items], rhs[:, items]
             move = np.subtract(anchor[:, items], old_anchor[:, items], out=part[2 * rank :])
             return (move if weights is None else move * weights[items]) @ part[rank:].T
 
         projections = np.sum(parallel_map(fill, range(0, n_items or 1, length)), axis=0)
-        return cls(anchor, rows, weights), projections
+        return cls(anchor, vectors, weights), projections
 
 
 def responses(
-    core: Array, gram_H: Array, gram_W: Array, last_H: Array, last_W: Array
+    core: Array, gram_H: Array, gram_W: Array, move_of_H: Array, move_of_W: Array
 ) -> tuple[Array, Array]:
     """Return how a move of H changes the right-hand side of W, and how one of W changes H's.
 
     The move's projections times such a (2 rank, 2 rank) matrix are the `correction` for
-    `sweep_on_sketch`. `core` is W0 X H0', and the last two arguments project the last moves.
+    `sweep_on_sketch`. `core` is W0 X H0'. The last two arguments are (rank, 2 rank): for each
+    factor, the move between the last two anchors times the transpose of [right-hand side; move].
     """
     # A damped inverse of the core, whatever the scales of the components.
     rows, columns = _inverse_lengths(gram_W), _inverse_lengths(gram_H)
     core = core * rows[:, None] * columns
     square = core.T @ core
     inverse = _ridge_solve(square, _SINGULAR**2 * square.trace(), core.T) * columns[:, None] * rows
-    return _response(inverse.T, last_H), _response(inverse, last_W)
+    return _response(inverse.T, move_of_H), _response(inverse, move_of_W)
 
 
 def _response(inverse_core: Array, last: Array) -> Array:
@@ -141,13 +142,13 @@ class SketchStep(NamedTuple):
     gram: Array
     order: Array
     subproblem: Subproblem
-    weights: InertialWeights
+    inertia: InertialWeights
     correction: Array
 
 
 def _sweep(x: Iterate, basis: SketchBasis, step: SketchStep) -> tuple[Iterate, tuple]:
     """Step either factor on the sketch. Also return the three sums of `sweep_on_sketch`."""
-    new, *sums = sweep_on_sketch(x, *step, *basis)
+    new, *sums = sweep_on_sketch(x, **step._asdict(), **basis._asdict())
     return Iterate(new, x.current, x.previous), tuple(sums)
 
 
@@ -181,7 +182,7 @@ class SketchProblem(Factorization[SketchedCodes]):
     update_H: GramUpdate
     update_W: GramUpdate
 
-    def enter(self, start: Start) -> tuple[Array, SketchedCodes]:
+    def initial_blocks(self, start: Start) -> tuple[Array, SketchedCodes]:
         self.max_steps = _MAX_PASSES_WORTH * self.stage.pass_cost
         # The sketch cannot resolve smaller changes of the objective.
         self.rounding = float(np.finfo(start.H.dtype).eps) / 2 * self.work.baseline
@@ -189,10 +190,10 @@ class SketchProblem(Factorization[SketchedCodes]):
         shards = codes and self.work.source.apply(lambda W: (W, None), codes)
         return H, self._pass(Factor(H), shards, None, self.first_step)
 
-    def leave(self, W: SketchedCodes) -> States:
+    def final_codes(self, W: SketchedCodes) -> States:
         return self.work.source.apply(lambda shard: shard[0].restarted(), W.shards)
 
-    def start(self, block: int, value: Any) -> Iterate | SketchedCodes:
+    def initial_state(self, block: int, value: Any) -> Iterate | SketchedCodes:
         return value if block == CODES else Iterate.at(value)
 
     def objective(self, H: Array, W: SketchedCodes) -> float:
@@ -206,7 +207,7 @@ class SketchProblem(Factorization[SketchedCodes]):
         self, states: States, objective: float, momentum: Momentum, step_size: float
     ) -> tuple[States, float]:
         """Step on the sketch while that pays. Its own objective guards these steps."""
-        (H, W), at_start, best_gain, duration = states, objective, 0.0, 1.0
+        (H, W), at_start, best_gain, equivalent_epochs = states, objective, 0.0, 1.0
         for count in range(self.max_steps):
             step = StepParameters(momentum.weights(COMPONENTS, count), step_size)
             new_H = self._step_components(H, W, step)
@@ -214,17 +215,19 @@ class SketchProblem(Factorization[SketchedCodes]):
             gain = objective - self.objective(new_H.current, new_W)
             if not gain > -self.rounding:
                 momentum.on_rejected(repeatedly=False)
-                return [H.restarted(), W.restarted()], duration
+                return [H.restarted(), W.restarted()], equivalent_epochs
             momentum.on_accepted()
             H = new_H
             W = new_W
             objective = objective - gain
             best_gain = max(best_gain, gain)
-            duration += _BEST_STEP_DURATION * (gain / best_gain if gain > self.rounding else 1)
+            equivalent_epochs += _BEST_STEP_EPOCHS * (
+                gain / best_gain if gain > self.rounding else 1
+            )
             average_gain = (at_start - objective) / (self.stage.pass_cost + count)
             if gain <= max(self.rounding, _MIN_RELATIVE_GAIN * average_gain):
                 break
-        return [H, W], duration
+        return [H, W], equivalent_epochs
 
     def update(
         self,
@@ -258,14 +261,18 @@ class SketchProblem(Factorization[SketchedCodes]):
         return H
 
     def _step_codes(self, W: SketchedCodes, step: StepParameters) -> SketchedCodes:
-        """Step W on the sketch, and estimate the objective by expanding the square."""
+        """Step W on the sketch, and estimate the objective.
+
+        That is ``|X|² / 2 - <W, rhs> + <W W', H H'> / 2``, plus the penalty on W.
+        """
         correction = self.projections_of_H @ W.response_to_H
         on_W = self._sketch_step(self.update_W, self.gram_of_H, step, correction)
         shared = self.update_W.constraint, not W.has_momentum, on_W
-        shards, (gram, moved, rest) = self.work.source.map_states(_sketch_task, W.shards, *shared)
-        value = self.work.baseline + rest + np.vdot(gram, self.gram_of_H) / 2
+        shards, sums = self.work.source.map_states(_sketch_task, W.shards, *shared)
+        gram, projections, penalty_less_cross_term = sums
+        value = self.work.baseline + penalty_less_cross_term + np.vdot(gram, self.gram_of_H) / 2
         return W._replace(
-            shards=shards, gram=gram, projections=moved, objective=value, has_momentum=True
+            shards=shards, gram=gram, projections=projections, objective=value, has_momentum=True
         )
 
     def _pass(
@@ -278,9 +285,9 @@ class SketchProblem(Factorization[SketchedCodes]):
         old_basis = W.basis_of_H if W and shards else None
         code_step = CodeStep(self.work.loss, self.update_W, order, H, step, solve_tol, restart)
         terms: GradientTerms
-        shards, (terms, last_W, objective, core) = self.work.source.map(
+        shards, (terms, move_of_W, objective, core) = self.work.source.map(
             _pass_task, shards, code_step
         )
-        basis, last_H = SketchBasis.at(H, terms.rhs, old_basis)
-        sketch = basis, *responses(core, H.gram, terms.lhs, last_H, last_W)
-        return SketchedCodes(shards, terms.lhs, np.zeros_like(last_W), objective, *sketch)
+        basis, move_of_H = SketchBasis.at(H, terms.rhs, old_basis)
+        sketch = basis, *responses(core, H.gram, terms.lhs, move_of_H, move_of_W)
+        return SketchedCodes(shards, terms.lhs, np.zeros_like(move_of_W), objective, *sketch)

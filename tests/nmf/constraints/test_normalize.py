@@ -18,6 +18,7 @@ def lengths(H, normalize):
     return np.linalg.norm(H, int(normalize[1]), axis=1)
 
 
+@pytest.mark.slow
 @NORMS
 @pytest.mark.parametrize(
     "options", [{}, {"beta_loss": 0.5}, {"solver": "mu"}, {"max_nonzero_H": 9}], ids=str

@@ -84,6 +84,7 @@ def test_signed_components_under_an_l1_penalty_are_stationary(weights):
     assert abs(slope[H == 0]).max() <= 1.201
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The runs do not agree", "ignore:An l1 penalty")
 @pytest.mark.parametrize("seed", range(24))
 def test_any_combination_keeps_its_promises(seed):
@@ -119,6 +120,7 @@ def test_any_combination_keeps_its_promises(seed):
         assert_array_equal(found[:1], H[:1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["stibpalm", "cd", "ipalm", "sipalm"])
 def test_shares_of_unit_components_under_other_solvers(solver):
     X = SHARES @ (H / H.sum(axis=1, keepdims=True))

@@ -46,11 +46,13 @@ def assert_same_as_in_memory(X, chunked, **options):
     assert ours.score(chunked) == pytest.approx(local.score(X))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_any_chunks(X, form):
     assert_same_as_in_memory(X, FORMS[form](X))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "form, options",
     [
@@ -174,10 +176,12 @@ def on_cluster(client):
         yield client
 
 
+@pytest.mark.slow
 def test_on_a_cluster(X, on_cluster):
     assert_same_as_in_memory(X, FORMS["sparse"](X), max_nonzero_H=20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"gradient_estimator": "sgd"}, {"init": "random"}], ids=str)
 def test_random_choices_on_a_cluster(X, on_cluster, relative_error, options):
     model = SparseNMF(4, max_iter=20, random_state=0, **options)
@@ -187,6 +191,7 @@ def test_random_choices_on_a_cluster(X, on_cluster, relative_error, options):
     assert relative_error(X, W, model.components_) < 1.1 * best
 
 
+@pytest.mark.slow
 def test_weights_and_holes_on_a_cluster(X, on_cluster):
     V, counts = np.random.default_rng(0).integers(0, 5, X.shape), np.arange(len(X)) % 3
     model, local = (SparseNMF(4, random_state=0) for _ in range(2))
@@ -195,6 +200,7 @@ def test_weights_and_holes_on_a_cluster(X, on_cluster):
     assert model.reconstruction_err_ == pytest.approx(local.reconstruction_err_, rel=0.01)
 
 
+@pytest.mark.slow
 def test_fits_within_tasks_that_take_every_thread(X, on_cluster):
     def fit(X):
         return SparseNMF(4, max_iter=2, tol=0, random_state=0).fit(X).components_
@@ -228,6 +234,7 @@ def test_an_interrupt_ends_the_wait_for_a_slow_worker(X, on_cluster):
     Event("leave").set()
 
 
+@pytest.mark.slow
 def test_the_placement_of_blocks_changes_only_rounding(X, on_cluster):
     def fit(owners):
         futures = [
@@ -241,6 +248,7 @@ def test_the_placement_of_blocks_changes_only_rounding(X, on_cluster):
     assert_allclose(fit([a, a, b, b]).components_, fit([b, a, b, b]).components_, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_scheduler_forgets_old_epochs(X, on_cluster):
     counts = []
 
@@ -252,6 +260,7 @@ def test_the_scheduler_forgets_old_epochs(X, on_cluster):
     assert max(counts[30:]) < 1.3 * max(counts[:26])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chunk, estimator", [(20_000, "full"), (100_000, "sgd")])
 def test_neither_x_nor_w_travels(on_cluster, chunk, estimator):
     def sent():
@@ -265,6 +274,7 @@ def test_neither_x_nor_w_travels(on_cluster, chunk, estimator):
     assert sent() - before < 200_000 * 8 * 2  # Less than half of W in all five epochs.
 
 
+@pytest.mark.slow
 def test_a_lost_worker_costs_only_time(planted, on_cluster):
     X = planted(300, noise=0.1)[0]
     victims = list(on_cluster.run(os.getpid).values())[:1]
@@ -281,6 +291,7 @@ def test_a_lost_worker_costs_only_time(planted, on_cluster):
     assert not victims
 
 
+@pytest.mark.slow
 def test_steps_on_a_sketch_stay_on_the_cluster(X, on_cluster, monkeypatch):
     monkeypatch.setattr("sk_stibpalm._nmf.plan._pass_cost", lambda data, rank: 2)
     monkeypatch.setattr("sk_stibpalm._nmf.data.dask._MAX_LINEAGE", 4)

@@ -32,6 +32,7 @@ def store(request, tmp_path):
     return write
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "dtype, options",
     [
@@ -52,6 +53,7 @@ def test_same_result_as_in_memory(X, store, dtype, options):
     assert on_disk.score(stored) == pytest.approx(in_memory.score(X))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"gradient_estimator": "saga"}, {"solver": "sipalm"}], ids=str)
 def test_minibatches_of_sorted_rows(planted, store, options):
     X, W, _ = planted(600, noise=0.1)
@@ -60,6 +62,7 @@ def test_minibatches_of_sorted_rows(planted, store, options):
     assert model.reconstruction_err_ < 1.05 * SparseNMF(4).fit(X).reconstruction_err_
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("store", ["memmap", "h5py"], indirect=True)  # Zarr is read as HDF5 is.
 def test_the_file_is_never_loaded_or_converted_whole(store):
     X = np.tile(np.random.default_rng(0).integers(0, 255, (1000, 1000), np.uint8), (64, 1))
@@ -98,6 +101,7 @@ def counts():
     return np.random.default_rng(0).poisson(1.0, (2100, 128)).astype(float)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, sp.csr_array])
 def test_mapping_changes_no_bit(counts, tmp_path, form):
     """joblib maps the arguments of its workers in this way, as in a search with n_jobs=2."""
@@ -109,6 +113,7 @@ def test_mapping_changes_no_bit(counts, tmp_path, form):
         assert_array_equal(ours.components_, theirs.components_, str(options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("store", ["memmap"], indirect=True)
 @pytest.mark.parametrize("limit", [1, 3])
 def test_a_memmap_is_not_copied_beyond_the_memory(store, monkeypatch, limit):

@@ -35,6 +35,7 @@ CALLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fit", "partial_fit"])
 @pytest.mark.parametrize("name", CALLS)
 def test_the_number_of_shards_changes_only_rounding(use_shards, name, method):

@@ -82,6 +82,7 @@ def test_unsorted_and_repeated_entries(backed, counts, copies):
     assert_same_as_in_memory(stored, counts)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"gradient_estimator": "sgd"}, {"solver": "sipalm"}], ids=str)
 def test_minibatches_of_sorted_rows(backed, planted, options):
     X, W, _ = planted(600, noise=0.1)
@@ -90,6 +91,7 @@ def test_minibatches_of_sorted_rows(backed, planted, options):
     assert model.reconstruction_err_ < 1.05 * SparseNMF(4).fit(X).reconstruction_err_
 
 
+@pytest.mark.slow
 def test_the_file_is_never_loaded_whole(backed, monkeypatch):
     monkeypatch.setattr(disk, "SHARD_ENTRIES", 1 << 16)
     X = sp.vstack([sp.random(100, 500, 0.5, "csr", random_state=0)] * 100)

@@ -26,6 +26,7 @@ def entrywise(X, Y, beta):
         return (X**beta + (beta - 1) * Y**beta - beta * X * Y ** (beta - 1)) / (beta * (beta - 1))
 
 
+@pytest.mark.slow
 @DTYPES
 @pytest.mark.parametrize("beta", [-0.5, 0, 0.5, 1, 1.5, 3])
 @pytest.mark.parametrize(
@@ -70,6 +71,7 @@ def test_tiled_products(dtype):
         assert_allclose(rows.dot_X(Factor(W)), W @ X, 30 * np.finfo(dtype).eps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("beta", [0, 0.5, 1, 1.5])
 @pytest.mark.parametrize("form", ["dense", "sparse", "nan", "stored"])
 def test_codes_are_minima(planted, maximum_likelihood_codes, beta, form):

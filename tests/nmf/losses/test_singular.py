@@ -44,6 +44,7 @@ def test_an_overcomplete_dictionary_with_sparse_codes(relative_error):
     assert relative_error(X, W, model.components_) < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("beta", [2, 1])
 def test_the_score_stays_sound_at_any_rank(beta):
     scores = [

@@ -35,6 +35,7 @@ def codes_of(X, H, V):
     return np.array([nnls((H * v**0.5).T, x * v**0.5)[0] for x, v in zip(X, V, strict=True)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -66,6 +67,7 @@ def test_a_weight_is_a_repeated_row(monkeypatch, X, form, options):
     assert_allclose(model.components_, repeated.partial_fit(many).components_, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"gradient_estimator": "sgd"}, {"solver": "spring"}], ids=str
 )
@@ -82,6 +84,7 @@ def test_dropped_rows_teach_nothing_on_large_data_either(planted, relative_error
     assert options or model.history_["objective"][-1] == pytest.approx(loss, rel=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("beta", [2, 1, 0, 0.5])
 @pytest.mark.parametrize("weights", [V, V[0], V[:, :1], 3.0], ids=["all", "columns", "rows", "one"])
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
@@ -214,6 +217,7 @@ def test_hubers_codes_are_minima_of_each_row_alone(planted):
         assert objective(w) < (1 + 1e-5) * minimize(objective, w, bounds=[(0, None)] * 4).fun
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["h5py", "dask", "dask and array"])
 def test_weights_on_disk_and_in_dask(X, tmp_path, kind):
     model = SparseNMF(4, init="custom", max_iter=8, tol=0)
@@ -278,6 +282,7 @@ def test_the_function_and_the_consensus_take_weights(X):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_weighted_fit_allocates_under_twice_the_data(dtype):
     from threadpoolctl import threadpool_limits

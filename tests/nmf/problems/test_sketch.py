@@ -40,10 +40,11 @@ def estimates(X, old, anchors, new):
         )
         bases, last = zip(*both, strict=True)
     to_H, to_W = responses(W @ X @ H.T, H @ H.T, W @ W.T, *last[::-1])
-    moves = [(x - b.anchor) @ b.rows[len(x) :].T for x, b in zip(new, bases, strict=True)]
+    moves = [(x - b.anchor) @ b.vectors[len(x) :].T for x, b in zip(new, bases, strict=True)]
     shifts, rank = (moves[1] @ to_H, moves[0] @ to_W), len(H)
     return [
-        b.rows[rank : 2 * rank] + s @ b.rows[: 2 * rank] for b, s in zip(bases, shifts, strict=True)
+        b.vectors[rank : 2 * rank] + s @ b.vectors[: 2 * rank]
+        for b, s in zip(bases, shifts, strict=True)
     ]
 
 
@@ -94,6 +95,7 @@ def test_half_the_passes_reach_the_same_objective(planted, costly_passes, form, 
         assert objective[-1] == pytest.approx(model.reconstruction_err_**2 / 2, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [0, 1e-30, 1, 1e30])
 @pytest.mark.parametrize("rank", [1, 4, 9, 50])
 def test_any_rank_and_scale(planted, relative_error, costly_passes, rank, scale):
@@ -108,6 +110,7 @@ def test_any_rank_and_scale(planted, relative_error, costly_passes, rank, scale)
         assert relative_error(X, W / scale, model.components_) < bar
 
 
+@pytest.mark.slow
 def test_a_file_is_read_half_as_often(planted, tmp_path, monkeypatch):
     h5py = pytest.importorskip("h5py")
     read, usual, outcomes = [], h5py.Dataset.__getitem__, []
@@ -134,6 +137,7 @@ def test_steps_on_a_dask_array_compute_no_block(planted, costly_passes):
     assert counts[1] - counts[0] == 3 * 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error", [0.0, 0.1, 10.0])
 def test_a_wrong_sketch_costs_only_time(planted, costly_passes, monkeypatch, error):
     X, options = planted(200, 50, noise=0.1)[0], {"tol": 0, "max_iter": 3000, "random_state": 0}
