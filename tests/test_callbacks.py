@@ -77,7 +77,7 @@ def bar(callback):
 def test_without_callbacks_nothing_is_computed_or_left():
     with fit_task(Halver(), X, steps=1) as report:
         assert report(lambda: 1 / 0) is False
-    assert vars(Halver().fit(X)) == {"max_iter": 3, "heard_": False, "centre_": 14}
+    assert vars(Halver().fit(X)) == {"max_iter": 3, "has_callbacks_": False, "centre_": 14}
 
 
 def test_set_callbacks_exists_where_scikit_learn_has_it():

@@ -31,7 +31,7 @@ from .init import generator
 from .online import ModelState
 from .params import check_initial_factors, warn_of_useless_penalties
 from .plan import Plan, make_plan
-from .transform import encode
+from .transform import encode, with_dropped_rows
 
 # A component's neighbours are this share of the number of runs.
 _NEIGHBOURS = 0.3
@@ -202,7 +202,8 @@ class ConsensusNMF(
             _warn_unless_converged(runs, model)
             _warn_unless_stable(stability)
             fitting.warn_if_zero(params, data, result.encoding)
-            return result.encoding.W
+            encoding = result.encoding
+            return with_dropped_rows(params, data, result.H, encoding.prior, encoding.W)
 
     def _checked_model(self) -> SparseNMF:
         """Check the parameters, and return a clone of the estimator."""

@@ -18,8 +18,9 @@ from .._solver import EstimatorName, InertiaChoice
 from .._types import Amount, Array, Auto, Matrix, Result, Seed
 from . import online
 from .data.containers import Labels, align_axis, check_indices, label_order
-from .data.sources import Data
-from .data.validation import check_data, is_dask
+from .data.sources import Data, Table
+from .data.validation import check_table, is_dask
+from .data.weights import Weights
 from .fit import finish_components, fit, warn_if_zero
 from .losses import loss_for
 from .missing import Prior
@@ -34,10 +35,11 @@ from .params import (
     check_fitted_components,
     check_fixed,
     check_initial_factors,
+    open_data,
     warn_of_useless_penalties,
 )
 from .plan import make_plan
-from .transform import score, transform
+from .transform import score, transform, with_dropped_rows
 
 _PARAMETERS = [field.name for field in fields(NMFParams)]
 
@@ -267,7 +269,7 @@ class SparseNMF(RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin
         SparseNMF
             The fitted estimator.
         """
-        self._fit(X, y, W, H, sample_weight, entry_weight, X_val=X_val, y_val=y_val)
+        self._fit(X, y, W, H, sample_weight, entry_weight, X_val, y_val, wants_codes=False)
         return self
 
     def fit_transform(
@@ -310,13 +312,24 @@ class SparseNMF(RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin
         ndarray or Dask array of shape (n_samples, n_components)
             W: float32 if X is, and otherwise float64.
         """
-        return self._fit(X, y, W, H, sample_weight, entry_weight, X_val=X_val, y_val=y_val)
+        return self._fit(X, y, W, H, sample_weight, entry_weight, X_val, y_val, wants_codes=True)
 
-    def _fit(self, X: Matrix, y: Any, W: Any, H: Any, *weights: Any, **validation: Any) -> Result:
+    def _fit(
+        self,
+        X: Matrix,
+        y: Any,
+        W: Any,
+        H: Any,
+        sample_weight: Any,
+        entry_weight: Any,
+        X_val: Any,
+        y_val: Any,
+        wants_codes: bool,
+    ) -> Result | None:
         """Check the input, make a plan, carry it out and store the result. Return the codes."""
         with self._atomic(), limit_blas():
             resume = self.warm_start and hasattr(self, "components_") and W is None and H is None
-            params, data = self._check_input(X, not resume, *weights)
+            params, data = self._check_input(X, not resume, sample_weight, entry_weight)
             if resume:
                 factors = self._fitted_factors(params, data)
             else:
@@ -324,7 +337,9 @@ class SparseNMF(RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin
             warn_of_useless_penalties(params, factors)
             plan = make_plan(params, data, factors)
             steps = params.max_iter * params.n_init
-            with fit_task(self, X, y, steps=steps, step_name="epoch", **validation) as report:
+            with fit_task(
+                self, X, y, steps=steps, step_name="epoch", X_val=X_val, y_val=y_val
+            ) as report:
 
                 def attributes(current_H: Callable[[], Array]) -> dict[str, Any]:
                     H, _ = finish_components(plan, current_H(), data.result_dtype)
@@ -337,7 +352,8 @@ class SparseNMF(RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin
                 self._store(ModelState.after_fit(result, data), params, result.history.epochs)
             self._warn_unless_converged(result.status)
             warn_if_zero(params, data, result.encoding)
-            return result.encoding.W
+            W, prior = result.encoding.W, result.encoding.prior
+            return with_dropped_rows(params, data, result.H, prior, W) if wants_codes else None
 
     def _store(self, state: ModelState, params: NMFParams, n_iter: int) -> None:
         self.components_, self.n_components_, self._stream = state.H, len(state.H), state.stream
@@ -381,8 +397,13 @@ class SparseNMF(RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin
         """
         with self._atomic(), limit_blas():
             fitted = hasattr(self, "components_")
-            params, data = self._check_input(X, not fitted, sample_weight, entry_weight)
+            params, table = self._check_form(X, not fitted, sample_weight, entry_weight)
             online.check_streaming(params)
+            if not table.weights.mean_sample_weight:  # No row counts, so no entry does.
+                table = table._replace(weights=Weights(np.zeros((1, 1))))
+            data = open_data(params, table)
+            if fitted and data.stats.n_observed == 0:
+                return self
             stream = getattr(self, "_stream", {"rows": 0})
             is_first = not fitted or "blank" in stream
             if is_first:
@@ -493,13 +514,21 @@ class SparseNMF(RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin
             params, data = self._check_input(X, False, sample_weight, entry_weight)
             return score(params, data, *self._components_and_prior(params, data))
 
-    def _check_input(self, X: Matrix, reset: bool, *weights: Any) -> tuple[NMFParams, Data]:
-        """Check the parameters, X and its two kinds of `weights`. `reset` records X's features."""
+    def _check_input(
+        self, X: Matrix, reset: bool, sample_weight: Any = None, entry_weight: Any = None
+    ) -> tuple[NMFParams, Data]:
+        """Check the parameters, X and the weights. `reset` records the features of X."""
+        params, table = self._check_form(X, reset, sample_weight, entry_weight)
+        return params, open_data(params, table)
+
+    def _check_form(
+        self, X: Matrix, reset: bool, sample_weight: Any, entry_weight: Any
+    ) -> tuple[NMFParams, Table]:
+        """Do the part of `_check_input` that reads no value of X."""
         params = NMFParams(*(getattr(self, name) for name in _PARAMETERS))
         params.check_all()
-        data = check_data(self, X, params.input_options, reset, *weights)
-        params.loss.check(data)
-        return params, data
+        options = params.input_options
+        return params, check_table(self, X, options, reset, sample_weight, entry_weight)
 
     def _components_and_prior(self, params: NMFParams, data: Data) -> tuple[Array, Prior | None]:
         H = check_fitted_components(params, data, self.components_)

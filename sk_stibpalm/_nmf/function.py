@@ -10,8 +10,9 @@ from .._runtime.threads import limit_blas
 from .._solver import EstimatorName, InertiaChoice
 from .._types import Amount, Auto, Matrix, Result, Seed
 from .._validation import BOOLEAN, check, warn
+from .data.weights import Weights
 from .estimator import SparseNMF
-from .params import Bregman, Init, Norm, Signs, check_components
+from .params import Bregman, Init, Norm, Signs, check_components, open_data
 from .transform import transform
 
 _NOT_PARAMETERS = "X", "W", "H", "update_H", "sample_weight", "entry_weight"
@@ -104,7 +105,9 @@ def non_negative_factorization(
     if W is not None:
         warn("When update_H=False, the provided initial W is not used.", RuntimeWarning)
     with limit_blas():
-        params, data = model._check_input(X, True, sample_weight, entry_weight)
+        params, table = model._check_form(X, True, sample_weight, entry_weight)
+        # Sample weights do not affect a code.
+        data = open_data(params, table._replace(weights=Weights(table.weights.entry_weight)))
         rank = None if n_components == "auto" else n_components or data.shape[1]
         known = check_components(params, data, H, "H", rank, data.result_dtype)
         return transform(params, data, known, None), known, 1

@@ -14,10 +14,11 @@ from .._types import Amount, Array, Auto, Precision
 from .._validation import AUTO, COUNT, FRACTION, NON_NEGATIVE, NONE, Rule, check, one_of, warn
 from . import constraints
 from .constraints import Constraint, NonNegative
-from .data.containers import Labels, align_axis
-from .data.sources import Data
+from .data.containers import Labels, align_axis, mask_as_nan
+from .data.sources import Data, Table
 from .data.stats import InputOptions
 from .data.units import Units
+from .data.validation import open_rows
 from .losses import LOSSES, Huber, Loss, loss_for
 
 Init: TypeAlias = Literal["random", "nndsvd", "nndsvda", "nndsvdar", "custom"]
@@ -215,6 +216,13 @@ class NMFParams(Options):
         return constraints.ElasticNet(on, l1, l2) if l1 or l2 else on
 
 
+def open_data(params: NMFParams, table: Table, rows: Array | None = None) -> Data:
+    """Check the values of some `rows` of the table, or of all, for the loss too."""
+    data = open_rows(table, rows)
+    params.loss.check(data)
+    return data
+
+
 def resolve_max_nonzero(amount: Amount | None, length: int) -> int | None:
     """Return the most non-zeros among `length` entries, or None if that is all of them."""
     count = length if amount is None else rules.as_count(amount, length)
@@ -249,9 +257,10 @@ def check_initial_factors(
         start_H = check_components(params, data, H, "H", rank, data.result_dtype)
         rank = len(start_H)
         if not (streaming and W is None):
-            start_W = _check_factor(W, "W", (data.shape[0], rank), data.result_dtype, False)
+            start_W = _check_factor(W, "W", (data.n_given_rows, rank), data.result_dtype, False)
             start_W = align_axis(W, start_W, "W", 0, data.labels.rows, "rows of X")
             start_W = align_axis(W, start_W, "W", 1, Labels.of(H).rows, "rows of H")
+            start_W = start_W if data.row_numbers is None else start_W[data.row_numbers]
         for name, factor in ("H", start_H), ("W", start_W):
             if factor is not None and not factor.any():
                 raise ValueError(f"Array passed to NMF (input {name}) is full of zeros.")
@@ -259,10 +268,11 @@ def check_initial_factors(
         message = "When init!='custom', provided W or H are ignored. Set init='custom' to use them."
         warn(message, RuntimeWarning)
     rank = rank or data.shape[1]
-    if params.init not in (None, "random", "custom") and rank > min(data.shape):
+    shape = data.n_given_rows, data.shape[1]
+    if params.init not in (None, "random", "custom") and rank > min(shape):
         raise ValueError(
             f"init = {params.init!r} can only be used when n_components <= min(n_samples, "
-            f"n_features). Got n_components={rank} for shape {data.shape}; use init='random'."
+            f"n_features). Got n_components={rank} for shape {shape}; use init='random'."
         )
     if params.solver == "mu":
         _check_init_for_mu(params, data)
@@ -295,7 +305,7 @@ def _check_factor(
         raise ValueError(
             f"{name} is missing. Pass W and H for init='custom', H for update_H=False."
         )
-    factor: Array = check_array(A, input_name=name)
+    factor: Array = check_array(mask_as_nan(A), input_name=name)
     for ordinal, wanted, actual in zip(("first", "second"), shape, factor.shape, strict=True):
         if wanted not in (None, actual):
             raise ValueError(

@@ -83,7 +83,7 @@ def make_plan(params: NMFParams, data: Data, factors: InitialFactors) -> Plan:
     geometry, like_sklearn = params.resolved_bregman, _like_sklearn(params, data, factors)
     reproduces_sklearn = like_sklearn == "exact"
     paper_geometry = geometry in ("euclidean", "quartic")
-    init = params.init or _default_init(params, data, factors.rank)
+    init = _init(params, data, factors.rank)
     estimators = _gradient_estimators(params, data, factors.rank)
     units = _units(params, data, factors, _precision(params, data, reproduces_sklearn))
     full_default = params.solver == "stibpalm" and estimators == ["full"]
@@ -183,14 +183,16 @@ def _like_sklearn(
     return "exact" if usual and not (constrained or weighted or params.frobenius_only) else "steps"
 
 
-def _default_init(params: NMFParams, data: Data, rank: int) -> str:
-    """Prefer the rotated start, which saves most of the epochs and has compact parts.
+def _init(params: NMFParams, data: Data, rank: int) -> str:
+    """Resolve `init`. The default prefers the rotated start, which saves most of the epochs.
 
-    It may lead to another minimum than scikit-learn's start does, which is not worth risking where
-    epochs cost little.
+    That may lead to another minimum than scikit-learn's start does, which is not worth risking
+    where epochs cost little.
     """
-    if rank > min(data.shape):
+    if rank > min(data.shape) and params.init != "custom":
         return "random"
+    if params.init is not None:
+        return params.init
     if params.solver in SKLEARN_SOLVERS:
         return "nndsvda"
     if params.loss.quadratic:

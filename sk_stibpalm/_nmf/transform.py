@@ -14,7 +14,8 @@ from .constraints import Constraint
 from .data.rows import Factor, Rows, total_weight
 from .data.sources import Data, Maximum, Read, Source, States, Task
 from .data.units import Units
-from .data.weights import RawRows
+from .data.validation import open_rows
+from .data.weights import RawRows, Weights
 from .losses import Frobenius, Loss, WeightedFrobenius
 from .losses.base import Solution
 from .missing import Prior, ScaledComponents
@@ -146,6 +147,29 @@ def transform(params: NMFParams, data: Data, H: Array, prior: Prior | None) -> R
     task = lambda rows, W, *_: _users_codes(W, scales, dtype)  # noqa: E731
     pieces, n_overflows, _, _ = map_codes(data, source, encoder._replace(prior=prior), task)
     return _join(source, pieces, n_overflows, len(H), dtype)
+
+
+def with_dropped_rows(
+    params: NMFParams, data: Data, H: Array, prior: Prior | None, W: Result
+) -> Result:
+    """Add to the codes W of a fit those of the rows that it dropped for their weight of 0.
+
+    Such rows may hold anything. What `transform` would refuse counts as missing, and so does a fill
+    value that is too large to be added to the data in float32.
+    """
+    kept = data.row_numbers
+    if kept is None:
+        return W
+    dropped = np.setdiff1d(np.arange(data.n_given_rows), kept, assume_unique=True)
+    largest = (data.stats.max_abs or 1.0) / float(np.finfo(np.float32).eps)
+    options, lowest = data.options, -largest if data.options.signed else 0.0
+    if params.loss.beta <= 0:
+        lowest = math.ulp(0.0)
+    options = options._replace(missing=np.nan) if options.missing is None else options
+    table = data.origin._replace(options=options, weights=Weights(data.weights.entry_weight))
+    others = transform(params, open_rows(table, dropped, (lowest, largest)), H, prior)
+    W = np.concatenate([W, others])[np.argsort(np.concatenate([kept, dropped]))]
+    return W.rechunk((table.X.chunks[0], -1)) if data.remote else W  # type: ignore[attr-defined]
 
 
 class Encoding(NamedTuple):

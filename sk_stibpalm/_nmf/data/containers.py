@@ -29,7 +29,48 @@ class Labels(NamedTuple):
     def of(cls, table: object) -> Labels:
         """Read the labels of any object. A Series has labels for its rows alone."""
         rows = table.index if hasattr(table, "iloc") else None  # type: ignore[attr-defined]
-        return cls(rows, getattr(table, "columns", None))
+        # The `columns` of an Arrow table hold its values.
+        columns = table.column_names if is_arrow_table(table) else getattr(table, "columns", None)  # type: ignore[attr-defined]
+        return cls(rows, columns)
+
+
+def is_arrow_table(table: object) -> bool:
+    return hasattr(type(table), "column_names") and hasattr(type(table), "schema")
+
+
+def _has_labels(table: object) -> bool:
+    return any(axis is not None for axis in Labels.of(table))
+
+
+def with_mask(table: Any) -> Any:
+    """Return an array-like as a masked array if it has a mask, which `np.asarray` would lose.
+
+    A netCDF variable or a Dask array shows its mask only once it is read, and astropy's classes
+    keep theirs in an attribute. Tables, sparse matrices and plain arrays are returned as they are.
+    """
+    if isinstance(table, list | tuple) and any(hasattr(row, "mask") for row in table):
+        return np.ma.stack([np.ma.asanyarray(with_mask(row)) for row in table])
+    if type(table) is np.ndarray or sp.issparse(table) or _has_labels(table):
+        return table
+    if hasattr(table, "__dask_graph__"):
+        table = table.compute()
+    mask = getattr(table, "mask", None)
+    if isinstance(mask, np.ndarray) and not isinstance(table, np.ma.MaskedArray):
+        values = table if isinstance(table, np.ndarray) else table.data
+        return np.ma.array(np.asarray(values), mask=mask != 0)
+    if not hasattr(table, "__array__"):
+        return table
+    array = np.asanyarray(table)
+    return array if isinstance(array, np.ma.MaskedArray) else np.asarray(array)
+
+
+def mask_as_nan(table: Any) -> Any:
+    """Return an array-like with NaN for any masked entries."""
+    table = with_mask(table)
+    if not (isinstance(table, np.ma.MaskedArray) and table.dtype.kind in "biufO"):
+        return table
+    dtype = np.float64 if table.dtype.kind == "O" else np.result_type(table.dtype, np.float32)
+    return np.asarray(np.ma.filled(table.astype(dtype), np.nan))
 
 
 def label_order(labels: Axis, wanted: Axis, what: str, owner: str) -> list[int] | None:
@@ -72,9 +113,7 @@ def check_same_labels(labels: Axis, wanted: Axis, what: str, owner: str) -> None
 
 def check_indices(matrix: Sparse, name: str = "X") -> None:
     """Raise unless SciPy can safely convert or multiply `matrix`, which has two dimensions."""
-    if (
-        matrix.format in _ERROR_FINDERS
-    ):  # DOK has no arrays, and COO's constructor checks its entries.
+    if matrix.format in _ERROR_FINDERS:  # DOK has no arrays.
         raise_if_malformed(_ERROR_FINDERS[matrix.format](matrix), name)
 
 
@@ -170,13 +209,13 @@ def csr_from_arrays(
     return matrix
 
 
-def canonical(block: Matrix) -> Chunk:
-    """Return an ndarray with NaN for what was masked, or CSR with checked, distinct indices.
+def canonical(block: Matrix, masked: float = np.nan) -> Chunk:
+    """Return an ndarray with the value `masked` under any mask, or CSR with distinct indices.
 
-    The caller's arrays are never changed.
+    The indices are checked. The caller's arrays are never changed.
     """
     if isinstance(block, np.ma.MaskedArray) and block.dtype.kind in "biuf":
-        block = np.ma.filled(block.astype(np.result_type(block.dtype, np.float32)), np.nan)
+        block = np.ma.filled(block.astype(np.result_type(block.dtype, np.float32)), masked)
     if type(block).__module__.partition(".")[0] == "sparse":
         raise ValueError(
             f"Arrays of the package sparse, such as this {type(block).__name__}, are not read. "

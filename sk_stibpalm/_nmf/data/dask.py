@@ -18,6 +18,7 @@ from dask.delayed import Delayed
 from ..._runtime.threads import POLL_INTERVAL
 from ..._types import Array, Chunk, Precision, Result
 from .containers import canonical
+from .selection import Selection
 from .sources import Data, Read, Source, States, Task, sum_reports
 from .stats import DataStats, InputOptions, block_stats, combine_stats
 from .weights import RawRows, Weights
@@ -88,7 +89,7 @@ def _thread_released() -> AbstractContextManager:
     return worker_client()
 
 
-def _whole_rows(n_features: int, *blocks: Chunk) -> Chunk:
+def _whole_rows(n_features: int, masked: float, *blocks: Chunk) -> Chunk:
     """Join blocks that lie side by side, and check their shapes, which Dask never does."""
     shapes = [np.shape(block) for block in blocks]
     flat = all(len(shape) == 2 and shape[0] == shapes[0][0] for shape in shapes)
@@ -97,7 +98,7 @@ def _whole_rows(n_features: int, *blocks: Chunk) -> Chunk:
             f"The Dask array X claims {n_features} columns, but a row of its blocks has the "
             f"shapes {shapes}. Give the true shape to from_delayed, or chunks to map_blocks."
         )
-    parts = [canonical(block) for block in blocks]
+    parts = [canonical(block, masked) for block in blocks]
     for part in parts:
         if part.dtype.kind not in "biuf":
             raise ValueError(f"X must hold real numbers. Got a block of dtype {part.dtype}.")
@@ -116,25 +117,41 @@ def _attach(X: Chunk, entry_weight: Chunk | None, sample_weight: Array | None) -
     return Weights(entry_weight, sample_weight).attach(X, slice(None))
 
 
-def _blocks(X: da.Array, weights: Weights) -> list[Delayed]:
+def _select(block: RawRows, selection: _Opaque) -> RawRows:
+    return selection.value.take_from(block)
+
+
+def _read_weights(file: _Opaque, rows: slice) -> Chunk:
+    return file.value[rows]
+
+
+def _blocks(X: da.Array, weights: Weights, selection: Selection | None) -> list[Delayed]:
     """Return a delayed `RawRows` for each row of chunks."""
 
-    def whole_rows(array: da.Array) -> list[Delayed]:
-        return [_call(_whole_rows, array.shape[1], *row) for row in array.to_delayed()]
+    def whole_rows(array: da.Array, masked: float = np.nan) -> list[Delayed]:
+        return [_call(_whole_rows, array.shape[1], masked, *row) for row in array.to_delayed()]
 
     V, sample_weight = weights.entry_weight, weights.sample_weight
-    if V is None and sample_weight is None:  # The lengths of the chunks may be unknown.
-        return [_call(_attach, block, None, None) for block in whole_rows(X)]
+    if V is None and sample_weight is None and selection is None:
+        return [_call(_attach, block, None, None) for block in whole_rows(X)]  # Of any lengths.
     slices = [slice(*ends) for ends in pairwise(np.cumsum([0, *X.chunks[0]]).tolist())]
     if V is None or V.shape[0] == 1:
         entry_weights = [V] * len(slices)
-    elif isinstance(V, np.ndarray) or sp.issparse(V):
-        entry_weights = [V[rows] for rows in slices]
+    elif isinstance(V, da.Array):
+        entry_weights = whole_rows(V.rechunk({0: X.chunks[0]}), masked=0.0)
+    elif isinstance(V, np.ndarray) or sp.issparse(V) or _client() is not None:
+        entry_weights = [V[rows] for rows in slices]  # An open file cannot go to a worker.
     else:
-        entry_weights = whole_rows(da.asarray(V).rechunk({0: X.chunks[0]}))
-    sample_weights = [None if sample_weight is None else sample_weight[rows] for rows in slices]
-    parts = zip(whole_rows(X), entry_weights, sample_weights, strict=True)
-    return [_call(_attach, *part) for part in parts]
+        entry_weights = [_call(_read_weights, _Opaque(V), rows) for rows in slices]
+    blocks = []
+    for rows, block, entry_weight in zip(slices, whole_rows(X), entry_weights, strict=True):
+        if selection is None:
+            of_rows = None if sample_weight is None else sample_weight[rows]
+            blocks.append(_call(_attach, block, entry_weight, of_rows))
+        else:
+            block = _call(_attach, block, entry_weight, None)
+            blocks.append(_call(_select, block, _Opaque(selection.within(rows))))
+    return blocks
 
 
 class DaskData(Data):
@@ -145,16 +162,18 @@ class DaskData(Data):
 
     remote = True
 
-    def __init__(self, X: da.Array, options: InputOptions, weights: Weights) -> None:
+    def __init__(
+        self, X: da.Array, options: InputOptions, weights: Weights, selection: Selection | None
+    ) -> None:
         self.dtype, self.options, self.weights = X.dtype, options, weights
-        client, blocks = _client(), _blocks(X, weights)
+        client, blocks = _client(), _blocks(X, weights, selection)
         self.on_cluster = client is not None
         if self.on_cluster:
             self.max_lineage = _MAX_LINEAGE
             blocks = list(dask.persist(*blocks, optimize_graph=False))
         tasks = (_call(_stats_task, block, _Opaque(options)) for block in blocks)
         parts = _fetch(dask.persist(*tasks, optimize_graph=False))
-        self.stats = combine_stats(parts)
+        self.stats = combine_stats(parts, None if selection is None else selection.index)
         self.shape = self.stats.n_rows, X.shape[1]
         self.lengths = [part.n_rows for part in parts]
         self.blocks = [block for block, n in zip(blocks, self.lengths, strict=True) if n]

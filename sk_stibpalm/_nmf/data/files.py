@@ -62,7 +62,10 @@ class DenseFile(LocalData):
         return block
 
     def _gather_stats(self) -> DataStats:
-        return combine_stats(self._stats_of(self.raw_rows, self._cut(SHARD_ENTRIES)))
+        return combine_stats(self._stats_of(self.raw_rows, self.read_slices()))
+
+    def read_slices(self) -> list[slice]:
+        return self._cut(SHARD_ENTRIES)
 
     def _shard_slices(self, rank: int, n_batches: int) -> list[slice]:
         slices = self._cut(max(SHARD_ENTRIES, min(256 * self.shape[1], _MAX_READ_ENTRIES)))
@@ -154,9 +157,12 @@ class SparseFile(LocalData):
         return csr_from_arrays(values, indices, (indptr - indptr[0]).astype(index), self.shape[1])
 
     def _gather_stats(self) -> DataStats:
-        stats = combine_stats(self._stats_of(self.raw_rows, self._cut(1)))
+        stats = combine_stats(self._stats_of(self.raw_rows, self.read_slices()))
         self._has_duplicates = bool(self._has_duplicates)
         return stats
+
+    def read_slices(self) -> list[slice]:
+        return self._cut(1)
 
     def _shard_slices(self, rank: int, n_batches: int) -> list[slice]:
         slices = self._cut(n_batches)

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from functools import reduce
 from itertools import pairwise
 from operator import iadd
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,7 +21,7 @@ import scipy.sparse as sp
 from ..._runtime.threads import n_threads, parallel_map, split_range
 from ..._types import Array, Chunk, Precision, Result
 from .containers import Labels, csr_from_arrays
-from .rows import Rows
+from .rows import Rows, cached
 from .stats import DataStats, InputOptions, block_stats, combine_stats
 from .weights import RawRows, Weights
 
@@ -78,6 +78,15 @@ class Source(ABC):
         """Undo `split`."""
 
 
+class Table(NamedTuple):
+    """All of X and its weights. Their shapes have been checked, and their values not yet."""
+
+    X: Any
+    options: InputOptions
+    weights: Weights
+    labels: Labels
+
+
 class Data(ABC):
     """X with its weights, after their values have been checked."""
 
@@ -86,11 +95,21 @@ class Data(ABC):
     stats: DataStats
     options: InputOptions
     weights: Weights
-    labels = Labels()
+    origin: Table  # What the user passed, of which these may be only some rows.
+    row_numbers: Array | None = None  # If so, their numbers in it.
     in_memory = False
     remote = False  # It is a Dask array.
     # If set, the codes must be solved afresh every so many epochs, to bound Dask's task graph.
     max_lineage: int | None = None
+
+    @property
+    def labels(self) -> Labels:
+        return self.origin.labels
+
+    @property
+    def n_given_rows(self) -> int:
+        """The number of rows that the user passed, with any that were dropped."""
+        return self.shape[0] if self.row_numbers is None else self.origin.X.shape[0]
 
     @property
     def has_missing(self) -> bool:
@@ -177,7 +196,15 @@ class LocalData(Data):
     def __init__(self, X: Chunk, options: InputOptions, weights: Weights) -> None:
         self.X, self.options, self.weights = X, options, weights
         self.dtype, self.shape = X.dtype, tuple(X.shape)
-        self.stats = self._gather_stats()
+
+    @cached
+    def stats(self) -> DataStats:  # type: ignore[override]
+        """The statistics. The values are checked when these are first asked for."""
+        return self._gather_stats()
+
+    def read_slices(self) -> list[slice]:
+        """Cut X into runs of rows that are efficient to read, without knowing its values."""
+        return even_slices(self.shape[0], min(self.X.size // SHARD_ENTRIES + 1, self.shape[0]))
 
     def block(self, rows: slice) -> Chunk:
         """Return some rows of X, without a copy if they are consecutive."""

@@ -131,13 +131,18 @@ def _message(value: float, of_weight: bool) -> str:
     )
 
 
-def combine_stats(parts: Iterable[DataStats]) -> DataStats:
-    """Combine the statistics of consecutive blocks, and raise at the first invalid value."""
+def combine_stats(parts: Iterable[DataStats], row_numbers: Array | None = None) -> DataStats:
+    """Combine the statistics of consecutive blocks, and raise at the first invalid value.
+
+    `row_numbers` are the rows' numbers in the user's X, if they are only a selection.
+    """
     total = DataStats()
     for part in parts:
         if part.invalid is not None:
             row, column, message = part.invalid
-            raise ValueError(message.format(f"at row {total.n_rows + row}, column {column}"))
+            row += total.n_rows
+            row = row if row_numbers is None else row_numbers[row]
+            raise ValueError(message.format(f"at row {row}, column {column}"))
         total = DataStats(
             total.n_rows + part.n_rows,
             total.n_stored + part.n_stored,

@@ -9,27 +9,31 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
 
-from ..._types import Chunk, Chunked, Matrix
-from .containers import Labels, canonical, check_indices, numeric_frame
+from ..._types import Array, Chunk, Chunked, Matrix
+from .containers import Labels, canonical, check_indices, mask_as_nan, numeric_frame
 from .files import DenseFile, SparseFile, open_memmap
-from .sources import Data, LocalData
+from .selection import SelectedRows, Selection
+from .sources import Data, LocalData, Table
 from .stats import InputOptions
 from .weights import Weights, check_weights
 
 
-def check_data(
+def check_table(
     model: BaseEstimator,
     X: Any,
     options: InputOptions,
     reset: bool,
     sample_weight: Any = None,
     entry_weight: Any = None,
-) -> Data:
-    """Check X and its weights. Record its features on `model` if `reset`, or else compare them."""
-    labels, chunked = Labels(), False
+) -> Table:
+    """Check the form of X and its weights, and record its features on `model` if `reset`.
+
+    Otherwise they are compared with those that it has.
+    """
+    labels = Labels()
     if type(X) is np.ndarray and _is_numeric_matrix(X):
         _check_n_features(model, X.shape[1], reset)
-    elif chunked := _is_chunked(X):
+    elif _is_chunked(X):
         _check_shape_and_dtype(X)
         _check_n_features(model, X.shape[1], reset)
     else:
@@ -48,9 +52,49 @@ def check_data(
         # Weights in Dask stay there only beside an X that is.
         lazy = _is_chunked(entry_weight) and (is_dask(X) or not is_dask(entry_weight))
         weights = check_weights(sample_weight, entry_weight, X.shape, labels, lazy)
-    data = _open_chunked(X, options, weights) if chunked else LocalData(X, options, weights)
-    data.labels = labels
+    return Table(X, options, weights, labels)
+
+
+def open_rows(
+    table: Table, rows: Array | None = None, valid_range: tuple[float, float] | None = None
+) -> Data:
+    """Check the values of the `rows` with these rising numbers, or of all, and return them.
+
+    Rows of sample weight 0 are dropped unseen. `valid_range` is that of `Selection`.
+    """
+    X, options, weights, _ = table
+    rows = _rows_that_count(weights, rows)
+    if not weights.mean_sample_weight or (rows is not None and not len(rows)):
+        raise ValueError("Every sample_weight is zero. At least one weight must be above zero.")
+    selection = None
+    if rows is not None:
+        sample_weight = None if weights.sample_weight is None else weights.sample_weight[rows]
+        weights = Weights.normalized(
+            weights.entry_weight, sample_weight, weights.mean_sample_weight
+        )
+        selection = Selection(rows, weights.sample_weight, valid_range)
+    data: Data
+    if is_dask(X):
+        from .dask import DaskData  # Dask is optional.
+
+        data = DaskData(X, options, weights, selection)
+    elif selection is None:
+        data = _open_local(X, options, weights)
+    else:
+        whole = _open_local(X, options, Weights(weights.entry_weight))
+        data = SelectedRows(whole, selection, weights)
+    if data.stats.n_rows == 0:
+        raise ValueError(f"Found array with 0 sample(s) (shape={data.shape}); 1 is required.")
+    data.origin, data.row_numbers = table, rows
     return data
+
+
+def _rows_that_count(weights: Weights, rows: Array | None) -> Array | None:
+    """Return those of the `rows` whose sample weight is not 0. None stands for all of X."""
+    sample_weight = weights.sample_weight
+    if sample_weight is None or sample_weight.all():
+        return rows
+    return np.flatnonzero(sample_weight) if rows is None else rows[sample_weight[rows] > 0]
 
 
 def _is_chunked(X: Matrix) -> bool:
@@ -90,18 +134,11 @@ def _check_n_features(model: BaseEstimator, n_features: int, reset: bool) -> Non
         model.n_features_in_ = n_features
 
 
-def _open_chunked(X: Chunked, options: InputOptions, weights: Weights) -> Data:
-    """Wrap a file or a Dask array in its class of `Data`."""
+def _open_local(X: Any, options: InputOptions, weights: Weights) -> LocalData:
     if isinstance(X, np.memmap):
         return open_memmap(X, options, weights)
-    if not is_dask(X):
-        return (SparseFile if _is_sparse_file(X) else DenseFile)(X, options, weights)
-    from .dask import DaskData  # Dask is optional.
-
-    data = DaskData(X, options, weights)
-    if data.shape[0] == 0:
-        raise ValueError(f"Found array with 0 sample(s) (shape={data.shape}); 1 is required.")
-    return data
+    kind = SparseFile if _is_sparse_file(X) else DenseFile if _is_dense_file(X) else LocalData
+    return kind(X, options, weights)
 
 
 def _in_memory(X: Any, missing: float | None) -> Chunk:
@@ -114,10 +151,7 @@ def _in_memory(X: Any, missing: float | None) -> Chunk:
         canonical(X)  # It refuses them.
     if hasattr(X, "columns") and hasattr(X, "iloc"):
         X = numeric_frame(X, missing)
-    elif isinstance(X, list | tuple) and any(isinstance(row, np.ma.MaskedArray) for row in X):
-        X = np.ma.stack(X)
-    if isinstance(X, np.ma.MaskedArray):
-        X = np.ma.filled(X.astype(np.result_type(X.dtype, np.float32)), np.nan)
+    X = mask_as_nan(X)
     if (type(X) is np.ndarray or sp.issparse(X)) and _is_numeric_matrix(X):
         return canonical(X)
     if sp.issparse(X) and X.ndim == 2:

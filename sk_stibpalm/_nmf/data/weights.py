@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._types import Array, Chunk
-from .containers import Labels, canonical, check_same_labels
+from .containers import Labels, canonical, check_same_labels, with_mask
 
 # Two vectors, for the rows and for the columns, whose outer product is a matrix of weights.
 OuterProduct = tuple[Array, Array]
@@ -23,12 +23,24 @@ class Weights(NamedTuple):
     sample_weight: Array | None = None  # Divided by its mean, and None if that leaves only ones.
     mean_sample_weight: float = 1.0
 
+    @classmethod
+    def normalized(cls, entry_weight: Any, sample_weight: Array | None, unit: float) -> Weights:
+        """Make the weights from ``unit * sample_weight``, which need not have the mean 1."""
+        if sample_weight is None:
+            return cls(entry_weight, None, unit)
+        largest = float(sample_weight.max())
+        if sample_weight.min() == largest:
+            return cls(entry_weight, None, unit * largest)
+        relative = sample_weight.astype(np.float64) / largest
+        mean = float(relative.mean())
+        return cls(entry_weight, relative / mean, unit * mean * largest)
+
     def attach(self, block: Chunk, rows: slice) -> RawRows:
         """Pair `block`, which holds the given `rows` of X, with their weights."""
         entry_weight, sample_weight = self.entry_weight, self.sample_weight
         if entry_weight is not None:
             broadcasts = entry_weight.shape[0] <= 1
-            entry_weight = canonical(entry_weight if broadcasts else entry_weight[rows])
+            entry_weight = canonical(entry_weight if broadcasts else entry_weight[rows], masked=0)
         return RawRows(block, entry_weight, None if sample_weight is None else sample_weight[rows])
 
 
@@ -108,14 +120,7 @@ def check_weights(
             f"{shape[0]} rows of X. For weights of columns or of entries, use entry_weight."
         )
     _check_values(weights, "sample_weight")
-    largest = float(weights.max())
-    if not largest:
-        raise ValueError("Every sample_weight is zero. At least one weight must be above zero.")
-    if weights.min() == largest:
-        return Weights(entry_weight, None, largest)
-    weights = weights.astype(np.float64) / largest
-    mean = float(weights.mean())
-    return Weights(entry_weight, weights / mean, mean * largest)
+    return Weights.normalized(entry_weight, weights, 1.0)
 
 
 def _check_entry_weight(table: Any, shape: tuple[int, ...], labels: Labels, lazy: bool) -> Any:
@@ -146,10 +151,11 @@ def _check_entry_weight(table: Any, shape: tuple[int, ...], labels: Labels, lazy
 
 
 def _as_numbers(table: Any, name: str) -> Array:
-    """Convert weights to a numeric array, in which masked entries are 0."""
+    """Convert weights to a numeric array, in which masked entries are 0 and pandas' NA is NaN."""
     try:
-        is_masked = isinstance(table, np.ma.MaskedArray)
-        array = np.ma.filled(table, 0) if is_masked else np.asarray(table)
+        if hasattr(table, "iloc") and table.isna().to_numpy().any():
+            table = table.astype(object).where(table.notna(), np.nan)
+        array = np.asarray(np.ma.filled(with_mask(table), 0))
         if array.dtype.kind not in "biufO":
             raise TypeError(f"Got dtype {array.dtype}")
         return array.astype(np.float64) if array.dtype.kind == "O" else array

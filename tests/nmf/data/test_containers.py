@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from sk_stibpalm import SparseNMF
 from sk_stibpalm._nmf.data import sources as local
 from sk_stibpalm._nmf.data.stats import InputOptions
-from sk_stibpalm._nmf.data.validation import check_data
+from sk_stibpalm._nmf.data.validation import check_table, open_rows
 
 COUNTS = np.random.default_rng(0).poisson(1.0, (30, 12)).astype(float)
 INCOMPLETE = np.where(COUNTS == 2, np.nan, COUNTS)
@@ -55,7 +55,7 @@ def test_sparse_columns_of_other_types(dtype, fill):
 def test_a_sparse_frame_stays_sparse(fill, missing):
     frame = sparse_frame(np.where(COUNTS, COUNTS, fill).astype(np.float32), [fill])
     model = SparseNMF()
-    data = check_data(model, frame.add_prefix("gene"), InputOptions(missing), True)
+    data = open_rows(check_table(model, frame.add_prefix("gene"), InputOptions(missing), True))
     assert data.stats.n_stored == np.count_nonzero(COUNTS) and data.dtype == np.float32
     assert model.feature_names_in_[3] == "gene3"
 
@@ -153,10 +153,10 @@ def test_the_statistics_of_a_large_array(monkeypatch, dtype, order, missing):
         X[400, 150] = X[401, 3] = value
         if value < 0 or value == np.inf or (missing is None and np.isnan(value)):
             with pytest.raises(ValueError, match="row 400, column 150"):
-                check_data(SparseNMF(), X, InputOptions(missing), True)
+                open_rows(check_table(SparseNMF(), X, InputOptions(missing), True))
             continue
         seen = X[~np.isnan(X) & np.not_equal(X, np.nan if missing is None else missing)]
-        stats = check_data(SparseNMF(), X, InputOptions(missing), True).stats
+        stats = open_rows(check_table(SparseNMF(), X, InputOptions(missing), True)).stats
         assert (stats.n_rows, stats.n_stored, stats.n_observed) == (700, X.size, seen.size)
         assert (stats.min_value, stats.max_abs) == (seen.min(), seen.max())
         assert X.flags.writeable
