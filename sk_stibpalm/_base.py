@@ -41,7 +41,7 @@ except ImportError:  # Before scikit-learn 1.9, estimators have no `set_callback
     _Mixin = type("NoCallbacks", (), {})
 
 # Raise this, and migrate in `_migrated`, whenever stored attributes change.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _ROUTES_VALIDATION = tuple(map(int, sklearn.__version__.split(".")[:2])) >= (1, 10)
 # Before that, ScoringMonitor scores nothing while y is None, so without targets it gets this.

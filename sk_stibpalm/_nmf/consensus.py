@@ -25,7 +25,7 @@ from .._types import Array, Matrix, Result, Seed
 from .._validation import NONE, Rule, check, warn
 from . import fit as fitting
 from .constraints import ElasticNet, NonNegative, normalize_rows
-from .data.sources import Data
+from .data.sources import Data, stepped_slices
 from .estimator import RoutesWeights, SparseNMF
 from .init import generator
 from .online import ModelState
@@ -39,6 +39,8 @@ _NEIGHBOURS = 0.3
 _OBJECTIVE_SLACK = 1.03
 # Under this silhouette width a cluster is weak (Kaufman and Rousseeuw, 1990).
 _MIN_STABILITY = 0.5
+# So many distances between components are held at a time.
+_MAX_DISTANCES = 1 << 20
 _MODEL = Rule("a SparseNMF", lambda v: isinstance(v, SparseNMF))
 _SEVERAL = Rule("an integer >= 2", lambda v: rules.is_integer(v) and v >= 2)
 _JOBS = Rule("an integer other than 0", lambda v: rules.is_integer(v) and v != 0)
@@ -197,7 +199,9 @@ class ConsensusNMF(
             with fit_task(self, X, y, steps=steps, step_name="run", **validation) as report:
                 runs, seed = self._make_runs(plan, data, rng, report), rng.randint(2**31)
                 result, stability = _find_consensus(plan, data, runs, self.outlier_distance, seed)
-                model._store(ModelState.after_fit(result, data), params, result.history.epochs)
+                model._store(
+                    ModelState.after_fit(result, data), params, data, result.history.epochs
+                )
                 self._store(model, stability)
             _warn_unless_converged(runs, model)
             _warn_unless_stable(stability)
@@ -226,6 +230,9 @@ class ConsensusNMF(
     ) -> list[RunSummary]:
         """Return the best of each `n_init` runs, sorted by their objective."""
         n_init, began, done = plan.params.n_init, time.perf_counter(), 0
+        # Clustering holds about four copies of all runs' components.
+        kept = 4 * 8 * plan.factors.rank * data.shape[1]
+        fitting.check_restarts(f"n_runs={self.n_runs}", self.n_runs * n_init, kept / n_init)
         restarts = fitting.random_restarts(rng, self.n_runs * n_init)
         max_concurrent = None if self.n_jobs is None else effective_n_jobs(self.n_jobs)
         best: dict[int, RunSummary] = {}
@@ -368,13 +375,13 @@ class Clusters:
         directions, lengths = normalize_rows(runs.reshape(-1, n_features), 2)
         run = np.arange(self.n_runs).repeat(self.rank)
         directions, run, lengths = (values[lengths > 0] for values in (directions, run, lengths))
-        cosines = directions @ directions.T
-        distances = np.sqrt(np.maximum(2 - 2 * cosines, 0))
-        np.fill_diagonal(distances, 0)
-        nearest = np.sort(distances, axis=1)[:, 1 : 1 + max(int(_NEIGHBOURS * self.n_runs), 1)]
-        kept = np.flatnonzero(nearest.sum(axis=1) <= outlier_distance * nearest.shape[1])
+        n_neighbours = min(max(int(_NEIGHBOURS * self.n_runs), 1), max(len(directions) - 1, 0))
+        sums = np.zeros(len(directions))
+        for rows, distances in _distances(directions):
+            # The nearest of all is the component itself.
+            sums[rows] = np.partition(distances, n_neighbours)[:, : n_neighbours + 1].sum(axis=1)
+        kept = np.flatnonzero(sums <= outlier_distance * n_neighbours)
         self.directions, self.run, self.lengths = directions[kept], run[kept], lengths[kept]
-        self.cosines, self.distances = (pairs[np.ix_(kept, kept)] for pairs in (cosines, distances))
 
     def medians(self, seed: int) -> Array | None:
         """Cluster the components by k-means. Return the medians, or None if too few are left."""
@@ -382,10 +389,9 @@ class Clusters:
 
         if not 0 < self.rank <= len(self.directions):
             return None
-        # These coordinates keep all distances, and are no more than the points. The slight spread
-        # keeps equal points apart, so that no cluster stays empty.
-        values, vectors = np.linalg.eigh(self.cosines)
-        points = vectors * np.sqrt(np.maximum(values, 1e-10))
+        # A slight spread keeps equal points apart, so that no cluster stays empty.
+        spread = np.random.RandomState(seed).uniform(0, 1e-5, (len(self.directions), 2))
+        points = np.hstack([self.directions, spread])
         weights = np.exp(-self.run / (_NEIGHBOURS * self.n_runs))
         k_means = KMeans(self.rank, n_init=10, random_state=seed)
         labels = k_means.fit_predict(points, sample_weight=weights)
@@ -410,17 +416,27 @@ class Clusters:
         if not len(self.directions):
             return stability
         labels = (self.directions @ normalize_rows(H, 2)[0].T).argmax(axis=1)
-        clusters = {label: np.flatnonzero(labels == label) for label in np.unique(labels)}
-        for label, members in clusters.items():
-            if len(members) > 1:
-                distances = {k: self.distances[np.ix_(members, far)] for k, far in clusters.items()}
-                within = distances.pop(label).sum(axis=1) / (len(members) - 1)
-                # With no other cluster, the nearest one counts as orthogonal.
-                others = [block.mean(axis=1) for block in distances.values()]
-                between = np.min(others, axis=0) if others else math.sqrt(2)
-                widths = (between - within) / np.maximum(np.maximum(between, within), 1e-6)
-                stability[label] = np.mean(widths) * (len(set(self.run[members])) / self.n_runs)
+        membership = np.eye(len(H))[labels]
+        sizes, sums = membership.sum(axis=0), np.empty_like(membership)
+        for rows, distances in _distances(self.directions):
+            sums[rows] = distances @ membership
+        for label in np.flatnonzero(sizes > 1):
+            members, others = labels == label, (sizes > 0) & (np.arange(len(H)) != label)
+            within = sums[members, label] / (sizes[label] - 1)
+            # With no other cluster, the nearest one counts as orthogonal.
+            between = (sums[members][:, others] / sizes[others]).min(axis=1, initial=2)
+            between = between if others.any() else math.sqrt(2)
+            widths = (between - within) / np.maximum(np.maximum(between, within), 1e-6)
+            stability[label] = np.mean(widths) * (len(set(self.run[members])) / self.n_runs)
         return stability
+
+
+def _distances(directions: Array) -> Iterator[tuple[slice, Array]]:
+    """Yield the distances between rows of length 1: from a few rows at a time, to all."""
+    for rows in stepped_slices(len(directions), _MAX_DISTANCES // max(len(directions), 1) + 1):
+        distances = np.sqrt(np.maximum(2 - 2 * (directions[rows] @ directions.T), 0))
+        np.fill_diagonal(distances[:, rows], 0)
+        yield rows, distances
 
 
 def _median(rows: Array) -> Array:

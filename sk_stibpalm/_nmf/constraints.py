@@ -6,6 +6,7 @@ one's. So the outermost stands for them all. A factor x has the shape (rank, n_i
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -13,12 +14,17 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import brentq
 
 from .._types import Array
 from .data.rows import Factor
 from .kernels import nnls
 from .kernels.dense import vdot
 from .kernels.hals import project_sparse
+
+Length = float | Array
+# An entry with under this share of the largest weight in its row counts as not observed.
+_UNOBSERVED = 1e-20
 
 
 class FusedPart(NamedTuple):
@@ -29,7 +35,6 @@ class FusedPart(NamedTuple):
     max_nonzero: int | None = None  # In each component, or in each code.
     n_fixed: int = 0
     signed: bool = False
-    complete: bool = True  # It is the whole constraint, so a compiled HALS sweep needs no help.
     couples_rows: bool = False  # The constraint ties an item's entries, so sweeps cannot keep it.
 
     def item_penalties(self, x: Array) -> Array | float:
@@ -48,8 +53,11 @@ class Constraint(ABC):
         return self.inner.value(x)
 
     @abstractmethod
-    def prox(self, x: Array, length: float) -> Array:
-        """Return the feasible v that minimises ``value(v) + |v - x|² / (2 length)``."""
+    def prox(self, x: Array, length: Length) -> Array:
+        """Return the feasible v that minimises ``value(v) + sum((v - x)² / (2 length))``.
+
+        `length` is a number. Under entry weights x is one row, and has a length for each entry.
+        """
 
     def project(self, x: Array, weights: Array | float) -> Array:
         """Return a feasible point near x, which is a start or the result of a multiplicative step.
@@ -79,7 +87,12 @@ class Constraint(ABC):
 
     @cached_property
     def fused(self) -> FusedPart:
-        return self.inner.fused._replace(complete=False)
+        return self.inner.fused
+
+    @cached_property
+    def kinds(self) -> frozenset[type]:
+        """The classes of this constraint and of all within it."""
+        return frozenset([type(self), *(self.inner.kinds if self.inner else ())])
 
     @property
     def on_free_rows(self) -> Constraint:
@@ -102,7 +115,7 @@ class NonNegative(Constraint):
     def value(self, x: Array) -> float:
         return 0.0
 
-    def prox(self, x: Array, length: float) -> Array:
+    def prox(self, x: Array, length: Length) -> Array:
         return np.maximum(x, 0)
 
     def project(self, x: Array, weights: Array | float) -> Array:
@@ -131,9 +144,10 @@ class ElasticNet(Constraint):
         l2_term = self.l2 * vdot(x, x) / 2 if self.l2 else 0.0
         return self.inner.value(x) + l1_term + l2_term
 
-    def prox(self, x: Array, length: float) -> Array:
+    def prox(self, x: Array, length: Length) -> Array:
         shrink = 1 / (1 + length * self.l2)
-        return self.inner.prox((x - min(length * self.l1, 1e30)) * shrink, length * shrink)
+        shift = length * self.l1 if isinstance(length, np.ndarray) else min(length * self.l1, 1e30)
+        return self.inner.prox((x - shift) * shrink, length * shrink)
 
     def project(self, x: Array, weights: Array | float) -> Array:
         return self.inner.project(x, weights)
@@ -149,7 +163,9 @@ class SparseComponents(Constraint):
 
     max_nonzero: int
 
-    def prox(self, x: Array, length: float) -> Array:
+    def prox(self, x: Array, length: Length) -> Array:
+        if isinstance(length, np.ndarray):  # Keeping an entry gains x² / (2 length).
+            return self.project(x, length**-0.5)
         return project_sparse(x, self.max_nonzero)
 
     def project(self, x: Array, weights: Array | float) -> Array:
@@ -166,7 +182,7 @@ class SparseComponents(Constraint):
 class SparseCodes(SparseComponents):
     """The l0 constraint on each column."""
 
-    def prox(self, x: Array, length: float) -> Array:
+    def prox(self, x: Array, length: Length) -> Array:
         return np.ascontiguousarray(project_sparse(x.T, self.max_nonzero).T)
 
     def solve(self, grams: Array, rhs: Array, codes: Array, ridge: Array) -> None:
@@ -181,7 +197,7 @@ class SparseCodes(SparseComponents):
 
     @cached_property
     def fused(self) -> FusedPart:
-        return FusedPart(max_nonzero=self.max_nonzero, complete=False, couples_rows=True)
+        return FusedPart(max_nonzero=self.max_nonzero, couples_rows=True)
 
 
 @dataclass(frozen=True)
@@ -190,8 +206,10 @@ class UnitNorm(Constraint):
 
     norm: int
 
-    def prox(self, x: Array, length: float) -> Array:
+    def prox(self, x: Array, length: Length) -> Array:
         """Project. The nearest sparse point keeps the largest entries (Kyrillidis et al., 2013)."""
+        if isinstance(length, np.ndarray):
+            return self._weighted_prox(x, length)
         precise = x.astype(np.float64)
         largest = precise.max(axis=1, keepdims=True)
         if self.norm == 1:  # No entry that is 1 below the largest reaches the simplex.
@@ -202,6 +220,40 @@ class UnitNorm(Constraint):
         empty = np.flatnonzero(largest <= 0)
         kept[empty, precise[empty].argmax(axis=1)] = 1
         return (kept / np.linalg.norm(kept, axis=1, keepdims=True)).astype(x.dtype)
+
+    def _weighted_prox(self, x: Array, length: Array) -> Array:
+        """Do `prox` for one row, by finding the Lagrange multiplier m of its norm.
+
+        With d = 1 / length, the row is the inner constraint's step from ``x - m / d`` for the norm
+        1, and from ``x d / (d + m)`` for the norm 2. Its norm falls as m grows. Entries that are
+        not `usable` stay 0, since the loss would not notice the mass that is put there.
+        """
+        weights = 1 / length
+        usable = x > 0 if self.norm == 2 else weights > _UNOBSERVED * weights.max()
+        if not usable.any():
+            return self.prox(x, 0.0)
+        products, least = np.where(usable, x * weights, 0), weights[usable].min()
+
+        def row(multiplier: float) -> Array:
+            if self.norm == 1:
+                return self.inner.prox(np.where(usable, x - multiplier * length, 0), length)
+            # The multiplier must exceed -least, so it is given as the logarithm of its excess.
+            diagonal = np.maximum(weights - least, 0) + math.exp(multiplier)
+            return self.inner.prox(products / diagonal, 1 / diagonal)
+
+        def excess(multiplier: float) -> float:
+            return math.tanh(np.linalg.norm(row(multiplier)[0], self.norm) - 1)
+
+        if self.norm == 1:
+            low, high = (products - 2 * weights)[usable].min(), products[usable].max()
+        else:
+            high = math.log(2 * np.linalg.norm(products))
+            low = high + math.log(_UNOBSERVED)
+        if not math.isfinite(high - low):
+            return x  # The guard rejects an overflow.
+        if excess(low) > 0 > excess(high):
+            low = brentq(excess, low, high, xtol=1e-300, rtol=1e-13, disp=False)
+        return normalize_rows(row(low), self.norm, self.fused.max_nonzero)[0]
 
     def project(self, x: Array, weights: Array | float) -> Array:
         """Rescale the rows. Under Kullback-Leibler with the norm 1, that is the exact step."""
@@ -223,7 +275,7 @@ class Simplex(Constraint):
 
     total: float
 
-    def prox(self, x: Array, length: float) -> Array:
+    def prox(self, x: Array, length: Length) -> Array:
         max_nonzero = self.fused.max_nonzero
         inner = SparseComponents(NonNegative(), max_nonzero) if max_nonzero else NonNegative()
         shares = UnitNorm(inner, 1).prox(x.T / self.total, length)
@@ -246,7 +298,7 @@ class Simplex(Constraint):
 
     @cached_property
     def fused(self) -> FusedPart:
-        return self.inner.fused._replace(complete=False, couples_rows=True)
+        return self.inner.fused._replace(couples_rows=True)
 
 
 @dataclass(frozen=True)
@@ -256,7 +308,7 @@ class Signed(Constraint):
     def value(self, x: Array) -> float:
         return self.inner.value(np.abs(x) if self.fused.l1 else x)
 
-    def prox(self, x: Array, length: float) -> Array:
+    def prox(self, x: Array, length: Length) -> Array:
         return np.copysign(self.inner.prox(np.abs(x), length), x)
 
     def project(self, x: Array, weights: Array | float) -> Array:
@@ -264,9 +316,7 @@ class Signed(Constraint):
 
     @cached_property
     def fused(self) -> FusedPart:
-        inner = self.inner.fused
-        complete = inner.complete and not inner.l1 and inner.max_nonzero is None
-        return inner._replace(signed=True, complete=complete)
+        return self.inner.fused._replace(signed=True)
 
 
 @dataclass(frozen=True)
@@ -275,7 +325,7 @@ class FixedRows(Constraint):
 
     rows: Array
 
-    def prox(self, x: Array, length: float) -> Array:
+    def prox(self, x: Array, length: Length) -> Array:
         return self._restore(self.inner.prox(x, length))
 
     def project(self, x: Array, weights: Array | float) -> Array:

@@ -16,6 +16,7 @@ from .._base import SolverEstimator, fit_task
 from .._runtime.threads import limit_blas
 from .._solver import EstimatorName, InertiaChoice
 from .._types import Amount, Array, Auto, Matrix, Result, Seed
+from .._validation import warn
 from . import online
 from .data.containers import Labels, align_axis, check_indices, label_order
 from .data.sources import Data, Table
@@ -349,18 +350,19 @@ class SparseNMF(RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin
                     return report(lambda: attributes(current_H))
 
                 result = fit(plan, data, on_epoch if report.has_callbacks else None)
-                self._store(ModelState.after_fit(result, data), params, result.history.epochs)
+                self._store(ModelState.after_fit(result, data), params, data, result.history.epochs)
             self._warn_unless_converged(result.status)
             warn_if_zero(params, data, result.encoding)
             W, prior = result.encoding.W, result.encoding.prior
             return with_dropped_rows(params, data, result.H, prior, W) if wants_codes else None
 
-    def _store(self, state: ModelState, params: NMFParams, n_iter: int) -> None:
+    def _store(self, state: ModelState, params: NMFParams, data: Data, n_iter: int) -> None:
+        """Set all fitted attributes."""
         self.components_, self.n_components_, self._stream = state.H, len(state.H), state.stream
         self.component_shares_ = state.shares
         self._prior = state.prior and state.prior.to_stored(state.H, params.loss.beta)
         self.reconstruction_err_, self.history_ = state.error, state.history.as_dict()
-        self.n_iter_ = n_iter
+        self.n_iter_, self._had_entry_weight = n_iter, data.has_given_weights
 
     def partial_fit(
         self,
@@ -418,7 +420,7 @@ class SparseNMF(RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin
                 else:
                     H, prior = self._components_and_prior(params, data)
                     state = online.learn_batch(plan, data, H, stream, prior, H.dtype)
-                self._store(state, params, n_iter=1)
+                self._store(state, params, data, n_iter=1)
             return self
 
     def transform(self, X: Matrix, *, entry_weight: Matrix | None = None) -> Result:
@@ -510,6 +512,12 @@ class SparseNMF(RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin
             perfect, and 0 is no better than predicting zeros.
         """
         check_is_fitted(self)
+        if entry_weight is None and getattr(self, "_had_entry_weight", False):
+            warn(
+                "This model was fitted with entry_weight and is scored without it, so the score "
+                "measures another loss. Pass entry_weight to score too. In a search, that needs "
+                "sklearn.set_config(enable_metadata_routing=True)."
+            )
         with limit_blas():
             params, data = self._check_input(X, False, sample_weight, entry_weight)
             return score(params, data, *self._components_and_prior(params, data))
@@ -551,6 +559,11 @@ class SparseNMF(RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin
                 error, beta = state["reconstruction_err_"], loss_for(state["beta_loss"]).beta
                 stream, n_features = state["_stream"], state["n_features_in_"]
                 state["_stream"] = online.with_estimated_level(stream, error, beta, n_features)
+        if version < 4 and "_stream" in state:
+            state["_stream"] = state["_stream"] | {"components": np.array(state["components_"])}
+            state["_had_entry_weight"] = False
+            if state.get("_prior") is not None:
+                state["_prior"] = state["_prior"] | {"column_weights": None}
         return {"normalize": None, **added} | state
 
     component_shares_ = _UnknownShares()

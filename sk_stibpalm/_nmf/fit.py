@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .._runtime import threads
+from .._runtime.memory import memory_limit
 from .._solver import History, Status
 from .._types import Array, Seed
 from .._validation import warn
@@ -37,6 +38,8 @@ _SPARE_NUMBERS, _SPARE_SHARE = 1 << 20, 1 / 16
 _MAX_READERS = 10
 # Concurrent runs on fewer entries would only take turns at the GIL.
 _MIN_CONCURRENT_ENTRIES = 1 << 17
+# A run that is still to come takes so much memory, for its seed and its place in the queue.
+_BYTES_PER_RESTART = 2000
 # A W H whose largest term is under this share of X's largest value is as good as zero.
 _NEARLY_ZERO = 1e-4
 
@@ -64,6 +67,7 @@ def best_run(plan: Plan, data: Data, callback: EpochCallback | None = None) -> R
     params = plan.params
     restarts: list[Restart] = [(plan.start, params.random_state)]
     if params.n_init > 1:  # NNDSVD would find the same start again.
+        check_restarts(f"n_init={params.n_init}", params.n_init)
         restarts += random_restarts(generator(params.random_state), params.n_init - 1)
     best, best_index = None, 0
     with closing(run_all(plan, data, restarts, None, callback)) as runs:
@@ -127,6 +131,16 @@ def warn_if_zero(params: NMFParams, data: Data, encoding: Encoding) -> None:
         warn(
             f"The penalties (alpha_W={params.alpha_W}, alpha_H={params.alpha_H!r}) drove "
             "the whole factorisation to zero. Lower them."
+        )
+
+
+def check_restarts(setting: str, count: int, bytes_kept: float = 0) -> None:
+    """Refuse more runs than the memory can keep track of, if so many bytes are kept of each."""
+    needed, limit = count * (_BYTES_PER_RESTART + bytes_kept), memory_limit()
+    if needed > limit:
+        raise ValueError(
+            f"{setting} makes {count} runs, which need about {needed / 2**30:.3g} GiB, and the "
+            f"limit is this process's {limit / 2**30:.3g} GiB. Lower it: 10 to 100 is usual."
         )
 
 

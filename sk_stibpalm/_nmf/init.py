@@ -18,7 +18,7 @@ from sklearn.utils import check_random_state
 
 from .._solver import Iterate
 from .._types import Array, Precision, Result, Seed
-from .data.rows import Factor, Rows, row_weights, weighted_sum
+from .data.rows import Factor, Rows, column_weights, row_weights, weighted_sum
 from .data.sources import Data, Maximum, Source, States, Task
 from .data.units import Units
 from .kernels import hals
@@ -405,7 +405,7 @@ class Equilibrated(Source):
         self.cache: dict[Rows, Rows] | None = None
         if not data.weights_vary:
             return
-        means = source.total(_column_weights) / data.shape[0]
+        means = source.total(column_weights) / data.shape[0]
         self.column_scales = np.sqrt(np.where(means > 0, means, means.max() or 1))
         if data.options.robust:
             total, count = self.total(_sum_and_count_of_nonzeros)
@@ -439,13 +439,6 @@ class Equilibrated(Source):
 
     def join(self, pieces: States, rank: int, dtype: Precision) -> Result:
         return self.source.join(pieces, rank, dtype)
-
-
-def _column_weights(rows: Rows) -> Array:
-    assert rows.weight_matrix is not None
-    ones = np.ones(rows.shape[0], rows.dtype)
-    sample_weight = ones if rows.sample_weight is None else rows.sample_weight
-    return rows.weight_matrix.dot_X(Factor(sample_weight[None]))[0].astype(np.float64)
 
 
 def _sum_and_count_of_nonzeros(rows: Rows) -> Array:

@@ -12,6 +12,7 @@ The *stream* is a dict that is stored with the estimator, so its keys are part o
 - "steps": how far the warm-up has come. "shares": the averaged `component_shares_`.
 - "curvature", "target": the averaged `lhs` and `rhs`, for the loss "beta". "masked" says that they
   had entry weights, and "of_X", "of_H" and "of_weights" are their units.
+- "components": the H that all this belongs to. If the user has assigned another, it is dropped.
 - "blank": only empty rows have come, so the next batch starts afresh.
 """
 
@@ -25,7 +26,7 @@ from numpy.typing import DTypeLike
 
 from .._solver import History, Iterate, Problem, Settings, Status, StepParameters, solve
 from .._types import Array
-from .data.rows import DenseRows, Factor, Rows
+from .data.rows import DenseRows, Factor, Rows, column_weights
 from .data.sources import Data, States
 from .data.units import Units
 from .data.weights import RawRows
@@ -37,7 +38,7 @@ from .missing import Prior, prior_from_complete_rows
 from .params import SKLEARN_SOLVERS, NMFParams
 from .plan import Plan, make_plan
 from .stages import make_update, working_data
-from .transform import Encoder, map_codes
+from .transform import Encoder, for_learning, map_codes
 from .updates import COMPONENTS, GradientTerms, Update, sweep_order
 
 Stream = dict[str, Any]
@@ -78,6 +79,7 @@ class ModelState(NamedTuple):
             "rows": data.total_sample_weight,
             "level": encoding.row_norm,
             "shares": shares.copy(),
+            "components": result.H.copy(),
         }
         return cls(result.H, shares, encoding.error, result.history, stream, encoding.prior)
 
@@ -174,12 +176,12 @@ def _step(
 ) -> ModelState:
     """Blend the batch into the averages, as this `share` of its rows, and step H on them."""
     params, factors, beta = plan.params, plan.factors, plan.params.loss.beta
-    stream = _with_usable_averages(stream, params, data, H)
+    H = finish_components(plan, H, np.float64)[0] if params.norm else H
+    stream = _with_usable_averages(stream, params, data, factors.with_fixed(H))
     units = Units(np.float64, stream["of_X"], stream["of_H"], stream.get("of_weights", 1.0))
     # The batch is read with its own units of weight, and then brought to those of the past.
     weight, mean_weight = data.stats.max_weight or 1.0, data.weights.mean_sample_weight
     batch_units = replace(units, of_entry_weight=weight, of_sample_weight=mean_weight)
-    H = finish_components(plan, H, np.float64)[0] if params.norm else H
     encoder = Encoder.of(params, data, batch_units, factors.with_fixed(H))
     H, (batch, batch_prior) = encoder.H.array, _batch_sums(data, batch_units, encoder, prior)
     history = History(params.verbose, batch_units.of_loss(beta))
@@ -212,47 +214,51 @@ def _step(
         }
     prior = batch_prior.blended_into(prior, retention) if batch_prior else prior
     error = batch_units.reconstruction_error(batch.loss, beta)
-    return ModelState(new_H, shares, error, history, stream, prior)
+    return ModelState(new_H, shares, error, history, stream | {"components": new_H.copy()}, prior)
 
 
 def _with_usable_averages(stream: Stream, params: NMFParams, data: Data, H: Array) -> Stream:
-    """Copy the stream. Drop any averages of another loss, rank or scale, with their units."""
-    usable = stream.get("beta") == params.loss.beta and stream["target"].shape == H.shape
+    """Copy the stream. Drop any averages of another loss, H or scale, with their units."""
+    same_H = _same_components(stream.get("components"), H)
+    usable = same_H and stream.get("beta") == params.loss.beta
     usable = usable and data.stats.max_abs <= _DISCARD_SCALE_RATIO * stream["of_X"]
     if usable and not (params.constrained_norm and stream["of_H"] != 1):
         return dict(stream)
-    kept = {
-        key: stream[key]
-        for key in ("rows", "shares", "level", "doubtful", "steps")
-        if key in stream
-    }
+    keys = ["rows", "level", "doubtful", "steps", *["shares"] * same_H]
+    kept = {key: stream[key] for key in keys if key in stream}
     units = Units.choose(data, np.float64, H)
     of_X = max(data.stats.max_abs, kept.get("level", 0) / units.of_entry_weight**0.5) or 1.0
     of_H = 1.0 if params.constrained_norm else units.of_H
     return kept | {"of_X": of_X, "of_H": of_H, "of_weights": units.of_entry_weight}
 
 
+def _same_components(old: Array | None, H: Array) -> bool:
+    """Whether H differs from the `old` components by no more than rounding."""
+    if old is None or old.shape != H.shape:
+        return False
+    return bool(np.all(np.abs(H - old).max(axis=1) <= 1e-5 * np.abs(old).max(axis=1)))
+
+
 def _batch_sums(
     data: Data, units: Units, encoder: Encoder, past_prior: Prior | None
 ) -> tuple[BatchSums, Prior | None]:
     """Solve the batch's codes. Return its sums, and the prior that it gives on its own."""
-    H, beta = encoder.H.array, encoder.loss.beta
-    source = data.shard(units.reader(data), len(H))
+    source = data.shard(units.reader(data), len(encoder.H.array))
     # Codes need not be exact for a step, but Huber's weights must be near theirs.
-    rough, past = encoder._replace(tol=1.0), (past_prior, _PRIOR_RETENTION)
-    _, sums, prior, _ = map_codes(data, source, rough, _batch_task, past=past)
+    rough = encoder._replace(tol=1.0)
+    rough, known, prior, _ = for_learning(rough, data, source, None, past_prior, _PRIOR_RETENTION)
+    _, sums = map_codes(source, known, rough, _batch_task)
     if not data.has_missing:
-        weight = sums.column_weights.sum()
-        prior = prior_from_complete_rows(H, beta, sums.gram, sums.loss, weight, data.shape[0])
+        weight = sums.column_weights @ rough.scaled_H.inverse_column_weights
+        prior = prior_from_complete_rows(
+            rough.scaled_H, sums.gram, sums.loss, weight, data.shape[0]
+        )
     return sums, prior
 
 
 def _batch_task(rows: Rows, W: Factor, code_terms: GradientTerms | None, encoder: Encoder) -> tuple:
-    sample_weight = Factor(np.ones((1, rows.shape[0])), rows.sample_weight).weighted
-    weights = np.full(rows.shape[1], sample_weight.array.sum())
-    weights = weights if rows.weight_matrix is None else rows.weight_matrix.dot_X(sample_weight)[0]
     terms, loss = encoder.loss.component_terms_and_value(rows, W, encoder.H, code_terms)
-    n_nonzero = int(np.count_nonzero(rows.values))
+    weights, n_nonzero = column_weights(rows), int(np.count_nonzero(rows.values))
     code_sums = W.weighted.array.sum(axis=1)
     return None, BatchSums(terms, loss, rows.squared_norm, weights, n_nonzero, W.gram, code_sums)
 

@@ -180,10 +180,10 @@ class NMFParams(Options):
                 f"With a penalty or sum_to_one, normalize={self.normalize!r} is a constraint, and "
                 f"it has no exact step under beta_loss={self.beta_loss!r}, solver={self.solver!r}, "
                 f"alpha_H={self.alpha_H!r}, l1_ratio={self.l1_ratio}"
-                f"{' and missing values or weights' if has_weight_matrix else ''}. It needs data "
-                "without missing values, entry_weight or outlier_threshold, and either the "
-                "Frobenius loss with a solver other than 'mu', or Kullback-Leibler with "
-                "normalize='l1' and alpha_H=0. Otherwise drop the penalties, or normalize."
+                f"{' and missing values or weights' if has_weight_matrix else ''}. It needs the "
+                "Frobenius loss with a solver other than 'mu'; or else Kullback-Leibler with "
+                "normalize='l1', alpha_H=0 and no missing values or entry_weight. Otherwise drop "
+                "the penalties, or normalize."
             )
 
     def constraint_on_H(

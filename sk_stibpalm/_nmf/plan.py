@@ -15,6 +15,7 @@ from .data.units import Units
 from .kernels.sparse import padded_rank
 from .losses.base import SMALL
 from .params import SKLEARN_SOLVERS, InitialFactors, NMFParams
+from .updates import GramUpdate
 
 ProblemName = Literal["batch", "sketch", "minibatch", "two-way", "scikit-learn"]
 
@@ -303,9 +304,10 @@ def _sketch_pass_cost(params: NMFParams, data: Data, factors: InitialFactors, un
         return 0
     if not (cost := _pass_cost(data, factors.rank)):
         return 0
-    on_H = params.constraint_on_H(units, data.shape[0], data.shape[1], factors.fixed).fused
-    on_W = params.constraint_on_W(units, factors.rank, data.shape[1]).fused
-    return cost if on_H.complete and on_W.complete and on_H.max_nonzero is None else 0
+    on_H = params.constraint_on_H(units, data.shape[0], data.shape[1], factors.fixed)
+    on_W = params.constraint_on_W(units, factors.rank, data.shape[1])
+    is_compiled = GramUpdate(on_H, 1).is_compiled and GramUpdate(on_W, 1).is_compiled
+    return cost if is_compiled and on_H.fused.max_nonzero is None else 0
 
 
 def _pass_cost(data: Data, rank: int) -> int:

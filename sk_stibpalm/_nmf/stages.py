@@ -146,7 +146,7 @@ def run_stages(
             "The objective overflowed. Bring a custom start or fixed_components closer to "
             "the scale of X, use a beta_loss nearer to 1, or lower the inertia or step_size."
         )
-    objective, _, _ = history.rows[-1]
+    objective = history.to_user_units(solver.objective)
     of_codes = objective - history.to_user_units(penalty)
     return Run(users_H, objective, of_codes, status, history, work, problem.final_codes(W))
 

@@ -11,7 +11,7 @@ from .._solver import Iterate
 from .._types import Array, Precision, Result
 from . import missing
 from .constraints import Constraint
-from .data.rows import Factor, Rows, total_weight
+from .data.rows import Factor, Rows, weighted_sum
 from .data.sources import Data, Maximum, Read, Source, States, Task
 from .data.units import Units
 from .data.validation import open_rows
@@ -36,17 +36,35 @@ class Encoder(NamedTuple):
     constraint: Constraint
     H: Factor
     tol: float
+    # The rest serves incomplete rows. With `shrinks`, their codes are the most probable ones.
+    scaled_H: ScaledComponents
     prior: Prior | None = None
-    scaled_H: ScaledComponents | None = None  # Without it, the prior is not applied.
+    shrinks: bool = False
 
     @classmethod
     def of(cls, params: NMFParams, data: Data, units: Units, H: Array) -> Encoder:
         loss = params.loss.for_data(data, units)
         constraint = params.constraint_on_W(units, *H.shape)
-        return cls(loss, constraint, Factor(units.working_H(H)), params.tol)
+        working = units.working_H(H)
+        scaled_H = ScaledComponents(working, loss.beta, None)
+        return cls(loss, constraint, Factor(working), params.tol, scaled_H)
 
-    def with_prior(self, prior: Prior | None) -> Encoder:
-        return self._replace(prior=prior, scaled_H=ScaledComponents(self.H.array, self.loss.beta))
+    def with_column_weights(self, weights: Array | None) -> Encoder:
+        return self._replace(scaled_H=ScaledComponents(self.H.array, self.loss.beta, weights))
+
+    def with_prior(self, prior: Prior | None, data: Data) -> Encoder:
+        """Return the encoder for incomplete rows. Without a prior, each row gives its own."""
+        weights = data.origin.column_weights if prior is None else prior.column_weights
+        return self.with_column_weights(weights)._replace(prior=prior, shrinks=True)
+
+    def for_columns(self, shown: Array, constraint: Constraint) -> Encoder:
+        """Return the encoder for rows that have only the features `shown`."""
+        H = self.H.array
+        scaled_H = ScaledComponents(H, self.loss.beta, self.scaled_H.column_weights, shown)
+        return self._replace(constraint=constraint, H=Factor(H.take(shown, 1)), scaled_H=scaled_H)
+
+    def relative_weight(self, rows: Rows) -> float:
+        return weighted_sum(self.scaled_H.relative_weights(rows), rows.sample_weight)
 
     def best_codes(self, rows: Rows, known: Iterate | None = None) -> Solution:
         """Return the codes that fit the observed entries best, unless they are `known`."""
@@ -57,58 +75,57 @@ class Encoder(NamedTuple):
     def codes(self, rows: Rows, known: Iterate | None = None) -> Solution:
         """Return the best codes or, for incomplete rows under a prior, the most probable."""
         W, terms = self.best_codes(rows, known)
-        if self.scaled_H is not None and self.prior is not None:
+        if self.shrinks:
             W = missing.map_estimate(rows, W, self.scaled_H, self.constraint, self.prior)
         return W, terms
 
 
-def learn_prior(
-    source: Source, encoder: Encoder, known: States | None = None
-) -> tuple[States, Prior | None, float]:
-    """Return the best codes unless they are `known`, the prior they give, and their objective."""
+def for_learning(
+    encoder: Encoder,
+    data: Data,
+    source: Source,
+    known: States | None = None,
+    past: Prior | None = None,
+    retention: float = 0.0,
+) -> tuple[Encoder, States | None, Prior | None, float | None]:
+    """Prepare an encoder for training rows, from which the prior for missing values is learned.
+
+    If no value is missing, the prior follows later from the sums of the codes, and only the encoder
+    changes. Otherwise this also returns the best codes, the prior that they give, and their
+    objective. The encoder then has that prior, blended into any `past` with the weight `retention`.
+    """
+    if past is not None:  # Priors can only be blended in the same units.
+        encoder = encoder.with_column_weights(past.column_weights)
+    elif data.has_given_weights and data.weights_vary:
+        encoder = encoder.with_column_weights(missing.mean_column_weights(source))
+    if not data.has_missing:
+        return encoder, known, None, None
     every = -(-sum(source.sizes) // missing.PRIOR_SAMPLE)
-    codes, report = source.map(_prior_task, known, encoder.with_prior(None), every)
-    sample, loss, penalty, weight = report
-    prior = missing.prior_from_incomplete_rows(
-        sample, 2 * loss / (weight or 1.0), encoder.loss.beta
-    )
-    return codes, prior, loss + penalty
+    codes, (sample, loss, penalty, weight) = source.map(_prior_task, known, encoder, every)
+    noise = 2 * loss / (weight or 1.0)
+    learned = missing.prior_from_incomplete_rows(sample, noise, encoder.scaled_H)
+    prior = learned.blended_into(past, retention) if learned and retention else learned
+    return encoder.with_prior(prior, data), codes, learned, loss + penalty
 
 
 def _prior_task(rows: Rows, known: Iterate | None, encoder: Encoder, every: int) -> tuple:
     """Return a shard's best codes. Report a sample of its rows, and the sums for the noise."""
-    assert encoder.scaled_H is not None
     W, terms = encoder.best_codes(rows, known)
     codes = Factor(W, rows.sample_weight)
     sample = list(encoder.scaled_H.likelihoods(rows, W, [slice(0, None, every)]))
     loss = encoder.loss.value(rows, codes, encoder.H, terms)
     penalty = encoder.constraint.weighted_value(codes)
-    return Iterate.at(W), (sample, loss, penalty, total_weight(rows))
+    return Iterate.at(W), (sample, loss, penalty, encoder.relative_weight(rows))
 
 
 def map_codes(
-    data: Data,
-    source: Source,
-    encoder: Encoder,
-    task: Task,
-    *shared: Any,
-    known: States | None = None,
-    past: tuple[Prior | None, float] | None = None,
-) -> tuple[States, Any, Prior | None, float | None]:
-    """Find every shard's codes W, and map ``task(rows, W, code_terms, encoder, *shared)`` on them.
+    source: Source, known: States | None, encoder: Encoder, task: Task, *shared: Any
+) -> tuple[States, Any]:
+    """Find each shard's codes W, and map ``task(rows, W, code_terms, encoder, *shared)`` on them.
 
-    If values are missing and the encoder has no prior, one is first learned from these rows. With a
-    `past` prior and its weight, the two are blended. Returns the results of `Source.map`, and then
-    any learned prior and the objective of the best codes that it was learned from.
+    The best codes are solved unless they are `known`.
     """
-    learned = objective = None
-    if data.has_missing:
-        prior = encoder.prior
-        if prior is None:
-            known, learned, objective = learn_prior(source, encoder, known)
-            prior = learned.blended_into(*past) if learned and past else learned
-        encoder = encoder.with_prior(prior)
-    return *source.map(_codes_task, known, encoder, task, *shared), learned, objective
+    return source.map(_codes_task, known, encoder, task, *shared)
 
 
 def _codes_task(
@@ -145,7 +162,8 @@ def transform(params: NMFParams, data: Data, H: Array, prior: Prior | None) -> R
     units, source, encoder = _prepare(params, data, H)
     scales, dtype = np.full(len(H), units.of_W), data.result_dtype
     task = lambda rows, W, *_: _users_codes(W, scales, dtype)  # noqa: E731
-    pieces, n_overflows, _, _ = map_codes(data, source, encoder._replace(prior=prior), task)
+    encoder = encoder.with_prior(prior, data) if data.has_missing else encoder
+    pieces, n_overflows = map_codes(source, None, encoder, task)
     return _join(source, pieces, n_overflows, len(H), dtype)
 
 
@@ -207,13 +225,12 @@ def _encode(
     """Find the codes unless they are `known`, and in the same pass measure what a fit stores."""
     beta, dtype, n_samples = encoder.loss.beta, data.result_dtype, data.shape[0]
     shared = encoder.loss.as_reported(units), lengths * units.of_W, dtype
-    pieces, sums, prior, objective = map_codes(
-        data, source, encoder, _encode_task, *shared, known=known
-    )
+    encoder, known, prior, objective = for_learning(encoder, data, source, known)
+    pieces, sums = map_codes(source, known, encoder, _encode_task, *shared)
     if objective is None:  # No prior was learned on the way, since no value is missing.
         objective = sums.loss + sums.penalty
         prior = missing.prior_from_complete_rows(
-            encoder.H.array, beta, sums.gram, sums.loss, sums.total_weight, n_samples
+            encoder.scaled_H, sums.gram, sums.loss, sums.relative_weight, n_samples
         )
     return Encoding(
         W=_join(source, pieces, sums.n_overflows, len(lengths), dtype),
@@ -235,7 +252,7 @@ class EncodingSums(NamedTuple):
     gram: Array
     largest_term: Maximum
     squared_norm: float
-    total_weight: float
+    relative_weight: float
     n_overflows: int
 
 
@@ -257,7 +274,7 @@ def _encode_task(
         gram=W.gram,
         largest_term=Maximum((W.array.max(axis=1, initial=0) * encoder.H.row_maxima).max()),
         squared_norm=rows.squared_norm,
-        total_weight=total_weight(rows),
+        relative_weight=encoder.relative_weight(rows),
         n_overflows=n_overflows,
     )
 
@@ -272,15 +289,13 @@ def score(params: NMFParams, data: Data, H: Array, prior: Prior | None) -> float
         )
     units = params.loss.units_for_codes(data, params.tol, H)
     encoder, read = Encoder.of(params, data, units, H), units.reader(data)
-    if prior is None:
-        _, prior, _ = learn_prior(data.shard(read, rank), encoder)
     # RandomState's stream is frozen, so the folds depend on the number of features alone.
     folds = np.random.RandomState(0).permutation(n_features) % _N_FOLDS
     # The penalty on W is proportional to the number of features shown.
     on_W = [
         params.constraint_on_W(units, rank, n_features - n) for n in np.bincount(folds).tolist()
     ]
-    shared = read, encoder._replace(prior=prior), on_W, folds
+    shared = read, encoder.with_prior(prior, data), on_W, folds
     _, (error, total) = data.shard(None, rank).map(_score_task, None, *shared)
     return 1 - error / total if total else 1.0
 
@@ -293,10 +308,7 @@ def _score_task(
     H, error, total = encoder.H.array, 0.0, 0.0
     for fold, constraint in enumerate(on_W):
         shown, hidden = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
-        shown_H = Factor(H.take(shown, axis=1))
-        scaled_H = ScaledComponents(H, encoder.loss.beta, shown)
-        partial_encoder = encoder._replace(constraint=constraint, H=shown_H, scaled_H=scaled_H)
-        W, _terms = partial_encoder.codes(read(block.take_columns(shown)))
+        W, _terms = encoder.for_columns(shown, constraint).codes(read(block.take_columns(shown)))
         rows = read(block.take_columns(hidden))
         squares = Frobenius() if rows.weight_matrix is None else WeightedFrobenius()
         error += 2 * squares.value(

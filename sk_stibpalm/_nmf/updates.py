@@ -10,7 +10,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ import numpy as np
 from .._runtime.threads import split_range
 from .._solver import Iterate, StepParameters, lipschitz_geometry
 from .._types import Array
-from .constraints import Constraint
+from .constraints import Constraint, ElasticNet, FixedRows, NonNegative, Signed, SparseComponents
 from .data.rows import pair_index, per_item_product
 from .kernels import hals
 from .kernels.beta import MultiplicativeRule, multiplicative_step
@@ -107,12 +107,21 @@ class GramUpdate(Update):
 
     like_sklearn: bool = False
 
+    @cached_property
+    def is_compiled(self) -> bool:
+        """Whether the kernel applies the whole constraint.
+
+        Each kernel lists what it knows. Anything else goes through the constraint's own methods.
+        """
+        kinds = self.constraint.kinds - {NonNegative, ElasticNet, FixedRows}
+        return kinds <= {SparseComponents} or (kinds == {Signed} and not self.constraint.fused.l1)
+
     def step_on_terms(
         self, x: Iterate, terms: GradientTerms, step: StepParameters, order: Array
     ) -> tuple[Iterate, float]:
         """Extrapolate, form the gradient and sweep, all in one kernel if the constraint allows."""
         (gram, rhs), fused = terms, self.constraint.fused
-        if not (step.scaled and fused.complete):
+        if not (step.scaled and self.is_compiled):
             return self._unfused_step(x, terms, step, order), 0.0
         new, violation = hals.sweep(
             gram,
@@ -142,7 +151,7 @@ class GramUpdate(Update):
     ) -> Array:
         """Do `Geometry.step` in the way that the constraint allows."""
         fused = self.constraint.fused
-        if fused.complete:
+        if self.is_compiled:
             return self.sweep(gram, order, center, gradient, size)
         if not fused.couples_rows:
             return self._sweep_with_prox(gram, order, x, center, gradient, size)
@@ -162,7 +171,7 @@ class GramUpdate(Update):
     ) -> Array:
         """Make compiled sweeps from `center`. They apply only the fused part of the constraint."""
         fused = self.constraint.fused
-        options = self.subproblem(size), None, fused.max_nonzero if fused.complete else None
+        options = self.subproblem(size), None, fused.max_nonzero if self.is_compiled else None
         return hals.sweep(gram, Iterate.at(center), gradient, order, *options, self.like_sklearn)[0]
 
     def _sweep_with_prox(
@@ -217,6 +226,10 @@ class PerItemGramUpdate(GramUpdate):
 
     damping: float = 0.0
 
+    @cached_property
+    def is_compiled(self) -> bool:
+        return self.constraint.kinds <= {NonNegative, ElasticNet, FixedRows, Signed}
+
     def step_on_terms(
         self, x: Iterate, terms: GradientTerms, step: StepParameters, order: Array
     ) -> tuple[Iterate, float]:
@@ -225,42 +238,32 @@ class PerItemGramUpdate(GramUpdate):
     def sweep(
         self, gram: Array, order: Array, center: Array, gradient: Array, size: float
     ) -> Array:
-        x = center.copy()
-        self._sweep_in_place(gram, self._min_diagonal(gram), order, x, center, gradient, size)
+        """Make compiled sweeps from `center`, with the penalties and the bound."""
+        x, (rank, n_items), fused = center.copy(), center.shape, self.constraint.fused
+        gram, center, gradient = (
+            np.ascontiguousarray(a, x.dtype) for a in (gram, center, gradient)
+        )
+        l1, l2 = min(size * fused.l1, 1e30), min(size * fused.l2, 1e30)
+        subproblem, floor = self.subproblem(size)._replace(l1=l1, l2=l2), self._min_diagonal(gram)
+        arguments = gram, pair_index(rank), floor, x, center, gradient, order, subproblem
+        split_range(hals.sweep_per_item, n_items, 4 * rank * (len(order) + rank), *arguments)
         return x
 
     def _sweep_with_prox(
         self, gram: Array, order: Array, x: Array, center: Array, gradient: Array, size: float
     ) -> Array:
-        """Sweep one row at a time, and project it with the roots of its diagonal as weights."""
-        x = center.copy()
-        constraint = self.constraint.on_free_rows
-        floor = self._min_diagonal(gram)
-        for turn, k in enumerate(order):
-            self._sweep_in_place(gram, floor, order[turn : turn + 1], x, center, gradient, size)
-            diagonal = gram[pair_index(len(x))[k, k]] + min(size * constraint.fused.l2, 1e30)
-            x[k] = constraint.project(x[k : k + 1], np.sqrt(diagonal))[0]
+        """Make sweeps from x in Python. Each entry's proximal step has its own length."""
+        x, change, prox = x.copy(), x - center, self.constraint.on_free_rows.prox
+        index, floor = pair_index(len(x)), np.maximum(self._min_diagonal(gram), hals.MIN_DIAGONAL)
+        for k in order:
+            derivative = size * gradient[k] + np.einsum("ji,ji->i", gram[index[k]], change)
+            diagonal = gram[index[k, k]][None].astype(np.float64)
+            # Where nothing was observed, nothing is predicted.
+            numerator = np.where(diagonal > hals.MIN_DIAGONAL, diagonal * x[k] - derivative, 0)
+            diagonal = np.maximum(diagonal, floor[k])
+            x[k] = prox(numerator / diagonal, size / diagonal)[0]
+            change[k] = x[k] - center[k]
         return x
-
-    def _sweep_in_place(
-        self,
-        gram: Array,
-        floor: Array,
-        order: Array,
-        x: Array,
-        center: Array,
-        gradient: Array,
-        size: float,
-    ) -> None:
-        """Run `sweep_per_item` on x, where `floor` is the least diagonal of each row."""
-        (rank, n_items), fused = x.shape, self.constraint.fused
-        gram, center, gradient = (
-            np.ascontiguousarray(a, x.dtype) for a in (gram, center, gradient)
-        )
-        l1, l2 = min(size * fused.l1, 1e30), min(size * fused.l2, 1e30)
-        subproblem = self.subproblem(size)._replace(l1=l1, l2=l2)
-        arguments = gram, pair_index(rank), floor, x, center, gradient, order, subproblem
-        split_range(hals.sweep_per_item, n_items, 4 * rank * (len(order) + rank), *arguments)
 
     def _min_diagonal(self, gram: Array) -> Array:
         diagonal = pair_index(math.isqrt(2 * len(gram))).diagonal()

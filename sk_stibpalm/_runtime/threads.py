@@ -175,9 +175,11 @@ class _Accelerate:
 
 
 def _is_per_thread(library: LibController) -> bool:
-    """Return whether each thread has its own limit: in MKL, Accelerate and OpenMP's OpenBLAS."""
+    """Return whether each thread has its own limit: in Accelerate, OpenMP's OpenBLAS and MKL."""
+    if library.internal_api == "mkl":  # Before 3.7, threadpoolctl sets it for the whole process.
+        return "MKL_Set_Num_Threads" not in getattr(library, "check_symbols", ())
     on_openmp = getattr(library, "threading_layer", "") == "openmp"
-    return on_openmp or library.internal_api in ("mkl", "accelerate")
+    return on_openmp or library.internal_api == "accelerate"
 
 
 def _set_threads(library: LibController, count: int) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +14,12 @@ from . import Geometry, History, Inertia, Options, Problem, Status, lipschitz_ge
 
 # With fewer terms, a batch is so cheap that the cost of an iteration is all overhead.
 _MANY_TERMS = 10_000
+# Halving a step at least halves the rise that it causes. This leaves room for rounding.
+_SHRINKING = 0.75
+_STUCK = (
+    "Even the shortest step raised the objective. Check that jac is the gradient of fun, sign "
+    "included, and that lipschitz is not too small."
+)
 _STATUS_CODES = {
     Status.CONVERGED: 0,
     Status.EXHAUSTED: 1,
@@ -146,6 +153,7 @@ def minimize(
     x, y = problem.feasible(0, x0), problem.feasible(1, y0)
     if not np.isfinite(value := fun(x, y)):
         raise ValueError(f"fun is {value} at the start. Choose x0 and y0 where it is finite.")
+    problem.first_objective = value
 
     history = History(verbose)
 
@@ -164,7 +172,7 @@ def minimize(
         nit=history.epochs,
         success=result.status is Status.CONVERGED,
         status=_STATUS_CODES[result.status],
-        message=result.status.value,
+        message=_STUCK if result.status is Status.STUCK else result.status.value,
         history=history.as_dict(),
     )
 
@@ -188,6 +196,7 @@ class _UserProblem(Problem):
     prox: Sequence[Callable[..., np.ndarray] | None]
     bregman: str
     batches: list[np.ndarray]
+    first_objective: float = np.nan
 
     def __post_init__(self) -> None:
         self.n_batches = len(self.batches)
@@ -228,6 +237,18 @@ class _UserProblem(Problem):
         return lipschitz_geometry(
             self.bregman, block, constant, lambda v, t: self._prox(block, v, t)
         )
+
+    def is_minimum(self, objective: float, rises: list[float], stochastic: bool) -> bool:
+        """Tell rounding from a wrong gradient or Lipschitz constant, whatever the objective's size.
+
+        Rounding does not depend on the step, and a real rise shrinks with it. That of a minibatch's
+        noise does too, so a stochastic run is suspected only if it has made no progress at all.
+        """
+        last = rises[len(rises) // 2 :]
+        shrinks = all(after < _SHRINKING * before for before, after in pairwise(last))
+        if shrinks and not (stochastic and objective < self.first_objective):
+            return False
+        return super().is_minimum(objective, rises, stochastic)
 
     def _prox(self, block: int, value: np.ndarray, length: float) -> np.ndarray:
         value, prox = np.asarray(value), self.prox[block]

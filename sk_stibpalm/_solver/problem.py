@@ -17,6 +17,8 @@ Y = TypeVar("Y")
 
 # Inertia makes the gain of single epochs vary, so progress is averaged over this many.
 WINDOW = 3
+# Rounding or noise explains a rise of under this share of the tolerance scale.
+_ROUNDING_RISE = 1e-2
 
 
 class PlateauCriterion(Generic[X, Y]):
@@ -141,6 +143,10 @@ class Problem(ABC, Generic[X, Y]):
     def tolerance_scale(self, objective: float) -> float:
         """Return the size that `tol` is relative to."""
         return abs(objective)
+
+    def is_minimum(self, objective: float, rises: list[float], stochastic: bool) -> bool:
+        """Say whether a run has converged, given that ever shorter steps gave these `rises`."""
+        return rises[-1] <= _ROUNDING_RISE * self.tolerance_scale(objective)
 
     def stopping_criterion(self, tol: float) -> PlateauCriterion[X, Y]:
         return PlateauCriterion(tol, self.tolerance_scale)

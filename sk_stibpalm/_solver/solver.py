@@ -20,9 +20,9 @@ from .problem import Problem, X, Y
 
 # After this many rejected epochs in a row the step is tiny, and the run gives up.
 _MAX_REJECTIONS = 12
-# It has then converged if the last rise was under this share of the tolerance scale, which
-# rounding explains. Otherwise it is stuck.
-_ROUNDING_RISE = 1e-2
+# Without a guard, a run has diverged if it ends above its best objective by that one's size, and by
+# this share of all its progress. The best iterate is then returned.
+_DIVERGED_SHARE = 1e-3
 
 Callback = Callable[[Any, Any, float], bool | None]
 
@@ -72,7 +72,7 @@ class Status(Enum):
         "Try another init or random_state, float64 data, or data of a narrower range."
     )
     DIVERGED = (
-        "The objective overflowed, and the last finite iterate is returned. "
+        "The objective overflowed or diverged, and the best iterate is returned. "
         "Lower the inertia or step_size, or leave the guard on."
     )
 
@@ -135,8 +135,8 @@ class Solver:
         self.objective = math.nan
         # False if `objective` is unknown, or belongs to the problem as it was before a change.
         self.comparable = settings.monitor
-        self.iteration = self.epoch = self.n_rejections = 0
-        self.last_rise = 0.0
+        self.iteration = self.epoch = 0
+        self.rises: list[float] = []  # Those of the epochs that were last rejected in a row.
         self.first_epoch = history.epochs
 
         if settings.monitor or record_start:
@@ -145,6 +145,9 @@ class Solver:
             self.criterion.observe(*self.point, self.objective, 1.0)
         if record_start:
             history.record(self.objective)
+        self.first_objective = self.objective
+        # Without a guard: the best objective and its states, while the current ones are worse.
+        self.best: tuple[float, list[Any]] | None = None
 
     @property
     def point(self) -> Point:
@@ -162,6 +165,20 @@ class Solver:
         The run also ends if the objective falls under `floor` while epochs are left. With
         `stop_when_stalled`, a stalled objective ends it, whatever else the criterion asks for.
         """
+        status = self._run(last_epoch, callback, floor, stop_when_stalled)
+        if self.best is None or status is Status.STOPPED:
+            return status
+        lowest, best_states = self.best
+        margin = max(abs(lowest), _DIVERGED_SHARE * abs(self.first_objective - lowest))
+        if status is not Status.DIVERGED and self.objective <= lowest + margin:
+            return status
+        self.objective, self.states, self.trial = lowest, best_states, list(best_states)
+        return Status.DIVERGED
+
+    def _run(
+        self, last_epoch: int, callback: Callback | None, floor: float, stop_when_stalled: bool
+    ) -> Status:
+        """Make the epochs of `run`."""
         problem, criterion = self.problem, self.criterion
         n_epochs, callers_errstate = last_epoch - self.first_epoch, np.geterr()
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):  # The guard sees these.
@@ -180,9 +197,9 @@ class Solver:
                     return Status.BELOW_FLOOR
                 if not problem.final:
                     continue
-                if self.n_rejections >= _MAX_REJECTIONS and self.settings.tol > 0:
-                    rounding = _ROUNDING_RISE * problem.tolerance_scale(self.objective)
-                    return Status.CONVERGED if self.last_rise <= rounding else Status.STUCK
+                if len(self.rises) >= _MAX_REJECTIONS and self.settings.tol > 0:
+                    at_minimum = problem.is_minimum(self.objective, self.rises, self.stochastic)
+                    return Status.CONVERGED if at_minimum else Status.STUCK
                 if criterion.stalled if stop_when_stalled else criterion.met:
                     return Status.CONVERGED
         return Status.EXHAUSTED
@@ -198,7 +215,7 @@ class Solver:
     def _forget_objectives(self) -> None:
         """The problem has changed, so earlier objectives must not be compared with later ones."""
         self.criterion.clear()
-        self.n_rejections, self.comparable = 0, False
+        self.rises, self.comparable, self.best = [], False, None
 
     def _try_epoch(self) -> float:
         """Advance `trial` by one epoch, and return how many plain epochs that is worth."""
@@ -237,7 +254,7 @@ class Solver:
         if math.isfinite(objective) and not has_risen:
             self._accept(objective, equivalent_epochs)
         elif guarded:
-            self.last_rise = objective - self.objective
+            self.rises.append(objective - self.objective)
             self._reject()
         else:
             return False
@@ -245,8 +262,11 @@ class Solver:
 
     def _accept(self, objective: float, equivalent_epochs: float) -> None:
         """Keep the trial, and let the inertia and a shortened step grow again."""
+        if self.comparable:
+            best = self.best or (self.objective, self.states)
+            self.best = best if objective > best[0] else None
         self.states, self.objective = list(self.trial), objective
-        self.n_rejections, self.comparable = 0, True
+        self.rises, self.comparable = [], True
         relative_step = self.step_size / self.settings.step_size
         self.criterion.observe(*self.point, objective, relative_step, equivalent_epochs)
         self.problem.on_epoch_end(accepted=True)
@@ -261,11 +281,10 @@ class Solver:
         for estimator in self.estimators:
             estimator.restart()
         self.problem.on_epoch_end(accepted=False)
-        self.n_rejections += 1
-        self.momentum.on_rejected(repeatedly=self.n_rejections > 1)
-        if self.n_rejections > 1:
+        self.momentum.on_rejected(repeatedly=len(self.rises) > 1)
+        if len(self.rises) > 1:
             self.step_size = max(self.step_size / 2, self.settings.step_size * 1e-12)
-        if self.n_rejections == 2:
+        if len(self.rises) == 2:
             exact_state = self.problem.recompute_objective(*self.point)
             if exact_state is not None:
                 self.states[1] = self.trial[1] = exact_state

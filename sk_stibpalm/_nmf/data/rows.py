@@ -477,6 +477,24 @@ def row_weights(rows: Rows) -> Array:
     return rows.weight_matrix.dot_Xt(Factor(np.ones((1, rows.shape[1]), rows.dtype)))[0]
 
 
-def total_weight(rows: Rows) -> float:
-    """Return the sum of all entry weights, each times its row's sample weight."""
-    return weighted_sum(row_weights(rows), rows.sample_weight)
+def column_weights(rows: Rows) -> Array:
+    """Return the sum of each column's entry weights, each times its row's sample weight."""
+    return _column_sums(rows, rows.weight_matrix)
+
+
+def column_counts(rows: Rows) -> Array:
+    """Return the number of observed entries in each column, counted with the sample weights."""
+    weights = rows.weight_matrix
+    if isinstance(weights, RankOneWeights):
+        sides = (np.sign(side) for side in (weights.of_rows, weights.of_columns))
+        return _column_sums(rows, RankOneWeights(weights.unobserved, *sides))
+    return _column_sums(rows, weights and weights.with_values(np.sign(weights.values)))
+
+
+def _column_sums(rows: Rows, matrix: Rows | RankOneWeights | None) -> Array:
+    of_rows = (
+        np.ones(rows.shape[0], rows.dtype) if rows.sample_weight is None else rows.sample_weight
+    )
+    if matrix is None:
+        return np.full(rows.shape[1], of_rows.sum(dtype=np.float64))
+    return matrix.dot_X(Factor(of_rows[None]))[0].astype(np.float64)

@@ -85,6 +85,8 @@ class Table(NamedTuple):
     options: InputOptions
     weights: Weights
     labels: Labels
+    # An `entry_weight` that was given as one for each column: over the largest, and 1 for 0.
+    column_weights: Array | None = None
 
 
 class Data(ABC):
@@ -124,6 +126,11 @@ class Data(ABC):
     def has_weight_matrix(self) -> bool:
         """Whether entries are missing or vary in weight. Each item then has its own Gram matrix."""
         return self.has_missing or self.weights_vary
+
+    @property
+    def has_given_weights(self) -> bool:
+        """Whether the user gave an `entry_weight` that is more than one constant."""
+        return self.has_weight_array and math.prod(self.weights.entry_weight.shape) > 1
 
     @property
     def has_weight_array(self) -> bool:

@@ -37,12 +37,12 @@ def check_table(
         _check_shape_and_dtype(X)
         _check_n_features(model, X.shape[1], reset)
     else:
-        table = X.compute() if _is_instance(X, "dask.dataframe", "DataFrame") else X
-        labels, X = Labels.of(table), _in_memory(table, options.missing)
+        frame = X.compute() if _is_instance(X, "dask.dataframe", "DataFrame") else X
+        labels, X = Labels.of(frame), _in_memory(frame, options.missing)
         if labels.columns is None:
             _check_n_features(model, X.shape[1], reset)
         else:
-            validate_data(model, table, reset=reset, skip_check_array=True)
+            validate_data(model, frame, reset=reset, skip_check_array=True)
     if labels.columns is None and hasattr(model, "feature_names_in_"):
         labels = Labels(None, model.feature_names_in_)
     if options.robust and entry_weight is None:
@@ -52,7 +52,13 @@ def check_table(
         # Weights in Dask stay there only beside an X that is.
         lazy = _is_chunked(entry_weight) and (is_dask(X) or not is_dask(entry_weight))
         weights = check_weights(sample_weight, entry_weight, X.shape, labels, lazy)
-    return Table(X, options, weights, labels)
+    table = Table(X, options, weights, labels)
+    if (
+        getattr(entry_weight, "ndim", None) or np.ndim(entry_weight)
+    ) != 1 or weights.entry_weight.shape[1] != X.shape[1]:
+        return table
+    given = weights.entry_weight[0].astype(np.float64)
+    return table._replace(column_weights=np.where(given > 0, given / (given.max() or 1), 1))
 
 
 def open_rows(
@@ -62,7 +68,7 @@ def open_rows(
 
     Rows of sample weight 0 are dropped unseen. `valid_range` is that of `Selection`.
     """
-    X, options, weights, _ = table
+    X, options, weights = table.X, table.options, table.weights
     rows = _rows_that_count(weights, rows)
     if not weights.mean_sample_weight or (rows is not None and not len(rows)):
         raise ValueError("Every sample_weight is zero. At least one weight must be above zero.")

@@ -277,7 +277,6 @@ def sweep_per_item(
     gradient_at = 2 * rank * lanes
     gram_at = 3 * rank * lanes
     work = simd.scratch_array(x.dtype.type(0), gram_at + len(grams) * lanes)
-    all_rows = len(order) >= rank  # Otherwise only some rows of the matrices are copied.
     for first in range(start, stop, lanes):
         count = stop - first
         for k in range(rank):
@@ -286,8 +285,7 @@ def sweep_per_item(
             store(work, k * lanes, old)
             store(work, change_at + k * lanes, old - load_partial(center, at, count))
             store(work, gradient_at + k * lanes, load_partial(gradient, at, count) * size)
-        for p in range(len(grams) if all_rows else rank * len(order)):
-            pair = p if all_rows else pair_index[order[p // rank], p % rank]
+        for pair in range(len(grams)):
             store(work, gram_at + pair * lanes, load_partial(grams, pair * n_items + first, count))
         for turn in range(len(order)):
             k = order[turn]

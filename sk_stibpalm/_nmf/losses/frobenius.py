@@ -126,8 +126,7 @@ class Frobenius(Loss):
         return super().inertia(bregman, estimator) if bregman == "multiplicative" else None
 
     def exact_norms(self, bregman: str, has_weight_matrix: bool, l2: bool) -> tuple[int, ...]:
-        inexact = bregman == "multiplicative" or (has_weight_matrix and bregman == "gram")
-        return () if inexact else (1, 2)
+        return () if bregman == "multiplicative" else (1, 2)
 
     def for_data(self, data: Data, units: Units) -> Loss:
         if data.has_weight_matrix:

@@ -12,7 +12,7 @@ import numpy as np
 from ..._runtime.memory import memory_limit
 from ..._solver import WINDOW, History, Iterate, PlateauCriterion, Problem, StepParameters
 from ..._types import Array
-from ..constraints import Constraint
+from ..constraints import Constraint, ElasticNet, NonNegative
 from ..data.rows import cached
 from ..data.sources import SHARD_ENTRIES, Data, Source, States
 from ..data.units import Units
@@ -183,7 +183,7 @@ class Factorization(Problem[Array, Y]):
     def feasible(self, start: Start) -> Start:
         """Project a start onto the constraints, so that the guard compares feasible points."""
         H, on_W = self.update_H.constraint.project(start.H, 1.0), self.update_W.constraint
-        if start.codes is None or (H is start.H and on_W.fused.complete):
+        if start.codes is None or (H is start.H and on_W.kinds <= {NonNegative, ElasticNet}):
             return Start(H, start.codes)
         # The codes make up for any change in the length of a component.
         overlap, square = (np.einsum("kj,kj->k", H, A, dtype=np.float64) for A in (start.H, H))

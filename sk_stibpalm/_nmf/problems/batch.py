@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -203,7 +204,8 @@ class MinibatchProblem(BatchProblem):
         H, W = states
         if block == COMPONENTS:
             order = self.orders.order_for(self.update_H)
-            return self.update_H.step_on_gradient(H, W.lhs, lambda u: estimate((u, W)), step, order)
+            gradient_at = partial(self._estimated_gradient, estimate, W)
+            return self.update_H.step_on_gradient(H, W.lhs, gradient_at, step, order)
         # The step size tames noise, and the codes' gradient has none.
         full_step = step._replace(size=1.0) if self.stage.code_inertia else StepParameters()
         new = self._step_codes(H.current, W, batch, full_step)
@@ -214,10 +216,23 @@ class MinibatchProblem(BatchProblem):
         return new._replace(lhs=lhs, objectives=earlier | new.objectives)
 
     def gradient(self, block: int, H: Array, W: ShardedCodes, batch: int | None) -> Array:
+        """Return the gradient in H or, under a divergence, in log H.
+
+        SAGA, SARAH and SVRG reuse old gradients. Where a fitted value was nearly 0, a divergence's
+        gradient is huge, and would blow up an entry that has since grown. That in log H is bounded.
+        """
         sums = W.sums
         if batch != W.batch:  # Other batches' codes are stale, so they take the same step on trial.
             _, sums = self._pass(W.shards, W.code_step._replace(restart=True), batch)
-        return self.work.loss.gradient(sums.terms, H, 1 if batch is None else self.n_batches)
+        gradient = self.work.loss.gradient(sums.terms, H, 1 if batch is None else self.n_batches)
+        return gradient if self.work.loss.quadratic else gradient * H
+
+    def _estimated_gradient(self, estimate: Callable, W: ShardedCodes, H: Array) -> Array:
+        """Return the estimated gradient in H itself. At zeros, only the latest batch's is known."""
+        if self.work.loss.quadratic:
+            return estimate((H, W))
+        latest = self.work.loss.gradient(W.sums.terms, H, self.n_batches)
+        return np.divide(estimate((H, W)), H, out=latest, where=H > 0)
 
     def recompute_objective(self, H: Array, W: ShardedCodes) -> ShardedCodes | None:
         if W.batch is None:
