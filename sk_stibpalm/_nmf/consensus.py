@@ -205,7 +205,7 @@ class ConsensusNMF(
                 self._store(model, stability)
             _warn_unless_converged(runs, model)
             _warn_unless_stable(stability)
-            fitting.warn_if_zero(params, data, result.encoding)
+            fitting.warn_if_degenerate(params, data, result.encoding)
             encoding = result.encoding
             return with_dropped_rows(params, data, result.H, encoding.prior, encoding.W)
 

@@ -22,7 +22,7 @@ from .data.containers import Labels, align_axis, check_indices, label_order
 from .data.sources import Data, Table
 from .data.validation import check_table, is_dask
 from .data.weights import Weights
-from .fit import finish_components, fit, warn_if_zero
+from .fit import finish_components, fit, warn_if_degenerate
 from .losses import loss_for
 from .missing import Prior
 from .online import ModelState
@@ -352,7 +352,7 @@ class SparseNMF(RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin
                 result = fit(plan, data, on_epoch if report.has_callbacks else None)
                 self._store(ModelState.after_fit(result, data), params, data, result.history.epochs)
             self._warn_unless_converged(result.status)
-            warn_if_zero(params, data, result.encoding)
+            warn_if_degenerate(params, data, result.encoding)
             W, prior = result.encoding.W, result.encoding.prior
             return with_dropped_rows(params, data, result.H, prior, W) if wants_codes else None
 

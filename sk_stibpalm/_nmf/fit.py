@@ -42,6 +42,9 @@ _MIN_CONCURRENT_ENTRIES = 1 << 17
 _BYTES_PER_RESTART = 2000
 # A W H whose largest term is under this share of X's largest value is as good as zero.
 _NEARLY_ZERO = 1e-4
+# Unrelated components have a cancellation of 1, and non-negative ones less. On standardised tables
+# semi-NMF reaches 7 to 15.
+_MAX_CANCELLATION = 3.0
 
 
 class FitResult(NamedTuple):
@@ -126,11 +129,19 @@ def order_by_share(H: Array, code_sums: Array, n_fixed: int) -> Array:
     return np.concatenate([np.arange(n_fixed), n_fixed + learned])
 
 
-def warn_if_zero(params: NMFParams, data: Data, encoding: Encoding) -> None:
+def warn_if_degenerate(params: NMFParams, data: Data, encoding: Encoding) -> None:
+    """Warn of a fit that penalties have driven to zero, or whose components cancel."""
     if encoding.largest_term < _NEARLY_ZERO and data.stats.max_abs > 0 and params.has_penalty:
         warn(
             f"The penalties (alpha_W={params.alpha_W}, alpha_H={params.alpha_H!r}) drove "
             "the whole factorisation to zero. Lower them."
+        )
+    if encoding.cancellation > _MAX_CANCELLATION and params.fixed_components is None:
+        warn(
+            f"The components largely cancel: their terms are {encoding.cancellation:.0f} times the "
+            "size of the fit, and the codes rise and fall together. Semi-NMF does that on centred "
+            "data. For codes that can be interpreted or clustered, set normalize='l2', alpha_H=0 "
+            "and alpha_W=0.1 / n_features, for standardised X."
         )
 
 

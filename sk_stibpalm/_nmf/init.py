@@ -1,4 +1,4 @@
-"""The starting factors: random, NNDSVD, NNDSVD after a rotation, and that of semi-NMF.
+"""The starting factors: random, NNDSVD, and NNDSVD after a rotation.
 
 Everything is in working units. The SVD of X is kept as V, the right singular vectors as rows, and
 each shard's *scores* ``V @ X.T``, which are the left singular vectors times the singular values.
@@ -19,7 +19,7 @@ from sklearn.utils import check_random_state
 from .._solver import Iterate
 from .._types import Array, Precision, Result, Seed
 from .data.rows import Factor, Rows, column_weights, row_weights, weighted_sum
-from .data.sources import Data, Maximum, Source, States, Task
+from .data.sources import Data, Source, States, Task
 from .data.units import Units
 from .kernels import hals
 from .kernels.dense import gram
@@ -87,7 +87,7 @@ def make_start(init: str, X: StartInput, rng: RandomState, seed: Seed) -> Start:
     if init == "rotated":
         return _rotated_start(X, rng)
     scale = X.data.stats.max_abs or 1.0
-    return nndsvd_start(init, X, *_truncated_svd(X, rng), scale, generator(seed))
+    return nndsvd_start(init, X, *truncated_svd(X, rng), scale, generator(seed))
 
 
 class _NoEntropy(np.random.SeedSequence):
@@ -138,7 +138,7 @@ def _random_codes_task(rows: Rows, seed: int, rank: int, scale: float) -> tuple[
 _Estimates = Iterator[tuple[Array, Array, Array, float]]
 
 
-def _truncated_svd(X: StartInput, rng: RandomState) -> tuple[Array, States]:
+def truncated_svd(X: StartInput, rng: RandomState) -> tuple[Array, States]:
     _, V = _right_singular_vectors(X, rng)
     return V, X.source.map(lambda rows, _, V: (rows.dot_Xt(V), 0.0), None, Factor(V))[0]
 
@@ -237,7 +237,7 @@ def nndsvd_start(
     The threshold for zeros and the fill are those for the user's X divided by `scale`.
     """
     source, dtype = X.source, X.units.dtype
-    _, score_norms = source.map(lambda _, Y: (Y, _signed_norms(Y)), scores)
+    _, score_norms = source.map(lambda _, Y: (Y, signed_norms(Y)), scores)
     H, weights = _dominant_parts(V, score_norms, X.data.observed_fraction)
     unit = math.sqrt(scale / X.units.of_X)
     zero = _NNDSVD_ZERO * unit
@@ -255,7 +255,7 @@ def nndsvd_start(
     return Start(H, split_codes(source, W, 1.0, dtype))
 
 
-def _signed_norms(Y: Array) -> Array:
+def signed_norms(Y: Array) -> Array:
     """Return the squared norms of each row's positive part, and those of its negative part."""
     parts = np.maximum(Y, 0), np.minimum(Y, 0)
     return np.array([np.einsum("ij,ij->i", part, part) for part in parts], dtype=np.float64)
@@ -267,7 +267,7 @@ def _dominant_parts(V: Array, score_norms: Array, observed: float) -> tuple[Arra
     Of each singular pair, the positive or the negative parts are kept, whichever are larger, and
     scaled to equal norms. `observed` is the share of the entries that are not missing.
     """
-    norms = _signed_norms(V)
+    norms = signed_norms(V)
     is_negative, every = (norms * score_norms).argmax(axis=0), np.arange(len(V))
     of_H, of_W = norms[is_negative, every], score_norms[is_negative, every]
     usable = (of_H > 1e-6) & (of_W > max(30 * np.finfo(V.dtype).eps, 1e-9) ** 2 * of_W.max())
@@ -283,7 +283,7 @@ def _rotated_start(X: StartInput, rng: RandomState) -> Start:
     growth = X.data.shape[0] / max(sum(X.source.sizes[shard] for shard in X.sample), 1)
     (values, V), observed = _right_singular_vectors(X, rng), X.data.observed_fraction
     values = np.maximum(values, 0) * (growth / observed**2)
-    rotation = _rotation_to_parts(V)
+    rotation = rotation_to_parts(V)
     lengths = (np.square(rotation) @ values) ** 0.25  # Each row is about as long as its codes.
     H = np.maximum((rotation * lengths[:, None]).astype(V.dtype) @ V, 0)
     return Start(H, X.source.map(_rough_codes_task, None, Factor(H), observed)[0])
@@ -298,18 +298,20 @@ def _rough_codes_task(rows: Rows, _: None, H: Factor, observed: float) -> tuple[
     return Iterate.at(W), 0.0
 
 
-def _rotation_to_parts(V: Array) -> Array:
+def rotation_to_parts(V: Array, signed: bool = False) -> Array:
     """Find the orthogonal R for which the positive part of ``R @ V`` has the largest sum of cubes.
 
     A singular vector mixes many parts with both signs, and NNDSVD discards one sign. Rotated
-    as in varimax (Kaiser, 1958), each vector is close to one non-negative part.
+    as in varimax (Kaiser, 1958), each vector is close to one non-negative part. For `signed`
+    parts, the sum of the fourth powers is maximised.
     """
-    columns = V if V.shape[1] <= _ROTATION_COLUMNS * len(V) else _sample_columns(V)
+    columns = V if signed or V.shape[1] <= _ROTATION_COLUMNS * len(V) else _sample_columns(V)
     rotation = np.diag(np.copysign(1, (columns * columns * columns).sum(axis=1)))
     # NumPy's wrapper would cost more than a small SVD does.
     before, svd = 0.0, lapack.dgesdd if V.itemsize == 8 else lapack.sgesdd
     for _ in range(_MAX_ROTATIONS):
-        gradient = np.square(np.maximum(rotation.dot(columns), 0)).dot(columns.T)
+        rotated = rotation.dot(columns)
+        gradient = (rotated**3 if signed else np.square(np.maximum(rotated, 0))).dot(columns.T)
         left, values, right, failed = svd(gradient)
         if failed:
             break
@@ -329,42 +331,7 @@ def _sample_columns(V: Array) -> Array:
     return V[:, kept] / np.cbrt(chances[kept]).astype(V.dtype)
 
 
-def semi_nmf_start(X: StartInput, rng: RandomState, random_basis: bool) -> Start:
-    """Compute a start that is as good as the SVD of one rank less (Gillis and Kumar, 2015).
-
-    A sample's scores become non-negative if they are all raised by the same amount, and one more
-    component takes that back. With `random_basis`, the singular vectors are first rotated.
-    """
-    V, scores = _truncated_svd(X, rng)
-    _, squares = X.source.map(lambda _, Y: (Y, np.square(Y, dtype=float).sum(axis=1)), scores)
-    lengths = np.maximum(squares, 1e-30 * squares.max() or 1.0)[: max(len(V) - 1, 1)] ** 0.25
-    rotation = np.eye(len(lengths))
-    if random_basis:
-        rotation = np.linalg.qr(rng.standard_normal(rotation.shape))[0]
-    to_H, to_W = ((rotation * scales).astype(V.dtype) for scales in (lengths, 1 / lengths))
-    H = to_H @ V[: len(lengths)]
-    H = np.vstack([H, -H.sum(axis=0)])[: len(V)]
-    return Start(H, X.source.apply(_raised_scores, scores, to_W, len(V)))
-
-
-def _raised_scores(scores: Array, to_W: Array, rank: int) -> Iterate:
-    W = to_W @ scores[: len(to_W)]
-    lift = np.maximum(-W.min(axis=0), 0)
-    return Iterate.at(np.vstack([W + lift, lift])[:rank])
-
-
 # Adjustments of a start.
-
-
-def scale_for_simplex(start: Start, source: Source, units: Units) -> Start:
-    """For codes that add up to 1, scale each component so that its largest code is 1."""
-    assert start.codes is not None
-    _, largest = source.map_states(_largest_codes_task, start.codes)
-    return Start(start.H * (largest.value * units.of_W).astype(units.dtype)[:, None], None)
-
-
-def _largest_codes_task(_: None, W: Iterate) -> tuple[None, Maximum]:
-    return None, Maximum(W.current.max(axis=1, initial=0).astype(np.float64))
 
 
 def insert_fixed(H: Array, fixed: Array) -> Array:

@@ -16,7 +16,9 @@ from .constraints import Constraint
 from .data.sources import Data, States
 from .data.units import Units
 from .init import Start, StartInput, generator
+from .init_geometric import adapt_to_simplex, semi_nmf_start
 from .losses import Frobenius, Loss
+from .params import resolve_max_nonzero
 from .plan import Plan, Stage
 from .problems.base import Factorization, WorkingData
 from .problems.batch import BatchProblem, MinibatchProblem, TwoWayProblem
@@ -92,7 +94,8 @@ def _make_start(plan: Plan, work: WorkingData, init: str, rng: RandomState, seed
     source = starts.Equilibrated(source, data) if data.has_nonuniform_weights else source
     X = StartInput(data, source, units, rank, starts.sample_shards(data, source, rank))
     if plan.params.is_semi_nmf and rank <= min(data.shape):
-        start = starts.semi_nmf_start(X, rng, random_basis=init == "random")
+        max_nonzero = resolve_max_nonzero(plan.params.max_nonzero_H, data.shape[1])
+        start = semi_nmf_start(X, rng, init == "random", max_nonzero)
     else:
         start = starts.make_start(init, X, rng, seed)
     if plan.fills_zeros and init in ("rotated", "nndsvd"):
@@ -100,7 +103,7 @@ def _make_start(plan: Plan, work: WorkingData, init: str, rng: RandomState, seed
     if isinstance(source, starts.Equilibrated):
         start = source.unscale(start)
     if plan.params.sum_to_one:
-        start = starts.scale_for_simplex(start, work.source, units)
+        start = adapt_to_simplex(start, work.source, units, plan.params.is_semi_nmf)
     if factors.fixed is not None:
         start = Start(starts.insert_fixed(start.H, units.working_H(factors.fixed)), None)
     return start

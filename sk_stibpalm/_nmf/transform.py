@@ -198,6 +198,7 @@ class Encoding(NamedTuple):
     objective: float  # Of the best codes: with the penalty on W, and without that on H.
     code_sums: Array  # For each component, in some common unit.
     largest_term: float  # The most that a component adds to an entry, over the largest in X.
+    cancellation: float  # The components' terms, added in squares, over the norm of their sum.
     row_norm: float  # The root mean square of the rows' weighted norms.
     prior: Prior | None
 
@@ -238,9 +239,18 @@ def _encode(
         objective=objective and objective * units.of_loss(beta),
         code_sums=sums.code_sums * (lengths / (lengths.max() or 1.0)),
         largest_term=float(sums.largest_term.value) * units.of_X / (data.stats.max_abs or 1.0),
+        cancellation=_cancellation(sums.gram, encoder),
         row_norm=math.sqrt(sums.squared_norm / n_samples * units.of_entry_weight) * units.of_X,
         prior=prior,
     )
+
+
+def _cancellation(gram_of_W: Array, encoder: Encoder) -> float:
+    """Return `Encoding.cancellation`, with the columns in the units of their weights."""
+    H, weights = encoder.H, encoder.scaled_H.column_weights
+    gram_of_H = H.gram if weights is None else (H.array * weights) @ H.array.T
+    products = gram_of_W * gram_of_H
+    return math.sqrt(products.trace() / products.sum()) if products.sum() > 0 else 1.0
 
 
 class EncodingSums(NamedTuple):

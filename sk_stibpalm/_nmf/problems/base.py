@@ -12,11 +12,12 @@ import numpy as np
 from ..._runtime.memory import memory_limit
 from ..._solver import WINDOW, History, Iterate, PlateauCriterion, Problem, StepParameters
 from ..._types import Array
-from ..constraints import Constraint, ElasticNet, NonNegative
+from ..constraints import Constraint, ElasticNet, NonNegative, Simplex
 from ..data.rows import cached
 from ..data.sources import SHARD_ENTRIES, Data, Source, States
 from ..data.units import Units
 from ..init import Start
+from ..init_geometric import column_means
 from ..kernels.dense import squared_sines
 from ..kernels.sparse import padded_rank
 from ..losses import Loss
@@ -162,13 +163,19 @@ class Factorization(Problem[Array, Y]):
         self.solves_codes = period is not None and (epoch + 1) % period == 0
         return self.solves_codes
 
+    @cached
+    def explainable(self) -> float:
+        """The loss that a fit can hope to remove. Codes on a simplex explain the mean for free."""
+        if Simplex not in self.update_W.constraint.kinds:
+            return self.work.baseline
+        _, _, variance = column_means(self.work.source)
+        return min(variance / 2, self.work.baseline)
+
     def tolerance_scale(self, objective: float) -> float:
-        return self.work.loss.tolerance_scale(
-            objective, self.work.baseline, self.stage.settings.tol
-        )
+        return self.work.loss.tolerance_scale(objective, self.explainable, self.stage.settings.tol)
 
     def stopping_criterion(self, tol: float) -> PlateauCriterion:
-        return ComponentsSettled(tol, self.tolerance_scale, self.work.baseline)
+        return ComponentsSettled(tol, self.tolerance_scale, self.explainable)
 
     def with_max_nonzero(self, in_H: int | None, in_W: int | None) -> "Factorization":
         update_H = self.update_H.with_max_nonzero(in_H)
