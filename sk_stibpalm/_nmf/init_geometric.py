@@ -17,8 +17,8 @@ from .data.units import Units
 from .init import Start, StartInput, rotation_to_parts, signed_norms, truncated_svd
 from .kernels import hals
 
-# Semi-NMF looks for a cone among about so many samples. They lie in a half-space if those outside it
-# hold under this share of their squared norm.
+# Semi-NMF looks for a cone among about so many samples. They lie in a half-space if those outside
+# it hold under this share of their squared norm.
 _CONE_SAMPLE, _OUTSIDE_HALF_SPACE = 4096, 0.01
 # So many alternating projections take a guess to a sparse vector.
 _SPARSE_PROJECTIONS = 30

@@ -35,8 +35,8 @@ _INITIAL_NOISE, _DEFAULT_NOISE = 0.1, 0.2
 _UNSEEN_SHARE = 1e-3
 # The prior acts in proportion to a row's share of missing entries, and fully from this share.
 _FULL_STRENGTH_SHARE = 0.25
-# A component's signature is made of at most this many of its entries.
-_SIGNATURE_ENTRIES = 4096
+# A component's signature is made of at most so many of its entries, and known to this accuracy.
+_SIGNATURE_ENTRIES, _SAME_SIGNATURE = 4096, 1e-5
 # The rows' Gram matrices are held for this many entries at a time.
 _MAX_GRAM_ENTRIES = 1 << 21
 
@@ -78,11 +78,18 @@ class Prior(NamedTuple):
 
     @classmethod
     def from_stored(cls, stored: dict[str, Any] | None, H: Array, beta: float) -> Prior | None:
-        """Return the prior, or None if it was learned for another loss or other components."""
+        """Return the prior for H, whose rows may have been rescaled or reordered since.
+
+        There is none if it was learned for another loss or other components.
+        """
         if stored is None or stored["beta"] != beta or len(H) != len(stored["signature"]):
             return None
-        same = np.abs(_signature(H) - stored["signature"]).max() < 1e-5
-        return cls(stored["second"], stored["noise"], stored["column_weights"]) if same else None
+        differences = np.abs(_signature(H)[:, None] - stored["signature"])
+        in_place = differences.diagonal().max() < _SAME_SIGNATURE
+        order = np.arange(len(H)) if in_place else differences.argmin(axis=1)
+        if len(set(order)) < len(H) or differences.min(axis=1).max() >= _SAME_SIGNATURE:
+            return None
+        return cls(stored["second"], stored["noise"], stored["column_weights"]).reordered(order)
 
 
 def _signature(H: Array) -> Array:

@@ -199,7 +199,7 @@ def _step(
     else:
         on_H = params.constraint_on_H(units, 1, data.shape[1], factors.fixed)
         update = make_update(plan, COMPONENTS, on_H, 3, loss, units)
-        order = sweep_order(len(H), update.n_sweeps, int(stream["rows"]) % 61, factors.n_fixed)
+        order = sweep_order(len(H), update.n_sweeps, round(stream["rows"]) % 61, factors.n_fixed)
         problem = _AveragedProblem(loss, update, terms, order)
         result = solve(problem, H, H, Settings(max_iter=1, monitor=False))
         if result.status is Status.DIVERGED:

@@ -221,3 +221,23 @@ def test_the_default_estimators_parameters_can_be_searched():
     search = GridSearchCV(ConsensusNMF(n_runs=2), {"estimator__n_components": [1, 4]}, cv=2)
     assert search.fit(COUNTS).best_estimator_.n_components_ == 4
     assert search.estimator.estimator is None
+
+
+@pytest.mark.slow
+def test_clustering_many_runs_holds_no_matrix_of_all_pairs():
+    rng = np.random.default_rng(0)
+    H = np.eye(20) + 0.1
+    runs = H + 0.01 * rng.random((300, 20, 20))
+    tracemalloc.start()
+    clusters = Clusters(runs, 0.5)
+    stability = clusters.stability(clusters.medians(0))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert stability.min() > 0.9 and peak < 8 * 6000**2 / 4
+
+
+def test_absurd_numbers_of_runs_are_refused_at_once():
+    with pytest.raises(ValueError, match="n_runs=1000000000 makes"):
+        consensus(n_runs=10**9).fit(COUNTS)
+    with pytest.raises(ValueError, match="n_init=1000000000 makes"):
+        SparseNMF(2, n_init=10**9).fit(COUNTS)

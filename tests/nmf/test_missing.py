@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import nnls
 from sklearn.datasets import load_digits
 
-from sk_stibpalm import SparseNMF
+from sk_stibpalm import SparseNMF, non_negative_factorization
 
 TRAIN, TEST = np.split(load_digits().data[:1300], [900])
 HIDDEN = np.random.default_rng(0).random(TEST.shape) < 0.5
@@ -34,7 +34,9 @@ def test_filled_digits_beat_the_column_means(rank, beta):
         streamed.partial_fit(batch)
     for each in model, assigned, streamed:
         filled = each.inverse_transform(each.transform(INCOMPLETE))
-        assert missed(filled) < 0.95 * MEANS and filled.max() < 40
+        # A row with fewer observations than components cannot tell the column means by itself.
+        knows_means = each is not assigned or rank < (~HIDDEN).sum(axis=1).mean()
+        assert missed(filled) < (0.95 if knows_means else 1.1) * MEANS and filled.max() < 40
     W = model.fit_transform(INCOMPLETE)
     assert missed(model.inverse_transform(W)) < MEANS
     assert_allclose(model.transform(INCOMPLETE), W, atol=1e-9)
@@ -49,6 +51,7 @@ def test_a_code_depends_on_its_row_alone_and_scales_with_it():
     assert_array_equal(pickle.loads(pickle.dumps(model)).transform(INCOMPLETE), W)
     model.components_ = model.components_[::-1]  # The prior of the old order must not serve.
     assert missed(model.inverse_transform(model.transform(INCOMPLETE))) < 0.85 * MEANS
+    assert_allclose(model.transform(INCOMPLETE), W[:, ::-1], atol=1e-9)
 
 
 def test_exact_data_is_completed_exactly(planted):
@@ -88,3 +91,41 @@ def test_a_code_is_the_most_probable_under_the_stored_prior():
         best_fit = shown @ nnls(shown, x[x == x])[0]
         system, target = np.vstack([shown, root]), np.append(best_fit, np.zeros(6))
         assert_allclose(w, nnls(system, target)[0], atol=1e-6)
+
+
+@pytest.mark.parametrize("beta", [2, 1])
+def test_without_a_stored_prior_a_code_depends_on_its_row_alone(beta):
+    H = SparseNMF(16, beta_loss=beta, random_state=0, max_iter=30).fit(TRAIN).components_
+
+    def codes(X):
+        return non_negative_factorization(X, H=H, update_H=False, beta_loss=beta)[0]
+
+    alone = np.vstack([codes(row[None]) for row in INCOMPLETE[:9]])
+    assert_allclose(alone, codes(INCOMPLETE)[:9], atol=1e-6)
+
+
+def test_without_a_stored_prior_exact_data_is_completed_exactly(planted):
+    X, W, H = planted(30, 40)
+    X[:, ::3] = np.nan
+    assert_allclose(non_negative_factorization(X, H=H, update_H=False)[0], W, atol=1e-5)
+
+
+@pytest.mark.parametrize("gaps", [0.0, 0.2])
+@pytest.mark.parametrize(
+    "method, beta", [("fit", 2), ("fit", 1), ("partial_fit", 2), (None, 2), (None, 1)]
+)
+def test_rescaling_columns_with_their_weights_changes_no_code(planted, beta, gaps, method):
+    X, W, H = planted(100, 20, noise=0.1)
+    rng, H, codes = np.random.default_rng(0), H + 0.01, []
+    train, test = (np.where(rng.random(X.shape) < share, np.nan, X) for share in (gaps, 0.4))
+    for units in np.ones(20), np.logspace(-3.5, 3.5, 20):
+        model, weights = (
+            SparseNMF(4, beta_loss=beta, fixed_components=H * units, tol=1e-9),
+            units**-beta,
+        )
+        if method is None:
+            model.components_ = H * units
+        else:
+            getattr(model, method)(train * units, entry_weight=weights)
+        codes.append(model.transform(test * units, entry_weight=weights))
+    assert_allclose(*codes, atol=1e-3)

@@ -103,3 +103,19 @@ def test_a_batch_in_many_shards_teaches_what_it_does_in_one(use_shards, containe
         model.partial_fit(container(X[:300]), W=np.ones((300, 10)), H=H)
         found.append(model.partial_fit(container(X[300:])).components_)
     assert_allclose(*found, atol=1e-4 * H.max())
+
+
+@pytest.mark.parametrize("beta", [2, 1])
+@pytest.mark.parametrize("change", ["reorder", "rescale in place", "normalize"])
+def test_averages_are_dropped_when_the_components_are_changed(beta, change):
+    X, model = counts(0, 400)[0], SparseNMF(10, beta_loss=beta, random_state=0)
+    for batch in np.array_split(X, 4):
+        model.partial_fit(batch)
+    before = error(model, X, beta)
+    if change == "reorder":
+        model.components_ = model.components_[::-1]
+    elif change == "normalize":
+        model.set_params(normalize="l1")
+    else:
+        model.components_[:5] *= 30
+    assert error(model.partial_fit(X[:2]), X, beta) < 1.02 * before

@@ -14,6 +14,7 @@ from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limi
 
 from sk_stibpalm._runtime import threads as _threads
 from sk_stibpalm._runtime.threads import (
+    _is_per_thread,
     borrow_threads,
     limit_blas,
     n_threads,
@@ -249,3 +250,11 @@ threading.Thread(target=lambda: (threading.main_thread().join(), fit())).start()
         [sys.executable, "-c", script], capture_output=True, text=True, timeout=200
     )
     assert result.stdout.split() == ["3", "3"], result.stderr
+
+
+@pytest.mark.parametrize(
+    "setter, expected", [("MKL_Set_Num_Threads", False), ("MKL_Set_Num_Threads_Local", True)]
+)
+def test_mkl_has_a_limit_for_each_thread_only_if_threadpoolctl_sets_that_one(setter, expected):
+    library = SimpleNamespace(internal_api="mkl", check_symbols=("MKL_Get_Max_Threads", setter))
+    assert _is_per_thread(library) is expected

@@ -123,8 +123,27 @@ def test_bad_inertia(bad):
         Inertia(**bad)
 
 
-def test_a_run_that_cannot_descend_says_so():
-    """The gradient has the wrong sign, and is far too large."""
-    jac = lambda x, y, _: -1e6 * x, lambda x, y, _: -1e6 * y
-    result = minimize(lambda x, y: x @ x + y @ y, [1.0], [1.0], jac=jac, lipschitz=(2, 2))
-    assert not result.success and "shortest step" in result.message
+@pytest.mark.parametrize("offset", [0, 1e6])
+@pytest.mark.parametrize("sign, lipschitz", [(-1, 2), (-1e6, 2), (1, 2e-4), (1, 1e-7)])
+@pytest.mark.parametrize("estimator", ["full", "saga"])
+def test_a_run_that_cannot_descend_says_so(offset, sign, lipschitz, estimator):
+    result = minimize(
+        lambda x, y: offset + x @ x + y @ y,
+        [1.0],
+        [1.0],
+        jac=(lambda x, y, _: sign * 2 * x, lambda x, y, _: sign * 2 * y),
+        lipschitz=(lipschitz, lipschitz),
+        n_terms=4,
+        gradient_estimator=estimator,
+    )
+    assert not result.success and "Check that jac" in result.message
+
+
+@pytest.mark.parametrize("estimator", ["full", "sgd", "saga"])
+def test_a_run_that_ends_in_rounding_or_noise_has_not_failed(estimator):
+    result = rank_one(gradient_estimator=estimator, tol=1e-17, max_iter=300)
+    assert result.status in (0, 1) and result.fun == pytest.approx(BEST, rel=0.01)
+
+
+def test_inertia_may_be_an_array():
+    assert rank_one(inertia=np.array([0.3, 0.2])).fun == rank_one(inertia=(0.3, 0.2)).fun

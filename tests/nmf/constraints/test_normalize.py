@@ -67,7 +67,14 @@ def test_the_projection_is_the_nearest_point(norm, limit):
 
 @pytest.mark.parametrize(
     "normalize, options",
-    [("l2", {}), ("l1", {}), ("l1", {"beta_loss": 1}), ("l2", {"solver": "ipalm"})],
+    [
+        ("l2", {}),
+        ("l1", {}),
+        ("l2", {"outlier_threshold": 1e3}),
+        ("l1", {"outlier_threshold": 1e3}),
+        ("l1", {"beta_loss": 1}),
+        ("l2", {"solver": "ipalm"}),
+    ],
 )
 def test_with_penalties_it_is_a_constrained_minimum(planted, normalize, options):
     X = planted(12, 6, rank=2, noise=0.05, density=1)[0]
@@ -103,7 +110,7 @@ def test_a_penalty_on_the_codes_alone_now_makes_them_sparse():
         {"beta_loss": 1},
         {"beta_loss": 0.5, "normalize": "l1"},
         {"solver": "mu"},
-        {"missing_values": 0},
+        {"beta_loss": 1, "normalize": "l1", "missing_values": 0},
     ],
     ids=str,
 )

@@ -6,6 +6,10 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.cluster import KMeans
+from sklearn.datasets import load_wine
+from sklearn.metrics import adjusted_rand_score
+from sklearn.preprocessing import scale
 
 from sk_stibpalm import ConsensusNMF, SparseNMF, non_negative_factorization
 
@@ -138,7 +142,6 @@ def test_shares_of_unit_components_under_other_solvers(solver):
         ({"sum_to_one": True, "beta_loss": 1}, "sum_to_one=True needs the Frobenius"),
         ({"nonnegative": "codes", "solver": "mu"}, "only multiplies positive numbers"),
         ({"sum_to_one": True, "solver": "mu"}, "cannot serve sum_to_one"),
-        ({"sum_to_one": True, "normalize": "l1", "outlier_threshold": 1}, "no exact step"),
         ({"fixed_components": -H[:1]}, "unless nonnegative='codes'"),
     ],
 )
@@ -158,3 +161,45 @@ def test_refusals(options, message):
 def test_an_l1_penalty_on_a_fixed_sum_warns(options, factor):
     with pytest.warns(UserWarning, match=f"no sparsity on {factor}.*max_nonzero_{factor}"):
         SparseNMF(2, l1_ratio=1, max_iter=2, **options).fit(SHARES @ H)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_one_signed_component_points_at_the_data(X, sign):
+    model = SparseNMF(1, nonnegative="codes", random_state=0).fit(sign * X)
+    best = np.linalg.norm(np.linalg.svd(X, compute_uv=False)[1:])
+    assert model.reconstruction_err_ == pytest.approx(best)
+
+
+@pytest.mark.parametrize("rank, limit, n_seeds", [(2, None, 60), (4, 10, 5)])
+def test_semi_nmf_reaches_the_noise_of_planted_data(rank, limit, n_seeds):
+    for seed in range(n_seeds):
+        rng = np.random.default_rng(seed)
+        H = rng.normal(size=(rank, 40)) * (rng.random((rank, 40)).argsort(axis=1) < (limit or 40))
+        noise = 0.02 * rng.normal(size=(100, 40))
+        model = SparseNMF(rank, nonnegative="codes", max_nonzero_H=limit, random_state=seed)
+        model.fit(rng.gamma(0.6, 1, (100, rank)) @ H + noise)
+        assert model.reconstruction_err_ < np.linalg.norm(noise)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_components_that_cancel_are_reported_and_the_cure_works():
+    wine = load_wine()
+    X, model = scale(wine.data), SparseNMF(3, nonnegative="codes", random_state=0)
+    with pytest.warns(UserWarning, match="cancel.*normalize='l2'"):
+        model.fit(X)
+    W = model.set_params(normalize="l2", alpha_H=0, alpha_W=0.1 / 13).fit_transform(X)
+    assert (
+        adjusted_rand_score(wine.target, KMeans(3, n_init=5, random_state=0).fit_predict(W)) > 0.8
+    )
+
+
+@pytest.mark.parametrize("baseline", [10, 1000])
+@pytest.mark.parametrize(
+    "n_rows, init, gaps", [(1000, None, 0), (200, "random", 0), (200, None, 0.2)]
+)
+def test_a_baseline_does_not_stall_shares(baseline, n_rows, init, gaps):
+    rng = np.random.default_rng(0)
+    noise = np.where(rng.random((n_rows, 50)) < gaps, np.nan, rng.normal(0, 0.01, (n_rows, 50)))
+    X = rng.dirichlet(np.ones(4), n_rows) @ (baseline + rng.random((4, 50))) + noise
+    model = SparseNMF(4, sum_to_one=True, init=init, random_state=0).fit(X)
+    assert model.reconstruction_err_**2 < 1.1 * np.nansum(noise**2)

@@ -160,3 +160,56 @@ def test_the_statistics_of_a_large_array(monkeypatch, dtype, order, missing):
         assert (stats.n_rows, stats.n_stored, stats.n_observed) == (700, X.size, seen.size)
         assert (stats.min_value, stats.max_abs) == (seen.min(), seen.max())
         assert X.flags.writeable
+
+
+class LazyVariable:
+    """Like a netCDF4 variable, which shows its mask only when it is read."""
+
+    def __init__(self, masked):
+        self.masked, self.shape = masked, masked.shape
+
+    def __array__(self, dtype=None, copy=None):
+        return self.masked
+
+
+class Image:
+    """Like astropy's NDData."""
+
+    def __init__(self, masked):
+        self.data, self.mask = masked.data, masked.mask
+
+
+@pytest.mark.parametrize("kind", [LazyVariable, Image, list, "dask"])
+@pytest.mark.parametrize("argument", ["X", "entry_weight"])
+def test_a_mask_inside_a_container_is_kept(X, kind, argument):
+    if kind == "dask":
+        kind = pytest.importorskip("dask.array").from_array
+    hidden = np.random.default_rng(0).random(X.shape) < 0.1
+    values = X if argument == "X" else np.ones_like(X)
+    masked = kind(np.ma.array(np.where(hidden, 1e36, values), mask=hidden))
+    model = SparseNMF(4, max_iter=5, random_state=0)
+    expected = model.fit(np.where(hidden, np.nan, X)).reconstruction_err_
+    assert model.fit(**{"X": X, argument: masked}).reconstruction_err_ == pytest.approx(expected)
+
+
+def test_pandas_na_may_be_the_weight_of_a_missing_value(X):
+    X[3, 4], model = np.nan, SparseNMF(4, max_iter=5, random_state=0)
+    expected = model.fit(X, entry_weight=1 + X).components_
+    model.fit(pd.DataFrame(X).astype("Float64"), entry_weight=pd.DataFrame(1 + X).astype("Float64"))
+    assert_allclose(model.components_, expected, atol=1e-9)
+
+
+def test_arrow_tables_serve_wherever_frames_do(X):
+    pyarrow = pytest.importorskip("pyarrow")
+
+    def table(A, prefix="f"):
+        return pyarrow.table({f"{prefix}{j}": column for j, column in enumerate(A.T)})
+
+    plain = SparseNMF(4, fixed_components=X[:1], max_iter=5, random_state=0)
+    W = plain.fit_transform(X, entry_weight=1 + X)
+    for fixed, weights in (X[:1], 1 + X), (table(X[:1]), table(1 + X)):
+        model = SparseNMF(4, fixed_components=fixed, max_iter=5, random_state=0)
+        assert_allclose(model.fit_transform(table(X), entry_weight=weights), W, atol=1e-9)
+    assert_allclose(
+        model.inverse_transform(table(W, "sparsenmf")), W @ plain.components_, atol=1e-9
+    )

@@ -331,3 +331,13 @@ def test_bad_weights_are_refused_and_the_model_stays(X, weights, message):
     with pytest.raises(ValueError, match=message):
         model.fit(frame, **weights)
     assert pickle.dumps(model) == before
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_model_that_was_fitted_with_entry_weights_warns_when_scored_without(X):
+    model = SparseNMF(4, max_iter=5, tol=0, random_state=0)
+    model.fit(X, entry_weight=V).score(X, entry_weight=V)
+    with pytest.warns(UserWarning, match="enable_metadata_routing") as caught:
+        GridSearchCV(model, {"n_components": [2]}, cv=2).fit(X, entry_weight=V)
+    assert {warning.filename for warning in caught} == {__file__}
+    model.set_params(outlier_threshold=1.0).fit(X).score(X)
