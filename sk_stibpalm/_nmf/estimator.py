@@ -553,6 +553,7 @@ class SparseNMF(RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin
         return InitialFactors(len(H), check_fixed(params, data, len(H)), H)
 
     def _migrated(self, state: dict, version: int) -> dict:
+        """Fill in the parameters and the private attributes that earlier formats lack."""
         added = {"nonnegative": "all", "outlier_threshold": None, "sum_to_one": False}
         if version < 3:
             with suppress(KeyError, TypeError):  # It is not fitted, or its beta_loss is invalid.

@@ -21,13 +21,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._runtime.threads import split_range
 from .._types import Array
 from .constraints import Constraint
-from .data.rows import Factor, Rows, cached, column_counts, column_weights, pair_index
+from .data.rows import Factor, Rows, cached, column_counts, column_weights, gram_slices
 from .data.sources import Source
 
 # The prior is learned from about this many rows, in so many rounds of expectation-maximisation.
-PRIOR_SAMPLE, _EM_ROUNDS = 1024, 10
+_PRIOR_SAMPLE, _EM_ROUNDS = 1024, 10
+# At a high rank it is from fewer, whose Gram matrices have this many entries.
+_MAX_SAMPLE_ENTRIES = 1 << 23
 # These shares of a row's mean square are taken for noise: before the first of those rounds, and
 # without a learned prior, where the row's own residual says nothing.
 _INITIAL_NOISE, _DEFAULT_NOISE = 0.1, 0.2
@@ -37,8 +40,6 @@ _UNSEEN_SHARE = 1e-3
 _FULL_STRENGTH_SHARE = 0.25
 # A component's signature is made of at most so many of its entries, and known to this accuracy.
 _SIGNATURE_ENTRIES, _SAME_SIGNATURE = 4096, 1e-5
-# The rows' Gram matrices are held for this many entries at a time.
-_MAX_GRAM_ENTRIES = 1 << 21
 
 
 class Prior(NamedTuple):
@@ -173,18 +174,16 @@ class ScaledComponents:
         n_observed, weights = np.full(rows.shape[0], rows.shape[1]), rows.weight_matrix
         sample_weight = np.ones(rows.shape[0]) if rows.sample_weight is None else rows.sample_weight
         if weights is not None:
-            n_observed, packed = weights.row_counts(), weights.dot_Xt(self.factor.pair_products)
+            n_observed = weights.row_counts()
         sums = self.relative_weights(rows)
         mean_weight = np.where(sums > 0, sums / np.maximum(n_observed, 1), 1)
         for at in parts:
             if weights is None:
                 grams = self.factor.exact_gram[None] / mean_weight[0]
             else:
-                grams = packed[:, at].T[:, pair_index(len(W))] / mean_weight[at, None, None]
+                grams = weights.row_grams(self.factor, at) / mean_weight[at, None, None]
             codes = W[:, at].T * self.sums
-            yield RowLikelihoods(
-                codes, grams.astype(float), n_observed[at], sample_weight[at], mean_weight[at]
-            )
+            yield RowLikelihoods(codes, grams, n_observed[at], sample_weight[at], mean_weight[at])
 
     def row_errors(self, rows: Rows, W: Array) -> Array:
         """Return each row's ``|x|² - 2 <x, fit>``. With ``|fit|²`` that is its squared error."""
@@ -231,7 +230,7 @@ def prior_from_incomplete_rows(
     moments = independent * fitted_square / np.vdot(mean_gram, independent)
     for _ in range(_EM_ROUNDS):
         to_squared_error = moments.sum() ** (1 - H.beta / 2)
-        inverse = np.linalg.inv(G + _precision(moments, variance, mean_gram.max()))
+        inverse = _inverses(G, _precision(moments, variance, mean_gram.max()))
         codes = _times(inverse, b)
         extra_error = max(fitted_square + weights @ (codes * (_times(G, codes) - 2 * b)).sum(1), 0)
         residual_dof = n_observed - weights @ np.einsum("ikj,ikj->i", inverse, G)
@@ -240,6 +239,18 @@ def prior_from_incomplete_rows(
             residual_dof, 1e-3 * n_observed
         )
     return Prior.normalized(moments, variance / to_squared_error, H)
+
+
+def sample_step(n_rows: int, rank: int) -> int:
+    """Return the n for which the prior is learned from every n-th row."""
+    return -(-n_rows // min(_PRIOR_SAMPLE, _MAX_SAMPLE_ENTRIES // rank**2 + 1))
+
+
+def _inverses(grams: Array, precision: Array) -> Array:
+    def invert(start: int, stop: int) -> Array:
+        return np.linalg.inv(grams[start:stop] + precision)
+
+    return np.concatenate(split_range(invert, len(grams), 40 * len(precision) ** 3, multiple=1))
 
 
 def _times(matrices: Array, vectors: Array) -> Array:
@@ -280,8 +291,7 @@ def map_estimate(
     rows: Rows, W: Array, H: ScaledComponents, on_W: Constraint, prior: Prior | None
 ) -> Array:
     """Turn the best codes W into the most probable. Those of complete rows stay as they are."""
-    step, out = max(_MAX_GRAM_ENTRIES // len(W) ** 2, 1), W.copy()
-    parts = [slice(at, at + step) for at in range(0, W.shape[1], step)]
+    out, parts = W.copy(), gram_slices(W.shape[1], len(W))
     if prior is None:
         errors = H.row_errors(rows, W)
     else:

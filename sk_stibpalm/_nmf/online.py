@@ -73,6 +73,7 @@ class ModelState(NamedTuple):
 
     @classmethod
     def after_fit(cls, result: FitResult, data: Data) -> "ModelState":
+        """Return the state from which `partial_fit` can continue a fit."""
         encoding = result.encoding
         shares = component_shares(result.H, encoding.code_sums)
         stream = {

@@ -13,11 +13,13 @@ from .._types import Precision
 from .data.sources import Data
 from .data.units import Units
 from .kernels.sparse import padded_rank
-from .losses.base import SMALL
+from .losses.base import SMALL, Loss
+from .losses.frobenius import for_missing_values
 from .params import SKLEARN_SOLVERS, InitialFactors, NMFParams
 from .updates import GramUpdate
 
 ProblemName = Literal["batch", "sketch", "minibatch", "two-way", "scikit-learn"]
+MissingForm = Literal["imputed", "residuals"]
 
 # On data of fewer entries an epoch costs next to nothing.
 FEW_ENTRIES = 1 << 16
@@ -35,6 +37,10 @@ _MEMORY_COST, _FILE_COST, _PYTHON_COST, _SCHEDULER_COST = 12, 100, 7e6, 1e9
 # A sketch pays if a pass costs at least the first number of its steps. The second caps that ratio,
 # since by then the sketch has no more to tell.
 _MIN_PASS_COST, _MAX_PASS_COST = 2.5, 16
+# Under this rank, a Gram matrix for each item costs no more than the other forms of missing values.
+_MIN_RANK_WITHOUT_GRAMS = 6
+# Gaps are filled in only if no row or column lacks more than this share of its entries.
+_MAX_GAP_SHARE = 0.4
 
 
 @dataclass(frozen=True)
@@ -65,6 +71,9 @@ class Plan:
     start: str  # An `init`, "rotated", or "given" for a custom or warm start.
     geometry: str  # "gram", "multiplicative", "euclidean" or "quartic".
     stages: tuple[Stage, ...]
+    # Under the Frobenius loss, missing values and entry weights give each item a Gram matrix of its
+    # own, unless they take one of these cheaper forms. See `_missing_form`.
+    missing_form: MissingForm | None
     # For "cd" and "mu": "steps" takes scikit-learn's steps, and "exact" also has its start,
     # epsilons and stopping rule, and so gives its numbers.
     like_sklearn: Literal["steps", "exact"] | None
@@ -86,8 +95,10 @@ def make_plan(params: NMFParams, data: Data, factors: InitialFactors) -> Plan:
     paper_geometry = geometry in ("euclidean", "quartic")
     init = _init(params, data, factors.rank)
     estimators = _gradient_estimators(params, data, factors.rank)
-    units = _units(params, data, factors, _precision(params, data, reproduces_sklearn))
     full_default = params.solver == "stibpalm" and estimators == ["full"]
+    missing_form = _missing_form(params, data, factors.rank) if full_default else None
+    loss = params.loss if missing_form is None else for_missing_values(missing_form, data)
+    units = _units(params, data, factors, _precision(params, loss, data, reproduces_sklearn))
     pass_cost = _sketch_pass_cost(params, data, factors, units) if full_default else 0
     # The zeros of a custom W must stay under "mu", so those codes are never solved.
     keeps_codes = params.solver == "mu" and params.init == "custom"
@@ -162,6 +173,7 @@ def make_plan(params: NMFParams, data: Data, factors: InitialFactors) -> Plan:
         start=init if factors.H is None else "given",
         geometry=geometry,
         stages=tuple(stages),
+        missing_form=missing_form,
         like_sklearn=like_sklearn,
         sweep_order=order,
         continuation=params.has_l0_constraint and not paper_geometry,
@@ -221,15 +233,35 @@ def _is_tall(params: NMFParams, data: Data, rank: int) -> bool:
     return observations >= 500 and not params.has_l0_constraint and params.are_auto("inertia")
 
 
-def _precision(params: NMFParams, data: Data, reproduces_sklearn: bool) -> Precision:
+def _missing_form(params: NMFParams, data: Data, rank: int) -> MissingForm | None:
+    """Choose a form of missing values whose cost grows with the rank, and not with its square.
+
+    With few observations, sweeps work on each item's residuals. With few gaps, those are filled in
+    with the fit. Gram matrices remain for small problems, for Huber's loss, for constraints that
+    need them, and for weights that vary over a dense matrix.
+    """
+    if not data.has_missing or params.resolved_bregman != "gram" or data.options.robust:
+        return None
+    if rank < _MIN_RANK_WITHOUT_GRAMS or data.stats.n_stored * rank < FEW_ENTRIES:
+        return None
+    if params.max_nonzero_W is not None or params.sum_to_one:
+        return None
+    if data.only_stored_observed:
+        is_compiled = params.max_nonzero_H is None and not params.constrained_norm
+        return "residuals" if is_compiled and data.in_memory else None
+    few_gaps = data.weights.entry_weight is None and data.largest_gap_share <= _MAX_GAP_SHARE
+    return "imputed" if few_gaps and data.stats.n_stored >= FEW_ENTRIES else None
+
+
+def _precision(params: NMFParams, loss: Loss, data: Data, reproduces_sklearn: bool) -> Precision:
     """Choose the precision of the first stage."""
     if not reproduces_sklearn:
-        return params.loss.precision(data, params.tol, params.loss.min_float32_entries)
+        return loss.precision(data, params.tol, loss.min_float32_entries)
     # One entry of NNDSVD rounded to the other side of zero would shift all later draws. From a
     # custom start that is already good, the stopping rule asks for more than float32 has.
     delicate = params.init in ("nndsvdar", "custom") and data.result_dtype == np.float64
     too_large = data.stats.max_abs > _MAX_FOR_FLOAT32[params.solver] and params.init != "random"
-    return np.float64 if delicate or too_large else params.loss.precision(data, params.tol)
+    return np.float64 if delicate or too_large else loss.precision(data, params.tol)
 
 
 def _units(params: NMFParams, data: Data, factors: InitialFactors, dtype: Precision) -> Units:

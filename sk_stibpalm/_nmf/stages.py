@@ -18,6 +18,7 @@ from .data.units import Units
 from .init import Start, StartInput, generator
 from .init_geometric import adapt_to_simplex, semi_nmf_start
 from .losses import Frobenius, Loss
+from .losses.frobenius import for_missing_values
 from .params import resolve_max_nonzero
 from .plan import Plan, Stage
 from .problems.base import Factorization, WorkingData
@@ -55,6 +56,8 @@ class Run(NamedTuple):
 
 def working_data(plan: Plan, data: Data, stage: Stage) -> WorkingData:
     loss = plan.params.loss.for_data(data, stage.units)
+    if plan.missing_form is not None:
+        loss = for_missing_values(plan.missing_form, data)
     if plan.like_sklearn == "exact":
         loss = sklearn_loss(loss, data, stage.units)
     return WorkingData(data, stage, loss, plan.factors.rank)

@@ -100,7 +100,7 @@ def for_learning(
         encoder = encoder.with_column_weights(missing.mean_column_weights(source))
     if not data.has_missing:
         return encoder, known, None, None
-    every = -(-sum(source.sizes) // missing.PRIOR_SAMPLE)
+    every = missing.sample_step(data.shape[0], len(encoder.H.array))
     codes, (sample, loss, penalty, weight) = source.map(_prior_task, known, encoder, every)
     noise = 2 * loss / (weight or 1.0)
     learned = missing.prior_from_incomplete_rows(sample, noise, encoder.scaled_H)

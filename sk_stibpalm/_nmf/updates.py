@@ -11,15 +11,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._runtime.threads import split_range
+from .._runtime.threads import n_threads, parallel_map, split_range
 from .._solver import Iterate, StepParameters, lipschitz_geometry
 from .._types import Array
 from .constraints import Constraint, ElasticNet, FixedRows, NonNegative, Signed, SparseComponents
-from .data.rows import pair_index, per_item_product
+from .data.rows import Factor, pair_index, per_item_product
+from .data.sources import even_slices
 from .kernels import hals
 from .kernels.beta import MultiplicativeRule, multiplicative_step
 
@@ -40,7 +41,7 @@ class GradientTerms(NamedTuple):
     denominator and the numerator of the multiplicative step, and hold at one x only.
     """
 
-    lhs: Array
+    lhs: Any
     rhs: Array
 
 
@@ -239,12 +240,11 @@ class PerItemGramUpdate(GramUpdate):
         self, gram: Array, order: Array, center: Array, gradient: Array, size: float
     ) -> Array:
         """Make compiled sweeps from `center`, with the penalties and the bound."""
-        x, (rank, n_items), fused = center.copy(), center.shape, self.constraint.fused
+        x, (rank, n_items) = center.copy(), center.shape
         gram, center, gradient = (
             np.ascontiguousarray(a, x.dtype) for a in (gram, center, gradient)
         )
-        l1, l2 = min(size * fused.l1, 1e30), min(size * fused.l2, 1e30)
-        subproblem, floor = self.subproblem(size)._replace(l1=l1, l2=l2), self._min_diagonal(gram)
+        subproblem, floor = self._scaled_subproblem(size), self._min_diagonal(gram)
         arguments = gram, pair_index(rank), floor, x, center, gradient, order, subproblem
         split_range(hals.sweep_per_item, n_items, 4 * rank * (len(order) + rank), *arguments)
         return x
@@ -265,6 +265,11 @@ class PerItemGramUpdate(GramUpdate):
             change[k] = x[k] - center[k]
         return x
 
+    def _scaled_subproblem(self, size: float) -> hals.Subproblem:
+        fused = self.constraint.fused
+        l1, l2 = min(size * fused.l1, 1e30), min(size * fused.l2, 1e30)
+        return self.subproblem(size)._replace(l1=l1, l2=l2)
+
     def _min_diagonal(self, gram: Array) -> Array:
         diagonal = pair_index(math.isqrt(2 * len(gram))).diagonal()
         if not self.damping:
@@ -279,6 +284,32 @@ class PerItemGramUpdate(GramUpdate):
 
     def _ridge(self, gram: Array, dtype: np.dtype) -> Array:
         return self._min_diagonal(gram) * (1e-4 if dtype == np.float64 else 0.1)
+
+
+@dataclass(frozen=True)
+class ResidualUpdate(PerItemGramUpdate):
+    """The same geometry for few observations, whose Gram matrices are never formed.
+
+    In their place, `gram` is a pair: the weights as sparse rows, one for each item, and the other
+    `Factor`. The constraint must be compiled.
+    """
+
+    def sweep(self, gram: Any, order: Array, center: Array, gradient: Array, size: float) -> Array:
+        """Make compiled sweeps from `center`, with the penalties and the bound."""
+        (weights, other), x = gram, center.copy()
+        floor = self.damping * np.square(other.row_maxima, dtype=np.float64)
+        observations = weights.csr, weights.by_length, other.packed
+        arguments = *observations, floor, x, gradient, order, self._scaled_subproblem(size)
+        # The long items come last, so the threads take turns at several pieces.
+        cost = 4 * (weights.n_stored + 16 * x.shape[1]) * (len(order) + 4 * len(x))
+        pieces = even_slices(x.shape[1], min(8 * n_threads(), x.shape[1] // 128) or 1)
+        pieces = pieces[::-1] if n_threads() > 1 and cost > 1e7 else [slice(0, x.shape[1])]
+        parallel_map(lambda at: hals.sweep_on_residuals(*arguments, at.start, at.stop), pieces)
+        return x
+
+    def product(self, gram: Any, x: Array) -> Array:
+        weights, other = gram
+        return weights.with_values(weights.values * weights.fitted(Factor(x), other)).dot_Xt(other)
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ they enter sums over the rows but not a row's code.
 
 from __future__ import annotations
 
+import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from functools import cache
 from typing import Any, Generic, TypeGuard, TypeVar
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..._runtime.threads import n_threads, parallel_map, split_range
 from ..._types import Array
@@ -25,10 +27,15 @@ T = TypeVar("T")
 
 # The entries of W H that are formed at a time, for losses that need them all.
 _PIECE_ENTRIES = 1 << 17
+# The rows' Gram matrices are held for this many entries at a time.
+_MAX_GRAM_ENTRIES = 1 << 19
 # Above this rank, BLAS is faster than the tiled product although it copies X each time.
 _MAX_TILED_RANK = 128
 # Threads share a wide shard by blocks of columns. A dense block has about so many entries.
 _BLOCK_ENTRIES, _MIN_BLOCK_COLUMNS, _MAX_SPARSE_BLOCKS = 1 << 19, 1024, 16
+# Sparse products take as many blocks at a time as keep H within so many bytes of the cache, but
+# enough for an average row to have so many entries in them, since each visit has its overhead.
+_CACHE_BYTES, _MIN_BLOCK_ENTRIES = 1 << 18, 64
 
 
 class cached(Generic[T]):
@@ -230,6 +237,19 @@ class DenseRows:
         parallel_map(lambda at: np.matmul(W.array, self.values[:, at], out=out[:, at]), blocks)
         return out
 
+    def row_grams(self, H: Factor, rows: slice) -> Array:
+        """For a weight matrix: return ``H @ diag(row) @ H.T`` for some rows, in float64."""
+        packed = self.values[rows] @ H.pair_products.array.T
+        return packed.astype(np.float64, copy=False).take(pair_index(len(H.array)), axis=1)
+
+    @cached
+    def unobserved(self) -> SparseRows:
+        """For a weight matrix: rows that store a 1 wherever the weight is 0."""
+        (n_rows, n_features), places = self.shape, np.flatnonzero(self.values == 0)
+        indptr = np.searchsorted(places, np.arange(n_rows + 1) * n_features).astype(np.uint64)
+        indices = (places % n_features).astype(np.uint32)
+        return SparseRows(indptr, indices, np.ones(len(places), self.dtype), n_features)
+
     # These two serve a dense shard among sparse ones.
 
     def dot_Xt_packed(self, packed_H: Array, rank: int) -> Array:
@@ -255,22 +275,33 @@ class SparseRows:
         self.csr, self.shape = (indptr, indices, values), (len(indptr) - 1, n_features)
         self.dtype, self.n_stored = values.dtype, len(values)
         self.weight_matrix: SparseRows | RankOneWeights | None = None
-        # The edges of the blocks of columns, and for each edge the positions where rows reach it.
-        self.edges: Sequence[int] = (0, n_features)
-        self.positions: Sequence[Array] = (indptr[:-1], indptr[1:])
+        self.edges: Sequence[int] = (0, n_features)  # Of the blocks of columns.
 
     def __sizeof__(self) -> int:
         return self.values.nbytes + self.indices.nbytes + sys.getsizeof(self.weight_matrix)
 
+    @cached
+    def positions(self) -> Array:
+        """For each of the `edges`, the positions at which the rows reach it."""
+        return np.stack([self.indptr[:-1], self.indptr[1:]])
+
     def split_columns(self) -> None:
-        """Let threads share `dot_X`, if the rows are wide. Their indices must be sorted."""
+        """Cut wide rows into blocks, for the cache and threads. Their indices must be sorted."""
         n_rows, n_features = self.shape
         n_blocks = min(n_features // _MIN_BLOCK_COLUMNS, _MAX_SPARSE_BLOCKS)
-        if n_blocks > 1 and n_threads() > 1:
+        if n_blocks > 1 and (n_threads() > 1 or self.n_stored > _MIN_BLOCK_ENTRIES * n_rows):
             edges = np.linspace(0, n_features, n_blocks + 1).astype(np.intp)
             out = np.empty((n_blocks + 1, n_rows), np.uint64)
             split_range(sparse.find_block_starts, n_rows, self._row_cost(1), self.csr, edges, out)
-            self.edges, self.positions = edges.tolist(), list(out)
+            self.edges, self.positions = edges.tolist(), out
+
+    def _blocks(self, rank: int) -> tuple[sparse.CSR, Array, int]:
+        """Return the first arguments of the kernels: the rows, `positions` and the blocks' step."""
+        (n_rows, n_features), n_blocks = self.shape, len(self.edges) - 1
+        for_cache = _CACHE_BYTES / (sparse.padded_rank(rank) * self.dtype.itemsize * n_features)
+        share = max(for_cache, _MIN_BLOCK_ENTRIES * n_rows / max(self.n_stored, 1))
+        n_visits = math.ceil(1 / share) if share else 1
+        return self.csr, self.positions, -(-n_blocks // n_visits)
 
     def _row_cost(self, rank: int) -> int:
         """Estimate the time of one row's product, in multiply-adds."""
@@ -359,9 +390,10 @@ class SparseRows:
         """Return `dot_Xt` of a factor that is given in its packed form."""
         n_rows, out = self.shape[0], np.empty((rank, self.shape[0]), self.dtype)
         packed = sparse.empty_packed(rank, n_rows, self.dtype)
+        blocks, width = self._blocks(rank), sparse.vector_width(packed)
 
         def multiply(start: int, stop: int) -> None:
-            sparse.csr_product(self.csr, packed_H, sparse.vector_width(packed), packed, start, stop)
+            sparse.csr_product(*blocks, packed_H, width, packed, start, stop)
             sparse.transpose(out, packed, False, start, stop)
 
         split_range(multiply, n_rows, self._row_cost(rank))
@@ -376,14 +408,14 @@ class SparseRows:
         """Return `dot_X` packed. Each thread owns whole columns, so threads change no sum."""
         rank, codes, n_blocks = len(W.array), W.packed, len(self.edges) - 1
         out = sparse.empty_packed(rank, self.shape[1], self.dtype)
-        width = sparse.vector_width(out)
+        blocks, width = self._blocks(rank), sparse.vector_width(out)
 
         def multiply(start: int, stop: int) -> None:
-            begins, ends = self.positions[start], self.positions[stop]
-            columns = self.edges[start], self.edges[stop]
-            sparse.csr_transposed_product(self.csr, begins, ends, codes, width, out, *columns)
+            first, last = self.edges[start], self.edges[stop]
+            out[first:last] = 0
+            sparse.csr_transposed_product(*blocks, codes, width, out, start, stop)
             if unpacked is not None:
-                sparse.transpose(unpacked, out, False, *columns)
+                sparse.transpose(unpacked, out, False, first, last)
 
         cost = self._row_cost(rank) * self.shape[0] + 32 * out.size
         split_range(multiply, n_blocks, cost // n_blocks, multiple=1)
@@ -392,8 +424,34 @@ class SparseRows:
     def fitted(self, W: Factor, H: Factor) -> Array:
         """Return the entries of W H at the stored positions."""
         out = np.empty_like(self.values)
-        sparse.csr_fitted(self.csr, W.packed, H.packed, sparse.vector_width(H.packed), out)
+        arguments = self.csr, W.packed, H.packed, sparse.vector_width(H.packed), out
+        split_range(sparse.csr_fitted, self.shape[0], self._row_cost(len(H.array)), *arguments)
         return out
+
+    def row_grams(self, H: Factor, rows: slice) -> Array:
+        """For a weight matrix: return ``H @ diag(row) @ H.T`` for some rows, in float64."""
+        numbers, rank = np.arange(*rows.indices(self.shape[0])), len(H.array)
+        out = np.empty((len(numbers), rank, H.packed.shape[1]), self.dtype)
+        arguments = self.csr, numbers, H.packed, out
+        split_range(
+            sparse.csr_row_grams, len(out), rank * self._row_cost(rank), *arguments, multiple=1
+        )
+        return out[:, :, :rank].astype(np.float64, order="C")
+
+    @cached
+    def by_length(self) -> Array:
+        """The rows' numbers, in the order of their lengths."""
+        return np.argsort(self.row_counts(), kind="stable")
+
+    @cached
+    def transposed_weights(self) -> SparseRows:
+        """The transposed `weight_matrix`, with the sample weights in it."""
+        assert self.stored_weights is not None
+        weights = self.times_sample_weight(self.stored_weights)
+        indices, indptr = self.indices.view(np.int32), self.indptr.astype(np.intp)
+        columns = sp.csr_array((weights, indices, indptr), self.shape).tocsc()
+        indptr, indices = columns.indptr.astype(np.uint64), columns.indices.astype(np.uint32)
+        return SparseRows(indptr, indices, columns.data, self.shape[0])
 
     def ratio_product(
         self, W: Factor, H: Factor, floor: float, relative_floor: float, for_codes: bool
@@ -408,7 +466,7 @@ class SparseRows:
         for_H = sparse.empty_packed(rank, n_features, self.dtype) if serial else for_W[:0]
         for_H.fill(0)
         factors = W.packed, H.packed, W.weighted.packed, sparse.vector_width(for_W)
-        arguments = self.csr, *factors, floor, relative_floor, ratios, for_W, for_H
+        arguments = *self._blocks(rank), *factors, floor, relative_floor, ratios, for_W, for_H
         split_range(
             sparse.csr_ratios, n_rows, 0 if serial else 2 * self._row_cost(rank), *arguments
         )
@@ -427,11 +485,16 @@ class RankOneWeights:
 
     def dot_Xt(self, H: Factor) -> Array:
         H = Factor(H.array * self.of_columns)
-        return _difference(H.row_sums, self.unobserved.dot_Xt(H)) * self.of_rows
+        return _difference(H.row_sums, self.unobserved.dot_Xt(H), H.array.dtype) * self.of_rows
 
     def dot_X(self, W: Factor) -> Array:
         W = Factor(W.array * self.of_rows)
-        return _difference(W.row_sums, self.unobserved.dot_X(W)) * self.of_columns
+        return _difference(W.row_sums, self.unobserved.dot_X(W), W.array.dtype) * self.of_columns
+
+    def row_grams(self, H: Factor, rows: slice) -> Array:
+        H = Factor(H.array * np.sqrt(self.of_columns))
+        grams = _difference(H.exact_gram, self.unobserved.row_grams(H, rows), H.array.dtype)
+        return grams * self.of_rows[rows, None, None]
 
     def toarray(self, rows: slice) -> Array:
         return (1 - self.unobserved.toarray(rows)) * np.outer(self.of_rows[rows], self.of_columns)
@@ -445,16 +508,22 @@ class RankOneWeights:
 Rows = DenseRows | SparseRows
 
 
-def _difference(total: Array, part: Array) -> Array:
-    """Return ``total - part``, with 0 where that is only rounding."""
+def _difference(total: Array, part: Array, dtype: np.dtype) -> Array:
+    """Return ``total - part``, with 0 where that is only the rounding of `dtype`."""
     rest = total - part
-    rest[abs(rest) < 100 * np.finfo(part.dtype).eps * abs(total)] = 0
+    rest[abs(rest) < 100 * np.finfo(dtype).eps * abs(total)] = 0
     return rest
 
 
 def _piece_slices(shape: tuple[int, ...]) -> Iterator[slice]:
     step = max(_PIECE_ENTRIES // shape[1], 1)
     return (slice(at, min(at + step, shape[0])) for at in range(0, shape[0], step))
+
+
+def gram_slices(n_rows: int, rank: int) -> list[slice]:
+    """Cut the rows into runs whose Gram matrices take little memory."""
+    step = max(_MAX_GRAM_ENTRIES // rank**2, 1)
+    return [slice(at, at + step) for at in range(0, n_rows, step)]
 
 
 def divide_by_weights(values: Array, weights: Array) -> Array:

@@ -147,6 +147,19 @@ class Data(ABC):
         return self.shape[0] * self.weights.mean_sample_weight
 
     @property
+    def only_stored_observed(self) -> bool:
+        """Whether X is sparse, and the entries that it does not store are missing."""
+        return self.stats.sparse and (
+            self.options.missing == 0 or sp.issparse(self.weights.entry_weight)
+        )
+
+    @property
+    def largest_gap_share(self) -> float:
+        """The largest share of missing values in any row or column, if X stores those itself."""
+        n_samples, n_features = self.shape
+        return max(self.stats.row_gaps / n_features, np.max(self.stats.column_gaps) / n_samples)
+
+    @property
     def observed_fraction(self) -> float:
         return max(self.stats.n_observed, 1) / (self.shape[0] * self.shape[1])
 
@@ -156,6 +169,10 @@ class Data(ABC):
 
     def max_batches(self) -> int:
         return self.shape[0]
+
+    def rows_at_once(self, rank: int) -> int:
+        """Return about how many rows this process works on at a time."""
+        return 0
 
     @abstractmethod
     def shard(self, read: Read, rank: int, n_batches: int = 1, reuse: bool = False) -> Source:
@@ -233,6 +250,10 @@ class LocalData(Data):
         keep = reuse and math.prod(self.shape) <= self.max_kept
         return LocalSource(self, self._shard_slices(rank, n_batches), read, keep, rank)
 
+    def rows_at_once(self, rank: int) -> int:
+        n_shards = len(self._shard_slices(rank, 1))
+        return self.shape[0] * min(n_threads(), n_shards) // n_shards
+
     def _shard_slices(self, rank: int, n_batches: int) -> list[slice]:
         """Choose the shards. For minibatches each takes every k-th row, as X may be sorted."""
         (n_rows, n_features), count = self.shape, _n_shards(self, rank)
@@ -252,10 +273,10 @@ class LocalData(Data):
         if (sp.issparse(X) and not dense_weights) or n_rows * n_features <= entries:
             return combine_stats([block_stats(self.raw_rows(slice(0, n_rows)), self.options)])
         if V is None and X.flags.f_contiguous and n_rows <= 16 * entries:
-            # Columns are contiguous, as in a DataFrame. Rows are read only to locate an error.
+            # Columns are contiguous, as in a DataFrame. Rows are read only for errors and gaps.
             columns = stepped_slices(n_features, max(entries // n_rows, 1))
             parts = list(self._stats_of(lambda at: RawRows(X.T[at]), columns))
-            if all(part.invalid is None for part in parts):
+            if all(part.invalid is None and part.n_observed == part.n_stored for part in parts):
                 return combine_stats(parts)._replace(n_rows=n_rows)
         rows = stepped_slices(n_rows, max(entries // n_features, 1))
         return combine_stats(self._stats_of(self.raw_rows, rows))

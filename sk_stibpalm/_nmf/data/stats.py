@@ -32,6 +32,9 @@ class DataStats(NamedTuple):
     min_weight: float = np.inf  # Without entry weights, these two keep their defaults.
     max_weight: float = 0.0
     invalid: Invalid | None = None
+    # The stored values that are missing: the most in one row, and the number in each column.
+    row_gaps: int = 0
+    column_gaps: Array | int = 0
 
 
 def block_stats(block: RawRows, options: InputOptions) -> DataStats:
@@ -72,7 +75,17 @@ def _stats(X: Chunk, weights: Array | None, n_zeros: int, options: InputOptions)
         invalid = invalid or _first_invalid(X, forbidden, stored, of_weight=False)
     sizes = X.shape[0], stored.size, n_values + n_zeros
     extremes = min(low, 0.0) if n_zeros else low, max(high, -low)
-    return DataStats(*sizes, *extremes, stored is not X, min_weight, max_weight, invalid)
+    stats = DataStats(*sizes, *extremes, stored is not X, min_weight, max_weight, invalid)
+    if n_values == values.size:
+        return stats
+    is_missing = _is_missing(stored, options.missing)
+    if isinstance(X, np.ndarray):
+        by_row, by_column = (is_missing.sum(axis, dtype=np.int32) for axis in (1, 0))
+    else:
+        places = np.flatnonzero(is_missing)
+        by_row = np.diff(np.searchsorted(places, X.indptr))
+        by_column = np.bincount(X.indices[places], minlength=X.shape[1])
+    return stats._replace(row_gaps=int(by_row.max()), column_gaps=by_column.astype(np.int64))
 
 
 def _is_missing(values: Array, missing: float | None) -> Array:
@@ -152,5 +165,7 @@ def combine_stats(parts: Iterable[DataStats], row_numbers: Array | None = None) 
             total.sparse or part.sparse,
             min(total.min_weight, part.min_weight),
             max(total.max_weight, part.max_weight),
+            row_gaps=max(total.row_gaps, part.row_gaps),
+            column_gaps=total.column_gaps + part.column_gaps,
         )
     return total

@@ -17,6 +17,7 @@ from .simd import (
     VECTOR_BYTES,
     WIDE_BYTES,
     fma,
+    load8,
     load_partial,
     load_vector,
     load_wide,
@@ -26,11 +27,12 @@ from .simd import (
     store_partial,
     zero_like,
 )
+from .sparse import CSR
 
 # A component whose diagonal entry of the Gram matrix is under this is *dead*: its row of the other
 # factor is zero, so the loss does not depend on it.
 MIN_DIAGONAL = 1e-30
-_32_LANES = (0, 0)  # See `load_packed`.
+_32_LANES = (0, 0, 0, 0)  # See `load_packed`.
 
 
 class Subproblem(NamedTuple):
@@ -268,10 +270,7 @@ def sweep_per_item(
     least ``min_diagonal[k]``. The penalties must already be multiplied by the step size.
     """
     (rank, n_items), lanes = x.shape, VECTOR_BYTES // x.itemsize
-    size = subproblem.step_size
-    l1 = subproblem.l1
-    l2 = subproblem.l2
-    signed = subproblem.lower_bound < 0
+    size, l1, l2, lower_bound, _ = subproblem
     # The offsets of the parts of `work`, which begins with one vector of each row of x.
     change_at = rank * lanes
     gradient_at = 2 * rank * lanes
@@ -297,15 +296,100 @@ def sweep_per_item(
             diagonal = load_vector(work, gram_at + pair_index[k, k] * lanes)
             numerator = diagonal * old - derivative
             denominator = maximum(diagonal, min_diagonal[k]) + l2
-            negative_part = maximum(numerator * -1.0 - l1, 0.0) if signed else zero_like(old)
-            new = (maximum(numerator - l1, 0.0) - negative_part) / denominator
-            # Where nothing was observed, nothing is predicted.
-            new = simd.where_above(denominator, MIN_DIAGONAL, new, 0.0)
+            new = _shrunk(numerator, denominator, l1, lower_bound < 0)
             store(work, k * lanes, new)
             change = new - load_partial(center, k * n_items + first, count)
             store(work, change_at + k * lanes, change)
         for k in range(rank):
             store_partial(x, k * n_items + first, load_vector(work, k * lanes), count)
+
+
+@compiled
+def sweep_on_residuals(
+    weights: CSR,
+    items: Array,
+    other: Array,
+    min_diagonal: Array,
+    x: Array,
+    gradient: Array,
+    order: Array,
+    subproblem: Subproblem,
+    start: int,
+    stop: int,
+) -> None:
+    """Do `sweep_per_item` from the centre x, without forming the Gram matrices.
+
+    Item i observes the entries that row i of `weights` stores, and `other` is the packed other
+    factor. A step then costs one product for each observation. Eight of the `items` are swept at a
+    time, one in each lane, so those should be sorted by their numbers of observations.
+    """
+    (indptr, indices, data), (rank, _), width = weights, x.shape, other.shape[1]
+    size, l1, l2, lower_bound, _ = subproblem
+    last = items[stop - 1]
+    longest = np.intp(indptr[last + 1] - indptr[last])
+    # The offsets of the parts of `work`, which begins with a vector for each row of x. For each
+    # observation there are the change of its fitted value, and a row of the other factor.
+    gradient_at, diagonal_at, buffer_at = 8 * rank, 16 * rank, 24 * rank
+    change_at = buffer_at + 8 * width
+    other_at = change_at + 8 * (longest + 2)
+    work = simd.scratch_array(x.dtype.type(0), other_at + 8 * width * (longest + 3))
+    zero = zero_like(load8(work, 0))
+    for first in range(start, stop, 8):
+        count = stop - first if stop - first < 8 else 8
+        last = items[first + count - 1]
+        length = (np.intp(indptr[last + 1] - indptr[last]) + 1) // 2 * 2
+        stride = 8 * (length + 1)  # An odd number of vectors spreads the rows over the cache.
+        for lane in range(8):
+            item = items[first + lane] if lane < count else last
+            for k in range(rank):
+                work[8 * k + lane] = x[k, item]
+                work[gradient_at + 8 * k + lane] = size * gradient[k, item]
+        for t in range(length):
+            for lane in range(8):
+                item = items[first + lane] if lane < count else last
+                p = np.intp(indptr[item]) + t
+                exists = p < np.intp(indptr[item + 1])
+                root = np.sqrt(data[p]) if exists else data.dtype.type(0)
+                row = np.intp(indices[p]) if exists else 0
+                for k in range(0, width, 8):
+                    store(work, buffer_at + lane * width + k, load8(other, row * width + k) * root)
+            for k in range(0, width, 8):
+                simd.transpose8(
+                    work, other_at + k * stride + 8 * t, stride, work, buffer_at + k, width
+                )
+            store(work, change_at + 8 * t, zero)
+        for k in range(rank):
+            diagonal = zero
+            for at in range(other_at + k * stride, other_at + k * stride + 8 * length, 8):
+                diagonal = fma(load8(work, at), load8(work, at), diagonal)
+            store(work, diagonal_at + 8 * k, diagonal)
+        # Each step's change of the fitted values is applied in the loop of the next one.
+        step, previous_at = zero, other_at
+        for k in order:
+            row_at, even, odd = other_at + k * stride, load8(work, gradient_at + 8 * k), zero
+            for t in range(0, 8 * length, 16):
+                change = fma(load8(work, previous_at + t), step, load8(work, change_at + t))
+                store(work, change_at + t, change)
+                even = fma(load8(work, row_at + t), change, even)
+                change = fma(load8(work, previous_at + t + 8), step, load8(work, change_at + t + 8))
+                store(work, change_at + t + 8, change)
+                odd = fma(load8(work, row_at + t + 8), change, odd)
+            old, diagonal = load8(work, 8 * k), load8(work, diagonal_at + 8 * k)
+            denominator = maximum(diagonal, min_diagonal[k]) + l2
+            new = _shrunk(diagonal * old - (even + odd), denominator, l1, lower_bound < 0)
+            store(work, 8 * k, new)
+            step, previous_at = new - old, row_at
+        for lane in range(count):
+            for k in range(rank):
+                x[k, items[first + lane]] = work[8 * k + lane]
+
+
+@inner_loop
+def _shrunk(numerator: Any, denominator: Any, l1: float, signed: bool) -> Any:
+    """Return the minimiser in one coordinate. Where nothing was observed, nothing is predicted."""
+    negative_part = maximum(numerator * -1.0 - l1, 0.0) if signed else zero_like(numerator)
+    new = (maximum(numerator - l1, 0.0) - negative_part) / denominator
+    return simd.where_above(denominator, MIN_DIAGONAL, new, 0.0)
 
 
 @compiled

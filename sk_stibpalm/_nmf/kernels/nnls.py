@@ -68,6 +68,32 @@ def sparsify_codes(
     _sparsify_all(grams, rhs, codes, ridge, max_nonzero, n_trials, old, work)
 
 
+def guess_codes(grams: Array, rhs: Array, n_sweeps: int) -> Array:
+    """Find most of each code's support by coordinate descent from 0. Each has its own A."""
+    codes, descent = np.zeros(rhs.shape), rhs.copy()
+    cost = 4 * n_sweeps * rhs.shape[1] ** 2
+    split_range(_descend, len(codes), cost, grams, descent, codes, n_sweeps, multiple=1)
+    return codes
+
+
+@compiled
+def _descend(
+    grams: Array, descent: Array, codes: Array, n_sweeps: int, start: int, stop: int
+) -> None:
+    """Do `guess_codes` in place. `descent` is b - Ax."""
+    rank = np.uint64(codes.shape[1])
+    for i in range(start, stop):
+        A, x, b = grams[i], codes[i], descent[i]
+        for _ in range(n_sweeps):
+            for k in range(rank):
+                step = b[k] / A[k, k] if A[k, k] > 1e-30 else 0.0
+                step = step if step > -x[k] else -x[k]
+                if step:
+                    x[k] += step
+                    for j in range(rank):
+                        b[j] -= step * A[k, j]
+
+
 @inner_loop
 def _set_ridge(A: Array, ridge: Array, work: ActiveSetWork) -> None:
     for j in range(len(ridge)):

@@ -12,6 +12,7 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -164,9 +165,9 @@ def load8(_: Any, array: Array, offset: Type) -> Typed:
 
 
 @intrinsic
-def load_packed(_: Any, array: Array, offset: Type, lanes16: types.UniTuple) -> Typed:
-    """Load ``16 * len(lanes16)`` numbers. The length of a tuple is known when compiling."""
-    return _load(array, 16 * len(lanes16), lanes16)
+def load_packed(_: Any, array: Array, offset: Type, lanes8: types.UniTuple) -> Typed:
+    """Load ``8 * len(lanes8)`` numbers. The length of a tuple is known when compiling."""
+    return _load(array, 8 * len(lanes8), lanes8)
 
 
 @intrinsic
@@ -372,7 +373,53 @@ def count_above(_: Any, a: Type, threshold: Type) -> Typed:
     return _lanewise(operation, a, threshold, result=types.int64)
 
 
+def _fold_to_8(builder: IRBuilder, x: Value) -> Value:
+    """Add up a vector's groups of 8 lanes."""
+    groups = [_shuffle(builder, x, x, range(at, at + 8)) for at in range(0, x.type.count, 8)]
+    return reduce(builder.fadd, groups)
+
+
+@intrinsic
+def dot8(
+    _: Any, a: Vector, array: Array, offset: Type, stride: Type, rows: Array, at: Type
+) -> Typed:
+    """Return the 8 inner products of `a` with the vectors at ``offset + stride * rows[at + i]``.
+
+    Summing the lanes of 8 vectors together takes a third of the shuffles of summing each.
+    """
+
+    def build(context: Context, builder: IRBuilder, _: Signature, args: Args) -> Value:
+        """Halve the number of vectors three times, by adding neighbouring lanes."""
+        vector, values, first, step, numbers, position = args
+        kind, sums = context.get_value_type(Vector(a.dtype, 8)), []
+        for i in range(8):
+            row = address_of(context, builder, rows, numbers, builder.add(position, step.type(i)))
+            start = builder.add(
+                first, builder.mul(builder.zext(builder.load(row), step.type), step)
+            )
+            total = ir.Constant(kind, [-0.0] * 8)
+            for lane in range(0, a.lanes, 8):
+                address = address_of(
+                    context, builder, array, values, builder.add(start, step.type(lane))
+                )
+                group = _shuffle(builder, vector, vector, range(lane, lane + 8))
+                total = emit_fma(builder, group, emit_load(builder, address, kind), total)
+            sums.append(total)
+        neighbours = [0, 2, 8, 10, 4, 6, 12, 14]
+        for lanes, distance in (neighbours, 1), (neighbours, 1), ([0, 1, 2, 3, 8, 9, 10, 11], 4):
+            others = [lane + distance for lane in lanes]
+            pairs = zip(sums[::2], sums[1::2], strict=True)
+            sums = [
+                builder.fadd(_shuffle(builder, x, y, lanes), _shuffle(builder, x, y, others))
+                for x, y in pairs
+            ]
+        return sums[0]
+
+    return Vector(a.dtype, 8)(a, array, types.intp, types.intp, rows, types.intp), build
+
+
 def _sum_lanes(builder: IRBuilder, x: Value) -> Value:
+    x = _fold_to_8(builder, x) if x.type.count.bit_count() > 1 else x
     while (half := x.type.count // 2) > 0:
         low, high = (_shuffle(builder, x, x, range(at, at + half)) for at in (0, half))
         x = builder.fadd(low, high)

@@ -1,13 +1,18 @@
 """Products with a CSR matrix.
 
 These kernels take *packed* factors, of shape (n_items, padded rank). The rank is padded with zeros
-to 16 or to a multiple of 32, so that each stored entry costs one vector multiply-add. The argument
-`lanes16` is the result of `vector_width`.
+to a multiple of 8, and each stored entry costs one vector multiply-add. A high rank is cut into
+several equal vectors. The argument `lanes8` is the result of `vector_width`.
+
+Long rows are multiplied in blocks of columns, so that the block's part of H stays in the cache.
+``positions[b, i]`` is where row i reaches block b, and the kernels take `step` blocks at a time.
 """
+
+from typing import Any
 
 import numpy as np
 
-from ..._runtime.jit import compiled
+from ..._runtime.jit import compiled, inner_loop
 from ..._runtime.threads import split_range
 from ..._types import Array
 from . import simd
@@ -18,15 +23,18 @@ CSR = tuple[Array, Array, Array]
 Width = tuple[int, ...]
 # Transposing a number takes as long as this many multiply-adds.
 _TRANSPOSE_COST = 16
+# The sums of a wider vector would not stay in registers.
+_MAX_LANES = 64
 
 
 def padded_rank(rank: int) -> int:
-    return 16 if rank <= 16 else simd.round_up(rank, 32)
+    return simd.round_up(rank, 8 * -(-rank // _MAX_LANES))
 
 
 def vector_width(packed: Array) -> Width:
-    """Return a tuple with an entry for every 16 lanes, so that each width compiles on its own."""
-    return (0,) if packed.shape[1] == 16 else (0, 0)
+    """Return a tuple with an entry for every 8 lanes, so that each width compiles on its own."""
+    width = packed.shape[1]
+    return (0,) * (width // -(-width // _MAX_LANES) // 8)
 
 
 def empty_packed(rank: int, n_items: int, dtype: np.dtype) -> Array:
@@ -86,64 +94,108 @@ def find_block_starts(X: CSR, edges: Array, out: Array, start: int, stop: int) -
             out[block, i] = p
 
 
+@inner_loop
+def _add_row_product(
+    indices: Array, values: Array, begin: int, end: int, H: Array, k: int, lanes8: Width, total: Any
+) -> Any:
+    """Return `total` plus the product of some entries of a row with H, from its lane k."""
+    width, other = H.shape[1], zero_like(total)  # One sum alone would wait on itself.
+    end_of_pairs = end - (end - begin) % np.uint64(2) if len(lanes8) <= 4 else begin
+    for p in range(begin, end_of_pairs, np.uint64(2)):
+        q = p + np.uint64(1)
+        total = fma(load_packed(H, indices[p] * width + k, lanes8), values[p], total)
+        other = fma(load_packed(H, indices[q] * width + k, lanes8), values[q], other)
+    for p in range(end_of_pairs, end):
+        total = fma(load_packed(H, indices[p] * width + k, lanes8), values[p], total)
+    return total + other
+
+
+@inner_loop
+def _scatter_row(
+    indices: Array,
+    values: Array,
+    begin: int,
+    end: int,
+    out: Array,
+    k: int,
+    lanes8: Width,
+    code: Any,
+) -> None:
+    """Add some entries of a row, times its `code`, to their columns' rows of `out`, from lane k."""
+    for p in range(begin, end):
+        at = indices[p] * out.shape[1] + k
+        store(out, at, fma(code, values[p], load_packed(out, at, lanes8)))
+
+
+@inner_loop
+def _fitted_row(
+    indices: Array, begin: int, end: int, W: Array, i: int, H: Array, lanes8: Width, out: Array
+) -> None:
+    """Write to `out` some entries of row i of ``W @ H.T``."""
+    width, end_of_groups = W.shape[1], end - (end - begin) % np.uint64(8)
+    for k in range(0, width, 8 * len(lanes8)):
+        code = load_packed(W, i * width + k, lanes8)
+        for p in range(begin, end_of_groups, np.uint64(8)):
+            sums = simd.dot8(code, H, k, width, indices, p)
+            store(out, p, sums + simd.load8(out, p) if k else sums)
+        for p in range(end_of_groups, end):
+            partial_sum = sum_lanes(code * load_packed(H, indices[p] * width + k, lanes8))
+            fitted = partial_sum + out[p] if k else partial_sum
+            out[p] = fitted
+
+
 @compiled
-def csr_product(X: CSR, H: Array, lanes16: Width, out: Array, start: int, stop: int) -> None:
+def csr_product(
+    X: CSR, positions: Array, step: int, H: Array, lanes8: Width, out: Array, start: int, stop: int
+) -> None:
     """Write some rows of ``out = X @ H``."""
-    (indptr, indices, data), width = X, H.shape[1]
-    for k in range(0, width, 32):
-        for i in range(start, stop):
-            even = odd = zero_like(load_packed(out, 0, lanes16))  # One sum would wait on itself.
-            end = indptr[i + 1]
-            end_of_pairs = end - (end - indptr[i]) % np.uint64(2)
-            for p in range(indptr[i], end_of_pairs, np.uint64(2)):
-                q = p + np.uint64(1)
-                even = fma(load_packed(H, indices[p] * width + k, lanes16), data[p], even)
-                odd = fma(load_packed(H, indices[q] * width + k, lanes16), data[q], odd)
-            if end_of_pairs < end:
-                last = end_of_pairs
-                even = fma(load_packed(H, indices[last] * width + k, lanes16), data[last], even)
-            store(out, i * width + k, even + odd)
+    (_, indices, data), width, n_blocks = X, H.shape[1], len(positions) - 1
+    for k in range(0, width, 8 * len(lanes8)):
+        for block in range(0, n_blocks, step):
+            after = block + step if block + step < n_blocks else n_blocks
+            for i in range(start, stop):
+                total = zero_like(load_packed(H, 0, lanes8))
+                if block:
+                    total = load_packed(out, i * width + k, lanes8)
+                begin, end = positions[block, i], positions[after, i]
+                total = _add_row_product(indices, data, begin, end, H, k, lanes8, total)
+                store(out, i * width + k, total)
 
 
 @compiled
 def csr_transposed_product(
-    X: CSR, begins: Array, ends: Array, W: Array, lanes16: Width, out: Array, start: int, stop: int
+    X: CSR, positions: Array, step: int, W: Array, lanes8: Width, out: Array, start: int, stop: int
 ) -> None:
-    """Write some rows of ``out = X.T @ W``.
-
-    Row i of X stores those columns at the positions ``begins[i]`` to ``ends[i]``.
-    """
+    """Add to `out` the rows of ``X.T @ W`` that belong to the blocks `start` to `stop`."""
     (_, indices, data), width = X, W.shape[1]
-    for at in range(start * width, stop * width, 16 * len(lanes16)):
-        store(out, at, zero_like(load_packed(out, at, lanes16)))
-    for k in range(0, width, 32):
-        for i in range(W.shape[0]):
-            code = load_packed(W, i * width + k, lanes16)
-            for p in range(begins[i], ends[i]):
-                at = indices[p] * width + k
-                store(out, at, fma(code, data[p], load_packed(out, at, lanes16)))
+    for k in range(0, width, 8 * len(lanes8)):
+        for block in range(start, stop, step):
+            after = block + step if block + step < stop else stop
+            for i in range(W.shape[0]):
+                begin, end = positions[block, i], positions[after, i]
+                code = load_packed(W, i * width + k, lanes8)
+                _scatter_row(indices, data, begin, end, out, k, lanes8, code)
 
 
 @compiled
-def csr_fitted(X: CSR, W: Array, H: Array, lanes16: Width, out: Array) -> None:
-    """Write to `out` the entries of ``W @ H.T`` at the positions that X stores."""
-    (indptr, indices, _), width = X, W.shape[1]
-    for i in range(W.shape[0]):
-        for p in range(indptr[i], indptr[i + 1]):
-            products = zero_like(load_packed(W, 0, lanes16))
-            for k in range(0, width, 32):
-                code = load_packed(W, i * width + k, lanes16)
-                products = fma(code, load_packed(H, indices[p] * width + k, lanes16), products)
-            out[p] = sum_lanes(products)
+def csr_fitted(
+    X: CSR, W: Array, H: Array, lanes8: Width, out: Array, start: int, stop: int
+) -> None:
+    """Write to `out` the entries of some rows of ``W @ H.T``, at the positions that X stores."""
+    indptr, indices, _ = X
+    for i in range(start, stop):
+        _fitted_row(indices, indptr[i], indptr[i + 1], W, i, H, lanes8, out)
 
 
 @compiled
 def csr_ratios(
     X: CSR,
+    positions: Array,
+    step: int,
     W: Array,
     H: Array,
     weighted_W: Array,
-    lanes16: Width,
+    lanes8: Width,
     floor: float,
     relative_floor: float,
     ratios: Array,
@@ -157,28 +209,43 @@ def csr_ratios(
     `ratios` receives the stored entries of R. Unless they are empty, ``for_W = R @ H`` and
     ``for_H += R.T @ weighted_W``. The floors are those of a `Divergence`.
     """
-    (indptr, indices, data), width = X, W.shape[1]
+    (_, indices, data), width, n_blocks = X, W.shape[1], len(positions) - 1
     absolute, relative = data.dtype.type(floor), data.dtype.type(relative_floor)
-    for i in range(start, stop):
-        # Short loops over one row, whose part of H stays in cache, overlap their entries better
-        # than one long chain of dependent operations would.
-        begin, end = indptr[i], indptr[i + 1]
-        for k in range(0, width, 32):
-            code = load_packed(W, i * width + k, lanes16)
+    for block in range(0, n_blocks, step):
+        after = block + step if block + step < n_blocks else n_blocks
+        for i in range(start, stop):
+            # Short loops over one row, whose part of H stays in cache, overlap their entries better
+            # than one long chain of dependent operations would.
+            begin, end = positions[block, i], positions[after, i]
+            _fitted_row(indices, begin, end, W, i, H, lanes8, ratios)
             for p in range(begin, end):
-                partial_sum = sum_lanes(code * load_packed(H, indices[p] * width + k, lanes16))
-                fitted = partial_sum + ratios[p] if k else partial_sum
-                ratios[p] = fitted
-        for p in range(begin, end):
-            lowest = relative * data[p] if relative * data[p] > absolute else absolute
-            ratios[p] = data[p] / (ratios[p] if ratios[p] > lowest else lowest)
-        for k in range(0, width if for_W.size else 0, 32):
-            total = zero_like(load_packed(W, 0, lanes16))
-            for p in range(begin, end):
-                total = fma(load_packed(H, indices[p] * width + k, lanes16), ratios[p], total)
-            store(for_W, i * width + k, total)
-        for k in range(0, width if for_H.size else 0, 32):
-            code = load_packed(weighted_W, i * width + k, lanes16)
-            for p in range(begin, end):
-                at = indices[p] * width + k
-                store(for_H, at, fma(code, ratios[p], load_packed(for_H, at, lanes16)))
+                lowest = relative * data[p] if relative * data[p] > absolute else absolute
+                ratios[p] = data[p] / (ratios[p] if ratios[p] > lowest else lowest)
+            for k in range(0, width if for_W.size else 0, 8 * len(lanes8)):
+                total = zero_like(load_packed(W, 0, lanes8))
+                if block:
+                    total = load_packed(for_W, i * width + k, lanes8)
+                total = _add_row_product(indices, ratios, begin, end, H, k, lanes8, total)
+                store(for_W, i * width + k, total)
+            for k in range(0, width if for_H.size else 0, 8 * len(lanes8)):
+                code = load_packed(weighted_W, i * width + k, lanes8)
+                _scatter_row(indices, ratios, begin, end, for_H, k, lanes8, code)
+
+
+@compiled
+def csr_row_grams(X: CSR, rows: Array, H: Array, out: Array, start: int, stop: int) -> None:
+    """Write ``out[n] = H.T @ diag(X[rows[n]]) @ H``, each of shape (rank, padded rank)."""
+    (indptr, indices, data), (_, rank, width) = X, out.shape
+    for n in range(start, stop):
+        begin, end = indptr[rows[n]], indptr[rows[n] + 1]
+        for k in range(0, width, 8):
+            for j in range(0, rank, 4):  # H is padded, so all four columns exist.
+                a = b = c = d = zero_like(simd.load8(H, 0))
+                for p in range(begin, end):
+                    column = indices[p]
+                    scaled = simd.load8(H, column * width + k) * data[p]
+                    a, b = fma(scaled, H[column, j], a), fma(scaled, H[column, j + 1], b)
+                    c, d = fma(scaled, H[column, j + 2], c), fma(scaled, H[column, j + 3], d)
+                for t, total in enumerate((a, b, c, d)):
+                    if j + t < rank:
+                        store(out, (n * rank + j + t) * width + k, total)

@@ -53,6 +53,8 @@ class Loss(ABC):
     warm_up_forgetting = 1.5
     min_float32_entries = SMALL // 8
     cost = 3  # Of its terms, in products with X.
+    missing_needs_float64 = True  # The Gram matrices of incomplete rows may be nearly singular.
+    single_shard = False  # The terms of H cannot be added over shards.
 
     @abstractmethod
     def code_terms(self, rows: Rows, W: Array, H: Factor) -> GradientTerms:
@@ -124,7 +126,8 @@ class Loss(ABC):
         """Choose float32 where it is accurate enough, and X has at least `min_entries`."""
         if data.stats.n_stored < min_entries:
             return np.float64
-        delicate = tol < _MIN_FLOAT32_TOL or (data.has_missing and not data.weights_vary)
+        singular = self.missing_needs_float64 and data.has_missing and not data.weights_vary
+        delicate = tol < _MIN_FLOAT32_TOL or singular
         return np.float64 if delicate and data.result_dtype == np.float64 else np.float32
 
     def units_for_codes(self, data: Data, tol: float, H: Array) -> Units:
@@ -151,8 +154,8 @@ class Loss(ABC):
         loose = self.loose_fit_scale * math.sqrt(abs(objective) * max(baseline, objective))
         return min(self.close_fit_scale * objective, loose) + 2e-3 * tol * baseline
 
-    def extra_memory(self, rank: int) -> int:
-        """Return the numbers for each feature that the terms of H take, beyond a factor's."""
+    def extra_memory(self, rank: int, n_rows: int, n_features: int) -> int:
+        """Return how many more numbers than the factors its terms take, for `n_rows` at a time."""
         return 0
 
     # The rest serves `partial_fit`, which keeps an average of the terms of H.

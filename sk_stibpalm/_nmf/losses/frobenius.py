@@ -6,13 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._runtime.threads import n_threads
 from ..._solver import AdaptiveInertia, InertialWeights
 from ..._types import Array
 from ..constraints import Constraint
 from ..data.rows import (
     DenseRows,
     Factor,
+    RankOneWeights,
     Rows,
+    SparseRows,
+    gram_slices,
     only_stored_observed,
     pair_index,
     per_item_product,
@@ -21,8 +25,9 @@ from ..data.rows import (
 from ..data.sources import Data, sum_reports
 from ..data.units import Units
 from ..kernels.dense import quadratic_gradient, vdot
+from ..kernels.nnls import guess_codes
 from ..kernels.weights import huber_weights
-from ..updates import GradientTerms, GramUpdate, PerItemGramUpdate, sweep_order
+from ..updates import GradientTerms, GramUpdate, PerItemGramUpdate, ResidualUpdate, sweep_order
 from .base import SMALL, Loss, Solution, TermsAndValue
 
 # Where the squared error is under this share of |X|², its expansion has cancelled too many digits.
@@ -73,14 +78,7 @@ class Frobenius(Loss):
         """Expand the square as ``|X|² - 2 <X, W H> + |W H|²``, unless the fit is nearly exact."""
         gram, rhs = code_terms or self.code_terms(rows, None, H)
         square = rows.squared_norm - 2 * vdot(rhs, W.weighted.array) + self._fitted_square(W, gram)
-        if square < _NEARLY_EXACT[rows.dtype] * rows.squared_norm:
-            if only_stored_observed(rows):
-                squares = np.square(rows.X - rows.fitted(W, H)) * rows.stored_weights
-                square = weighted_sum(rows.times_sample_weight(squares))
-            elif math.prod(rows.shape) <= max(1000 * rows.n_stored, 1 << 20):  # W H is affordable.
-                errors = [_row_errors(piece, W.columns(at), H) for at, piece in rows.dense_pieces()]
-                square = weighted_sum(np.concatenate(errors), W.sample_weight)
-        return max(square, 0.0) / 2
+        return _checked_square(square, rows, W, H) / 2
 
     def _fitted_square(self, W: Factor, gram_of_H: Array) -> float:
         return vdot(W.gram, gram_of_H)
@@ -112,9 +110,9 @@ class Frobenius(Loss):
         """Solve the codes by the active set method, from a `guess` or else from a few sweeps."""
         terms = self.code_terms(rows, None, H)
         update = self.gram_update(constraint, n_sweeps=1, for_codes=True)
-        exact = terms if self.per_item else terms._replace(lhs=H.exact_gram)
+        exact = terms._replace(lhs=H.exact_gram)
         if guess is None:  # For that float32 is enough, and twice as quick.
-            large = not self.per_item and terms.rhs.size > 1 << 13
+            large = terms.rhs.size > 1 << 13
             gradient = np.negative(terms.rhs, dtype=np.float32 if large else None)
             order = sweep_order(len(H.array), _FIRST_SWEEPS, 0)
             guess = update.sweep(exact.lhs, order, np.zeros_like(gradient), gradient, 1.0)
@@ -188,6 +186,42 @@ class WeightedFrobenius(Frobenius):
         assert rows.weight_matrix is not None
         return GradientTerms(rows.weight_matrix.dot_X(W.pair_products), rows.dot_X(W.weighted))
 
+    def value(
+        self, rows: Rows, W: Factor, H: Factor, code_terms: GradientTerms | None = None
+    ) -> float:
+        """Use the rows' Gram matrices if they are at hand, and otherwise the fitted values."""
+        if code_terms is not None:
+            return super().value(rows, W, H, code_terms)
+        weights = rows.weight_matrix
+        if not isinstance(weights, RankOneWeights):
+            return _sum_of_squares(rows, W, H) / 2
+        codes = Factor(W.array * np.sqrt(weights.of_rows), W.sample_weight)
+        components = Factor(H.array * np.sqrt(weights.of_columns))
+        at_gaps = weights.unobserved.fitted(Factor(codes.array), components)
+        by_row = weights.unobserved.with_values(at_gaps**2).row_sums()
+        fitted_square = vdot(codes.gram, components.gram) - weighted_sum(by_row, W.sample_weight)
+        cross_term = vdot(rows.dot_Xt(H), W.weighted.array)
+        return _checked_square(rows.squared_norm - 2 * cross_term + fitted_square, rows, W, H) / 2
+
+    def least_squares(
+        self, rows: Rows, H: Factor, constraint: Constraint, guess: Array | None = None
+    ) -> Solution:
+        """Solve the codes, forming the Gram matrices of a few rows at a time."""
+        assert rows.weight_matrix is not None
+        rhs, fused, ridge, rank = rows.dot_Xt(H), constraint.fused, self.ridge(H), len(H.array)
+        W = np.empty_like(rhs)
+        for at in gram_slices(rows.shape[0], rank):
+            grams = rows.weight_matrix.row_grams(H, at)
+            grams.reshape(len(grams), -1)[:, :: rank + 1] += fused.l2
+            linear = np.subtract(rhs[:, at].T, fused.l1, dtype=np.float64, order="C")
+            if guess is None:
+                codes = guess_codes(grams + np.diag(ridge), linear, _FIRST_SWEEPS)
+            else:
+                codes = guess[:, at].T.astype(np.float64, order="C")
+            constraint.solve(grams, linear, codes, ridge)
+            W[:, at] = codes.T
+        return W, None
+
     def _fitted_square(self, W: Factor, gram_of_H: Array) -> float:
         return vdot(per_item_product(gram_of_H, W.array), W.weighted.array)
 
@@ -213,12 +247,78 @@ class WeightedFrobenius(Frobenius):
             return self.weight_ratio * (H.gram.diagonal() * _RIDGE_IF_MISSING[H.array.dtype])
         return self.weight_ratio * super().ridge(H)
 
-    def extra_memory(self, rank: int) -> int:
-        return 2 * rank * rank
+    def extra_memory(self, rank: int, n_rows: int, n_features: int) -> int:
+        # Several sets of Gram matrices of H are alive at once: those of threads, sums and epochs.
+        return rank * rank * (2 * n_rows + (6 + n_threads()) * n_features // 2)
 
     def rescale_terms(self, terms: GradientTerms, lengths: Array) -> GradientTerms:
         pairs = np.outer(lengths, lengths)[np.triu_indices(len(lengths))]
         return GradientTerms(terms.lhs * pairs[:, None], terms.rhs * lengths[:, None])
+
+
+class ImputedFrobenius(Frobenius):
+    """The squared error of data with few gaps, which are filled in with their fitted values.
+
+    That majorises the loss on the observed entries, and has the Gram matrix of complete data. It is
+    the EM algorithm, so an item converges the more slowly, the more of it is missing.
+    """
+
+    missing_needs_float64 = False
+
+    def code_terms(self, rows: Rows, W: Array | None, H: Factor) -> GradientTerms:
+        assert W is not None
+        return GradientTerms(H.gram, rows.dot_Xt(H) + _filled_gaps(rows, Factor(W), H).dot_Xt(H))
+
+    def component_terms_and_value(
+        self, rows: Rows, W: Factor, H: Factor, code_terms: GradientTerms | None = None
+    ) -> TermsAndValue:
+        """With the gaps filled by F, expand the square of ``X + F - W H``, which is 0 there."""
+        filled = _filled_gaps(rows, W, H)
+        filled.sample_weight = rows.sample_weight
+        rhs = rows.dot_X(W.weighted) + filled.dot_X(W.weighted)
+        square = rows.squared_norm + filled.squared_norm - 2 * vdot(rhs, H.array)
+        square = _checked_square(square + vdot(W.gram, H.gram), rows, W, H)
+        return GradientTerms(W.gram, rhs), square / 2
+
+    def solve_codes(self, rows: Rows, H: Factor, constraint: Constraint, tol: float) -> Solution:
+        return WeightedFrobenius().solve_codes(rows, H, constraint, tol)
+
+    def extra_memory(self, rank: int, n_rows: int, n_features: int) -> int:
+        return rank * rank * n_features  # The final codes need the products of pairs of components.
+
+
+def _filled_gaps(rows: Rows, W: Factor, H: Factor) -> SparseRows:
+    assert isinstance(rows.weight_matrix, DenseRows | RankOneWeights)
+    gaps = rows.weight_matrix.unobserved
+    return gaps.with_values(gaps.fitted(W, H))
+
+
+class ObservedFrobenius(WeightedFrobenius):
+    """The same loss for sparse rows whose stored entries are the observations.
+
+    The `lhs` is that of `ResidualUpdate`. It cannot be added up, so X must be a single shard.
+    """
+
+    missing_needs_float64, single_shard = False, True
+
+    def code_terms(self, rows: Rows, W: Array | None, H: Factor) -> GradientTerms:
+        return GradientTerms((rows.weight_matrix, H), rows.dot_Xt(H))
+
+    def component_terms_and_value(
+        self, rows: Rows, W: Factor, H: Factor, code_terms: GradientTerms | None = None
+    ) -> TermsAndValue:
+        assert only_stored_observed(rows)
+        terms = GradientTerms((rows.transposed_weights, W), rows.dot_X(W.weighted))
+        return terms, self.value(rows, W, H)
+
+    def gram_update(
+        self, constraint: Constraint, n_sweeps: int, for_codes: bool, like_sklearn: bool = False
+    ) -> GramUpdate:
+        damping = _DAMPING_IF_MISSING * self.weight_ratio if for_codes else 0.0
+        return ResidualUpdate(constraint, n_sweeps, damping=damping)
+
+    def extra_memory(self, rank: int, n_rows: int, n_features: int) -> int:
+        return 8 * rank * max(n_rows, n_features)  # For the observations of the longest items.
 
 
 @dataclass(frozen=True)
@@ -296,8 +396,31 @@ class Huber(WeightedFrobenius):
         return DenseRows(values, DenseRows(weights)), np.einsum("ij->i", losses)
 
 
+def for_missing_values(form: str, data: Data) -> Loss:
+    """Return the squared error in the form that the plan calls "imputed" or "residuals"."""
+    return ImputedFrobenius() if form == "imputed" else ObservedFrobenius(_weight_ratio(data))
+
+
 def _weight_ratio(data: Data) -> float:
     return data.stats.min_weight / data.stats.max_weight if data.stats.max_weight else 1.0
+
+
+def _sum_of_squares(rows: Rows, W: Factor, H: Factor) -> float:
+    """Return the weighted squared error, from the fitted value of each observed entry."""
+    if only_stored_observed(rows):
+        squares = np.square(rows.X - rows.fitted(W, H)) * rows.stored_weights
+        return weighted_sum(rows.times_sample_weight(squares))
+    errors = [_row_errors(piece, W.columns(at), H) for at, piece in rows.dense_pieces()]
+    return weighted_sum(np.concatenate(errors), W.sample_weight)
+
+
+def _checked_square(square: float, rows: Rows, W: Factor, H: Factor) -> float:
+    """Return a squared error that came from an expansion, or a direct sum if digits cancelled."""
+    if square < _NEARLY_EXACT[rows.dtype] * rows.squared_norm:
+        affordable = math.prod(rows.shape) <= max(1000 * rows.n_stored, 1 << 20)
+        if affordable or only_stored_observed(rows):
+            return _sum_of_squares(rows, W, H)
+    return max(square, 0.0)
 
 
 def _row_errors(rows: DenseRows, W: Factor, H: Factor) -> Array:

@@ -14,7 +14,7 @@ from ..._solver import WINDOW, History, Iterate, PlateauCriterion, Problem, Step
 from ..._types import Array
 from ..constraints import Constraint, ElasticNet, NonNegative, Simplex
 from ..data.rows import cached
-from ..data.sources import SHARD_ENTRIES, Data, Source, States
+from ..data.sources import SHARD_ENTRIES, Data, LocalData, LocalSource, Source, States
 from ..data.units import Units
 from ..init import Start
 from ..init_geometric import column_means
@@ -47,12 +47,16 @@ class WorkingData:
 
     @cached
     def source(self) -> Source:
+        """The shards. They are made at first use, if the memory allows the fit."""
         self.check_memory()
         data, itemsize = self.data, np.dtype(self.units.dtype).itemsize
         # Weighted rows are two arrays. They are kept only if they take no more room than X does.
         large = data.has_weight_array and data.stats.n_stored > SHARD_ENTRIES // 4
         copies_exceed_X = large and not data.stats.sparse and 2 * itemsize > data.dtype.itemsize
         read = self.units.reader(data, reuse=True)
+        if self.loss.single_shard:
+            assert isinstance(data, LocalData)
+            return LocalSource(data, [slice(0, data.shape[0])], read, True, self.rank)
         return data.shard(
             read, self.loss.cost * self.rank, self.stage.n_batches, reuse=not copies_exceed_X
         )
@@ -76,7 +80,10 @@ class WorkingData:
         data, rank, stage = self.data, self.rank, self.stage
         n_samples, n_features = 0 if data.remote else data.shape[0], data.shape[1]
         numbers = rank * (self.copies_of_W * (n_samples + 2 * n_features) + 8 * rank)
-        numbers += self.loss.extra_memory(rank) * n_features
+        n_rows = n_samples if self.loss.single_shard else data.rows_at_once(self.loss.cost * rank)
+        numbers += self.loss.extra_memory(rank, n_rows, n_features)
+        if data.has_weight_matrix and data.in_memory and not data.has_weight_array:
+            numbers += 2 * data.stats.n_stored  # The weights, and X times them.
         if data.stats.sparse:  # The packed copies, with their padding: H, and each shard's sum.
             numbers += padded_rank(rank) * (3 * n_features + 2 * n_samples)
         has_table = stage.settings.gradient_estimator == "saga"
