@@ -2,28 +2,28 @@
 Choosing the rank
 =================
 
-The reconstruction error falls with every further component, even on new rows. ``score``
-predicts hidden entries instead, and peaks at the rank that the data really have: here 7.
+Counts are drawn from mixtures of seven spectra. The reconstruction error falls with every further
+component. ``SparseNMFCV`` predicts hidden entries instead, which works best at the true rank.
 """
 
 import matplotlib.pyplot as plt
 import numpy as np
-from sklearn.model_selection import GridSearchCV
 
-from sk_stibpalm import SparseNMF
+from sk_stibpalm import SparseNMF, SparseNMFCV
+from sk_stibpalm.plotting import ComponentsDisplay, RankDisplay
 
 rng = np.random.default_rng(0)
-X = rng.gamma(0.5, size=(400, 7)) @ rng.gamma(0.5, size=(7, 60))
-X = (X + 0.5 * rng.standard_normal(X.shape)).clip(0)
+wavelengths = np.linspace(400, 700, 100)
+peaks = rng.uniform(410, 690, (7, 3, 1))
+spectra = np.exp(-(((wavelengths - peaks) / 8) ** 2)).sum(axis=1) + 0.02
+X = rng.poisson(rng.gamma(0.5, 10, (300, 7)) @ spectra)
 
-ranks = range(4, 17)
-search = GridSearchCV(SparseNMF(max_iter=500, random_state=0), {"n_components": ranks}).fit(X)
-print(search.best_params_)
+model = SparseNMFCV(SparseNMF(beta_loss="kullback-leibler", normalize="l1"), random_state=0).fit(X)
+print(f"Rank {model.n_components_}, after trying {model.ranks_}")
+RankDisplay.from_estimator(model)
 
-errors = [search.estimator.set_params(n_components=r).fit(X).reconstruction_err_ for r in ranks]
-_, ax = plt.subplots(layout="constrained")
-ax.plot(ranks, 1 - search.cv_results_["mean_test_score"], "o-", label="hidden entries: 1 - score")
-ax.plot(ranks, np.square(errors) / np.square(X).sum(), "o-", label="the entries that were fitted")
-ax.set(xlabel="n_components", ylabel="share of the squares left unexplained", yscale="log")
-ax.legend()
+# %%
+# The model has been refitted at that rank. Each planted spectrum has three peaks, which may overlap.
+
+ComponentsDisplay.from_estimator(model, feature_names=wavelengths, n_cols=2)
 plt.show()

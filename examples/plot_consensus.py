@@ -3,7 +3,7 @@ Components to trust
 ===================
 
 Counts of words are drawn from five planted topics. Runs from different random starts agree at
-the true rank, and disagree above it. The largest rank that is stable is then read.
+the true rank, and disagree above it. The last rank before that collapse is then read.
 """
 
 import warnings
@@ -41,7 +41,9 @@ StabilityDisplay.from_estimators(models.values())
 # Each component sums to one, so its entries are the probabilities of words. They come in order of
 # their share of the counts.
 
-rank = max(rank for rank, model in models.items() if model.stability_.min() > 0.9)
+least = {rank: model.stability_.min() for rank, model in models.items()}
+lead = {rank: least[rank] - max(least[r] for r in least if r > rank) for rank in list(least)[:-1]}
+rank = max(lead, key=lead.get)
 print(f"Rank {rank}, with stabilities {models[rank].stability_.round(2)}")
 TopWordsDisplay.from_estimator(models[rank], words, n_words=6)
 plt.show()

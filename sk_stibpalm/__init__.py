@@ -2,7 +2,7 @@
 
 import typing as _typing
 
-from ._nmf import ConsensusNMF, SparseNMF, non_negative_factorization
+from ._nmf import ConsensusNMF, SparseNMF, SparseNMFCV, non_negative_factorization, top_features
 from ._solver import Inertia
 from ._solver.minimize import minimize
 
@@ -12,8 +12,10 @@ __all__ = [
     "ConsensusNMF",
     "Inertia",
     "SparseNMF",
+    "SparseNMFCV",
     "minimize",
     "non_negative_factorization",
+    "top_features",
 ]
 
 if _typing.TYPE_CHECKING:

@@ -6,12 +6,16 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.exceptions import NotFittedError
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer, MaxAbsScaler
 
-from sk_stibpalm import BlindDeconvolution, ConsensusNMF, SparseNMF
+from sk_stibpalm import BlindDeconvolution, ConsensusNMF, SparseNMF, SparseNMFCV
 from sk_stibpalm.plotting import (
     ComponentsDisplay,
     ConvergenceDisplay,
     DeconvolutionDisplay,
+    RankDisplay,
     StabilityDisplay,
     TopWordsDisplay,
 )
@@ -129,3 +133,76 @@ def test_stability_and_error_against_the_rank(X):
     assert_allclose(error.get_ydata(), [model.reconstruction_err_ for model in models[::-1]])
     with pytest.raises(TypeError, match="ConsensusNMF"):
         StabilityDisplay.from_estimators([models[0].estimator_])
+
+
+def tick_texts(labels):
+    return [label.get_text() for label in labels]
+
+
+def test_top_words_by_specificity_keep_their_weights():
+    display = TopWordsDisplay([[6, 4, 0], [6, 0, 4]], list("abc")).plot(by="specificity")
+    assert [tick_texts(ax.get_yticklabels()) for ax in display.ax_] == [["b", "a"], ["c", "a"]]
+    assert [bar.get_width() for bar in display.bars_[0]] == [4, 6]
+
+
+def test_profiles_are_lines_over_numbers_and_bars_over_names():
+    components = [[1, 3, 2], [0, -1, 5]]
+    assert_allclose(ComponentsDisplay(components).plot().artists_[1].get_ydata(), [0, -1, 5])
+    lines = ComponentsDisplay(components, (3,), feature_names=[400, 450, 600]).plot().artists_
+    assert_allclose(lines[0].get_xydata().T, [[400, 450, 600], [1, 3, 2]])
+    display = ComponentsDisplay(components, feature_names=list("abc")).plot()
+    assert [bar.get_height() for bar in display.artists_[0]] == [1, 3, 2]
+    assert tick_texts(display.ax_[1].get_xticklabels()) == list("abc")
+
+
+def test_a_long_profile_names_only_some_features():
+    names = [f"band{index}" for index in range(200)]
+    (ax,) = ComponentsDisplay(np.ones((1, 200)), feature_names=names).plot().ax_
+    assert tick_texts(ax.get_xticklabels()) == names[::20]
+
+
+def test_rank_bars_are_paired_standard_errors():
+    path = np.array([[9.0, 20, 31], [2, 11, 23], [1, 11, 21]])
+    display = RankDisplay([1, 2, 4], path, 2).plot()
+    curve, _, (bars,) = display.errorbar_
+    assert_allclose(curve.get_xydata().T, [[1, 2, 4], [20, 12, 11]])
+    half_lengths = [np.ptp(bar[:, 1]) / 2 for bar in bars.get_segments()]
+    assert_allclose(half_lengths, [3**-0.5, 3**-0.5, 0])
+    best, choice = display.lines_
+    assert (best.get_ydata()[0], choice.get_xdata()[0]) == (11, 2)
+    with pytest.raises(ValueError, match="a row for each rank"):
+        RankDisplay([1, 2], path, 2).plot()
+
+
+@pytest.mark.slow
+def test_the_displays_look_inside_searches_and_pipelines(X):
+    frame = pd.DataFrame(X).add_prefix("w")
+
+    def searched(model):
+        pipeline = make_pipeline(MaxAbsScaler(), model)
+        search = GridSearchCV(pipeline, {"maxabsscaler__copy": [True]}, cv=2).fit(frame)
+        return search, search.best_estimator_[-1]
+
+    search, model = searched(SparseNMFCV(ranks=[2], cv=2, random_state=0))
+    curve = RankDisplay.from_estimator(search).errorbar_[0]
+    assert_allclose(curve.get_ydata(), model.loss_path_.mean(axis=1))
+    first_word = TopWordsDisplay.from_estimator(search).ax_[1].get_yticklabels()[0]
+    assert first_word.get_text() == f"w{model.components_[1].argmax()}"
+    profiles = ComponentsDisplay.from_estimator(search)
+    assert tick_texts(profiles.ax_[1].get_xticklabels()) == list(frame.columns)
+    (line,) = ConvergenceDisplay.from_estimators({"cv": search}).lines_
+    assert_allclose(line.get_ydata(), model.estimator_.history_["objective"])
+    with pytest.raises(TypeError, match="SparseNMFCV"):
+        RankDisplay.from_estimator(model.estimator_)
+
+    search, model = searched(ConsensusNMF(SparseNMF(2), n_runs=2, random_state=0))
+    least = StabilityDisplay.from_estimators([search]).lines_[1]
+    assert_allclose(least.get_ydata(), [model.stability_.min()])
+
+
+def test_deconvolution_in_a_pipeline_shows_what_reaches_it():
+    image = np.random.default_rng(0).random((20, 24))
+    known = BlindDeconvolution(init=np.eye(3), update_kernel=False)
+    pipeline = make_pipeline(FunctionTransformer(np.sqrt), known).fit(image)
+    before = DeconvolutionDisplay.from_estimator(pipeline, image).artists_[0].get_array()
+    assert_allclose(before, (image**0.5 - image.min() ** 0.5) / np.ptp(image**0.5), atol=1e-6)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from sk_stibpalm import BlindDeconvolution, ConsensusNMF, Inertia, SparseNMF
+from sk_stibpalm import BlindDeconvolution, ConsensusNMF, Inertia, SparseNMF, SparseNMFCV
 
 sio = pytest.importorskip("skops.io")
 
@@ -30,6 +30,13 @@ def test_a_consensus():
     loaded = round_trip(model, "ConsensusNMF", "SparseNMF")
     assert_array_equal(loaded.transform(X), model.transform(X))
     assert_array_equal(loaded.stability_, model.stability_)
+
+
+def test_a_cross_validation():
+    model = SparseNMFCV(SparseNMF(max_iter=9), ranks=[2], cv=2, random_state=0).fit(X)
+    loaded = round_trip(model, "SparseNMFCV", "SparseNMF")
+    assert_array_equal(loaded.transform(X), model.transform(X))
+    assert_array_equal(loaded.loss_path_, model.loss_path_)
 
 
 def test_a_stream_goes_on():

@@ -54,9 +54,95 @@ class RunSummary(NamedTuple):
     history: History
 
 
-class ConsensusNMF(
-    RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredEstimator
-):
+class NMFWrapper(RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredEstimator):
+    """An estimator that makes many fits of a SparseNMF, and then acts as its `estimator_`."""
+
+    estimator: SparseNMF | None
+    n_jobs: int | None
+    random_state: Seed
+    verbose: int
+
+    def _checked_model(self) -> SparseNMF:
+        """Check the parameters above, and return a clone of the estimator."""
+        check("estimator", self.estimator, _MODEL, NONE)
+        check("n_jobs", self.n_jobs, _JOBS, NONE)
+        check("random_state", self.random_state, rules.SEED, NONE)
+        check("verbose", self.verbose, rules.NATURAL, rules.BOOLEAN)
+        model = SparseNMF() if self.estimator is None else clone(self.estimator)
+        if isinstance(model.init, str) and model.init == "custom":
+            raise ValueError(
+                f"{type(self).__name__} makes its own starts, so its estimator cannot have "
+                "init='custom'. Leave init at None, and pass known components as fixed_components."
+            )
+        return model
+
+    def _store(self, model: SparseNMF) -> None:
+        """Keep the fitted `model`, and show its attributes."""
+        self.estimator_ = model
+        self.n_components_, self.component_shares_ = model.n_components_, model.component_shares_
+        self.reconstruction_err_ = model.reconstruction_err_
+        self.n_features_in_ = model.n_features_in_
+        if hasattr(model, "feature_names_in_"):
+            self.feature_names_in_ = model.feature_names_in_
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
+
+    def transform(self, X: Matrix, *, entry_weight: Matrix | None = None) -> Result:
+        """Find each row's best code, as :meth:`SparseNMF.transform` does."""
+        check_is_fitted(self)
+        return self.estimator_._transform(X, entry_weight)
+
+    def inverse_transform(self, X: Matrix) -> Result:
+        """Rebuild data from codes, as :meth:`SparseNMF.inverse_transform` does."""
+        check_is_fitted(self)
+        return self.estimator_._inverse_transform(X, self.get_feature_names_out())
+
+    def score(
+        self,
+        X: Matrix,
+        y: ArrayLike | None = None,
+        *,
+        sample_weight: ArrayLike | None = None,
+        entry_weight: Matrix | None = None,
+    ) -> float:
+        """Measure the prediction of hidden entries, as :meth:`SparseNMF.score` does."""
+        check_is_fitted(self)
+        return self.estimator_.score(X, sample_weight=sample_weight, entry_weight=entry_weight)
+
+    def set_params(self, **params: object) -> NMFWrapper:
+        """Set parameters. Those of an `estimator` that is None are set on a new SparseNMF.
+
+        Returns
+        -------
+        object
+            The estimator itself.
+        """
+        nested = any(name.startswith("estimator__") for name in params)
+        if nested and params.get("estimator", self.estimator) is None:
+            params["estimator"] = SparseNMF()
+        return super().set_params(**params)
+
+    @property
+    def components_(self) -> np.ndarray:
+        return self.estimator_.components_
+
+    @components_.setter
+    def components_(self, H: np.ndarray) -> None:
+        check_is_fitted(self)
+        self.estimator_.components_ = H
+
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.components_)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        inner = get_tags(self.estimator if isinstance(self.estimator, SparseNMF) else SparseNMF())
+        tags.input_tags, tags.transformer_tags = inner.input_tags, inner.transformer_tags
+        return tags
+
+
+class ConsensusNMF(NMFWrapper):
     """Components that many random starts agree on, and how well they agree.
 
     Runs a :class:`SparseNMF` from `n_runs` random starts, drops outlying components, clusters the
@@ -186,6 +272,8 @@ class ConsensusNMF(
 
     def _fit(self, X: Matrix, y: ArrayLike | None, *weights: Any, **validation: Any) -> Result:
         """Make the runs, find their consensus and store it. Return the codes."""
+        check("n_runs", self.n_runs, _SEVERAL)
+        check("outlier_distance", self.outlier_distance, rules.POSITIVE)
         model = self._checked_model()
         with self._atomic(), limit_blas():
             params, data = model._check_input(X, True, *weights)
@@ -198,28 +286,13 @@ class ConsensusNMF(
                 runs, seed = self._make_runs(plan, data, rng, report), rng.randint(2**31)
                 result, stability = _find_consensus(plan, data, runs, self.outlier_distance, seed)
                 model._store(ModelState.after_fit(result, data), params, result.history.epochs)
-                self._store(model, stability)
+                self._store(model)
+                self.stability_ = stability
             _warn_unless_converged(runs, model)
             _warn_unless_stable(stability)
             fitting.warn_if_zero(params, data, result.encoding)
             encoding = result.encoding
             return with_dropped_rows(params, data, result.H, encoding.prior, encoding.W)
-
-    def _checked_model(self) -> SparseNMF:
-        """Check the parameters, and return a clone of the estimator."""
-        check("estimator", self.estimator, _MODEL, NONE)
-        check("n_runs", self.n_runs, _SEVERAL)
-        check("outlier_distance", self.outlier_distance, rules.POSITIVE)
-        check("n_jobs", self.n_jobs, _JOBS, NONE)
-        check("random_state", self.random_state, rules.SEED, NONE)
-        check("verbose", self.verbose, rules.NATURAL, rules.BOOLEAN)
-        model = SparseNMF() if self.estimator is None else clone(self.estimator)
-        if isinstance(model.init, str) and model.init == "custom":
-            raise ValueError(
-                "ConsensusNMF draws its own starts, so its estimator cannot have init='custom'. "
-                "Leave init at None, and pass known components as fixed_components."
-            )
-        return model
 
     def _make_runs(
         self, plan: Plan, data: Data, rng: np.random.RandomState, report: Task
@@ -246,72 +319,8 @@ class ConsensusNMF(
                     break
         return sorted(best.values())
 
-    def _store(self, model: SparseNMF, stability: Array) -> None:
-        self.estimator_, self.stability_ = model, stability
-        self.n_components_, self.component_shares_ = model.n_components_, model.component_shares_
-        self.reconstruction_err_ = model.reconstruction_err_
-        self.n_features_in_ = model.n_features_in_
-        if hasattr(model, "feature_names_in_"):
-            self.feature_names_in_ = model.feature_names_in_
-        elif hasattr(self, "feature_names_in_"):
-            del self.feature_names_in_
-
-    def transform(self, X: Matrix, *, entry_weight: Matrix | None = None) -> Result:
-        """Find each row's best code, as :meth:`SparseNMF.transform` does."""
-        check_is_fitted(self)
-        return self.estimator_._transform(X, entry_weight)
-
-    def inverse_transform(self, X: Matrix) -> Result:
-        """Rebuild data from codes, as :meth:`SparseNMF.inverse_transform` does."""
-        check_is_fitted(self)
-        return self.estimator_._inverse_transform(X, self.get_feature_names_out())
-
-    def score(
-        self,
-        X: Matrix,
-        y: ArrayLike | None = None,
-        *,
-        sample_weight: ArrayLike | None = None,
-        entry_weight: Matrix | None = None,
-    ) -> float:
-        """Measure the prediction of hidden entries, as :meth:`SparseNMF.score` does."""
-        check_is_fitted(self)
-        return self.estimator_.score(X, sample_weight=sample_weight, entry_weight=entry_weight)
-
-    def set_params(self, **params: object) -> ConsensusNMF:
-        """Set parameters. Those of an `estimator` that is None are set on a new SparseNMF.
-
-        Returns
-        -------
-        ConsensusNMF
-            The estimator itself.
-        """
-        nested = any(name.startswith("estimator__") for name in params)
-        if nested and params.get("estimator", self.estimator) is None:
-            params["estimator"] = SparseNMF()
-        return super().set_params(**params)
-
-    @property
-    def components_(self) -> np.ndarray:
-        return self.estimator_.components_
-
-    @components_.setter
-    def components_(self, H: np.ndarray) -> None:
-        check_is_fitted(self)
-        self.estimator_.components_ = H
-
-    @property
-    def _n_features_out(self) -> int:
-        return len(self.components_)
-
     def _migrated(self, state: dict, version: int) -> dict:
         return {name: value for name, value in state.items() if name != "components_"}
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        inner = get_tags(self.estimator if isinstance(self.estimator, SparseNMF) else SparseNMF())
-        tags.input_tags, tags.transformer_tags = inner.input_tags, inner.transformer_tags
-        return tags
 
 
 def _find_consensus(

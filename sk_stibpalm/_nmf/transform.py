@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -264,6 +265,14 @@ def _encode_task(
 
 def score(params: NMFParams, data: Data, H: Array, prior: Prior | None) -> float:
     """Return 1 - (squared error) / (sum of squares), with each fold of features hidden in turn."""
+    (error, total), _ = map_hidden_folds(params, data, H, prior, _score_task)
+    return 1 - error / total if total else 1.0
+
+
+def map_hidden_folds(
+    params: NMFParams, data: Data, H: Array, prior: Prior | None, task: Task
+) -> tuple[Any, Units]:
+    """Map a task that takes the arguments of `hidden_folds`. Return its report and the units."""
     rank, n_features = len(H), data.shape[1]
     if n_features < 2:
         raise ValueError(
@@ -281,16 +290,18 @@ def score(params: NMFParams, data: Data, H: Array, prior: Prior | None) -> float
         params.constraint_on_W(units, rank, n_features - n) for n in np.bincount(folds).tolist()
     ]
     shared = read, encoder._replace(prior=prior), on_W, folds
-    _, (error, total) = data.shard(None, rank).map(_score_task, None, *shared)
-    return 1 - error / total if total else 1.0
+    return data.shard(None, rank).map(task, None, *shared)[1], units
 
 
-def _score_task(
-    block: RawRows, _: None, read: Read, encoder: Encoder, on_W: list[Constraint], folds: Array
-) -> tuple[None, tuple[float, float]]:
-    """Report a shard's squared error and its sum of squares, over all folds."""
+def hidden_folds(
+    block: RawRows, read: Read, encoder: Encoder, on_W: list[Constraint], folds: Array
+) -> Iterator[tuple[Array, Rows, Factor, Factor]]:
+    """Hide each fold of features in turn, and solve the codes from the other features.
+
+    Yields the numbers of the hidden features, their entries, the codes and their part of H.
+    """
     assert read is not None
-    H, error, total = encoder.H.array, 0.0, 0.0
+    H = encoder.H.array
     for fold, constraint in enumerate(on_W):
         shown, hidden = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
         shown_H = Factor(H.take(shown, axis=1))
@@ -298,9 +309,14 @@ def _score_task(
         partial_encoder = encoder._replace(constraint=constraint, H=shown_H, scaled_H=scaled_H)
         W, _terms = partial_encoder.codes(read(block.take_columns(shown)))
         rows = read(block.take_columns(hidden))
+        yield hidden, rows, Factor(W, rows.sample_weight), Factor(H.take(hidden, axis=1))
+
+
+def _score_task(block: RawRows, _: None, *shared: Any) -> tuple[None, tuple[float, float]]:
+    """Report a shard's squared error and its sum of squares, over all folds."""
+    error, total = 0.0, 0.0
+    for _hidden, rows, W, H in hidden_folds(block, *shared):
         squares = Frobenius() if rows.weight_matrix is None else WeightedFrobenius()
-        error += 2 * squares.value(
-            rows, Factor(W, rows.sample_weight), Factor(H.take(hidden, axis=1))
-        )
+        error += 2 * squares.value(rows, W, H)
         total += rows.squared_norm
     return None, (error, total)

@@ -1,15 +1,23 @@
 """Pictures of fitted models, in the style of scikit-learn's displays.
 
-Drawing needs matplotlib, which the ``plot`` extra installs.
+Each takes a fitted model, or a pipeline or search that holds one. Drawing needs matplotlib, which
+the ``plot`` extra installs.
 """
 
-from ._factorization import ComponentsDisplay, ConvergenceDisplay, StabilityDisplay, TopWordsDisplay
+from ._factorization import (
+    ComponentsDisplay,
+    ConvergenceDisplay,
+    RankDisplay,
+    StabilityDisplay,
+    TopWordsDisplay,
+)
 from ._images import DeconvolutionDisplay
 
 __all__ = [
     "ComponentsDisplay",
     "ConvergenceDisplay",
     "DeconvolutionDisplay",
+    "RankDisplay",
     "StabilityDisplay",
     "TopWordsDisplay",
 ]

@@ -1,4 +1,4 @@
-"""Displays of components, of convergence, and of stability against the rank."""
+"""Displays of components, of convergence, and of held-out loss and stability against the rank."""
 
 from __future__ import annotations
 
@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
-from sklearn.utils.validation import check_is_fitted
 
+from .._nmf.cv import standard_errors
+from .._nmf.inspection import Ranking, check_names, find_step, input_names, leading_features
 from .._validation import BOOLEAN, COUNT, check, one_of
 from ._axes import axes_or_new, grid_shape, make_panels, prepare_for_image, pyplot
 
@@ -21,25 +22,34 @@ if TYPE_CHECKING:
 
     from ._axes import Panels
 
+# A profile names at most so many features on its axis.
+_MAX_TICKS = 100
+
 
 class ComponentsDisplay:
-    """Components as a mosaic of images, each scaled to its own largest value.
+    """Components as profiles, or as a mosaic of images, each scaled to its own largest value.
 
     Parameters
     ----------
     components : array-like of shape (n_components, n_features)
-        One flattened image a row.
-    image_shape : tuple of int
-        (height, width), or (height, width, 3) for colour.
+        One profile or flattened image a row.
+    image_shape : tuple of int, default=None
+        (height, width), or (height, width, 3) for colour. None or (n_features,) draws profiles,
+        as suits spectra and mutation signatures.
     shares : array-like of shape (n_components,), default=None
         Each component's share, shown beside it. `from_estimator` takes ``component_shares_``.
+    feature_names : array-like of shape (n_features,), default=None
+        For profiles. Numbers, such as wavelengths, are the positions along a line. Up to 100
+        strings each get a bar.
 
     Attributes
     ----------
     im_ : matplotlib.image.AxesImage
-        The mosaic.
-    ax_ : matplotlib.axes.Axes
-        Its axes.
+        The mosaic, for images.
+    artists_ : list
+        Each component's line or bars, for profiles.
+    ax_ : matplotlib.axes.Axes or ndarray of them
+        The axes of the mosaic, or of each profile.
     figure_ : matplotlib.figure.Figure
         Their figure.
 
@@ -54,37 +64,92 @@ class ComponentsDisplay:
     """
 
     def __init__(
-        self, components: ArrayLike, image_shape: Sequence[int], shares: ArrayLike | None = None
+        self,
+        components: ArrayLike,
+        image_shape: Sequence[int] | None = None,
+        shares: ArrayLike | None = None,
+        *,
+        feature_names: ArrayLike | None = None,
     ) -> None:
         self.components = components
         self.image_shape = image_shape
         self.shares = shares
+        self.feature_names = feature_names
 
     @classmethod
     def from_estimator(
         cls,
         estimator: BaseEstimator,
-        image_shape: Sequence[int],
+        image_shape: Sequence[int] | None = None,
         *,
-        ax: Axes | None = None,
+        feature_names: ArrayLike | None = None,
+        ax: Panels = None,
         **kwargs: Any,
     ) -> ComponentsDisplay:
         """Draw a fitted estimator's ``components_``. Further arguments go to `plot`."""
-        check_is_fitted(estimator)
-        shares = getattr(estimator, "component_shares_", None)
-        return cls(estimator.components_, image_shape, shares).plot(ax, **kwargs)
+        model, earlier = find_step(estimator, "components_")
+        if feature_names is None and (image_shape is None or len(image_shape) < 2):
+            feature_names = input_names(model, earlier)
+        shares = getattr(model, "component_shares_", None)
+        display = cls(model.components_, image_shape, shares, feature_names=feature_names)
+        return display.plot(ax, **kwargs)
 
     def plot(
-        self, ax: Axes | None = None, *, n_cols: int | None = None, cmap: str | Colormap = "gray_r"
+        self, ax: Panels = None, *, n_cols: int | None = None, cmap: str | Colormap = "gray_r"
     ) -> ComponentsDisplay:
-        """Draw on `ax` or on a new figure, `n_cols` images to a row, and return the display."""
+        """Draw on `ax` or on a new figure, `n_cols` components to a row, and return the display.
+
+        For profiles, `ax` is one Axes to be divided or one for each component.
+        """
         components = np.asarray(self.components, float)
-        shape = tuple(self.image_shape)
-        if len(shape) < 2 or shape[2:] not in ((), (3,)) or math.prod(shape) != components.shape[1]:
+        shape = components.shape[1:] if self.image_shape is None else tuple(self.image_shape)
+        if shape[2:] not in ((), (3,)) or math.prod(shape) != components.shape[1]:
             raise ValueError(
-                f"image_shape must be (height, width) or (height, width, 3), with a product of "
-                f"{components.shape[1]}, the number of features. Got {self.image_shape!r}."
+                "image_shape must be None, (height, width) or (height, width, 3), with a product "
+                f"of {components.shape[1]}, the number of features. Got {self.image_shape!r}."
             )
+        if len(shape) < 2:
+            self._draw_profiles(components, ax, n_cols)
+        else:
+            self._draw_mosaic(components, shape, ax, n_cols, cmap)
+        return self
+
+    def _draw_profiles(self, components: np.ndarray, ax: Panels, n_cols: int | None) -> None:
+        """Draw each component in a panel of its own: as bars for named features, or as a line."""
+        rank, n_features = components.shape
+        positions = names = np.arange(n_features)
+        if self.feature_names is not None:
+            names = check_names(self.feature_names, n_features)
+        numeric = names.dtype.kind in "iuf"
+        bars = not numeric and n_features <= _MAX_TICKS
+        n_rows, n_cols = grid_shape(rank, n_cols, math.ceil(rank / 10))
+        width = max(5.0, 1 + 0.11 * n_features * bars)
+        panels = make_panels(ax, rank, (n_rows, n_cols), (width, 1.1 + 1 / n_rows))
+        self.ax_: Any = panels
+        self.figure_, self.artists_ = panels[0].figure, []
+        titles = _titles(self.shares, rank)
+        for index, (panel, weights) in enumerate(zip(panels, components, strict=True)):
+            if bars:
+                self.artists_.append(panel.bar(positions, weights))
+            else:
+                self.artists_ += panel.plot(names if numeric else positions, weights)
+            if not numeric:
+                ticks = positions[:: 1 if bars else n_features // 10]
+                panel.set_xticks(ticks, names[ticks].astype(str), rotation=90, fontsize="x-small")
+            panel.tick_params(labelbottom=index >= rank - n_cols)
+            panel.set_title(titles[index], loc="left", fontsize="medium")
+            panel.margins(x=0.005)
+            panel.spines[["top", "right"]].set_visible(False)
+
+    def _draw_mosaic(
+        self,
+        components: np.ndarray,
+        shape: tuple[int, ...],
+        ax: Any,
+        n_cols: int | None,
+        cmap: str | Colormap,
+    ) -> None:
+        """Draw the components side by side in one image."""
         n_rows, n_cols = grid_shape(len(components), n_cols, math.ceil(math.sqrt(len(components))))
         peaks = np.abs(components).max(axis=1, keepdims=True)
         images = (components / np.where(peaks > 0, peaks, 1)).reshape(-1, *shape)
@@ -113,11 +178,10 @@ class ComponentsDisplay:
             corner = left - 0.4, top - 0.4  # Just within the edge of the first pixel.
             self.ax_.text(*corner, label, va="top", fontsize="small", color="tab:blue", bbox=box)
         prepare_for_image(self.ax_)
-        return self
 
 
 class TopWordsDisplay:
-    """The heaviest features of each component, as bar charts.
+    """The leading features of each component, as bar charts of their weights.
 
     Parameters
     ----------
@@ -156,43 +220,49 @@ class TopWordsDisplay:
     ) -> TopWordsDisplay:
         """Draw a fitted estimator's ``components_``. Further arguments go to `plot`.
 
-        `feature_names` may be left out if the estimator was fitted on a DataFrame.
+        `feature_names` may be left out if the estimator was fitted on a DataFrame, or is a
+        pipeline whose earlier steps name their output.
         """
-        check_is_fitted(estimator)
-        if feature_names is None:
-            feature_names = getattr(estimator, "feature_names_in_", ())
-        shares = getattr(estimator, "component_shares_", None)
-        return cls(estimator.components_, feature_names, shares).plot(ax, **kwargs)
+        model, earlier = find_step(estimator, "components_")
+        names = input_names(model, earlier) if feature_names is None else feature_names
+        shares = getattr(model, "component_shares_", None)
+        return cls(model.components_, () if names is None else names, shares).plot(ax, **kwargs)
 
     def plot(
-        self, ax: Panels = None, *, n_words: int = 10, n_cols: int | None = None
+        self,
+        ax: Panels = None,
+        *,
+        n_words: int = 10,
+        n_cols: int | None = None,
+        by: Ranking = "weight",
     ) -> TopWordsDisplay:
         """Draw up to `n_words` words of each component, and return the display.
 
         `ax` is one Axes to be divided, one Axes for each component, or None for a new figure.
+        `by` is "weight" or "specificity", as in :func:`~sk_stibpalm.top_features`.
         """
         check("n_words", n_words, COUNT)
         components = np.asarray(self.components)
-        names = np.asarray(self.feature_names)
-        if names.shape != components.shape[1:]:
-            raise ValueError(
-                f"feature_names must hold one name for each of the {components.shape[1]} "
-                "features, such as a vectorizer's get_feature_names_out()."
-            )
+        names = check_names(self.feature_names, components.shape[1])
+        titles = _titles(self.shares, len(components))
+        leading = leading_features(components, self.shares, n_words, by)
         grid = grid_shape(len(components), n_cols, 5)
         self.ax_ = make_panels(ax, len(components), grid, (2.4, 0.6 + 0.2 * n_words))
         self.figure_ = self.ax_[0].figure
-        self.bars_, labels = [], _share_labels(self.shares, len(components))
-        for index, (panel, weights) in enumerate(zip(self.ax_, components, strict=True)):
-            top = np.argsort(-weights, kind="stable")[: min(n_words, np.count_nonzero(weights))]
+        self.bars_ = []
+        for panel, weights, top, title in zip(self.ax_, components, leading, titles, strict=True):
             self.bars_.append(panel.barh(range(len(top)), weights[top]))
             panel.set_yticks(range(len(top)), names[top].astype(str))
-            title = f"component {index}" + (f" ({labels[index]})" if labels else "")
             # Beside long words a panel is narrow, and a centred title would leave the figure.
             panel.set_title(title, x=1, ha="right", fontsize="medium")
             panel.set(ylim=(n_words - 0.4, -0.6))
             panel.spines[["top", "right"]].set_visible(False)
         return self
+
+
+def _titles(shares: ArrayLike | None, count: int) -> list[str]:
+    endings = [f" ({label})" for label in _share_labels(shares, count)] or [""] * count
+    return [f"component {index}{ending}" for index, ending in enumerate(endings)]
 
 
 def _share_labels(shares: ArrayLike | None, count: int) -> list[str]:
@@ -237,9 +307,8 @@ class ConvergenceDisplay:
         """Draw a dict of labels and fitted estimators. Further arguments go to `plot`."""
         if not isinstance(estimators, Mapping):
             raise TypeError("Pass a dict of labels and fitted estimators: {'default': model}.")
-        for estimator in estimators.values():
-            check_is_fitted(estimator)
-        return cls({label: fit.history_ for label, fit in estimators.items()}).plot(ax, **kwargs)
+        models = {label: find_step(fit, "history_")[0] for label, fit in estimators.items()}
+        return cls({label: model.history_ for label, model in models.items()}).plot(ax, **kwargs)
 
     def plot(
         self, ax: Axes | None = None, *, x: str = "passes", log: bool = True
@@ -263,8 +332,67 @@ class ConvergenceDisplay:
         return self
 
 
+class RankDisplay:
+    """The held-out loss against the rank, with error bars and the chosen rank.
+
+    A bar is the standard error of that rank's excess over the best, paired by fold. So the choice
+    is the first rank whose bar reaches the level of the best.
+
+    Parameters
+    ----------
+    ranks : array-like of shape (n_ranks,)
+        The ranks that were tried.
+    loss_path : array-like of shape (n_ranks, n_folds)
+        Their losses.
+    n_components : int
+        The chosen rank.
+
+    Attributes
+    ----------
+    errorbar_ : matplotlib.container.ErrorbarContainer
+        The curve and its bars.
+    lines_ : list of matplotlib.lines.Line2D
+        The level of the best loss, and the mark of the choice.
+    ax_ : matplotlib.axes.Axes
+        Their axes.
+    figure_ : matplotlib.figure.Figure
+        Their figure.
+    """
+
+    def __init__(self, ranks: ArrayLike, loss_path: ArrayLike, n_components: int) -> None:
+        self.ranks = ranks
+        self.loss_path = loss_path
+        self.n_components = n_components
+
+    @classmethod
+    def from_estimator(cls, estimator: BaseEstimator, *, ax: Axes | None = None) -> RankDisplay:
+        """Draw a fitted :class:`~sk_stibpalm.SparseNMFCV`."""
+        model, _ = find_step(estimator, "loss_path_")
+        return cls(model.ranks_, model.loss_path_, model.n_components_).plot(ax)
+
+    def plot(self, ax: Axes | None = None) -> RankDisplay:
+        """Draw on `ax` or on a new figure, and return the display."""
+        ranks, path = np.asarray(self.ranks), np.asarray(self.loss_path, float)
+        if path.ndim != 2 or not path.size or ranks.shape != path.shape[:1]:
+            raise ValueError("loss_path must have a row for each rank, and a column for each fold.")
+        means, errors, chosen = path.mean(axis=1), standard_errors(path), self.n_components
+        self.ax_ = axes_or_new(ax)
+        self.figure_ = self.ax_.figure
+        self.errorbar_ = self.ax_.errorbar(ranks, means, errors, fmt="o-", markersize=4, capsize=3)
+        self.lines_ = [
+            self.ax_.axhline(means.min(), color="gray", linestyle=":", label="best loss"),
+            self.ax_.axvline(chosen, color="C1", linestyle="--", label=f"chosen rank: {chosen}"),
+        ]
+        self.ax_.set(xlabel="n_components", ylabel="held-out loss")
+        if means.max() > 10 * means.min() > 0:  # The first ranks would flatten all the others.
+            self.ax_.set_yscale("log")
+        self.ax_.locator_params(axis="x", integer=True)
+        self.ax_.legend()
+        return self
+
+
 class StabilityDisplay:
-    """Stability and error against the rank. Take the largest rank that is stable.
+    """Stability and error against the rank. Take the last rank before stability collapses.
 
     Parameters
     ----------
@@ -294,11 +422,8 @@ class StabilityDisplay:
         cls, estimators: Iterable[BaseEstimator], *, ax: Axes | None = None
     ) -> StabilityDisplay:
         """Draw fitted :class:`~sk_stibpalm.ConsensusNMF` models of several ranks."""
-        models = list(estimators.values() if isinstance(estimators, Mapping) else estimators)
-        for model in models:
-            check_is_fitted(model)
-            if not hasattr(model, "stability_"):
-                raise TypeError(f"Pass fitted ConsensusNMF models. Got a {type(model).__name__}.")
+        fits = estimators.values() if isinstance(estimators, Mapping) else estimators
+        models = [find_step(fit, "stability_")[0] for fit in fits]
         return cls([m.stability_ for m in models], [m.reconstruction_err_ for m in models]).plot(ax)
 
     def plot(self, ax: Axes | None = None) -> StabilityDisplay:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._nmf.inspection import find_step
 from ._axes import make_panels, prepare_for_image
 
 if TYPE_CHECKING:
@@ -50,10 +51,14 @@ class DeconvolutionDisplay:
     ) -> DeconvolutionDisplay:
         """Restore X with a fitted :class:`~sk_stibpalm.BlindDeconvolution`, and draw it.
 
-        Of a stack or a table, the first image is drawn.
+        Of a stack or a table, the first image is drawn. In a pipeline, "before" is X after the
+        earlier steps.
         """
         from .._deconvolution.io import viewable  # Lazy, like the estimator.
 
+        estimator, earlier = find_step(estimator, "kernels_")
+        for step in earlier:
+            X = step.transform(X)
         X = viewable(X)
         restored = np.asarray(estimator.transform(X))
         images = estimator._read(X)

@@ -21,7 +21,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 from threadpoolctl import threadpool_info
 
-from sk_stibpalm import ConsensusNMF, Inertia, SparseNMF, non_negative_factorization
+from sk_stibpalm import ConsensusNMF, Inertia, SparseNMF, SparseNMFCV, non_negative_factorization
 
 # Large enough to be cut into shards and shared among threads.
 LARGE = np.random.default_rng(0).random((1500, 300))
@@ -34,6 +34,7 @@ def _not_repeatable(estimator):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The held-out loss")
 @parametrize_with_checks(
     [
         SparseNMF(),
@@ -42,6 +43,7 @@ def _not_repeatable(estimator):
         SparseNMF(2, nonnegative="codes", outlier_threshold=1.0, sum_to_one=True, max_iter=20),
         ConsensusNMF(),
         ConsensusNMF(SparseNMF(2, max_iter=30), n_runs=3),
+        SparseNMFCV(SparseNMF(max_iter=20), cv=2),
     ],
     expected_failed_checks=_not_repeatable,
 )
@@ -72,6 +74,16 @@ def test_dataframes_in_and_out(X):
     assert_allclose(model.inverse_transform(W), W.to_numpy() @ model.components_)
     with pytest.raises(ValueError, match="feature names should match"):
         model.transform(frame.iloc[:, ::-1])
+
+
+def test_a_table_that_lacks_columns_is_told_of_reindex(X):
+    frame = pd.DataFrame(X).add_prefix("gene")
+    model, fewer = SparseNMF(2, random_state=0).fit(frame), frame.iloc[:, :2:-1]
+    with pytest.raises(ValueError, match=r"(?s)gene0.*reindex\(columns=model.feature_names_in_\)"):
+        model.transform(fewer)
+    unobserved = frame.assign(gene0=np.nan, gene1=np.nan, gene2=np.nan)
+    aligned = fewer.reindex(columns=model.feature_names_in_)
+    assert_allclose(model.transform(aligned), model.transform(unobserved))
 
 
 @pytest.mark.slow

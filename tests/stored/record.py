@@ -11,7 +11,7 @@ import joblib
 import numpy as np
 from scipy.ndimage import convolve, rotate
 
-from sk_stibpalm import BlindDeconvolution, ConsensusNMF, Inertia, SparseNMF
+from sk_stibpalm import BlindDeconvolution, ConsensusNMF, Inertia, SparseNMF, SparseNMFCV
 from sk_stibpalm._base import FORMAT_VERSION
 
 
@@ -26,6 +26,7 @@ def cases():
     holed = np.where(np.arange(X.size).reshape(X.shape) % 7, X - 0.2, np.nan)
     yield "nmf_measured", measured.set_params(random_state=0).fit(holed, entry_weight=400), holed
     yield "consensus", ConsensusNMF(SparseNMF(3), n_runs=4, random_state=0).fit(X), X
+    yield "nmf_cv", SparseNMFCV(ranks=[1, 3, 8], cv=3, random_state=0).fit(X), X
 
     blurred = convolve(np.kron(rng.random((6, 6)), np.ones((8, 8))), np.eye(5) / 5)
     blurred = (255 * blurred).round().astype(np.uint8)
@@ -48,6 +49,6 @@ if __name__ == "__main__":
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(model, protocol=4))
         joblib.dump(model, folder / f"{name}.joblib", compress=3)
         names = [k for k in vars(model) if k.endswith("_") and k not in ("history_", "estimator_")]
-        names += ["components_"] * isinstance(model, ConsensusNMF)
+        names += ["components_"] * isinstance(model, ConsensusNMF | SparseNMFCV)
         fitted = {name: getattr(model, name) for name in names}
         np.savez_compressed(folder / f"{name}.npz", X=X, transformed=model.transform(X), **fitted)

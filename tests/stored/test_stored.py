@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import kl_div
 from sklearn.base import clone
 
-from sk_stibpalm import ConsensusNMF, Inertia, SparseNMF
+from sk_stibpalm import ConsensusNMF, Inertia, SparseNMF, SparseNMFCV
 from sk_stibpalm._base import FORMAT_VERSION
 
 HERE = Path(__file__).parent
@@ -35,7 +35,7 @@ def test_a_stored_estimator_gives_the_recorded_values(record, suffix):
     model, stored = load(record, suffix)
     X, expected = stored.pop("X"), stored.pop("transformed")
     # Restoring an image is iterative and in float32, so it varies a little with the processor.
-    tolerance = 1e-7 if isinstance(model, SparseNMF | ConsensusNMF) else 5e-3
+    tolerance = 1e-7 if isinstance(model, SparseNMF | ConsensusNMF | SparseNMFCV) else 5e-3
     if (
         record == HERE / "format_1" / "nmf_stream.npz"
     ):  # Its recorded codes are short of the minimum.

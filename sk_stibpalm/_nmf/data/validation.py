@@ -42,7 +42,7 @@ def check_table(
         if labels.columns is None:
             _check_n_features(model, X.shape[1], reset)
         else:
-            validate_data(model, table, reset=reset, skip_check_array=True)
+            _check_feature_names(model, table, reset)
     if labels.columns is None and hasattr(model, "feature_names_in_"):
         labels = Labels(None, model.feature_names_in_)
     if options.robust and entry_weight is None:
@@ -132,6 +132,20 @@ def _check_n_features(model: BaseEstimator, n_features: int, reset: bool) -> Non
         validate_data(model, np.empty((0, n_features)), reset=reset, skip_check_array=True)
     elif reset:
         model.n_features_in_ = n_features
+
+
+def _check_feature_names(model: BaseEstimator, table: Any, reset: bool) -> None:
+    """Do `validate_data` for a table with names. If they are not the fit's, say how to align it."""
+    try:
+        validate_data(model, table, reset=reset, skip_check_array=True)
+    except ValueError as error:
+        if reset or not hasattr(model, "feature_names_in_"):
+            raise
+        raise ValueError(
+            f"{str(error).rstrip()}\nAlign a pandas table with X.reindex(columns=model."
+            "feature_names_in_). The columns that it lacks then count as unobserved; add "
+            "fill_value=0 if they are zeros."
+        ) from None
 
 
 def _open_local(X: Any, options: InputOptions, weights: Weights) -> LocalData:

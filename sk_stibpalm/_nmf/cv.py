@@ -1,0 +1,461 @@
+"""SparseNMFCV: the rank that best predicts held-out entries."""
+
+from __future__ import annotations
+
+import math
+import threading
+import time
+from collections.abc import Callable, Collection, Iterable, Iterator
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from joblib import effective_n_jobs
+from numpy.typing import ArrayLike
+
+from .. import _validation as rules
+from .._base import Task, fit_task
+from .._runtime import threads
+from .._types import Array, Matrix, Result, Seed
+from .._validation import Rule, check, warn
+from .consensus import NMFWrapper
+from .data.rows import Factor, Rows
+from .data.sources import Data, Read, Table
+from .data.weights import RawRows
+from .estimator import SparseNMF
+from .fit import best_run, finish_components
+from .init import generator
+from .params import NMFParams, check_fixed, check_initial_factors, open_data
+from .plan import make_plan
+from .stages import EpochCallback
+from .transform import Encoder, encode, hidden_folds, map_hidden_folds
+
+Split = tuple[Array, Array]  # The rising numbers of the training rows, and of the held-out rows.
+Losses = dict[int, Array]  # For each rank that was tried, the loss on each split.
+
+# Under a divergence, this share of each prediction comes from the independence model. Otherwise
+# one count that is predicted to be zero would give an infinite loss.
+_INDEPENDENCE_SHARE = 0.01
+# The search multiplies the rank by this factor, and learns at most so many components. It ends when
+# the ranks tried on either side of its choice are adjacent, or within this share of it.
+_GROWTH, _MAX_LEARNED, _RESOLUTION = 1.5, 100, 0.1
+_CV = Rule(
+    "an integer >= 2, a splitter or an iterable of (train, test) row numbers",
+    lambda v: (
+        v >= 2
+        if rules.is_integer(v)
+        else not isinstance(v, str) and (hasattr(v, "split") or isinstance(v, Iterable))
+    ),
+)
+
+
+class SparseNMFCV(NMFWrapper):
+    """Non-negative matrix factorisation whose rank is chosen by cross-validation.
+
+    For each rank and split, a :class:`SparseNMF` is fitted to the training rows. The features of
+    the held-out rows are then predicted, a fifth at a time, from their other features, and judged
+    by the model's own loss. The smallest rank within one standard error of the best is refitted to
+    all rows. It warns if the loss still falls at the largest rank. See :ref:`rank`.
+
+    Parameters
+    ----------
+    estimator : SparseNMF, default=None
+        All its parameters but `n_components` hold for every fit. None is ``SparseNMF()``.
+    ranks : array-like of int, default=None
+        The ranks to try, which count any fixed components. None raises the rank by half until the
+        loss stops falling, to at most 100 learned components, and then bisects around its choice.
+    cv : int, splitter or iterable of (train, test) row numbers, default=5
+        A number gives so many folds of shuffled rows or, if `fit` gets `groups`, of whole groups.
+    n_jobs : int, default=None
+        The most folds to fit at once, on threads; -1 is one for each core. With None they take
+        turns, and each may use every core. The result does not depend on it.
+    random_state : int, RandomState or None, default=None
+        Seeds the folds, and the fits if `estimator` has no seed. None takes that of `estimator`.
+    verbose : int, default=0
+        Print a line after each rank.
+
+    Attributes
+    ----------
+    n_components_ : int
+        The chosen rank.
+    ranks_ : ndarray of shape (n_ranks,)
+        The ranks that were tried, in rising order.
+    loss_path_ : ndarray of shape (n_ranks, n_folds)
+        The mean loss of a held-out row, with its weights and without penalties.
+    estimator_ : SparseNMF
+        The model of the chosen rank, which does `transform`, `inverse_transform` and `score`.
+    components_ : ndarray of shape (n_components, n_features)
+        Its components.
+    component_shares_ : ndarray of shape (n_components,)
+        Each one's part of the sum of W H over the training data.
+    reconstruction_err_ : float
+        Its error on the training data, as :class:`SparseNMF` defines it.
+    n_features_in_ : int
+        The number of features seen in `fit`.
+    feature_names_in_ : ndarray of shape (n_features,)
+        Their names, if they were all strings.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sk_stibpalm import SparseNMF, SparseNMFCV
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.poisson(rng.gamma(0.5, 20, (200, 3)) @ rng.gamma(0.3, 1, (3, 50)))
+    >>> SparseNMFCV(SparseNMF(beta_loss="kullback-leibler"), random_state=0).fit(X).n_components_
+    3
+    """
+
+    def __init__(
+        self,
+        estimator: SparseNMF | None = None,
+        *,
+        ranks: Collection[int] | None = None,
+        cv: Any = 5,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: int = 0,
+    ) -> None:
+        self.estimator = estimator
+        self.ranks = ranks
+        self.cv = cv
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(
+        self,
+        X: Matrix,
+        y: ArrayLike | None = None,
+        *,
+        groups: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+        entry_weight: Matrix | None = None,
+    ) -> SparseNMFCV:
+        """Choose the rank, and learn the components. The arguments are those of `fit_transform`.
+
+        Returns
+        -------
+        SparseNMFCV
+            The fitted estimator.
+        """
+        self._fit(X, y, groups, sample_weight, entry_weight, wants_codes=False)
+        return self
+
+    def fit_transform(
+        self,
+        X: Matrix,
+        y: ArrayLike | None = None,
+        *,
+        groups: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+        entry_weight: Matrix | None = None,
+    ) -> Result:
+        """Choose the rank, learn the components, and return the codes of X.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or chunked array of shape (n_samples, n_features)
+            The data.
+        y : array-like of shape (n_samples,), default=None
+            Used only by a splitter that stratifies.
+        groups : array-like of shape (n_samples,), default=None
+            Each row's group, such as its patient. The rows of a group are held out together.
+        sample_weight, entry_weight : array-like, default=None
+            As in :meth:`SparseNMF.fit_transform`. They weigh the held-out loss too.
+
+        Returns
+        -------
+        ndarray or Dask array of shape (n_samples, n_components)
+            W.
+        """
+        return self._fit(X, y, groups, sample_weight, entry_weight, wants_codes=True)
+
+    def _fit(
+        self,
+        X: Matrix,
+        y: Any,
+        groups: Any,
+        sample_weight: Any,
+        entry_weight: Any,
+        wants_codes: bool,
+    ) -> Result | None:
+        """Cross-validate the ranks, refit the chosen one and store it. Return the codes."""
+        check("cv", self.cv, _CV)
+        model = self._checked_model().set_params(n_components="auto", warm_start=False)
+        with self._atomic(), threads.limit_blas():
+            params, table = model._check_form(X, True, sample_weight, entry_weight)
+            rng = generator(params.random_state if self.random_state is None else self.random_state)
+            split_seed, fit_seed = rng.randint(2**31, size=2).tolist()
+            if not rules.is_integer(model.random_state):  # Threads must not share a generator.
+                model.set_params(random_state=fit_seed)
+            params = replace(params, random_state=model.random_state, verbose=0)
+            splits = _make_splits(self.cv, table, y, groups, split_seed)
+            data = open_data(params, table)
+            candidates = _candidate_ranks(self.ranks, params, data, splits)
+            # The losses are compared for X of at most 1, so that they neither overflow nor vanish.
+            scale = data.stats.max_abs or 1.0
+            means = None if params.loss.quadratic else _feature_means(params, data)
+            n_jobs = 1 if data.remote else effective_n_jobs(self.n_jobs or 1)
+            del data  # On a cluster it holds a copy of X.
+            loss_of = partial(_held_out_loss, params, table, means, scale)
+            steps = None if self.ranks is None else len(candidates)
+            with fit_task(self, X, y, steps=steps, step_name="rank") as report:
+                losses = self._try_ranks(candidates, loss_of, splits, n_jobs, report)
+                model.set_params(n_components=_choose_rank(losses))
+                W = model._fit(
+                    X, y, None, None, sample_weight, entry_weight, None, None, wants_codes
+                )
+                self._store(model)
+                self.ranks_ = np.array(sorted(losses))
+                with np.errstate(over="ignore"):
+                    unit = np.float64(scale) ** params.loss.beta
+                self.loss_path_ = unit * np.array([losses[rank] for rank in self.ranks_])
+            _warn_if_still_falling(losses, self.n_features_in_)
+            return W
+
+    def _try_ranks(
+        self,
+        candidates: list[int],
+        loss_of: Callable,
+        splits: list[Split],
+        n_jobs: int,
+        report: Task,
+    ) -> Losses:
+        """Measure ``loss_of(rank, split)`` for the given ranks, or for those of the search."""
+        losses: Losses = {}
+        began = time.perf_counter()
+        searched = _search(losses, candidates[0], candidates[-1])
+        for rank in searched if self.ranks is None else candidates:
+            losses[rank] = np.array(_map_splits(partial(loss_of, rank), splits, n_jobs))
+            if self.verbose:
+                change = losses[rank].mean() / (next(iter(losses.values())).mean() or 1.0)
+                print(
+                    f"rank {rank:3d}  held-out loss {change:.5f} of the first  "
+                    f"choice {_choose_rank(losses):3d}  time {time.perf_counter() - began:.1f} s",
+                    flush=True,
+                )
+            if report():
+                break
+        return losses
+
+
+def _make_splits(cv: Any, table: Table, y: Any, groups: Any, seed: int) -> list[Split]:
+    """Split the rows of X. Those of sample weight 0 are on neither side."""
+    from sklearn.model_selection import GroupKFold, KFold, check_cv  # It is slow to import.
+
+    n_samples, n_features = table.X.shape
+    if math.isnan(n_samples):
+        raise ValueError("Folds need a Dask array of known length. Call X.compute_chunk_sizes().")
+    if n_features < 2:
+        raise ValueError(
+            "SparseNMFCV hides some features and predicts them from the others, so it needs at "
+            f"least 2 features. Got n_features = {n_features}."
+        )
+    if groups is not None and np.shape(groups) != (n_samples,):
+        raise ValueError(
+            f"groups has the shape {np.shape(groups)}, and needs one label for each of the "
+            f"{n_samples} rows of X."
+        )
+    rows, weights = np.arange(n_samples), table.weights.sample_weight
+    counts = np.ones(n_samples, bool) if weights is None else weights > 0
+    if rules.is_integer(cv):
+        rows = rows[counts]
+        if len(rows) < cv:
+            raise ValueError(
+                f"cv={cv} needs at least {cv} rows whose weight is not zero. Got n_samples = "
+                f"{len(rows)}. Lower cv, or give SparseNMF a rank yourself."
+            )
+        splitter = (KFold if groups is None else GroupKFold)(cv, shuffle=True, random_state=seed)
+        pairs = splitter.split(rows, None, None if groups is None else np.asarray(groups)[rows])
+    else:
+        pairs = check_cv(cv).split(table.X, y, groups)
+    splits = [(np.sort(rows[train]), np.sort(rows[test])) for train, test in pairs]
+    splits = [(train[counts[train]], test[counts[test]]) for train, test in splits]
+    if not splits or not all(len(side) for split in splits for side in split):
+        raise ValueError(
+            "cv must give at least one split, and each must have training rows and held-out rows "
+            "whose weight is not zero. A generator is empty after one fit: make a list of it."
+        )
+    return splits
+
+
+def _candidate_ranks(ranks: Any, params: NMFParams, data: Data, splits: list[Split]) -> list[int]:
+    """Return the checked `ranks` in rising order or, for None, all that the search may try."""
+    fixed = check_fixed(params, data, np.iinfo(int).max)
+    n_fixed = 0 if fixed is None else len(fixed)
+    n_rows, n_features = min(len(train) for train, _ in splits), data.shape[1]
+    lowest = max(n_fixed, 1)
+    if ranks is None:
+        highest = max(min(n_fixed + min(n_rows, _MAX_LEARNED), n_features), lowest)
+        return list(range(lowest, highest + 1))
+    # Only constrained codes can make use of more components than there are features.
+    overcomplete = params.max_nonzero_W is not None or params.sum_to_one
+    highest = n_fixed + (n_rows if overcomplete else min(n_rows, n_features))
+    listed = isinstance(ranks, Collection) and np.iterable(ranks) and len(ranks) > 0
+    if not (listed and all(rules.is_integer(r) and lowest <= r <= highest for r in ranks)):
+        raise ValueError(
+            f"ranks must be None or a list of integers from {lowest} to {highest}, for {n_rows} "
+            f"training rows, {n_features} features and {n_fixed} fixed components. Got {ranks!r}."
+        )
+    return sorted(set(map(int, ranks)))
+
+
+def standard_errors(loss_path: Array) -> Array:
+    """Return the standard error of each rank's excess over the best, paired by fold.
+
+    `loss_path` is (n_ranks, n_folds). Pairing cancels what makes a fold harder at every rank.
+    """
+    excess = loss_path - loss_path[loss_path.mean(axis=1).argmin()]
+    n_folds = loss_path.shape[1]
+    return excess.std(axis=1) / math.sqrt(max(n_folds - 1, 1))
+
+
+def _best_rank(losses: Losses) -> int:
+    return min(sorted(losses), key=lambda rank: losses[rank].mean())
+
+
+def _choose_rank(losses: Losses) -> int:
+    """Return the smallest rank whose mean loss is within one standard error of the best."""
+    ranks = sorted(losses)
+    path = np.array([losses[rank] for rank in ranks])
+    means = path.mean(axis=1)
+    return ranks[int(np.argmax(means - means.min() <= standard_errors(path)))]
+
+
+def _search(losses: Losses, lowest: int, highest: int) -> Iterator[int]:
+    """Yield the ranks to try. The caller adds each to `losses` before it asks for the next."""
+    yield lowest
+    while True:
+        choice = _choose_rank(losses)
+        below = max((rank for rank in losses if rank < choice), default=choice)
+        above = min((rank for rank in losses if rank > choice), default=choice)
+        finest = max(_RESOLUTION * choice, 1)
+        if (largest := max(losses)) == _best_rank(losses) < highest:
+            yield min(max(math.ceil(_GROWTH * largest), largest + 2), highest)
+        elif choice - below > finest:
+            yield (below + choice) // 2
+        elif above - choice > finest:
+            yield (choice + above) // 2
+        else:
+            return
+
+
+def _warn_if_still_falling(losses: Losses, n_features: int) -> None:
+    """Warn if the loss fell until the ranks ran out, or until there was nothing left to explain."""
+    best = _best_rank(losses)
+    if best >= (1 - _RESOLUTION) * n_features:
+        limit = f"with only {n_features} features"
+    elif best == max(losses):
+        limit = "the largest that was tried; pass larger ranks to go on"
+    else:
+        return
+    if len(losses) > 1:
+        warn(
+            f"The held-out loss is still falling at rank {best}, {limit}. Real data often has no "
+            "true rank: ever finer components go on predicting a little better. To read the "
+            "components, take a rank where the curve of plotting.RankDisplay flattens, or choose "
+            "by the stability of ConsensusNMF."
+        )
+
+
+def _map_splits(function: Callable, splits: list[Split], n_jobs: int) -> list[float]:
+    """Return ``function(split, stop)`` for each split, from up to `n_jobs` threads.
+
+    The threads divide the cores. After an error or Ctrl-C, `stop` ends each fit within an epoch.
+    """
+    size = min(n_jobs, len(splits))
+    # No thread can be started once the interpreter has begun to exit.
+    if size == 1 or not threading.main_thread().is_alive():
+        return [function(split, None) for split in splits]
+    cancelled = threading.Event()
+    n_threads, errstate = max(threads.n_threads() // size, 1), threads.current_errstate()
+
+    def stop(_: object) -> bool:
+        if cancelled.is_set():
+            raise CancelledError
+        return False
+
+    def run(split: Split) -> float:
+        with threads.borrow_threads(n_threads), threads.use_errstate(errstate):
+            return function(split, stop)
+
+    executor = ThreadPoolExecutor(size)
+    try:
+        futures = [executor.submit(run, split) for split in splits]
+        for future in futures:
+            while wait([future], threads.POLL_INTERVAL).not_done:
+                pass
+            future.result()  # An error is raised without waiting for the later splits.
+        return [future.result() for future in futures]
+    finally:
+        cancelled.set()
+        executor.shutdown(cancel_futures=True)
+
+
+def _held_out_loss(
+    params: NMFParams,
+    table: Table,
+    means: Array | None,
+    scale: float,
+    rank: int,
+    split: Split,
+    callback: EpochCallback | None,
+) -> float:
+    """Fit the training rows, and return the mean loss of a held-out row of ``X / scale``."""
+    params = replace(params, n_components=rank)
+    train = open_data(params, table, split[0])
+    plan = make_plan(params, train, check_initial_factors(params, train, None, None))
+    H, _ = finish_components(plan, best_run(plan, train, callback).H, train.result_dtype)
+    prior = encode(params, train, H).prior
+    test = open_data(params, table, split[1])
+    loss, units = map_hidden_folds(params, test, H, prior, partial(_loss_task, means))
+    relative_units = replace(units, of_X=units.of_X / scale)
+    return loss * relative_units.of_loss(params.loss.beta) / test.total_sample_weight
+
+
+def _loss_task(
+    means: Array | None, block: RawRows, _: None, read: Read, encoder: Encoder, *folds: Any
+) -> tuple[None, float]:
+    """Report the loss of a shard's entries, each predicted while its fold was hidden."""
+    loss = 0.0
+    for hidden, rows, W, H in hidden_folds(block, read, encoder, *folds):
+        if means is not None:
+            W, H = _mix_with_independence(rows, W, H, means[hidden].astype(rows.dtype))
+        loss += encoder.loss.value(rows, W, H)
+    return None, loss
+
+
+def _mix_with_independence(rows: Rows, W: Factor, H: Factor, means: Array) -> tuple[Factor, Factor]:
+    """Return factors of ``0.99 W H + 0.01 outer(levels, means)``, which have one more component.
+
+    `means` are those of the features, and the levels give the outer product the sums of the `rows`.
+    So it is positive wherever they are, and the same at every rank.
+    """
+    weights = rows.weight_matrix
+    expected = means.sum() if weights is None else weights.dot_Xt(Factor(means[None]))[0]
+    sums = rows.row_sums()
+    levels = np.divide(sums, expected, out=np.zeros_like(sums), where=expected > 0)
+    codes = np.vstack([(1 - _INDEPENDENCE_SHARE) * W.array, _INDEPENDENCE_SHARE * levels])
+    return Factor(codes, W.sample_weight), Factor(np.vstack([H.array, means]))
+
+
+def _feature_means(params: NMFParams, data: Data) -> Array:
+    """Return the weighted mean of each feature's observed entries, over the largest such mean."""
+    units = params.loss.units_for_codes(data, 0.0, np.ones((1, data.shape[1])))
+    sums, weights = data.shard(units.reader(data), 1).total(_feature_sums)
+    means = sums / np.where(weights > 0, weights, 1)
+    return means / (means.max() or 1.0)
+
+
+def _feature_sums(rows: Rows) -> tuple[Array, Array]:
+    """Return each feature's weighted sum over the rows, and the sum of its weights."""
+    ones = Factor(np.ones((1, rows.shape[0]), rows.dtype), rows.sample_weight).weighted
+    sums = rows.dot_X(ones)[0]
+    if rows.weight_matrix is None:
+        return sums, np.full_like(sums, ones.array.sum())
+    return sums, rows.weight_matrix.dot_X(ones)[0]
+
+
+SparseNMFCV.__module__ = "sk_stibpalm"  # Pickles name the public path, so this file can move.
