@@ -333,7 +333,8 @@ def _search(losses: Losses, lowest: int, highest: int) -> Iterator[int]:
         above = min((rank for rank in losses if rank > choice), default=choice)
         finest = max(_RESOLUTION * choice, 1)
         if (largest := max(losses)) == _best_rank(losses) < highest:
-            yield min(max(math.ceil(_GROWTH * largest), largest + 2), highest)
+            larger = max(math.ceil(_GROWTH * largest), largest + 2)
+            yield larger if larger < (1 - _RESOLUTION) * highest else highest
         elif choice - below > finest:
             yield (below + choice) // 2
         elif above - choice > finest:

@@ -52,7 +52,7 @@ def test_specificity_skips_negative_entries_and_empty_components(X):
     ids=lambda model: type(model).__name__,
 )
 def test_names_come_from_the_steps_before_the_factorization(model):
-    words = make_pipeline(CountVectorizer(), "passthrough", TfidfTransformer())
+    words = make_pipeline(CountVectorizer(), "passthrough", TfidfTransformer(use_idf=False))
     pipeline = make_pipeline(words, model, PCA(1), LogisticRegression()).fit(TEXTS, [0, 1] * 6)
     assert top_features(pipeline, 1).tolist() == [["the"], ["the"]]
     assert sorted(top_features(pipeline, 1, by="specificity").ravel()) == ["cat", "sun"]
