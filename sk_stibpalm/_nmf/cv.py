@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 import threading
 import time
-from collections.abc import Callable, Collection, Iterable, Iterator
-from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
+from collections.abc import Callable, Collection, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,22 +14,23 @@ from typing import Any
 import numpy as np
 from joblib import effective_n_jobs
 from numpy.typing import ArrayLike
+from sklearn.utils import check_consistent_length
 
 from .. import _validation as rules
 from .._base import Task, fit_task
 from .._runtime import threads
 from .._types import Array, Matrix, Result, Seed
-from .._validation import Rule, check, warn
+from .._validation import warn
 from .consensus import NMFWrapper
 from .data.rows import Factor, Rows
 from .data.sources import Data, Read, Table
+from .data.units import Units
 from .data.weights import RawRows
 from .estimator import SparseNMF
 from .fit import best_run, finish_components
 from .init import generator
 from .params import NMFParams, check_fixed, check_initial_factors, open_data
 from .plan import make_plan
-from .stages import EpochCallback
 from .transform import Encoder, encode, hidden_folds, map_hidden_folds
 
 Split = tuple[Array, Array]  # The rising numbers of the training rows, and of the held-out rows.
@@ -41,14 +42,6 @@ _INDEPENDENCE_SHARE = 0.01
 # The search multiplies the rank by this factor, and learns at most so many components. It ends when
 # the ranks tried on either side of its choice are adjacent, or within this share of it.
 _GROWTH, _MAX_LEARNED, _RESOLUTION = 1.5, 100, 0.1
-_CV = Rule(
-    "an integer >= 2, a splitter or an iterable of (train, test) row numbers",
-    lambda v: (
-        v >= 2
-        if rules.is_integer(v)
-        else not isinstance(v, str) and (hasattr(v, "split") or isinstance(v, Iterable))
-    ),
-)
 
 
 class SparseNMFCV(NMFWrapper):
@@ -86,16 +79,8 @@ class SparseNMFCV(NMFWrapper):
         The mean loss of a held-out row, with its weights and without penalties.
     estimator_ : SparseNMF
         The model of the chosen rank, which does `transform`, `inverse_transform` and `score`.
-    components_ : ndarray of shape (n_components, n_features)
-        Its components.
-    component_shares_ : ndarray of shape (n_components,)
-        Each one's part of the sum of W H over the training data.
-    reconstruction_err_ : float
-        Its error on the training data, as :class:`SparseNMF` defines it.
-    n_features_in_ : int
-        The number of features seen in `fit`.
-    feature_names_in_ : ndarray of shape (n_features,)
-        Their names, if they were all strings.
+    components_, component_shares_, reconstruction_err_, n_features_in_, feature_names_in_
+        Those of `estimator_`.
 
     Examples
     --------
@@ -133,14 +118,8 @@ class SparseNMFCV(NMFWrapper):
         sample_weight: ArrayLike | None = None,
         entry_weight: Matrix | None = None,
     ) -> SparseNMFCV:
-        """Choose the rank, and learn the components. The arguments are those of `fit_transform`.
-
-        Returns
-        -------
-        SparseNMFCV
-            The fitted estimator.
-        """
-        self._fit(X, y, groups, sample_weight, entry_weight, wants_codes=False)
+        """Do `fit_transform`, and return the fitted estimator."""
+        self._fit(X, y, groups, sample_weight=sample_weight, entry_weight=entry_weight)
         return self
 
     def fit_transform(
@@ -170,75 +149,50 @@ class SparseNMFCV(NMFWrapper):
         ndarray or Dask array of shape (n_samples, n_components)
             W.
         """
-        return self._fit(X, y, groups, sample_weight, entry_weight, wants_codes=True)
+        return self._fit(X, y, groups, sample_weight=sample_weight, entry_weight=entry_weight)
 
-    def _fit(
-        self,
-        X: Matrix,
-        y: Any,
-        groups: Any,
-        sample_weight: Any,
-        entry_weight: Any,
-        wants_codes: bool,
-    ) -> Result | None:
+    def _fit(self, X: Matrix, y: Any, groups: Any, **weights: Any) -> Result:
         """Cross-validate the ranks, refit the chosen one and store it. Return the codes."""
-        check("cv", self.cv, _CV)
-        model = self._checked_model().set_params(n_components="auto", warm_start=False)
+        model = self._checked_model().set_params(n_components="auto")
+        model.set_output(transform="default")
         with self._atomic(), threads.limit_blas():
-            params, table = model._check_form(X, True, sample_weight, entry_weight)
+            params, table = model._check_form(X, True, **weights)
             rng = generator(params.random_state if self.random_state is None else self.random_state)
             split_seed, fit_seed = rng.randint(2**31, size=2).tolist()
             if not rules.is_integer(model.random_state):  # Threads must not share a generator.
                 model.set_params(random_state=fit_seed)
             params = replace(params, random_state=model.random_state, verbose=0)
             splits = _make_splits(self.cv, table, y, groups, split_seed)
-            data = open_data(params, table)
-            candidates = _candidate_ranks(self.ranks, params, data, splits)
-            # The losses are compared for X of at most 1, so that they neither overflow nor vanish.
-            scale = data.stats.max_abs or 1.0
-            means = None if params.loss.quadratic else _feature_means(params, data)
-            n_jobs = 1 if data.remote else effective_n_jobs(self.n_jobs or 1)
-            del data  # On a cluster it holds a copy of X.
-            loss_of = partial(_held_out_loss, params, table, means, scale)
-            steps = None if self.ranks is None else len(candidates)
-            with fit_task(self, X, y, steps=steps, step_name="rank") as report:
-                losses = self._try_ranks(candidates, loss_of, splits, n_jobs, report)
-                model.set_params(n_components=_choose_rank(losses))
-                W = model._fit(
-                    X, y, None, None, sample_weight, entry_weight, None, None, wants_codes
-                )
+            with fit_task(self, X, y, steps=None, step_name="rank") as report:
+                losses, unit = self._try_ranks(params, table, splits, report)
+                W = model.set_params(n_components=_choose_rank(losses)).fit_transform(X, **weights)
                 self._store(model)
                 self.ranks_ = np.array(sorted(losses))
-                with np.errstate(over="ignore"):
-                    unit = np.float64(scale) ** params.loss.beta
                 self.loss_path_ = unit * np.array([losses[rank] for rank in self.ranks_])
             _warn_if_still_falling(losses, self.n_features_in_)
             return W
 
     def _try_ranks(
-        self,
-        candidates: list[int],
-        loss_of: Callable,
-        splits: list[Split],
-        n_jobs: int,
-        report: Task,
-    ) -> Losses:
-        """Measure ``loss_of(rank, split)`` for the given ranks, or for those of the search."""
+        self, params: NMFParams, table: Table, splits: list[Split], report: Task
+    ) -> tuple[Losses, float]:
+        """Return the held-out losses of the given ranks or of the search's, and their unit."""
+        data, began = open_data(params, table), time.perf_counter()
+        ranks = _candidate_ranks(self.ranks, params, data, splits)
+        # The losses are compared for X of at most 1, so that they neither overflow nor vanish.
+        scale = data.stats.max_abs or 1.0
+        profile = None if params.loss.quadratic else _feature_profile(data)
+        n_jobs = 1 if data.remote else effective_n_jobs(self.n_jobs or 1)
         losses: Losses = {}
-        began = time.perf_counter()
-        searched = _search(losses, candidates[0], candidates[-1])
-        for rank in searched if self.ranks is None else candidates:
-            losses[rank] = np.array(_map_splits(partial(loss_of, rank), splits, n_jobs))
+        for rank in _search(losses, ranks[0], ranks[-1]) if self.ranks is None else ranks:
+            at_rank = replace(params, n_components=rank)
+            loss_of = partial(_held_out_loss, at_rank, table, profile, scale)
+            losses[rank] = np.array(_map_splits(loss_of, splits, n_jobs))
             if self.verbose:
-                change = losses[rank].mean() / (next(iter(losses.values())).mean() or 1.0)
-                print(
-                    f"rank {rank:3d}  held-out loss {change:.5f} of the first  "
-                    f"choice {_choose_rank(losses):3d}  time {time.perf_counter() - began:.1f} s",
-                    flush=True,
-                )
+                seconds, choice = time.perf_counter() - began, _choose_rank(losses)
+                print(f"rank {rank:3d}  choice {choice:3d}  time {seconds:.1f} s", flush=True)
             if report():
                 break
-        return losses
+        return losses, Units(np.float64, of_X=scale).of_loss(params.loss.beta)
 
 
 def _make_splits(cv: Any, table: Table, y: Any, groups: Any, seed: int) -> list[Split]:
@@ -249,23 +203,15 @@ def _make_splits(cv: Any, table: Table, y: Any, groups: Any, seed: int) -> list[
     if math.isnan(n_samples):
         raise ValueError("Folds need a Dask array of known length. Call X.compute_chunk_sizes().")
     if n_features < 2:
-        raise ValueError(
-            "SparseNMFCV hides some features and predicts them from the others, so it needs at "
-            f"least 2 features. Got n_features = {n_features}."
-        )
-    if groups is not None and np.shape(groups) != (n_samples,):
-        raise ValueError(
-            f"groups has the shape {np.shape(groups)}, and needs one label for each of the "
-            f"{n_samples} rows of X."
-        )
+        raise ValueError("Features are predicted from others, so X needs 2. Got n_features = 1.")
+    check_consistent_length(np.arange(n_samples), groups)
     rows, weights = np.arange(n_samples), table.weights.sample_weight
     counts = np.ones(n_samples, bool) if weights is None else weights > 0
     if rules.is_integer(cv):
         rows = rows[counts]
-        if len(rows) < cv:
+        if not 2 <= cv <= len(rows):
             raise ValueError(
-                f"cv={cv} needs at least {cv} rows whose weight is not zero. Got n_samples = "
-                f"{len(rows)}. Lower cv, or give SparseNMF a rank yourself."
+                f"cv={cv} must be from 2 to n_samples={len(rows)}, the rows of X that count."
             )
         splitter = (KFold if groups is None else GroupKFold)(cv, shuffle=True, random_state=seed)
         pairs = splitter.split(rows, None, None if groups is None else np.asarray(groups)[rows])
@@ -274,10 +220,7 @@ def _make_splits(cv: Any, table: Table, y: Any, groups: Any, seed: int) -> list[
     splits = [(np.sort(rows[train]), np.sort(rows[test])) for train, test in pairs]
     splits = [(train[counts[train]], test[counts[test]]) for train, test in splits]
     if not splits or not all(len(side) for split in splits for side in split):
-        raise ValueError(
-            "cv must give at least one split, and each must have training rows and held-out rows "
-            "whose weight is not zero. A generator is empty after one fit: make a list of it."
-        )
+        raise ValueError("cv must give splits with training and held-out rows of non-zero weight.")
     return splits
 
 
@@ -302,14 +245,10 @@ def _candidate_ranks(ranks: Any, params: NMFParams, data: Data, splits: list[Spl
     return sorted(set(map(int, ranks)))
 
 
-def standard_errors(loss_path: Array) -> Array:
-    """Return the standard error of each rank's excess over the best, paired by fold.
-
-    `loss_path` is (n_ranks, n_folds). Pairing cancels what makes a fold harder at every rank.
-    """
-    excess = loss_path - loss_path[loss_path.mean(axis=1).argmin()]
-    n_folds = loss_path.shape[1]
-    return excess.std(axis=1) / math.sqrt(max(n_folds - 1, 1))
+def standard_errors(path: Array) -> Array:
+    """Return those of each rank's excess over the best, paired by the columns of the `path`."""
+    excess = path - path[path.mean(axis=1).argmin()]
+    return excess.std(axis=1) / math.sqrt(max(path.shape[1] - 1, 1))
 
 
 def _best_rank(losses: Losses) -> int:
@@ -346,49 +285,32 @@ def _search(losses: Losses, lowest: int, highest: int) -> Iterator[int]:
 def _warn_if_still_falling(losses: Losses, n_features: int) -> None:
     """Warn if the loss fell until the ranks ran out, or until there was nothing left to explain."""
     best = _best_rank(losses)
-    if best >= (1 - _RESOLUTION) * n_features:
-        limit = f"with only {n_features} features"
-    elif best == max(losses):
-        limit = "the largest that was tried; pass larger ranks to go on"
-    else:
-        return
-    if len(losses) > 1:
+    if len(losses) > 1 and best >= min(max(losses), (1 - _RESOLUTION) * n_features):
         warn(
-            f"The held-out loss is still falling at rank {best}, {limit}. Real data often has no "
-            "true rank: ever finer components go on predicting a little better. To read the "
-            "components, take a rank where the curve of plotting.RankDisplay flattens, or choose "
-            "by the stability of ConsensusNMF."
+            f"The held-out loss is still falling at rank {best}, of at most {max(losses)} tried "
+            f"on {n_features} features. Real data often has no true rank: ever finer components "
+            "predict a little better. To predict, try larger ranks. To read the components, take "
+            "one where plotting.RankDisplay flattens, or choose by the stability of ConsensusNMF."
         )
 
 
 def _map_splits(function: Callable, splits: list[Split], n_jobs: int) -> list[float]:
-    """Return ``function(split, stop)`` for each split, from up to `n_jobs` threads.
-
-    The threads divide the cores. After an error or Ctrl-C, `stop` ends each fit within an epoch.
-    """
+    """Return each ``function(split, callback)``, from `n_jobs` threads that divide the cores."""
     size = min(n_jobs, len(splits))
-    # No thread can be started once the interpreter has begun to exit.
-    if size == 1 or not threading.main_thread().is_alive():
+    if size == 1:
         return [function(split, None) for split in splits]
-    cancelled = threading.Event()
+    cancelled = threading.Event()  # After Ctrl-C, it stops each fit within an epoch.
     n_threads, errstate = max(threads.n_threads() // size, 1), threads.current_errstate()
-
-    def stop(_: object) -> bool:
-        if cancelled.is_set():
-            raise CancelledError
-        return False
 
     def run(split: Split) -> float:
         with threads.borrow_threads(n_threads), threads.use_errstate(errstate):
-            return function(split, stop)
+            return function(split, lambda _: cancelled.is_set())
 
     executor = ThreadPoolExecutor(size)
     try:
         futures = [executor.submit(run, split) for split in splits]
-        for future in futures:
-            while wait([future], threads.POLL_INTERVAL).not_done:
-                pass
-            future.result()  # An error is raised without waiting for the later splits.
+        while wait(futures, threads.POLL_INTERVAL).not_done:
+            pass
         return [future.result() for future in futures]
     finally:
         cancelled.set()
@@ -396,67 +318,51 @@ def _map_splits(function: Callable, splits: list[Split], n_jobs: int) -> list[fl
 
 
 def _held_out_loss(
-    params: NMFParams,
-    table: Table,
-    means: Array | None,
-    scale: float,
-    rank: int,
-    split: Split,
-    callback: EpochCallback | None,
+    params: NMFParams, table: Table, profile: Array | None, scale: float, split: Split, stop: Any
 ) -> float:
     """Fit the training rows, and return the mean loss of a held-out row of ``X / scale``."""
-    params = replace(params, n_components=rank)
     train = open_data(params, table, split[0])
     plan = make_plan(params, train, check_initial_factors(params, train, None, None))
-    H, _ = finish_components(plan, best_run(plan, train, callback).H, train.result_dtype)
+    H, _ = finish_components(plan, best_run(plan, train, stop).H, train.result_dtype)
     prior = encode(params, train, H).prior
     test = open_data(params, table, split[1])
-    loss, units = map_hidden_folds(params, test, H, prior, partial(_loss_task, means))
+    loss, units = map_hidden_folds(params, test, H, prior, partial(_loss_task, profile))
     relative_units = replace(units, of_X=units.of_X / scale)
     return loss * relative_units.of_loss(params.loss.beta) / test.total_sample_weight
 
 
 def _loss_task(
-    means: Array | None, block: RawRows, _: None, read: Read, encoder: Encoder, *folds: Any
+    profile: Array | None, block: RawRows, _: None, read: Read, encoder: Encoder, *folds: Any
 ) -> tuple[None, float]:
     """Report the loss of a shard's entries, each predicted while its fold was hidden."""
     loss = 0.0
     for hidden, rows, W, H in hidden_folds(block, read, encoder, *folds):
-        if means is not None:
-            W, H = _mix_with_independence(rows, W, H, means[hidden].astype(rows.dtype))
+        if profile is not None:
+            W, H = _with_independence(rows, W, H, profile[hidden].astype(rows.dtype))
         loss += encoder.loss.value(rows, W, H)
     return None, loss
 
 
-def _mix_with_independence(rows: Rows, W: Factor, H: Factor, means: Array) -> tuple[Factor, Factor]:
-    """Return factors of ``0.99 W H + 0.01 outer(levels, means)``, which have one more component.
+def _with_independence(rows: Rows, W: Factor, H: Factor, profile: Array) -> tuple[Factor, Factor]:
+    """Return factors of ``0.99 W H + 0.01 outer(levels, profile)``, with one more component.
 
-    `means` are those of the features, and the levels give the outer product the sums of the `rows`.
-    So it is positive wherever they are, and the same at every rank.
+    The levels match the sums of the `rows`, so the mixture is positive wherever they are.
     """
-    weights = rows.weight_matrix
-    expected = means.sum() if weights is None else weights.dot_Xt(Factor(means[None]))[0]
-    sums = rows.row_sums()
+    weights, sums = rows.weight_matrix, rows.row_sums()
+    expected = profile.sum() if weights is None else weights.dot_Xt(Factor(profile[None]))[0]
     levels = np.divide(sums, expected, out=np.zeros_like(sums), where=expected > 0)
     codes = np.vstack([(1 - _INDEPENDENCE_SHARE) * W.array, _INDEPENDENCE_SHARE * levels])
-    return Factor(codes, W.sample_weight), Factor(np.vstack([H.array, means]))
+    return Factor(codes, W.sample_weight), Factor(np.vstack([H.array, profile]))
 
 
-def _feature_means(params: NMFParams, data: Data) -> Array:
-    """Return the weighted mean of each feature's observed entries, over the largest such mean."""
-    units = params.loss.units_for_codes(data, 0.0, np.ones((1, data.shape[1])))
-    sums, weights = data.shard(units.reader(data), 1).total(_feature_sums)
-    means = sums / np.where(weights > 0, weights, 1)
-    return means / (means.max() or 1.0)
+def _feature_profile(data: Data) -> Array:
+    """Return each feature's weighted sum over the rows, as a share of the largest."""
 
+    def feature_sums(rows: Rows) -> Array:
+        return rows.dot_X(Factor(np.ones((1, rows.shape[0])), rows.sample_weight).weighted)[0]
 
-def _feature_sums(rows: Rows) -> tuple[Array, Array]:
-    """Return each feature's weighted sum over the rows, and the sum of its weights."""
-    ones = Factor(np.ones((1, rows.shape[0]), rows.dtype), rows.sample_weight).weighted
-    sums = rows.dot_X(ones)[0]
-    if rows.weight_matrix is None:
-        return sums, np.full_like(sums, ones.array.sum())
-    return sums, rows.weight_matrix.dot_X(ones)[0]
+    sums = data.shard(Units.choose(data, np.float64, None).reader(data), 1).total(feature_sums)
+    return sums / (sums.max() or 1.0)
 
 
 SparseNMFCV.__module__ = "sk_stibpalm"  # Pickles name the public path, so this file can move.

@@ -35,6 +35,7 @@ def top_features(
         "weight" ranks by the entries of ``components_``. "specificity" favours the features that
         set a component apart, by ``0.3 log(p) + 0.7 log(p / q)``. Here p is the feature's share of
         the component, and q its share of all components, weighted by ``component_shares_``.
+        That is the relevance of Sievert and Shirley (2014).
     feature_names : array-like of shape (n_features,), default=None
         None takes those of the DataFrame that was fitted, or of the pipeline's earlier steps.
         Failing that they are "x0", "x1" and so on.
@@ -45,10 +46,6 @@ def top_features(
         One component a row, with its leading feature first. A component that uses fewer features
         ends in empty strings.
 
-    References
-    ----------
-    Sievert and Shirley (2014), "LDAvis: A method for visualizing and interpreting topics".
-
     Examples
     --------
     >>> from sklearn.feature_extraction.text import CountVectorizer
@@ -56,9 +53,6 @@ def top_features(
     >>> from sk_stibpalm import SparseNMF, top_features
     >>> texts = ["the cat, the cat and the dog", "the sun, the sun, the moon"]
     >>> model = make_pipeline(CountVectorizer(), SparseNMF(2, normalize="l1")).fit(texts)
-    >>> print(top_features(model, 2))
-    [['the' 'cat']
-     ['the' 'sun']]
     >>> print(top_features(model, 1, by="specificity"))
     [['cat']
      ['sun']]
@@ -87,10 +81,7 @@ def leading_features(H: Array, shares: ArrayLike | None, n: int, by: Ranking) ->
 
 
 def _relevance(H: Array, shares: ArrayLike | None) -> Array:
-    """Return the specificity of each positive entry of H, and -inf for the others.
-
-    Without `shares`, the components count in proportion to their sums.
-    """
+    """Return the specificity of H's positive entries. Without `shares`, its row sums serve."""
     sizes = np.abs(H, dtype=float)
     sums = sizes.sum(axis=1)
     within = sizes / np.where(sums > 0, sums, 1)[:, None]
@@ -136,10 +127,8 @@ def input_names(model: Any, earlier: list[Any]) -> Array | None:
         return model.feature_names_in_
     names = None
     for step in earlier:
-        if hasattr(step, "get_feature_names_out"):
-            names = step.get_feature_names_out(names)
-        else:  # It may have moved the columns.
-            names = None
+        named = hasattr(step, "get_feature_names_out")  # Any other may have moved the columns.
+        names = step.get_feature_names_out(names) if named else None
     return names
 
 

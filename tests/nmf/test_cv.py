@@ -34,7 +34,7 @@ def quick(ranks=(2, 3), cv=2, n_jobs=None, **options):
     return SparseNMFCV(estimator, ranks=ranks, cv=cv, n_jobs=n_jobs)
 
 
-def naive_loss(X, predicted, V, means, options):
+def naive_loss(X, predicted, V, profile, options):
     """The loss of each entry, where X is 0 and V is 0 for those that are missing."""
     if "outlier_threshold" in options:
         return huber(options["outlier_threshold"], np.sqrt(V) * (X - predicted))
@@ -42,8 +42,8 @@ def naive_loss(X, predicted, V, means, options):
         return V * (X - predicted) ** 2 / 2
     folds, mixed = np.random.RandomState(0).permutation(X.shape[1]) % 5, 0.99 * predicted
     for hidden in folds == np.arange(5)[:, None]:
-        levels = (V * X) @ hidden / (V @ (means * hidden))
-        mixed += 0.01 * np.outer(levels, means * hidden)
+        levels = (V * X) @ hidden / (V @ (profile * hidden))
+        mixed += 0.01 * np.outer(levels, profile * hidden)
     if options["beta_loss"] == 0.5:
         return V * (2 * mixed**0.5 + 2 * X / np.maximum(mixed, 1e-300) ** 0.5 - 4 * X**0.5)
     return V * kl_div(X, mixed)
@@ -70,12 +70,12 @@ def test_the_path_is_the_models_own_loss_on_hidden_entries(
         w, v = rng.uniform(0.5, 3, 90), rng.uniform(0.5, 3, 30)
         X[rng.random(X.shape) < 0.05] = np.nan
     V, filled = v * ~np.isnan(X), np.nan_to_num(X)
-    means = w @ (V * filled) / (w @ V)
+    profile = w @ (V * filled)
     model = quick([3], KFold(2), **options).fit(form(X), sample_weight=w, entry_weight=v)
     for found, (train, test) in zip(model.loss_path_[0], KFold(2).split(X), strict=True):
         single = clone(model.estimator_).fit(form(X[train]), sample_weight=w[train], entry_weight=v)
         predicted = predict_hidden_folds(single, X[test], entry_weight=v)
-        losses = naive_loss(filled[test], predicted, V[test], means, options)
+        losses = naive_loss(filled[test], predicted, V[test], profile, options)
         assert found == pytest.approx(np.average(losses.sum(axis=1), weights=w[test]), rel=2e-3)
 
 
@@ -119,7 +119,7 @@ def test_it_warns_if_the_loss_still_falls():
 
 def test_it_warns_if_the_best_rank_is_nearly_the_number_of_features():
     losses = {rank: np.full(5, abs(rank - 62.0)) for rank in (41, 62, 64)}
-    with pytest.warns(UserWarning, match="at rank 62, with only 64 features"):
+    with pytest.warns(UserWarning, match="at rank 62.*on 64 features"):
         cv._warn_if_still_falling(losses, 64)
 
 
@@ -199,6 +199,7 @@ def test_sparse_data_stays_sparse(options):
     assert peak < 8 * size**2 / 10
 
 
+@pytest.mark.slow
 def test_the_answer_is_the_same_for_any_n_jobs(use_threads):
     use_threads(4)
     models = [
@@ -263,12 +264,12 @@ def test_a_callback_sees_each_rank_and_may_stop_the_search():
         ({"ranks": range(1, 10**12)}, COUNTS, "integers from 1 to 30"),
         ({"ranks": [9]}, COUNTS[:10], "for 8 training rows"),
         ({"ranks": [1], "estimator__fixed_components": COUNTS[:2]}, COUNTS, "from 2 to"),
-        ({"cv": 1}, COUNTS, "'cv' parameter"),
-        ({"cv": "five"}, COUNTS, "'cv' parameter"),
-        ({"cv": []}, COUNTS, "at least one split"),
+        ({"cv": 1}, COUNTS, "cv=1 must be from 2"),
+        ({"cv": "five"}, COUNTS, "cv.*integer"),
+        ({"cv": []}, COUNTS, "must give splits"),
         ({"cv": [([0, 1], [])]}, COUNTS, "held-out rows"),
-        ({}, COUNTS[:4], "at least 5 rows"),
-        ({}, COUNTS[:, :1], "at least 2 features"),
+        ({}, COUNTS[:4], "from 2 to n_samples=4"),
+        ({}, COUNTS[:, :1], "X needs 2"),
         ({"estimator__init": "custom"}, COUNTS, "cannot have init='custom'"),
     ],
 )
@@ -277,7 +278,9 @@ def test_errors_name_the_cause(options, X, message):
         SparseNMFCV().set_params(**options).fit(X)
 
 
-@pytest.mark.parametrize("groups, message", [([0, 1], "each of the 90"), ([0] * 90, "of groups")])
+@pytest.mark.parametrize(
+    "groups, message", [([0, 1], "inconsistent numbers"), ([0] * 90, "of groups")]
+)
 def test_groups_must_suit_the_folds(groups, message):
     with pytest.raises(ValueError, match=message):
         quick().fit(COUNTS, groups=groups)

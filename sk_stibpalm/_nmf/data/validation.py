@@ -142,9 +142,8 @@ def _check_feature_names(model: BaseEstimator, table: Any, reset: bool) -> None:
         if reset or not hasattr(model, "feature_names_in_"):
             raise
         raise ValueError(
-            f"{str(error).rstrip()}\nAlign a pandas table with X.reindex(columns=model."
-            "feature_names_in_). The columns that it lacks then count as unobserved; add "
-            "fill_value=0 if they are zeros."
+            f"{str(error).rstrip()}\nAlign X with X.reindex(columns=model.feature_names_in_). The "
+            "columns that it lacks then count as unobserved; add fill_value=0 if they are zeros."
         ) from None
 
 
