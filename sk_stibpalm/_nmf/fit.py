@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .._runtime import threads
+from .._runtime.memory import memory_limit
 from .._solver import History, Status
 from .._types import Array, Seed
 from .._validation import warn
@@ -37,8 +38,13 @@ _SPARE_NUMBERS, _SPARE_SHARE = 1 << 20, 1 / 16
 _MAX_READERS = 10
 # Concurrent runs on fewer entries would only take turns at the GIL.
 _MIN_CONCURRENT_ENTRIES = 1 << 17
+# A run that is still to come takes so much memory, for its seed and its place in the queue.
+_BYTES_PER_RESTART = 2000
 # A W H whose largest term is under this share of X's largest value is as good as zero.
 _NEARLY_ZERO = 1e-4
+# Unrelated components have a cancellation of 1, and non-negative ones less. On standardised tables
+# semi-NMF reaches 7 to 15.
+_MAX_CANCELLATION = 3.0
 
 
 class FitResult(NamedTuple):
@@ -64,6 +70,7 @@ def best_run(plan: Plan, data: Data, callback: EpochCallback | None = None) -> R
     params = plan.params
     restarts: list[Restart] = [(plan.start, params.random_state)]
     if params.n_init > 1:  # NNDSVD would find the same start again.
+        check_restarts(f"n_init={params.n_init}", params.n_init)
         restarts += random_restarts(generator(params.random_state), params.n_init - 1)
     best, best_index = None, 0
     with closing(run_all(plan, data, restarts, None, callback)) as runs:
@@ -122,11 +129,29 @@ def order_by_share(H: Array, code_sums: Array, n_fixed: int) -> Array:
     return np.concatenate([np.arange(n_fixed), n_fixed + learned])
 
 
-def warn_if_zero(params: NMFParams, data: Data, encoding: Encoding) -> None:
+def warn_if_degenerate(params: NMFParams, data: Data, encoding: Encoding) -> None:
+    """Warn of a fit that penalties have driven to zero, or whose components cancel."""
     if encoding.largest_term < _NEARLY_ZERO and data.stats.max_abs > 0 and params.has_penalty:
         warn(
             f"The penalties (alpha_W={params.alpha_W}, alpha_H={params.alpha_H!r}) drove "
             "the whole factorisation to zero. Lower them."
+        )
+    if encoding.cancellation > _MAX_CANCELLATION and params.fixed_components is None:
+        warn(
+            f"The components largely cancel: their terms are {encoding.cancellation:.0f} times the "
+            "size of the fit, and the codes rise and fall together. Semi-NMF does that on centred "
+            "data. For codes that can be interpreted or clustered, set normalize='l2', alpha_H=0 "
+            "and alpha_W=0.1 / n_features, for standardised X."
+        )
+
+
+def check_restarts(setting: str, count: int, bytes_kept: float = 0) -> None:
+    """Refuse more runs than the memory can keep track of, if so many bytes are kept of each."""
+    needed, limit = count * (_BYTES_PER_RESTART + bytes_kept), memory_limit()
+    if needed > limit:
+        raise ValueError(
+            f"{setting} makes {count} runs, which need about {needed / 2**30:.3g} GiB, and the "
+            f"limit is this process's {limit / 2**30:.3g} GiB. Lower it: 10 to 100 is usual."
         )
 
 
