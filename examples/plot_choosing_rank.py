@@ -23,7 +23,7 @@ print(f"Rank {model.n_components_}, after trying {model.ranks_}")
 RankDisplay.from_estimator(model)
 
 # %%
-# The model has been refitted at that rank. Each planted spectrum has three peaks, which may overlap.
+# The model has been refitted at that rank. Each planted spectrum has three peaks.
 
 ComponentsDisplay.from_estimator(model, feature_names=wavelengths, n_cols=2)
 plt.show()

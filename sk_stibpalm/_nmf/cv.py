@@ -47,10 +47,9 @@ _GROWTH, _MAX_LEARNED, _RESOLUTION = 1.5, 100, 0.1
 class SparseNMFCV(NMFWrapper):
     """Non-negative matrix factorisation whose rank is chosen by cross-validation.
 
-    For each rank and split, a :class:`SparseNMF` is fitted to the training rows. The features of
-    the held-out rows are then predicted, a fifth at a time, from their other features, and judged
-    by the model's own loss. The smallest rank within one standard error of the best is refitted to
-    all rows. It warns if the loss still falls at the largest rank. See :ref:`rank`.
+    For each rank, a :class:`SparseNMF` predicts held-out rows' features, a fifth at a time, from
+    their others. The smallest rank whose loss is within one standard error of the best is refitted
+    to all rows. It warns if the loss still falls at the largest rank. See :ref:`rank`.
 
     Parameters
     ----------
@@ -67,7 +66,7 @@ class SparseNMFCV(NMFWrapper):
     random_state : int, RandomState or None, default=None
         Seeds the folds, and the fits if `estimator` has no seed. None takes that of `estimator`.
     verbose : int, default=0
-        Print a line after each rank.
+        Print the choice so far after each rank.
 
     Attributes
     ----------
@@ -76,7 +75,7 @@ class SparseNMFCV(NMFWrapper):
     ranks_ : ndarray of shape (n_ranks,)
         The ranks that were tried, in rising order.
     loss_path_ : ndarray of shape (n_ranks, n_folds)
-        The mean loss of a held-out row, with its weights and without penalties.
+        The model's own loss for an average held-out row, with its weights and without penalties.
     estimator_ : SparseNMF
         The model of the chosen rank, which does `transform`, `inverse_transform` and `score`.
     components_, component_shares_, reconstruction_err_, n_features_in_, feature_names_in_
@@ -183,7 +182,7 @@ class SparseNMFCV(NMFWrapper):
         profile = None if params.loss.quadratic else _feature_profile(data)
         n_jobs = 1 if data.remote else effective_n_jobs(self.n_jobs or 1)
         losses: Losses = {}
-        for rank in _search(losses, ranks[0], ranks[-1]) if self.ranks is None else ranks:
+        for rank in _search(losses, *ranks) if self.ranks is None else ranks:
             at_rank = replace(params, n_components=rank)
             loss_of = partial(_held_out_loss, at_rank, table, profile, scale)
             losses[rank] = np.array(_map_splits(loss_of, splits, n_jobs))
@@ -210,9 +209,7 @@ def _make_splits(cv: Any, table: Table, y: Any, groups: Any, seed: int) -> list[
     if rules.is_integer(cv):
         rows = rows[counts]
         if not 2 <= cv <= len(rows):
-            raise ValueError(
-                f"cv={cv} must be from 2 to n_samples={len(rows)}, the rows of X that count."
-            )
+            raise ValueError(f"cv={cv} folds need 2 <= cv <= n_samples, and n_samples={len(rows)}.")
         splitter = (KFold if groups is None else GroupKFold)(cv, shuffle=True, random_state=seed)
         pairs = splitter.split(rows, None, None if groups is None else np.asarray(groups)[rows])
     else:
@@ -225,14 +222,13 @@ def _make_splits(cv: Any, table: Table, y: Any, groups: Any, seed: int) -> list[
 
 
 def _candidate_ranks(ranks: Any, params: NMFParams, data: Data, splits: list[Split]) -> list[int]:
-    """Return the checked `ranks` in rising order or, for None, all that the search may try."""
+    """Return the checked `ranks` in rising order or, for None, the search's two limits."""
     fixed = check_fixed(params, data, np.iinfo(int).max)
     n_fixed = 0 if fixed is None else len(fixed)
     n_rows, n_features = min(len(train) for train, _ in splits), data.shape[1]
     lowest = max(n_fixed, 1)
     if ranks is None:
-        highest = max(min(n_fixed + min(n_rows, _MAX_LEARNED), n_features), lowest)
-        return list(range(lowest, highest + 1))
+        return [lowest, min(n_fixed + min(n_rows, _MAX_LEARNED), max(n_features, lowest))]
     # Only constrained codes can make use of more components than there are features.
     overcomplete = params.max_nonzero_W is not None or params.sum_to_one
     highest = n_fixed + (n_rows if overcomplete else min(n_rows, n_features))
@@ -357,11 +353,10 @@ def _with_independence(rows: Rows, W: Factor, H: Factor, profile: Array) -> tupl
 
 def _feature_profile(data: Data) -> Array:
     """Return each feature's weighted sum over the rows, as a share of the largest."""
-
-    def feature_sums(rows: Rows) -> Array:
-        return rows.dot_X(Factor(np.ones((1, rows.shape[0])), rows.sample_weight).weighted)[0]
-
-    sums = data.shard(Units.choose(data, np.float64, None).reader(data), 1).total(feature_sums)
+    source = data.shard(Units.choose(data, np.float64, None).reader(data), 1)
+    sums = source.total(
+        lambda rows: rows.dot_X(Factor(np.ones((1, rows.shape[0])), rows.sample_weight).weighted)[0]
+    )
     return sums / (sums.max() or 1.0)
 
 

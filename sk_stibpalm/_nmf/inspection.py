@@ -1,6 +1,6 @@
 """Reading a fitted model: finding it in a pipeline or search, and naming its leading features."""
 
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,18 +10,12 @@ from sklearn.utils.validation import check_is_fitted
 from .._types import Array
 from .._validation import COUNT, check, one_of
 
-Ranking = Literal["weight", "specificity"]
-
 # Sievert and Shirley's lambda: 1 ranks by a feature's weight, and 0 by its lift alone.
 _RELEVANCE = 0.3
 
 
 def top_features(
-    model: BaseEstimator,
-    n: int = 10,
-    *,
-    by: Ranking = "weight",
-    feature_names: ArrayLike | None = None,
+    model: BaseEstimator, n: int = 10, *, by: str = "weight", feature_names: ArrayLike | None = None
 ) -> Array:
     """Name the leading features of each component.
 
@@ -43,8 +37,7 @@ def top_features(
     Returns
     -------
     ndarray of str, of shape (n_components, min(n, n_features))
-        One component a row, with its leading feature first. A component that uses fewer features
-        ends in empty strings.
+        One component a row. One that uses fewer features ends in empty strings.
 
     Examples
     --------
@@ -72,7 +65,7 @@ def top_features(
     return table
 
 
-def leading_features(H: Array, shares: ArrayLike | None, n: int, by: Ranking) -> list[Array]:
+def leading_features(H: Array, shares: ArrayLike | None, n: int, by: str) -> list[Array]:
     """Return the numbers of up to `n` features for each row of H. Zeros are never among them."""
     check("by", by, one_of("weight", "specificity"))
     scores = np.where(H != 0, H, -np.inf) if by == "weight" else _relevance(H, shares)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from .._nmf.cv import standard_errors
-from .._nmf.inspection import Ranking, check_names, find_step, input_names, leading_features
+from .._nmf.inspection import check_names, find_step, input_names, leading_features
 from .._validation import BOOLEAN, COUNT, check, one_of
 from ._axes import axes_or_new, grid_shape, make_panels, prepare_for_image, pyplot
 
@@ -95,7 +95,7 @@ class ComponentsDisplay:
         return display.plot(ax, **kwargs)
 
     def plot(
-        self, ax: Panels = None, *, n_cols: int | None = None, cmap: str | Colormap = "gray_r"
+        self, ax: Any = None, *, n_cols: int | None = None, cmap: str | Colormap = "gray_r"
     ) -> ComponentsDisplay:
         """Draw on `ax` or on a new figure, `n_cols` components to a row, and return the display.
 
@@ -110,46 +110,7 @@ class ComponentsDisplay:
             )
         if len(shape) < 2:
             self._draw_profiles(components, ax, n_cols)
-        else:
-            self._draw_mosaic(components, shape, ax, n_cols, cmap)
-        return self
-
-    def _draw_profiles(self, components: np.ndarray, ax: Panels, n_cols: int | None) -> None:
-        """Draw each component in a panel of its own: as bars for named features, or as a line."""
-        rank, n_features = components.shape
-        positions = names = np.arange(n_features)
-        if self.feature_names is not None:
-            names = check_names(self.feature_names, n_features)
-        numeric = names.dtype.kind in "iuf"
-        bars = not numeric and n_features <= _MAX_TICKS
-        n_rows, n_cols = grid_shape(rank, n_cols, math.ceil(rank / 10))
-        width = max(5.0, 1 + 0.11 * n_features * bars)
-        panels = make_panels(ax, rank, (n_rows, n_cols), (width, 1.1 + 1 / n_rows))
-        self.ax_: Any = panels
-        self.figure_, self.artists_ = panels[0].figure, []
-        titles = _titles(self.shares, rank)
-        for index, (panel, weights) in enumerate(zip(panels, components, strict=True)):
-            if bars:
-                self.artists_.append(panel.bar(positions, weights))
-            else:
-                self.artists_ += panel.plot(names if numeric else positions, weights)
-            if not numeric:
-                ticks = positions[:: 1 if bars else n_features // 10]
-                panel.set_xticks(ticks, names[ticks].astype(str), rotation=90, fontsize="x-small")
-            panel.tick_params(labelbottom=index >= rank - n_cols)
-            panel.set_title(titles[index], loc="left", fontsize="medium")
-            panel.margins(x=0.005)
-            panel.spines[["top", "right"]].set_visible(False)
-
-    def _draw_mosaic(
-        self,
-        components: np.ndarray,
-        shape: tuple[int, ...],
-        ax: Any,
-        n_cols: int | None,
-        cmap: str | Colormap,
-    ) -> None:
-        """Draw the components side by side in one image."""
+            return self
         n_rows, n_cols = grid_shape(len(components), n_cols, math.ceil(math.sqrt(len(components))))
         peaks = np.abs(components).max(axis=1, keepdims=True)
         images = (components / np.where(peaks > 0, peaks, 1)).reshape(-1, *shape)
@@ -162,7 +123,7 @@ class ComponentsDisplay:
         for (top, left), image in zip(corners, images, strict=True):
             mosaic[top : top + shape[0], left : left + shape[1]] = image
 
-        self.ax_ = axes_or_new(ax)
+        self.ax_: Any = axes_or_new(ax)
         self.figure_ = self.ax_.figure
         colours = pyplot().get_cmap(cmap).with_extremes(bad="lightsteelblue")
         self.im_ = self.ax_.imshow(
@@ -178,6 +139,33 @@ class ComponentsDisplay:
             corner = left - 0.4, top - 0.4  # Just within the edge of the first pixel.
             self.ax_.text(*corner, label, va="top", fontsize="small", color="tab:blue", bbox=box)
         prepare_for_image(self.ax_)
+        return self
+
+    def _draw_profiles(self, components: np.ndarray, ax: Panels, n_cols: int | None) -> None:
+        """Draw each component in a panel of its own: as bars for named features, or as a line."""
+        rank, n_features = components.shape
+        positions = names = np.arange(n_features)
+        if self.feature_names is not None:
+            names = check_names(self.feature_names, n_features)
+        numeric = names.dtype.kind in "iuf"
+        bars = not numeric and n_features <= _MAX_TICKS
+        n_rows, n_cols = grid_shape(rank, n_cols, math.ceil(rank / 10))
+        width = max(5.0, 1 + 0.11 * n_features * bars)
+        panels = make_panels(ax, rank, (n_rows, n_cols), (width, 1.1 + 1 / n_rows))
+        self.ax_, self.figure_, self.artists_ = panels, panels[0].figure, []
+        titles = _titles(self.shares, rank)
+        for index, (panel, weights) in enumerate(zip(panels, components, strict=True)):
+            if bars:
+                self.artists_.append(panel.bar(positions, weights))
+            else:
+                self.artists_ += panel.plot(names if numeric else positions, weights)
+            if not numeric:
+                ticks = positions[:: 1 if bars else n_features // 10]
+                panel.set_xticks(ticks, names[ticks].astype(str), rotation=90, fontsize="x-small")
+            panel.tick_params(labelbottom=index >= rank - n_cols)
+            panel.set_title(titles[index], loc="left", fontsize="medium")
+            panel.margins(x=0.005)
+            panel.spines[["top", "right"]].set_visible(False)
 
 
 class TopWordsDisplay:
@@ -229,12 +217,7 @@ class TopWordsDisplay:
         return cls(model.components_, () if names is None else names, shares).plot(ax, **kwargs)
 
     def plot(
-        self,
-        ax: Panels = None,
-        *,
-        n_words: int = 10,
-        n_cols: int | None = None,
-        by: Ranking = "weight",
+        self, ax: Panels = None, *, n_words: int = 10, n_cols: int | None = None, by: str = "weight"
     ) -> TopWordsDisplay:
         """Draw up to `n_words` words of each component, and return the display.
 
@@ -340,12 +323,8 @@ class RankDisplay:
 
     Parameters
     ----------
-    ranks : array-like of shape (n_ranks,)
-        The ranks that were tried.
-    loss_path : array-like of shape (n_ranks, n_folds)
-        Their losses.
-    n_components : int
-        The chosen rank.
+    ranks, loss_path, n_components
+        The fitted attributes of these names in :class:`~sk_stibpalm.SparseNMFCV`.
 
     Attributes
     ----------
