@@ -112,13 +112,7 @@ class NMFWrapper(RoutesWeights, ClassNamePrefixFeaturesOutMixin, TransformerMixi
         return self.estimator_.score(X, sample_weight=sample_weight, entry_weight=entry_weight)
 
     def set_params(self, **params: object) -> NMFWrapper:
-        """Set parameters. Those of an `estimator` that is None are set on a new SparseNMF.
-
-        Returns
-        -------
-        object
-            The estimator itself.
-        """
+        """Set parameters. Those of an `estimator` that is None are set on a new SparseNMF."""
         nested = any(name.startswith("estimator__") for name in params)
         if nested and params.get("estimator", self.estimator) is None:
             params["estimator"] = SparseNMF()

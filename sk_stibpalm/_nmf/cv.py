@@ -203,8 +203,8 @@ def _make_splits(cv: Any, table: Table, y: Any, groups: Any, seed: int) -> list[
         raise ValueError("Folds need a Dask array of known length. Call X.compute_chunk_sizes().")
     if n_features < 2:
         raise ValueError("Features are predicted from others, so X needs 2. Got n_features = 1.")
-    check_consistent_length(np.arange(n_samples), groups)
     rows, weights = np.arange(n_samples), table.weights.sample_weight
+    check_consistent_length(rows, groups)
     counts = np.ones(n_samples, bool) if weights is None else weights > 0
     if rules.is_integer(cv):
         rows = rows[counts]
@@ -242,7 +242,7 @@ def _candidate_ranks(ranks: Any, params: NMFParams, data: Data, splits: list[Spl
 
 
 def standard_errors(path: Array) -> Array:
-    """Return those of each rank's excess over the best, paired by the columns of the `path`."""
+    """Return the standard error of each rank's excess over the best. `path` is (ranks, folds)."""
     excess = path - path[path.mean(axis=1).argmin()]
     return excess.std(axis=1) / math.sqrt(max(path.shape[1] - 1, 1))
 

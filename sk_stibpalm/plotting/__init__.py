@@ -1,7 +1,6 @@
 """Pictures of fitted models, in the style of scikit-learn's displays.
 
-Each takes a fitted model, or a pipeline or search that holds one. Drawing needs matplotlib, which
-the ``plot`` extra installs.
+Drawing needs matplotlib, which the ``plot`` extra installs.
 """
 
 from ._factorization import (

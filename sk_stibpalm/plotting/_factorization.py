@@ -318,8 +318,7 @@ class ConvergenceDisplay:
 class RankDisplay:
     """The held-out loss against the rank, with error bars and the chosen rank.
 
-    A bar is the standard error of that rank's excess over the best, paired by fold. So the choice
-    is the first rank whose bar reaches the level of the best.
+    A bar is the standard error of that rank's excess over the best, paired by fold.
 
     Parameters
     ----------

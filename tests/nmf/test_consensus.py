@@ -35,6 +35,17 @@ def test_stability_is_high_at_the_planted_rank_and_lower_above():
     assert (np.diff(right.component_shares_) <= 0).all()
 
 
+@pytest.mark.slow
+def test_the_least_stability_collapses_after_the_planted_rank_of_scarce_counts():
+    rng = np.random.default_rng(0)
+    mean = rng.gamma(0.4, 1, (200, 5)) @ rng.gamma(0.4, 1, (5, 80))
+    X = rng.poisson(0.4 * mean / mean.mean())
+    with pytest.warns(UserWarning, match="do not agree"):
+        least = {r: consensus(r, 8, beta_loss=1).fit(X).stability_.min() for r in range(2, 8)}
+    lead = {rank: least[rank] - max(least[r] for r in range(rank + 1, 8)) for rank in range(2, 7)}
+    assert max(lead, key=lead.get) == 5
+
+
 def test_medians_and_widths_against_their_definitions():
     rng = np.random.default_rng(0)
     runs = normalize(SIGNATURES) + 0.03 * rng.random((10, 4, 48))
