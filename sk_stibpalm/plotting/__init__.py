@@ -3,13 +3,20 @@
 Drawing needs matplotlib, which the ``plot`` extra installs.
 """
 
-from ._factorization import ComponentsDisplay, ConvergenceDisplay, StabilityDisplay, TopWordsDisplay
+from ._factorization import (
+    ComponentsDisplay,
+    ConvergenceDisplay,
+    RankDisplay,
+    StabilityDisplay,
+    TopWordsDisplay,
+)
 from ._images import DeconvolutionDisplay
 
 __all__ = [
     "ComponentsDisplay",
     "ConvergenceDisplay",
     "DeconvolutionDisplay",
+    "RankDisplay",
     "StabilityDisplay",
     "TopWordsDisplay",
 ]
