@@ -1,6 +1,7 @@
 """The command ``stibpalm-deblur``. Each module imports only from those above it.
 
 messages          errors, warnings and progress, worded for the command line
+notes             edits that keep XMP true of the result
 picture           `Picture`: the pixels of a file, with its metadata
 raster            what goes through Pillow; PNG, WebP, BMP and PGM files
 jpeg, heif, tiff  what is particular to each of these formats

@@ -5,9 +5,11 @@ import math
 import os
 import sys
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from PIL import Image
@@ -29,7 +31,7 @@ class CommandOptions:
     kernel_size: int | None
     smoothing: float
     same_blur: bool
-    uniform: bool
+    parameters: dict[str, Any]  # The estimator's `gamma`, `varying` and `detect_overlays`.
     as_float: bool
     compare: bool
     overwrite: bool
@@ -45,6 +47,7 @@ class FileBatch:
         self.varying_model: BlindDeconvolution | None = None  # For a shared blur that varies.
         # The files that must not be overwritten, each with its description for an error message.
         self.protected = {files.file_identity(path): "an input" for path in inputs}
+        self.stems = Counter(Path(name).stem.casefold() for name in {path.name for path in inputs})
 
     def deblur(self, path: Path, show_stage: Callable[[str], None]) -> tuple[str, list[str]]:
         """Deblur one file and write its results. Return a summary, and warnings of what is lost."""
@@ -60,22 +63,24 @@ class FileBatch:
 
         show_stage("writing")
         # Compressing an unchanged picture again could only harm it.
-        unchanged = after is before and not after.reoriented
+        unchanged = after is before and after.copyable
         contents = [path.read_bytes() if unchanged else files.encode(after)]
         if options.compare:
             contents.append(sharpen.comparison_png(before, after, sharpen.kernel_grid(model)))
         for target, content in zip(targets, contents, strict=True):
-            files.write(target, content, options.overwrite)
+            files.write(target, content, options.overwrite, path)
             self.protected[files.file_identity(target)] = f"the result for {path}"
         summary = f"{_describe_blur(model)} -> {', '.join(map(str, targets))}"
-        return summary, [] if unchanged else list(_losses(after))
+        left_alone = sharpen.left_alone(before, model) if sharpen.found_blur(model) else ()
+        return summary, [] if unchanged else [*_losses(after), *left_alone]
 
     def _model(self, picture: Picture) -> BlindDeconvolution:
         """Fit a model to `picture`. With ``--same-blur``, later files get the first blur found."""
         if self.varying_model is not None:
             return self.varying_model
-        model = sharpen.fit(picture, self.options.kernel_size, self.kernel, self.options.uniform)
-        if self.options.same_blur and self.kernel is None and sharpen.found_blur(model):
+        options = self.options
+        model = sharpen.fit(picture, options.kernel_size, self.kernel, **options.parameters)
+        if options.same_blur and self.kernel is None and sharpen.found_blur(model):
             self.kernel = model.kernel_
             self.varying_model = model if varies(model.kernels_) else None
         return model
@@ -83,7 +88,7 @@ class FileBatch:
     def _targets(self, path: Path, file_format: str) -> list[Path]:
         """Return the paths of the result and its figure, checked before the slow work starts."""
         result = self._result(path, file_format)
-        stem = result.stem if self.options.result else path.stem
+        stem = result.stem if self.options.result else self._stem(path)
         figure = result.with_name(f"{stem}_compare.png")
         targets = [result, figure] if self.options.compare else [result]
         for target in targets:
@@ -102,11 +107,16 @@ class FileBatch:
         if options.as_float and file_format != "TIFF":
             file_format, suffix = "TIFF", ".tif"
         if options.result is None:
-            return (options.folder or path.parent) / f"{path.stem}_sharp{suffix}"
+            stem = path.stem if suffix == path.suffix else self._stem(path)
+            return (options.folder or path.parent) / f"{stem}_sharp{suffix}"
         if options.result.suffix.lower() not in files.FORMATS[file_format]:
             suggestion = options.result.with_suffix(files.FORMATS[file_format][0])
             raise ValueError(f"Its result is in {file_format} format. Pass --output {suggestion}")
         return options.result
+
+    def _stem(self, path: Path) -> str:
+        """Return the start of the name for a result that does not keep the suffix of `path`."""
+        return files.long_stem(path) if self.stems[path.stem.casefold()] > 1 else path.stem
 
 
 def _single_picture(path: Path) -> Picture:
@@ -202,6 +212,15 @@ def _checked_options(parsed: argparse.Namespace, n_inputs: int) -> CommandOption
         raise ValueError(f"--kernel-size is a number of pixels, from 1. Got {parsed.kernel_size}.")
     if not 0 < parsed.smoothing < math.inf:
         raise ValueError(f"--smoothing is a factor above 0, such as 3. Got {parsed.smoothing:g}.")
+    if parsed.gamma is not None and not 0 < parsed.gamma < math.inf:
+        raise ValueError(f"--gamma is a number above 0, such as 1 or 2.2. Got {parsed.gamma:g}.")
+    if parsed.varying and (parsed.uniform or parsed.kernel):
+        raise ValueError("--varying seeks a grid of kernels. Leave out --uniform and --kernel.")
+    parameters = {
+        "gamma": parsed.gamma or "auto",
+        "varying": parsed.varying or (False if parsed.uniform else "auto"),
+        "detect_overlays": not parsed.no_overlays,
+    }
     folder, result = _parse_output(parsed.output, n_inputs) if parsed.output else (None, None)
     return CommandOptions(
         folder=folder,
@@ -209,7 +228,7 @@ def _checked_options(parsed: argparse.Namespace, n_inputs: int) -> CommandOption
         kernel_size=parsed.kernel_size,
         smoothing=parsed.smoothing,
         same_blur=parsed.same_blur,
-        uniform=parsed.uniform,
+        parameters=parameters,
         as_float=parsed.float,
         compare=parsed.compare,
         overwrite=parsed.overwrite,
@@ -250,6 +269,10 @@ def _parser() -> argparse.ArgumentParser:
     add_either("--kernel", type=files.expand_home, metavar="FILE", help=known)
     add("--same-blur", action="store_true", help="use the first blur that is found for all files")
     add("--uniform", action="store_true", help="seek one kernel for the whole frame, and no roll")
+    add("--varying", action="store_true", help="always seek a blur that varies across the frame")
+    gamma = "the tone curve: 1 for measurements, 2.2 for a camera's JPEG (default: find it)"
+    add("--gamma", type=float, metavar="G", help=gamma)
+    add("--no-overlays", action="store_true", help="also sharpen what looks like a caption or logo")
     smoothing = "above 1 against noise and ringing, below 1 for more texture (default: 1)"
     add("--smoothing", type=float, default=1.0, metavar="FACTOR", help=smoothing)
     add("--float", action="store_true", help="write a TIFF of floats, with no highlight clipped")

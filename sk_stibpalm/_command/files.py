@@ -4,6 +4,8 @@ import glob
 import os
 import uuid
 from collections.abc import Callable, Collection
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from PIL import UnidentifiedImageError
@@ -90,11 +92,17 @@ def encode(picture: Picture) -> bytes:
     return _ENCODERS.get(picture.format, raster.encode)(picture)
 
 
-def write(path: Path, content: bytes, overwrite: bool) -> None:
-    """Write atomically: `path` gets all of `content`, or stays as it was."""
-    temporary = temporary_path(path.parent)
+def write(path: Path, content: bytes, overwrite: bool, source: Path) -> None:
+    """Write all of `content` or nothing, for no more readers than the file `source` has."""
+    temporary, original = temporary_path(path.parent), source.stat()
+    mode = original.st_mode & 0o066 | 0o600
     try:
-        with temporary.open("xb") as stream:
+        with open(temporary, "xb", opener=partial(os.open, mode=mode)) as stream:
+            created = temporary.stat()
+            if created.st_gid != original.st_gid:  # Keep only what both group and others had.
+                shared = mode & mode >> 3 & 0o006
+                with suppress(OSError):  # Some file systems have no permissions.
+                    temporary.chmod(created.st_mode & (0o600 | shared << 3 | shared))
             stream.write(content)
             stream.flush()
             os.fsync(stream.fileno())
@@ -128,7 +136,8 @@ def pictures_in(
         entries = sorted(entry for entry in folder.iterdir() if not entry.name.startswith("."))
     except OSError as error:
         raise ValueError(f"Cannot list {folder}: {error.strerror}.") from error
-    results = {entry.stem + tail for entry in entries for tail in ("_sharp", "_compare")}
+    stems = {stem for entry in entries for stem in (entry.stem, long_stem(entry))}
+    results = {stem + tail for stem in stems for tail in ("_sharp", "_compare")}
     pictures: list[Path] = []
     others: list[Path] = []
     for entry in entries:
@@ -137,6 +146,11 @@ def pictures_in(
         is_input = is_picture and entry.stem not in results and not is_kernel
         (pictures if is_input else others).append(entry)
     return pictures, others
+
+
+def long_stem(path: Path) -> str:
+    """Return "x_jpg" for x.jpg, which tells its results from those of x.png."""
+    return f"{path.stem}_{path.suffix[1:]}"
 
 
 def expand_home(name: str) -> Path:

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from PIL import Image, features
 
-from . import raster
+from . import notes, raster
 from .picture import Picture, check_size
 
 _HEVC_BRANDS = {b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx"}
@@ -20,7 +20,6 @@ _HEIC_OPTIONS = (
     "icc_profile_type",
     "nclx_profile",
     "metadata",
-    "pixel_aspect_ratio",
     "content_light_level",
     "mastering_display_colour_volume",
     "ambient_viewing_environment",
@@ -54,22 +53,26 @@ def read_heic(content: bytes) -> Picture:
     width, height = file.size
     check_size(width, height, 3)
     pixels, info = np.atleast_3d(np.array(file)), file.info
+    pixel_shape = info.get("pixel_aspect_ratio")  # Width and height.
     picture = Picture(
         pixels,
         "HEIC",
         "L" if pixels.shape[2] < 3 else "RGB",
         n_extra=int(file.has_alpha),
         has_alpha=file.has_alpha,
+        premultiplied=file.premultiplied_alpha,
         n_frames=len(file),
         profile=info.get("icc_profile"),
         exif=info.get("exif"),
         xmp=info.get("xmp"),
+        dpi=pixel_shape and pixel_shape[::-1],
+        resolution_unit=1,
         options={"mode": file.mode} | {name: info[name] for name in _HEIC_OPTIONS if name in info},
         format_specific=("its further notes",) if info.get("metadata") else (),
     )
     # The decoder has turned the pixels already, as the container told it to.
-    is_marked = pillow_heif.set_orientation(dict(info)) is not None
-    return _note_losses(picture.marked_upright() if is_marked else picture, content)
+    orientation = pillow_heif.set_orientation(dict(info))
+    return _note_losses(picture.marked_upright(orientation) if orientation else picture, content)
 
 
 def encode_heic(picture: Picture) -> bytes:
@@ -78,7 +81,9 @@ def encode_heic(picture: Picture) -> bytes:
     options, (height, width, _) = dict(picture.options), picture.pixels.shape
     file = pillow_heif.from_bytes(options.pop("mode"), (width, height), picture.pixels.tobytes())
     file.info.update(options, icc_profile=picture.profile, exif=picture.exif, xmp=picture.xmp)
-    file.save(stream := io.BytesIO(), quality=raster.QUALITY)
+    file.info["pixel_aspect_ratio"] = picture.dpi and picture.dpi[::-1]
+    # The encoder takes the colour resolution only as an argument.
+    file.save(stream := io.BytesIO(), quality=raster.QUALITY, chroma=options.get("chroma"))
     return stream.getvalue()
 
 
@@ -88,7 +93,9 @@ def read_avif(image: Image.Image, content: bytes) -> Picture:
     is_deep = any(flags[0] & 0x40 for flags in re.findall(rb"av1C..(.)", header, re.DOTALL))
     codes = _COLOUR_CODES.search(header)
     picture = replace(picture, colour_codes=codes[0] if codes else None)
-    return _note_losses(picture.with_losses({"its depth beyond 8 bits": is_deep}), content)
+    is_stretched = any(w != h for w, h in re.findall(rb"pasp(....)(....)", header, re.DOTALL))
+    lost = {"its depth beyond 8 bits": is_deep, "its pixel aspect ratio": is_stretched}
+    return _note_losses(picture.with_losses(lost), content)
 
 
 def encode_avif(picture: Picture) -> bytes:
@@ -108,7 +115,8 @@ def _note_losses(picture: Picture, content: bytes) -> Picture:
         picture = replace(picture, format_specific=(*picture.format_specific, "its colour space"))
     has_maps = bool(_AUXILIARY.search(header)) or b"tmap" in header
     has_more = bool(names - {b"ftyp", b"meta", b"mdat", b"free", b"skip"})
-    return picture.with_losses(
+    xmp = picture.xmp and notes.without(picture.xmp, notes.PARTS)
+    return replace(picture, xmp=xmp).with_losses(
         {"its depth or HDR gain maps": has_maps, "its video or other appended data": has_more}
     )
 

@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 from PIL import Image
 
-from . import raster
+from . import notes, raster
 from .picture import JpegDetails, Picture
 
 _START, _END = b"\xff\xd8", b"\xff\xd9"
 _EOI, _SCAN, _APP0, _APP15, _COMMENT = 0xD9, 0xDA, 0xE0, 0xEF, 0xFE
+_EXIF, _MAX_SEGMENT_BYTES = b"Exif\0\0", 65533
 # A marker with a length, or the end. Within a scan, 0xFF is followed by zero or by a restart.
 _MARKER = re.compile(rb"\xff[\xc0-\xcf\xd9-\xfe]")
 _PADDED_START = re.compile(rb"\0*(?=\xff\xd8\xff)")
@@ -67,6 +68,7 @@ def read(image: Image.Image, content: bytes) -> Picture:
     lost = tuple(filter(None, map(_Segment.loss, extras)))
     if _FURTHER_PICTURES in lost:
         trailer = _after_pictures(trailer)
+        picture = replace(picture, xmp=picture.xmp and notes.without_maps(picture.xmp))
     # A motion photo's video is found from the file's end, so the picture's length may change.
     appended = ["its video or other appended data"] if trailer.strip(b"\0\xff") else []
     return replace(
@@ -75,7 +77,7 @@ def read(image: Image.Image, content: bytes) -> Picture:
         n_frames=1,
         jpeg=JpegDetails(b"".join(map(_Segment.to_bytes, kept)), trailer),
         format_specific=(*map(_Segment.label, kept), *appended),
-        lost=lost,
+        lost=picture.lost + lost,
     )
 
 
@@ -126,10 +128,21 @@ def encode(picture: Picture) -> bytes:
     """Return the content of a JPEG file, with the kept segments and trailing data put back."""
     details = picture.jpeg or JpegDetails()
     # Without subsampling, the colours keep their full resolution.
-    content = raster.encode(picture, quality=raster.QUALITY, subsampling=0)
-    offset = len(_START)
+    content = raster.encode(replace(picture, exif=None), quality=raster.QUALITY, subsampling=0)
+    if picture.dpi and picture.resolution_unit == 1:  # Pillow always writes inches.
+        content = re.sub(rb"(?s)(?<=JFIF\0..)\x01", b"\0", content, count=1)
+    first = next(_segments(content, 0))
+    offset = first.end if first.marker == _APP0 else len(_START)
+    content = content[:offset] + b"".join(_exif_segments(picture.exif or b"")) + content[offset:]
     for segment in _segments(content, 0):  # Readers expect JFIF, EXIF and XMP to come first.
         if not _APP0 <= segment.marker <= _APP15:
             break
         offset = segment.end
     return content[:offset] + details.segments + content[offset:] + details.trailer
+
+
+def _exif_segments(exif: bytes) -> Iterator[bytes]:
+    """Yield an EXIF block as segments. Cameras continue a long one, which Pillow only reads."""
+    data, room = exif.removeprefix(_EXIF), _MAX_SEGMENT_BYTES - len(_EXIF)
+    for start in range(0, len(data), room):
+        yield _Segment(_APP0 + 1, _EXIF + data[start : start + room], 0).to_bytes()

@@ -17,6 +17,7 @@ _REWORDINGS = {
     r"Maximum number of iterations \d+ reached\. Increase it to improve convergence": (
         "The sharpening stopped before it had settled. If it looks rough, raise --smoothing"
     ),
+    r"varying=True": "--varying",
     r"The 'init' kernel": "The kernel",
     r"the first kernel": "the --kernel",
     r"\bkernel_size\b": "--kernel-size",

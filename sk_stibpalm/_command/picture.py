@@ -1,6 +1,5 @@
 """The pixels of an image file, with its metadata."""
 
-import re
 import struct
 from collections.abc import Mapping
 from contextlib import suppress
@@ -12,6 +11,7 @@ from PIL.ExifTags import IFD, Base
 
 from .._deconvolution import colours
 from .._runtime.memory import memory_limit
+from . import notes
 
 # Phones reach 200 megapixels, and composites from a shifting sensor 400.
 MAX_PIXELS = 500_000_000
@@ -20,6 +20,8 @@ _BYTES_PER_VALUE = 10
 _BLOCK_ROWS = 256  # Rows that are converted at a time, to avoid whole copies in floats.
 # The share of its signal that an 8-bit photograph may lose to clipping without a warning.
 _NEGLIGIBLE_CLIPPING = 0.01
+# Under this integer alpha, a premultiplied colour has too few levels left to be sharpened.
+_MIN_PREMULTIPLIED_ALPHA = 32
 
 
 class UnsuitableFileError(ValueError):
@@ -35,13 +37,16 @@ class Picture:
     space: str = "RGB"  # "L" for grey, "RGB", or one of `colours.SPACES`.
     n_extra: int = 0  # Channels after the colours. The first is alpha if `has_alpha`.
     has_alpha: bool = False
+    premultiplied: bool = False  # Whether the stored colours have been multiplied by alpha.
+    mask: np.ndarray | None = None  # (height, width, 1), and False where there is no measurement.
     n_frames: int = 1
     profile: bytes | None = None
     exif: bytes | None = None
     xmp: bytes | None = None
     dpi: tuple[float, float] | None = None
+    resolution_unit: int = 2  # That of `dpi`: 1 none (an aspect ratio), 2 inch, 3 centimetre.
     nodata: float | None = None  # The value that stands for no measurement.
-    reoriented: bool = False  # Whether `upright` has rotated or mirrored the pixels.
+    copyable: bool = True  # False if a plain copy of the file would be turned, or name others.
     # Metadata that only the file's own format can hold.
     options: Mapping[str, Any] = field(default_factory=dict)  # For the encoder.
     colour_codes: bytes | None = None  # AVIF's primaries and transfer curve.
@@ -63,20 +68,28 @@ class Picture:
     def intensities(self) -> np.ndarray:
         """Return the colour channels as grey or RGB, of shape (height, width, channels)."""
         stored = self.pixels[..., : self.n_colours]
+        stored = stored / self._opacity(self.pixels) if self.premultiplied else stored
         if self.space in colours.SPACES:
             return colours.to_rgb(stored, self.space, self.white)
         return stored
+
+    def _opacity(self, pixels: np.ndarray) -> np.ndarray | int:
+        """Return the factor that the stored colours carry, or 1 where that is zero."""
+        alpha = pixels[..., self.n_colours, None] if self.premultiplied else None
+        return 1 if alpha is None else np.where(alpha > 0, alpha / np.float64(self.white), 1)
 
     def unobserved(self) -> np.ndarray:
         """Return a mask of transparent and no-data pixels, which broadcasts to `intensities()`."""
         hidden = np.zeros((1, 1, 1), bool)
         if self.has_alpha:
             # Editors leave black or leftovers there, whose edge would pass for a sharp one.
-            transparent = self.pixels[..., self.n_colours, None] == 0
+            alpha = self.pixels[..., self.n_colours, None]
+            is_rounded = self.premultiplied and alpha.dtype.kind != "f"
+            transparent = alpha < _MIN_PREMULTIPLIED_ALPHA if is_rounded else alpha == 0
             hidden = hidden if transparent.all() else transparent
         if self.nodata is not None:
             hidden = hidden | (self.pixels[..., : self.n_colours] == self.nodata)
-        return hidden
+        return hidden if self.mask is None else hidden | ~self.mask
 
     def with_losses(self, losses: Mapping[str, bool]) -> "Picture":
         """Return a copy whose `lost` also has each name in `losses` whose value is true."""
@@ -85,12 +98,15 @@ class Picture:
     def with_intensities(self, values: np.ndarray) -> "Picture":
         """Return a copy with new `intensities()`, in its own type. NaN keeps the old value."""
         pixels = self.pixels.copy()
-        stored = pixels[..., : self.n_colours]
         for top in range(0, len(pixels), _BLOCK_ROWS):
-            old, new = stored[top : top + _BLOCK_ROWS], values[top : top + _BLOCK_ROWS]
+            block, new = pixels[top : top + _BLOCK_ROWS], values[top : top + _BLOCK_ROWS]
+            old, opacity = block[..., : self.n_colours], self._opacity(block)
             if self.space in colours.SPACES:
-                filled = np.where(np.isnan(new), colours.to_rgb(old, self.space, self.white), new)
-                new = colours.from_rgb(filled, old, self.space, self.white)
+                filled = np.where(np.isnan(new), replace(self, pixels=block).intensities(), new)
+                new = colours.from_rgb(filled, old / opacity, self.space, self.white)
+            if self.premultiplied:  # An integer colour must not exceed its alpha.
+                new = new if pixels.dtype.kind == "f" else np.minimum(new, self.white)
+                new = old + (new - old / opacity) * opacity
             new_pixels = _cast(np.where(np.isnan(new), old, new), pixels.dtype)
             if self.nodata is not None:  # A measurement must not become the no-data value.
                 collides = new_pixels == self.nodata
@@ -118,37 +134,35 @@ class Picture:
         pixels = picture.pixels.astype(np.result_type(self.pixels.dtype, np.float32))
         if self.has_alpha:  # In floats, 1 is opaque.
             pixels[..., picture.n_colours] /= self.white
-        picture = replace(
-            picture, pixels=pixels, format="TIFF", lost=self.lost + self.format_specific
-        )
+        xmp = self.xmp and notes.without(self.xmp, notes.PARTS + b"|" + notes.ENCODING)
+        lost = self.lost + self.format_specific
+        picture = replace(picture, pixels=pixels, format="TIFF", xmp=xmp, lost=lost)
         return picture.with_losses({f"its {self.space} colours": picture.space != self.space})
 
     def as_rgb(self) -> "Picture":
         """Return the picture in grey or RGB. A conversion drops the outdated colour profile."""
         if self.space not in colours.SPACES:
             return self
-        parts = _cast(self.intensities(), self.pixels.dtype), self.pixels[..., self.n_colours :]
+        rgb = _cast(self.intensities() * self._opacity(self.pixels), self.pixels.dtype)
+        parts = rgb, self.pixels[..., self.n_colours :]
         return replace(self, pixels=np.dstack(parts), space="RGB", profile=None)
 
     def upright(self, orientation: int) -> "Picture":
         """Apply an EXIF orientation, 1 to 8, to the pixels, and reset it in the metadata."""
         if orientation not in range(2, 9):
             return self
-        pixels, dpi = self.pixels, self.dpi
-        if orientation >= 5:  # Rows and columns are swapped.
-            pixels, dpi = pixels.swapaxes(0, 1), dpi and (dpi[1], dpi[0])
-        if orientation in (2, 3, 6, 7):
-            pixels = pixels[:, ::-1]
-        if orientation in (3, 4, 7, 8):
-            pixels = pixels[::-1]
-        pixels = np.ascontiguousarray(pixels)
-        return replace(self, pixels=pixels, dpi=dpi, reoriented=True).marked_upright()
+        mask = None if self.mask is None else _turned(self.mask, orientation)
+        turned = replace(self, pixels=_turned(self.pixels, orientation), mask=mask, copyable=False)
+        return turned.marked_upright(orientation)
 
-    def marked_upright(self) -> "Picture":
-        """Return a copy whose EXIF and XMP tell a viewer not to rotate it."""
-        exif = self.exif and _upright_exif(self.exif, self.pixels.shape)
-        xmp = self.xmp and re.sub(rb"(tiff:Orientation(?:=[\"']|>))\d", rb"\g<1>1", self.xmp)
-        return replace(self, exif=exif, xmp=xmp)
+    def marked_upright(self, orientation: int) -> "Picture":
+        """Return a copy whose metadata suits pixels to which `orientation` has been applied."""
+        dpi = self.dpi and self.dpi[::-1] if orientation in notes.SWAPPED else self.dpi
+        exif = self.exif and _upright_exif(self.exif, self.pixels.shape, orientation)
+        has_others = bool(self.xmp and notes.without(self.xmp, notes.OTHER_REGIONS) != self.xmp)
+        xmp = self.xmp and notes.upright(self.xmp, orientation)
+        picture = replace(self, dpi=dpi, exif=exif, xmp=xmp)
+        return picture.with_losses({"its IPTC or ACDSee regions": has_others})
 
 
 @dataclass(frozen=True)
@@ -166,7 +180,6 @@ class TiffDetails:
     byteorder: str = "<"
     compression: int = 1
     extrasamples: tuple[int, ...] = ()
-    resolution_unit: int = 2  # That of `Picture.dpi`: 1 none, 2 inch, 3 centimetre.
     # ImageJ shows plain values through a palette, or with white at zero.
     palette: np.ndarray | None = None
     inverted: bool = False
@@ -204,8 +217,14 @@ def _next_value(values: np.ndarray, towards: np.ndarray) -> np.ndarray:
     return values + (towards > values) - (towards < values)
 
 
-def _upright_exif(block: bytes, shape: tuple[int, ...]) -> bytes:
-    """Set an EXIF block's orientation to upright, and its size to that of `shape`.
+def _turned(pixels: np.ndarray, orientation: int) -> np.ndarray:
+    pixels = pixels.swapaxes(0, 1) if orientation in notes.SWAPPED else pixels
+    pixels = pixels[:, ::-1] if orientation in notes.MIRRORED_X else pixels
+    return np.ascontiguousarray(pixels[::-1] if orientation in notes.MIRRORED_Y else pixels)
+
+
+def _upright_exif(block: bytes, shape: tuple[int, ...], orientation: int) -> bytes:
+    """Set an EXIF block's orientation to upright and its size to `shape`, and turn its subject.
 
     It is edited in place, since writing it anew would break the offsets within a maker's note.
     """
@@ -219,10 +238,17 @@ def _upright_exif(block: bytes, shape: tuple[int, ...]) -> bytes:
         """Edit the directory at the offset `start`, whose entries have 12 bytes each."""
         end = start + 2 + 12 * struct.unpack_from(f"{order}H", data, start)[0]
         for at in range(start + 2, end, 12):
-            tag, tag_type, _, value = struct.unpack_from(f"{order}HHII", data, at)
+            tag, tag_type, count, value = struct.unpack_from(f"{order}HHII", data, at)
             if tag in new_values:  # Type 3 has 16 bits, and type 4 has 32.
                 layout = order + ("H" if tag_type == 3 else "I")
                 struct.pack_into(layout, data, at + 8, new_values[tag])
+            elif tag in (0x9214, 0xA214) and 2 <= count <= 4:  # SubjectArea and SubjectLocation.
+                layout, where = f"{order}{count}H", at + 8 if count == 2 else value
+                x, y, *size = struct.unpack_from(layout, data, where)
+                x, y, size = (y, x, size[::-1]) if orientation in notes.SWAPPED else (x, y, size)
+                x = max(shape[1] - 1 - x, 0) if orientation in notes.MIRRORED_X else x
+                y = max(shape[0] - 1 - y, 0) if orientation in notes.MIRRORED_Y else y
+                struct.pack_into(layout, data, where, x, y, *size)
             elif tag == IFD.Exif and outermost:
                 with suppress(struct.error):
                     edit(value, False)

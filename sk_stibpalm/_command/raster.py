@@ -2,6 +2,7 @@
 
 import io
 import re
+import struct
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -31,12 +32,15 @@ def opened(file: Path | bytes) -> Iterator[ImageFile.ImageFile]:
     """Open an image and check its size, without decoding it."""
     # Pillow's limit is below what some phones take, and is no argument of `Image.open`.
     limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
+    # One chunk of a PNG, such as an editor's XMP, may be as large as all its text together.
+    chunk_limit = PngImagePlugin.MAX_TEXT_CHUNK
+    PngImagePlugin.MAX_TEXT_CHUNK = PngImagePlugin.MAX_TEXT_MEMORY
     try:
         with Image.open(io.BytesIO(file) if isinstance(file, bytes) else file) as image:
             check_size(*image.size, len(image.getbands()))
             yield image
     finally:
-        Image.MAX_IMAGE_PIXELS = limit
+        Image.MAX_IMAGE_PIXELS, PngImagePlugin.MAX_TEXT_CHUNK = limit, chunk_limit
 
 
 def from_pillow(image: Image.Image, pixels: np.ndarray | None = None) -> Picture:
@@ -51,6 +55,7 @@ def from_pillow(image: Image.Image, pixels: np.ndarray | None = None) -> Picture
         tags = image.getexif()
         orientation = tags.get(ExifTags.Base.Orientation, 1)
         exif = exif or (tags.tobytes() if tags else None)
+    dpi, resolution_unit = _resolution(image.info)
     return Picture(
         pixels,
         str(image.format),
@@ -61,8 +66,18 @@ def from_pillow(image: Image.Image, pixels: np.ndarray | None = None) -> Picture
         profile=image.info.get("icc_profile"),
         exif=exif,
         xmp=image.info.get("xmp"),
-        dpi=image.info.get("dpi"),
+        dpi=dpi,
+        resolution_unit=resolution_unit,
     ).upright(orientation)
+
+
+def _resolution(info: dict[Any, Any]) -> tuple[tuple[float, float] | None, int]:
+    """Return the resolution and its unit as `Picture` holds them."""
+    aspect = info.get("jfif_density") if info.get("jfif_unit") == 0 else info.get("aspect")
+    if aspect and all(aspect) and aspect[0] != aspect[1]:
+        return aspect, 1
+    # Pillow makes up a JPEG's dpi from its EXIF, which is kept anyway, or else takes 72.
+    return None if info.get("jfif_unit") == 0 else info.get("dpi"), 2
 
 
 def _plain_pixels(image: Image.Image) -> np.ndarray:
@@ -185,5 +200,6 @@ def _metadata_chunks(picture: Picture) -> Iterator[tuple[bytes, bytes]]:
     if picture.xmp:
         yield b"iTXt", _PNG_XMP + bytes(4) + picture.xmp
     if picture.dpi:
-        per_metre = (round(dots / 0.0254).to_bytes(4, "big") for dots in picture.dpi)
-        yield b"pHYs", b"".join(per_metre) + b"\1"
+        has_unit = picture.resolution_unit != 1  # PNG's only unit is the metre.
+        densities = (round(dots / 0.0254 if has_unit else dots) for dots in picture.dpi)
+        yield b"pHYs", struct.pack(">IIB", *densities, has_unit)

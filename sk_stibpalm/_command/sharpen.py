@@ -1,11 +1,14 @@
 """Applying the estimator to a picture, reading a known kernel, and drawing the comparison."""
 
 import io
+from collections.abc import Iterator
 from copy import copy
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
+from scipy import ndimage
 
 from .._deconvolution import BlindDeconvolution
 from .._deconvolution.params import ROUND_OFF
@@ -38,12 +41,13 @@ def fit(
     picture: Picture,
     kernel_size: int | None = None,
     kernel: np.ndarray | None = None,
-    uniform: bool = False,
+    **parameters: Any,
 ) -> BlindDeconvolution:
     """Return an estimator fitted to the picture's blur, which is `kernel` if that is known."""
     model = BlindDeconvolution("auto" if kernel_size is None else kernel_size, channel_axis=-1)
-    model.set_params(varying=False if uniform else "auto")
+    model.set_params(**parameters)
     if kernel is not None:
+        model.set_params(varying=False)
         _check_colours(kernel, picture)
         model.set_params(kernel_size="auto", init=_avoid_four_channels(kernel), update_kernel=False)
     values = observed(picture)
@@ -81,6 +85,20 @@ def restore(
     if before.dtype.kind == "f":
         after[np.isnan(before)] = np.nan
     return result.with_intensities(after[..., : result.n_colours])
+
+
+def left_alone(picture: Picture, model: BlindDeconvolution) -> Iterator[str]:
+    """Yield a warning for a border, and one for overlays, that `restore` leaves as they were."""
+    overlaid, corner = model._overlays(observed(picture))
+    if overlaid.shape != picture.pixels.shape[:2]:
+        yield "A plain border around the picture was left as it was."
+    if overlaid.any():
+        labels, count = ndimage.label(overlaid)
+        y, x = np.argwhere(labels == np.bincount(labels[overlaid]).argmax()).mean(axis=0) + corner
+        yield (
+            f"What looks like a caption, a logo or hot pixels was left as it was: {count} in all, "
+            f"the largest at x = {x:.0f}, y = {y:.0f}. If it is in the scene, pass --no-overlays."
+        )
 
 
 def kernel_grid(model: BlindDeconvolution) -> np.ndarray:

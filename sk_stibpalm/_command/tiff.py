@@ -1,9 +1,11 @@
 """TIFF files, through tifffile: Pillow holds only 8 bits of each colour."""
 
 import io
+import re
 import struct
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tifffile
@@ -24,6 +26,9 @@ _GREY_OR_RGB = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB)
 _BIGTIFF_BYTES = 2**31
 _LOSSLESS = ("NONE", "LZW", "ADOBE_DEFLATE", "PACKBITS", "LZMA", "ZSTD")
 _DESCRIPTION, _COLOUR_MAP, _XMP, _PROFILE, _NODATA = 270, 320, 700, 34675, 42113
+_GDAL_METADATA = 42112
+_POSITION_TAGS = {33550, 33922, 34264, 50844}  # They tie the stored rows and columns to a map.
+_IMAGEJ_TAGS = {50838, 50839}  # ImageJ's info, labels, look-up tables and overlays.
 _EXIF_DIRECTORIES = (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo)
 # Tags that still hold for a sharpened picture.
 _TEXT_TAGS = (269, _DESCRIPTION, 271, 272, 285, 305, 306, 315, 316, 33432)  # Names, dates, rights.
@@ -31,8 +36,8 @@ _KEPT_TAGS = {
     *_TEXT_TAGS,
     *(286, 287, 297, 301, 318, 319, 18246, 18249, 33723),  # Position, colours, rating and IPTC.
     *range(40091, 40096),  # The title, comment, author, keywords and subject of Windows.
-    *(33550, 33922, 34264, 34735, 34736, 34737, 42112, 50844),  # GeoTIFF.
-    *(50838, 50839),  # ImageJ's info, labels, look-up tables and overlays.
+    *(*_POSITION_TAGS, 34735, 34736, 34737, _GDAL_METADATA),  # GeoTIFF.
+    *_IMAGEJ_TAGS,
 }
 # Tags that are written anew, or that only tell how the old pixels were stored.
 _REPLACED = {
@@ -43,6 +48,10 @@ _REPLACED = {
 # A look-up table changes by less than this share of its range from one entry to the next, on
 # average. The palette of a picture that was reduced to 256 colours jumps about.
 _MAX_LOOK_UP_STEP = 1 / 16
+_STATISTICS = re.compile(rb'<Item name="STATISTICS_[^>]*>[^<]*</Item>')  # GDAL computes them anew.
+# How OME-XML names a file: as an element for each plane, or as an attribute of the root.
+_OME_FILE = re.compile(rb"<(?:\w+:)?UUID\b[^>]*>([^<]*)</(?:\w+:)?UUID>")
+_OME_UUID = re.compile(rb"""\sUUID=["']([^"']*)["']""")
 
 
 def read(path: Path) -> Picture:
@@ -52,17 +61,22 @@ def read(path: Path) -> Picture:
         details, xmp = _details(file, page), page.tags.valueof(_XMP)
         pixels, space = _pixels(page, details)
         extras = details.extrasamples
+        mask = _mask_page(file)
         return Picture(
             pixels,
             "TIFF",
             space,
             n_extra=0 if space == "L" and not extras else pixels.shape[2] - len(space),
             has_alpha=bool(extras) and extras[0] != EXTRASAMPLE.UNSPECIFIED,
+            premultiplied=extras[:1] == (EXTRASAMPLE.ASSOCALPHA,),
+            mask=None if mask is None else np.atleast_3d(mask.asarray() != 0),
             n_frames=_count_planes(file, page),
             profile=page.tags.valueof(_PROFILE),
             exif=_exif(path, file),
             xmp=xmp.encode() if isinstance(xmp, str) else xmp and bytes(xmp),
-            dpi=page.resolution,
+            dpi=page.resolution if "XResolution" in page.tags else None,
+            resolution_unit=page.resolutionunit,
+            copyable=not page.is_ome,
             nodata=_nodata(page, pixels.dtype),
             tiff=details,
             lost=tuple(_losses(file, page, pixels)),
@@ -82,9 +96,46 @@ def _first_page(file: tifffile.TiffFile) -> tifffile.TiffPage:
     return page
 
 
+def _mask_page(file: tifffile.TiffFile) -> tifffile.TiffPage | None:
+    """Return the page that marks the measured pixels of the first, as GDAL writes it."""
+    size, pages = file.pages.first.shaped[2:4], (page.aspage() for page in file.pages[1:])
+    return next((page for page in pages if page.is_mask and page.shape == size), None)
+
+
+def _outdated_tags(file: tifffile.TiffFile, page: tifffile.TiffPage) -> dict[int, str]:
+    """Return the tags that would be false of the result, each with its name for a warning."""
+    outdated = {}
+    is_turned = page.tags.valueof(ExifTags.Base.Orientation, 1) in range(2, 9)
+    if is_turned:
+        outdated |= dict.fromkeys(_POSITION_TAGS, "its position on the map")
+        if {"ROI", "Overlays"} & set(file.imagej_metadata or {}):
+            outdated |= dict.fromkeys(_IMAGEJ_TAGS, "its ImageJ overlays and info")
+    if page.is_ome:
+        xml = page.description.encode()
+        files = {name.strip() for name in _OME_FILE.findall(xml)} - set(_OME_UUID.findall(xml)[:1])
+        if is_turned or files or b"BinaryOnly" in xml:
+            outdated[_DESCRIPTION] = "its OME-XML (which describes the original files)"
+    return {code: name for code, name in outdated.items() if code in page.tags}
+
+
+def _updated_tag(tag: tuple[Any, ...], dtype: np.dtype) -> tuple[Any, ...]:
+    """Return a kept tag, less what it says of the old file and its values."""
+    code, tag_type, _, value, once = tag
+    if code == _GDAL_METADATA:
+        return code, tag_type, None, _STATISTICS.sub(b"", value), once
+    if code != _DESCRIPTION or not value.rstrip(b"\0 \r\n").endswith(b"OME>"):
+        return tag
+    name = {"float32": "float", "float64": "double"}.get(dtype.name, dtype.name).encode()
+    value = _OME_UUID.sub(b"", _OME_FILE.sub(b"", value))  # Without names, it means this file.
+    value = re.sub(rb"""\s(SignificantBits|Interleaved)=["']\w*["']""", b"", value)
+    value = re.sub(rb"""(<(?:\w+:)?Pixels\b[^>]*\sType=["'])\w+""", rb"\g<1>" + name, value)
+    return code, tag_type, None, value, once
+
+
 def _count_planes(file: tifffile.TiffFile, page: tifffile.TiffPage) -> int:
     """Count the images. ImageJ, MetaMorph and tifffile can store a stack under one directory."""
-    counts = [page.imagedepth * sum(not other.aspage().is_reduced for other in file.pages)]
+    n_pages = sum(not other.aspage().is_reduced for other in file.pages)
+    counts = [page.imagedepth * (n_pages - (_mask_page(file) is not None))]
     if file.is_imagej:
         counts.append(int((file.imagej_metadata or {}).get("images", 1)))
     elif file.is_shaped or file.is_stk:
@@ -97,9 +148,9 @@ def _details(file: tifffile.TiffFile, page: tifffile.TiffPage) -> TiffDetails:
     extras = tuple(map(int, page.extrasamples))
     if page.photometric in _GREYS and not any(extras):  # A microscope's channels, and not alpha.
         extras = ()
-    kept = set(_KEPT_TAGS)
+    kept = _KEPT_TAGS - set(_outdated_tags(file, page))
     if page.is_shaped:  # tifffile's note of the array's layout, which may change.
-        kept.remove(_DESCRIPTION)
+        kept.discard(_DESCRIPTION)
     if page.photometric in _GREYS:  # It only colours the display.
         kept.add(_COLOUR_MAP)
     lossless = getattr(page.compression, "name", "") in _LOSSLESS
@@ -107,7 +158,6 @@ def _details(file: tifffile.TiffFile, page: tifffile.TiffPage) -> TiffDetails:
         file.byteorder,
         page.compression if lossless else COMPRESSION.ADOBE_DEFLATE,
         extras,
-        page.resolutionunit,
         palette=page.colormap if file.is_imagej and _has_look_up_table(page) else None,
         inverted=file.is_imagej and page.photometric == PHOTOMETRIC.MINISWHITE,
         tags=tuple(tag.astuple() for tag in page.tags if tag.code in kept),
@@ -127,7 +177,8 @@ def _losses(file: tifffile.TiffFile, page: tifffile.TiffPage, pixels: np.ndarray
     for tag in page.tags:
         if tag.code not in _KEPT_TAGS | _REPLACED:
             yield f"its tag {tag.name}"
-    if len(file.pages) > 1:
+    yield from _outdated_tags(file, page).values()
+    if any(other.aspage().is_reduced for other in file.pages):
         yield "its smaller copies"
     if _NODATA in page.tags and _nodata(page, pixels.dtype) is None:
         yield "its nodata value"
@@ -210,12 +261,14 @@ def encode(picture: Picture) -> bytes:
     """Return the content of a TIFF file, laid out like the original if that was a TIFF."""
     if picture.space == "YCbCr":
         picture = picture.as_rgb()
-    details = picture.tiff or TiffDetails(extrasamples=(EXTRASAMPLE.UNASSALPHA,) * picture.n_extra)
+    alpha = EXTRASAMPLE.ASSOCALPHA if picture.premultiplied else EXTRASAMPLE.UNASSALPHA
+    details = picture.tiff or TiffDetails(extrasamples=(alpha,) * picture.n_extra)
     big = picture.pixels.nbytes > _BIGTIFF_BYTES
     exif = Image.Exif()
     exif.load(b"" if big else picture.exif or b"")
     directories = {code: _directory(exif, code) for code in _EXIF_DIRECTORIES if code in exif}
-    tags = [*details.tags, *_tags_of(picture, exif)]
+    tags = [_updated_tag(tag, picture.pixels.dtype) for tag in details.tags]
+    tags += _tags_of(picture, exif)
     # tifffile writes no pointers to directories, so the unused code below each is a placeholder.
     tags += [(code - 1, DATATYPE.LONG, 1, bytes(4), True) for code in directories]
     has_channels = picture.pixels.shape[2] > 1
@@ -231,11 +284,15 @@ def encode(picture: Picture) -> bytes:
         extrasamples=details.extrasamples or None,
         compression=details.compression,
         resolution=picture.dpi,
-        resolutionunit=details.resolution_unit if picture.dpi else None,
+        resolutionunit=picture.resolution_unit if picture.dpi else None,
         software=False,
         metadata=None,
         extratags=tags,
     )
+    if picture.mask is not None:
+        stream.seek(0)
+        with tifffile.TiffWriter(stream, append="force") as file:
+            file.write(picture.mask[..., 0], photometric="mask", subfiletype=4, metadata=None)
     for code, entries in directories.items():
         _append_directory(stream, code, entries)
     return stream.getvalue()
@@ -247,9 +304,8 @@ def _tags_of(picture: Picture, exif: Image.Exif) -> Iterator[tuple]:
         yield _XMP, DATATYPE.BYTE, len(picture.xmp), picture.xmp, True
     if picture.profile:
         yield _PROFILE, DATATYPE.UNDEFINED, len(picture.profile), picture.profile, True
-    for (
-        code
-    ) in _TEXT_TAGS:  # Other formats keep these in their EXIF, which Pillow reads as Latin-1.
+    # Other formats keep these in their EXIF, which Pillow reads as Latin-1.
+    for code in _TEXT_TAGS:
         if isinstance(text := exif.get(code), str):
             yield code, DATATYPE.ASCII, None, text.encode("latin-1", "replace"), True
     if picture.nodata is not None:

@@ -18,7 +18,7 @@ from .._base import SolverEstimator, Task, fit_task
 from .._runtime.threads import limit_blas
 from .._solver import History, InertiaChoice
 from .._types import Amount, Auto, Seed
-from . import image_stats, params, psf, tiling
+from . import image_stats, masks, params, psf, tiling
 from .blind import STRATEGIES, find_blur, largest_kernel
 from .colours import signed_power, to_light
 from .io import ImageInput, as_table, check_observed, read_images, read_table
@@ -78,6 +78,9 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
     varying : "auto" or bool, default="auto"
         Whether the blur may differ across the frame, as it does if the camera rolled. "auto"
         takes that model where it explains the image clearly better than one kernel does.
+    detect_overlays : bool, default=True
+        Whether to look for captions, logos and hot pixels, and leave them as they are. Set it to
+        False if a crisp part of the scene stays blurred. Plain borders are always left alone.
     image_shape : tuple of int, default=None
         Makes X a table with one flattened image a row, as pipelines pass them:
         (height, width) or (height, width, channels). ``(1, -1)`` makes each row a signal.
@@ -170,6 +173,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         update_kernel: bool = True,
         multiscale: bool = True,
         varying: Auto | bool = "auto",
+        detect_overlays: bool = True,
         image_shape: Sequence[int] | None = None,
         channel_axis: Auto | int | None = "auto",
         solver: str = "stibpalm",
@@ -193,6 +197,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         self.update_kernel = update_kernel
         self.multiscale = multiscale
         self.varying = varying
+        self.detect_overlays = detect_overlays
         self.image_shape = image_shape
         self.channel_axis = channel_axis
         self.solver = solver
@@ -377,7 +382,8 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         options.check(geometries=["fourier"])
         # Full gradients draw nothing, and so leave NumPy's global generator alone.
         rng = check_random_state(self.random_state)
-        return DeblurConfig(options, rng, history, self.alpha, self.sigma)
+        config = DeblurConfig(options, rng, history, self.alpha, self.sigma)
+        return config._replace(detect_overlays=bool(self.detect_overlays))
 
     def _fit(self, X: ImageLike, y: ArrayLike | None) -> ImageInput:
         """Find the blur of X, store the fitted attributes, and return X as it was read."""
@@ -403,7 +409,8 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
     ) -> BlurCandidate:
         """Search for the blur, or only score a known kernel. `report` may end the search early."""
         auto_gamma = None if self.multiscale else 1.0
-        scorer = BlurScorer(stack, auto_gamma if self.gamma == "auto" else float(self.gamma))
+        gamma = auto_gamma if self.gamma == "auto" else float(self.gamma)
+        scorer = BlurScorer(stack, gamma, config.detect_overlays)
         if start is not None and not self.update_kernel:
             # The scorer works on grey images, so it gets the mean of the colours' kernels.
             return scorer.score_known(np.atleast_3d(start).mean(axis=2))._replace(kernel=start)
@@ -433,7 +440,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         config = config._replace(gamma=gamma)
         result = deconvolve(stack, start, config, self.update_kernel, sharp, after_epoch)
         self._warn_unless_converged(result.status)
-        scorer = BlurScorer(stack, gamma)
+        scorer = BlurScorer(stack, gamma, config.detect_overlays)
         if not self.update_kernel:
             return scorer.score_known(result.y), result.x
         found = scorer.score_best_gamma(result.y)
@@ -532,8 +539,19 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
             alphas.append(masked.model.prior.alpha)
         return float(np.mean(alphas))
 
+    def _overlays(self, X: np.ndarray) -> tuple[np.ndarray, list[int]]:
+        """Return the mask of one image's overlays inside its borders, and that region's corner."""
+        image = self._read(X).stack[0]
+        rows, columns = masks.inside_borders(image)
+        inside, corner = image[:, rows, columns], [rows.start, columns.start]
+        overlaid = np.zeros(inside.shape[1:], bool)
+        for channels, blur in self._blurs(image.shape) if self.detect_overlays else []:
+            overlaid |= masks.overlay_mask(inside[channels], blur.with_origin(corner))
+        return overlaid, corner
+
     def _migrated(self, state: dict[str, Any], version: int) -> dict[str, Any]:
-        """Add what older formats lack: the tone curve and confidence (2), and varying blur (3)."""
+        """Add what older formats lack: the tone curve (2), varying blur (3) and a switch (4)."""
+        state.setdefault("detect_overlays", True)
         if version < 2:
             state.setdefault("gamma", 1)
             if "kernel_" in state:

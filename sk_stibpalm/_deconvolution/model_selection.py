@@ -98,14 +98,15 @@ def first_of_best(
 class BlurScorer:
     """Scores explanations of a stack, and holds the pyramids on which the search runs.
 
-    It leaves out borders and overlays, and samples a large image. ``pyramid(gamma)`` is that
+    It leaves out borders and any `overlays`, and samples a large image. ``pyramid(gamma)`` is that
     sample in light, and ``whole_pyramid(gamma)`` the whole frame. `gamma` is None if unknown.
     """
 
-    def __init__(self, stack: np.ndarray, gamma: float | None) -> None:
+    def __init__(self, stack: np.ndarray, gamma: float | None, overlays: bool = True) -> None:
         rows, columns = masks.inside_borders(stack)
         inside = stack[..., rows, columns]
-        self.stack = _without_overlays(_sample_regions(inside))
+        sample = _sample_regions(inside)
+        self.stack = _without_overlays(sample) if overlays else sample
         values = ValueRange.of(self.stack)
         self.planes = grey(self.stack, values.to_unit)
         self.clipped = image_stats.clipped_mask(self.stack)

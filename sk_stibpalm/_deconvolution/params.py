@@ -52,6 +52,7 @@ class DeblurConfig(NamedTuple):
     start: np.ndarray | None = None  # A kernel to refine, in place of a search from scratch.
     uniform_start: bool = False  # True for init="uniform".
     varying: bool | str = "auto"
+    detect_overlays: bool = True
     strategy: SearchStrategy = SearchStrategy()  # That of the current attempt.
 
     def settings(
@@ -141,6 +142,7 @@ def check_parameters(model: BaseEstimator) -> None:
     check("update_kernel", model.update_kernel, rules.BOOLEAN)
     check("multiscale", model.multiscale, rules.BOOLEAN)
     check("varying", model.varying, AUTO, rules.BOOLEAN)
+    check("detect_overlays", model.detect_overlays, rules.BOOLEAN)
     check("image_shape", model.image_shape, rules.NONE, _IMAGE_SHAPE)
     check("channel_axis", model.channel_axis, AUTO, rules.NONE, _AXIS)
     if not model.update_kernel and isinstance(model.init, str) and model.init == "auto":

@@ -43,6 +43,7 @@ def quick(monkeypatch):
 
     def fit(self, X):
         self.kernel_, self.kernels_, self.confidence_ = KERNEL, KERNEL[None, None], 0.5
+        self._frame = None
         return self
 
     monkeypatch.setattr(BlindDeconvolution, "fit", fit)
@@ -338,3 +339,70 @@ def test_heic_without_its_library_names_the_extra(folder, monkeypatch, capsys):
 @pytest.mark.parametrize(("kernel", "length"), [(np.ones((1, 15)), 15), (np.eye(11), 15)])
 def test_blur_length_ignores_the_window(kernel, length):
     assert sharpen.blur_length(np.pad(kernel, 9)) == length
+
+
+@pytest.mark.skipif(os.name != "posix", reason="Windows has no permission bits.")
+@pytest.mark.parametrize("mode", [0o600, 0o640, 0o400])
+def test_results_have_no_more_readers_than_their_input(quick, folder, mode):
+    (folder / "a.png").chmod(mode)
+    assert main(["a.png", "--compare"]) == 0
+    for name in "a_sharp.png", "a_compare.png":
+        assert (folder / name).stat().st_mode & 0o777 & ~mode <= 0o200
+
+
+def test_inputs_that_differ_in_their_suffix_get_results_of_their_own(quick, folder):
+    Image.fromarray(BLURRED).save("a.jpg")
+    for _ in range(2):  # The second run must know the results of the first.
+        assert main([".", "--compare", "--float", "--overwrite"]) == 0
+    made = {f"a_{kind}_{end}" for kind in ("jpg", "png") for end in ("sharp.tif", "compare.png")}
+    assert set(contents(folder)) == {"a.jpg", "a.png", "kernel.npy", *made}
+
+
+@pytest.mark.parametrize(("dtype", "white"), [("u1", 255), ("u2", 65535), ("f4", 1)])
+def test_the_rim_of_premultiplied_alpha_is_sharpened(dtype, white):
+    alpha = np.clip((40 - np.hypot(*(np.indices(SHARP.shape[:2]) - 48))) / 4, 0, 1)[..., None]
+    pixels = np.dstack([BLURRED / 255 * alpha, alpha]) * white
+    pixels = (pixels if white == 1 else pixels.round()).astype(dtype)
+    tifffile.imwrite("b.tif", pixels, photometric="rgb", extrasamples=["assocalpha"])
+    assert main(["b.tif", *KNOWN, "--gamma", "1"]) == 0
+    result, rim = tifffile.imread("b_sharp.tif"), ((alpha > 0) & (alpha < 1))[..., 0]
+    before, after = (
+        np.std((x[..., :3] / white - SHARP / 255 * alpha)[rim]) for x in (pixels, result)
+    )
+    print("RIM", before, after)
+    assert after < 0.7 * before
+    assert_array_equal(result[..., 3], pixels[..., 3])
+    assert white == 1 or (result[..., :3] <= result[..., 3:]).all()
+
+
+def test_flags_reach_the_estimator(quick, monkeypatch):
+    seen, fit = [], BlindDeconvolution.fit
+    monkeypatch.setattr(BlindDeconvolution, "fit", lambda m, X: seen.append(m) or fit(m, X))
+    assert main(["a.png", "--gamma", "1.8", "--varying", "--no-overlays"]) == 0
+    assert main(["a.png", "--overwrite"]) == 0
+    found = [(model.gamma, model.varying, model.detect_overlays) for model in seen]
+    assert found == [(1.8, True, False), ("auto", "auto", True)]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [["--gamma", "0"], ["--gamma", "nan"], ["--varying", "--uniform"], ["--varying", *KNOWN]],
+)
+def test_wrong_flags_are_refused_by_name(capsys, options):
+    with pytest.raises(SystemExit, match="2"):
+        main(["a.png", *options])
+    assert f"error: {options[0]}" in capsys.readouterr().err
+
+
+def test_what_is_left_as_it_was_is_announced(capsys):
+    pixels = np.pad(BLURRED // 2, [(10, 10), (0, 0), (0, 0)], constant_values=255)
+    pixels[50:55, 30:35] = 255
+    Image.fromarray(pixels).save("b.png")
+    assert main(["b.png", *KNOWN]) == 0
+    assert re.search(r"(?s)plain border.*x = 32, y = 52.*--no-overlays", capsys.readouterr().err)
+    assert main(["b.png", *KNOWN, "--no-overlays", "-o", "c.png"]) == 0
+    assert "caption" not in capsys.readouterr().err
+    kept, changed = (
+        np.asarray(Image.open(name))[49:56, 29:36] for name in ("b_sharp.png", "c.png")
+    )
+    assert (kept == pixels[49:56, 29:36]).all() and (changed != kept).any()

@@ -26,6 +26,7 @@ def run(tmp_path, monkeypatch, capsys):
 
     def fit(self, X):
         self.kernels_, self.confidence_ = np.eye(3)[None, None] / 3, 0.5
+        self.kernel_, self._frame = self.kernels_[0, 0], None
         return self
 
     def run(name, *options, status=0):
@@ -211,3 +212,184 @@ def test_the_maps_and_the_video_of_a_heic_are_announced(run, tmp_path):
     content = stream.getvalue().replace(b"auxid:1", b"auxid:2").replace(b":alpha", b":depth")
     (tmp_path / "a.heic").write_bytes(content + b"\0\0\0\x28mpvd" + VIDEO)
     assert "lacks its depth or HDR gain maps and its video" in run("a.heic")
+
+
+NAMESPACES = {
+    "rdf": "http://www.w3.org/1999/02/22-rdf-syntax-ns#",
+    "xmp": "http://ns.adobe.com/xap/1.0/",
+    "hdrgm": "http://ns.adobe.com/hdr-gain-map/1.0/",
+    "Camera": "http://ns.google.com/photos/1.0/camera/",
+    "Container": "http://ns.google.com/photos/1.0/container/",
+    "Item": "http://ns.google.com/photos/1.0/container/item/",
+    "mwg": "http://www.metadataworkinggroup.com/schemas/regions/",
+    "stArea": "http://ns.adobe.com/xmp/sType/Area#",
+    "MPReg": "http://ns.microsoft.com/photo/1.2/t/Region#",
+    "ext": "http://iptc.org/std/Iptc4xmpExt/2008-02-29/",
+}
+
+
+def packet(attributes, elements):
+    names = " ".join(f'xmlns:{prefix}="{name}"' for prefix, name in NAMESPACES.items())
+    description = f'<rdf:Description xmp:Rating="5" {attributes}>{elements}</rdf:Description>'
+    return f'<?xpacket begin="\ufeff"?><rdf:RDF {names}>{description}</rdf:RDF>'.encode()
+
+
+def tags_of(name):
+    with tifffile.TiffFile(name) as file:
+        return {tag.name: tag.value for tag in file.pages.first.tags}
+
+
+def aspect_of(name):
+    tags = tags_of(name)
+    assert tags["ResolutionUnit"] == 1
+    return tuple(np.divide(*tags[axis + "Resolution"]) for axis in "XY")
+
+
+def xmp_of(name):
+    with Image.open(name) as image:
+        return image.info["xmp"].decode()
+
+
+def test_xmp_lists_only_what_the_result_still_holds(run, tmp_path):
+    kinds = {"Primary": "image/jpeg", "GainMap": "image/jpeg", "MotionPhoto": "video/mp4"}
+    items = "".join(
+        f'<rdf:li><Container:Item Item:Semantic="{kind}" Item:Mime="{mime}"/></rdf:li>'
+        for kind, mime in kinds.items()
+    )
+    directory = f"<Container:Directory><rdf:Seq>{items}</rdf:Seq></Container:Directory>"
+    xmp = packet('hdrgm:Version="1.0" Camera:MotionPhoto="1"', directory)
+    content = saved(RAMP, "MPO", save_all=True, append_images=[Image.fromarray(NOISE)])
+    notes = segment(0xE1, b"http://ns.adobe.com/xap/1.0/\0" + xmp)
+    (tmp_path / "a.jpg").write_bytes(content[:2] + notes + content[2:] + VIDEO)
+    run("a.jpg")
+    run("a.jpg", "--float")
+    words = "Rating|hdrgm:Version|Camera:MotionPhoto|Primary|GainMap|video/mp4"
+    kept = {"Rating", "Camera:MotionPhoto", "Primary", "video/mp4"}
+    assert set(re.findall(words, xmp_of("a_sharp.jpg"))) == kept
+    assert re.findall(words, tags_of("a_sharp.tif")["XMP"].decode()) == ["Rating"]
+
+
+@pytest.mark.parametrize("orientation", range(2, 9))
+def test_faces_turn_with_the_picture(run, tmp_path, orientation):
+    pixels = np.zeros((40, 80), np.uint8)
+    pixels[4:13, 8:29] = 255
+    area = '<mwg:Area stArea:x="0.23125" stArea:y="0.2125" stArea:w="0.2625">'
+    area += "<stArea:h>0.225</stArea:h></mwg:Area><ext:ImageRegion/>"
+    exif = Image.Exif()
+    exif.update({274: orientation, 0x8769: {0x9214: (18, 8, 21, 9)}})
+    xmp = packet('MPReg:Rectangle="0.1, 0.1, 0.2625, 0.225"', area)
+    (tmp_path / "a.jpg").write_bytes(saved(pixels, xmp=xmp, exif=exif))
+    assert "lacks its IPTC or ACDSee regions" in run("a.jpg")
+    with Image.open("a_sharp.jpg") as result:
+        face = np.argwhere(np.asarray(result) > 128)[:, ::-1]
+        corner, size, frame = face.min(axis=0), np.ptp(face, axis=0) + 1, np.tile(result.size, 2)
+        assert result.getexif().get_ifd(0x8769)[0x9214] == (*face.mean(axis=0), *size)
+    xmp = xmp_of("a_sharp.jpg")
+    found = [float(re.search(rf'stArea:{name}(?:="|>)([\d.]+)', xmp)[1]) for name in "xywh"]
+    assert_allclose(found * frame, [*(corner + size / 2), *size])
+    found = re.search('Rectangle="(.*?)"', xmp)[1].split(",")
+    assert_allclose(np.array(found, float) * frame, [*corner, *size])
+    assert "ImageRegion" not in xmp
+
+
+def write_ome(name, value, planes):
+    """Writes one plane of an OME-TIFF set, whose files are named by `planes`."""
+    data = "".join(
+        f'<TiffData FirstZ="{z}" IFD="0"><UUID FileName="{file}">urn:{file}</UUID></TiffData>'
+        for z, file in enumerate(planes)
+    )
+    xml = (
+        f'<?xml version="1.0"?><OME UUID="urn:{name}"><Image ID="Image:0"><Pixels ID="Pixels:0" '
+        f'DimensionOrder="XYZCT" Type="uint16" SizeX="48" SizeY="40" SizeZ="{len(planes)}" '
+        f'SizeC="1" SizeT="1" PhysicalSizeX="0.2">{data}</Pixels></Image></OME>'
+    )
+    tifffile.imwrite(name, np.full((40, 48), value, "u2"), description=xml, metadata=None)
+
+
+@pytest.mark.parametrize("is_blurred", [True, False])
+def test_an_ome_tiff_does_not_name_the_blurred_files(run, monkeypatch, is_blurred):
+    monkeypatch.setattr("sk_stibpalm._command.sharpen.found_blur", lambda model: is_blurred)
+    for value, name in enumerate(names := ["a.tif", "b.tif"]):
+        write_ome(name, value, names)
+    assert tifffile.imread("b.tif").shape == (2, 40, 48)
+    assert "lacks its OME-XML" in run("b.tif")
+    assert_array_equal(tifffile.imread("b_sharp.tif"), np.ones((40, 48), "u2"), strict=True)
+
+
+def test_a_single_ome_tiff_keeps_its_xml_with_the_new_type(run):
+    write_ome("a.tif", 7, ["a.tif"])
+    assert run("a.tif", "--float") == ""
+    with tifffile.TiffFile("a_sharp.tif") as result:
+        assert 'Type="float"' in result.ome_metadata and "a.tif" not in result.ome_metadata
+        assert 'PhysicalSizeX="0.2"' in result.ome_metadata
+        assert_array_equal(result.asarray(), np.full((40, 48), 7, "f4"), strict=True)
+
+
+@pytest.mark.parametrize("orientation", [1, 3])
+def test_a_geotiff_keeps_its_mask_and_no_false_note(run, monkeypatch, orientation):
+    monkeypatch.setattr(BlindDeconvolution, "transform", lambda self, X: np.full(X.shape, 9.0))
+    mask = NOISE[..., 0] > 50
+    gdal = (
+        '<GDALMetadata><Item name="STATISTICS_MAXIMUM" sample="0">1</Item><Item name="A">b</Item>'
+    )
+    tags = [(42112, "s", 0, gdal), (33550, "d", 3, (1, 1, 0)), (274, "H", 1, orientation)]
+    with tifffile.TiffWriter("a.tif") as file:
+        file.write(np.ones((40, 48), "u2"), extratags=tags, metadata=None)
+        file.write(mask, photometric="mask", subfiletype=4, metadata=None)
+    warnings = run("a.tif")
+    assert "lacks its position on the map." in warnings if orientation == 3 else warnings == ""
+    mask = np.rot90(mask, orientation - 1)
+    with tifffile.TiffFile("a_sharp.tif") as result:
+        picture, second = result.pages
+        assert second.is_mask and (33550 in picture.tags) == (orientation == 1)
+        assert_array_equal(second.asarray(), mask)
+        assert_array_equal(picture.asarray(), np.where(mask, 9, 1))
+        assert picture.tags[42112].value == '<GDALMetadata><Item name="A">b</Item>'
+
+
+@pytest.mark.parametrize("chroma", [420, 422, 444])
+def test_heic_keeps_its_colour_resolution_and_pixel_shape(run, chroma):
+    pillow_heif = pytest.importorskip("pillow_heif")
+    options = {"chroma": chroma, "pixel_aspect_ratio": (2, 1)}
+    pillow_heif.encode("RGB", (48, 40), RAMP.tobytes(), "a.heic", **options)
+    assert run("a.heic") == run("a.heic", "--float") == ""
+    info = pillow_heif.open_heif("a_sharp.heic").info
+    assert {name: info[name] for name in options} == options
+    assert aspect_of("a_sharp.tif") == (1, 2)
+
+
+def test_pixel_aspect_ratios_are_kept(run, tmp_path):
+    jpeg = saved(RAMP, dpi=(3, 2)).replace(b"JFIF\0\1\1\1", b"JFIF\0\1\1\0")
+    (tmp_path / "a.jpg").write_bytes(jpeg)
+    with open("b.png", "wb") as file:
+        file.write((png := saved(RAMP, "PNG"))[:33])
+        PngImagePlugin.putchunk(file, b"pHYs", struct.pack(">IIB", 3, 2, 0))
+        file.write(png[33:])
+    assert run("a.jpg", "b.png") == run("a.jpg", "--float") == ""
+    info = Image.open("a_sharp.jpg").info
+    assert (info["jfif_unit"], info["jfif_density"]) == (0, (3, 2))
+    assert Image.open("b_sharp.png").info["aspect"] == (3, 2)
+    assert aspect_of("a_sharp.tif") == (3, 2)
+
+
+def test_no_resolution_is_made_up(run, tmp_path):
+    Image.fromarray(RAMP).save("a.tif")
+    (tmp_path / "b.jpg").write_bytes(captioned())
+    assert run("a.tif", "b.jpg") == ""
+    assert "dpi" not in Image.open("a_sharp.tif").info
+    assert Image.open("b_sharp.jpg").info["jfif_unit"] == 0
+
+
+def test_long_exif_and_xmp_are_kept(run, tmp_path):
+    exif = Image.Exif()
+    exif[0x8769] = {0x927C: (note := bytes(range(250)) * 360)}
+    data = exif.tobytes()[6:]
+    parts = b"".join(segment(0xE1, b"Exif\0\0" + part) for part in (data[:60000], data[60000:]))
+    (tmp_path / "a.jpg").write_bytes(saved(RAMP, extra=parts))
+    metadata, xmp = PngImagePlugin.PngInfo(), packet("", " " * 2**21).decode()
+    metadata.add_itxt("XML:com.adobe.xmp", xmp, zip=True)
+    Image.fromarray(RAMP).save("b.png", pnginfo=metadata)
+    limit = PngImagePlugin.MAX_TEXT_CHUNK
+    assert run("a.jpg", "b.png") == ""
+    assert Image.open("a_sharp.jpg").getexif().get_ifd(0x8769)[0x927C] == note
+    assert xmp_of("b_sharp.png") == xmp and limit == PngImagePlugin.MAX_TEXT_CHUNK
