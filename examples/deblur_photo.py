@@ -33,12 +33,15 @@ def bundled() -> np.ndarray:
     return blurred.round().clip(0, 255).astype(np.uint8)
 
 
-def write(stem: Path, picture: Picture) -> None:
-    """Save a picture under `stem`: as PNG if it can be one and was no TIFF, and else as TIFF."""
+def write(stem: Path, picture: Picture, source: Path) -> None:
+    """Save a picture under `stem`: as PNG if it can be one and was no TIFF, and else as TIFF.
+
+    The file gets no more readers than `source` has.
+    """
     fits_png = picture.pixels.dtype in (np.uint8, np.uint16) and picture.format != "TIFF"
     kind, suffix = ("PNG", ".png") if fits_png else ("TIFF", ".tif")
     path = stem.with_name(stem.name + suffix)
-    files.write(path, files.encode(replace(picture, format=kind)), overwrite=True)
+    files.write(path, files.encode(replace(picture, format=kind)), overwrite=True, source=source)
     print(f"wrote {path}")
 
 
@@ -64,11 +67,12 @@ def main(arguments: list[str] | None = None) -> None:
     if not sharpen.found_blur(model):
         print("No blur was found, so the picture is unchanged.")
     name = args.file.stem if args.file else "astronaut"
-    write(args.output / f"{name}_before", before)
-    write(args.output / f"{name}_after", after)
+    source = args.file or Path(__file__)
+    write(args.output / f"{name}_before", before, source)
+    write(args.output / f"{name}_after", after, source)
     enlarged = np.kron(model.kernel_ / model.kernel_.max(), np.full((8, 8), 255))
     kernel = Picture(enlarged.round().astype(np.uint8)[..., None], "PNG", "L")
-    write(args.output / f"{name}_kernel", kernel)
+    write(args.output / f"{name}_kernel", kernel, source)
 
 
 if __name__ == "__main__":

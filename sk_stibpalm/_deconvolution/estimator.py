@@ -64,7 +64,8 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
     gamma : "auto" or float, default="auto"
         The tone curve: light is proportional to ``X ** gamma``, and it is light that was
         blurred. 1 suits raw and scientific data, and 2.2 a camera's JPEG. "auto" takes
-        whichever of these explains the image better, and is 1 with ``multiscale=False``.
+        whichever of these explains the image better. It is 1 for signals, for what looks like
+        photon counts, and with ``multiscale=False``.
     init : "auto", "uniform" or array-like, default="auto"
         The first kernel. "auto" is a small Gaussian, or uniform with ``multiscale=False``. An
         array is scaled to sum to 1, has its centre at index ``shape // 2``, and is refined at
@@ -303,9 +304,9 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
     def score(self, X: ImageLike, y: ImageLike | None = None) -> float:
         """The quality of the restoration in decibels, averaged over the images.
 
-        With sharp images `y` this is the peak signal-to-noise ratio (PSNR). Without, small
-        squares of pixels are hidden, the image is restored from the rest and blurred again, and
-        the score is the PSNR of that prediction on the hidden pixels.
+        With sharp images `y` this is the peak signal-to-noise ratio (PSNR) at the best shift.
+        Without, small squares of pixels are hidden, the image is restored from the rest and
+        blurred again, and the score is the PSNR of that prediction on the hidden pixels.
 
         Parameters
         ----------
@@ -327,9 +328,9 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
             if sharp is None:
                 errors = [self._prediction_error(image) for image in images.stack]
             else:
-                difference = images.view(self._restore(images)) - sharp
-                squares = (difference / image_stats.white_level(sharp)) ** 2
-                errors = np.nanmean(squares, axis=(1, 2, 3)).tolist()
+                white = np.float64(image_stats.white_level(sharp))
+                pairs = zip(images.view(self._restore(images)), sharp, strict=True)
+                errors = [image_stats.aligned_error(a / white, b / white) for a, b in pairs]
         return float(-10 * np.log10(np.maximum(errors, 1e-30)).mean())
 
     @available_if(lambda self: self.image_shape is not None)
@@ -361,7 +362,12 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         self : BlindDeconvolution
             The estimator.
         """
-        return self if self.image_shape is None else super().set_output(transform=transform)
+        # scikit-learn stores the choice only for tables, and `image_shape` may be set later.
+        image_shape, self.image_shape = self.image_shape, (1, -1)
+        try:
+            return super().set_output(transform=transform)
+        finally:
+            self.image_shape = image_shape
 
     def _read(self, X: ImageLike, reset: bool = False, names: bool = True) -> ImageInput:
         """Check the parameters and X, and with `names` check or `reset` a table's features."""
@@ -423,8 +429,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         for found in find_blur(scorer, config):
             if report(partial(self._attributes, found, stack.shape[2:])):
                 break
-        found.warn_if_doubtful()
-        return found
+        return scorer.verdict(found)
 
     def _solve_paper(
         self, stack: np.ndarray, start: np.ndarray, config: DeblurConfig, report: Task
@@ -443,9 +448,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         scorer = BlurScorer(stack, gamma, config.detect_overlays)
         if not self.update_kernel:
             return scorer.score_known(result.y), result.x
-        found = scorer.score_best_gamma(result.y)
-        found.warn_if_doubtful()
-        return found, result.x
+        return scorer.verdict(scorer.score_best_gamma(result.y)), result.x
 
     def _attributes(self, found: BlurCandidate, frame: tuple[int, ...]) -> dict[str, Any]:
         """Return what is stored of a blur. `_poses` has rows (down, right, roll, weight)."""
@@ -519,7 +522,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         for image, target in zip(images.stack, images.view(out), strict=True):
             for channels, blur in self._blurs(image.shape):
                 config = self._restore_config()
-                if self.multiscale:
+                if self.multiscale or self._varies_in(image.shape[1:]):
                     statuses |= tiling.restore(image[channels], target[channels], blur, config)
                 else:
                     stack = image[None, channels]

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from functools import cache, partial
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, signal
 
 from .._runtime.threads import parallel_map
 from .planes import ValueRange, best_tiles, dilate, fill_missing, gradient_norm, row_strips, shrink
@@ -142,6 +142,14 @@ def dark_background(planes: np.ndarray) -> np.ndarray | None:
     return np.array(levels)
 
 
+def looks_like_counts(planes: np.ndarray) -> bool:
+    """True if the brightest quarter has twice the noise variance of the darkest, as photons do."""
+    level = ndimage.uniform_filter(fill_missing(planes), (1, 7, 7))
+    low, high = np.percentile(level, [25, 75])
+    dark, bright = (noise(np.where(part, planes, np.nan)) for part in (level < low, level > high))
+    return bright**2 > 2 * dark**2
+
+
 def paper_level(planes: np.ndarray) -> tuple[float, int]:
     """Take the image for text: return the paper's level, and -1 for dark ink or 1 for bright."""
     # Ink is the rarer side of the detail, however unevenly the page is lit.
@@ -180,6 +188,32 @@ def white_level(array: np.ndarray) -> float:
         if level / 8 < peak <= level * 1.25:  # Noise can overshoot.
             return level
     return 1.25 * peak if peak > 0 else 1.0
+
+
+def aligned_error(image: np.ndarray, sharp: np.ndarray) -> float:
+    """Return the mean squared error between (channels, height, width) arrays at the best shift.
+
+    The shift is at most a quarter of each side. It minimises the grey error as a share of the
+    energy of `sharp` in the overlap, so that nothing is gained by shifting the subject out of that.
+    """
+    a, b = (planes.mean(axis=0) - np.nanmean(sharp) for planes in (image, sharp))
+    seen, b, reach = 1.0 * ~np.isnan(b), np.nan_to_num(b), np.array(b.shape) // 4
+    a, inside = (np.pad(plane, np.c_[reach, reach]) for plane in (a, np.ones(a.shape)))
+    sums = partial(signal.correlate, mode="valid", method="fft")
+    energy = sums(inside, b**2) + 1e-9 * np.sum(b**2) + 1e-30
+    costs = (sums(a**2, seen) - 2 * sums(a, b)) / energy
+    row, column = best = np.unravel_index(costs.argmin(), costs.shape)
+    whole, fraction = reach - best, np.zeros(2)
+    for axis, line in enumerate((costs[:, column], costs[row])):
+        if 0 < best[axis] < len(line) - 1:  # A parabola through three costs gives the fraction.
+            before, least, after = line[best[axis] - 1 : best[axis] + 2]
+            fraction[axis] = (after - before) / (2 * (before + after - 2 * least) or 1)
+    errors = []
+    for shift, order in (np.zeros(2), 0), (whole, 0), (whole + fraction, 3):
+        moved = np.array([ndimage.shift(p, shift, order=order, mode="nearest") for p in image])
+        overlap = ndimage.shift(np.ones(b.shape), shift.round(), order=0) > 0
+        errors.append(np.nanmean(np.square(moved - sharp)[:, overlap]))
+    return float(np.nanmin(errors))
 
 
 class Pyramid:

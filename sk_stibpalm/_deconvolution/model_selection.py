@@ -5,7 +5,6 @@ kernel can gain evidence. The score of no blur follows from how crisp the edges 
 nats per frequency, and give the estimator's `confidence_`.
 """
 
-import warnings
 from collections.abc import Sequence
 from functools import cache, partial
 from typing import NamedTuple
@@ -15,6 +14,7 @@ from scipy import ndimage
 from sklearn.exceptions import ConvergenceWarning
 
 from .._runtime.threads import parallel_map
+from .._validation import warn
 from . import image_stats, masks, psf
 from .colours import CAMERA_GAMMA, TOE, signed_power
 from .image_stats import Pyramid
@@ -78,12 +78,11 @@ class BlurCandidate(NamedTuple):
             if self.blurs
             else "No kernel was found that explains the image, so images will be returned unchanged"
         )
-        warnings.warn(
+        warn(
             f"{outcome} (confidence {self.confidence:.2f}). Try a kernel_size a third above the "
             "blur's length, a crop with clear edges and one blur throughout, or a known kernel as "
             "init with update_kernel=False.",
             ConvergenceWarning,
-            stacklevel=2,
         )
 
 
@@ -118,10 +117,31 @@ class BlurScorer:
         self._text_pyramids: dict[float, Pyramid] = {}
         self._likelihoods: dict[tuple[float, int], KernelLikelihood] = {}
         self.gammas: tuple[float, ...] = (gamma or 1.0,)  # The tone curves to choose from.
-        if gamma is None and values.low >= -TOE * values.high:  # No camera goes far below black.
+        self.is_jpeg, self.is_signal = image_stats.is_jpeg(self.planes), min(self.frame_shape) == 1
+        if gamma is None and self._may_be_a_photograph(values):
             self.gammas += (CAMERA_GAMMA,)
-        self.is_jpeg = image_stats.is_jpeg(self.planes)
         self.likely_gamma = self.gammas[-1 if self.is_jpeg else 0]
+
+    def _may_be_a_photograph(self, values: ValueRange) -> bool:
+        """False for measurements, whose flux a tone curve would change even if it scored well."""
+        if self.is_signal or values.low < -TOE * values.high:  # No camera goes far below black.
+            return False
+        if self.stack.shape[1] == 3 and values.high <= 255:
+            return True
+        is_dark = image_stats.dark_background(self.planes) is not None
+        return not is_dark and (self.is_jpeg or not image_stats.looks_like_counts(self.planes))
+
+    def verdict(self, found: BlurCandidate) -> BlurCandidate:
+        """Return a blind fit's result with the score that it deserves, and warn if that is low."""
+        if not self.is_signal:
+            found.warn_if_doubtful()
+            return found
+        warn(
+            "The blur of a signal cannot be told from the shape of its own peaks, so the result is "
+            "often worse than the input. Pass a known kernel as init with update_kernel=False.",
+            ConvergenceWarning,
+        )
+        return found._replace(score=min(found.score, CREDIBLE_SCORE / 2))
 
     def text_pyramid(self, gamma: float) -> Pyramid:
         """Return the pyramid of the image as a page of text, with uneven lighting removed."""
@@ -179,11 +199,11 @@ class BlurScorer:
     def score_known(self, kernel: np.ndarray) -> BlurCandidate:
         """Score a kernel that the user gave. It is credible, unless its half turn fits better."""
         found = self.score_best_gamma(kernel)
-        if self.evidence_for(kernel, found.gamma).phase < -3 * SCORE_NOISE:
-            warnings.warn(
+        # The phase presumes sharp steps. Signals have peaks, which may be lopsided themselves.
+        if not self.is_signal and self.evidence_for(kernel, found.gamma).phase < -3 * SCORE_NOISE:
+            warn(
                 "The image fits the kernel better after a half turn. If it was made for "
-                "correlation rather than convolution, pass init=kernel[::-1, ::-1].",
-                stacklevel=2,
+                "correlation rather than convolution, pass init=kernel[::-1, ::-1]."
             )
             return found._replace(score=0.0)
         return found._replace(score=CREDIBLE_SCORE + max(found.score, 0))

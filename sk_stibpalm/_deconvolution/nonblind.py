@@ -333,12 +333,15 @@ class BackgroundProblem(ImageProblem):
         self.prior_bound = prior.hessian_bound(domain.shape).max()
 
     def solve(self, config: DeblurConfig) -> SolverResult:
-        """Solve, and then correct the total light of each plane."""
+        """Solve, and then correct the light of each source and of each plane."""
         result = self.run(config, _BACKGROUND_INERTIA)
+        # Least squares overrates noisy sources. One step of Richardson-Lucy gives each its light.
+        misfit = self.residual(result.x) / (self.blurred(result.x).clip(0) + _MIN_HEIGHT)
+        x = result.x - (result.x - self.background) * self.blur.backward(misfit).clip(max=1)
         # The bound keeps the bright half of the background's noise. Subtract that light again.
-        surplus = self.residual(result.x).sum(axis=(1, 2), keepdims=True)
+        surplus = self.residual(x).sum(axis=(1, 2), keepdims=True)
         seen = np.isfinite(self.domain.low).sum(axis=(1, 2), keepdims=True)
-        return result._replace(x=result.x - (surplus / np.maximum(seen, 1)).astype(np.float32))
+        return result._replace(x=x - (surplus / np.maximum(seen, 1)).astype(np.float32))
 
     def bounded(self, x: np.ndarray, length: float) -> np.ndarray:
         """Project x onto its lower bound, in place, as the solver's proximal map."""

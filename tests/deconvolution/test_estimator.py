@@ -5,9 +5,10 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import ndimage
 from skimage import data
 from skimage.metrics import peak_signal_noise_ratio
-from sklearn import config_context
+from sklearn import clone, config_context
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MaxAbsScaler
@@ -47,10 +48,39 @@ def model(pair):
 
 
 @pytest.mark.parametrize("white", [1, 255, 4095])
-def test_score_with_a_reference_is_the_psnr(model, pair, white):
-    blurred, sharp = (white * image for image in pair)
+def test_score_with_a_reference_is_the_psnr(known, pair, white):
+    sharp = white * pair[1]
+    blurred = sharp + np.random.default_rng(0).normal(0, white / 1000, sharp.shape)
+    model = known([[1]]).fit(blurred)
     expected = peak_signal_noise_ratio(sharp, model.transform(blurred), data_range=white)
-    assert model.score(blurred, sharp) == pytest.approx(expected)
+    assert model.score(blurred, sharp) == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize(("shift", "tolerance"), [((4, -7), 0.05), ((-2.4, 0.3), 1)])
+def test_score_aligns_the_images(known, pair, hook, psnr, shift, tolerance):
+    blurred, sharp = pair
+    moved = ndimage.shift(sharp, shift, order=5, mode="nearest")
+    model, nothing = known(hook).fit(blurred), known([[1]]).fit(blurred)
+    assert psnr(model.transform(blurred), moved) < psnr(blurred, moved)
+    down, left = np.abs(np.round(shift)).astype(int)
+    overlap = np.s_[:-down, left:] if shift[0] > 0 else np.s_[down:]
+    expected = psnr(model.transform(blurred)[overlap], sharp[overlap])
+    assert model.score(blurred, moved) == pytest.approx(expected, abs=tolerance)
+    assert model.score(blurred, moved) > nothing.score(blurred, moved) + 8
+
+
+def test_score_does_not_shift_the_subject_out_of_sight(known):
+    sharp = np.zeros(100)
+    sharp[3], sharp[50] = 1, np.nan
+    seen = np.nan_to_num(sharp) / 2
+    assert known([1]).fit(seen).score(seen, sharp) == pytest.approx(10 * np.log10(99 * 4), abs=0.1)
+
+
+def test_set_output_may_come_before_image_shape(known, pair):
+    table = pd.DataFrame(pair[0][:3]).add_prefix("pixel")
+    model = known([1, 1, 1]).set_output(transform="pandas")
+    assert model.image_shape is None
+    assert list(clone(model).set_params(image_shape=(1, -1)).fit_transform(table)) == list(table)
 
 
 def test_score_refuses_a_reference_of_another_shape(model, pair):

@@ -117,9 +117,11 @@ def test_signals(psnr):
     kernel = np.array([3, 2, 1, 1, 1, 1, 5]) / 14
     blurred = ndimage.convolve1d(sharp, kernel) + rng.normal(0, 0.002, sharp.shape)
     rows = BlindDeconvolution(11, image_shape=(1, -1))
-    assert psnr(rows.fit_transform(blurred), sharp) > psnr(blurred, sharp) + 5
-    assert rows.kernel_.shape == (1, 11)
-    one = BlindDeconvolution().fit_transform(blurred.ravel())
+    with pytest.warns(UserWarning, match="blur of a signal"):
+        assert psnr(rows.fit_transform(blurred), sharp) > psnr(blurred, sharp) + 5
+    assert rows.kernel_.shape == (1, 11) and rows.confidence_ < 0.5
+    with pytest.warns(UserWarning, match="blur of a signal"):
+        one = BlindDeconvolution().fit_transform(blurred.ravel())
     assert one.shape == (sharp.size,) and psnr(one, sharp.ravel()) > psnr(blurred, sharp) + 3
 
 

@@ -9,6 +9,7 @@ from scipy import ndimage
 from skimage import data
 
 from sk_stibpalm import BlindDeconvolution
+from sk_stibpalm._deconvolution.model_selection import BlurCandidate, BlurScorer
 
 SQUARES = np.square(np.indices((25, 25)) - 12).sum(axis=0)
 
@@ -114,3 +115,45 @@ def test_kernels_that_do_not_suit_the_colours_are_refused(known, fringed):
         BlindDeconvolution(init=kernel).fit(seen)
     with pytest.raises(ValueError, match="not all zero"):
         known(kernel * [1, 0, 1]).fit(seen)
+
+
+def gaussian(sigma):
+    kernel = np.exp(-SQUARES / (2 * sigma**2))
+    return kernel / kernel.sum()
+
+
+@pytest.mark.parametrize(("photons", "sigma"), [(15, 1), (200, 2.5)])
+def test_faint_stars_on_an_empty_background_keep_their_flux(known, photons, sigma):
+    rng, stars = np.random.default_rng(1), np.zeros((160, 160))
+    stars[tuple(rng.integers(12, 148, (2, 30)))] = photons
+    seen = rng.poisson(ndimage.convolve(stars, gaussian(sigma)))
+    restored = known(gaussian(sigma)).fit_transform(seen)
+    assert restored.sum() == pytest.approx(seen.sum(), rel=0.015)
+    assert restored.min() >= 0 and restored.max() > seen.max()
+
+
+@pytest.mark.parametrize("kind", ["signal", "dark", "counts"])
+def test_measurements_get_no_tone_curve_however_well_it_scores(known, scene, monkeypatch, kind):
+    def favour_a_curve(self, kernel, gamma, free=True):
+        return BlurCandidate(kernel, gamma, gamma)
+
+    monkeypatch.setattr(BlurScorer, "score_kernel", favour_a_curve)
+    rng, kernel = np.random.default_rng(0), gaussian(1.5)
+    light = ndimage.convolve(scene**2.2, kernel)
+    counts = rng.poisson(3000 * light)
+    assert known(kernel).fit((counts / 3000) ** (1 / 2.2)).gamma_ == 2.2
+    if kind == "signal":
+        counts, kernel = counts.ravel(), kernel[12]
+    elif kind == "dark":
+        counts = 1000 * np.pad(light, 100, "linear_ramp") ** 8
+        counts += rng.normal(100, 3, counts.shape)
+    assert known(kernel).fit(counts).gamma_ == 1
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_one_sided_kernel_of_a_signal_gets_no_warning(known):
+    kernel = np.r_[np.zeros(20), np.exp(-np.arange(21) / 4)]
+    rng = np.random.default_rng(0)
+    lines = (rng.random(1500) < 0.02) * rng.random(1500)
+    seen = ndimage.convolve(lines, kernel) + rng.normal(0, 0.005, 1500)
+    assert known(kernel, gamma=1).fit(seen).confidence_ >= 0.5

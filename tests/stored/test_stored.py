@@ -99,3 +99,15 @@ def test_a_later_format_is_refused():
     state = SparseNMF().__getstate__() | {"_format_version": FORMAT_VERSION + 1}
     with pytest.raises(ValueError, match="Upgrade sk_stibpalm"):
         SparseNMF().__setstate__(state)
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_old_models_detect_overlays(version):
+    model, _ = load(HERE / f"format_{version}" / "deconvolution.npz")
+    assert model.get_params()["detect_overlays"] is True
+
+
+def test_a_varying_blur_is_followed_without_multiscale():
+    model, stored = load(HERE / "format_3" / "deconvolution_varying.npz")
+    restored = model.set_params(multiscale=False).transform(stored["X"])
+    assert_allclose(restored, stored["transformed"], atol=5e-3 * 255)
