@@ -5,8 +5,9 @@ Tuning deblurring without a sharp image
 ``score(X)`` hides some pixels of a blurred image, restores it from the rest, blurs it again
 and reports how well that predicts the hidden ones. It needs no sharp reference, so
 :class:`~sklearn.model_selection.GridSearchCV` can use it on real photographs. Here we do have
-the sharp pictures, and use them only to check the choice. The cameraman is by Lav Varshney
-(CC0) and comes with scikit-image.
+the sharp pictures, and use them only to check the choice. Such a search rules out poor
+settings, but seldom beats the defaults. The cameraman is by Lav Varshney (CC0) and comes with
+scikit-image.
 """
 
 # %%

@@ -47,7 +47,8 @@ class FileBatch:
         self.varying_model: BlindDeconvolution | None = None  # For a shared blur that varies.
         # The files that must not be overwritten, each with its description for an error message.
         self.protected = {files.file_identity(path): "an input" for path in inputs}
-        self.stems = Counter(Path(name).stem.casefold() for name in {path.name for path in inputs})
+        names = {path.name for path in inputs if path.suffix != ".npy"}
+        self.stems = Counter(Path(name).stem.casefold() for name in names)
 
     def deblur(self, path: Path, show_stage: Callable[[str], None]) -> tuple[str, list[str]]:
         """Deblur one file and write its results. Return a summary, and warnings of what is lost."""
@@ -115,8 +116,8 @@ class FileBatch:
         return options.result
 
     def _stem(self, path: Path) -> str:
-        """Return the start of the name for a result that does not keep the suffix of `path`."""
-        return files.long_stem(path) if self.stems[path.stem.casefold()] > 1 else path.stem
+        """Return the start of a result's name: "x" for x.jpg, or "x_jpg" if x.png is an input."""
+        return path.name.replace(".", "_") if self.stems[path.stem.casefold()] > 1 else path.stem
 
 
 def _single_picture(path: Path) -> Picture:

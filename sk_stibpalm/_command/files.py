@@ -136,7 +136,7 @@ def pictures_in(
         entries = sorted(entry for entry in folder.iterdir() if not entry.name.startswith("."))
     except OSError as error:
         raise ValueError(f"Cannot list {folder}: {error.strerror}.") from error
-    stems = {stem for entry in entries for stem in (entry.stem, long_stem(entry))}
+    stems = {stem for entry in entries for stem in (entry.stem, entry.name.replace(".", "_"))}
     results = {stem + tail for stem in stems for tail in ("_sharp", "_compare")}
     pictures: list[Path] = []
     others: list[Path] = []
@@ -146,11 +146,6 @@ def pictures_in(
         is_input = is_picture and entry.stem not in results and not is_kernel
         (pictures if is_input else others).append(entry)
     return pictures, others
-
-
-def long_stem(path: Path) -> str:
-    """Return "x_jpg" for x.jpg, which tells its results from those of x.png."""
-    return f"{path.stem}_{path.suffix[1:]}"
 
 
 def expand_home(name: str) -> Path:

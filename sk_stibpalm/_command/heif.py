@@ -53,7 +53,6 @@ def read_heic(content: bytes) -> Picture:
     width, height = file.size
     check_size(width, height, 3)
     pixels, info = np.atleast_3d(np.array(file)), file.info
-    pixel_shape = info.get("pixel_aspect_ratio")  # Width and height.
     picture = Picture(
         pixels,
         "HEIC",
@@ -65,7 +64,7 @@ def read_heic(content: bytes) -> Picture:
         profile=info.get("icc_profile"),
         exif=info.get("exif"),
         xmp=info.get("xmp"),
-        dpi=pixel_shape and pixel_shape[::-1],
+        dpi=info.get("pixel_aspect_ratio", ())[::-1] or None,  # A wide pixel is a low density.
         resolution_unit=1,
         options={"mode": file.mode} | {name: info[name] for name in _HEIC_OPTIONS if name in info},
         format_specific=("its further notes",) if info.get("metadata") else (),
@@ -76,6 +75,7 @@ def read_heic(content: bytes) -> Picture:
 
 
 def encode_heic(picture: Picture) -> bytes:
+    """Return the content of a HEIC file, with the depth and colour resolution that were read."""
     import pillow_heif
 
     options, (height, width, _) = dict(picture.options), picture.pixels.shape

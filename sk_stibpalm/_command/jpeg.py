@@ -12,7 +12,7 @@ from .picture import JpegDetails, Picture
 
 _START, _END = b"\xff\xd8", b"\xff\xd9"
 _EOI, _SCAN, _APP0, _APP15, _COMMENT = 0xD9, 0xDA, 0xE0, 0xEF, 0xFE
-_EXIF, _MAX_SEGMENT_BYTES = b"Exif\0\0", 65533
+_EXIF, _EXIF_BYTES = b"Exif\0\0", 65527  # How an EXIF segment starts, and what it holds at most.
 # A marker with a length, or the end. Within a scan, 0xFF is followed by zero or by a restart.
 _MARKER = re.compile(rb"\xff[\xc0-\xcf\xd9-\xfe]")
 _PADDED_START = re.compile(rb"\0*(?=\xff\xd8\xff)")
@@ -133,16 +133,13 @@ def encode(picture: Picture) -> bytes:
         content = re.sub(rb"(?s)(?<=JFIF\0..)\x01", b"\0", content, count=1)
     first = next(_segments(content, 0))
     offset = first.end if first.marker == _APP0 else len(_START)
-    content = content[:offset] + b"".join(_exif_segments(picture.exif or b"")) + content[offset:]
+    # Cameras continue a long EXIF block in further segments, which Pillow reads but cannot write.
+    exif = (picture.exif or b"").removeprefix(_EXIF)
+    parts = (_EXIF + exif[at : at + _EXIF_BYTES] for at in range(0, len(exif), _EXIF_BYTES))
+    segments = b"".join(_Segment(_APP0 + 1, part, 0).to_bytes() for part in parts)
+    content = content[:offset] + segments + content[offset:]
     for segment in _segments(content, 0):  # Readers expect JFIF, EXIF and XMP to come first.
         if not _APP0 <= segment.marker <= _APP15:
             break
         offset = segment.end
     return content[:offset] + details.segments + content[offset:] + details.trailer
-
-
-def _exif_segments(exif: bytes) -> Iterator[bytes]:
-    """Yield an EXIF block as segments. Cameras continue a long one, which Pillow only reads."""
-    data, room = exif.removeprefix(_EXIF), _MAX_SEGMENT_BYTES - len(_EXIF)
-    for start in range(0, len(data), room):
-        yield _Segment(_APP0 + 1, _EXIF + data[start : start + room], 0).to_bytes()

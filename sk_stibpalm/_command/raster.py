@@ -32,8 +32,7 @@ def opened(file: Path | bytes) -> Iterator[ImageFile.ImageFile]:
     """Open an image and check its size, without decoding it."""
     # Pillow's limit is below what some phones take, and is no argument of `Image.open`.
     limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
-    # One chunk of a PNG, such as an editor's XMP, may be as large as all its text together.
-    chunk_limit = PngImagePlugin.MAX_TEXT_CHUNK
+    chunk_limit = PngImagePlugin.MAX_TEXT_CHUNK  # An editor's XMP can be larger than this.
     PngImagePlugin.MAX_TEXT_CHUNK = PngImagePlugin.MAX_TEXT_MEMORY
     try:
         with Image.open(io.BytesIO(file) if isinstance(file, bytes) else file) as image:
@@ -55,7 +54,10 @@ def from_pillow(image: Image.Image, pixels: np.ndarray | None = None) -> Picture
         tags = image.getexif()
         orientation = tags.get(ExifTags.Base.Orientation, 1)
         exif = exif or (tags.tobytes() if tags else None)
-    dpi, resolution_unit = _resolution(image.info)
+    dpi, unit = image.info.get("dpi"), image.info.get("jfif_unit")
+    dpi = None if dpi == (72, 72) and not unit else dpi  # Pillow's guess for a JPEG without any.
+    aspect = image.info.get("jfif_density" if unit == 0 else "aspect", (1, 1))
+    is_stretched = 0 < min(aspect) < max(aspect)
     return Picture(
         pixels,
         str(image.format),
@@ -66,18 +68,9 @@ def from_pillow(image: Image.Image, pixels: np.ndarray | None = None) -> Picture
         profile=image.info.get("icc_profile"),
         exif=exif,
         xmp=image.info.get("xmp"),
-        dpi=dpi,
-        resolution_unit=resolution_unit,
+        dpi=aspect if is_stretched else dpi,
+        resolution_unit=1 if is_stretched else 2,
     ).upright(orientation)
-
-
-def _resolution(info: dict[Any, Any]) -> tuple[tuple[float, float] | None, int]:
-    """Return the resolution and its unit as `Picture` holds them."""
-    aspect = info.get("jfif_density") if info.get("jfif_unit") == 0 else info.get("aspect")
-    if aspect and all(aspect) and aspect[0] != aspect[1]:
-        return aspect, 1
-    # Pillow makes up a JPEG's dpi from its EXIF, which is kept anyway, or else takes 72.
-    return None if info.get("jfif_unit") == 0 else info.get("dpi"), 2
 
 
 def _plain_pixels(image: Image.Image) -> np.ndarray:

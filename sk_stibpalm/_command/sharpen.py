@@ -45,9 +45,8 @@ def fit(
 ) -> BlindDeconvolution:
     """Return an estimator fitted to the picture's blur, which is `kernel` if that is known."""
     model = BlindDeconvolution("auto" if kernel_size is None else kernel_size, channel_axis=-1)
-    model.set_params(**parameters)
+    model.set_params(**parameters if kernel is None else parameters | {"varying": False})
     if kernel is not None:
-        model.set_params(varying=False)
         _check_colours(kernel, picture)
         model.set_params(kernel_size="auto", init=_avoid_four_channels(kernel), update_kernel=False)
     values = observed(picture)

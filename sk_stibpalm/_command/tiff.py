@@ -25,8 +25,7 @@ _GREY_OR_RGB = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB)
 # More pixel data than this needs BigTIFF: LZW can expand noise, and offsets end at 2**32.
 _BIGTIFF_BYTES = 2**31
 _LOSSLESS = ("NONE", "LZW", "ADOBE_DEFLATE", "PACKBITS", "LZMA", "ZSTD")
-_DESCRIPTION, _COLOUR_MAP, _XMP, _PROFILE, _NODATA = 270, 320, 700, 34675, 42113
-_GDAL_METADATA = 42112
+_DESCRIPTION, _COLOUR_MAP, _XMP, _PROFILE, _GDAL_NOTES, _NODATA = 270, 320, 700, 34675, 42112, 42113
 _POSITION_TAGS = {33550, 33922, 34264, 50844}  # They tie the stored rows and columns to a map.
 _IMAGEJ_TAGS = {50838, 50839}  # ImageJ's info, labels, look-up tables and overlays.
 _EXIF_DIRECTORIES = (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo)
@@ -36,7 +35,7 @@ _KEPT_TAGS = {
     *_TEXT_TAGS,
     *(286, 287, 297, 301, 318, 319, 18246, 18249, 33723),  # Position, colours, rating and IPTC.
     *range(40091, 40096),  # The title, comment, author, keywords and subject of Windows.
-    *(*_POSITION_TAGS, 34735, 34736, 34737, _GDAL_METADATA),  # GeoTIFF.
+    *(*_POSITION_TAGS, 34735, 34736, 34737, _GDAL_NOTES),  # GeoTIFF.
     *_IMAGEJ_TAGS,
 }
 # Tags that are written anew, or that only tell how the old pixels were stored.
@@ -60,8 +59,7 @@ def read(path: Path) -> Picture:
         page = _first_page(file)
         details, xmp = _details(file, page), page.tags.valueof(_XMP)
         pixels, space = _pixels(page, details)
-        extras = details.extrasamples
-        mask = _mask_page(file)
+        extras, mask = details.extrasamples, _mask_page(file)
         return Picture(
             pixels,
             "TIFF",
@@ -69,7 +67,7 @@ def read(path: Path) -> Picture:
             n_extra=0 if space == "L" and not extras else pixels.shape[2] - len(space),
             has_alpha=bool(extras) and extras[0] != EXTRASAMPLE.UNSPECIFIED,
             premultiplied=extras[:1] == (EXTRASAMPLE.ASSOCALPHA,),
-            mask=None if mask is None else np.atleast_3d(mask.asarray() != 0),
+            mask=np.atleast_3d(mask.asarray() != 0) if mask else None,
             n_frames=_count_planes(file, page),
             profile=page.tags.valueof(_PROFILE),
             exif=_exif(path, file),
@@ -104,9 +102,8 @@ def _mask_page(file: tifffile.TiffFile) -> tifffile.TiffPage | None:
 
 def _outdated_tags(file: tifffile.TiffFile, page: tifffile.TiffPage) -> dict[int, str]:
     """Return the tags that would be false of the result, each with its name for a warning."""
-    outdated = {}
-    is_turned = page.tags.valueof(ExifTags.Base.Orientation, 1) in range(2, 9)
-    if is_turned:
+    outdated: dict[int, str] = {}
+    if is_turned := page.tags.valueof(ExifTags.Base.Orientation, 1) in range(2, 9):
         outdated |= dict.fromkeys(_POSITION_TAGS, "its position on the map")
         if {"ROI", "Overlays"} & set(file.imagej_metadata or {}):
             outdated |= dict.fromkeys(_IMAGEJ_TAGS, "its ImageJ overlays and info")
@@ -121,7 +118,7 @@ def _outdated_tags(file: tifffile.TiffFile, page: tifffile.TiffPage) -> dict[int
 def _updated_tag(tag: tuple[Any, ...], dtype: np.dtype) -> tuple[Any, ...]:
     """Return a kept tag, less what it says of the old file and its values."""
     code, tag_type, _, value, once = tag
-    if code == _GDAL_METADATA:
+    if code == _GDAL_NOTES:
         return code, tag_type, None, _STATISTICS.sub(b"", value), once
     if code != _DESCRIPTION or not value.rstrip(b"\0 \r\n").endswith(b"OME>"):
         return tag

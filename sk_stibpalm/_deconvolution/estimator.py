@@ -414,8 +414,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         self, stack: np.ndarray, start: np.ndarray | None, config: DeblurConfig, report: Task
     ) -> BlurCandidate:
         """Search for the blur, or only score a known kernel. `report` may end the search early."""
-        auto_gamma = None if self.multiscale else 1.0
-        gamma = auto_gamma if self.gamma == "auto" else float(self.gamma)
+        gamma = (None if self.multiscale else 1.0) if self.gamma == "auto" else float(self.gamma)
         scorer = BlurScorer(stack, gamma, config.detect_overlays)
         if start is not None and not self.update_kernel:
             # The scorer works on grey images, so it gets the mean of the colours' kernels.

@@ -19,7 +19,7 @@ _LINE_SAMPLES = 128  # Pixels sampled from each line, which is enough to see if 
 _MIN_BORDERED_SIDE = 32  # Pixels. Smaller images are not searched for borders.
 _MAX_BORDER_SHARE = 0.4  # The share of a side that one border may take.
 _MIN_BORDER_STEP = 0.03  # The least step from border to picture, as a share of the range.
-# A border ends abruptly if it makes this share of the rise within so many lines at once.
+# A border or an overlay is abrupt if it makes this share of the rise within so many lines at once.
 _ABRUPT_SHARE, _LOOKAHEAD = 0.75, 8
 _PLAIN_TOLERANCE = 0.2  # No pixel of a plain line deviates by more than this share of the step.
 _MAX_SKEW = 0.01  # The slope at which a print may lie on a scanner.
@@ -126,7 +126,8 @@ def overlay_mask(image: np.ndarray, blur: Blur | None = None) -> np.ndarray:
     for channel in image:
         plane = grey(channel[None, None], values.to_unit)[0]
         for region, pixels in find_overlays(plane):
-            if blur is None or not _was_blurred(blur, plane, region):
+            is_soft = blur is not None and not _is_abrupt(plane[region], pixels)
+            if not is_soft and (blur is None or not _was_blurred(blur, plane, region)):
                 covered[region] |= pixels
     return covered
 
@@ -184,6 +185,16 @@ def _cell_statistics(
             k = j // _CELL
             peaks[cell, k] = max(peaks[cell, k], most[j])
             means[cell, k] += total[j] / (len(rows) * min(_CELL, width - _CELL * k))
+
+
+def _is_abrupt(patch: np.ndarray, pixels: np.ndarray) -> bool:
+    """True if a feature makes most of its contrast in one step. The lens has softened a glint."""
+    near = np.where(dilate(pixels, 2), patch, np.nan)
+    step = max(np.nan_to_num(np.abs(np.diff(near, axis=axis))).max() for axis in (0, 1))
+    # Beside an edge of the scene, a hot pixel shows by its height above all eight neighbours.
+    height = np.nan_to_num(patch - ndimage.rank_filter(patch, -2, 3, mode="mirror"))[pixels].max()
+    is_hot = height >= _ABRUPT_SHARE * (np.nanmax(near) - np.nanmedian(near))
+    return bool(is_hot or step >= _ABRUPT_SHARE * ValueRange.of(near).span)
 
 
 def _was_blurred(blur: Blur, plane: np.ndarray, region: Region) -> bool:

@@ -140,9 +140,8 @@ class MaskedImage:
         inside = in_planes(masks.inside_borders(image))
         blur = blur.with_origin([side.start for side in inside[1:]])
         self.image, self.out, self.only_missing = image[inside], out[inside], only_missing
-        overlaid = np.zeros(self.image.shape[1:], bool)
-        if config.detect_overlays:
-            overlaid = masks.overlay_mask(self.image, blur)
+        nowhere = np.zeros(self.image.shape[1:], bool)
+        overlaid = masks.overlay_mask(self.image, blur) if config.detect_overlays else nowhere
         self.overlaid = np.packbits(overlaid, axis=-1)
         if overlaid.any():
             np.copyto(self.out, np.nan, where=overlaid)  # For a moment, which spares a copy.

@@ -369,7 +369,6 @@ def test_the_rim_of_premultiplied_alpha_is_sharpened(dtype, white):
     before, after = (
         np.std((x[..., :3] / white - SHARP / 255 * alpha)[rim]) for x in (pixels, result)
     )
-    print("RIM", before, after)
     assert after < 0.7 * before
     assert_array_equal(result[..., 3], pixels[..., 3])
     assert white == 1 or (result[..., :3] <= result[..., 3:]).all()
@@ -394,6 +393,7 @@ def test_wrong_flags_are_refused_by_name(capsys, options):
     assert f"error: {options[0]}" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_what_is_left_as_it_was_is_announced(capsys):
     pixels = np.pad(BLURRED // 2, [(10, 10), (0, 0), (0, 0)], constant_values=255)
     pixels[50:55, 30:35] = 255

@@ -10,6 +10,8 @@ from skimage import data
 
 from sk_stibpalm import BlindDeconvolution
 from sk_stibpalm._deconvolution import masks
+from sk_stibpalm._deconvolution.model_selection import BlurScorer
+from sk_stibpalm._deconvolution.operators import UniformBlur
 
 
 @pytest.fixture(scope="module")
@@ -84,3 +86,22 @@ def test_missing_pixels_are_filled_in_a_border_and_in_an_overlay(known, shot, ho
     seen = np.pad(marked(shot[0], "logo")[0], 10)
     seen[3, 51] = seen[140, 40] = np.nan
     assert np.isfinite(known(hook, gamma=1).fit_transform(seen)).all()
+
+
+def test_a_glint_that_the_kernel_does_not_explain_is_no_overlay(shot, hook):
+    glint = np.zeros(shot[0].shape)
+    glint[120, 40] = 1
+    glint = ndimage.gaussian_filter(glint, 0.9)
+    seen = (shot[0] + 1.5 * glint / glint.max())[None]
+    assert masks.overlay_mask(seen).any()
+    assert not masks.overlay_mask(seen, UniformBlur(hook)).any()
+
+
+def test_the_detection_of_overlays_can_be_switched_off(known, shot, hook):
+    seen, where = marked(shot[0], "hot")
+    restored = known(hook, gamma=1, detect_overlays=False).fit_transform(seen)
+    assert (restored[where] != seen[where]).all()
+    assert np.isnan(BlurScorer(seen[None, None], 1.0).planes[0, where]).all()
+    assert np.isfinite(BlurScorer(seen[None, None], 1.0, overlays=False).planes).all()
+    with pytest.raises(ValueError, match="detect_overlays"):
+        known(hook, detect_overlays="no").fit(seen)
