@@ -359,6 +359,7 @@ def test_inputs_that_differ_in_their_suffix_get_results_of_their_own(quick, fold
 
 
 @pytest.mark.parametrize(("dtype", "white"), [("u1", 255), ("u2", 65535), ("f4", 1)])
+@pytest.mark.slow
 def test_the_rim_of_premultiplied_alpha_is_sharpened(dtype, white):
     alpha = np.clip((40 - np.hypot(*(np.indices(SHARP.shape[:2]) - 48))) / 4, 0, 1)[..., None]
     pixels = np.dstack([BLURRED / 255 * alpha, alpha]) * white

@@ -57,6 +57,7 @@ def test_score_with_a_reference_is_the_psnr(known, pair, white):
 
 
 @pytest.mark.parametrize(("shift", "tolerance"), [((4, -7), 0.05), ((-2.4, 0.3), 1)])
+@pytest.mark.slow
 def test_score_aligns_the_images(known, pair, hook, psnr, shift, tolerance):
     blurred, sharp = pair
     moved = ndimage.shift(sharp, shift, order=5, mode="nearest")

@@ -123,6 +123,7 @@ def gaussian(sigma):
 
 
 @pytest.mark.parametrize(("photons", "sigma"), [(15, 1), (200, 2.5)])
+@pytest.mark.slow
 def test_faint_stars_on_an_empty_background_keep_their_flux(known, photons, sigma):
     rng, stars = np.random.default_rng(1), np.zeros((160, 160))
     stars[tuple(rng.integers(12, 148, (2, 30)))] = photons
