@@ -2,6 +2,7 @@
 
 import io
 import re
+import struct
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -31,12 +32,14 @@ def opened(file: Path | bytes) -> Iterator[ImageFile.ImageFile]:
     """Open an image and check its size, without decoding it."""
     # Pillow's limit is below what some phones take, and is no argument of `Image.open`.
     limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
+    chunk_limit = PngImagePlugin.MAX_TEXT_CHUNK  # An editor's XMP can be larger than this.
+    PngImagePlugin.MAX_TEXT_CHUNK = PngImagePlugin.MAX_TEXT_MEMORY
     try:
         with Image.open(io.BytesIO(file) if isinstance(file, bytes) else file) as image:
             check_size(*image.size, len(image.getbands()))
             yield image
     finally:
-        Image.MAX_IMAGE_PIXELS = limit
+        Image.MAX_IMAGE_PIXELS, PngImagePlugin.MAX_TEXT_CHUNK = limit, chunk_limit
 
 
 def from_pillow(image: Image.Image, pixels: np.ndarray | None = None) -> Picture:
@@ -51,6 +54,10 @@ def from_pillow(image: Image.Image, pixels: np.ndarray | None = None) -> Picture
         tags = image.getexif()
         orientation = tags.get(ExifTags.Base.Orientation, 1)
         exif = exif or (tags.tobytes() if tags else None)
+    dpi, unit = image.info.get("dpi"), image.info.get("jfif_unit")
+    dpi = None if dpi == (72, 72) and not unit else dpi  # Pillow's guess for a JPEG without any.
+    aspect = image.info.get("jfif_density" if unit == 0 else "aspect", (1, 1))
+    is_stretched = 0 < min(aspect) < max(aspect)
     return Picture(
         pixels,
         str(image.format),
@@ -61,7 +68,8 @@ def from_pillow(image: Image.Image, pixels: np.ndarray | None = None) -> Picture
         profile=image.info.get("icc_profile"),
         exif=exif,
         xmp=image.info.get("xmp"),
-        dpi=image.info.get("dpi"),
+        dpi=aspect if is_stretched else dpi,
+        resolution_unit=1 if is_stretched else 2,
     ).upright(orientation)
 
 
@@ -185,5 +193,6 @@ def _metadata_chunks(picture: Picture) -> Iterator[tuple[bytes, bytes]]:
     if picture.xmp:
         yield b"iTXt", _PNG_XMP + bytes(4) + picture.xmp
     if picture.dpi:
-        per_metre = (round(dots / 0.0254).to_bytes(4, "big") for dots in picture.dpi)
-        yield b"pHYs", b"".join(per_metre) + b"\1"
+        has_unit = picture.resolution_unit != 1  # PNG's only unit is the metre.
+        densities = (round(dots / 0.0254 if has_unit else dots) for dots in picture.dpi)
+        yield b"pHYs", struct.pack(">IIB", *densities, has_unit)

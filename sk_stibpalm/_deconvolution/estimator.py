@@ -18,7 +18,7 @@ from .._base import SolverEstimator, Task, fit_task
 from .._runtime.threads import limit_blas
 from .._solver import History, InertiaChoice
 from .._types import Amount, Auto, Seed
-from . import image_stats, params, psf, tiling
+from . import image_stats, masks, params, psf, tiling
 from .blind import STRATEGIES, find_blur, largest_kernel
 from .colours import signed_power, to_light
 from .io import ImageInput, as_table, check_observed, read_images, read_table
@@ -64,7 +64,8 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
     gamma : "auto" or float, default="auto"
         The tone curve: light is proportional to ``X ** gamma``, and it is light that was
         blurred. 1 suits raw and scientific data, and 2.2 a camera's JPEG. "auto" takes
-        whichever of these explains the image better, and is 1 with ``multiscale=False``.
+        whichever of these explains the image better. It is 1 for signals, for what looks like
+        photon counts, and with ``multiscale=False``.
     init : "auto", "uniform" or array-like, default="auto"
         The first kernel. "auto" is a small Gaussian, or uniform with ``multiscale=False``. An
         array is scaled to sum to 1, has its centre at index ``shape // 2``, and is refined at
@@ -78,6 +79,9 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
     varying : "auto" or bool, default="auto"
         Whether the blur may differ across the frame, as it does if the camera rolled. "auto"
         takes that model where it explains the image clearly better than one kernel does.
+    detect_overlays : bool, default=True
+        Whether to look for captions, logos and hot pixels, and leave them as they are. Set it to
+        False if a crisp part of the scene stays blurred. Plain borders are always left alone.
     image_shape : tuple of int, default=None
         Makes X a table with one flattened image a row, as pipelines pass them:
         (height, width) or (height, width, channels). ``(1, -1)`` makes each row a signal.
@@ -170,6 +174,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         update_kernel: bool = True,
         multiscale: bool = True,
         varying: Auto | bool = "auto",
+        detect_overlays: bool = True,
         image_shape: Sequence[int] | None = None,
         channel_axis: Auto | int | None = "auto",
         solver: str = "stibpalm",
@@ -193,6 +198,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         self.update_kernel = update_kernel
         self.multiscale = multiscale
         self.varying = varying
+        self.detect_overlays = detect_overlays
         self.image_shape = image_shape
         self.channel_axis = channel_axis
         self.solver = solver
@@ -298,9 +304,9 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
     def score(self, X: ImageLike, y: ImageLike | None = None) -> float:
         """The quality of the restoration in decibels, averaged over the images.
 
-        With sharp images `y` this is the peak signal-to-noise ratio (PSNR). Without, small
-        squares of pixels are hidden, the image is restored from the rest and blurred again, and
-        the score is the PSNR of that prediction on the hidden pixels.
+        With sharp images `y` this is the peak signal-to-noise ratio (PSNR) at the best shift.
+        Without, small squares of pixels are hidden, the image is restored from the rest and
+        blurred again, and the score is the PSNR of that prediction on the hidden pixels.
 
         Parameters
         ----------
@@ -322,9 +328,9 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
             if sharp is None:
                 errors = [self._prediction_error(image) for image in images.stack]
             else:
-                difference = images.view(self._restore(images)) - sharp
-                squares = (difference / image_stats.white_level(sharp)) ** 2
-                errors = np.nanmean(squares, axis=(1, 2, 3)).tolist()
+                white = np.float64(image_stats.white_level(sharp))
+                pairs = zip(images.view(self._restore(images)), sharp, strict=True)
+                errors = [image_stats.aligned_error(a / white, b / white) for a, b in pairs]
         return float(-10 * np.log10(np.maximum(errors, 1e-30)).mean())
 
     @available_if(lambda self: self.image_shape is not None)
@@ -356,7 +362,12 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         self : BlindDeconvolution
             The estimator.
         """
-        return self if self.image_shape is None else super().set_output(transform=transform)
+        # scikit-learn stores the choice only for tables, and `image_shape` may be set later.
+        image_shape, self.image_shape = self.image_shape, (1, -1)
+        try:
+            return super().set_output(transform=transform)
+        finally:
+            self.image_shape = image_shape
 
     def _read(self, X: ImageLike, reset: bool = False, names: bool = True) -> ImageInput:
         """Check the parameters and X, and with `names` check or `reset` a table's features."""
@@ -377,7 +388,8 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         options.check(geometries=["fourier"])
         # Full gradients draw nothing, and so leave NumPy's global generator alone.
         rng = check_random_state(self.random_state)
-        return DeblurConfig(options, rng, history, self.alpha, self.sigma)
+        config = DeblurConfig(options, rng, history, self.alpha, self.sigma)
+        return config._replace(detect_overlays=bool(self.detect_overlays))
 
     def _fit(self, X: ImageLike, y: ArrayLike | None) -> ImageInput:
         """Find the blur of X, store the fitted attributes, and return X as it was read."""
@@ -402,8 +414,8 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         self, stack: np.ndarray, start: np.ndarray | None, config: DeblurConfig, report: Task
     ) -> BlurCandidate:
         """Search for the blur, or only score a known kernel. `report` may end the search early."""
-        auto_gamma = None if self.multiscale else 1.0
-        scorer = BlurScorer(stack, auto_gamma if self.gamma == "auto" else float(self.gamma))
+        gamma = (None if self.multiscale else 1.0) if self.gamma == "auto" else float(self.gamma)
+        scorer = BlurScorer(stack, gamma, config.detect_overlays)
         if start is not None and not self.update_kernel:
             # The scorer works on grey images, so it gets the mean of the colours' kernels.
             return scorer.score_known(np.atleast_3d(start).mean(axis=2))._replace(kernel=start)
@@ -416,8 +428,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         for found in find_blur(scorer, config):
             if report(partial(self._attributes, found, stack.shape[2:])):
                 break
-        found.warn_if_doubtful()
-        return found
+        return scorer.verdict(found)
 
     def _solve_paper(
         self, stack: np.ndarray, start: np.ndarray, config: DeblurConfig, report: Task
@@ -433,12 +444,10 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         config = config._replace(gamma=gamma)
         result = deconvolve(stack, start, config, self.update_kernel, sharp, after_epoch)
         self._warn_unless_converged(result.status)
-        scorer = BlurScorer(stack, gamma)
+        scorer = BlurScorer(stack, gamma, config.detect_overlays)
         if not self.update_kernel:
             return scorer.score_known(result.y), result.x
-        found = scorer.score_best_gamma(result.y)
-        found.warn_if_doubtful()
-        return found, result.x
+        return scorer.verdict(scorer.score_best_gamma(result.y)), result.x
 
     def _attributes(self, found: BlurCandidate, frame: tuple[int, ...]) -> dict[str, Any]:
         """Return what is stored of a blur. `_poses` has rows (down, right, roll, weight)."""
@@ -512,7 +521,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         for image, target in zip(images.stack, images.view(out), strict=True):
             for channels, blur in self._blurs(image.shape):
                 config = self._restore_config()
-                if self.multiscale:
+                if self.multiscale or self._varies_in(image.shape[1:]):
                     statuses |= tiling.restore(image[channels], target[channels], blur, config)
                 else:
                     stack = image[None, channels]
@@ -532,8 +541,19 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
             alphas.append(masked.model.prior.alpha)
         return float(np.mean(alphas))
 
+    def _overlays(self, X: np.ndarray) -> tuple[np.ndarray, list[int]]:
+        """Return the mask of one image's overlays inside its borders, and that region's corner."""
+        image = self._read(X).stack[0]
+        rows, columns = masks.inside_borders(image)
+        inside, corner = image[:, rows, columns], [rows.start, columns.start]
+        overlaid = np.zeros(inside.shape[1:], bool)
+        for channels, blur in self._blurs(image.shape) if self.detect_overlays else []:
+            overlaid |= masks.overlay_mask(inside[channels], blur.with_origin(corner))
+        return overlaid, corner
+
     def _migrated(self, state: dict[str, Any], version: int) -> dict[str, Any]:
-        """Add what older formats lack: the tone curve and confidence (2), and varying blur (3)."""
+        """Add what older formats lack: the tone curve (2), varying blur (3) and a switch (4)."""
+        state.setdefault("detect_overlays", True)
         if version < 2:
             state.setdefault("gamma", 1)
             if "kernel_" in state:
