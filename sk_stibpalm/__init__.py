@@ -11,22 +11,23 @@ __all__ = [
     "BlindDeconvolution",
     "ConsensusNMF",
     "Inertia",
+    "PoissonDeconvolution",
     "SparseNMF",
     "minimize",
     "non_negative_factorization",
 ]
 
 if _typing.TYPE_CHECKING:
-    from ._deconvolution import BlindDeconvolution
+    from ._deconvolution import BlindDeconvolution, PoissonDeconvolution
 else:
 
     def __getattr__(name: str) -> type:
         # Deblurring needs scipy.signal, whose import would slow the start of every NMF job.
-        if name != "BlindDeconvolution":
+        if name not in ("BlindDeconvolution", "PoissonDeconvolution"):
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        from ._deconvolution import BlindDeconvolution
+        from . import _deconvolution
 
-        return BlindDeconvolution
+        return getattr(_deconvolution, name)
 
     def __dir__() -> list[str]:
         return sorted({*globals(), *__all__})

@@ -15,5 +15,6 @@ attempt    one coarse-to-fine search for the kernel, of up to five with differen
 """
 
 from .estimator import BlindDeconvolution
+from .poisson import PoissonDeconvolution
 
-__all__ = ["BlindDeconvolution"]
+__all__ = ["BlindDeconvolution", "PoissonDeconvolution"]
