@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from . import BlindDeconvolution, SparseNMF
+from . import BlindDeconvolution, PoissonDeconvolution, SparseNMF
 from ._runtime import jit
 from ._runtime.jit_cache import cache_folder
 
@@ -63,6 +63,7 @@ def _steps() -> Iterator[tuple[str, Callable[[], None]]]:
         yield label, partial(_factorise, size, sparse, options)
     yield "deblurring", partial(_deblur, True)
     yield "deblurring at one scale", partial(_deblur, False)
+    yield "photon counts", partial(PoissonDeconvolution([1, 2, 1]).fit, np.arange(50))
 
 
 def main() -> int:

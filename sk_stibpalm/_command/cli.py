@@ -115,7 +115,10 @@ def _single_picture(path: Path) -> Picture:
     if picture.format not in files.FORMATS:
         raise ValueError(f"It is in {picture.format} format. Export it as PNG or TIFF.")
     if picture.n_frames > 1:
-        raise ValueError(f"It holds {picture.n_frames} pictures. Save each in its own file.")
+        raise ValueError(
+            f"It holds {picture.n_frames} pictures. Save each in its own file. For a microscope's "
+            "volume, use PoissonDeconvolution in Python."
+        )
     return picture
 
 

@@ -63,7 +63,8 @@ def _check_colours(kernel: np.ndarray, picture: Picture) -> None:
     if kernel.ndim == 3 and kernel.shape[2] != channels:
         raise UnsuitableFileError(
             f"The --kernel has {kernel.shape[2]} colours that differ, and this picture has "
-            f"{channels}. Save the kernel in grey, or with the picture's colours as its last axis."
+            f"{channels}. Save the kernel in grey, or with the picture's colours as its last axis. "
+            "For a volume's PSF, use PoissonDeconvolution in Python."
         )
 
 
@@ -129,7 +130,10 @@ def _read_kernel_image(path: Path) -> np.ndarray:
     """Return a picture's intensities times its opacity, of shape (height, width, channels)."""
     picture = files.read(path)
     if picture.n_frames > 1:
-        raise ValueError(f"It holds {picture.n_frames} pictures. Save the one in focus by itself.")
+        raise ValueError(
+            f"It holds {picture.n_frames} pictures. Save the one in focus by itself. For a "
+            "volume's PSF, use PoissonDeconvolution in Python."
+        )
     opacity = picture.pixels[..., picture.n_colours, None] if picture.has_alpha else 1
     return np.where(picture.unobserved(), 0, picture.intensities().astype(np.float64) * opacity)
 

@@ -1,5 +1,7 @@
 """Blind deconvolution. Start at `estimator`: it fits by `blind`, and restores by `tiling`.
 
+Photon counts under a known blur have an estimator of their own, in `poisson` and `photons`.
+
 These words mean the same in every module. Arrays of pixels hold NaN where nothing was observed.
 
 stack      images as (images, channels, height, width). One *image* lacks the first axis.

@@ -24,7 +24,8 @@ if TYPE_CHECKING:
 _FORMS = (
     "Pass one signal (n,), one image (height, width) or (height, width, channels), a stack of "
     "images with one more axis in front, or a table of flattened images with image_shape=(height, "
-    "width). Set channel_axis if the colours are not a last axis of length 1, 3 or 4."
+    "width). Set channel_axis if the colours are not a last axis of length 1, 3 or 4. For volumes "
+    "under a known blur, use PoissonDeconvolution."
 )
 
 

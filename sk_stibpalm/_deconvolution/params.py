@@ -200,6 +200,8 @@ def as_kernel(init: ArrayLike) -> np.ndarray:
         raise ValueError(
             "The 'init' kernel must be finite, non-negative and not all zero. "
             "If it was measured, clip its noise with kernel.clip(0)."
+            + " For a volume's PSF, use PoissonDeconvolution."
+            * (kernel.ndim == 3)
         )
     kernel = kernel[..., 0].clip(0) if kernel.shape[2:] == (1,) else kernel.clip(0)
     return kernel / kernel.sum(axis=(0, 1))
@@ -213,7 +215,8 @@ def by_colour(kernel: np.ndarray, channels: int) -> list[tuple[slice, np.ndarray
         raise ValueError(
             f"The kernel has shape {kernel.shape}, which is one for each of {kernel.shape[2]} "
             f"colours, but the images have {channels}, alpha aside. Give 'init' one or two axes, "
-            "or a last axis with an entry for each colour."
+            "or a last axis with an entry for each colour. For a volume's PSF, use "
+            "PoissonDeconvolution."
         )
     return [(slice(c, c + 1), kernel[..., c]) for c in range(channels)]
 

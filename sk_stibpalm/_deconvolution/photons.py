@@ -21,14 +21,15 @@ from .._runtime.jit import compiled
 from .._runtime.threads import n_threads
 from .._solver import Inertia, Problem, Settings, Solver, Status
 from .._types import Array
+from .._validation import warn
 from .planes import Shape
 
 HIDDEN_SHARE = 0.1
-_SMOOTHING = 0.1  # eps, in roots of photons. The noise of the counts' root is 0.5.
+_SMOOTHING = 0.1  # eps where there is no background. The noise of the counts' root is then 0.5.
 _PATH_RATIO, _MAX_PATH_LENGTH = 3.0, 12  # Each weight of the path is a third of the one before.
-# By the number of axes: the path's first weight over the PSF's norm, which is the size of the noise
-# in the gradient, and the steps at each weight. With fewer axes, steps are cheap and gain less.
-_FIRST_WEIGHT, _PATH_STEPS = {1: 6.0, 2: 6.0, 3: 1.5}, {1: 80, 2: 40, 3: 20}
+# By the number of axes: the path's first weight over the noise in the gradient, and the steps at
+# each weight. With fewer axes, steps are cheap and gain less.
+_FIRST_WEIGHT, _PATH_STEPS = {1: 5.0, 2: 6.0, 3: 1.5}, {1: 80, 2: 40, 3: 20}
 _START_STEPS = 12  # Without the prior, which would slow the growth of the coarse structure.
 _MIN_IMPROVEMENT = 0.03  # The share of the hidden voxels' error that a lower weight must remove.
 _MAX_INERTIA = 0.97
@@ -44,11 +45,13 @@ class PhotonModel(NamedTuple):
     spacing: Array
     gain: float
     offset: float
+    signal_share: float  # Of the variance in a typical bright voxel. The rest is background.
     seed: int  # It chooses the hidden voxels.
 
     def weight(self, place: float) -> float:
         """Return the prior's weight at a place on the path, which starts at 0."""
-        return _FIRST_WEIGHT[self.psf.ndim] * float(np.linalg.norm(self.psf)) / _PATH_RATIO**place
+        gradient_noise = float(np.linalg.norm(self.psf)) * math.sqrt(self.signal_share)
+        return _FIRST_WEIGHT[self.psf.ndim] * gradient_noise / _PATH_RATIO**place
 
 
 def saturation_level(item: Array) -> float:
@@ -63,7 +66,7 @@ def saturation_level(item: Array) -> float:
 
 
 def _finest_differences(values: Array) -> Array:
-    """Return rows of squared fine differences, the level under each, and the level beside it."""
+    """Return rows of the finest differences, the level under each, and the level beside it."""
     axes = [axis for axis, n in enumerate(values.shape) if n >= 5]
     taps = np.array([1, -4, 6, -4, 1] if len(axes) == 1 else [1, -2, 1])
     detail = level = values
@@ -72,7 +75,7 @@ def _finest_differences(values: Array) -> Array:
         level = ndimage.correlate1d(level, taps**2 / (taps @ taps), axis, None, "constant", np.nan)
     usable = np.isfinite(level) & bool(axes)
     detail, level = detail[usable], level[usable]
-    return np.array([detail**2, level, np.roll(level, len(taps)) + np.roll(level, -len(taps))])
+    return np.array([detail, level, np.roll(level, len(taps)) + np.roll(level, -len(taps))])
 
 
 def measure_noise(
@@ -83,11 +86,13 @@ def measure_noise(
     `samples` have NaN where unobserved or saturated. A narrow range of levels determines no line.
     So if the data allows it, all noise is taken for that of the light above the background `floor`.
     """
-    squares, levels, beside = np.hstack([_finest_differences(sample) for sample in samples])
+    details, levels, beside = np.hstack([_finest_differences(sample) for sample in samples])
     height = float(np.abs(levels - floor).max(initial=0))
+    if len(levels) < _NOISE_BINS and gain is None:
+        warn("X has too few neighbouring voxels to measure the gain, so 1 is assumed. Pass gain.")
     if len(levels) < _NOISE_BINS or height == 0:
         return gain or 1.0, 0.0
-    squares, levels = squares / height**2, (levels - floor) / height
+    squares, levels = (details / height) ** 2, (levels - floor) / height
     # Bins go by the level beside a voxel, since the noise in its own would flatten the line.
     bins = np.array_split(np.argsort(beside), np.clip(len(levels) // _MIN_BIN_SIZE, 3, _NOISE_BINS))
     while len(bins[-1]) >= 2 * _MIN_BIN_SIZE:  # A few stars may be all that is bright.
@@ -112,6 +117,13 @@ def _bin_means(levels: Array, squares: Array) -> tuple[float, float, int]:
     for _ in range(4):
         variance = np.minimum(squares, limits * variance).mean()
     return levels.mean(), max(variance, _MAX_PHOTONS**-2), len(levels)
+
+
+def signal_share(samples: Sequence[Array], floor: float, offset: float) -> float:
+    """Return the signal's share of the variance, in the voxel that a typical photon lands in."""
+    signal = np.concatenate([sample[sample > floor] - floor for sample in samples])
+    typical = float(np.average(signal, weights=signal / signal.max())) if signal.size else 1.0
+    return typical / (typical + max(floor + offset, 0))
 
 
 def core_radii(psf: Array) -> Array:
@@ -165,6 +177,7 @@ class PoissonProblem(Problem[Array, None]):
         self.states = [self.start(0, start), self.start(1, None)]
         self.alpha = self.value = self.signal_voxels = 0.0
         self.n_steps = self.path_length = 0
+        self.is_cancelled = lambda: False  # Another thread may end a run through this.
 
     def forward(self, x: Array) -> Array:
         """Blur the domain and return the frame. Lines outside it get no more transforms."""
@@ -199,7 +212,8 @@ class PoissonProblem(Problem[Array, None]):
         return self.value  # That at the last gradient, which costs no transform.
 
     def tolerance_scale(self, objective: float) -> float:
-        return max(self.signal_voxels, 1) / 2  # Noise alone leaves a half for each voxel.
+        """Return the signal's part of the objective. Noise alone leaves a half for each voxel."""
+        return max(self.signal_voxels, 1) * max(objective / self.counts.size, 0.5)
 
     def gradient(self, block: int, x: Array, y: None, batch: int | None) -> Array:
         """Return the gradient at u = x, and set the `curvature` and the objective's `value`."""
@@ -211,9 +225,10 @@ class PoissonProblem(Problem[Array, None]):
         self.curvature += 4 * max(float(shares.max()), 1e-3) * self.sensitivity
         gradient *= x
         flat = x.ravel(), gradient.ravel(), self.curvature.ravel()
-        self.value = _add_prior(*flat, self.alpha, self.terms)
+        smoothing = _SMOOTHING / math.sqrt(self.model.signal_share)
+        self.value = _add_prior(*flat, self.alpha, smoothing, self.terms)
         if self.monitored:
-            self.signal_voxels = float(np.vdot(shares, self.used))
+            self.signal_voxels = float(np.vdot(shares, self.used)) / self.model.signal_share
             self.value += float((_divergence(mean, ratio) * self.used).sum(dtype=np.float64))
         return gradient
 
@@ -237,7 +252,7 @@ class PoissonProblem(Problem[Array, None]):
         with fft.set_workers(n_threads()):
             # The share of an unknown's light that is seen. The floor steadies those barely seen.
             self.sensitivity = np.maximum(self.backward(self.used), 0.05)
-            status = solver.run(max_iter)
+            status = solver.run(max_iter, lambda *_: self.is_cancelled())
         self.states, self.n_steps = solver.states, self.n_steps + solver.iteration
         if status is Status.DIVERGED:
             raise FloatingPointError("The restoration overflowed. Check the gain and alpha.")
@@ -297,7 +312,12 @@ def _hessian_terms(shape: Shape, spacing: Array) -> tuple[Array, Array, Array]:
 
 @compiled
 def _add_prior(
-    u: Array, gradient: Array, curvature: Array, alpha: float, terms: tuple[Array, Array, Array]
+    u: Array,
+    gradient: Array,
+    curvature: Array,
+    alpha: float,
+    smoothing: float,
+    terms: tuple[Array, Array, Array],
 ) -> float:
     """Add the prior's gradient and curvature to flat arrays, and return its value.
 
@@ -306,7 +326,7 @@ def _add_prior(
     """
     offsets, weights, inside = terms
     entries, scale = np.empty((len(weights), _BLOCK), np.float32), np.empty(_BLOCK, np.float32)
-    first, last, total, eps = 0, len(u), 0.0, np.float32(_SMOOTHING)
+    first, last, total, eps = 0, len(u), 0.0, np.float32(smoothing)
     for term in range(len(weights)):
         first, last = max(first, -offsets[term, 0]), min(last, len(u) - offsets[term, 3])
     for start in range(first, last, _BLOCK):

@@ -6,6 +6,7 @@ An *item* is one spectrum, image or volume. A *stack* has one more axis in front
 from __future__ import annotations
 
 import math
+import threading
 from collections.abc import Sequence
 from itertools import pairwise, product
 from typing import Any
@@ -22,7 +23,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .. import _validation as rules
 from .._base import StoredEstimator, fit_task
 from .._runtime.memory import memory_limit
-from .._runtime.threads import limit_blas
+from .._runtime.threads import limit_blas, n_threads, parallel_map
 from .._solver import Status
 from .._types import Array, Auto, Seed
 from .._validation import check, warn
@@ -36,6 +37,7 @@ _SAMPLE_VOXELS, _MAX_SAMPLES = 400_000, 32
 # Small data is searched up to so many times with other voxels hidden, to reach so many voxels.
 _MAX_FOLDS, _ENOUGH_VOXELS = 5, 20_000
 _SOLVER_BYTES = 80  # For each voxel of a tile's padded domain.
+_TOTAL_BYTES = 14  # For each voxel of X. They hold X, the result and the tiles that run at once.
 _MIN_MARGIN = 8  # Voxels by which a tile reaches into its neighbour.
 _NEGLIGIBLE_MASS = 1e-6  # Outer planes of the PSF that hold less are dropped.
 
@@ -63,7 +65,7 @@ class PoissonDeconvolution(OneToOneFeatureMixin, TransformerMixin, StoredEstimat
     max_iter : int, default=500
         The most steps for each tile at the final weight, after a warm start at other weights.
     tol : float, default=3e-4
-        A tile is done when a step changes its objective by less than this share of the noise's.
+        A tile is done when a step changes its objective by less than about this share.
     random_state : int, RandomState instance or None, default=None
         Chooses the hidden voxels. A fitted model always gives the same result.
     verbose : int, default=0
@@ -205,15 +207,7 @@ class PoissonDeconvolution(OneToOneFeatureMixin, TransformerMixin, StoredEstimat
             )
         if np.isnan(np.fmax.reduce(stack, axis=tuple(range(1, stack.ndim)))).any():
             raise ValueError("A spectrum, image or volume of X is NaN throughout. Leave it out.")
-        tiles = (widen(tile, _margins(self._psf)) for tile in _tiles(stack.shape[1:], self._psf))
-        largest = max((stack[0][region].shape for region in tiles), key=math.prod)
-        needed = _SOLVER_BYTES * math.prod(photons.padded_shape(largest, self._psf))
-        needed += stack.nbytes + stack.size * np.result_type(stack.dtype, np.float32).itemsize
-        if needed > memory_limit():
-            raise MemoryError(
-                f"Restoring X needs {needed / 1e9:.1f} GB, and {memory_limit() / 1e9:.1f} may be "
-                "used. Crop the PSF, or fit on a part and restore with Dask's map_overlap."
-            )
+        _tiles_at_once(stack, self._psf)
         return stack, np.broadcast_to(background, stack.shape)
 
     def _fit(self, X: ArrayLike, y: ArrayLike | None) -> tuple[Array, dict[int, PoissonProblem]]:
@@ -233,6 +227,7 @@ class PoissonDeconvolution(OneToOneFeatureMixin, TransformerMixin, StoredEstimat
             warn("Nothing in X is above the background. Give that in the units of X.")
         gain = None if isinstance(self.gain, str) else float(self.gain)
         self.gain_, self._offset = photons.measure_noise(samples, floor, gain)
+        self._share = photons.signal_share(samples, floor, self._offset)
         self._seed = int(check_random_state(self.random_state).randint(2**31 - 1))
 
         def after_weight(alpha: float) -> bool:
@@ -253,7 +248,8 @@ class PoissonDeconvolution(OneToOneFeatureMixin, TransformerMixin, StoredEstimat
         return array, dict(zip(items, problems, strict=False)) if are_whole else {}
 
     def _model(self, fold: int = 0) -> PhotonModel:
-        return PhotonModel(self._psf, self._spacing, self.gain_, self._offset, self._seed + fold)
+        noise = self.gain_, self._offset, self._share
+        return PhotonModel(self._psf, self._spacing, *noise, self._seed + fold)
 
     def _restore(self, array: Array, begun: dict[int, PoissonProblem]) -> Array:
         """Solve all tiles of all items, and blend them. `begun` has problems to go on with."""
@@ -261,14 +257,32 @@ class PoissonDeconvolution(OneToOneFeatureMixin, TransformerMixin, StoredEstimat
         tops, margins = [saturation_level(item) for item in stack], _margins(self._psf)
         windows = list(product(range(len(stack)), _tiles(stack.shape[1:], self._psf)))
         out, statuses = np.zeros(stack.shape, np.result_type(stack.dtype, np.float32)), set()
-        for done, (i, tile) in enumerate(windows, 1):
+        cancelled = threading.Event()
+
+        def solve(window: tuple[int, Region]) -> tuple[Status, Array]:
+            """Return how a tile's run ended, and its share of the result."""
+            i, tile = window
             region = widen(tile, margins)
-            part = stack[i][region], background[i][region], tops[i]
-            problem = begun.pop(i, None) or PoissonProblem(*part, self._model())
-            statuses.add(problem.restore(self.alpha_, self.max_iter, self.tol))
-            out[i][region] += problem.sharp() * _feather(tile, margins, stack.shape[1:])
-            del problem  # Free its arrays before the next tile makes its own.
-            if self.verbose and (len(windows) - done) % math.ceil(len(windows) / 100) == 0:
+            try:
+                part = stack[i][region], background[i][region], tops[i]
+                problem = begun.pop(i, None) or PoissonProblem(*part, self._model())
+                problem.is_cancelled = cancelled.is_set
+                status = problem.restore(self.alpha_, self.max_iter, self.tol)
+                return status, problem.sharp() * _feather(tile, margins, stack.shape[1:])
+            except BaseException:  # Ctrl-C reaches one thread, which would wait for the others.
+                cancelled.set()
+                raise
+
+        at_once, printed = _tiles_at_once(stack, self._psf), 0
+        for first in range(0, len(windows), at_once):
+            batch = windows[first : first + at_once]
+            results = parallel_map(solve, batch)
+            for (i, tile), (status, sharp) in zip(batch, results, strict=True):
+                out[i][widen(tile, margins)] += sharp  # In order, whatever the number of threads.
+                statuses.add(status)
+            done = first + len(batch)
+            if self.verbose and (percent := 100 * done // len(windows)) > printed:
+                printed = percent
                 print(f"restored tile {done} of {len(windows)}", flush=True)
         if Status.EXHAUSTED in statuses and self.tol > 0:
             message = f"Maximum number of iterations {self.max_iter} reached."
@@ -341,6 +355,22 @@ def _tiles(shape: Shape, psf: Array, max_voxels: int | None = None) -> list[Regi
     return list(product(*([slice(*ends) for ends in pairwise(axis)] for axis in edges)))
 
 
+def _tiles_at_once(stack: Array, psf: Array) -> int:
+    """Return how many tiles may be solved at once, or refuse a stack that does not fit memory."""
+    margins = _margins(psf)
+    shapes = (stack[0][widen(tile, margins)].shape for tile in _tiles(stack.shape[1:], psf))
+    tile_bytes = _SOLVER_BYTES * math.prod(photons.padded_shape(max(shapes, key=math.prod), psf))
+    held = stack.nbytes + stack.size * np.result_type(stack.dtype, np.float32).itemsize
+    if held + tile_bytes > (limit := memory_limit()):
+        raise MemoryError(
+            f"Restoring X needs {(held + tile_bytes) / 1e9:.1f} GB, and {limit / 1e9:.1f} may be "
+            "used. Crop the PSF, or fit on a part and restore with Dask's map_overlap."
+        )
+    spare = min(_TOTAL_BYTES * stack.size, limit) - held
+    # Spectra are too short for threads to pay. A tile that runs alone shares out its FFTs.
+    return 1 if psf.ndim == 1 else int(np.clip(spare // tile_bytes, 1, n_threads()))
+
+
 def _feather(tile: Region, margins: Sequence[int], shape: Shape) -> Array:
     """Return a widened tile's weights, which fade out in the middle half of each overlap."""
     weights = np.ones(())
@@ -360,7 +390,8 @@ def _sample(
     Returns the index of each part's item, and its values, background and level of saturation.
     """
     tiles = _tiles(stack.shape[1:], psf)
-    tiles = _tiles(stack.shape[1:], psf, _SAMPLE_VOXELS) if len(tiles) > 1 else tiles
+    if len(tiles) > 1:
+        tiles = _tiles(stack.shape[1:], psf, min(_SAMPLE_VOXELS, _TILE_VOXELS))
     windows = list(product(range(len(stack)), tiles))
     count = int(np.clip(_SAMPLE_VOXELS // stack[0][tiles[0]].size, 1, _MAX_SAMPLES))
     if len(windows) > count:

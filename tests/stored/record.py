@@ -11,7 +11,7 @@ import joblib
 import numpy as np
 from scipy.ndimage import convolve, rotate
 
-from sk_stibpalm import BlindDeconvolution, ConsensusNMF, Inertia, SparseNMF
+from sk_stibpalm import BlindDeconvolution, ConsensusNMF, Inertia, PoissonDeconvolution, SparseNMF
 from sk_stibpalm._base import FORMAT_VERSION
 
 
@@ -37,6 +37,12 @@ def cases():
     turns = [rotate(scene, angle, reshape=False, mode="mirror") for angle in np.linspace(-3, 3, 15)]
     rolled = (255 * np.mean(turns, axis=0).clip(0, 1)).round().astype(np.uint8)
     yield "deconvolution_varying", BlindDeconvolution(varying=True).fit(rolled), rolled
+
+    psf = np.einsum("i,j,k", *[[1, 4, 6, 4, 1]] * 3) / 16**3
+    cells = np.kron(rng.random((3, 5, 5)) ** 4, np.full((4, 4, 4), 200))
+    recorded = (2 * rng.poisson(convolve(cells, psf)) + 100).astype(np.uint16)
+    poisson = PoissonDeconvolution(psf, background=100, spacing=(2, 1, 1), random_state=0)
+    yield "poisson", poisson.fit(recorded), recorded
 
 
 if __name__ == "__main__":

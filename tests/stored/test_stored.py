@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import kl_div
 from sklearn.base import clone
 
-from sk_stibpalm import ConsensusNMF, Inertia, SparseNMF
+from sk_stibpalm import ConsensusNMF, Inertia, PoissonDeconvolution, SparseNMF
 from sk_stibpalm._base import FORMAT_VERSION
 
 HERE = Path(__file__).parent
@@ -47,7 +47,9 @@ def test_a_stored_estimator_gives_the_recorded_values(record, suffix):
         assert_allclose(model.transform(X), expected, atol=tolerance * expected.max())
     for name, value in stored.items():
         assert_array_equal(getattr(model, name), value)
-    assert set(getattr(model, "estimator_", model).history_) >= {"objective", "passes", "seconds"}
+    if not isinstance(model, PoissonDeconvolution):  # It keeps no history.
+        history = getattr(model, "estimator_", model).history_
+        assert set(history) >= {"objective", "passes", "seconds"}
     assert repr(clone(model)) == repr(model)
 
 
