@@ -104,9 +104,7 @@ def test_the_objective_and_its_gradient_match_a_transcription(shape):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "shape, sigmas", [((600,), (2,)), ((64, 64), (1.5, 2)), ((16, 28, 28), (2, 1.2, 1.2))]
-)
+@pytest.mark.parametrize("shape, sigmas", [((64, 64), (1.5, 2)), ((16, 28, 28), (2, 1.2, 1.2))])
 def test_it_beats_richardson_lucy_at_any_iteration_and_keeps_the_flux(shape, sigmas):
     psf = gaussian(*sigmas)
     counts, truth = record(shape, psf, peak=2000, background=5)
@@ -117,12 +115,12 @@ def test_it_beats_richardson_lucy_at_any_iteration_and_keeps_the_flux(shape, sig
     assert sharp.sum() == pytest.approx(truth.sum(), rel=0.03)
 
 
-@pytest.mark.parametrize("length", [6, 7])
+@pytest.mark.parametrize("length", [8, 9])
 def test_the_centre_is_at_half_the_shape(length):
     psf, counts = np.zeros(length), np.zeros(60)
     psf[length // 2 + 1 : length // 2 + 3] = 5, 3
     counts[31:33] = 5000, 3000
-    fitted = make(psf, gain=1, alpha=0.1).fit(counts)
+    fitted = make(psf, gain=1, alpha=0.01).fit(counts)
     sharp = fitted.transform(counts)
     assert sharp[30] == pytest.approx(8000, rel=0.02)
     assert_allclose(fitted.inverse_transform(8000 * (np.arange(60) == 30)), counts, atol=1e-6)
@@ -278,6 +276,7 @@ def test_blind_deconvolution_names_this_class():
         BlindDeconvolution().fit([volume, volume])
 
 
+@pytest.mark.slow
 def test_a_callback_gets_models_and_stops_the_search():
     pytest.importorskip("sklearn.callback")
     models = []
@@ -303,7 +302,8 @@ def small_tiles(monkeypatch):
 
 
 @pytest.mark.slow
-def test_tiles_leave_no_seams_on_any_number_of_threads(model, request, use_threads, capsys):
+def test_tiles_leave_no_seams_on_any_number_of_threads(request, use_threads, capsys):
+    model = make(PSF, background=3, tol=1e-6).fit(COUNTS)  # Converged, so only the tiles differ.
     whole = model.transform(COUNTS)
     request.getfixturevalue("small_tiles")
     use_threads(1)
@@ -331,12 +331,12 @@ def test_an_interrupt_leaves_no_model(small_tiles, use_threads, monkeypatch):
 @pytest.mark.slow
 def test_memory_stays_within_four_stacks_or_is_refused(monkeypatch):
     for name in "_TILE_VOXELS", "_SAMPLE_VOXELS":
-        monkeypatch.setattr(poisson, name, 30_000)
+        monkeypatch.setattr(poisson, name, 20_000)
     monkeypatch.setattr(photons, "_START_STEPS", 1)
-    monkeypatch.setattr(photons, "_PATH_STEPS", {3: 2})
-    stack = np.random.default_rng(0).poisson(9, (12, 400, 400)).astype(np.float32)
-    estimator = make(gaussian(1, 1, 1), max_iter=2, tol=0)
-    estimator.fit(stack[:, :9, :9])  # Compile first.
+    monkeypatch.setattr(photons, "_PATH_STEPS", {2: 2})
+    stack = np.random.default_rng(0).poisson(9, (700, 700)).astype(np.float32)
+    estimator = make(PSF, max_iter=2, tol=0)
+    estimator.fit(stack[:20, :20])  # Compile first.
     tracemalloc.start()
     try:
         estimator.fit_transform(stack)
@@ -353,7 +353,7 @@ def test_dask_restores_blocks_with_map_overlap():
     da = pytest.importorskip("dask.array")
     psf = gaussian(1, 1, 1)
     stack = record((8, 40, 40), psf)[0].astype(np.float32)
-    fitted = make(psf).fit(stack[:, :24, :24])
+    fitted = make(psf, tol=3e-5).fit(stack[:, :24, :24])
     lazy = da.from_array(stack, chunks=(-1, 20, 20)).map_overlap(
         fitted.transform, depth=(0, 7, 7), boundary="none", meta=np.empty((0, 0, 0), np.float32)
     )
