@@ -56,7 +56,7 @@ def _deblur(multiscale: bool) -> None:
         BlindDeconvolution(7, gamma=gamma, multiscale=multiscale, max_iter=5).fit_transform(blurred)
 
 
-def _steps() -> Iterator[tuple[str, Callable[[], None]]]:
+def _steps() -> Iterator[tuple[str, Callable[[], object]]]:
     """Yield a label and a function for each kind of call that is to be compiled."""
     for (name, options), sparse, size in product(_KINDS.items(), (False, True), _SIZES):
         label = f"{name}, {size} {'sparse' if sparse else 'dense'} data"

@@ -32,6 +32,8 @@ _PATH_RATIO, _MAX_PATH_LENGTH = 3.0, 12  # Each weight of the path is a third of
 _FIRST_WEIGHT, _PATH_STEPS = {1: 5.0, 2: 6.0, 3: 1.5}, {1: 80, 2: 40, 3: 20}
 _START_STEPS = 12  # Without the prior, which would slow the growth of the coarse structure.
 _MIN_IMPROVEMENT = 0.03  # The share of the hidden voxels' error that a lower weight must remove.
+# The objective can pause while the inertia turns, so `tol` waits so many steps at the final weight.
+_MIN_FINAL_STEPS = {1: 40, 2: 40, 3: 6}
 _MAX_INERTIA = 0.97
 _MAX_PHOTONS = 1e7  # In a voxel. Beyond it, the rounding of float32 would rival the noise.
 _NOISE_BINS, _MIN_BIN_SIZE = 24, 100  # For the variance at each level.
@@ -271,7 +273,9 @@ class PoissonProblem(Problem[Array, None]):
         """Follow the path to its first weight under `alpha`, and then solve with all voxels."""
         while self.path_length < 2 or (self.alpha >= alpha and self.path_length < _MAX_PATH_LENGTH):
             self.follow_path()
-        return self.run(self.observed, alpha, max_iter, tol)
+        unwatched = min(_MIN_FINAL_STEPS[self.counts.ndim], max_iter // 2)
+        self.run(self.observed, alpha, unwatched)
+        return self.run(self.observed, alpha, max_iter - unwatched, tol)
 
     def sharp(self) -> Array:
         """Return the image within the frame, in recorded units and with the recorded total light.
@@ -344,7 +348,7 @@ def _add_prior(
             length, strength = np.sqrt(scale[i]), np.float32(alpha) * np.float32(counted[i])
             subtotal += strength * (length - eps)
             scale[i] = strength / length
-        total += subtotal
+        total += float(subtotal)
         for term in range(len(weights)):
             entry, row_sum = entries[term], np.float32(3) * weights[term]
             for corner in range(4):
@@ -369,9 +373,12 @@ def choose_alpha(problems: Sequence[PoissonProblem], report: Callable[[float], b
     for index in range(1, _MAX_PATH_LENGTH):
         errors, _ = np.hstack([p.follow_path().errors(p.hidden) for p in problems])
         improvement = float(importance @ (previous - errors) / max(importance @ previous, 1e-30))
-        # Go half way back, or after a loss to the minimum of the last three errors' parabola.
-        back = 0.5 + (improvement / (improvement - earlier) if improvement < 0 else 0)
-        alpha = problems[0].model.weight(index - (min(back, 0.99) if index > 1 else back))
+        # An improvement belongs half way between two weights. From there, interpolate back to
+        # where it was still `worthwhile`, but not past a weight that has proved better.
+        worthwhile, limit = (_MIN_IMPROVEMENT / 2, 0.99) if index > 1 else (0.0, math.inf)
+        shortfall = max(worthwhile - improvement, 0)
+        back = min(0.5 + (shortfall and shortfall / (earlier - improvement)), limit)
+        alpha = problems[0].model.weight(index - back)
         if report(alpha) or improvement < _MIN_IMPROVEMENT:
             break
         previous, earlier = errors, improvement

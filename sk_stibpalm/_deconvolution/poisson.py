@@ -241,8 +241,8 @@ class PoissonDeconvolution(OneToOneFeatureMixin, TransformerMixin, StoredEstimat
                 self.alpha_, self.n_iter_ = float(self.alpha), 0
                 return array, {}
             n_folds = min(math.ceil(_ENOUGH_VOXELS / sum(s.size for s in samples)), _MAX_FOLDS)
-            folds = product(range(n_folds), parts)
-            problems = [PoissonProblem(*part, self._model(fold)) for fold, part in folds]
+            models = [self._model(fold) for fold in range(n_folds)]
+            problems = [PoissonProblem(*part, model) for model in models for part in parts]
             photons.choose_alpha(problems, after_weight)
         are_whole = samples[0].shape == array.shape[-self._psf.ndim :]
         return array, dict(zip(items, problems, strict=False)) if are_whole else {}

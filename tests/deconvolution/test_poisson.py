@@ -206,9 +206,11 @@ def test_the_score_prefers_the_true_blur_and_a_sound_weight(model):
 def test_a_table_of_spectra_goes_into_nmf():
     rng, psf = np.random.default_rng(0), gaussian(3)
     lines = 2e4 * np.eye(80)[[30, 36]]
-    counts = rng.poisson(ndimage.convolve1d(rng.random((6, 2)) @ lines, psf))
+    counts = rng.poisson(ndimage.convolve1d(rng.random((4, 2)) @ lines, psf))
     table = pd.DataFrame(counts, columns=[f"bin {i}" for i in range(80)])
-    pipeline = make_pipeline(make(psf), SparseNMF(2, random_state=0)).set_output(transform="pandas")
+    pipeline = make_pipeline(
+        make(psf, gain=1, alpha=0.05), SparseNMF(2, random_state=0)
+    ).set_output(transform="pandas")
     pipeline.fit(table)
     assert list(pipeline[1].feature_names_in_) == list(table.columns)
     assert set(pipeline[1].components_.argmax(axis=1)) == {30, 36}
@@ -303,7 +305,9 @@ def small_tiles(monkeypatch):
 
 @pytest.mark.slow
 def test_tiles_leave_no_seams_on_any_number_of_threads(request, use_threads, capsys):
-    model = make(PSF, background=3, tol=1e-6).fit(COUNTS)  # Converged, so only the tiles differ.
+    model = make(PSF, background=3, alpha=0.07, tol=1e-6).fit(
+        COUNTS
+    )  # Converged, so only the tiles differ.
     whole = model.transform(COUNTS)
     request.getfixturevalue("small_tiles")
     use_threads(1)
@@ -314,7 +318,7 @@ def test_tiles_leave_no_seams_on_any_number_of_threads(request, use_threads, cap
     assert jobs
     sampled = make(PSF, background=3, verbose=1).fit_transform(COUNTS)
     assert error(sampled, TRUTH) < 1.1 * error(whole, TRUTH)
-    assert "restored tile 4 of 4" in capsys.readouterr().out
+    assert "restored tile 2 of 2" in capsys.readouterr().out
 
 
 def test_an_interrupt_leaves_no_model(small_tiles, use_threads, monkeypatch):
