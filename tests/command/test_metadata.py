@@ -126,7 +126,8 @@ def test_imagej_keeps_its_values_info_and_look_up_tables(run, dtype, options):
 @pytest.mark.parametrize("imagej", [True, False])
 def test_a_stack_under_one_directory_is_refused(run, imagej):
     tifffile.imwrite("a.tif", np.ones((5, 9, 9), "u2"), imagej=imagej, truncate=True)
-    assert "It holds 5 pictures" in run("a.tif", status=1)
+    message = run("a.tif", status=1)
+    assert "It holds 5 pictures" in message and "PoissonDeconvolution" in message
 
 
 def test_unknown_tiff_tags_and_overviews_are_announced(run):

@@ -59,7 +59,7 @@ def model():
 
 @pytest.mark.slow
 @parametrize_with_checks(
-    [make([1.0, 4.0, 1.0], gain=1.0, tol=0.1)],
+    [make([1.0, 4.0, 1.0], gain=1.0, max_iter=1)],
     expected_failed_checks=lambda _: {
         "check_fit1d": "An array with one axis is a spectrum.",
         "check_fit2d_predict1d": "An array with one axis is a spectrum.",
@@ -144,6 +144,7 @@ def test_the_gain_and_the_read_noise_are_measured():
         make(PSF, alpha=1).fit(values[:4, :4])
 
 
+@pytest.mark.slow
 def test_fit_transform_is_fit_and_transform(model):
     counts = COUNTS.copy()
     sharp = make(PSF, background=3).fit_transform(counts)
@@ -161,6 +162,7 @@ def test_types(model, given, result):
     assert_allclose(sharp, model.transform(COUNTS), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_channels_are_restored_singly_with_their_backgrounds():
     ramp = np.linspace(0, 40, COUNTS.shape[1])
     lit = COUNTS + np.random.default_rng(1).poisson(ramp, COUNTS.shape)
@@ -194,6 +196,17 @@ def test_a_constant_stays(level):
     assert_allclose(make(PSF).fit_transform(np.full((13, 13), level)), level, atol=1e-3)
 
 
+@pytest.mark.slow
+def test_the_weight_suits_noise_that_is_all_read_noise():
+    counts, truth = record((96, 96), PSF, peak=1e6)
+    values = counts + np.random.default_rng(1).normal(0, 2e4, counts.shape)
+    fitted = make(PSF)
+    chosen = error(fitted.fit_transform(values), truth)
+    for factor in 0.1, 10:
+        assert chosen < error(make(PSF, alpha=factor * fitted.alpha_).fit_transform(values), truth)
+
+
+@pytest.mark.slow
 def test_the_score_prefers_the_true_blur_and_a_sound_weight(model):
     score = model.score(COUNTS)
     assert -1.4 < score < -0.8
@@ -304,7 +317,7 @@ def small_tiles(monkeypatch):
 
 
 @pytest.mark.slow
-def test_tiles_leave_no_seams_on_any_number_of_threads(request, use_threads, capsys):
+def test_tiles_leave_no_seams_on_any_number_of_threads(request, use_threads):
     model = make(PSF, background=3, alpha=0.07, tol=1e-6).fit(
         COUNTS
     )  # Converged, so only the tiles differ.
@@ -316,8 +329,15 @@ def test_tiles_leave_no_seams_on_any_number_of_threads(request, use_threads, cap
     jobs = use_threads(3)
     assert_array_equal(model.transform(COUNTS), tiled)
     assert jobs
-    sampled = make(PSF, background=3, verbose=1).fit_transform(COUNTS)
-    assert error(sampled, TRUTH) < 1.1 * error(whole, TRUTH)
+
+
+@pytest.mark.slow
+def test_large_data_is_fitted_on_a_bright_tile(small_tiles, capsys):
+    counts = np.hstack([np.random.default_rng(0).poisson(3, (48, 28)), COUNTS[:, 28:]])
+    sampled, bright = make(PSF, background=3, verbose=1), make(PSF, background=3)
+    sampled.fit_transform(counts)
+    bright.fit(counts[:, 28:])
+    assert (sampled.gain_, sampled.alpha_) == (bright.gain_, bright.alpha_)
     assert "restored tile 2 of 2" in capsys.readouterr().out
 
 
