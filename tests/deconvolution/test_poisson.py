@@ -332,7 +332,8 @@ def test_tiles_leave_no_seams_on_any_number_of_threads(request, use_threads):
 
 
 @pytest.mark.slow
-def test_large_data_is_fitted_on_a_bright_tile(small_tiles, capsys):
+def test_large_data_is_fitted_on_a_bright_tile(small_tiles, monkeypatch, capsys):
+    monkeypatch.setattr(poisson, "_SAMPLE_VOXELS", 2000)
     counts = np.hstack([np.random.default_rng(0).poisson(3, (48, 28)), COUNTS[:, 28:]])
     sampled, bright = make(PSF, background=3, verbose=1), make(PSF, background=3)
     sampled.fit_transform(counts)
