@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from . import BlindDeconvolution, SparseNMF
+from . import BlindDeconvolution, PoissonDeconvolution, SparseNMF
 from ._runtime import jit
 from ._runtime.jit_cache import cache_folder
 
@@ -56,13 +56,14 @@ def _deblur(multiscale: bool) -> None:
         BlindDeconvolution(7, gamma=gamma, multiscale=multiscale, max_iter=5).fit_transform(blurred)
 
 
-def _steps() -> Iterator[tuple[str, Callable[[], None]]]:
+def _steps() -> Iterator[tuple[str, Callable[[], object]]]:
     """Yield a label and a function for each kind of call that is to be compiled."""
     for (name, options), sparse, size in product(_KINDS.items(), (False, True), _SIZES):
         label = f"{name}, {size} {'sparse' if sparse else 'dense'} data"
         yield label, partial(_factorise, size, sparse, options)
     yield "deblurring", partial(_deblur, True)
     yield "deblurring at one scale", partial(_deblur, False)
+    yield "photon counts", partial(PoissonDeconvolution([1, 2, 1]).fit, np.arange(50))
 
 
 def main() -> int:
