@@ -66,26 +66,26 @@ def find_blur(scorer: BlurScorer, config: DeblurConfig) -> Iterator[BlurCandidat
     config = config._replace(max_window=max_window)
     selection = _BlurSelection(scorer.no_blur())
     strategies = _order_strategies(scorer, config)
-    rolled = unrolled = None
+    varying_blur = trajectory_kernel = None
     for strategy in strategies:
         config = config._replace(strategy=strategy)
         selection.add(_attempt(scorer, selection.best, config), strategy.text)
         if strategy is strategies[0] and config.varying is not False:
-            rolled, unrolled = _attempt_roll(scorer, selection, config)
-            is_backed = config.varying is True or selection.best.is_credible_blur
-            if rolled and (is_backed or rolled.score >= _CONVINCING_POSES):
-                yield rolled
+            varying_blur, trajectory_kernel = _attempt_roll(scorer, selection, config)
+            expects_blur = config.varying is True or selection.best.is_credible_blur
+            if varying_blur and (expects_blur or varying_blur.score >= _CONVINCING_POSES):
+                yield varying_blur
                 return
-            if unrolled and unrolled.score >= SURE_SCORE:
+            if trajectory_kernel and trajectory_kernel.score >= SURE_SCORE:
                 break
         if selection.is_decided or strategy is strategies[-1]:
             break
         yield _centre(selection.best, config.window)
-    if unrolled:  # It is added last, so that it does not steer the attempts.
-        selection.add(unrolled, text=False)
+    if trajectory_kernel:  # It is added last, so that it does not steer the attempts.
+        selection.add(trajectory_kernel, text=False)
     best = _finish(scorer, selection, config)
-    if rolled and not (selection.best.is_credible or best.is_credible):
-        best = rolled._replace(score=_UNCONFIRMED_SHARE * rolled.score)
+    if varying_blur and not (selection.best.is_credible or best.is_credible):
+        best = varying_blur._replace(score=_UNCONFIRMED_SHARE * varying_blur.score)
     yield best
 
 
@@ -100,12 +100,13 @@ class _BlurSelection:
 
     def add(self, found: BlurCandidate, text: bool) -> None:
         """Take note of an attempt's result. Later ones, being less usual, must win by a margin."""
-        wins = found.score > self.best.score + 2 * SCORE_NOISE * self.best.blurs
+        margin = 2 * SCORE_NOISE if self.best.is_blur else 0.0
+        wins = found.score > self.best.score + margin
         agrees = self.best.is_credible and self._agrees_with_best(found)
         self.confirmed = agrees or (self.confirmed and not wins)
         if wins:
             self.best, self.best_is_text = found, text
-        elif not self.best.blurs and found.score >= _HINT_OF_BLUR:
+        elif not self.best.is_blur and found.score >= _HINT_OF_BLUR:
             # Streaks of lamps are crisp too, as are edges under a kernel with a sharp core. So a
             # hint of blur lowers the score of no blur, and again each time the same one is found.
             hints = [c.score for c in self.tried if c.score >= _HINT_OF_BLUR and _alike(c, found)]
@@ -115,7 +116,7 @@ class _BlurSelection:
 
     def _agrees_with_best(self, found: BlurCandidate) -> bool:
         """True if an attempt found the best kernel again, or like an earlier one found no blur."""
-        if not self.best.blurs:
+        if not self.best.is_blur:
             return len(self.tried) > 0 and found.score < _HINT_OF_BLUR
         return _alike(found, self.best) and abs(found.score - self.best.score) < 3 * SCORE_NOISE
 
@@ -155,7 +156,7 @@ def _attempt(scorer: BlurScorer, best: BlurCandidate, config: DeblurConfig) -> B
         window = config.window or psf.odd(start).shape
         config = config._replace(gamma=scorer.score_best_gamma(start).gamma, max_window=window)
         kernel = refine_kernel(start, window, scorer, config)
-        return _converge(kernel, window, scorer, config)
+        return _refine_prune_and_score(kernel, window, scorer, config)
     config = config._replace(gamma=_gamma_to_assume(scorer, best, config.strategy))
     longest: float = max(config.max_window)
     if not config.window:
@@ -165,7 +166,7 @@ def _attempt(scorer: BlurScorer, best: BlurCandidate, config: DeblurConfig) -> B
     lengths = [int(longest / 2**i) | 1 for i in range(halvings + 1)]
     windows = [tuple(min(length, m) for m in config.max_window) for length in lengths]
     estimate = search_windows(windows, scorer, config)
-    return _converge(estimate.kernel, estimate.window, scorer, config)
+    return _refine_prune_and_score(estimate.kernel, estimate.window, scorer, config)
 
 
 def _attempt_roll(
@@ -178,7 +179,7 @@ def _attempt_roll(
     window = tuple(np.minimum(found.kernel.shape, config.max_window).tolist())
     config = config._replace(gamma=found.gamma)
     kernel = refine_kernel(found.kernel, window, scorer, config)
-    return None, _converge(kernel, window, scorer, config)
+    return None, _refine_prune_and_score(kernel, window, scorer, config)
 
 
 def _gamma_to_assume(scorer: BlurScorer, best: BlurCandidate, strategy: SearchStrategy) -> float:
@@ -193,7 +194,7 @@ def _gamma_to_assume(scorer: BlurScorer, best: BlurCandidate, strategy: SearchSt
     return camera if is_close else best.gamma
 
 
-def _converge(
+def _refine_prune_and_score(
     kernel: np.ndarray, window: Shape, scorer: BlurScorer, config: DeblurConfig
 ) -> BlurCandidate:
     """Score an attempt's kernel, after refining and pruning it for as long as that pays.
@@ -227,7 +228,7 @@ def _finish(scorer: BlurScorer, selection: _BlurSelection, config: DeblurConfig)
         config = config._replace(strategy=SearchStrategy(text=selection.best_is_text))
         best = refine_by_likelihood(_undo_drift(best, scorer, config), scorer)
     if config.start is None:
-        if best.blurs and not selection.is_decided:
+        if best.is_blur and not selection.is_decided:
             best = best._replace(score=_UNCONFIRMED_SHARE * best.score)
         best = disc_if_better(best, scorer, config.max_window)
     return _centre(best, config.window)
@@ -263,14 +264,14 @@ def disc_if_better(best: BlurCandidate, scorer: BlurScorer, limit: Shape) -> Blu
     # The spectrum alone cannot overrule the edges: a periodic scene has rings of zeros too.
     if not len(radii) or (best.is_established and not _is_round(best.kernel)):
         return best
-    gamma = best.gamma if best.blurs else scorer.likely_gamma
+    gamma = best.gamma if best.is_blur else scorer.likely_gamma
     radius, evidence = _best_radius(scorer, gamma, radii)
     # At a coarse scale any blur looks round, so the disc must score about as well at full size.
-    disc = scorer.score_best_gamma(psf.disc(radius), free=False)
+    disc = scorer.score_best_gamma(psf.disc(radius), entries_were_fitted=False)
     if disc.score < (best.score if best.is_credible_blur else 0) - 2 * SCORE_NOISE:
         return best
     disc = disc._replace(score=max(disc.score, evidence))
-    wins = disc.score >= _CONVINCING_DISC and (best.blurs or disc.score > best.score)
+    wins = disc.score >= _CONVINCING_DISC and (best.is_blur or disc.score > best.score)
     return disc if wins else best
 
 

@@ -74,19 +74,19 @@ def search_windows(
     for window in windows[:2]:  # Cached here, where all threads can share the work.
         _contrast(_pyramid(scorer, config), window)
     if len(windows) > 1:  # The first two always meet, and a small level keeps only one core busy.
-        meeting = _scoring_level(windows[1])
+        first_comparison_level = _scoring_level(windows[1])
         estimates[:2] = config.run_parallel(
-            lambda start, task_config: _descend(start, meeting, scorer, task_config),
+            lambda start, task_config: _descend(start, first_comparison_level, scorer, task_config),
             estimates[:2],
             add_up=False,
         )
     leader, *rivals = estimates
     for comparisons, rival in enumerate(rivals):
-        leader, lead = descend_and_score(leader, _scoring_level(rival.window))
-        if lead >= SURE_SCORE and comparisons:
+        leader, leader_evidence = descend_and_score(leader, _scoring_level(rival.window))
+        if leader_evidence >= SURE_SCORE and comparisons:
             break
         rival, evidence = descend_and_score(rival, _scoring_level(rival.window))
-        if evidence > lead:
+        if evidence > leader_evidence:
             leader = rival
     return _descend(leader, 0, scorer, config)
 
@@ -168,7 +168,7 @@ def alternate(
 
         def solve_group(group: int, task_config: DeblurConfig) -> np.ndarray:
             problem = ImputedImageProblem(images[group], blurs[group], priors, latents[group])
-            return problem.run(task_config, _LATENT_INERTIA, _LATENT_STEPS).x
+            return problem.run_solver(task_config, _LATENT_INERTIA, _LATENT_STEPS).x
 
         latents[:] = config.run_parallel(solve_group, range(len(images)))
         return latents

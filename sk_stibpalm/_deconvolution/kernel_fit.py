@@ -82,9 +82,9 @@ class GradientMatching:
         `latents` are spectra, whose error has this `variance`. `length` is the kernel's. The
         equations are those of each tile if `per_tile`, and otherwise their mean.
         """
-        power, error, mean_weight = self._moments(latents, blurs, length, per_tile)
+        power, residual_cross, mean_weight = self._moments(latents, blurs, length, per_tile)
         gain = np.concatenate([blur.gain for blur in blurs]) if per_tile else blurs[0].gain
-        cross = power * gain - error
+        cross = power * gain - residual_cross
         mean_power = power.reshape(-1, *self.laplacian.shape).mean(axis=0)
         balance = _direction_weights(mean_power, self.shape)
         # The latent image is a guess where the kernel passes little. Adding its variance there, as
@@ -94,7 +94,11 @@ class GradientMatching:
         return balance * power, balance * cross
 
     def _moments(
-        self, latents: Sequence[np.ndarray], blurs: Sequence[Convolution], length: int, split: bool
+        self,
+        latents: Sequence[np.ndarray],
+        blurs: Sequence[Convolution],
+        length: int,
+        per_tile: bool,
     ) -> list[np.ndarray]:
         """Return the latent gradients' power, their product with the residual, and the mean weight.
 
@@ -117,16 +121,16 @@ class GradientMatching:
             power = np.square(np.abs(to_spectrum(edges * np.sqrt(weight)).view(np.complex64)))
             down, across = down * weight, across * weight
             derivative = down - np.roll(down, -1, 1) + across - np.roll(across, -1, 2)
-            error = to_spectrum(derivative).view(np.complex64)
-            error *= latent.view(np.complex64).conj()
-            terms = [power, error, weight.mean(axis=(1, 2), keepdims=True)]
-            return terms if split else [term.sum(axis=0) for term in terms]
+            residual_cross = to_spectrum(derivative).view(np.complex64)
+            residual_cross *= latent.view(np.complex64).conj()
+            terms = [power, residual_cross, weight.mean(axis=(1, 2), keepdims=True)]
+            return terms if per_tile else [term.sum(axis=0) for term in terms]
 
         residuals = parallel_map(residual_gradients, range(len(latents)))
         total = sum(map(np.vdot, (energy for _, _, energy in residuals), self.border_weights))
         typical = np.float32(total / (sum(map(np.sum, self.border_weights)) + 1e-9) + 1e-12)
         terms = zip(*parallel_map(sums, range(len(latents))), strict=True)
-        if split:
+        if per_tile:
             return [np.concatenate(term) for term in terms]
         return [np.divide(sum(term), sum(map(len, latents))) for term in terms]
 

@@ -126,11 +126,11 @@ class ImageProblem(Problem[np.ndarray, None]):
         # The picture converges long before the objective, whose last decrease is in the padding.
         return 10 * objective
 
-    def solve(self, config: DeblurConfig) -> SolverResult:
+    def restore(self, config: DeblurConfig) -> SolverResult:
         """Restore the image with this problem's own inertia and number of steps."""
-        return self.run(config, _INERTIA)
+        return self.run_solver(config, _INERTIA)
 
-    def run(
+    def run_solver(
         self,
         config: DeblurConfig,
         inertia: Inertia | AdaptiveInertia,

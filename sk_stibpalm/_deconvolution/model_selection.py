@@ -53,7 +53,7 @@ class BlurCandidate(NamedTuple):
         return 1 - 0.5 ** (max(self.score, 0) / CREDIBLE_SCORE)
 
     @property
-    def blurs(self) -> bool:
+    def is_blur(self) -> bool:
         return bool(np.count_nonzero(self.kernel) > 1)
 
     @property
@@ -62,12 +62,12 @@ class BlurCandidate(NamedTuple):
 
     @property
     def is_credible_blur(self) -> bool:
-        return self.blurs and self.is_credible
+        return self.is_blur and self.is_credible
 
     @property
     def is_established(self) -> bool:
         """True for a credible kernel, or for no blur if the image is surely sharp."""
-        return self.is_credible if self.blurs else self.score >= SURE_SCORE
+        return self.is_credible if self.is_blur else self.score >= SURE_SCORE
 
     def warn_if_doubtful(self) -> None:
         """Tell the user what to try, unless the score is credible."""
@@ -75,7 +75,7 @@ class BlurCandidate(NamedTuple):
             return
         outcome = (
             "The kernel that was found is probably wrong, and may leave echoes"
-            if self.blurs
+            if self.is_blur
             else "No kernel was found that explains the image, so images will be returned unchanged"
         )
         warn(
@@ -178,22 +178,30 @@ class BlurScorer:
         score = float(np.interp(sharpness, _SHARPNESS_LEVELS, _NO_BLUR_SCORES))
         return BlurCandidate(psf.identity((1, 1)), self.gammas[0], score)
 
-    def score_kernel(self, kernel: np.ndarray, gamma: float, free: bool = True) -> BlurCandidate:
-        """Score a kernel under a tone curve. It is `free` if each of its entries was fitted."""
+    def score_kernel(
+        self, kernel: np.ndarray, gamma: float, entries_were_fitted: bool = True
+    ) -> BlurCandidate:
+        """Score a kernel under a tone curve. Fitted entries pay for their overfitting."""
         if np.count_nonzero(kernel) <= 1:
             return BlurCandidate(kernel, gamma, 0.0)
         # Many entries, and scattered ones above all, can fit the scene's own spectrum.
-        cost = self.overfitting_cost(kernel) + kernel_noise_cost(kernel) if free else 0.0
+        cost = (
+            self.overfitting_cost(kernel) + kernel_noise_cost(kernel)
+            if entries_were_fitted
+            else 0.0
+        )
         cost += self.overshoot_cost(kernel, gamma)
         cost += _LINEAR_JPEG_COST * (self.is_jpeg and gamma != self.gammas[-1])
         return BlurCandidate(kernel, gamma, self.evidence_for(kernel, gamma).total - cost)
 
-    def score_best_gamma(self, kernel: np.ndarray, free: bool = True) -> BlurCandidate:
+    def score_best_gamma(
+        self, kernel: np.ndarray, entries_were_fitted: bool = True
+    ) -> BlurCandidate:
         """Score a kernel under the tone curve that suits it best.
 
         A curve must win by a margin, since it dims noisy shadows and so gains under any kernel.
         """
-        rated = [self.score_kernel(kernel, gamma, free) for gamma in self.gammas]
+        rated = [self.score_kernel(kernel, gamma, entries_were_fitted) for gamma in self.gammas]
         return first_of_best(rated, SCORE_NOISE if self.is_jpeg else 2 * SCORE_NOISE)
 
     def score_known(self, kernel: np.ndarray) -> BlurCandidate:

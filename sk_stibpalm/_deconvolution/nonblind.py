@@ -147,11 +147,11 @@ def _choose_prior(config: DeblurConfig, noise: float, error: float, thinness: fl
     """Choose each "auto" of the prior from the white `noise` and the kernel's whole `error`."""
     structured = math.sqrt(max(error**2 - noise**2, 0))
     weight = float(np.interp(config.confidence, _CONFIDENCE_RANGE, _STRUCTURED_ERROR_WEIGHTS))
-    level = math.hypot(noise, weight * structured, _MODEL_ERROR) / 0.01
+    error_in_percent = math.hypot(noise, weight * structured, _MODEL_ERROR) / 0.01
     share = float(np.clip((thinness / _THIN_KERNEL) ** 2, _MIN_PRIOR_SHARE, 1))
     return PatchPrior(
-        _ALPHA * share * level**1.5 if config.alpha == "auto" else float(config.alpha),
-        _SIGMA / level**0.4 if config.sigma == "auto" else float(config.sigma),
+        _ALPHA * share * error_in_percent**1.5 if config.alpha == "auto" else float(config.alpha),
+        _SIGMA / error_in_percent**0.4 if config.sigma == "auto" else float(config.sigma),
         isotropic=share < 1,
     )
 
@@ -219,18 +219,20 @@ class ToneCurveProblem(ImageProblem):
         _, derivative = curve.decode(domain.guess)
         weights = np.square(1 / derivative) * np.isfinite(domain.low)
         self.diagonal = self.blur.backward(weights, squared=True)
-        self.linear = np.float32(np.square(blur.kernels_at(np.array(domain.shape) / 2)).sum())
+        self.diagonal_without_curve = np.float32(
+            np.square(blur.kernels_at(np.array(domain.shape) / 2)).sum()
+        )
 
-    def solve(self, config: DeblurConfig) -> SolverResult:
+    def restore(self, config: DeblurConfig) -> SolverResult:
         """Take a fixed number of steps. Only if they fail use the guard, which costs half more."""
         before = self.objective(self.initial, None)
         if self.steps:
-            result = self.run(config, _HEAVY_BALL, self.steps, _HEAVY_BALL_STEP)
+            result = self.run_solver(config, _HEAVY_BALL, self.steps, _HEAVY_BALL_STEP)
         else:
-            result = self.run(config, _NESTEROV, self.usual_steps)
+            result = self.run_solver(config, _NESTEROV, self.usual_steps)
         if result.objective < before:
             return result._replace(status=Status.CONVERGED)
-        return self.run(config, _NESTEROV)
+        return self.run_solver(config, _NESTEROV)
 
     def pixels(self, x: np.ndarray) -> np.ndarray:
         return x
@@ -258,7 +260,9 @@ class ToneCurveProblem(ImageProblem):
         if self._geometry is None:
             bound, curve = self.hessian_bound() + _DAMPING, self.curve
             if self.bregman == "fourier":
-                self._geometry = _ToneCurveGeometry(1 / bound, curve, self.diagonal, self.linear)
+                self._geometry = _ToneCurveGeometry(
+                    1 / bound, curve, self.diagonal, self.diagonal_without_curve
+                )
             else:
                 largest = float(bound.max())
                 self._geometry = lipschitz_geometry(self.bregman, 0, largest, curve.clip_to_black)
@@ -287,13 +291,13 @@ class _ToneCurveGeometry(NamedTuple):
     inverse: np.ndarray
     curve: ToneCurve
     diagonal: np.ndarray
-    linear: np.float32
+    diagonal_without_curve: np.float32
 
     def step(
         self, x: np.ndarray, center: np.ndarray, gradient: np.ndarray, size: float
     ) -> np.ndarray:
         _, scale = self.curve.decode(center)
-        _to_step_scale(scale.ravel(), self.diagonal.ravel(), self.linear)
+        _to_step_scale(scale.ravel(), self.diagonal.ravel(), self.diagonal_without_curve)
         step = fourier_filter(gradient * scale, self.inverse)
         black = np.float32(self.curve.black)
         _to_next_point(step.ravel(), scale.ravel(), center.ravel(), np.float32(size), black)
@@ -301,10 +305,12 @@ class _ToneCurveGeometry(NamedTuple):
 
 
 @compiled
-def _to_step_scale(derivative: np.ndarray, diagonal: np.ndarray, linear: float) -> None:
-    """Overwrite the curve's derivative with S, by how far the Hessian exceeds the `linear` one."""
+def _to_step_scale(
+    derivative: np.ndarray, diagonal: np.ndarray, diagonal_without_curve: float
+) -> None:
+    """Overwrite the curve's derivative with S, by how far it raises the Hessian's diagonal."""
     for i in range(len(derivative)):
-        surplus = derivative[i] * derivative[i] * diagonal[i] - linear
+        surplus = derivative[i] * derivative[i] * diagonal[i] - diagonal_without_curve
         derivative[i] = np.sqrt(_DAMPING / max(_DAMPING + surplus, _DAMPING))
 
 
@@ -332,9 +338,9 @@ class BackgroundProblem(ImageProblem):
         self.initial = np.maximum(domain.guess, self.background)
         self.prior_bound = prior.hessian_bound(domain.shape).max()
 
-    def solve(self, config: DeblurConfig) -> SolverResult:
+    def restore(self, config: DeblurConfig) -> SolverResult:
         """Solve, and then correct the light of each source and of each plane."""
-        result = self.run(config, _BACKGROUND_INERTIA)
+        result = self.run_solver(config, _BACKGROUND_INERTIA)
         # Least squares overrates noisy sources. One step of Richardson-Lucy gives each its light.
         misfit = self.residual(result.x) / (self.blurred(result.x).clip(0) + _MIN_HEIGHT)
         x = result.x - (result.x - self.background) * self.blur.backward(misfit).clip(max=1)
@@ -401,7 +407,7 @@ def prediction_error(image: np.ndarray, blur: Blur, config: DeblurConfig) -> flo
         hidden = np.outer(*grid) & ~np.isnan(plane) & ~clipped
         problem = model.problem(region, np.where(hidden, np.float32(np.nan), plane), clipped)
         fixed = DeblurConfig(_SCORE_OPTIONS, np.random.RandomState(0))
-        x = problem.run(fixed, _SCORE_INERTIA, steps * problem.steps_factor).x
+        x = problem.run_solver(fixed, _SCORE_INERTIA, steps * problem.steps_factor).x
         return (problem.blurred(x)[problem.domain.interior] - plane)[hidden]
 
     def error(side: int, pitch: int, steps: int) -> float:

@@ -65,7 +65,8 @@ class DeblurConfig(NamedTuple):
         """Return the solver's settings for a run of so many `steps`, or with None to convergence.
 
         `inertia` and `step_size` are a stage's defaults. A long step is stable only under that
-        inertia, so it applies only if the inertia does, and the user chose no step size.
+        inertia, so it applies only if the inertia does, and the user chose no step size. A run of
+        a fixed number of steps never evaluates the objective, so it has no guard.
         """
         default_inertia = inertia if estimator == "full" else None
         settings = self.options.settings(estimator, inertia=default_inertia)

@@ -72,7 +72,7 @@ def _solve_layer(layer: Layer, config: DeblurConfig, memory: float) -> list[Stat
         tile, seed = task
         region = widen(tile, layer.margins)
         problem = layer.problem(region)
-        result = problem.solve(config._replace(rng=np.random.RandomState(seed)))
+        result = problem.restore(config._replace(rng=np.random.RandomState(seed)))
         sharp = problem.pixels(result.x)[problem.domain.interior]
         layer.write(tile, sharp[in_planes(relative_to(tile, region))], 1.0)
         return result.status, list(_feather_strips(sharp, tile, region))

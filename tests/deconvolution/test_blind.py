@@ -25,7 +25,7 @@ def test_the_radius_of_a_defocus_is_measured(expose, radius):
 
 @pytest.mark.slow
 def test_neither_a_shake_nor_bricks_pass_for_a_disc(pair):
-    assert not disc_of(pair[0]).blurs and not disc_of(data.brick()[:256, :256] / 255).blurs
+    assert not disc_of(pair[0]).is_blur and not disc_of(data.brick()[:256, :256] / 255).is_blur
 
 
 def test_uneven_lighting_is_taken_out_of_a_page():
@@ -45,4 +45,4 @@ def test_crisp_edges_yield_only_to_a_kernel_that_is_found_again(hook, again):
     )
     for step, kernel in enumerate([hook, *others]):
         selection.add(BlurCandidate(kernel, 1.0, 0.07 + step / 1000), text=False)
-    assert selection.best.blurs == again
+    assert selection.best.is_blur == again

@@ -189,7 +189,7 @@ def test_threads_do_not_change_the_search(hook, expose, monkeypatch, serial_and_
     monkeypatch.setattr(coarse_to_fine, "_MIN_TASK_PIXELS", 1)
     stack = np.array([expose(data.camera()[90:170, j : j + 90] / 255, hook)[0] for j in (170, 240)])
     serial, shared = serial_and_shared(
-        lambda: BlindDeconvolution(11).fit(stack), ImageProblem, "run"
+        lambda: BlindDeconvolution(11).fit(stack), ImageProblem, "run_solver"
     )
     assert np.array_equal(shared.kernel_, serial.kernel_)
     assert np.array_equal(shared.history_["objective"], serial.history_["objective"])

@@ -135,7 +135,7 @@ def test_faint_stars_on_an_empty_background_keep_their_flux(known, photons, sigm
 
 @pytest.mark.parametrize("kind", ["signal", "dark", "counts"])
 def test_measurements_get_no_tone_curve_however_well_it_scores(known, scene, monkeypatch, kind):
-    def favour_a_curve(self, kernel, gamma, free=True):
+    def favour_a_curve(self, kernel, gamma, entries_were_fitted=True):
         return BlurCandidate(kernel, gamma, gamma)
 
     monkeypatch.setattr(BlurScorer, "score_kernel", favour_a_curve)

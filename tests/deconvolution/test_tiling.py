@@ -16,7 +16,7 @@ def test_two_layers_restore_about_as_well_as_one_on_any_threads(
     whole = model.transform(seen)
     monkeypatch.setattr(tiling, "_MIN_LAYERED_PIXELS", 0)
     monkeypatch.setattr(tiling, "_MAX_TILE_SIDE", 60)
-    serial, split = serial_and_shared(lambda: model.transform(seen), ImageProblem, "run")
+    serial, split = serial_and_shared(lambda: model.transform(seen), ImageProblem, "run_solver")
     assert not np.allclose(split, whole) and psnr(split, sharp) > psnr(whole, sharp) - 1
     assert np.array_equal(serial, split)
 
@@ -24,5 +24,7 @@ def test_two_layers_restore_about_as_well_as_one_on_any_threads(
 def test_threads_do_not_change_the_result(known, pair, hook, monkeypatch, serial_and_shared):
     monkeypatch.setattr(tiling, "_MAX_TILE_SIDE", 100)
     image, model = np.tile(pair[0], (1, 3)), known(hook, batch_size=0.5, random_state=0)
-    serial, shared = serial_and_shared(lambda: model.fit_transform(image), ImageProblem, "run")
+    serial, shared = serial_and_shared(
+        lambda: model.fit_transform(image), ImageProblem, "run_solver"
+    )
     assert np.array_equal(shared, serial)

@@ -11,7 +11,14 @@ import joblib
 import numpy as np
 from scipy.ndimage import convolve, rotate
 
-from sk_stibpalm import BlindDeconvolution, ConsensusNMF, Inertia, PoissonDeconvolution, SparseNMF, SparseNMFCV
+from sk_stibpalm import (
+    BlindDeconvolution,
+    ConsensusNMF,
+    Inertia,
+    PoissonDeconvolution,
+    SparseNMF,
+    SparseNMFCV,
+)
 from sk_stibpalm._base import FORMAT_VERSION
 
 

@@ -104,9 +104,9 @@ def _search_if_promising(frame: FrameSpectra, best: BlurCandidate) -> Trajectory
     """Where the blur seems known, let one short ascent decide whether to search for a roll."""
     trajectory, scorer = probe_trajectory(frame, best.kernel)
     poses = trajectory.poses
-    if not (scorer.shows_roll(poses) and (best.blurs or scorer.score(poses) > CREDIBLE_SCORE)):
+    if not (scorer.shows_roll(poses) and (best.is_blur or scorer.score(poses) > CREDIBLE_SCORE)):
         return None
-    if best.blurs and best.score >= SURE_SCORE and scorer.roll_spread(poses) < _MISLEADING_SPREAD:
+    if best.is_blur and best.score >= SURE_SCORE and scorer.roll_spread(poses) < _MISLEADING_SPREAD:
         return trajectory
     return search_trajectory(frame, best.kernel, USUAL_LENGTHS)
 
@@ -123,7 +123,7 @@ def _search_short_then_long(
         return scorer_for(frame, trajectory).score(trajectory.poses)
 
     short = search_trajectory(frame, kernel, USUAL_LENGTHS)
-    if score(short) >= CREDIBLE_SCORE or (best.is_credible and not best.blurs):
+    if score(short) >= CREDIBLE_SCORE or (best.is_credible and not best.is_blur):
         return short
     long = search_trajectory(frame, psf.identity((1, 1)), LONG_LENGTHS)
     return max(short, long, key=score)
