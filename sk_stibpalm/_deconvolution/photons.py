@@ -176,7 +176,7 @@ class PoissonProblem(Problem[Array, None]):
 
         level = np.sum(self.counts - self.background, where=self.observed) / values.size
         start = np.full(shape, math.sqrt(max(level, 0.1)), np.float32)
-        self.states = [self.start(0, start), self.start(1, None)]
+        self.states = [self.initial_state(0, start), self.initial_state(1, None)]
         self.alpha = self.value = self.signal_voxels = 0.0
         self.n_steps = self.path_length = 0
         self.is_cancelled = lambda: False  # Another thread may end a run through this.

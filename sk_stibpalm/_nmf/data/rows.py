@@ -7,7 +7,6 @@ they enter sums over the rows but not a row's code.
 
 from __future__ import annotations
 
-import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -33,9 +32,9 @@ _MAX_GRAM_ENTRIES = 1 << 19
 _MAX_TILED_RANK = 128
 # Threads share a wide shard by blocks of columns. A dense block has about so many entries.
 _BLOCK_ENTRIES, _MIN_BLOCK_COLUMNS, _MAX_SPARSE_BLOCKS = 1 << 19, 1024, 16
-# Sparse products take as many blocks at a time as keep H within so many bytes of the cache, but
-# enough for an average row to have so many entries in them, since each visit has its overhead.
-_CACHE_BYTES, _MIN_BLOCK_ENTRIES = 1 << 18, 64
+# Long sparse rows are copied into blocks of about so many columns, whose part of H fits the cache.
+# An average row keeps at least so many entries in a block, since each visit has its overhead.
+_CACHED_COLUMNS, _MIN_BLOCK_ENTRIES = 2048, 64
 
 
 class cached(Generic[T]):
@@ -269,6 +268,7 @@ class SparseRows:
     sample_weight: Array | None = None
     weights_vary = False
     stored_weights: Array | None = None
+    stacked: sparse.Blocks | None = None  # A copy in blocks of columns, if the rows are long.
 
     def __init__(self, indptr: Array, indices: Array, values: Array, n_features: int) -> None:
         self.indptr, self.indices, self.values = indptr, indices, values
@@ -285,23 +285,34 @@ class SparseRows:
         """For each of the `edges`, the positions at which the rows reach it."""
         return np.stack([self.indptr[:-1], self.indptr[1:]])
 
-    def split_columns(self) -> None:
-        """Cut wide rows into blocks, for the cache and threads. Their indices must be sorted."""
+    def split_columns(self, stack: bool) -> None:
+        """Cut wide rows into blocks for threads and, if `stack`, copy long ones for the cache.
+
+        The indices must be sorted. Only the copy changes the rounding, and it ignores the threads.
+        """
         n_rows, n_features = self.shape
-        n_blocks = min(n_features // _MIN_BLOCK_COLUMNS, _MAX_SPARSE_BLOCKS)
-        if n_blocks > 1 and (n_threads() > 1 or self.n_stored > _MIN_BLOCK_ENTRIES * n_rows):
+        n_blocks = min(
+            round(n_features / _CACHED_COLUMNS), self.n_stored // (_MIN_BLOCK_ENTRIES * n_rows or 1)
+        )
+        if not (stack := stack and n_blocks > 1):
+            n_blocks = min(n_features // _MIN_BLOCK_COLUMNS, _MAX_SPARSE_BLOCKS)
+        if stack or (n_blocks > 1 and n_threads() > 1):
             edges = np.linspace(0, n_features, n_blocks + 1).astype(np.intp)
             out = np.empty((n_blocks + 1, n_rows), np.uint64)
             split_range(sparse.find_block_starts, n_rows, self._row_cost(1), self.csr, edges, out)
             self.edges, self.positions = edges.tolist(), out
+            if isinstance(weights := self.weight_matrix, SparseRows):
+                weights.edges, weights.positions = self.edges, out
+            self.stacked = sparse.stack_blocks(self.csr, out) if stack else None
 
-    def _blocks(self, rank: int) -> tuple[sparse.CSR, Array, int]:
-        """Return the first arguments of the kernels: the rows, `positions` and the blocks' step."""
-        (n_rows, n_features), n_blocks = self.shape, len(self.edges) - 1
-        for_cache = _CACHE_BYTES / (sparse.padded_rank(rank) * self.dtype.itemsize * n_features)
-        share = max(for_cache, _MIN_BLOCK_ENTRIES * n_rows / max(self.n_stored, 1))
-        n_visits = math.ceil(1 / share) if share else 1
-        return self.csr, self.positions, -(-n_blocks // n_visits)
+    def _blocks(self, start: int = 0, stop: int | None = None) -> sparse.Blocks:
+        """Return the entries between two of the `edges`, or else all, for the kernels."""
+        if (stacked := self.stacked) is not None:
+            return stacked._replace(
+                begins=stacked.begins[start:stop], ends=stacked.ends[start:stop]
+            )
+        begins, ends = self.positions[start], self.positions[-1 if stop is None else stop]
+        return sparse.Blocks(begins[None], ends[None], self.indices, self.values)
 
     def _row_cost(self, rank: int) -> int:
         """Estimate the time of one row's product, in multiply-adds."""
@@ -390,10 +401,10 @@ class SparseRows:
         """Return `dot_Xt` of a factor that is given in its packed form."""
         n_rows, out = self.shape[0], np.empty((rank, self.shape[0]), self.dtype)
         packed = sparse.empty_packed(rank, n_rows, self.dtype)
-        blocks, width = self._blocks(rank), sparse.vector_width(packed)
+        blocks, width = self._blocks(), sparse.vector_width(packed)
 
         def multiply(start: int, stop: int) -> None:
-            sparse.csr_product(*blocks, packed_H, width, packed, start, stop)
+            sparse.csr_product(blocks, packed_H, width, packed, start, stop)
             sparse.transpose(out, packed, False, start, stop)
 
         split_range(multiply, n_rows, self._row_cost(rank))
@@ -408,12 +419,12 @@ class SparseRows:
         """Return `dot_X` packed. Each thread owns whole columns, so threads change no sum."""
         rank, codes, n_blocks = len(W.array), W.packed, len(self.edges) - 1
         out = sparse.empty_packed(rank, self.shape[1], self.dtype)
-        blocks, width = self._blocks(rank), sparse.vector_width(out)
+        width = sparse.vector_width(out)
 
         def multiply(start: int, stop: int) -> None:
             first, last = self.edges[start], self.edges[stop]
             out[first:last] = 0
-            sparse.csr_transposed_product(*blocks, codes, width, out, start, stop)
+            sparse.csr_transposed_product(self._blocks(start, stop), codes, width, out)
             if unpacked is not None:
                 sparse.transpose(unpacked, out, False, first, last)
 
@@ -456,7 +467,10 @@ class SparseRows:
     def ratio_product(
         self, W: Factor, H: Factor, floor: float, relative_floor: float, for_codes: bool
     ) -> tuple[Array, Array]:
-        """Return `dot_Xt` if `for_codes`, or else `dot_X`, of R = X / (W H); and R's entries."""
+        """Return `dot_Xt` if `for_codes`, or else `dot_X`, of R = X / (W H).
+
+        Also return the entries of R, in the order of the `stacked` copy if there is one.
+        """
         n_rows, n_features = self.shape
         rank = len(W.array)
         ratios = np.empty_like(self.values)
@@ -466,13 +480,15 @@ class SparseRows:
         for_H = sparse.empty_packed(rank, n_features, self.dtype) if serial else for_W[:0]
         for_H.fill(0)
         factors = W.packed, H.packed, W.weighted.packed, sparse.vector_width(for_W)
-        arguments = *self._blocks(rank), *factors, floor, relative_floor, ratios, for_W, for_H
+        arguments = self._blocks(), *factors, floor, relative_floor, ratios, for_W, for_H
         split_range(
             sparse.csr_ratios, n_rows, 0 if serial else 2 * self._row_cost(rank), *arguments
         )
         if for_codes or serial:
             return sparse.unpack(for_W if for_codes else for_H, rank), ratios
-        return self.with_values(ratios).dot_X(W.weighted), ratios
+        R = self.with_values(ratios)
+        R.stacked = self.stacked and self.stacked._replace(values=ratios)
+        return R.dot_X(W.weighted), ratios
 
 
 @dataclass(frozen=True)

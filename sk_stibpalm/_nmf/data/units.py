@@ -78,8 +78,8 @@ class Units:
     def reader(self, data: Data, reuse: bool = False) -> partial[Rows]:
         """Return `read_rows` for blocks of `data`. `reuse` says that many passes will follow."""
         small = data.stats.n_stored <= _MAX_TILED_ENTRIES and not data.has_weight_array
-        tiled = reuse and data.in_memory and (data.stats.sparse or small)
-        return partial(read_rows, self, data.options.missing, data.has_weight_matrix, tiled)
+        reuse, weighted = reuse and data.in_memory, data.has_weight_matrix
+        return partial(read_rows, self, data.options.missing, weighted, reuse, reuse and small)
 
 
 def _product_of_powers(*powers: tuple[float, float]) -> float:
@@ -89,12 +89,12 @@ def _product_of_powers(*powers: tuple[float, float]) -> float:
 
 
 def read_rows(
-    units: Units, missing: float | None, weighted: bool, tiled: bool, block: RawRows
+    units: Units, missing: float | None, weighted: bool, reuse: bool, tiled: bool, block: RawRows
 ) -> Rows:
     """Convert a block of checked data to the working `units`.
 
     If `weighted`, the rows get a weight matrix: of 0 and 1, unless the block brings other weights.
-    If `tiled`, they are prepared for many products, which takes time and memory.
+    With `reuse` they are prepared for many products, and if `tiled` by a copy too.
     """
     aligned = weighted or block.entry_weight is not None
     X, V, omitted = block.align(missing) if aligned else (block.X, None, None)
@@ -105,7 +105,9 @@ def read_rows(
         values = _rescaled(stored, units)
     rows: Rows
     if not isinstance(X, np.ndarray):
-        rows = _sparse_rows(X, values, weights, omitted, tiled, units)
+        rows = _sparse_rows(X, values, weights, omitted, units)
+        if reuse:
+            rows.split_columns(stack=tiled and not weighted and block.sample_weight is None)
     elif weights is None:
         rows = DenseRows(values, None, tiled)
     else:
@@ -162,7 +164,6 @@ def _sparse_rows(
     values: Array,
     weights: Array | None,
     omitted: OuterProduct | None,
-    tiled: bool,
     units: Units,
 ) -> SparseRows:
     """Build rows with the pattern of X. `omitted` weighs the zeros that X does not store."""
@@ -172,8 +173,6 @@ def _sparse_rows(
     rows = SparseRows(X.indptr.astype(np.uint64), indices, values, X.shape[1])
     if weights is not None and omitted is None:
         rows, weights = rows.take_entries(weights > 0), weights[weights > 0]
-    if tiled:
-        rows.split_columns()
     rows.stored_weights = weights
     if weights is not None and omitted is None:
         rows.weight_matrix = rows.with_values(weights)

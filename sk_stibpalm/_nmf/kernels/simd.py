@@ -12,7 +12,7 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -58,10 +58,15 @@ _INT32 = ir.IntType(32)
 
 
 class Vector(types.Type):
-    """Numba's type for `lanes` numbers of one `dtype`."""
+    """Numba's type for `lanes` numbers of one `dtype`.
+
+    LLVM keeps a vector in registers across a loop only if its length is a power of two. Any other
+    is therefore an array of *groups* of 8 lanes, which serves loads, stores and arithmetic.
+    """
 
     def __init__(self, dtype: Type, lanes: int) -> None:
         self.dtype, self.lanes = dtype, lanes
+        self.n_groups = 1 if lanes.bit_count() == 1 else lanes // 8
         super().__init__(f"Vector({dtype}, {lanes})")
 
 
@@ -69,7 +74,9 @@ class Vector(types.Type):
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Vector) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
-        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
+        group = ir.VectorType(element, vector.lanes // vector.n_groups)
+        kind = group if vector.n_groups == 1 else ir.ArrayType(group, vector.n_groups)
+        super().__init__(manager, vector, kind)
 
 
 # Pieces of LLVM code, from which the intrinsics are written.
@@ -105,9 +112,24 @@ def broadcast(context: Context, builder: IRBuilder, x: Value, kind: Type, like: 
     """Return x, whose Numba type is `kind`, as a vector of the type `like`."""
     if isinstance(kind, Vector):
         return x
-    blank = ir.Constant(context.get_value_type(like), ir.Undefined)
+    lanes = like.lanes // like.n_groups
+    blank = ir.Constant(context.get_value_type(Vector(like.dtype, lanes)), ir.Undefined)
     first = builder.insert_element(blank, context.cast(builder, x, kind, like.dtype), _INT32(0))
-    return _shuffle(builder, first, blank, [0] * like.lanes)
+    return _from_groups(builder, [_shuffle(builder, first, blank, [0] * lanes)] * like.n_groups)
+
+
+def _groups(builder: IRBuilder, x: Value) -> list[Value]:
+    return cgutils.unpack_tuple(builder, x) if isinstance(x.type, ir.ArrayType) else [x]
+
+
+def _from_groups(builder: IRBuilder, groups: list[Value]) -> Value:
+    return groups[0] if len(groups) == 1 else cgutils.pack_array(builder, groups)
+
+
+def _groups_of_8(builder: IRBuilder, x: Value) -> list[Value]:
+    if isinstance(x.type, ir.ArrayType):
+        return _groups(builder, x)
+    return [_shuffle(builder, x, x, range(at, at + 8)) for at in range(0, x.type.count, 8)]
 
 
 def _shuffle(builder: IRBuilder, first: Value, second: Value, lanes: Sequence[int]) -> Value:
@@ -281,15 +303,25 @@ def round_up(count: int, multiple: int) -> int:
 # Arithmetic.
 
 
+def _emit_lanewise(
+    operation: Callable[..., Value],
+    context: Context,
+    builder: IRBuilder,
+    signature: Signature,
+    args: Args,
+) -> Value:
+    """Apply `operation` to the builder and every argument as a vector, a group at a time."""
+    vector = next(kind for kind in signature.args if isinstance(kind, Vector))
+    pairs = zip(args, signature.args, strict=True)
+    operands = [_groups(builder, broadcast(context, builder, *pair, vector)) for pair in pairs]
+    results = [operation(builder, *group) for group in zip(*operands, strict=True)]
+    is_sum = not isinstance(signature.return_type, Vector)
+    return reduce(builder.fadd, results) if is_sum else _from_groups(builder, results)
+
+
 def _lanewise(operation: Callable[..., Value], *kinds: Type, result: Type | None = None) -> Typed:
-    """Make an intrinsic of `operation`, which gets the builder and every argument as a vector."""
     vector = next(kind for kind in kinds if isinstance(kind, Vector))
-
-    def build(context: Context, builder: IRBuilder, signature: Signature, args: Args) -> Value:
-        pairs = zip(args, signature.args, strict=True)
-        return operation(builder, *(broadcast(context, builder, *pair, vector) for pair in pairs))
-
-    return (result or vector)(*kinds), build
+    return (result or vector)(*kinds), partial(_emit_lanewise, operation)
 
 
 def _define_operator(symbol: Callable, instruction: str) -> None:
@@ -299,9 +331,7 @@ def _define_operator(symbol: Callable, instruction: str) -> None:
         return next((kind for kind in (a, b) if isinstance(kind, Vector)), None)
 
     def build(context: Context, builder: IRBuilder, signature: Signature, args: Args) -> Value:
-        pairs = zip(args, signature.args, strict=True)
-        x, y = (broadcast(context, builder, *pair, signature.return_type) for pair in pairs)
-        return getattr(builder, instruction)(x, y)
+        return _emit_lanewise(getattr(IRBuilder, instruction), context, builder, signature, args)
 
     type_callable(symbol)(lambda context: typer)
     for kinds in (Vector, Vector), (Vector, types.Number), (types.Number, Vector):
@@ -373,12 +403,6 @@ def count_above(_: Any, a: Type, threshold: Type) -> Typed:
     return _lanewise(operation, a, threshold, result=types.int64)
 
 
-def _fold_to_8(builder: IRBuilder, x: Value) -> Value:
-    """Add up a vector's groups of 8 lanes."""
-    groups = [_shuffle(builder, x, x, range(at, at + 8)) for at in range(0, x.type.count, 8)]
-    return reduce(builder.fadd, groups)
-
-
 @intrinsic
 def dot8(
     _: Any, a: Vector, array: Array, offset: Type, stride: Type, rows: Array, at: Type
@@ -398,11 +422,12 @@ def dot8(
                 first, builder.mul(builder.zext(builder.load(row), step.type), step)
             )
             total = ir.Constant(kind, [-0.0] * 8)
-            for lane in range(0, a.lanes, 8):
+            for lane, group in zip(
+                range(0, a.lanes, 8), _groups_of_8(builder, vector), strict=True
+            ):
                 address = address_of(
                     context, builder, array, values, builder.add(start, step.type(lane))
                 )
-                group = _shuffle(builder, vector, vector, range(lane, lane + 8))
                 total = emit_fma(builder, group, emit_load(builder, address, kind), total)
             sums.append(total)
         neighbours = [0, 2, 8, 10, 4, 6, 12, 14]
@@ -419,7 +444,6 @@ def dot8(
 
 
 def _sum_lanes(builder: IRBuilder, x: Value) -> Value:
-    x = _fold_to_8(builder, x) if x.type.count.bit_count() > 1 else x
     while (half := x.type.count // 2) > 0:
         low, high = (_shuffle(builder, x, x, range(at, at + half)) for at in (0, half))
         x = builder.fadd(low, high)

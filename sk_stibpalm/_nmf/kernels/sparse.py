@@ -5,10 +5,9 @@ to a multiple of 8, and each stored entry costs one vector multiply-add. A high 
 several equal vectors. The argument `lanes8` is the result of `vector_width`.
 
 Long rows are multiplied in blocks of columns, so that the block's part of H stays in the cache.
-``positions[b, i]`` is where row i reaches block b, and the kernels take `step` blocks at a time.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +24,15 @@ Width = tuple[int, ...]
 _TRANSPOSE_COST = 16
 # The sums of a wider vector would not stay in registers.
 _MAX_LANES = 64
+
+
+class Blocks(NamedTuple):
+    """Sparse rows in blocks of columns. Row i's part of block b is ``begins[b, i]:ends[b, i]``."""
+
+    begins: Array
+    ends: Array
+    indices: Array
+    values: Array
 
 
 def padded_rank(rank: int) -> int:
@@ -94,6 +102,29 @@ def find_block_starts(X: CSR, edges: Array, out: Array, start: int, stop: int) -
             out[block, i] = p
 
 
+def stack_blocks(X: CSR, positions: Array) -> Blocks:
+    """Copy X so that each block is contiguous. `positions` is from `find_block_starts`.
+
+    Reading a part of every row in place would defeat the processor's prefetcher.
+    """
+    lengths = positions[1:] - positions[:-1]
+    ends = lengths.cumsum().reshape(lengths.shape)
+    blocks = Blocks(ends - lengths, ends, np.empty_like(X[1]), np.empty_like(X[2]))
+    _copy_to_blocks(X, positions, blocks)
+    return blocks
+
+
+@compiled
+def _copy_to_blocks(X: CSR, positions: Array, out: Blocks) -> None:
+    _, indices, values = X
+    for i in range(positions.shape[1]):
+        for block in range(len(out.begins)):
+            source, target = positions[block, i], out.begins[block, i]
+            for p in range(out.ends[block, i] - target):
+                out.indices[target + p] = indices[source + p]
+                out.values[target + p] = values[source + p]
+
+
 @inner_loop
 def _add_row_product(
     indices: Array, values: Array, begin: int, end: int, H: Array, k: int, lanes8: Width, total: Any
@@ -145,36 +176,29 @@ def _fitted_row(
 
 
 @compiled
-def csr_product(
-    X: CSR, positions: Array, step: int, H: Array, lanes8: Width, out: Array, start: int, stop: int
-) -> None:
+def csr_product(X: Blocks, H: Array, lanes8: Width, out: Array, start: int, stop: int) -> None:
     """Write some rows of ``out = X @ H``."""
-    (_, indices, data), width, n_blocks = X, H.shape[1], len(positions) - 1
+    (begins, ends, indices, data), width = X, H.shape[1]
     for k in range(0, width, 8 * len(lanes8)):
-        for block in range(0, n_blocks, step):
-            after = block + step if block + step < n_blocks else n_blocks
+        for block in range(len(begins)):
             for i in range(start, stop):
                 total = zero_like(load_packed(H, 0, lanes8))
                 if block:
                     total = load_packed(out, i * width + k, lanes8)
-                begin, end = positions[block, i], positions[after, i]
+                begin, end = begins[block, i], ends[block, i]
                 total = _add_row_product(indices, data, begin, end, H, k, lanes8, total)
                 store(out, i * width + k, total)
 
 
 @compiled
-def csr_transposed_product(
-    X: CSR, positions: Array, step: int, W: Array, lanes8: Width, out: Array, start: int, stop: int
-) -> None:
-    """Add to `out` the rows of ``X.T @ W`` that belong to the blocks `start` to `stop`."""
-    (_, indices, data), width = X, W.shape[1]
+def csr_transposed_product(X: Blocks, W: Array, lanes8: Width, out: Array) -> None:
+    """Add ``X.T @ W`` to `out`."""
+    (begins, ends, indices, data), width = X, W.shape[1]
     for k in range(0, width, 8 * len(lanes8)):
-        for block in range(start, stop, step):
-            after = block + step if block + step < stop else stop
+        for block in range(len(begins)):
             for i in range(W.shape[0]):
-                begin, end = positions[block, i], positions[after, i]
                 code = load_packed(W, i * width + k, lanes8)
-                _scatter_row(indices, data, begin, end, out, k, lanes8, code)
+                _scatter_row(indices, data, begins[block, i], ends[block, i], out, k, lanes8, code)
 
 
 @compiled
@@ -189,9 +213,7 @@ def csr_fitted(
 
 @compiled
 def csr_ratios(
-    X: CSR,
-    positions: Array,
-    step: int,
+    X: Blocks,
     W: Array,
     H: Array,
     weighted_W: Array,
@@ -209,14 +231,13 @@ def csr_ratios(
     `ratios` receives the stored entries of R. Unless they are empty, ``for_W = R @ H`` and
     ``for_H += R.T @ weighted_W``. The floors are those of a `Divergence`.
     """
-    (_, indices, data), width, n_blocks = X, W.shape[1], len(positions) - 1
+    (begins, ends, indices, data), width = X, W.shape[1]
     absolute, relative = data.dtype.type(floor), data.dtype.type(relative_floor)
-    for block in range(0, n_blocks, step):
-        after = block + step if block + step < n_blocks else n_blocks
+    for block in range(len(begins)):
         for i in range(start, stop):
             # Short loops over one row, whose part of H stays in cache, overlap their entries better
             # than one long chain of dependent operations would.
-            begin, end = positions[block, i], positions[after, i]
+            begin, end = begins[block, i], ends[block, i]
             _fitted_row(indices, begin, end, W, i, H, lanes8, ratios)
             for p in range(begin, end):
                 lowest = relative * data[p] if relative * data[p] > absolute else absolute

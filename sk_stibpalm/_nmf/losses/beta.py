@@ -153,7 +153,8 @@ class Beta(Loss):
         fitted_sum = vdot(denominator, factor.row_sums if weights is None else factor.array)
         if rows.weights_vary and rows.stored_weights is not None:
             ratios = divide_by_weights(ratios, rows.stored_weights)
-        entropy = kernels.relative_entropy(rows.times_sample_weight(rows.values), ratios)
+        values = rows.stacked.values if rows.stacked else rows.times_sample_weight(rows.values)
+        entropy = kernels.relative_entropy(values, ratios)
         return terms, max(entropy + fitted_sum, 0.0)
 
     def solve_codes(self, rows: Rows, H: Factor, constraint: Constraint, tol: float) -> Solution:

@@ -87,7 +87,7 @@ def test_sparse_products(dtype, rank, length):
     X = rng.random((37, length)) * (rng.random((37, length)) < 0.3)
     X[0] = 1
     W, H = (rng.random((rank, n)).astype(dtype) for n in X.shape)
-    rows = read_rows(Units(dtype), None, False, False, RawRows(sp.csr_array(X)))
+    rows = read_rows(Units(dtype), None, False, True, False, RawRows(sp.csr_array(X)))
     ratios = X / (W.T @ H)
     factors = Factor(W), Factor(H)
     close(rows.dot_Xt(Factor(H)), H @ X.T, dtype)

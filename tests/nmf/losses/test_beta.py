@@ -66,7 +66,7 @@ def test_tiled_products(dtype):
     rng = np.random.default_rng(0)
     for n, d, rank in SHAPES:
         X, W, H = (rng.random(shape).astype(dtype) for shape in ((n, d), (rank, n), (rank, d)))
-        rows = read_rows(Units(dtype), None, False, True, RawRows(X))
+        rows = read_rows(Units(dtype), None, False, True, True, RawRows(X))
         assert_allclose(rows.dot_Xt(Factor(H)), H @ X.T, 30 * np.finfo(dtype).eps)
         assert_allclose(rows.dot_X(Factor(W)), W @ X, 30 * np.finfo(dtype).eps)
 
