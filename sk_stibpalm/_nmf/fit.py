@@ -25,7 +25,7 @@ from .plan import Plan
 from .problems.base import WorkingData
 from .split_merge import split_and_merge
 from .stages import EpochCallback, Run, run_once, working_data
-from .transform import Encoding, encode, encode_last_iterate
+from .transform import Encoding, encode, encode_from_guess, encode_last_iterate
 
 Restart = tuple[str, Seed]  # The name of a start, and its seed.
 Runs = Generator[tuple[int, Run], None, None]
@@ -106,6 +106,8 @@ def _final_codes(plan: Plan, run: Run, H: Array, lengths: Array) -> Encoding:
     params, work = plan.params, run.work
     if plan.final_codes == "last iterate":
         return encode_last_iterate(params, work, run.H, run.codes, lengths)
+    if plan.final_codes == "refined":
+        return encode_from_guess(params, work, H, run.codes, lengths)
     if plan.final_codes == "solved" or run.status is Status.STOPPED:
         work.release()
         return encode(params, work.data, H)

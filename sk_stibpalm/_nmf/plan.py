@@ -19,6 +19,7 @@ from .params import SKLEARN_SOLVERS, InitialFactors, NMFParams
 from .updates import GramUpdate
 
 ProblemName = Literal["batch", "sketch", "minibatch", "two-way", "scikit-learn"]
+FinalCodes = Literal["solved", "refined", "the better", "last iterate"]
 MissingForm = Literal["imputed", "residuals"]
 
 # On data of fewer entries an epoch costs next to nothing.
@@ -80,7 +81,7 @@ class Plan:
     sweep_order: Literal["cyclic", "permuted", "shuffled", "scikit-learn"]
     continuation: bool  # The l0 constraints come into force gradually.
     split_merge: bool  # Split-and-merge moves may follow.
-    final_codes: Literal["solved", "last iterate", "the better"]
+    final_codes: FinalCodes  # See `_final_codes`.
 
     @property
     def fills_zeros(self) -> bool:
@@ -162,11 +163,6 @@ def make_plan(params: NMFParams, data: Data, factors: InitialFactors) -> Plan:
         order = "scikit-learn" if reproduces_sklearn else "shuffled"
     else:
         order = "cyclic" if reproduces_sklearn or params.solver == "cd" else "permuted"
-    # Where a code has several minima, solving it may miss the one that the run was in.
-    convex = params.loss.quadratic and params.max_nonzero_W is None
-    solved: Literal["solved", "the better"] = (
-        "solved" if convex or data.has_missing else "the better"
-    )
     return Plan(
         params,
         factors,
@@ -180,7 +176,7 @@ def make_plan(params: NMFParams, data: Data, factors: InitialFactors) -> Plan:
         split_merge=full_default
         and not paper_geometry
         and _split_merge_may_help(params, data, factors),
-        final_codes="last iterate" if reproduces_sklearn or keeps_codes else solved,
+        final_codes="last iterate" if reproduces_sklearn or keeps_codes else _final_codes(params, data, factors.rank),
     )
 
 
@@ -251,6 +247,19 @@ def _missing_form(params: NMFParams, data: Data, rank: int) -> MissingForm | Non
         return "residuals" if is_compiled and data.in_memory else None
     few_gaps = data.weights.entry_weight is None and data.largest_gap_share <= _MAX_GAP_SHARE
     return "imputed" if few_gaps and data.stats.n_stored >= FEW_ENTRIES else None
+
+
+def _final_codes(params: NMFParams, data: Data, rank: int) -> FinalCodes:
+    """Choose how to find the codes that `transform` would give.
+
+    If a code has one minimum and X is large, they are "refined" from the run's own. If it may have
+    several, solving it afresh may miss the one that the run was in, so "the better" is taken.
+    """
+    convex = 1 <= params.loss.beta <= 2 and params.max_nonzero_W is None
+    plain = not (data.has_weight_matrix or data.remote or params.sum_to_one)
+    if convex and plain and rank < data.shape[1] and data.stats.n_stored >= FEW_ENTRIES:
+        return "refined"
+    return "solved" if (convex and params.loss.quadratic) or data.has_missing else "the better"
 
 
 def _precision(params: NMFParams, loss: Loss, data: Data, reproduces_sklearn: bool) -> Precision:

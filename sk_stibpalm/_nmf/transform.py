@@ -13,7 +13,7 @@ from .._types import Array, Precision, Result
 from . import missing
 from .constraints import Constraint
 from .data.rows import Factor, Rows, weighted_sum
-from .data.sources import Data, Maximum, Read, Source, States, Task
+from .data.sources import Data, LocalSource, Maximum, Read, Source, States, Task
 from .data.units import Units
 from .data.validation import open_rows
 from .data.weights import RawRows, Weights
@@ -37,10 +37,12 @@ class Encoder(NamedTuple):
     constraint: Constraint
     H: Factor
     tol: float
-    # The rest serves incomplete rows. With `shrinks`, their codes are the most probable ones.
+    # These three serve incomplete rows. With `shrinks`, their codes are the most probable ones.
     scaled_H: ScaledComponents
     prior: Prior | None = None
     shrinks: bool = False
+    # If given, known codes are only a guess, whose rows must first be multiplied by these.
+    guess_scales: Array | None = None
 
     @classmethod
     def of(cls, params: NMFParams, data: Data, units: Units, H: Array) -> Encoder:
@@ -69,9 +71,12 @@ class Encoder(NamedTuple):
 
     def best_codes(self, rows: Rows, known: Iterate | None = None) -> Solution:
         """Return the codes that fit the observed entries best, unless they are `known`."""
-        if known is not None:
+        if known is None:
+            return self.loss.solve_codes(rows, self.H, self.constraint, self.tol)
+        if self.guess_scales is None:
             return known.current, None
-        return self.loss.solve_codes(rows, self.H, self.constraint, self.tol)
+        guess = known.current * self.guess_scales[:, None].astype(rows.dtype)
+        return self.loss.refine_codes(rows, guess, self.H, self.constraint, self.tol)
 
     def codes(self, rows: Rows, known: Iterate | None = None) -> Solution:
         """Return the best codes or, for incomplete rows under a prior, the most probable."""
@@ -211,6 +216,21 @@ class Encoding(NamedTuple):
 def encode(params: NMFParams, data: Data, H: Array) -> Encoding:
     """Solve the codes at the end of a fit."""
     return _encode(data, *_prepare(params, data, H), None, np.ones(len(H)))
+
+
+def encode_from_guess(
+    params: NMFParams, work: WorkingData, H: Array, codes: States, lengths: Array
+) -> Encoding:
+    """Do `encode` from the `codes` of a run, whose components were divided by `lengths` to H."""
+    data, source = work.data, work.source
+    assert isinstance(source, LocalSource)
+    units = params.loss.units_for_codes(data, params.tol, H)
+    if (units.dtype, units.of_X) != (work.units.dtype, work.units.of_X):
+        work.release()
+        source = LocalSource(source.data, source.slices, units.reader(data), False, len(H))
+    scales = lengths * (work.units.of_W / units.of_W)
+    encoder = Encoder.of(params, data, units, H)._replace(guess_scales=scales)
+    return _encode(data, units, source, encoder, codes, np.ones(len(H)))
 
 
 def encode_last_iterate(

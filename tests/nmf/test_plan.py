@@ -30,7 +30,7 @@ TABLE = [
     (LARGE, {"max_nonzero_W": 2}, "rotated", "gram", "batch full 32, batch full 64", "the better"),
     (TALL, {}, "rotated", "gram", "minibatch sgd 32, batch full 32, batch full 64", "solved"),
     (SPARSE, {}, "rotated", "gram", "batch full 32, batch full 64", "solved"),
-    (GAPS, {}, "rotated", "gram", "batch full 64", "solved"),
+    (GAPS, {}, "rotated", "gram", "batch full 32, batch full 64", "solved"),
     (SMALL, {"batch_size": 10}, "nndsvda", "gram", "minibatch sgd 64, batch full 64", "solved"),
     (SMALL, {"gradient_estimator": "saga"}, "nndsvda", "gram", "minibatch saga 64", "solved"),
     (
@@ -80,3 +80,20 @@ def test_each_call_gets_its_plan(X, options, start, geometry, stages, final_code
 def test_what_comes_before_and_after_the_stages(X, options, continuation, split_merge):
     plan = plan_of(X, options)
     assert (plan.continuation, plan.split_merge) == (continuation, split_merge)
+
+
+@pytest.mark.parametrize(
+    "X, options, form",
+    [
+        (MEDIUM, {}, None),
+        (GAPS, {}, "imputed"),
+        (GAPS, {"n_components": 3}, None),
+        (GAPS, {"outlier_threshold": 1.0}, None),
+        (GAPS, {"beta_loss": 1}, None),
+        (np.where(np.tri(1000, 100, -400), np.nan, MEDIUM), {}, None),
+        (SPARSE, {"missing_values": 0}, "residuals"),
+        (SPARSE, {"missing_values": 0, "max_nonzero_H": 9}, None),
+    ],
+)
+def test_the_form_that_missing_values_take(X, options, form):
+    assert plan_of(X, options).missing_form == form

@@ -70,6 +70,12 @@ class Loss(ABC):
     def solve_codes(self, rows: Rows, H: Factor, constraint: Constraint, tol: float) -> Solution:
         """Find the best codes for H. Each must depend on its own row alone."""
 
+    def refine_codes(
+        self, rows: Rows, W: Array, H: Factor, constraint: Constraint, tol: float
+    ) -> Solution:
+        """Do `solve_codes`, given codes W that are nearly the answer."""
+        return self.solve_codes(rows, H, constraint, tol)
+
     def value(
         self, rows: Rows, W: Factor, H: Factor, code_terms: GradientTerms | None = None
     ) -> float:

@@ -164,11 +164,30 @@ class Beta(Loss):
                 self.solve_codes(piece, H, constraint, tol) for _, piece in rows.dense_pieces()
             )
             return np.hstack([W for W, _ in pieces]), None
+        return self._solve_from(_even_codes(rows, H), _FIRST_STEPS, rows, H, constraint, tol), None
+
+    def refine_codes(
+        self, rows: Rows, W: Array, H: Factor, constraint: Constraint, tol: float
+    ) -> Solution:
+        if isinstance(rows, SparseRows) and self.beta != 1:
+            return self.solve_codes(rows, H, constraint, tol)
+        return self._solve_from(W, _FIRST_STEPS[-1:], rows, H, constraint, tol), None
+
+    def _solve_from(
+        self,
+        start: Array,
+        steps: list[StepParameters],
+        rows: Rows,
+        H: Factor,
+        constraint: Constraint,
+        tol: float,
+    ) -> Array:
+        """Do `solve_codes` from the codes `start`, with these multiplicative `steps`."""
         fused, rank = constraint.fused, len(H.array)
         penalty = ElasticNet(NonNegative(), fused.l1, fused.l2)
         rule = kernels.MultiplicativeRule(power=self.power, tiny=TINY[rows.dtype.type])
-        iterate = Iterate.at(_even_codes(rows, H))
-        for step in _FIRST_STEPS:
+        iterate = Iterate.at(start)
+        for step in steps:
             terms = self.code_terms(rows, iterate.current, H)
             if step is _FIRST_STEPS[-1]:
                 rule = rule._replace(negligible=_NEGLIGIBLE_IN_CODE / rank)
@@ -194,7 +213,7 @@ class Beta(Loss):
 
         entries_per_row = rows.n_stored // max(W.shape[1], 1)
         split_range(solve_range, W.shape[1], 20 * rank * (entries_per_row + 8 * rank))
-        return W, None
+        return W
 
 
 def _count_tiny_rows(X: Chunk, tiny: float) -> int:

@@ -104,6 +104,11 @@ class Frobenius(Loss):
     def solve_codes(self, rows: Rows, H: Factor, constraint: Constraint, tol: float) -> Solution:
         return self.least_squares(rows, H, constraint)
 
+    def refine_codes(
+        self, rows: Rows, W: Array, H: Factor, constraint: Constraint, tol: float
+    ) -> Solution:
+        return self.least_squares(rows, H, constraint, W)
+
     def least_squares(
         self, rows: Rows, H: Factor, constraint: Constraint, guess: Array | None = None
     ) -> Solution:

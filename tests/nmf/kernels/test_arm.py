@@ -11,7 +11,7 @@ from sk_stibpalm._nmf.kernels.simd import has_fma
 TRANSLATE = """
 import llvmlite.binding as llvm, numpy as np
 from sk_stibpalm._runtime.jit_pipeline import OuterLibrary
-from sk_stibpalm._nmf.kernels import dense, hals
+from sk_stibpalm._nmf.kernels import dense, hals, sparse
 from sk_stibpalm._solver import Iterate
 
 # Keep each loop as it is before LLVM adapts it to this processor.
@@ -24,9 +24,12 @@ OuterLibrary._optimize_final_module = keep
 square = np.eye(4, dtype=np.float32)
 dense.tiled_product(square, np.zeros(1 << 16, np.float32), 4)
 hals.sweep(square, Iterate.at(square), square, np.arange(4), hals.Subproblem())
+packed, ends = np.ones((4, 24), np.float32), np.ones((1, 4), np.uint64)
+blocks = sparse.Blocks(0 * ends, ends, np.zeros(1, np.uint32), square[0])
+sparse.csr_product(blocks, packed, sparse.vector_width(packed), packed.copy(), 0, 4)
 llvm.initialize_all_targets()
 llvm.initialize_all_asmprinters()
-for loop in "_tiled_product", "_sweep_range":
+for loop in "_tiled_product", "_sweep_range", "csr_product":
     for triple in "arm64-apple-darwin", "aarch64-unknown-linux-gnu":
         machine = llvm.Target.from_triple(triple).create_target_machine(features="")
         module = llvm.parse_assembly(codes[loop])
@@ -53,11 +56,11 @@ def test_arm_fuses_even_if_no_feature_is_listed(triple, features, expected):
 
 
 @pytest.mark.slow
-def test_the_product_and_the_sweep_become_fused_vector_code_for_arm(tmp_path):
+def test_the_products_and_the_sweep_become_fused_vector_code_for_arm(tmp_path):
     bare = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": str(tmp_path)}
     done = subprocess.run(
         [sys.executable, "-c", TRANSLATE], env=os.environ | bare, capture_output=True, text=True
     )
     if "Unable to find target" in done.stderr or "No available targets" in done.stderr:
         pytest.skip("This build of LLVM has no Arm target.")
-    assert done.stdout.split() == ["True"] * 4, done.stderr
+    assert done.stdout.split() == ["True"] * 6, done.stderr

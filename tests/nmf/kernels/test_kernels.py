@@ -14,6 +14,9 @@ from sk_stibpalm._nmf.data.weights import RawRows
 from sk_stibpalm._nmf.kernels import dense as products
 from sk_stibpalm._nmf.kernels.hals import Subproblem, project_sparse, sweep
 from sk_stibpalm._nmf.kernels.nnls import solve_codes
+from sk_stibpalm._nmf.constraints import ElasticNet, NonNegative
+from sk_stibpalm._nmf.updates import ResidualUpdate
+from sk_stibpalm._runtime.threads import limit_blas
 from sk_stibpalm._solver import Iterate
 
 DTYPES = pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -95,6 +98,46 @@ def test_sparse_products(dtype, rank, length):
     close(rows.fitted(*factors), (W.T @ H)[X > 0], dtype)
     close(rows.ratio_product(*factors, 0.0, 0.0, True)[0], H @ ratios.T, dtype)
     close(rows.ratio_product(*factors, 0.0, 0.0, False)[0], W @ ratios, dtype)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rank", [5, 20, 70])
+@pytest.mark.parametrize("stacked", [False, True])
+def test_long_sparse_rows_in_blocks_on_any_number_of_threads(use_threads, rank, stacked):
+    rng = np.random.default_rng(0)
+    X = rng.random((300, 6500)) * (rng.random((300, 6500)) < np.linspace(0.2, 0, 6500))
+    X[7], X[9, :5000] = 0, 0
+    W, H = (rng.random((rank, n), np.float32) for n in X.shape)
+    ratios, found = X / (W.T @ H), []
+    for count in 1, 3:
+        use_threads(count)
+        with limit_blas():
+            rows = read_rows(Units(np.float32), None, False, True, stacked, RawRows(sp.csr_array(X)))
+            of_ratios = [rows.ratio_product(Factor(W), Factor(H), 0.0, 0.0, c)[0] for c in (True, False)]
+            found.append([rows.dot_Xt(Factor(H)), rows.dot_X(Factor(W)), *of_ratios])
+        assert (rows.stacked is not None) == stacked
+    for serial, shared, expected in zip(*found, [H @ X.T, W @ X, H @ ratios.T, W @ ratios], strict=True):
+        close(serial, expected, np.float32)
+        assert_array_equal(serial, shared)
+
+
+@DTYPES
+@pytest.mark.parametrize("rank", [1, 6, 19])
+def test_sweeps_on_residuals_are_those_on_each_gram_matrix(dtype, rank):
+    rng = np.random.default_rng(0)
+    V = rng.random((45, 30)) * (rng.random((45, 30)) < rng.random((45, 1)))
+    V[3] = 0
+    weights = read_rows(Units(dtype), None, False, False, False, RawRows(sp.csr_array(V)))
+    H, center, gradient = (rng.random((rank, n)).astype(dtype) for n in (30, 45, 45))
+    grams = np.einsum("kj,ij,lj->ikl", H, V, H)
+    close(weights.row_grams(Factor(H), slice(1, None, 2)), grams[1::2], dtype)
+
+    order, (size, l1, l2), v = rng.integers(rank, size=3 * rank), (0.7, 0.1, 0.2), center.astype(float)
+    for k in order:
+        derivative = size * (gradient[k] + l1 + l2 * v[k]) + np.einsum("il,li->i", grams[:, k], v - center)
+        v[k] = np.maximum(v[k] - derivative / (grams[:, k, k] + size * l2), 0)
+    update = ResidualUpdate(ElasticNet(NonNegative(), l1, l2), 3)
+    close(update.sweep((weights, Factor(H)), order, center, gradient, size), v, dtype)
 
 
 def residuals(H, X, limit=None):

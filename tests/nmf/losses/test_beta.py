@@ -45,7 +45,7 @@ def test_terms_and_value(dtype, beta, form):
         given = np.repeat(given, 2, axis=0)[::2] if form == "strided" else given
         missing = 0 if form == "stored" else np.nan if "nan" in form else None
         rows = read_rows(
-            Units(dtype), missing, missing is not None, form == "tiled", RawRows(given)
+            Units(dtype), missing, missing is not None, True, form == "tiled", RawRows(given)
         )
         loss, Y, rtol = Beta(beta, 1e-15), W.T.astype(float) @ H, 300 * float(np.finfo(dtype).eps)
         plus, minus = seen * Y ** (beta - 1), seen * X * Y ** (beta - 2)
