@@ -176,7 +176,9 @@ def make_plan(params: NMFParams, data: Data, factors: InitialFactors) -> Plan:
         split_merge=full_default
         and not paper_geometry
         and _split_merge_may_help(params, data, factors),
-        final_codes="last iterate" if reproduces_sklearn or keeps_codes else _final_codes(params, data, factors.rank),
+        final_codes="last iterate"
+        if reproduces_sklearn or keeps_codes
+        else _final_codes(params, data, factors.rank),
     )
 
 
@@ -353,15 +355,15 @@ def _sketch_pass_cost(params: NMFParams, data: Data, factors: InitialFactors, un
 
 def _pass_cost(data: Data, rank: int) -> int:
     """Estimate the cost of a pass over X in steps on a sketch, or 0 if a sketch would not pay."""
+    if (
+        data.stats.sparse and data.in_memory
+    ):  # Its passes are cheap, and it leaves a large residual.
+        return 0
     product = 2 * padded_rank(rank) if data.stats.sparse else max(rank, _MEMORY_COST)
     products = data.stats.n_stored * (2 * product + (0 if data.in_memory else _FILE_COST))
     # Moving a factor through memory costs as much as 10 more components.
     step = 8 * rank * (rank + 10) * sum(data.shape)
     overhead = _SCHEDULER_COST if data.remote else _PYTHON_COST
-    # Sparse data leaves a large residual, so the low-rank sketch helps less. Use it only if a pass
-    # over X costs at least 20 times a step's overhead.
-    if data.stats.sparse and data.in_memory and products < 20 * overhead:
-        return 0
     cost = (products + step / 2 + overhead) / (step + overhead)
     return min(round(cost), _MAX_PASS_COST) if cost >= _MIN_PASS_COST else 0
 

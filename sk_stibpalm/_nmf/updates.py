@@ -302,7 +302,7 @@ class ResidualUpdate(PerItemGramUpdate):
         arguments = *observations, floor, x, gradient, order, self._scaled_subproblem(size)
         # The long items come last, so the threads take turns at several pieces.
         cost = 4 * (weights.n_stored + 16 * x.shape[1]) * (len(order) + 4 * len(x))
-        pieces = even_slices(x.shape[1], min(8 * n_threads(), x.shape[1] // 128) or 1)
+        pieces = even_slices(x.shape[1], min(4 * n_threads(), x.shape[1] // 128) or 1)
         pieces = pieces[::-1] if n_threads() > 1 and cost > 1e7 else [slice(0, x.shape[1])]
         parallel_map(lambda at: hals.sweep_on_residuals(*arguments, at.start, at.stop), pieces)
         return x

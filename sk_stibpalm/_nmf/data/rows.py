@@ -34,7 +34,7 @@ _MAX_TILED_RANK = 128
 _BLOCK_ENTRIES, _MIN_BLOCK_COLUMNS, _MAX_SPARSE_BLOCKS = 1 << 19, 1024, 16
 # Long sparse rows are copied into blocks of about so many columns, whose part of H fits the cache.
 # An average row keeps at least so many entries in a block, since each visit has its overhead.
-_CACHED_COLUMNS, _MIN_BLOCK_ENTRIES = 2048, 64
+_CACHED_COLUMNS, _MIN_BLOCK_ENTRIES = 1024, 48
 
 
 class cached(Generic[T]):
@@ -321,7 +321,9 @@ class SparseRows:
     @property
     def X(self) -> Array:
         weights = self.stored_weights
-        return self.values if weights is None else divide_by_weights(self.values, weights)
+        if weights is None or not self.weights_vary:
+            return self.values
+        return divide_by_weights(self.values, weights)
 
     @cached
     def squared_norm(self) -> float:

@@ -38,6 +38,8 @@ _MIN_SHARD_WORK = 1 << 22
 _ENOUGH_SHARDS = 8
 # Threads share the sum of reports that have more entries than this.
 _MIN_PARALLEL_SUM = 1 << 16
+# They share a task on the codes alone if those have more entries than this.
+_MIN_PARALLEL_CODES = 1 << 14
 
 
 class Source(ABC):
@@ -334,6 +336,7 @@ class LocalSource(Source):
         self, data: LocalData, slices: list[slice], read: Read, keep: bool, rank: int
     ) -> None:
         self.data, self.slices, self.read, self.rereads = data, slices, read, not keep
+        self.rank = rank
         self.sizes = [len(range(data.shape[0])[rows]) for rows in slices]
         if slices[0].step is not None:  # Every shard is a fair sample.
             self.min_sampled = 1
@@ -367,7 +370,8 @@ class LocalSource(Source):
         return states, reports[0]
 
     def map_states(self, task: Task, states: States, *shared: Any) -> tuple[States, Any]:
-        results = _map_shards(lambda state: task(None, state, *shared), states)
+        run = _map_shards if self.data.shape[0] * self.rank > _MIN_PARALLEL_CODES else map
+        results = list(run(lambda state: task(None, state, *shared), states))
         return [state for state, _ in results], sum_reports(*(report for _, report in results))
 
     def apply(self, function: Callable, states: States, *shared: Any) -> States:

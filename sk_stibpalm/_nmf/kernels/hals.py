@@ -32,6 +32,8 @@ from .sparse import CSR
 # A component whose diagonal entry of the Gram matrix is under this is *dead*: its row of the other
 # factor is zero, so the loss does not depend on it.
 MIN_DIAGONAL = 1e-30
+# A factor of more bytes than this is read from memory, which is quicker in runs of so many vectors.
+_CACHED_FACTOR_BYTES, _VECTORS_PER_READ = 3 << 19, 7
 _32_LANES = (0, 0, 0, 0)  # See `load_packed`.
 
 
@@ -80,7 +82,9 @@ def sweep(
         _sweep_range(*arguments, width, max_nonzero, 0, n_items)
     else:
         cost = (rank + 16) * (len(order) + 2 * rank)  # Moving a number costs several products.
-        split_range(_sweep_range, n_items, cost, *arguments, lanes, None)
+        is_large = rhs.nbytes > _CACHED_FACTOR_BYTES and not measure_violation
+        width = lanes * _VECTORS_PER_READ if is_large else lanes
+        split_range(_sweep_range, n_items, cost, *arguments, width, None)
     return out, 0.0 if violations is None else float(violations.sum())
 
 
@@ -101,6 +105,8 @@ def _sweep_range(
     stop: int,
 ) -> None:
     """Do `sweep` on `width` items at a time. The code for an argument that is None is left out.
+
+    Unless whole rows are projected, all sweeps over one *strip* of those items precede the next.
 
     The sweeps work on z = v + shift, with the shift for which the gradient is ``gram @ z`` plus a
     constant. Both are divided by minus the diagonal, so that a row's minimiser is just their sum,
@@ -128,6 +134,7 @@ def _sweep_range(
             work[gram_at + k * rank + j] = -inverse * gram[k, j]
         work[gram_at + k * rank + k] = 0 if inverse else dead_factor
 
+    strip_width = lanes if max_nonzero is None else width
     for first in range(start, stop, width):
         if violations is not None:
             store(work, violation_at, zero_like(load_wide(work, 0)))
@@ -152,32 +159,35 @@ def _sweep_range(
                 if violations is not None and not inverse:
                     violation = _projected_gradient(center, linear * -1.0)
                     store(work, violation_at, load_wide(work, violation_at) + violation)
-        for turn in range(order.size):
-            k = order[turn]
-            if turn < rank:
-                simd.prefetch(current, k * n_items + first + width, 4)
-                simd.prefetch(rhs, k * n_items + first + width, 4)
-                simd.prefetch(out, k * n_items + first, 4)
-                if inertial:
-                    simd.prefetch(previous, k * n_items + first + width, 4)
-                    simd.prefetch(before_previous, k * n_items + first + width, 4)
-            for i in range(0, width, lanes):
-                at, z = k * width + i, load_wide(work, constant_at + k * width + i)
-                for j in range(rank):
-                    coefficient = work[np.uint64(gram_at + k * rank + j)]
-                    z = fma(load_wide(work, j * width + i), coefficient, z)
-                if violations is not None and work[inverse_at + k]:
-                    old = load_wide(work, at)
-                    step = _projected_gradient(old - load_wide(work, shift_at + at), z - old)
-                    violation = fma(step, gram[k, k] + l2, load_wide(work, violation_at))
-                    store(work, violation_at, violation)
-                store(work, at, maximum(z, load_wide(work, shift_at + at) + lower_bound))
-            if max_nonzero is not None:
-                _project_shifted_row(work, k * width, shift_at, width, max_nonzero)
+        n_read = stop - first if stop - first < width else width
+        for strip in range(0, n_read, strip_width):
+            for turn in range(order.size):
+                k = order[turn]
+                if turn < rank:
+                    ahead = k * n_items + first + width + strip
+                    simd.prefetch(current, ahead, 4)
+                    simd.prefetch(rhs, ahead, 4)
+                    simd.prefetch(out, ahead - width, 4)
+                    if inertial:
+                        simd.prefetch(previous, ahead, 4)
+                        simd.prefetch(before_previous, ahead, 4)
+                for i in range(strip, strip + strip_width, lanes):
+                    at, z = k * width + i, load_wide(work, constant_at + k * width + i)
+                    for j in range(rank):
+                        coefficient = work[np.uint64(gram_at + k * rank + j)]
+                        z = fma(load_wide(work, j * width + i), coefficient, z)
+                    if violations is not None and work[inverse_at + k]:
+                        old = load_wide(work, at)
+                        step = _projected_gradient(old - load_wide(work, shift_at + at), z - old)
+                        violation = fma(step, gram[k, k] + l2, load_wide(work, violation_at))
+                        store(work, violation_at, violation)
+                    store(work, at, maximum(z, load_wide(work, shift_at + at) + lower_bound))
+                if max_nonzero is not None:
+                    _project_shifted_row(work, k * width, shift_at, width, max_nonzero)
         if violations is not None:
             violations[first // lanes] = simd.sum_lanes(load_wide(work, violation_at))
         for k in range(rank):
-            for i in range(0, stop - first if stop - first < width else width, lanes):
+            for i in range(0, n_read, lanes):
                 v = load_wide(work, k * width + i) - load_wide(work, shift_at + k * width + i)
                 store_partial(out, k * n_items + first + i, v, stop - first - i)
 

@@ -289,9 +289,7 @@ def scratch_array(like: np.generic, size: int) -> np.ndarray:
 
 
 def aligned_empty(size: int, dtype: np.dtype) -> np.ndarray:
-    """Return a `scratch_array`. A large one comes from NumPy, which asks for huge pages."""
-    if size < 1 << 18:
-        return scratch_array(dtype.type(0), size)
+    """Do `scratch_array` by NumPy, which asks for huge pages and does not release the GIL."""
     raw = np.empty(size + 16, dtype)
     return raw[-raw.ctypes.data % 64 // raw.itemsize :][:size]
 

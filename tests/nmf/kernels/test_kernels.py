@@ -8,13 +8,13 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import nnls
 
+from sk_stibpalm._nmf.constraints import ElasticNet, NonNegative
 from sk_stibpalm._nmf.data.rows import Factor
 from sk_stibpalm._nmf.data.units import Units, read_rows
 from sk_stibpalm._nmf.data.weights import RawRows
 from sk_stibpalm._nmf.kernels import dense as products
 from sk_stibpalm._nmf.kernels.hals import Subproblem, project_sparse, sweep
 from sk_stibpalm._nmf.kernels.nnls import solve_codes
-from sk_stibpalm._nmf.constraints import ElasticNet, NonNegative
 from sk_stibpalm._nmf.updates import ResidualUpdate
 from sk_stibpalm._runtime.threads import limit_blas
 from sk_stibpalm._solver import Iterate
@@ -112,11 +112,17 @@ def test_long_sparse_rows_in_blocks_on_any_number_of_threads(use_threads, rank, 
     for count in 1, 3:
         use_threads(count)
         with limit_blas():
-            rows = read_rows(Units(np.float32), None, False, True, stacked, RawRows(sp.csr_array(X)))
-            of_ratios = [rows.ratio_product(Factor(W), Factor(H), 0.0, 0.0, c)[0] for c in (True, False)]
+            rows = read_rows(
+                Units(np.float32), None, False, True, stacked, RawRows(sp.csr_array(X))
+            )
+            of_ratios = [
+                rows.ratio_product(Factor(W), Factor(H), 0.0, 0.0, c)[0] for c in (True, False)
+            ]
             found.append([rows.dot_Xt(Factor(H)), rows.dot_X(Factor(W)), *of_ratios])
         assert (rows.stacked is not None) == stacked
-    for serial, shared, expected in zip(*found, [H @ X.T, W @ X, H @ ratios.T, W @ ratios], strict=True):
+    for serial, shared, expected in zip(
+        *found, [H @ X.T, W @ X, H @ ratios.T, W @ ratios], strict=True
+    ):
         close(serial, expected, np.float32)
         assert_array_equal(serial, shared)
 
@@ -132,9 +138,15 @@ def test_sweeps_on_residuals_are_those_on_each_gram_matrix(dtype, rank):
     grams = np.einsum("kj,ij,lj->ikl", H, V, H)
     close(weights.row_grams(Factor(H), slice(1, None, 2)), grams[1::2], dtype)
 
-    order, (size, l1, l2), v = rng.integers(rank, size=3 * rank), (0.7, 0.1, 0.2), center.astype(float)
+    order, (size, l1, l2), v = (
+        rng.integers(rank, size=3 * rank),
+        (0.7, 0.1, 0.2),
+        center.astype(float),
+    )
     for k in order:
-        derivative = size * (gradient[k] + l1 + l2 * v[k]) + np.einsum("il,li->i", grams[:, k], v - center)
+        derivative = size * (gradient[k] + l1 + l2 * v[k]) + np.einsum(
+            "il,li->i", grams[:, k], v - center
+        )
         v[k] = np.maximum(v[k] - derivative / (grams[:, k, k] + size * l2), 0)
     update = ResidualUpdate(ElasticNet(NonNegative(), l1, l2), 3)
     close(update.sweep((weights, Factor(H)), order, center, gradient, size), v, dtype)
