@@ -213,6 +213,13 @@ class PoissonProblem(Problem[Array, None]):
     def objective(self, x: Array, y: None) -> float:
         return self.value  # That at the last gradient, which costs no transform.
 
+    def on_epoch_begin(self, epoch: int) -> bool:
+        """Say that the last `value` is not this run's objective, so none is compared with it.
+
+        At first it belongs to the run before. In an unmonitored run it holds the prior alone.
+        """
+        return epoch == 0 or not self.monitored
+
     def tolerance_scale(self, objective: float) -> float:
         """Return the signal's part of the objective. Noise alone leaves a half for each voxel."""
         return max(self.signal_voxels, 1) * max(objective / self.counts.size, 0.5)

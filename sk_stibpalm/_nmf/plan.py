@@ -355,10 +355,8 @@ def _sketch_pass_cost(params: NMFParams, data: Data, factors: InitialFactors, un
 
 def _pass_cost(data: Data, rank: int) -> int:
     """Estimate the cost of a pass over X in steps on a sketch, or 0 if a sketch would not pay."""
-    if (
-        data.stats.sparse and data.in_memory
-    ):  # Its passes are cheap, and it leaves a large residual.
-        return 0
+    if data.stats.sparse and data.in_memory:
+        return 0  # Its passes are cheap, and a sketch misses its large residual.
     product = 2 * padded_rank(rank) if data.stats.sparse else max(rank, _MEMORY_COST)
     products = data.stats.n_stored * (2 * product + (0 if data.in_memory else _FILE_COST))
     # Moving a factor through memory costs as much as 10 more components.

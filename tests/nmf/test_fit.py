@@ -129,6 +129,29 @@ def test_tall_data_starts_with_minibatches_and_ends_as_well(planted):
     assert auto.reconstruction_err_ < 1.001 * full.reconstruction_err_
 
 
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("normalize", [None, "l2"])
+@pytest.mark.parametrize("n_shards", [1, 3])
+def test_codes_refined_from_the_fit_are_exact(planted, use_shards, form, normalize, n_shards):
+    use_shards(n_shards)
+    X = 1e3 * planted(700, 100, noise=0.05)[0]  # Enough entries for the plan to refine the codes.
+    model = SparseNMF(5, normalize=normalize, max_iter=20, tol=0, random_state=0)
+    W = model.fit_transform(form(X))
+    assert_allclose(W, [nnls(model.components_.T, x)[0] for x in X], atol=1e-5 * W.max())
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_refined_codes_fit_each_row_as_well_as_those_of_transform(planted, form):
+    X = 1.0 + np.random.default_rng(0).poisson(20 * planted(700, 100)[0])
+    model = SparseNMF(4, beta_loss=1, random_state=0)
+    refined, solved = model.fit_transform(form(X)), model.transform(form(X))
+    losses = [
+        [divergence(x, w @ model.components_, 1) for x, w in zip(X, W, strict=True)]
+        for W in (refined, solved)
+    ]
+    assert_allclose(*losses, rtol=10 * model.tol)
+
+
 def test_transform_is_exact_and_row_by_row(X):
     model = SparseNMF(6, random_state=0).fit(X)
     W = model.transform(X)

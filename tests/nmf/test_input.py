@@ -269,9 +269,19 @@ def test_other_refusals(X):
 
 
 def test_the_memory_limit_counts_the_padding_of_a_small_rank(monkeypatch):
-    """Sparse products pad rank 1 to 16, which takes several times what the factors do."""
+    """Sparse products pad rank 1 to 8, which takes more than the factors do."""
     monkeypatch.setattr("sk_stibpalm._nmf.problems.base.memory_limit", lambda: 20_000_000)
     X = sp.csr_array(([1.0, 2.0], ([0, 1], [0, 99_999])))
     assert SparseNMF(1, max_iter=1).fit(X.toarray()).n_components_ == 1
     with pytest.raises(ValueError, match="n_components=1 needs"):
         SparseNMF(1).fit(X)
+
+
+def test_gram_matrices_for_missing_values_are_refused_before_they_are_made(monkeypatch):
+    """At rank 60 one for each row needs 1800 numbers, and the residuals only one for each entry."""
+    monkeypatch.setattr("sk_stibpalm._nmf.problems.base.memory_limit", lambda: 25_000_000)
+    X = sp.csr_array(sp.random(2000, 1000, density=0.01, random_state=0))
+    model = SparseNMF(60, missing_values=0, max_iter=1, tol=0)
+    assert model.fit(X).n_components_ == 60
+    with pytest.raises(ValueError, match="n_components=60 needs"):
+        model.set_params(max_nonzero_H=100).fit(X)

@@ -55,8 +55,10 @@ def test_projection_of_long_rows_keeps_the_first_of_ties(dtype, limit):
 
 @DTYPES
 @SHAPES
-@pytest.mark.parametrize("limit", [None, 20])
-def test_sweep(dtype, rank, length, limit):
+@pytest.mark.parametrize("limit, is_large", [(None, False), (None, True), (20, False)])
+def test_sweep(monkeypatch, dtype, rank, length, limit, is_large):
+    if is_large:  # A factor beyond the cache is swept in wider strips.
+        monkeypatch.setattr("sk_stibpalm._nmf.kernels.hals._CACHED_FACTOR_BYTES", 0)
     rng = np.random.default_rng(0)
     other = rng.standard_normal((rank, 3 * rank))
     gram, order = other @ other.T / rank, rng.integers(rank, size=2 * rank)
