@@ -112,7 +112,8 @@ def test_digits_fit_as_well_as_with_scikit_learn(dtype, form, relative_error):
     model = SparseNMF(12, random_state=0)
     W = model.fit_transform(X)
     assert W.dtype == model.components_.dtype == dtype
-    assert_array_equal(W, model.transform(X))
+    # The two solves begin at different codes, so their rounding differs.
+    assert_allclose(W, model.transform(X), rtol=0, atol=50 * np.finfo(dtype).eps * W.max())
     theirs = NMF(12, random_state=0)
     reference = relative_error(X, theirs.fit_transform(X), theirs.components_)
     assert relative_error(X, W, model.components_) < 1.01 * reference
