@@ -293,10 +293,10 @@ def test_blind_deconvolution_names_this_class():
 
 @pytest.mark.slow
 def test_a_callback_gets_models_and_stops_the_search():
-    pytest.importorskip("sklearn.callback")
+    callback = pytest.importorskip("sklearn.callback")
     models = []
 
-    class Stop:
+    class Stop(callback.FitCallback):
         def setup(self, estimator, context): ...
         def teardown(self, estimator, context): ...
         def on_fit_task_begin(self, estimator, context): ...

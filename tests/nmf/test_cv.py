@@ -237,10 +237,10 @@ def test_progress_is_printed_for_each_rank(capsys):
 
 
 def test_a_callback_sees_each_rank_and_may_stop_the_search():
-    pytest.importorskip("sklearn.callback")
+    callback = pytest.importorskip("sklearn.callback")
     seen = []
 
-    class StopAtTheSecond:
+    class StopAtTheSecond(callback.FitCallback):
         def setup(self, estimator, context):
             pass
 
