@@ -169,8 +169,13 @@ class Beta(Loss):
     def refine_codes(
         self, rows: Rows, W: Array, H: Factor, constraint: Constraint, tol: float
     ) -> Solution:
+        """Start from W plus a trace of every component, since no step leaves a fitted value of 0.
+
+        The trace is negligible, so the multiplicative step drops it where it is not wanted.
+        """
         if isinstance(rows, SparseRows) and self.beta != 1:
             return self.solve_codes(rows, H, constraint, tol)
+        W = W + _NEGLIGIBLE_IN_CODE / 2 * _even_codes(rows, H)
         return self._solve_from(W, _FIRST_STEPS[-1:], rows, H, constraint, tol), None
 
     def _solve_from(

@@ -15,6 +15,7 @@ from sk_stibpalm._nmf.data.weights import RawRows
 from sk_stibpalm._nmf.kernels import dense as products
 from sk_stibpalm._nmf.kernels.hals import Subproblem, project_sparse, sweep
 from sk_stibpalm._nmf.kernels.nnls import solve_codes
+from sk_stibpalm._nmf.losses.beta import Beta
 from sk_stibpalm._nmf.updates import ResidualUpdate
 from sk_stibpalm._runtime.threads import limit_blas
 from sk_stibpalm._solver import Iterate
@@ -175,3 +176,13 @@ def test_limited_codes_are_nearly_those_of_the_best_support(limit):
     H, X = rng.random((7, 15)), rng.random((40, 15))
     best = [min(nnls(H[list(s)].T, x)[1] for s in combinations(range(7), limit)) for x in X]
     assert (residuals(H, X, limit) / best).mean() < (1.005 if limit > 1 else 1 + 1e-12)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_refined_codes_recover_from_a_fitted_value_of_zero(form):
+    """The guess lacks the only component that can explain the last two features."""
+    H, guess = np.array([[1.0, 1, 0, 0], [0, 0, 1, 1]]), np.array([[2.0], [0]])
+    X = form(np.array([[2.0, 2, 3, 3]]))
+    rows = read_rows(Units(np.float64), None, False, True, False, RawRows(X))
+    W, _ = Beta(1.0, floor=1e-150).refine_codes(rows, guess, Factor(H), NonNegative(), 1e-8)
+    assert_allclose(W.ravel(), [2, 3], rtol=1e-6)
