@@ -129,3 +129,12 @@ def test_rescaling_columns_with_their_weights_changes_no_code(planted, beta, gap
             getattr(model, method)(train * units, entry_weight=weights)
         codes.append(model.transform(test * units, entry_weight=weights))
     assert_allclose(*codes, atol=1e-3)
+
+
+@pytest.mark.parametrize("beta", [2, 1.5, 1, 0.5])
+@pytest.mark.parametrize("weights", [None, np.linspace(1, 3, 64)])
+def test_a_nan_in_sparse_data_is_missing_as_in_dense_data(beta, weights):
+    model = SparseNMF(4, beta_loss=beta, random_state=0, max_iter=20, tol=0).fit(TRAIN[:200])
+    forms = INCOMPLETE[:30], sp.csr_array(INCOMPLETE[:30])
+    dense, sparse = (model.transform(X, entry_weight=weights) for X in forms)
+    assert_allclose(sparse, dense, atol=1e-4 * dense.max())

@@ -202,7 +202,7 @@ class Beta(Loss):
         if isinstance(rows, DenseRows):
             solve, longest_row = partial(newton.solve_dense, *rows.flat, H.array), rows.shape[1]
         else:
-            weights = rows.stored_weights if rows.weights_vary else rows.values[:0]
+            weights = rows.values[:0] if rows.stored_weights is None else rows.stored_weights
             solve = partial(newton.solve_sparse, rows.csr, weights, H.packed)
             longest_row = int(np.diff(rows.indptr).max(initial=0))
         settings = (
