@@ -396,7 +396,7 @@ def _sample(
     count = int(np.clip(_SAMPLE_VOXELS // stack[0][tiles[0]].size, 1, _MAX_SAMPLES))
     if len(windows) > count:
         light = [np.nansum(stack[i][at] - background[i][at].astype(float)) for i, at in windows]
-        brighter = np.argsort(light)[::-1][: max(len(windows) // 2, count)]
+        brighter = np.argsort(light, kind="stable")[::-1][: max(len(windows) // 2, count)]
         windows = [windows[brighter[i * len(brighter) // count]] for i in range(count)]
     tops = {i: saturation_level(stack[i]) for i in dict(windows)}
     return list(tops), [(stack[i][at], background[i][at], tops[i]) for i, at in windows]

@@ -102,7 +102,8 @@ def _cheapest_merge(gram_W: Array, gram_H: Array, n_skipped: int) -> tuple[int, 
     w, h = gram_W.diagonal(), gram_H.diagonal()
     determinant = (w[k] * w[j] - gram_W[k, j] ** 2) * (h[k] * h[j] - gram_H[k, j] ** 2)
     trace = w[k] * h[k] + w[j] * h[j] + 2 * gram_W[k, j] * gram_H[k, j]
-    pair = np.argsort(determinant / np.where(trace > 0, trace, 1))[min(n_skipped, len(k) - 1)]
+    order = np.argsort(determinant / np.where(trace > 0, trace, 1), kind="stable")
+    pair = order[min(n_skipped, len(k) - 1)]
     return k[pair], j[pair]
 
 

@@ -126,6 +126,22 @@ def test_the_centre_is_at_half_the_shape(length):
     assert_allclose(fitted.inverse_transform(8000 * (np.arange(60) == 30)), counts, atol=1e-6)
 
 
+def test_the_result_does_not_depend_on_how_numpy_orders_ties(monkeypatch):
+    """NumPy's default sort orders equal values differently on each kind of processor."""
+    psf = gaussian(1.5)
+    counts, _ = record((600,), psf, peak=20)
+    expected = make(psf).fit_transform(counts)
+    argsort = np.argsort
+
+    def last_tie_first(values, kind=None):
+        if kind == "stable":
+            return argsort(values, kind=kind)
+        return np.lexsort([-np.arange(len(values)), values])
+
+    monkeypatch.setattr(np, "argsort", last_tie_first)
+    assert_array_equal(make(psf).fit_transform(counts), expected)
+
+
 @pytest.mark.parametrize("gain, offset", [(7.3, 100), (1e-200, 0), (1e200, 0)])
 def test_the_units_do_not_matter(model, gain, offset):
     camera = make(1e3 * PSF, background=3 * gain + offset)
