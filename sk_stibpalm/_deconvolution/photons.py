@@ -96,7 +96,8 @@ def measure_noise(
         return gain or 1.0, 0.0
     squares, levels = (details / height) ** 2, (levels - floor) / height
     # Bins go by the level beside a voxel, since the noise in its own would flatten the line.
-    order = np.argsort(beside, kind="stable")  # Counts tie, and other sorts differ by processor.
+    # Many levels are equal, and NumPy's default sort orders those differently on each processor.
+    order = np.argsort(beside, kind="stable")
     bins = np.array_split(order, np.clip(len(levels) // _MIN_BIN_SIZE, 3, _NOISE_BINS))
     while len(bins[-1]) >= 2 * _MIN_BIN_SIZE:  # A few stars may be all that is bright.
         bins[-1:] = np.array_split(bins[-1], 2)
