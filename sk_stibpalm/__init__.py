@@ -6,7 +6,7 @@ from ._nmf import ConsensusNMF, SparseNMF, SparseNMFCV, non_negative_factorizati
 from ._solver import Inertia
 from ._solver.minimize import minimize
 
-__version__ = "0.1.0"
+__version__ = "0.4.0"
 __all__ = [
     "BlindDeconvolution",
     "ConsensusNMF",

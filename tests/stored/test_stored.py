@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import kl_div
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 
+import sk_stibpalm
 from sk_stibpalm import ConsensusNMF, Inertia, PoissonDeconvolution, SparseNMF, SparseNMFCV
 from sk_stibpalm._base import FORMAT_VERSION
 
@@ -27,6 +28,13 @@ def load(record, suffix=".pickle"):
 def test_every_format_has_records():
     formats = {record.parent.name for record in RECORDS}
     assert formats == {f"format_{n}" for n in range(1, FORMAT_VERSION + 1)}
+
+
+def test_the_latest_format_has_a_record_of_every_estimator():
+    public = [getattr(sk_stibpalm, name) for name in sk_stibpalm.__all__]
+    estimators = {cls for cls in public if isinstance(cls, type) and issubclass(cls, BaseEstimator)}
+    latest = HERE.glob(f"format_{FORMAT_VERSION}/*.npz")
+    assert {type(load(record)[0]) for record in latest} == estimators
 
 
 @pytest.mark.parametrize("suffix", [".pickle", ".joblib"])
