@@ -27,7 +27,8 @@ counts = pd.DataFrame(rng.poisson(planted @ catalogue.to_numpy()[:4]), columns=t
 
 # %%
 # Choose the number of signatures, and find those that many starts agree on.
-options = {"beta_loss": "kullback-leibler", "normalize": "l1", "tol": 1e-5, "max_iter": 1000}
+options = {"beta_loss": "kullback-leibler", "normalize": "l1"}
+options |= {"tol": 1e-5, "max_iter": 1000}
 rank = SparseNMFCV(SparseNMF(**options), random_state=0).fit(counts).n_components_
 model = ConsensusNMF(SparseNMF(rank, **options), random_state=0)
 exposures = model.fit_transform(counts)  # In mutations, for each tumour and signature.
@@ -36,7 +37,8 @@ ComponentsDisplay.from_estimator(model)
 # %%
 # Name each signature after the most similar one in the catalogue.
 similarity = cosine_similarity(model.components_, catalogue[counts.columns])
-print(catalogue.index[similarity.argmax(axis=1)].tolist(), similarity.max(axis=1).round(3))
+print(catalogue.index[similarity.argmax(axis=1)].tolist())
+print("Cosines:", similarity.max(axis=1).round(3))
 
 # %%
 # Refit the catalogue, with at most four signatures in a tumour.

@@ -60,9 +60,9 @@ for rank in range(2, 8):
 StabilityDisplay.from_estimators(models)
 
 # %%
-# Store the model of the chosen rank, and list each programme's markers.
+# Store the chosen rank's usages, which add up to 1 in each cell, and list the markers.
 model = models[4]
-adata.obsm["X_nmf"] = normalize(model.transform(X), "l1")  # Each cell's usages add up to 1.
+adata.obsm["X_nmf"] = normalize(model.transform(X), "l1")
 adata.varm["nmf"] = model.components_.T
 markers = top_features(model, 4, by="specificity", feature_names=adata.var_names)
 print(markers)
