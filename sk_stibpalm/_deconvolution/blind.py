@@ -1,134 +1,137 @@
 """Find an unknown blur. `find_blur` is the entry point.
 
-No one start or prior suits every picture, so the search restarts with other strategies while it
-is in doubt. A high score ends it, and so does finding the same kernel twice. A roll of the camera
-and a defocus disc compete with the kernels on the same score.
+No one model, start or prior suits every picture. So several searches propose a blur in turn, and
+one score judges them all. A high score ends that, and so does finding the same kernel twice.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
-from scipy import ndimage, optimize
+from scipy import ndimage
 
-from .._runtime.threads import parallel_map
 from . import image_stats, psf
 from .coarse_to_fine import refine_kernel, search_windows
-from .image_stats import ZOOM
+from .defocus import best_disc
+from .evidence import PATCH_SIDE
 from .kernel_fit import refine_by_likelihood
 from .model_selection import (
     CREDIBLE_SCORE,
+    HINT_SCORE,
     SCORE_NOISE,
     SURE_SCORE,
     BlurCandidate,
     BlurScorer,
     first_of_best,
-    kernel_noise_cost,
 )
+from .operators import CameraPoses
 from .params import DeblurConfig, SearchStrategy
 from .planes import Shape
-from .rotation.search import find_roll
+from .rotation.search import LONG_LENGTHS, USUAL_LENGTHS, probe_trajectory, search_trajectory
 
 _USUAL_WINDOW = 151  # Pixels. A search's largest window, unless its strategy or the image says so.
-_MAX_WINDOW, _MIN_WINDOW = 213, 17  # Pixels: the longest blur, and the least window worth a search.
+_MIN_WINDOW = 17  # Pixels. The least window that is worth a search.
 _SAME_KERNEL = 0.9  # The similarity from which two attempts have found the same kernel.
-_CONVERGED_KERNEL = 0.995  # The similarity from which a refinement has changed nothing.
-_HINT_OF_BLUR = CREDIBLE_SCORE / 2  # Kernels that are found in sharp pictures score less.
-_CONVINCING_POSES = SURE_SCORE / 2  # Under it, poses without a credible kernel are a last resort.
-_UNCONFIRMED_SHARE = 2 / 3  # The share of its score that the best of many differing kernels keeps.
-# A kernel converges slowly on text, and on few pixels: fewer than the first number for each entry
-# of its window, and than the second in all. Its last level is then repeated up to so many times.
-_FEW_PIXELS_PER_ENTRY, _FEW_PIXELS, _MAX_REFINEMENTS = 45, 400_000, 3
-_MAX_ALIGNED_PIXELS, _MIN_DRIFT = 200**2, 0.3  # On so few pixels, undo a drift of so many pixels.
-_PRUNING_THRESHOLDS = (0.12, 0.25)  # Shares of a kernel's peak under which noise may be cut.
-_MIN_DISC_RADIUS = 1.6  # Pixels of a level. A smaller disc has no zeros in the likelihood's band.
-_RADIUS_RATIO = 1.12  # From one radius to the next. The evidence's peak is about twice as wide.
-# A disc needs more than a credible score, which a soft background gives the best of many radii.
-_CONVINCING_DISC = SURE_SCORE / 2
-_MIN_ROUNDNESS = 0.9  # The similarity to a disc from which a kernel may be one.
+_MAX_REFINEMENTS = 3  # Of one kernel. It converges slowly on text, and on few pixels.
+_FEW_PIXELS = 200**2  # In a picture. With fewer, the winner is refitted once more.
+_UNCONFIRMED_SHARE = 2 / 3  # The share of its score that the best of many differing blurs keeps.
+_MIN_ROLL_SHARE = 0.04  # A roll counts if it gains this share of a trajectory's evidence.
 
 STRATEGIES = (
     SearchStrategy(1.0),
-    SearchStrategy(0.7, camera_gamma=True),
-    SearchStrategy(1.42, psf.uniform, widening=(2.0, 2.5)),
+    SearchStrategy(1.42, psf.uniform, widening=(2.0, 2.5), camera_gamma=True),
     SearchStrategy(0.7, text=True),
     SearchStrategy(1.2, psf.uniform),
 )
+MAX_SEARCHES = len(STRATEGIES) + 2  # The others are for a roll and for a defocus.
 
 
-def find_blur(scorer: BlurScorer, config: DeblurConfig) -> Iterator[BlurCandidate]:
-    """Yield the best candidate after each attempt. The last one is the result.
-
-    The search for a roll runs once, after the first attempt. It may give poses, or the uniform
-    kernel of a trajectory without a roll. Either ends the search at once if it is good enough.
-    """
-    max_window = config.window or largest_kernel(scorer.frame_shape, _MAX_WINDOW, divisor=3)
-    config = config._replace(max_window=max_window)
-    selection = _BlurSelection(scorer.no_blur())
-    strategies = _order_strategies(scorer, config)
-    varying_blur = trajectory_kernel = None
-    for strategy in strategies:
-        config = config._replace(strategy=strategy)
-        selection.add(_attempt(scorer, selection.best, config), strategy.text)
-        if strategy is strategies[0] and config.varying is not False:
-            varying_blur, trajectory_kernel = _attempt_roll(scorer, selection, config)
-            expects_blur = config.varying is True or selection.best.is_credible_blur
-            if varying_blur and (expects_blur or varying_blur.score >= _CONVINCING_POSES):
-                yield varying_blur
-                return
-            if trajectory_kernel and trajectory_kernel.score >= SURE_SCORE:
-                break
-        if selection.is_decided or strategy is strategies[-1]:
-            break
-        yield _centre(selection.best, config.window)
-    if trajectory_kernel:  # It is added last, so that it does not steer the attempts.
-        selection.add(trajectory_kernel, text=False)
-    best = _finish(scorer, selection, config)
-    if varying_blur and not (selection.best.is_credible or best.is_credible):
-        best = varying_blur._replace(score=_UNCONFIRMED_SHARE * varying_blur.score)
-    yield best
-
-
-class _BlurSelection:
-    """The best candidate so far, which at first is no blur, and whether that ends the search."""
+class _Ranking:
+    """The blurs that were proposed, the best of them, and whether that ends the search."""
 
     def __init__(self, no_blur: BlurCandidate) -> None:
-        self.best = self.no_blur = no_blur
-        self.tried: list[BlurCandidate] = []
-        self.best_is_text = False  # True if the best was found with the text prior.
-        self.confirmed = False  # True if another attempt agreed with the best.
+        self.best, self.proposed = no_blur, list[BlurCandidate]()
+        self.confirmed = False  # True if another search agreed with the best.
 
-    def add(self, found: BlurCandidate, text: bool) -> None:
-        """Take note of an attempt's result. Later ones, being less usual, must win by a margin."""
-        margin = 2 * SCORE_NOISE if self.best.is_blur else 0.0
-        wins = found.score > self.best.score + margin
-        agrees = self.best.is_credible and self._agrees_with_best(found)
+    def add(self, found: BlurCandidate) -> None:
+        """Take note of a blur.
+
+        Among kernels a later one, being less usual, must win by a margin. Crisp edges count half
+        against a kernel, since the streaks of lamps are crisp too. They do not count against a
+        roll, which leaves the picture crisp around its pivot.
+        """
+        best = self.best
+        if best.is_blur:
+            margin = 2 * SCORE_NOISE if found.poses is None else 0
+            wins = found.score > best.score + margin
+            agrees = best.score >= HINT_SCORE and _is_same(found, best)
+        else:
+            needed = max(min(best.score, CREDIBLE_SCORE), best.score / 2)
+            wins = found.score > (needed if found.poses is None else HINT_SCORE)
+            agrees = best.is_credible and found.score < HINT_SCORE
         self.confirmed = agrees or (self.confirmed and not wins)
-        if wins:
-            self.best, self.best_is_text = found, text
-        elif not self.best.is_blur and found.score >= _HINT_OF_BLUR:
-            # Streaks of lamps are crisp too, as are edges under a kernel with a sharp core. So a
-            # hint of blur lowers the score of no blur, and again each time the same one is found.
-            hints = [c.score for c in self.tried if c.score >= _HINT_OF_BLUR and _alike(c, found)]
-            lowered = max(self.no_blur.score - found.score - sum(hints), found.score)
-            self.best = self.best._replace(score=min(self.best.score, lowered))
-        self.tried.append(found)
-
-    def _agrees_with_best(self, found: BlurCandidate) -> bool:
-        """True if an attempt found the best kernel again, or like an earlier one found no blur."""
-        if not self.best.is_blur:
-            return len(self.tried) > 0 and found.score < _HINT_OF_BLUR
-        return _alike(found, self.best) and abs(found.score - self.best.score) < 3 * SCORE_NOISE
+        self.best = found if wins else best
+        self.proposed.append(found)
 
     @property
     def is_decided(self) -> bool:
-        # The text prior can make a poor kernel look good, so others are mostly tried first.
-        needed = 2 * SURE_SCORE if self.best_is_text and len(self.tried) < 3 else SURE_SCORE
-        return self.confirmed or self.best.score >= needed
+        if self.best.poses is not None:
+            return self.best.is_credible
+        return self.confirmed or (self.best.is_blur and self.best.score >= SURE_SCORE)
 
 
-def _alike(a: BlurCandidate, b: BlurCandidate) -> bool:
-    return psf.similarity(a.kernel, b.kernel) > _SAME_KERNEL
+def _is_same(a: BlurCandidate, b: BlurCandidate) -> bool:
+    is_close = abs(a.score - b.score) < 3 * SCORE_NOISE
+    return is_close and psf.similarity(a.kernel, b.kernel) > _SAME_KERNEL
+
+
+Search = Callable[[BlurScorer, _Ranking, DeblurConfig], BlurCandidate | None]
+
+
+def find_blur(scorer: BlurScorer, config: DeblurConfig) -> Iterator[BlurCandidate]:
+    """Yield the best candidate after each search. The last one is the result."""
+    longest = max(strategy.length for strategy in STRATEGIES) * _USUAL_WINDOW
+    limit = config.window or largest_kernel(scorer.frame_shape, int(longest), divisor=3)
+    config, no_blur = config._replace(max_window=limit), scorer.no_blur()
+    ranking = _Ranking(no_blur._replace(score=0.0) if config.varying is True else no_blur)
+    searches, n_required = _plan(scorer, ranking.best, config)
+    for count, search in enumerate(searches, 1):
+        if found := search(scorer, ranking, config):
+            ranking.add(found)
+        is_decided = ranking.is_decided and (count >= n_required or bool(ranking.best.poses))
+        if is_decided or count == len(searches):
+            break
+        yield _in_final_form(ranking.best, config)
+    best = ranking.best
+    if best.is_credible_blur and best.poses is None:
+        best = _finish(best, scorer, config)
+    if best.is_blur and not ranking.is_decided and config.start is None:
+        best = best._replace(score=_UNCONFIRMED_SHARE * best.score)
+    yield _in_final_form(best, config)
+
+
+def _plan(
+    scorer: BlurScorer, no_blur: BlurCandidate, config: DeblurConfig
+) -> tuple[list[Search], int]:
+    """Return the searches in their order, and how many of them must run whatever they find."""
+    frame = scorer.frames[no_blur.gamma]
+    has_room = config.varying == "auto" and min(frame.shape) > PATCH_SIDE
+    roll: list[Search] = [_find_roll] if (has_room or config.varying is True) else []
+    if config.start is not None:
+        return [_refine_start, *roll], 2
+    # Crisp edges, and no ripple that the patches' spectra share: there is no kernel to be found.
+    if no_blur.is_credible and frame.shared_ripple() < HINT_SCORE:
+        return roll, 1
+    is_text = image_stats.looks_like_text(scorer.pyramid(no_blur.gamma).sample)
+    strategies = sorted(STRATEGIES, key=lambda strategy: not (is_text and strategy.text))
+    first, *others = (partial(_attempt, strategy) for strategy in strategies)
+    if (
+        frame.spectra(0, PATCH_SIDE).whittle is None
+    ):  # Nothing can be told apart, so one attempt will do.
+        return [first], 1
+    # The text prior can make a poor kernel look good, so it never has the only word.
+    return [first, *roll, _find_disc, *others], len(roll) + 2 + is_text
 
 
 def largest_kernel(image_shape: Shape, limit: int, divisor: int = 4) -> Shape:
@@ -136,174 +139,137 @@ def largest_kernel(image_shape: Shape, limit: int, divisor: int = 4) -> Shape:
     return tuple((max(1, min(n // divisor, limit)) - 1) // 2 * 2 + 1 for n in image_shape)
 
 
-def _order_strategies(scorer: BlurScorer, config: DeblurConfig) -> list[SearchStrategy]:
-    """Return the strategies that apply. The text prior goes first if the image looks like text."""
-    gamma = scorer.gammas[0]
-    is_text = image_stats.looks_like_text(scorer.pyramid(gamma).sample)
-    order = sorted(STRATEGIES, key=lambda strategy: not (is_text and strategy.text))
-    if config.start is not None:
-        order = [s for s in order if not s.camera_gamma and s.first_kernel is psf.small_gaussian]
-    elif config.uniform_start:
-        swapped: dict = {psf.small_gaussian: psf.uniform, psf.uniform: psf.small_gaussian}
-        order = [s._replace(first_kernel=swapped[s.first_kernel]) for s in order]
-    # An image that is too small or too flat has no evidence for any kernel. One attempt will do.
-    return order[:1] if scorer.likelihood(gamma).unblurred_loss is None else order
+def _attempt(
+    strategy: SearchStrategy, scorer: BlurScorer, ranking: _Ranking, config: DeblurConfig
+) -> BlurCandidate:
+    """Estimate a kernel from coarse to fine, by one strategy.
 
-
-def _attempt(scorer: BlurScorer, best: BlurCandidate, config: DeblurConfig) -> BlurCandidate:
-    """Estimate a kernel by one strategy: from the user's start, or else from coarse to fine."""
-    if (start := config.start) is not None:
-        window = config.window or psf.odd(start).shape
-        config = config._replace(gamma=scorer.score_best_gamma(start).gamma, max_window=window)
-        kernel = refine_kernel(start, window, scorer, config)
-        return _refine_prune_and_score(kernel, window, scorer, config)
-    config = config._replace(gamma=_gamma_to_assume(scorer, best, config.strategy))
+    It assumes the tone curve of the best blur. Without one it mostly takes the picture as linear,
+    since a kernel then shrinks to a point less often.
+    """
+    if config.uniform_start:
+        other = psf.small_gaussian if strategy.first_kernel is psf.uniform else psf.uniform
+        strategy = strategy._replace(first_kernel=other)
+    gamma = max(scorer.gammas) if strategy.camera_gamma else min(scorer.gammas)
+    if ranking.best.is_credible_blur:
+        gamma = ranking.best.gamma
+    config = config._replace(strategy=strategy, gamma=gamma)
     longest: float = max(config.max_window)
     if not config.window:
         usual = max(largest_kernel(scorer.frame_shape, _USUAL_WINDOW))
-        longest = min(config.strategy.length * usual, longest)
+        longest = min(strategy.length * usual, longest)
     halvings = max(0, math.floor(math.log2(longest / _MIN_WINDOW)))
     lengths = [int(longest / 2**i) | 1 for i in range(halvings + 1)]
     windows = [tuple(min(length, m) for m in config.max_window) for length in lengths]
     estimate = search_windows(windows, scorer, config)
-    return _refine_prune_and_score(estimate.kernel, estimate.window, scorer, config)
+    return _refine_and_score(estimate.kernel, estimate.window, scorer, config)
 
 
-def _attempt_roll(
-    scorer: BlurScorer, selection: _BlurSelection, config: DeblurConfig
-) -> tuple[BlurCandidate | None, BlurCandidate | None]:
-    """Search for a roll, and return (poses, None), (None, a refined kernel) or (None, None)."""
-    found = find_roll(scorer, selection.best, selection.tried[0].kernel, config)
-    if found is None or found.poses is not None:
-        return found, None
-    window = tuple(np.minimum(found.kernel.shape, config.max_window).tolist())
-    config = config._replace(gamma=found.gamma)
-    kernel = refine_kernel(found.kernel, window, scorer, config)
-    return None, _refine_prune_and_score(kernel, window, scorer, config)
+def _refine_start(scorer: BlurScorer, ranking: _Ranking, config: DeblurConfig) -> BlurCandidate:
+    """Refine the user's first kernel."""
+    start = config.start
+    assert start is not None
+    config = _around(start, scorer.score_best_gamma(start).gamma, scorer, config)
+    kernel = refine_kernel(start, config.max_window, scorer, config)
+    return _refine_and_score(kernel, config.max_window, scorer, config)
 
 
-def _gamma_to_assume(scorer: BlurScorer, best: BlurCandidate, strategy: SearchStrategy) -> float:
-    """Choose the tone curve for an attempt: mostly that of the best kernel, once there is one."""
-    linear, camera = scorer.gammas[0], scorer.gammas[-1]
-    if not best.is_credible_blur:
-        return camera if strategy.camera_gamma else linear
-    if not strategy.camera_gamma:
-        return best.gamma
-    # A kernel favours the curve that it was found under, so a close second is tried as well.
-    is_close = scorer.score_kernel(best.kernel, camera).score > best.score - 2 * SCORE_NOISE
-    return camera if is_close else best.gamma
+def _around(
+    kernel: np.ndarray, gamma: float, scorer: BlurScorer, config: DeblurConfig
+) -> DeblurConfig:
+    """Configure a refinement that stays in a kernel's window, under the prior that suits it."""
+    strategy = SearchStrategy(text=image_stats.looks_like_text(scorer.pyramid(gamma).sample))
+    window = config.window or psf.odd(kernel).shape
+    return config._replace(gamma=gamma, max_window=window, strategy=strategy)
 
 
-def _refine_prune_and_score(
+def _refine_and_score(
     kernel: np.ndarray, window: Shape, scorer: BlurScorer, config: DeblurConfig
 ) -> BlurCandidate:
-    """Score an attempt's kernel, after refining and pruning it for as long as that pays.
-
-    It is refined if it converges slowly, or once if another tone curve suits it better.
-    """
+    """Score a kernel, after refining a credible one at full size for as long as that pays."""
     found = scorer.score_best_gamma(kernel)
-    needed_pixels = min(_FEW_PIXELS_PER_ENTRY * max(kernel.shape) ** 2, _FEW_PIXELS)
-    is_slow = config.strategy.text or scorer.planes.size < needed_pixels
-    n_refinements = _MAX_REFINEMENTS if is_slow else int(found.gamma != config.gamma)
-    config = config._replace(gamma=found.gamma)
-    for _ in range(n_refinements):
+    for _ in range(_MAX_REFINEMENTS):
         if not found.is_credible:
             break
-        previous = found.kernel
-        refined = refine_kernel(previous, window, scorer, config)
-        found = first_of_best([scorer.score_kernel(refined, found.gamma), found])
-        if psf.similarity(found.kernel, previous) > _CONVERGED_KERNEL:
+        refined = refine_kernel(found.kernel, window, scorer, config._replace(gamma=found.gamma))
+        before, found = found, first_of_best([scorer.score(refined, found.gamma), found])
+        if found.score < before.score + SCORE_NOISE / 4:
             break
-    for threshold in _PRUNING_THRESHOLDS:
-        if kernel_noise_cost(found.kernel) > SCORE_NOISE:
-            pruned = scorer.score_kernel(psf.cleaned(found.kernel, threshold), found.gamma)
-            found = first_of_best([found, pruned], 0)
     return found
 
 
-def _finish(scorer: BlurScorer, selection: _BlurSelection, config: DeblurConfig) -> BlurCandidate:
-    """Give the winner its last refinement, discount it if unconfirmed, and try a disc for it."""
-    best = selection.best
-    if best.is_credible_blur:
-        config = config._replace(strategy=SearchStrategy(text=selection.best_is_text))
-        best = refine_by_likelihood(_undo_drift(best, scorer, config), scorer)
-    if config.start is None:
-        if best.is_blur and not selection.is_decided:
-            best = best._replace(score=_UNCONFIRMED_SHARE * best.score)
-        best = disc_if_better(best, scorer, config.max_window)
-    return _centre(best, config.window)
+def _finish(found: BlurCandidate, scorer: BlurScorer, config: DeblurConfig) -> BlurCandidate:
+    """Give the winning kernel its last refinements.
+
+    In a small picture there is little to hold a kernel in place or to hold back its speckle. So
+    it is pruned, and refitted with its centroid on a pixel.
+    """
+    if scorer.planes.size < _FEW_PIXELS:
+        kernel = psf.pruned(found.kernel)
+        centroid = np.array(ndimage.center_of_mass(kernel))
+        kernel = ndimage.shift(kernel, np.rint(centroid) - centroid, order=1, mode="grid-constant")
+        config = _around(kernel, found.gamma, scorer, config)
+        kernel = refine_kernel(kernel, config.max_window, scorer, config)
+        refined = scorer.score(kernel, found.gamma)
+        found = first_of_best([refined, found], HINT_SCORE)  # Scores are noisy here too.
+    return refine_by_likelihood(found, scorer)
 
 
-def _undo_drift(found: BlurCandidate, scorer: BlurScorer, config: DeblurConfig) -> BlurCandidate:
-    """Refit a kernel with its centroid on a pixel, if that is cheap. A drift shifts the picture."""
-    centroid, window = np.array(ndimage.center_of_mass(found.kernel)), found.kernel.shape
-    shift = np.rint(centroid) - centroid
-    if scorer.planes.size > _MAX_ALIGNED_PIXELS or np.abs(shift).max() < _MIN_DRIFT:
+def _find_roll(scorer: BlurScorer, ranking: _Ranking, config: DeblurConfig) -> BlurCandidate | None:
+    """Search for a trajectory. Return its poses if it has a roll, and otherwise its kernel."""
+    best = ranking.best
+    gamma = best.gamma if best.is_credible_blur else scorer.gammas[0]
+    frame = scorer.frames[gamma]
+    kernel = ranking.proposed[0].kernel if ranking.proposed else best.kernel
+
+    def has_roll(poses: CameraPoses) -> bool:
+        still = poses.without_roll().centre_kernel
+        rolled, unrolled = (frame.evidence_for(blur).total for blur in (poses, still))
+        return rolled > HINT_SCORE and rolled - unrolled > _MIN_ROLL_SHARE * rolled
+
+    def search(start: np.ndarray, lengths: tuple[float, ...]) -> BlurCandidate:
+        poses = search_trajectory(frame, start, lengths).within(config.max_window, frame.corner)
+        return scorer.score_best_gamma(poses)
+
+    # Where the answer seems known, one short ascent decides whether the search is worth its time.
+    seems_known = best.score >= (CREDIBLE_SCORE if best.is_blur else SURE_SCORE)
+    if seems_known and config.varying is not True and not has_roll(probe_trajectory(frame, kernel)):
+        return None
+    # Where some of the picture is crisp the shake was short. A long one would only fit the scene.
+    is_crisp = best.is_credible and not best.is_blur
+    found = search(kernel, USUAL_LENGTHS[:2] if is_crisp else USUAL_LENGTHS)
+    if not (found.is_credible or best.is_credible):  # At a coarse scale a long one fits any blur.
+        found = first_of_best([found, search(psf.identity((1, 1)), LONG_LENGTHS)])
+    assert found.poses is not None
+    if config.varying is True or has_roll(found.poses):
         return found
-    config = config._replace(gamma=found.gamma, max_window=config.window or window)
-    shifted = ndimage.shift(found.kernel, shift, order=1, mode="grid-constant")
-    refined = refine_kernel(shifted, window, scorer, config)
-    return first_of_best([scorer.score_kernel(refined, found.gamma), found])
+    if best.is_credible or not found.is_credible:
+        return None
+    kernel, config = found.poses.without_roll().centre_kernel, config._replace(gamma=found.gamma)
+    window = tuple(np.minimum(kernel.shape, config.max_window).tolist())
+    return _refine_and_score(refine_kernel(kernel, window, scorer, config), window, scorer, config)
 
 
-def _centre(found: BlurCandidate, window: Shape | None) -> BlurCandidate:
+def _find_disc(scorer: BlurScorer, ranking: _Ranking, config: DeblurConfig) -> BlurCandidate | None:
+    """Return the best defocus disc, if the blur may be one. Few shakes are as wide as a disc."""
+    best = ranking.best
+    is_streak = psf.thinness(best.kernel) > psf.STREAK_THINNESS  # So is no blur.
+    if best.is_credible and (is_streak or best.poses is not None):
+        return None
+    gamma = best.gamma if best.is_blur else scorer.gammas[0]
+    disc, evidence = best_disc(scorer.frames[gamma], config.max_window)
+    # At its own coarse scale any blur looks round, so it must do about as well at full size.
+    found = scorer.score_best_gamma(disc)
+    if found.score < max(best.score * best.is_blur, HINT_SCORE) - 2 * SCORE_NOISE:
+        return None
+    return found._replace(score=max(found.score, evidence))
+
+
+def _in_final_form(found: BlurCandidate, config: DeblurConfig) -> BlurCandidate:
     """Centre a kernel by its thin core, since noise on one side would shift the picture."""
-    core = psf.thinned(found.kernel)
-    kernel = psf.centred(found.kernel, window or found.kernel.shape, by=core)
-    return found._replace(kernel=kernel if window else psf.trimmed(kernel))
-
-
-def disc_if_better(best: BlurCandidate, scorer: BlurScorer, limit: Shape) -> BlurCandidate:
-    """Return a defocus disc within `limit` if one explains the image well, or else `best`.
-
-    A disc removes nearly all fine detail, so the search for a free kernel has little to work on.
-    But it has only one parameter, and every radius can be tried.
-    """
-    radii = _MIN_DISC_RADIUS * _RADIUS_RATIO ** np.arange(1, 40)
-    radii = radii[2 * _RADIUS_RATIO * radii <= min(limit)]
-    # The spectrum alone cannot overrule the edges: a periodic scene has rings of zeros too.
-    if not len(radii) or (best.is_established and not _is_round(best.kernel)):
-        return best
-    gamma = best.gamma if best.is_blur else scorer.likely_gamma
-    radius, evidence = _best_radius(scorer, gamma, radii)
-    # At a coarse scale any blur looks round, so the disc must score about as well at full size.
-    disc = scorer.score_best_gamma(psf.disc(radius), entries_were_fitted=False)
-    if disc.score < (best.score if best.is_credible_blur else 0) - 2 * SCORE_NOISE:
-        return best
-    disc = disc._replace(score=max(disc.score, evidence))
-    wins = disc.score >= _CONVINCING_DISC and (best.is_blur or disc.score > best.score)
-    return disc if wins else best
-
-
-def _is_round(kernel: np.ndarray) -> bool:
-    """True if the kernel resembles the disc that has the same second moment."""
-    if np.count_nonzero(kernel) == 1:
-        return False
-    return psf.similarity(kernel, psf.disc(math.sqrt(2) * psf.rms_radius(kernel))) > _MIN_ROUNDNESS
-
-
-def _best_radius(scorer: BlurScorer, gamma: float, radii: np.ndarray) -> tuple[float, float]:
-    """Scan the radii and refine the best. Return it with its evidence.
-
-    Each is tested where it is a few pixels wide, so that its first ring of zeros lies well above
-    the noise, and at twice that size.
-    """
-
-    def evidence(radius: float, level: int) -> float:
-        coarse, fine = (
-            scorer.likelihood(gamma, at).amplitude(psf.disc(radius / ZOOM**at))
-            for at in (level, max(level - 2, 0))
-        )
-        return (coarse + fine) / 2
-
-    levels = [2 * int(math.log2(radius / _MIN_DISC_RADIUS)) for radius in radii]
-    scorer.pyramid(gamma)  # This and the likelihoods are cached first, for the tasks to share.
-    parallel_map(lambda level: scorer.likelihood(gamma, level), sorted(set(levels)))
-    scan = parallel_map(lambda i: evidence(radii[i], levels[i]), range(len(radii)))
-    radius, level = radii[np.argmax(scan)], levels[np.argmax(scan)]
-    peak = optimize.minimize_scalar(
-        lambda radius: -evidence(radius, level),
-        bounds=(radius / _RADIUS_RATIO, radius * _RADIUS_RATIO),
-        options={"xatol": radius / 100},
-    )
-    return float(peak.x), -float(peak.fun)
+    if found.poses is not None:
+        return found
+    window, core = config.window or found.kernel.shape, psf.thinned(found.kernel)
+    kernel = psf.centred(found.kernel, window, by=core)
+    poses = CameraPoses.from_kernel(kernel) if config.varying is True else None
+    return found._replace(kernel=kernel if config.window else psf.trimmed(kernel), poses=poses)

@@ -17,7 +17,7 @@ from .._runtime.threads import parallel_map
 from .._solver import Inertia, Iterate
 from . import psf
 from .image_stats import SAMPLE_PIXELS, ZOOM, Pyramid
-from .kernel_fit import GradientMatching, LatentUpdate, update_kernel
+from .kernel_fit import GradientMatching, update_kernel
 from .latent import ImputedImageProblem
 from .model_selection import SCORE_NOISE, SURE_SCORE, BlurScorer
 from .operators import Convolution, PaddedImage
@@ -63,7 +63,7 @@ def search_windows(
 
     def descend_and_score(estimate: KernelEstimate, level: int) -> tuple[KernelEstimate, float]:
         estimate = _descend(estimate, level, scorer, config)
-        evidence = scorer.evidence_for(estimate.kernel, config.gamma, estimate.level)
+        evidence = scorer.frames[config.gamma].evidence_for(estimate.kernel, estimate.level)
         if evidence.phase < -SCORE_NOISE:  # The kernel's half turn fits better.
             turned = estimate._replace(kernel=estimate.kernel[::-1, ::-1])
             return turned, evidence.amplitude - evidence.phase
@@ -124,15 +124,11 @@ def _refine_level(
     side = max(128, 6 * length)
     pixels = max(min(SAMPLE_PIXELS, _PIXELS_PER_ENTRY * length**2), 2 * side**2)
     tiles = best_tiles(pyramid.planes(start.level), side, pixels)
-    images = padded_tiles(pyramid, start, tiles, start.kernel.shape)
-    effort = max(1, 4 / (_coarsest_level(start.window) + 1))  # Few levels get more rounds each.
-    kernel = alternate(update_kernel, start, images, pyramid, config, effort)
-    return start._replace(kernel=kernel)
+    images = _padded_tiles(pyramid, start, tiles)
+    return start._replace(kernel=_alternate(start, images, pyramid, config))
 
 
-def padded_tiles(
-    pyramid: Pyramid, start: KernelEstimate, tiles: Tiles, kernel_shape: Shape
-) -> list[PaddedImage]:
+def _padded_tiles(pyramid: Pyramid, start: KernelEstimate, tiles: Tiles) -> list[PaddedImage]:
     """Cut tiles from the level of `start`, at unit contrast, in groups that are worth a task."""
     planes = pyramid.planes(start.level)[tiles]
     clipped = pyramid.clipped(start.level)
@@ -140,34 +136,26 @@ def padded_tiles(
     contrast = _contrast(pyramid, start.window)
     n_groups = np.clip(planes.size // _MIN_TASK_PIXELS, 1, len(planes))
     return parallel_map(
-        lambda group: PaddedImage(planes[group] / contrast, clipped[group], kernel_shape),
+        lambda group: PaddedImage(planes[group] / contrast, clipped[group], start.kernel.shape),
         np.array_split(range(len(planes)), n_groups),
     )
 
 
-def alternate(
-    update: Callable[[GradientMatching, np.ndarray, LatentUpdate, float], np.ndarray],
-    start: KernelEstimate,
-    images: Sequence[PaddedImage],
-    pyramid: Pyramid,
-    config: DeblurConfig,
-    effort: float,
+def _alternate(
+    start: KernelEstimate, images: Sequence[PaddedImage], pyramid: Pyramid, config: DeblurConfig
 ) -> np.ndarray:
-    """Alternate between latent images and the blur, for `effort` times the usual number of rounds.
-
-    `update` does one round: `update_kernel`, or its like for the weights of camera poses.
-    """
+    """Alternate between the latent images and the kernel, for the rounds of one level."""
 
     def scheduled(pair: tuple[float, float]) -> float:
         """Interpolate geometrically between the coarsest level's value and the full size's."""
         coarsest, finest = pair
         return coarsest * (finest / coarsest) ** (1 - start.level / _coarsest_level(start.window))
 
-    def update_latents(priors: list[Prior], blurs: Sequence[Convolution]) -> list[np.ndarray]:
+    def update_latents(priors: list[Prior], blur: Convolution) -> list[np.ndarray]:
         """Step each group's latent image through the priors, from where it last stopped."""
 
         def solve_group(group: int, task_config: DeblurConfig) -> np.ndarray:
-            problem = ImputedImageProblem(images[group], blurs[group], priors, latents[group])
+            problem = ImputedImageProblem(images[group], blur, priors, latents[group])
             return problem.run_solver(task_config, _LATENT_INERTIA, _LATENT_STEPS).x
 
         latents[:] = config.run_parallel(solve_group, range(len(images)))
@@ -181,7 +169,7 @@ def alternate(
         make_prior = partial(TextPrior, paper=paper, sign=sign)
     variance_factor, ridge_factor = config.strategy.widening if start.level else (1, 1)
     matching = GradientMatching(images, ridge_factor * scheduled(_KERNEL_RIDGE), config)
-    n_rounds = round(scheduled(_ROUNDS) * effort) if start.kernel.size > 1 else 1
+    n_rounds = round(scheduled(_ROUNDS)) if start.kernel.size > 1 else 1
     alphas = scheduled(_ALPHA) * _ALPHA_DECAY ** np.linspace(0.5, -0.5, n_rounds)
     sigmas = np.geomspace(scheduled(_FIRST_SIGMA), scheduled(_LAST_SIGMA), _LATENT_STEPS)
 
@@ -192,7 +180,7 @@ def alternate(
         variance = variance_factor * scheduled(_LATENT_VARIANCE) * alpha
         variance += _VARIANCE_PER_NOISE * noise_variance
         extrapolated = np.maximum(iterate.extrapolate(_KERNEL_EXTRAPOLATION, 0.0), 0)
-        kernel = update(matching, extrapolated, partial(update_latents, priors), variance)
+        kernel = update_kernel(matching, extrapolated, partial(update_latents, priors), variance)
         iterate = Iterate(kernel, iterate.current, iterate.previous)
     return psf.cleaned(iterate.current, scheduled(_KERNEL_THRESHOLD))
 

@@ -19,7 +19,7 @@ from .._runtime.threads import limit_blas
 from .._solver import History, InertiaChoice
 from .._types import Amount, Auto, Seed
 from . import image_stats, masks, params, psf, tiling
-from .blind import STRATEGIES, find_blur, largest_kernel
+from .blind import MAX_SEARCHES, find_blur, largest_kernel
 from .colours import signed_power, to_light
 from .io import ImageInput, as_table, check_observed, read_images, read_table
 from .model_selection import BlurCandidate, BlurScorer
@@ -400,7 +400,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         images = self._read(X, reset=True)
         params.check_varying(self, images.stack.shape[2:])
         start = self._start(*images.stack.shape[1:])
-        steps, name = (len(STRATEGIES), "attempt") if self.multiscale else (self.max_iter, "epoch")
+        steps, name = (MAX_SEARCHES, "attempt") if self.multiscale else (self.max_iter, "epoch")
         with fit_task(self, X, y, steps=steps, step_name=name) as report:
             if self.multiscale or start is None or start.ndim == 3:
                 found, self._sharp = self._search(images.stack, start, config, report), None

@@ -22,9 +22,9 @@ from .._solver import (
     symmetric_inertia,
 )
 from . import psf
+from .evidence import PATCH_SIDE, PatchSpectra
 from .latent import ONE_STEP_INERTIA
-from .likelihood import KernelLikelihood
-from .model_selection import SCORE_NOISE, BlurCandidate, BlurScorer
+from .model_selection import BlurCandidate, BlurScorer
 from .operators import (
     Convolution,
     PaddedImage,
@@ -53,8 +53,8 @@ _LIKELIHOOD_INERTIA = AdaptiveInertia(ONE_STEP_INERTIA, start=0.6, growth=1.1, m
 _HALO_SHARE = 0.05  # The share of the mass that is first spread around, so that gaps can close.
 _FINAL_THRESHOLD = 0.02  # Afterwards, regions under this share of the peak are cut.
 
-# Takes the blur of each group of tiles, and returns the spectra of their new latent images.
-LatentUpdate = Callable[[Sequence[Convolution]], Sequence[np.ndarray]]
+# Takes the blur, and returns the spectra of the new latent images of each group of tiles.
+LatentUpdate = Callable[[Convolution], Sequence[np.ndarray]]
 
 
 class GradientMatching:
@@ -70,44 +70,31 @@ class GradientMatching:
         self.laplacian = np.maximum(laplacian(self.shape), np.float32(1e-9))
 
     def normal_equations(
-        self,
-        latents: Sequence[np.ndarray],
-        blurs: Sequence[Convolution],
-        length: int,
-        variance: float,
-        per_tile: bool,
+        self, latents: Sequence[np.ndarray], blur: Convolution, variance: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the spectra `power` and `cross` of the normal equations ``power * K = cross``.
 
-        `latents` are spectra, whose error has this `variance`. `length` is the kernel's. The
-        equations are those of each tile if `per_tile`, and otherwise their mean.
+        `latents` are spectra, whose error has this `variance`.
         """
-        power, residual_cross, mean_weight = self._moments(latents, blurs, length, per_tile)
-        gain = np.concatenate([blur.gain for blur in blurs]) if per_tile else blurs[0].gain
-        cross = power * gain - residual_cross
-        mean_power = power.reshape(-1, *self.laplacian.shape).mean(axis=0)
-        balance = _direction_weights(mean_power, self.shape)
+        power, residual_cross, mean_weight = self._moments(latents, blur)
+        cross = power * blur.gain - residual_cross
+        balance = _direction_weights(power, self.shape)
         # The latent image is a guess where the kernel passes little. Adding its variance there, as
         # expectation-maximisation would, keeps the kernel from fitting noise or becoming a point.
-        precision = (gain * gain.conj()).real + _VARIANCE_FLOOR * self.laplacian
+        precision = blur.power + _VARIANCE_FLOOR * self.laplacian
         power = power + variance * mean_weight * self.laplacian / precision
         return balance * power, balance * cross
 
-    def _moments(
-        self,
-        latents: Sequence[np.ndarray],
-        blurs: Sequence[Convolution],
-        length: int,
-        per_tile: bool,
-    ) -> list[np.ndarray]:
+    def _moments(self, latents: Sequence[np.ndarray], blur: Convolution) -> list[np.ndarray]:
         """Return the latent gradients' power, their product with the residual, and the mean weight.
 
-        Pixels are weighted as by Student's t. The weight falls where the residual within `length`
-        is larger than elsewhere: around lamps, on fine texture and on whatever moved.
+        Pixels are weighted as by Student's t. The weight falls where the residual within the
+        kernel's length is larger than elsewhere: around lamps, on texture and on what moved.
         """
+        length = max(blur.kernel.shape)
 
         def residual_gradients(group: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            predicted = blurs[group].forward_from_spectrum(latents[group])
+            predicted = blur.forward_from_spectrum(latents[group])
             residual = self.images[group].residual(predicted)
             down, across = (residual - np.roll(residual, 1, axis) for axis in (1, 2))
             energy = ndimage.uniform_filter(down**2 + across**2, (1, length, length))
@@ -124,14 +111,12 @@ class GradientMatching:
             residual_cross = to_spectrum(derivative).view(np.complex64)
             residual_cross *= latent.view(np.complex64).conj()
             terms = [power, residual_cross, weight.mean(axis=(1, 2), keepdims=True)]
-            return terms if per_tile else [term.sum(axis=0) for term in terms]
+            return [term.sum(axis=0) for term in terms]
 
         residuals = parallel_map(residual_gradients, range(len(latents)))
         total = sum(map(np.vdot, (energy for _, _, energy in residuals), self.border_weights))
         typical = np.float32(total / (sum(map(np.sum, self.border_weights)) + 1e-9) + 1e-12)
         terms = zip(*parallel_map(sums, range(len(latents))), strict=True)
-        if per_tile:
-            return [np.concatenate(term) for term in terms]
         return [np.divide(sum(term), sum(map(len, latents))) for term in terms]
 
 
@@ -140,9 +125,8 @@ def update_kernel(
 ) -> np.ndarray:
     """Do one round: solve for the latent images under a kernel, then fit the kernel to them."""
     kernel = psf.without_background(kernel)
-    blurs = [Convolution(kernel, matching.shape)] * len(matching.images)
-    latents, length = update_latents(blurs), max(kernel.shape)
-    power, cross = matching.normal_equations(latents, blurs, length, variance, per_tile=False)
+    blur, length = Convolution(kernel, matching.shape), max(kernel.shape)
+    power, cross = matching.normal_equations(update_latents(blur), blur, variance)
     # A large window has room for kernel noise, which texture and text would feed. A ridge on the
     # second derivatives holds back speckle, and a step of reweighted l1 a diffuse background.
     area = (length / _REFERENCE_LENGTH) ** 2
@@ -180,15 +164,6 @@ def _sectors(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
     return sector, np.maximum(np.bincount(sector.ravel()), 1)
 
 
-def correlations(
-    power: np.ndarray, cross: np.ndarray, shape: Shape, size: Shape, ridge: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Transform `power` and `cross` to the lags of a kernel of `size`, and add the ridge."""
-    auto = fft.irfft2(power, shape)[origin_window(tuple(2 * m - 1 for m in size), shape)]
-    auto[..., size[0] - 1, size[1] - 1] *= 1 + ridge
-    return auto, fft.irfft2(cross, shape)[origin_window(size, shape)]
-
-
 class KernelProblem(Problem[None, np.ndarray]):
     """Minimise ``<k, A k> / 2 - <rhs, k>`` over k >= 0, where ``multiply(k)`` is A k."""
 
@@ -218,7 +193,10 @@ def kernel_problem(
     and of its correlation with the data. A step's cost then does not depend on the image's size.
     The `ridge`, and the `l1_weights` of the kernel's entries, are relative to A's diagonal.
     """
-    auto, rhs = correlations(power, cross, shape, l1_weights.shape, ridge)
+    rows, columns = l1_weights.shape
+    auto = fft.irfft2(power, shape)[origin_window((2 * rows - 1, 2 * columns - 1), shape)]
+    auto[rows - 1, columns - 1] *= 1 + ridge
+    rhs = fft.irfft2(cross, shape)[origin_window((rows, columns), shape)]
     rhs -= l1_weights * auto.max()
     # A is a corner of a circulant matrix, whose eigenvalues bound those of A.
     period = tuple(fft.next_fast_len(n, real=True) for n in auto.shape)
@@ -250,19 +228,20 @@ def refine_by_likelihood(found: BlurCandidate, scorer: BlurScorer) -> BlurCandid
     The search sees only strong edges. The spectrum holds the texture too, and shows better how
     the mass is spread. The score is kept, since optimising a criterion inflates it.
     """
-    # The search takes the scene's own softness for blur, which widens the kernel.
-    starts = (found.kernel, psf.thinned(found.kernel))
-    evidences = [scorer.evidence_for(kernel, found.gamma).total for kernel in starts]
+    frame, side = scorer.frames[found.gamma], 2 * PATCH_SIDE  # Large patches show fine ripples.
+    # The search takes the scene's own softness for blur, which widens the kernel or adds a halo.
+    starts = found.kernel, psf.thinned(found.kernel), psf.pruned(found.kernel)
+    evidences = [frame.evidence_for(kernel, 0, side).total for kernel in starts]
     start = starts[evidences.index(max(evidences))]
     root = np.sqrt(start + _HALO_SHARE * ndimage.gaussian_filter(start, 2, mode="constant"))
     settings = Settings(inertia=_LIKELIHOOD_INERTIA, max_iter=_LIKELIHOOD_STEPS)
     for _ in range(_LIKELIHOOD_STAGES):
-        problem = KernelLikelihoodProblem(scorer.likelihood(found.gamma), root)
+        problem = KernelLikelihoodProblem(frame.spectra(0, side), root)
         root = solve(problem, None, root, settings).y
         root = root / np.linalg.norm(root)
     refined = psf.cleaned(root**2, _FINAL_THRESHOLD)
-    gain = scorer.evidence_for(refined, found.gamma).total - max(evidences)
-    is_better = gain > SCORE_NOISE + 2 * scorer.overfitting_cost(refined)
+    gain = frame.evidence_for(refined, 0, side).total - max(evidences)
+    is_better = gain > 2 * scorer.overfitting_cost(refined)
     return found._replace(kernel=refined if is_better else start)
 
 
@@ -274,27 +253,28 @@ class KernelLikelihoodProblem(Problem[None, np.ndarray]):
 
     blocks = (1,)
 
-    def __init__(self, likelihood: KernelLikelihood, root: np.ndarray) -> None:
-        self.likelihood = likelihood
-        fit = likelihood.fit_scene(likelihood.response(root**2))
+    def __init__(self, spectra: PatchSpectra, root: np.ndarray) -> None:
+        assert spectra.whittle is not None
+        self.spectra, self.whittle = spectra, spectra.whittle
+        fit, _ = spectra.fit_scenes(spectra.response(root[None] ** 2))
         self.scene, self.floor = fit.scene, fit.leaked + fit.noise
         # Fisher's information along the first gradient. The guard corrects what that misses.
         step = self.gradient(1, None, root, None)
         step *= 0.01 / (np.linalg.norm(step) or 1.0)
         change = np.log(self._power(root - step) / fit.power)
-        self.lipschitz = float(likelihood.whittle.weights @ change**2) / 0.01**2
+        self.lipschitz = float(spectra.weights @ change**2 @ self.whittle.weights) / 0.01**2
 
     def _power(self, root: np.ndarray) -> np.ndarray:
-        return self.scene * self.likelihood.response(root**2) + self.floor
+        return self.scene * self.spectra.response(root[None] ** 2) + self.floor
 
     def objective(self, x: None, y: np.ndarray) -> float:
-        return float(self.likelihood.whittle.loss(self._power(y)))
+        return float(self.spectra.weights @ self.whittle.loss(self._power(y)))
 
     def gradient(self, block: int, x: None, y: np.ndarray, batch: int | None) -> np.ndarray:
-        in_response = self.likelihood.whittle.power_gradient(self._power(y)) * self.scene
+        by_patch = self.whittle.power_gradient(self._power(y)) * self.scene
         lags = tuple(2 * m - 1 for m in y.shape)
-        in_autocorrelation = self.likelihood.autocorrelation_gradient(in_response, lags)
-        return 4 * y * signal.fftconvolve(in_autocorrelation, y**2, "valid")
+        in_lags = self.spectra.autocorrelation_gradient(self.spectra.weights @ by_patch, lags)
+        return 4 * y * signal.fftconvolve(in_lags, y**2, "valid")
 
     def geometry(self, block: int, x: None, y: np.ndarray, batch: int | None) -> Geometry:
         return Euclidean(self.lipschitz, lambda v, _: v)

@@ -47,13 +47,8 @@ class FourierGeometry(NamedTuple):
         self, x: np.ndarray, center: np.ndarray, gradient: np.ndarray, size: float
     ) -> np.ndarray:
         center, gradient = center.view(np.complex64), gradient.view(np.complex64)
-        bound = _stacked(self.hessian_bound)
-        return _preconditioned_step(center, gradient, bound, np.float32(size)).view(np.float32)
-
-
-def _stacked(planes: np.ndarray) -> np.ndarray:
-    """Give a gain three axes, for loops that take either one for all planes or one for each."""
-    return planes.reshape(-1, *planes.shape[-2:])
+        moved = _preconditioned_step(center, gradient, self.hessian_bound, np.float32(size))
+        return moved.view(np.float32)
 
 
 @compiled
@@ -63,10 +58,9 @@ def _preconditioned_step(
     """Return ``center - size * gradient / hessian_bound`` for complex spectra."""
     out = np.empty_like(center)
     for p in range(out.shape[0]):
-        bound = hessian_bound[p % len(hessian_bound)]
         for i in range(out.shape[1]):
             for j in range(out.shape[2]):
-                length = size / (bound[i, j] + _MIN_CURVATURE)
+                length = size / (hessian_bound[i, j] + _MIN_CURVATURE)
                 out[p, i, j] = center[p, i, j] - length * gradient[p, i, j]
     return out
 
@@ -75,10 +69,9 @@ def _preconditioned_step(
 def _add_data_gradient(out: np.ndarray, x: np.ndarray, power: np.ndarray, rhs: np.ndarray) -> None:
     """Add ``power * x - rhs`` to `out`, for complex spectra."""
     for p in range(out.shape[0]):
-        plane_power = power[p % len(power)]
         for i in range(out.shape[1]):
             for j in range(out.shape[2]):
-                out[p, i, j] += plane_power[i, j] * x[p, i, j] - rhs[p, i, j]
+                out[p, i, j] += power[i, j] * x[p, i, j] - rhs[p, i, j]
 
 
 class ImageProblem(Problem[np.ndarray, None]):
@@ -210,7 +203,7 @@ class ImputedImageProblem(ImageProblem):
         if batch is not None:
             return super().gradient(block, x, y, batch)
         gradient = to_spectrum(self.prior.gradient(self.pixels(x)))
-        out, power = gradient.view(np.complex64), _stacked(self.blur.power)
+        out, power = gradient.view(np.complex64), self.blur.power
         _add_data_gradient(out, x.view(np.complex64), power, self.rhs)
         return gradient
 

@@ -1,8 +1,8 @@
-"""Put every explanation of an image on one score: a kernel under a tone curve, or no blur.
+"""Put every explanation of an image on one score: a kernel, a camera's poses, or no blur.
 
-A kernel's score is its evidence from `likelihood`, less a cost for each way in which a wrong
-kernel can gain evidence. The score of no blur follows from how crisp the edges are. Scores are in
-nats per frequency, and give the estimator's `confidence_`.
+A blur's score is its `evidence`, less a cost for each way in which a wrong blur can gain evidence.
+The score of no blur follows from how crisp the edges are. Scores are in nats per frequency, and
+give the estimator's `confidence_`.
 """
 
 from collections.abc import Sequence
@@ -13,29 +13,27 @@ import numpy as np
 from scipy import ndimage
 from sklearn.exceptions import ConvergenceWarning
 
-from .._runtime.threads import parallel_map
 from .._validation import warn
 from . import image_stats, masks, psf
 from .colours import CAMERA_GAMMA, TOE, signed_power
+from .evidence import FrameSpectra
 from .image_stats import Pyramid
-from .likelihood import BlurEvidence, KernelLikelihood
 from .operators import CameraPoses, PaddedImage, laplacian, multiply_spectrum, to_pixels, transfer
 from .planes import ValueRange, best_tiles, grey, halve
 
-CREDIBLE_SCORE = 0.08  # Wrong kernels seldom reach this score. The confidence is 1/2 there.
-SURE_SCORE = 0.22  # From this score on, a search may end.
-SCORE_NOISE = 0.01  # Scores, or phase terms, that are closer than this differ by chance.
+CREDIBLE_SCORE = 0.05  # Wrong kernels seldom reach this score. The confidence is 1/2 there.
+HINT_SCORE = 0.03  # Blurs that are found in sharp pictures score less.
+SURE_SCORE = 0.16  # From this score on, a search may end.
+SCORE_NOISE = 0.008  # Scores, or phase terms, that are closer than this differ by chance.
 
-# The score of no blur at some values of `image_stats.sharpness`. Blurred pictures lie under 0.39.
-_SHARPNESS_LEVELS = (0.36, 0.39, 0.5)
-_NO_BLUR_SCORES = (CREDIBLE_SCORE / 2, CREDIBLE_SCORE, SURE_SCORE)
+# The `image_stats.sharpness` from which no blur is credible, and that from which it is sure.
+_CRISP_EDGES = (0.39, 0.5)
 # The `psf.noise_level` of a clean streak, and the score that is lost for each unit above it.
-_FREE_KERNEL_NOISE, _KERNEL_NOISE_COST = 0.26, 0.4
+_FREE_KERNEL_NOISE, _KERNEL_NOISE_COST = 0.26, 0.3
 # The same for the overshoot of a restoration. Restored text comes close to the first.
-_FREE_OVERSHOOT, _OVERSHOOT_COST = 0.4, 0.3
+_FREE_OVERSHOOT, _OVERSHOOT_COST = 0.4, 0.25
 _WIENER_WEIGHT = np.float32(0.01)  # The weight of squared gradients in that quick restoration.
 _PIXELS_PER_FREQUENCY = 10  # About so many pixels give one independent term of the evidence.
-_LINEAR_JPEG_COST = 0.03  # The score lost by taking a JPEG as linear. Nearly all have a curve.
 _SAMPLE_SIDE = 1100  # Pixels. A large image is represented by three squares of this side.
 
 
@@ -54,7 +52,7 @@ class BlurCandidate(NamedTuple):
 
     @property
     def is_blur(self) -> bool:
-        return bool(np.count_nonzero(self.kernel) > 1)
+        return bool(np.count_nonzero(self.kernel) > 1) or self.poses is not None
 
     @property
     def is_credible(self) -> bool:
@@ -63,11 +61,6 @@ class BlurCandidate(NamedTuple):
     @property
     def is_credible_blur(self) -> bool:
         return self.is_blur and self.is_credible
-
-    @property
-    def is_established(self) -> bool:
-        """True for a credible kernel, or for no blur if the image is surely sharp."""
-        return self.is_credible if self.is_blur else self.score >= SURE_SCORE
 
     def warn_if_doubtful(self) -> None:
         """Tell the user what to try, unless the score is credible."""
@@ -98,7 +91,8 @@ class BlurScorer:
     """Scores explanations of a stack, and holds the pyramids on which the search runs.
 
     It leaves out borders and any `overlays`, and samples a large image. ``pyramid(gamma)`` is that
-    sample in light, and ``whole_pyramid(gamma)`` the whole frame. `gamma` is None if unknown.
+    sample in light, and ``frames[gamma]`` the spectra of the whole frame. `gamma` is None if it is
+    unknown, and `gammas` then has the tone curves to choose from, the likelier one first.
     """
 
     def __init__(self, stack: np.ndarray, gamma: float | None, overlays: bool = True) -> None:
@@ -110,17 +104,20 @@ class BlurScorer:
         self.planes = grey(self.stack, values.to_unit)
         self.clipped = image_stats.clipped_mask(self.stack)
         self.pyramid = cache(partial(_pyramid, self.stack, self.clipped, self.planes))
-        self.frame_shape, self.inside = stack.shape[2:], (rows, columns)
-        self.whole_pyramid = self.pyramid
-        if self.stack.shape[2:] != inside.shape[2:]:  # The sample is only part of the frame.
-            self.whole_pyramid = cache(partial(_whole_pyramid, inside[: len(self.stack)]))
+        self.frame_shape = stack.shape[2:]
         self._text_pyramids: dict[float, Pyramid] = {}
-        self._likelihoods: dict[tuple[float, int], KernelLikelihood] = {}
-        self.gammas: tuple[float, ...] = (gamma or 1.0,)  # The tone curves to choose from.
         self.is_jpeg, self.is_signal = image_stats.is_jpeg(self.planes), min(self.frame_shape) == 1
+        self.gammas: tuple[float, ...] = (gamma or 1.0,)
         if gamma is None and self._may_be_a_photograph(values):
-            self.gammas += (CAMERA_GAMMA,)
-        self.likely_gamma = self.gammas[-1 if self.is_jpeg else 0]
+            self.gammas = (CAMERA_GAMMA, 1.0) if self.is_jpeg else (1.0, CAMERA_GAMMA)
+        is_whole = self.stack.shape[2:] == inside.shape[2:]
+        whole = self.stack if is_whole else inside[: len(self.stack)]
+        self.frames = {
+            gamma: FrameSpectra(
+                partial(_grey_light, whole, gamma), (rows, columns), stack.shape[2:]
+            )
+            for gamma in self.gammas
+        }
 
     def _may_be_a_photograph(self, values: ValueRange) -> bool:
         """False for measurements, whose flux a tone curve would change even if it scored well."""
@@ -141,7 +138,7 @@ class BlurScorer:
             "often worse than the input. Pass a known kernel as init with update_kernel=False.",
             ConvergenceWarning,
         )
-        return found._replace(score=min(found.score, CREDIBLE_SCORE / 2))
+        return found._replace(score=min(found.score, HINT_SCORE))
 
     def text_pyramid(self, gamma: float) -> Pyramid:
         """Return the pyramid of the image as a page of text, with uneven lighting removed."""
@@ -150,21 +147,6 @@ class BlurScorer:
             planes = image_stats.flatten_lighting(self.pyramid(gamma).planes(0), sign)
             self._text_pyramids[gamma] = Pyramid(planes, self.clipped.view)
         return self._text_pyramids[gamma]
-
-    def likelihood(self, gamma: float, level: int = 0) -> KernelLikelihood:
-        """Return the periodogram of a level under a tone curve. It is computed once."""
-        if (gamma, level) not in self._likelihoods:
-            self._likelihoods[gamma, level] = KernelLikelihood(self.pyramid(gamma).planes(level))
-        return self._likelihoods[gamma, level]
-
-    def evidence_for(self, kernel: np.ndarray, gamma: float, level: int = 0) -> BlurEvidence:
-        """Average the evidence at a level and at half its size, where a long blur shows best."""
-        self.pyramid(gamma)  # Cached here, for the two tasks to share.
-        kernels = {level: kernel, level + 2: psf.shrunk(kernel, 0.5)}
-        fine, coarse = parallel_map(
-            lambda at: self.likelihood(gamma, at).evidence_for(kernels[at]), list(kernels)
-        )
-        return BlurEvidence(*(np.add(fine, coarse) / 2).tolist())
 
     def no_blur(self) -> BlurCandidate:
         """Score the hypothesis that the image is sharp, by the softest of three views of it."""
@@ -175,40 +157,32 @@ class BlurScorer:
         # So does grain that is strongest where the picture is bright, but not at half the size.
         views = (planes, np.where(glare, np.nan, planes), halve(planes))
         sharpness = min(map(image_stats.sharpness, views))
-        score = float(np.interp(sharpness, _SHARPNESS_LEVELS, _NO_BLUR_SCORES))
-        return BlurCandidate(psf.identity((1, 1)), self.gammas[0], score)
+        scores = (CREDIBLE_SCORE, SURE_SCORE)
+        score = float(np.interp(sharpness, _CRISP_EDGES, scores, left=HINT_SCORE))
+        return BlurCandidate(psf.identity((1, 1)), min(self.gammas), score)
 
-    def score_kernel(
-        self, kernel: np.ndarray, gamma: float, entries_were_fitted: bool = True
-    ) -> BlurCandidate:
-        """Score a kernel under a tone curve. Fitted entries pay for their overfitting."""
-        if np.count_nonzero(kernel) <= 1:
+    def score(self, blur: np.ndarray | CameraPoses, gamma: float) -> BlurCandidate:
+        """Score a kernel or poses under a tone curve."""
+        kernel, poses = (blur, None) if isinstance(blur, np.ndarray) else (blur.centre_kernel, blur)
+        if poses is None and np.count_nonzero(kernel) <= 1:
             return BlurCandidate(kernel, gamma, 0.0)
-        # Many entries, and scattered ones above all, can fit the scene's own spectrum.
-        cost = (
-            self.overfitting_cost(kernel) + kernel_noise_cost(kernel)
-            if entries_were_fitted
-            else 0.0
+        cost = self.overfitting_cost(kernel) + self.overshoot_cost(kernel, gamma)
+        if poses is None:  # Scattered entries can fit the scene's own spectrum.
+            cost += _KERNEL_NOISE_COST * max(psf.noise_level(kernel) - _FREE_KERNEL_NOISE, 0)
+        return BlurCandidate(
+            kernel, gamma, self.frames[gamma].evidence_for(blur).total - cost, poses
         )
-        cost += self.overshoot_cost(kernel, gamma)
-        cost += _LINEAR_JPEG_COST * (self.is_jpeg and gamma != self.gammas[-1])
-        return BlurCandidate(kernel, gamma, self.evidence_for(kernel, gamma).total - cost)
 
-    def score_best_gamma(
-        self, kernel: np.ndarray, entries_were_fitted: bool = True
-    ) -> BlurCandidate:
-        """Score a kernel under the tone curve that suits it best.
-
-        A curve must win by a margin, since it dims noisy shadows and so gains under any kernel.
-        """
-        rated = [self.score_kernel(kernel, gamma, entries_were_fitted) for gamma in self.gammas]
-        return first_of_best(rated, SCORE_NOISE if self.is_jpeg else 2 * SCORE_NOISE)
+    def score_best_gamma(self, blur: np.ndarray | CameraPoses) -> BlurCandidate:
+        """Score a blur under the tone curve that suits it. The less likely must win by a margin."""
+        return first_of_best([self.score(blur, gamma) for gamma in self.gammas], 2 * SCORE_NOISE)
 
     def score_known(self, kernel: np.ndarray) -> BlurCandidate:
         """Score a kernel that the user gave. It is credible, unless its half turn fits better."""
         found = self.score_best_gamma(kernel)
         # The phase presumes sharp steps. Signals have peaks, which may be lopsided themselves.
-        if not self.is_signal and self.evidence_for(kernel, found.gamma).phase < -3 * SCORE_NOISE:
+        phase = self.frames[found.gamma].evidence_for(kernel).phase
+        if not self.is_signal and phase < -3 * SCORE_NOISE:
             warn(
                 "The image fits the kernel better after a half turn. If it was made for "
                 "correlation rather than convolution, pass init=kernel[::-1, ::-1]."
@@ -241,10 +215,6 @@ def _pyramid(stack: np.ndarray, clipped: np.ndarray, planes: np.ndarray, gamma: 
     return Pyramid(planes if gamma == 1 else _grey_light(stack, gamma), clipped.view)
 
 
-def _whole_pyramid(stack: np.ndarray, gamma: float) -> Pyramid:
-    return Pyramid(_grey_light(stack, gamma), partial(image_stats.clipped_mask, stack))
-
-
 def _sample_regions(stack: np.ndarray) -> np.ndarray:
     """Cut a stack down to the squares that are richest in edges, if it is large."""
     planes = grey(stack, ValueRange.of(stack).to_unit)
@@ -270,8 +240,3 @@ def _grey_light(stack: np.ndarray, gamma: float) -> np.ndarray:
         return values.to_unit(signed_power(np.divide(array, peak, dtype=np.float64), gamma))
 
     return grey(stack, to_unit(np.arange(256)).take if stack.dtype == np.uint8 else to_unit)
-
-
-def kernel_noise_cost(kernel: np.ndarray) -> float:
-    """Return the score that a kernel loses for mass that is scattered and not in a streak."""
-    return _KERNEL_NOISE_COST * max(psf.noise_level(kernel) - _FREE_KERNEL_NOISE, 0)

@@ -11,7 +11,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, signal
+from scipy import fft, ndimage, signal
 
 from .._runtime.jit import compiled
 from .._runtime.threads import parallel_map
@@ -25,12 +25,13 @@ from .._solver import (
     lipschitz_geometry,
 )
 from . import image_stats, masks, psf
-from .colours import TOE, ToneCurve, power_law
+from .colours import LUMA, TOE, ToneCurve, power_law
 from .latent import ONE_STEP_INERTIA, ImageProblem
 from .operators import Blur, PaddedImage, fourier_filter, laplacian, transfer
 from .params import DeblurConfig
 from .planes import (
     Region,
+    Shape,
     Tiles,
     ValueRange,
     best_tiles,
@@ -46,10 +47,10 @@ _SAMPLE_SIDE, _SAMPLE_PIXELS = 256, 420_000  # Errors are measured on such tiles
 _VARYING_SAMPLE_TILES = 16  # Under a varying blur, on so many tiles with a kernel each.
 _MODEL_ERROR = 0.003  # No kernel is exact. Its error acts like noise of this share of the contrast.
 _ALPHA, _SIGMA = 7e-6, 1.5e3  # The prior that suits noise of 1% of the contrast.
-# The prior holds back the noise that deconvolution lets into fine detail. A kernel under this
-# `psf.thinness`, as a disc is and few shakes are, lets in little: alpha falls, down to this share.
-# The prior then only shapes edges, and so must be isotropic.
-_THIN_KERNEL, _MIN_PRIOR_SHARE = 0.35, 0.25
+# The prior holds back the noise that deconvolution lets into fine detail. A kernel that is wider
+# than a streak lets in little: alpha falls, down to this share. The prior then only shapes edges,
+# and so must be isotropic.
+_MIN_PRIOR_SHARE = 0.25
 # Error beyond white noise has structure, and counts so many times at these confidences. Under a
 # kernel that earned confidence it is mostly a trace of the picture itself.
 _CONFIDENCE_RANGE, _STRUCTURED_ERROR_WEIGHTS = (0.5, 0.8), (2.0, 1.0)
@@ -148,7 +149,7 @@ def _choose_prior(config: DeblurConfig, noise: float, error: float, thinness: fl
     structured = math.sqrt(max(error**2 - noise**2, 0))
     weight = float(np.interp(config.confidence, _CONFIDENCE_RANGE, _STRUCTURED_ERROR_WEIGHTS))
     error_in_percent = math.hypot(noise, weight * structured, _MODEL_ERROR) / 0.01
-    share = float(np.clip((thinness / _THIN_KERNEL) ** 2, _MIN_PRIOR_SHARE, 1))
+    share = float(np.clip((thinness / psf.STREAK_THINNESS) ** 2, _MIN_PRIOR_SHARE, 1))
     return PatchPrior(
         _ALPHA * share * error_in_percent**1.5 if config.alpha == "auto" else float(config.alpha),
         _SIGMA / error_in_percent**0.4 if config.sigma == "auto" else float(config.sigma),
@@ -215,6 +216,7 @@ class ToneCurveProblem(ImageProblem):
     ) -> None:
         super().__init__(domain, blur.operator(domain.shape), [prior], domain.guess)
         self.curve, self.steps, self.usual_steps = curve, steps, step_count(blur)
+        self.blur_size = blur.size
         # The diagonal of the data term's Hessian in the light, and its value without a curve.
         _, derivative = curve.decode(domain.guess)
         weights = np.square(1 / derivative) * np.isfinite(domain.low)
@@ -231,8 +233,10 @@ class ToneCurveProblem(ImageProblem):
         else:
             result = self.run_solver(config, _NESTEROV, self.usual_steps)
         if result.objective < before:
-            return result._replace(status=Status.CONVERGED)
-        return self.run_solver(config, _NESTEROV)
+            result = result._replace(status=Status.CONVERGED)
+        else:
+            result = self.run_solver(config, _NESTEROV)
+        return result._replace(x=_with_recorded_colours(result.x, self.domain, self.blur_size))
 
     def pixels(self, x: np.ndarray) -> np.ndarray:
         return x
@@ -267,6 +271,23 @@ class ToneCurveProblem(ImageProblem):
                 largest = float(bound.max())
                 self._geometry = lipschitz_geometry(self.bregman, 0, largest, curve.clip_to_black)
         return self._geometry
+
+
+def _with_recorded_colours(x: np.ndarray, domain: PaddedImage, blur_size: Shape) -> np.ndarray:
+    """Near clipped highlights, keep the colours of x within those that were recorded around them.
+
+    There each channel is the small rest of a glare of unknown strength, so the channels err
+    independently, which would show as blue and magenta blotches. The luma is not changed.
+    """
+    clipped = (np.isfinite(domain.low) & np.isinf(domain.high)).any(axis=0)
+    if len(x) != 3 or not clipped.any():
+        return x
+    luma, recorded_luma = (np.tensordot(LUMA.astype(np.float32), v, 1) for v in (x, domain.guess))
+    recorded, window = domain.guess - recorded_luma, (1, *(m // 2 | 1 for m in blur_size))
+    least, most = ndimage.minimum_filter(recorded, window), ndimage.maximum_filter(recorded, window)
+    chroma = (x - luma).clip(least.clip(max=0), most.clip(min=0))
+    limited = luma + chroma - np.tensordot(LUMA.astype(np.float32), chroma, 1)
+    return np.where(ndimage.maximum_filter(clipped, blur_size), limited, x)
 
 
 @compiled

@@ -11,7 +11,6 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 from scipy import fft, signal
@@ -58,7 +57,7 @@ def fourier_filter(planes: np.ndarray, gain: np.ndarray) -> np.ndarray:
 
 
 class Convolution:
-    """Periodic convolution of planes, by one kernel for all or by a stack of one for each."""
+    """Periodic convolution of planes by one kernel."""
 
     def __init__(self, kernel: np.ndarray, shape: Shape) -> None:
         self.kernel, self.shape, self.gain = kernel, shape, transfer(kernel, shape)
@@ -285,28 +284,23 @@ class CameraPoses(NamedTuple):
         return tuple((2 * np.ceil(radii) + 1).astype(int).tolist())
 
     def kernels(self, offsets: np.ndarray, size: Shape | None = None) -> np.ndarray:
-        """Return the kernel at each offset, as (offsets, height, width)."""
-        size = size or self.window(offsets)
-        local = (self.projection(offsets, size) @ self.weights).reshape(-1, *size)
-        return local / local.sum(axis=(1, 2), keepdims=True)
-
-    def projection(self, offsets: np.ndarray, size: Shape) -> sp.csc_array:
-        """Return the matrix that takes the weights to the flattened kernels at `offsets`.
+        """Return the kernel at each offset, as (offsets, height, width).
 
         Each pose is shared bilinearly by four entries. One beyond `size` lands on the edge.
         """
+        size = size or self.window(offsets)
         last = np.array(size, np.float32) - 1
         positions = (self.displacements(offsets) + last // 2).clip(0, last)
         first = np.minimum(np.floor(positions), np.maximum(last - 1, 0))
         down, across = np.moveaxis(positions - first, 2, 0)
-        rows, columns = np.moveaxis(first.astype(np.int32), 2, 0)
-        corner = (np.arange(len(offsets), dtype=np.int32) * size[0] + rows) * size[1] + columns
+        rows, columns = np.moveaxis(first.astype(np.intp), 2, 0)
+        corner = (np.arange(len(offsets)) * size[0] + rows) * size[1] + columns
         below, beside = size[1] * (size[0] > 1), int(size[1] > 1)
-        entries = np.stack([corner + step for step in (0, beside, below, below + beside)], axis=2)
-        shares = np.stack([a * b for a in (1 - down, down) for b in (1 - across, across)], axis=2)
-        starts = np.arange(len(positions) + 1, dtype=np.int32) * 4 * len(offsets)
-        shape = (len(offsets) * size[0] * size[1], len(positions))
-        return sp.csc_array((shares.ravel(), entries.ravel(), starts), shape=shape)
+        entries = np.array([corner + step for step in (0, beside, below, below + beside)])
+        shares = np.array([a * b for a in (1 - down, down) for b in (1 - across, across)])
+        masses, count = shares * self.weights[:, None], len(offsets) * size[0] * size[1]
+        local = np.bincount(entries.ravel(), masses.ravel(), count).reshape(-1, *size)
+        return local / local.sum(axis=(1, 2), keepdims=True)
 
 
 def roll_directions(offsets: np.ndarray) -> np.ndarray:

@@ -34,7 +34,7 @@ class SearchStrategy(NamedTuple):
     # kernel, against the no-blur solution that fine parallel lines favour.
     widening: tuple[float, float] = (1, 1)
     text: bool = False  # Use the text prior, and remove uneven lighting.
-    camera_gamma: bool = False  # Assume a camera's tone curve, unless that has been ruled out.
+    camera_gamma: bool = False  # Assume a camera's tone curve, unless a credible blur has none.
 
 
 class DeblurConfig(NamedTuple):

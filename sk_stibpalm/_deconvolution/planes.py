@@ -212,8 +212,7 @@ def best_tiles(planes: np.ndarray, side: int, pixels: int, overlap: float = 0.0)
     count, height, width = planes.shape
     if planes.size <= pixels and not overlap:
         return np.ix_(range(count), range(height), range(width))
-    rows = min(height, side)
-    columns = min(width, max(side, side * side // rows))
+    rows, columns = _tile_shape(height, width, side)
     # The square root favours many edges over a few bright lamps.
     step = max(1, max(rows, columns) // 64) if height > 1 else 1
     merit = np.sqrt(gradient_norm(shrink(planes, 1 / step)))
@@ -231,22 +230,38 @@ def best_tiles(planes: np.ndarray, side: int, pixels: int, overlap: float = 0.0)
     return plane[:, None, None], top + np.arange(rows)[:, None], left + np.arange(columns)
 
 
-def spread_tiles(planes: np.ndarray, side: int, count: float) -> Tiles:
-    """Divide the frame into about `count` cells, and pick the tile richest in edges from each."""
+def spread_tiles(planes: np.ndarray, side: int, pixels: int) -> Tiles:
+    """Pick about `pixels` pixels from all over the frame, in tiles of this `side`.
+
+    The frame is divided into cells, and each gives its tile that is richest in edges. If a stack
+    of small frames has too few cells, each gives the tiles of several planes.
+    """
     n_planes, height, width = planes.shape
-    n_down = max(2, round(math.sqrt(count * height / width)))
-    n_across, step = max(2, round(count / n_down)), max(1, side // 16)
+    rows, columns = _tile_shape(height, width, side)
+    count, step = pixels / (rows * columns), max(1, rows // 16)
+    # Neighbouring tiles overlap by about a third at most.
+    most = [len(_tile_starts(n, size, 1 / 3)) for n, size in ((height, rows), (width, columns))]
+    n_down = min(max(1, round(math.sqrt(count * height / rows * columns / width))), most[0])
+    n_across = min(max(1, round(count / n_down)), most[1])
+    per_cell = max(1, int(count / (n_down * n_across)))
     merit = np.sqrt(gradient_norm(planes[:, ::step, ::step]))
-    merit = ndimage.uniform_filter(merit, (1, side // step, side // step))
+    merit = ndimage.uniform_filter(merit, (1, rows // step, columns // step))
     corners = []
-    for tops in _cell_starts(side, step, height, n_down):
-        for lefts in _cell_starts(side, step, width, n_across):
-            rows, columns = (tops + side // 2) // step, (lefts + side // 2) // step
-            cell = merit[np.ix_(range(n_planes), rows, columns)]
-            plane, i, j = np.unravel_index(cell.argmax(), cell.shape)
-            corners.append((plane, tops[i], lefts[j]))
+    for tops in _cell_starts(rows, step, height, n_down):
+        for lefts in _cell_starts(columns, step, width, n_across):
+            centres = (tops + rows // 2) // step, (lefts + columns // 2) // step
+            cell = merit[np.ix_(range(n_planes), *centres)].reshape(n_planes, -1)
+            for plane in np.argsort(-cell.max(axis=1), kind="stable")[:per_cell]:
+                i, j = divmod(cell[plane].argmax(), len(lefts))
+                corners.append((plane, tops[i], lefts[j]))
     plane, top, left = np.array(corners).T[:, :, None, None]
-    return plane, top + np.arange(side)[:, None], left + np.arange(side)
+    return plane, top + np.arange(rows)[:, None], left + np.arange(columns)
+
+
+def _tile_shape(height: int, width: int, side: int) -> Shape:
+    """Return a square of this `side` if that fits the frame. A low frame gets a wider tile."""
+    rows = min(height, side)
+    return rows, min(width, max(side, side * side // rows))
 
 
 def _cell_starts(side: int, step: int, length: int, count: int) -> list[np.ndarray]:

@@ -87,34 +87,24 @@ class TextPrior(NamedTuple):
 class PatchPrior(NamedTuple):
     """The prior on the DCT of each 3 x 3 patch, less its mean. It spares ramps and fine texture.
 
-    `joint` planes are the colours of one image. Their v is the root mean square over colours, so
+    The planes are the colours of one image. Their v is the root mean square over colours, so
     that edges stay aligned and get no fringes. If it is `isotropic`, the horizontal and vertical
     slopes share a v in the same way. Otherwise the prior favours edges along the axes.
     """
 
     alpha: float
     sigma: float
-    joint: bool = True
     isotropic: bool = False
 
-    def _images(self, x: np.ndarray) -> np.ndarray:
-        """View x as a stack, in which the planes of one image share their v."""
-        return x[None] if self.joint else x[:, None]
-
     def value(self, x: np.ndarray) -> float:
-        total = 0.0
-        for image in self._images(x):
-            factors = _patch_factors(image, np.float32(self.sigma / len(image)), self.isotropic)
-            total += len(image) * float(np.log(factors, out=factors).sum())
-        return self.alpha * total
+        factors = _patch_factors(x, np.float32(self.sigma / len(x)), self.isotropic)
+        return self.alpha * len(x) * float(np.log(factors, out=factors).sum())
 
     def gradient(self, x: np.ndarray, onto: np.ndarray | None = None) -> np.ndarray:
         """Return the gradient, added in place to `onto` if that is given."""
-        weight = np.float32(2 * self.alpha * self.sigma)
         out = np.zeros_like(x) if onto is None else onto
-        for image, target in zip(self._images(x), self._images(out), strict=True):
-            sigma = np.float32(self.sigma / len(image))
-            _patch_gradient(image, sigma, self.isotropic, weight, target)
+        weight = np.float32(2 * self.alpha * self.sigma)
+        _patch_gradient(x, np.float32(self.sigma / len(x)), self.isotropic, weight, out)
         return out
 
     def hessian_bound(self, shape: Shape) -> np.ndarray:

@@ -9,6 +9,8 @@ from scipy import ndimage, signal, special
 
 from .planes import Shape, shrink
 
+STREAK_THINNESS = 0.35  # The `thinness` of nearly all shakes is above this, and a disc's under it.
+_CORE_THRESHOLD = 0.25  # The share of its peak that the core of a kernel rises above.
 _MIN_COMPONENT_MASS = 0.036  # A connected component with a smaller share of the mass is noise.
 _ISOLATION_MIDPOINT = 0.3  # `isolation` is 1/2 where the local mean is this share of the typical.
 
@@ -108,11 +110,13 @@ def enlarged(kernel: np.ndarray, shape: Shape, zoom: float) -> np.ndarray:
     return finer / finer.sum() if finer.any() else identity(shape)
 
 
-def shrunk(kernel: np.ndarray, scale: float) -> np.ndarray:
-    """Return the same blur for images that `planes.shrink` has resampled by `scale`."""
-    margin = round(2 / scale)
-    small = shrink(np.pad(kernel, [(margin * (m > 1),) for m in kernel.shape])[None], scale)[0]
-    return small / small.sum()
+def shrunk(kernels: np.ndarray, scale: float) -> np.ndarray:
+    """Return a stack of kernels as they blur images that `planes.shrink` has resampled."""
+    if scale >= 1:
+        return kernels
+    margins = [(round(2 / scale) * (m > 1),) for m in kernels.shape[1:]]
+    small = shrink(np.pad(kernels, [(0,), *margins]), scale)
+    return small / small.sum(axis=(1, 2), keepdims=True)
 
 
 def halved(kernel: np.ndarray) -> np.ndarray:
@@ -132,12 +136,6 @@ def isolation(kernel: np.ndarray) -> np.ndarray:
 def effective_entries(kernel: np.ndarray) -> float:
     """Return the number of entries that hold the mass: the exponential of the entropy."""
     return float(np.exp(special.entr(kernel / kernel.sum()).sum()))
-
-
-def rms_radius(kernel: np.ndarray) -> float:
-    """Return the root mean square distance of the mass from its centroid."""
-    offsets = np.indices(kernel.shape) - np.reshape(ndimage.center_of_mass(kernel), (2, 1, 1))
-    return float(np.sqrt(np.average(np.square(offsets).sum(axis=0), weights=kernel)))
 
 
 def thinness(kernel: np.ndarray) -> float:
@@ -164,9 +162,9 @@ def without_background(kernel: np.ndarray) -> np.ndarray:
     return kernel / kernel.sum()
 
 
-def thinned(kernel: np.ndarray, share: float = 0.7, width: float = 3) -> np.ndarray:
-    """Subtract a `share` of a smoothed copy. That removes a streak's halo, not its faint parts."""
-    kernel = np.maximum(kernel - share * ndimage.gaussian_filter(kernel, width, mode="constant"), 0)
+def thinned(kernel: np.ndarray) -> np.ndarray:
+    """Subtract most of a smoothed copy. That removes a streak's halo, not its faint parts."""
+    kernel = np.maximum(kernel - 0.7 * ndimage.gaussian_filter(kernel, 3, mode="constant"), 0)
     return kernel / kernel.sum()
 
 
@@ -181,8 +179,13 @@ def cleaned(kernel: np.ndarray, threshold: float) -> np.ndarray:
     least = np.clip(10 * np.median(smooth), 0.4 * highest, highest)
     support = smooth >= least
     kernel = np.where(support & (kernel >= 0.7 * least), kernel, 0)
-    labels, _ = ndimage.label(support, np.ones((3,) * kernel.ndim))
+    labels, _ = ndimage.label(support, np.ones((3, 3)))
     masses = np.bincount(labels.ravel(), kernel.ravel())
     min_mass = min(_MIN_COMPONENT_MASS * masses.sum(), masses.max())
     kernel = np.where(masses[labels] < min_mass, 0, kernel)
     return kernel / kernel.sum()
+
+
+def pruned(kernel: np.ndarray) -> np.ndarray:
+    """Return the core of a kernel, without its speckle but also without any faint tail."""
+    return cleaned(kernel, _CORE_THRESHOLD)

@@ -4,16 +4,22 @@ import numpy as np
 import pytest
 from skimage import data, morphology
 
-from sk_stibpalm._deconvolution import image_stats
-from sk_stibpalm._deconvolution.blind import _BlurSelection, disc_if_better
+from sk_stibpalm import BlindDeconvolution
+from sk_stibpalm._deconvolution import blind, image_stats
 from sk_stibpalm._deconvolution.model_selection import SURE_SCORE, BlurCandidate, BlurScorer
+from sk_stibpalm._deconvolution.operators import CameraPoses
 from sk_stibpalm._runtime.threads import limit_blas
 
 
 def disc_of(image):
+    """Return the best blur after the search for a disc alone."""
+    config = BlindDeconvolution()._config()._replace(max_window=(41, 41))
     with limit_blas():
         scorer = BlurScorer(image[None, None], 1.0)
-        return disc_if_better(scorer.no_blur(), scorer, (41, 41))
+        ranking = blind._Ranking(scorer.no_blur())
+        if found := blind._find_disc(scorer, ranking, config):
+            ranking.add(found)
+    return ranking.best
 
 
 @pytest.mark.parametrize("radius", [pytest.param(4, marks=pytest.mark.slow), 7])
@@ -37,12 +43,27 @@ def test_uneven_lighting_is_taken_out_of_a_page():
     assert unevenness(image_stats.flatten_lighting(page, -1)) < unevenness(page) / 8
 
 
+@pytest.mark.parametrize(
+    ("score", "rolls", "wins"),
+    [(0.07, False, False), (0.09, False, True), (0.02, True, False), (0.04, True, True)],
+)
+def test_crisp_edges_count_half_against_a_kernel_and_not_against_a_roll(hook, score, rolls, wins):
+    ranking = blind._Ranking(BlurCandidate(np.ones((1, 1)), 1.0, SURE_SCORE))
+    ranking.add(BlurCandidate(hook, 1.0, score, CameraPoses.from_kernel(hook) if rolls else None))
+    assert ranking.best.is_blur == wins
+
+
 @pytest.mark.parametrize("again", [True, False])
-def test_crisp_edges_yield_only_to_a_kernel_that_is_found_again(hook, again):
-    selection = _BlurSelection(BlurCandidate(np.ones((1, 1)), 1.0, SURE_SCORE))
-    others = (
-        [hook] * 3 if again else [np.eye(11) / 11, np.eye(11)[::-1] / 11, np.ones((1, 11)) / 11]
-    )
-    for step, kernel in enumerate([hook, *others]):
-        selection.add(BlurCandidate(kernel, 1.0, 0.07 + step / 1000), text=False)
-    assert selection.best.is_blur == again
+def test_a_modest_score_ends_the_search_once_its_kernel_is_found_again(hook, again):
+    ranking = blind._Ranking(BlurCandidate(np.ones((1, 1)), 1.0, 0.03))
+    for kernel in hook, hook if again else np.eye(11) / 11:
+        assert not ranking.is_decided
+        ranking.add(BlurCandidate(kernel, 1.0, 0.1))
+    assert ranking.is_decided == again
+
+
+@pytest.mark.slow
+def test_no_kernel_is_sought_in_a_sharp_photograph(monkeypatch):
+    monkeypatch.setattr(blind, "search_windows", lambda *_: pytest.fail("A kernel was sought."))
+    model = BlindDeconvolution().fit(data.astronaut())
+    assert model.kernel_.shape == (1, 1) and model.confidence_ > 0.8

@@ -4,16 +4,17 @@ import numpy as np
 import pytest
 from scipy import fft, signal
 
+from sk_stibpalm._deconvolution.evidence import PatchSpectra
 from sk_stibpalm._deconvolution.kernel_fit import KernelLikelihoodProblem, kernel_problem
-from sk_stibpalm._deconvolution.likelihood import KernelLikelihood
 
 
 def test_likelihood_gradient_matches_finite_differences(slope, pair):
     root, direction = np.random.default_rng(0).random((2, 7, 9)) / 4
-    problem = KernelLikelihoodProblem(KernelLikelihood(pair[0][None].astype(np.float32)), root)
+    spectra = PatchSpectra(pair[0][None].astype(np.float32), np.zeros(2), 64, soft=False)
+    problem = KernelLikelihoodProblem(spectra, root)
     gradient = problem.gradient(1, None, root, None)
     direction *= np.sign(gradient)
-    expected = slope(lambda v: problem.objective(None, v), root, direction, 1e-3)
+    expected = slope(lambda v: problem.objective(None, v), root, direction, 1e-2)
     assert np.vdot(gradient, direction) == pytest.approx(expected, rel=5e-3)
 
 

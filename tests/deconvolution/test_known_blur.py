@@ -135,10 +135,10 @@ def test_faint_stars_on_an_empty_background_keep_their_flux(known, photons, sigm
 
 @pytest.mark.parametrize("kind", ["signal", "dark", "counts"])
 def test_measurements_get_no_tone_curve_however_well_it_scores(known, scene, monkeypatch, kind):
-    def favour_a_curve(self, kernel, gamma, entries_were_fitted=True):
+    def favour_a_curve(self, kernel, gamma):
         return BlurCandidate(kernel, gamma, gamma)
 
-    monkeypatch.setattr(BlurScorer, "score_kernel", favour_a_curve)
+    monkeypatch.setattr(BlurScorer, "score", favour_a_curve)
     rng, kernel = np.random.default_rng(0), gaussian(1.5)
     light = ndimage.convolve(scene**2.2, kernel)
     counts = rng.poisson(3000 * light)

@@ -15,14 +15,11 @@ def test_patch_prior_sums_the_cosines_of_every_patch():
     wrapped = np.pad(x, [(0, 0), (1, 1), (0, 0)], "wrap")
     patches = np.lib.stride_tricks.sliding_window_view(wrapped, (3, 3), axis=(1, 2))
     squares = fft.dctn(patches, axes=(3, 4), norm="ortho").reshape(3, -1, 9)[..., 1:] ** 2
-    assert PatchPrior(2, 30, False).value(x) == pytest.approx(
-        2 * np.log1p(30 * squares).sum(), 1e-5
-    )
     joint = 2 * 3 * np.log1p(30 * squares.mean(axis=0)).sum()
     assert PatchPrior(2, 30).value(x) == pytest.approx(joint, 1e-5)
     squares[..., [0, 2]] = squares[..., [0, 2]].mean(axis=-1, keepdims=True)  # The two slopes.
-    isotropic = 2 * np.log1p(30 * squares).sum()
-    assert PatchPrior(2, 30, False, True).value(x) == pytest.approx(isotropic, 1e-5)
+    isotropic = 2 * 3 * np.log1p(30 * squares.mean(axis=0)).sum()
+    assert PatchPrior(2, 30, isotropic=True).value(x) == pytest.approx(isotropic, 1e-5)
 
 
 @pytest.mark.parametrize("completed", [False, True])
@@ -33,7 +30,6 @@ def test_patch_prior_sums_the_cosines_of_every_patch():
         TextPrior(0.2, 5, 0.6, -1),
         TextPrior(0.2, 5, 0.3, 1),
         PatchPrior(0.02, 5),
-        PatchPrior(0.02, 5, False),
         PatchPrior(0.02, 5, isotropic=True),
     ],
 )

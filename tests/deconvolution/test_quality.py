@@ -128,7 +128,7 @@ def test_constant_image_is_unchanged(known, value, hook):
 
 def test_wrong_kernel_is_refused_with_a_warning(pair, monkeypatch):
     monkeypatch.setattr(
-        coarse_to_fine, "alternate", lambda _, start, *a: psf.uniform(start.kernel.shape)
+        coarse_to_fine, "_alternate", lambda start, *a: psf.uniform(start.kernel.shape)
     )
     model = BlindDeconvolution(25)
     with pytest.warns(ConvergenceWarning, match="No kernel was found.*Try a kernel_size"):
@@ -184,6 +184,17 @@ def test_clipped_highlights_do_not_ring(known, scene, hook, expose, monkeypatch,
     monkeypatch.setattr(image_stats, "clipped_mask", lambda image: np.zeros(image.shape, bool))
     ringing = error(known(hook, gamma=1).fit_transform(seen).clip(0, 1))
     assert restored.max() <= 1 and error(restored) < min(ringing, error(seen)) / 2
+
+
+def test_clipped_highlights_get_no_colours_that_the_scene_lacks(known, hook, expose):
+    rng = np.random.default_rng(0)
+    sky = ndimage.gaussian_filter(rng.standard_normal((160, 160)), 2) > 0.1
+    leaves = np.where(sky[..., None], [5, 6, 8], [0.03, 0.08, 0.02])
+    seen = expose(leaves, hook)[0].clip(0, 1) ** (1 / 2.2)
+    inexact = ndimage.gaussian_filter(hook, 0.6)
+    red, green, blue = np.moveaxis(known(inexact, gamma=2.2).fit_transform(seen), 2, 0)
+    recorded = (seen[..., [0, 2]] - seen[..., 1:2]).max()
+    assert (np.maximum(red, blue) - green).max() < recorded + 0.1
 
 
 def test_prior_follows_the_noise(known, scene, hook, expose, psnr):

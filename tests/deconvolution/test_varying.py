@@ -36,9 +36,16 @@ def centre_only(model, shot):
 @pytest.mark.slow
 def test_a_roll_is_undone_out_to_the_corners(model, centre_only, shot, psnr):
     restored, uniform = model.transform(shot), centre_only.transform(shot)
-    assert model.confidence_ > 0.5 and psnr(restored, SHARP) > psnr(shot, SHARP) + 4
+    assert model.confidence_ > 0.5 and psnr(restored, SHARP) > psnr(shot, SHARP) + 5
     for corner in (np.s_[:90, :90], np.s_[-90:, :90], np.s_[-90:, -90:]):
         assert psnr(restored[corner], SHARP[corner]) > psnr(uniform[corner], SHARP[corner]) + 2
+
+
+@pytest.mark.slow
+def test_a_picture_that_only_rolled_is_not_called_sharp_for_its_crisp_middle(turn, psnr):
+    scene = data.camera() / 255
+    seen = turn(scene, MOTIONS * [0, 0, 0.6])
+    assert psnr(BlindDeconvolution().fit_transform(seen), scene) > psnr(seen, scene) + 2
 
 
 @pytest.mark.slow
@@ -51,7 +58,7 @@ def test_kernels_are_the_blur_from_corner_to_corner(model):
         moves = MOTIONS[:, :2] + MOTIONS[:, 2:] * [-right, down]
         entries = np.argwhere(grid[i, j] >= 0)
         spread = np.cov(entries.T, aweights=grid[i, j].ravel(), bias=True)
-        assert_allclose(spread, np.cov(moves.T, bias=True), atol=1.5 + 0.2 * np.trace(spread))
+        assert_allclose(spread, np.cov(moves.T, bias=True), atol=0.2 * np.trace(spread))
         middle = np.array(grid.shape[2:]) // 2
         assert_allclose(ndimage.center_of_mass(grid[i, j]), middle, atol=1e-3)
 

@@ -1,253 +1,130 @@
-"""Decide whether the camera rolled, and if so find its poses. `find_roll` is the entry point.
+"""Find the likeliest trajectory of a camera, by ascents from many starts.
 
-A roll is accepted only if it explains clearly more than the same trajectory does without it, and
-if its poses explain more than the best uniform kernel does.
+The likelihood has many local maxima. So ascents start from the course of a kernel, from a straight
+line that the cepstra show, and from random curves. Each joins at the level of the pyramid that
+suits its length, and only the best go on. Trajectories are at full size between levels.
 """
 
-from functools import partial
-from itertools import product
+import math
+from collections.abc import Sequence
 
 import numpy as np
-import scipy.sparse as sp
-from scipy import fft, ndimage
+from scipy import fft
 
-from ..._solver import solve
-from .. import image_stats, psf
-from ..coarse_to_fine import KernelEstimate, alternate, padded_tiles
-from ..kernel_fit import (
-    GradientMatching,
-    KernelProblem,
-    LatentUpdate,
-    correlations,
-    refine_by_likelihood,
-)
-from ..model_selection import CREDIBLE_SCORE, SURE_SCORE, BlurCandidate, BlurScorer
-from ..operators import CameraPoses, Convolution, transfer
-from ..params import DeblurConfig, SearchStrategy
-from ..planes import Shape, spread_tiles, tile_centres
-from .likelihood import FrameSpectra, PoseScorer
-from .trajectory import (
-    LONG_LENGTHS,
-    USUAL_LENGTHS,
-    Trajectory,
-    fit_both_forms,
-    probe_trajectory,
-    scorer_for,
-    search_trajectory,
-    trim_ends,
-)
+from ..._runtime.threads import parallel_map
+from ..evidence import FrameSpectra, PatchSpectra
+from ..image_stats import ZOOM
+from ..operators import CameraPoses
+from ..planes import shrunk_shape
+from .trajectory import Trajectory, ascend, knots_from_cepstra, knots_from_kernel, random_knots
 
-_MIN_AUTO_SIDE = 160  # Pixels on the shorter side from which varying="auto" looks for a roll.
-_MISLEADING_SPREAD = 0.4  # Pixels. A roll that widens a patch's blur more has misled the kernel.
-_SAME_LOCAL_KERNEL = 0.85  # The similarity from which a local kernel matches the uniform one.
-_UNLIKELY_GAMMA_COST = 0.002  # The evidence by which the less likely tone curve must win.
-_HOPELESS_GAMMA = 0.12  # A tone curve that lags by this share of the evidence gets no ascent.
-_POSE_TILE_COUNTS, _POSE_TILE_SIDE = (6, 16), 128  # For pose weights: least and most; pixels.
-_MAX_REWEIGHTED_LENGTH = 120  # Pixels. The poses of a longer trajectory keep equal weights.
-_GRID_MARGIN = 4  # Empty cells around the first poses, into which the weights may spread.
-_ACTIVE_LEVEL, _MAX_ACTIVE = 0.01, 2500  # Fit cells near this share of the peak, at most so many.
-_POSE_L1 = 0.02  # The weight of the l1 penalty on isolated poses, relative to the Hessian.
-_POSE_VARIANCE = 0.5  # A share of the usual one, since the roll within a tile widens its blur too.
-_POWER_ITERATIONS, _LIPSCHITZ_MARGIN = 5, 1.15  # So few fall short, which the factor makes up for.
+# The steps of an ascent and their length in pixels: from a random start, and from a good guess.
+_LONG_ASCENT, _SHORT_ASCENT = (45, 0.35), (22, 0.12)
+# A trajectory starts at the level where it is about the first of these lengths in pixels, and ends
+# at the second.
+_START_LENGTH, _END_LENGTH = 9, 40
+_MAX_PATCH_SIDE = 96  # Pixels. The kernel must hardly vary within a patch.
+_PERTURBATIONS, _PERTURBATION_SIZE = 4, 0.7  # Of the best at each level; a share of its length.
+_SURVIVORS = 3  # The free-form trajectories that go on to the next level.
+# The lengths of random starts, as shares of the diagonal. Long ones run on small, cheap levels.
+USUAL_LENGTHS, LONG_LENGTHS = (0.012,) * 2 + (0.025,) * 3 + (0.045,) * 2, (0.07, 0.1, 0.13) * 6
 
 
-def find_roll(
-    scorer: BlurScorer, best: BlurCandidate, first_kernel: np.ndarray, config: DeblurConfig
-) -> BlurCandidate | None:
-    """Return poses that beat the `best` candidate so far, or a kernel worth refining, or None.
+def search_trajectory(
+    frame: FrameSpectra, kernel: np.ndarray, lengths: Sequence[float]
+) -> CameraPoses:
+    """Return the poses of the best trajectory. `kernel` may be right for part of the frame.
 
-    `first_kernel`, from the first attempt, may be right for part of the frame. With
-    ``varying=True`` poses are always returned.
+    Random starts have these `lengths`, which are shares of the frame's diagonal.
     """
-    forced, has_kernel = config.varying is True, best.is_credible_blur
-    frames = {gamma: FrameSpectra(scorer, gamma) for gamma in scorer.gammas}
-    frame = frames[best.gamma if has_kernel else scorer.likely_gamma]
-    if not forced and min(frame.shape) < _MIN_AUTO_SIDE:
-        return None
-    if best.is_established and not forced:
-        trajectory = _search_if_promising(frame, best)
-        if trajectory is None:
-            return None
-    else:
-        trajectory = _search_short_then_long(frame, best, first_kernel)
-    frame, trajectory = _best_form_and_gamma(list(frames.values()), trajectory, scorer.likely_gamma)
-    pose_scorer, poses = scorer_for(frame, trajectory), trajectory.dense()
-
-    if not (forced or pose_scorer.shows_roll(poses)):
-        # A trajectory without a roll may still have found a blur that the first attempt missed.
-        if not best.is_established and pose_scorer.score(poses) >= CREDIBLE_SCORE:
-            return BlurCandidate(poses.without_roll().centre_kernel, frame.gamma, 0.0)
-        return None
-    if trajectory.free_form and trajectory.length <= _MAX_REWEIGHTED_LENGTH:
-        poses = max(poses, _reweight_poses(poses, frame, config), key=pose_scorer.total_evidence)
-    if has_kernel:
-        kernel = refine_by_likelihood(best, scorer).kernel
-        if not _beats_kernel(poses, kernel, frame, pose_scorer):
-            if not forced:
-                return None
-            poses = _reweight_poses(CameraPoses.from_kernel(kernel), frame, config)
-
-    limited = poses.within(config.max_window, frame.corner)
-    extent = np.ptp(limited.motions, axis=0)
-    full_extent = np.ptp(poses.motions, axis=0)
-    # Poses that replace a credible kernel inherit its score, unless they had to be shrunk.
-    inherited = best.score * np.allclose(extent, full_extent, rtol=0.1) if has_kernel else 0.0
-    score = pose_scorer.score(limited) - scorer.overshoot_cost(limited.centre_kernel, frame.gamma)
-    found = BlurCandidate(limited.centre_kernel, frame.gamma, max(score, inherited), limited)
-    # A picture that rolled about its centre is crisp there, so "no blur" counts only half.
-    if has_kernel or found.score >= max(CREDIBLE_SCORE, best.score / 2):
-        return found
-    return found._replace(score=min(found.score, CREDIBLE_SCORE / 2)) if forced else None
+    rng = np.random.RandomState(0)
+    starts = _starts_from_kernel(frame, kernel)
+    for share in lengths:
+        knots = random_knots(rng, share * frame.diagonal, frame.diagonal)
+        # So long a roll would blur each patch unevenly. The ascent adds what roll there is.
+        knots[:, 2] *= share not in LONG_LENGTHS
+        starts.append(Trajectory.from_knots(knots, free_form=True))
+    joins = [_start_level(frame, start.length) for start in starts]
+    level, survivors = max(joins), list[Trajectory]()
+    while level >= min(joins):
+        fresh = [start for start, at in zip(starts, joins, strict=True) if at == level]
+        for best in survivors[:1] * _PERTURBATIONS:
+            change = random_knots(rng, _PERTURBATION_SIZE * best.length, frame.diagonal)
+            fresh.append(Trajectory.from_knots(best.motions + change, free_form=True))
+        guesses = survivors + _starts_from_cepstra(frame, level)
+        survivors = _ascend_all(frame, fresh, guesses, level)
+        level -= 1
+    while level >= _level_for(frame, survivors[0].length):
+        survivors = _ascend_all(frame, [], survivors, level)
+        level -= 1
+    # The best is polished on a finer level: as an arc, and as a curve by short and by long steps.
+    arc, curve = (Trajectory.from_knots(survivors[0].motions, form) for form in (False, True))
+    finer = max(_level_for(frame, curve.length) - 1, 0)
+    return _ascend_all(frame, [curve], [arc, curve], finer)[0].dense()
 
 
-def _search_if_promising(frame: FrameSpectra, best: BlurCandidate) -> Trajectory | None:
-    """Where the blur seems known, let one short ascent decide whether to search for a roll."""
-    trajectory, scorer = probe_trajectory(frame, best.kernel)
-    poses = trajectory.poses
-    if not (scorer.shows_roll(poses) and (best.is_blur or scorer.score(poses) > CREDIBLE_SCORE)):
-        return None
-    if best.is_blur and best.score >= SURE_SCORE and scorer.roll_spread(poses) < _MISLEADING_SPREAD:
-        return trajectory
-    return search_trajectory(frame, best.kernel, USUAL_LENGTHS)
+def probe_trajectory(frame: FrameSpectra, kernel: np.ndarray) -> CameraPoses:
+    """Return the poses after one short ascent from a kernel's course, with a roll each way."""
+    starts = _starts_from_kernel(frame, kernel)
+    level = _level_for(frame, starts[0].length, _END_LENGTH / 2)
+    return _ascend_all(frame, [], starts, level)[0].dense()
 
 
-def _search_short_then_long(
-    frame: FrameSpectra, best: BlurCandidate, kernel: np.ndarray
-) -> Trajectory:
-    """Try short trajectories first, and long ones only if none scores well.
+def _level_for(frame: FrameSpectra, length: float, wanted: float = _END_LENGTH) -> int:
+    """Return the level at which a trajectory of this `length` is about `wanted` pixels long.
 
-    At a coarse scale a long trajectory can fit a short blur.
+    Only a small frame gets level 0, since the finest detail is mostly noise.
     """
-
-    def score(trajectory: Trajectory) -> float:
-        return scorer_for(frame, trajectory).score(trajectory.poses)
-
-    short = search_trajectory(frame, kernel, USUAL_LENGTHS)
-    if score(short) >= CREDIBLE_SCORE or (best.is_credible and not best.is_blur):
-        return short
-    long = search_trajectory(frame, psf.identity((1, 1)), LONG_LENGTHS)
-    return max(short, long, key=score)
+    coarsest = int(math.log(min(frame.shape) / _MAX_PATCH_SIDE, ZOOM))
+    ideal = round(math.log(max(length, 1) / wanted, ZOOM))
+    return max(0, min(max(ideal, 1), coarsest))
 
 
-def _best_form_and_gamma(
-    frames: list[FrameSpectra], trajectory: Trajectory, likely_gamma: float
-) -> tuple[FrameSpectra, Trajectory]:
-    """Refit a trajectory in both forms under each frame's tone curve, and return the best pair."""
-    evidences = [scorer_for(frame, trajectory).total_evidence(trajectory.poses) for frame in frames]
-    needed = max(evidences) - _HOPELESS_GAMMA * abs(max(evidences))
-    merits, fits = [], []
-    for frame, evidence in zip(frames, evidences, strict=True):
-        for fitted in fit_both_forms(frame, trajectory) if evidence >= needed else []:
-            merits.append(fitted.merit - _UNLIKELY_GAMMA_COST * (frame.gamma != likely_gamma))
-            fits.append((frame, fitted))
-    frame, best = fits[merits.index(max(merits))]
-    return frame, trim_ends(frame, best) if best.free_form else best
+def _start_level(frame: FrameSpectra, length: float) -> int:
+    """Return the level at which a trajectory joins: half size at most, where ascent is cheap."""
+    return _level_for(frame, max(length, 2 * _START_LENGTH), _START_LENGTH)
 
 
-def _beats_kernel(
-    poses: CameraPoses, kernel: np.ndarray, frame: FrameSpectra, scorer: PoseScorer
-) -> bool:
-    """True if the poses have more evidence than a credible kernel, and match it somewhere.
+def _spectra(frame: FrameSpectra, level: int) -> PatchSpectra:
+    """Return a level's spectra. Scenes may be soft, or a trajectory would explain that too."""
+    shorter = min(shrunk_shape(frame.shape, ZOOM**-level))
+    side = min(shorter // 2, _MAX_PATCH_SIDE)
+    return frame.spectra(level, fft.next_fast_len(side, real=True), True)
 
-    Such a kernel is right for some part of the frame, so the right poses must produce it.
+
+def _starts_from_kernel(frame: FrameSpectra, kernel: np.ndarray) -> list[Trajectory]:
+    """Return the kernel's course with a small roll each way. Without a course that is all roll."""
+    knots = knots_from_kernel(kernel) if np.count_nonzero(kernel) > 2 else np.zeros(3)
+    roll = random_knots(np.random.RandomState(1), _START_LENGTH / 2, frame.diagonal) * [0, 0, 1]
+    return [Trajectory.from_knots(knots + sign * roll, free_form=True) for sign in (1, -1)]
+
+
+def _starts_from_cepstra(frame: FrameSpectra, level: int) -> list[Trajectory]:
+    """Return the straight trajectory that a level's cepstra show, at full size."""
+    spectra = _spectra(frame, level)
+    if spectra.whittle is None:
+        return []
+    knots = knots_from_cepstra(spectra.cepstra(), spectra.offsets)
+    return [Trajectory.from_knots(knots, free_form=False).zoomed(ZOOM**level)]
+
+
+def _ascend_all(
+    frame: FrameSpectra, fresh: list[Trajectory], guesses: list[Trajectory], level: int
+) -> list[Trajectory]:
+    """Run long ascents from `fresh` starts and short ones from good `guesses`, in parallel.
+
+    Return a few free-form curves and one arc, best first. Arcs always fit worse at first.
     """
-    if scorer.total_evidence(poses) <= scorer.total_evidence(CameraPoses.from_kernel(kernel)):
-        return False
-    offsets = frame.corner * np.array(list(product((-0.6, 0, 0.6), repeat=2)))
-    similarity = max(psf.similarity(local, kernel) for local in poses.kernels(offsets))
-    return similarity > _SAME_LOCAL_KERNEL
+    spectra, zoom = _spectra(frame, level), ZOOM**level
 
+    def run(task: tuple[Trajectory, tuple[int, float]]) -> Trajectory:
+        start, (steps, step_length) = task
+        end = ascend(spectra, start.zoomed(1 / zoom), steps, step_length)
+        return end.oriented(spectra.evidence_for(end.dense().kernels(spectra.offsets))).zoomed(zoom)
 
-def _reweight_poses(poses: CameraPoses, frame: FrameSpectra, config: DeblurConfig) -> CameraPoses:
-    """Spread the poses on a grid of shifts and rolls, and fit a free weight to each cell.
-
-    This is the alternation of `coarse_to_fine`, with the grid in place of a kernel's pixels. The
-    weights can take any shape, so they mend a trajectory that took a wrong turn.
-    """
-    pyramid = frame.pyramid()
-    roll_step = 2 / frame.diagonal  # In radians. It moves a corner by one pixel.
-    weights = poses_to_grid(poses, roll_step)
-    side = int(min(max(_POSE_TILE_SIDE, 2.5 * max(weights.shape[:2])), min(frame.shape) / 2))
-    fewest, most = _POSE_TILE_COUNTS
-    count = np.clip(most * (_POSE_TILE_SIDE / side) ** 2, fewest, most)
-    tiles = spread_tiles(pyramid.planes(0), side, count)
-    offsets = tile_centres(tiles) - frame.pivot(0)
-    window = tuple(m + 4 for m in grid_to_poses(weights, weights > 0, roll_step).window(offsets))
-    start = KernelEstimate(window, 0, weights)
-    images = padded_tiles(pyramid, start, tiles, window)
-    is_text = image_stats.looks_like_text(pyramid.sample)
-    config = config._replace(strategy=SearchStrategy(text=is_text))
-    update = partial(update_pose_weights, roll_step, offsets, window)
-    weights = alternate(update, start, images, pyramid, config, effort=1)
-    weights = psf.thinned(weights, 1, 2).astype(np.float64)
-    return grid_to_poses(weights, weights > 0, roll_step).centred()
-
-
-def poses_to_grid(poses: CameraPoses, roll_step: float) -> np.ndarray:
-    """Return a smoothed histogram of the poses, over (shift down, shift right, roll)."""
-    cells = poses.motions / [1, 1, roll_step]
-    radii = np.ceil(np.abs(cells).max(axis=0)) + _GRID_MARGIN
-    edges = [np.arange(-radius - 0.5, radius + 1) for radius in radii]
-    histogram, _ = np.histogramdd(cells, edges, weights=poses.weights)
-    return ndimage.gaussian_filter(histogram, 0.5)
-
-
-def grid_to_poses(weights: np.ndarray, active: np.ndarray, roll_step: float) -> CameraPoses:
-    """Return the `active` cells of such a histogram as poses."""
-    motions = (np.argwhere(active) - np.array(weights.shape) // 2) * [1, 1, roll_step]
-    return CameraPoses(motions, weights[active] / weights[active].sum())
-
-
-def update_pose_weights(
-    roll_step: float,
-    offsets: np.ndarray,
-    window: Shape,
-    matching: GradientMatching,
-    weights: np.ndarray,
-    update_latents: LatentUpdate,
-    variance: float,
-) -> np.ndarray:
-    """Do one round for a grid of pose weights, as `update_kernel` does for a kernel.
-
-    The tile at each of the `offsets` has a kernel of its own, which is linear in the weights.
-    """
-    density = ndimage.maximum_filter(ndimage.uniform_filter(weights, 3, mode="constant"), 3)
-    active = density > max(_ACTIVE_LEVEL * density.max(), np.sort(density, None)[-_MAX_ACTIVE:][0])
-    poses = grid_to_poses(weights, active, roll_step)
-    projection = poses.projection(offsets, window)
-    local = (projection @ poses.weights).reshape(-1, *window)
-    ends = np.cumsum([len(image.low) for image in matching.images])
-    blurs = [Convolution(group, matching.shape) for group in np.split(local, ends[:-1])]
-    power, cross = matching.normal_equations(
-        update_latents(blurs), blurs, max(window), _POSE_VARIANCE * variance, per_tile=True
-    )
-    auto, cross = correlations(power, cross, matching.shape, window, matching.ridge)
-    l1_weights = _POSE_L1 * np.vdot(local, local) / len(local) * psf.isolation(weights)[active]
-    problem = pose_problem(auto, cross, projection, l1_weights, poses.weights)
-    fitted = np.zeros_like(weights)
-    fitted[active] = solve(problem, None, poses.weights, matching.settings).y
-    return fitted / fitted.sum() if 0 < fitted.sum() < np.inf else weights
-
-
-def pose_problem(
-    auto: np.ndarray,
-    cross: np.ndarray,
-    projection: sp.csc_array,
-    l1_weights: np.ndarray,
-    start: np.ndarray,
-) -> KernelProblem:
-    """Return the sum of each tile's `kernel_problem`, for the kernels ``projection @ weights``."""
-    height, width = cross.shape[1:]
-    period = tuple(fft.next_fast_len(n, real=True) for n in auto.shape[1:])
-    eigenvalues = transfer(auto, period).real
-
-    def multiply(weights: np.ndarray) -> np.ndarray:
-        spectra = fft.rfft2((projection @ weights).reshape(-1, height, width), period)
-        products = fft.irfft2(spectra * eigenvalues, period)[:, :height, :width]
-        return projection.T @ products.ravel()
-
-    rhs = projection.T @ cross.ravel() - l1_weights * auto.max(axis=(1, 2)).sum()
-    vector = (start > 0) + np.float32(0.3)
-    for _ in range(_POWER_ITERATIONS):
-        vector = multiply(vector / (np.linalg.norm(vector) or 1))
-    return KernelProblem(multiply, rhs, _LIPSCHITZ_MARGIN * float(np.linalg.norm(vector)))
+    tasks = [(start, _LONG_ASCENT) for start in fresh]
+    ends = parallel_map(run, tasks + [(guess, _SHORT_ASCENT) for guess in guesses])
+    ranked = sorted(ends, key=lambda trajectory: -trajectory.merit)
+    curves = [rank for rank, trajectory in enumerate(ranked) if trajectory.free_form]
+    arcs = [rank for rank, trajectory in enumerate(ranked) if not trajectory.free_form]
+    return [ranked[rank] for rank in sorted(curves[:_SURVIVORS] + arcs[:1])]

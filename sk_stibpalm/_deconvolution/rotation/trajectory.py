@@ -1,11 +1,9 @@
-"""Fit a smooth camera trajectory by likelihood ascent. `search_trajectory` is the entry point.
+"""Fit a smooth camera trajectory by likelihood ascent. `ascend` runs one ascent.
 
 A trajectory has few unknowns, and so no room for kernel noise. Its *knots* are motions, as in
 `CameraPoses`, at even times. It is a free-form curve, or in a short exposure a mere arc.
 """
 
-import math
-from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -14,12 +12,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg, ndimage
 from scipy.spatial.distance import cdist
 
-from ..._runtime.threads import parallel_map
 from ..._solver import Geometry, Inertia, Problem, Settings, solve
-from ..image_stats import ZOOM
-from ..likelihood import BlurEvidence, SpectrumFit, fisher_step
+from ..evidence import BlurEvidence, PatchSpectra
+from ..likelihood import SpectrumFit, fisher_step
 from ..operators import CameraPoses, roll_directions
-from .likelihood import Backward, FrameSpectra, PatchSpectra, PoseScorer
+from .response import Backward, response_function
 
 _KNOTS = 40  # Of one trajectory.
 _FREE_FORM_DISCOUNT = 0.8  # A free-form curve can earn the rest of its evidence by overfitting.
@@ -29,27 +26,10 @@ _SMOOTHING_RATE = 12  # A step smooths it by this share, times the step's length
 _ASCENT_INERTIA = Inertia(beta1=0.8)
 _LAST_STEP_SHARE = 0.2  # Over an ascent, steps shorten to this share of the first.
 _FISHER_REFRESH = 8  # Steps for which the scenes' information matrix is kept, once they settle.
-# The steps of an ascent and their length in pixels: from a random start, and from a good guess.
-_LONG_ASCENT, _SHORT_ASCENT = (45, 0.35), (22, 0.12)
-
-# A trajectory starts at the level where it is about the first of these lengths in pixels, is probed
-# alone at the second, and ends at the third.
-_START_LENGTH, _PROBE_LENGTH, _END_LENGTH = 9, 20, 40
-_MIN_LEVEL_SIDE = 90  # Pixels on the shorter side of the coarsest level, which must hold patches.
-_LAST_START_LEVEL = 2  # All trajectories have started by this level, where ascent is still cheap.
-_PERTURBATIONS, _PERTURBATION_SIZE = 2, 0.7  # Of the best at each level; a share of its length.
-_SURVIVORS = 3  # The free-form trajectories that go on to the next level.
-_MAX_TRIMS, _TRIM_SHARE = 2, 0.2  # So often this share of the exposure may be cut from an end.
-
-# The lengths of random starts, as shares of the diagonal. Long ones run on small, cheap levels.
-USUAL_LENGTHS, LONG_LENGTHS = (0.012,) * 2 + (0.025,) * 3 + (0.045,) * 2, (0.07, 0.1, 0.13) * 6
-_MAX_ASPECT = 2.5  # The diagonal of a narrow frame counts up to so many times its width.
-_MAX_ROLLING_LENGTH = 0.06  # As a share of the diagonal. Longer starts have no roll.
 _RANDOM_COSINES = 4  # A random start is a sum of so many cosines of time.
 _MIN_CEPSTRAL_LAG = 3.5  # Pixels. Shorter lags of a cepstrum belong to the scene.
 _MAX_CEPSTRAL_ROLL = 0.15  # Radians. The largest roll of a straight start.
 _MAX_TRACED_ENTRIES = 400  # So many of a kernel's largest entries show its course.
-_TRACED_ROLL = 4.0  # Pixels by which the first roll of a traced kernel moves a typical patch.
 
 
 class Trajectory(NamedTuple):
@@ -87,12 +67,6 @@ class Trajectory(NamedTuple):
 
     def zoomed(self, zoom: float) -> "Trajectory":
         return self._replace(motions=self.poses.zoomed(zoom).motions)
-
-    def cut(self, first: float, last: float) -> "Trajectory":
-        """Return the part between these shares of the exposure, resampled to all knots."""
-        times = np.linspace(first, last, _KNOTS) * (_KNOTS - 1)
-        knots = [np.interp(times, range(_KNOTS), line) for line in self.motions.T]
-        return Trajectory.from_knots(np.transpose(knots), self.free_form)
 
     def dense(self) -> CameraPoses:
         """Interpolate poses so close together that their kernels have no gaps."""
@@ -162,20 +136,22 @@ def knots_from_cepstra(cepstra: np.ndarray, offsets: np.ndarray) -> np.ndarray:
 
 def ascend(spectra: PatchSpectra, start: Trajectory, steps: int, step_length: float) -> Trajectory:
     """Run likelihood ascent from a trajectory. Knots move about `step_length` pixels a step."""
+    if spectra.whittle is None:
+        return start
     problem = TrajectoryProblem(spectra, start, steps, step_length)
     settings = Settings(inertia=_ASCENT_INERTIA, max_iter=steps, monitor=False)
-    result = solve(problem, problem.first_scenes(), start.motions, settings)
-    end = start._replace(motions=result.y)
-    return end.oriented(spectra.evidence_for(end.poses, result.x))
+    return start._replace(motions=solve(problem, problem.first_scenes(), start.motions, settings).y)
 
 
 class TrajectoryProblem(Problem[np.ndarray, np.ndarray]):
     """Minimise Whittle's loss over x, the parameters of each patch's scene, and y, the knots."""
 
     def __init__(self, spectra: PatchSpectra, start: Trajectory, steps: int, length: float) -> None:
-        self.spectra, self.whittle = spectra, spectra.whittle
+        assert spectra.whittle is not None
+        self.respond, self.whittle = response_function(spectra), spectra.whittle
+        self.typical_offset = float(np.sqrt(np.square(spectra.offsets).sum(axis=1).mean())) or 1.0
         self.first, self.steps, self.step_length = start, steps, length
-        self._knots, self._response = start.motions, spectra.response(start.poses)
+        self._knots, self._response = start.motions, self.respond(start.poses)
 
     def on_epoch_begin(self, epoch: int) -> bool:
         self.epoch = epoch
@@ -184,7 +160,7 @@ class TrajectoryProblem(Problem[np.ndarray, np.ndarray]):
     def model(self, x: np.ndarray, y: np.ndarray) -> tuple[SpectrumFit, Backward]:
         """Return the expected periodograms. The response is cached, as both blocks need it."""
         if self._knots is not y:
-            self._knots, self._response = y, self.spectra.response(CameraPoses.equally_weighted(y))
+            self._knots, self._response = y, self.respond(CameraPoses.equally_weighted(y))
         response, backward = self._response
         return self.whittle.model(x, response), backward
 
@@ -207,7 +183,7 @@ class TrajectoryProblem(Problem[np.ndarray, np.ndarray]):
         """Give the knots ever shorter steps, and the scenes steps of Fisher scoring."""
         if block == 1:
             length = self.step_length * (1 - (1 - _LAST_STEP_SHARE) * self.epoch / self.steps)
-            return _KnotGeometry(self.first, self.spectra.typical_offset, length)
+            return _KnotGeometry(self.first, self.typical_offset, length)
         if self.epoch % _FISHER_REFRESH == 0 or self.epoch < 3:
             fit, _ = self.model(x, y)
             self._fisher = _FisherGeometry(self.whittle.information(fit, damping=0.01))
@@ -241,145 +217,3 @@ class _KnotGeometry(NamedTuple):
         knots = center - size * self.step_length * units * direction
         share = min(_SMOOTHING_RATE * self.step_length / max(self.start.length, 1), 1)
         return knots + self.start.free_form * share * (smoothing_matrix() @ knots - knots)
-
-
-def search_trajectory(
-    frame: FrameSpectra, kernel: np.ndarray, lengths: Sequence[float]
-) -> Trajectory:
-    """Find the likeliest trajectory by multistart ascent, with successive elimination by level.
-
-    The likelihood has many local maxima. Ascents start from the course of `kernel`, which may be
-    right for part of the frame, and from random curves whose `lengths` are shares of the diagonal.
-    Each joins at the level that suits its length. Trajectories are at full size between levels.
-    """
-    rng = np.random.RandomState(0)
-    starts = _starts_from_kernel(frame, kernel) + _random_starts(frame, rng, lengths)
-    shortest = _START_LENGTH * ZOOM**_LAST_START_LEVEL
-    joins = [_level_for(frame, max(start.length, shortest), _START_LENGTH) for start in starts]
-    level, survivors = max(joins), list[Trajectory]()
-    while level >= min(joins):
-        length = survivors[0].length if survivors else 0
-        fresh = [start for start, at in zip(starts, joins, strict=True) if at == level]
-        for best in survivors[:1] * _PERTURBATIONS:
-            change = random_knots(rng, _PERTURBATION_SIZE * best.length, frame.diagonal)
-            fresh.append(Trajectory.from_knots(best.motions + change, free_form=True))
-        guesses = [*survivors, _start_from_cepstra(frame, level, length)]
-        if level == min(joins) and survivors:  # The best also tries its other form.
-            guesses.append(Trajectory.from_knots(survivors[0].motions, not survivors[0].free_form))
-        survivors = _eliminate(_ascend_all(frame, fresh, guesses, level, length))
-        level -= 1
-    while level >= _level_for(frame, survivors[0].length):
-        survivors = _eliminate(_ascend_all(frame, [], survivors, level, survivors[0].length))
-        level -= 1
-    return survivors[0]
-
-
-def probe_trajectory(frame: FrameSpectra, kernel: np.ndarray) -> tuple[Trajectory, PoseScorer]:
-    """Return the end of one short ascent from a kernel's course or a line, and its scorer."""
-    if starts := _starts_from_kernel(frame, kernel):
-        length = starts[0].length
-        level = _level_for(frame, length, _PROBE_LENGTH)
-    else:
-        length = 0
-        level = _level_for(frame, _START_LENGTH * ZOOM**_LAST_START_LEVEL, _START_LENGTH)
-        starts = [_start_from_cepstra(frame, level, length)]
-    best, *_ = _eliminate(_ascend_all(frame, [], starts, level, length))
-    return best, frame.scorer([level], length)
-
-
-def fit_both_forms(frame: FrameSpectra, trajectory: Trajectory) -> list[Trajectory]:
-    """Refit a trajectory as an arc and as a free-form curve, and return both with their evidence.
-
-    An arc has too few unknowns to overfit, so it gets the long ascent.
-    """
-    arc = Trajectory.from_knots(trajectory.motions, free_form=False)
-    curve = Trajectory.from_knots(trajectory.motions, free_form=True)
-    scorer = scorer_for(frame, trajectory)
-    level = _level_for(frame, trajectory.length)
-    ends = _ascend_all(frame, [arc], [curve], level, trajectory.length)
-    return [end.oriented(scorer.evidence_for(end.poses)) for end in ends]
-
-
-def trim_ends(frame: FrameSpectra, trajectory: Trajectory) -> Trajectory:
-    """Cut off ends that add no evidence. A thin tail hardly shows in a spectrum, but it rings."""
-    scorer = scorer_for(frame, trajectory)
-    level = _level_for(frame, trajectory.length)
-    best, best_evidence = trajectory, scorer.total_evidence(trajectory.poses)
-    for _ in range(_MAX_TRIMS):
-        cuts = [best.cut(_TRIM_SHARE, 1), best.cut(0, 1 - _TRIM_SHARE)]
-        shorter = _eliminate(_ascend_all(frame, [], cuts, level, trajectory.length))[0]
-        evidence = scorer.total_evidence(shorter.poses)
-        if evidence < best_evidence:
-            break
-        best, best_evidence = shorter, evidence
-    return best
-
-
-def scorer_for(frame: FrameSpectra, trajectory: Trajectory) -> PoseScorer:
-    """Return a scorer on the level where this trajectory ends, and on half of that size."""
-    level = _level_for(frame, trajectory.length)
-    return frame.scorer((level, level + 2), trajectory.length)
-
-
-def _level_for(frame: FrameSpectra, length: float, wanted: float = _END_LENGTH) -> int:
-    """Return the level at which a trajectory of this `length` is about `wanted` pixels long.
-
-    Only a small frame gets level 0, since the finest detail is mostly noise.
-    """
-    coarsest = int(math.log(min(frame.shape) / _MIN_LEVEL_SIDE, ZOOM))
-    ideal = round(math.log(max(length, 1) / wanted, ZOOM))
-    return max(0, min(max(ideal, 1), coarsest))
-
-
-def _random_starts(
-    frame: FrameSpectra, rng: np.random.RandomState, lengths: Sequence[float]
-) -> list[Trajectory]:
-    """Draw a free-form trajectory for each length, which is a share of the frame's diagonal."""
-    unit, starts = min(frame.diagonal, _MAX_ASPECT * min(frame.shape)), []
-    for share in lengths:
-        knots = random_knots(rng, share * unit, frame.diagonal)
-        rolls = share < _MAX_ROLLING_LENGTH
-        starts.append(Trajectory.from_knots(knots * [1, 1, rolls], free_form=True))
-    return starts
-
-
-def _starts_from_kernel(frame: FrameSpectra, kernel: np.ndarray) -> list[Trajectory]:
-    """Return the kernel's course with a small roll each way, or nothing if it has no course."""
-    if np.count_nonzero(kernel) <= 2:
-        return []
-    knots = knots_from_kernel(kernel)
-    roll = random_knots(np.random.RandomState(1), _TRACED_ROLL, frame.diagonal) * [0, 0, 1]
-    return [Trajectory.from_knots(knots + sign * roll, free_form=True) for sign in (1, -1)]
-
-
-def _start_from_cepstra(frame: FrameSpectra, level: int, length: float) -> Trajectory:
-    """Return the straight trajectory that a level's cepstra show, at full size."""
-    spectra = frame.spectra(level, length)
-    knots = knots_from_cepstra(spectra.cepstra(), spectra.offsets)
-    return Trajectory.from_knots(knots, free_form=False).zoomed(ZOOM**level)
-
-
-def _ascend_all(
-    frame: FrameSpectra,
-    fresh: list[Trajectory],
-    guesses: list[Trajectory],
-    level: int,
-    length: float,
-) -> list[Trajectory]:
-    """Run long ascents from `fresh` starts and short ones from good `guesses`, in parallel."""
-    spectra, zoom = frame.spectra(level, length), ZOOM**level
-
-    def run(task: tuple[Trajectory, tuple[int, float]]) -> Trajectory:
-        start, (steps, step_length) = task
-        return ascend(spectra, start.zoomed(1 / zoom), steps, step_length).zoomed(zoom)
-
-    tasks = [(start, _LONG_ASCENT) for start in fresh]
-    return parallel_map(run, tasks + [(guess, _SHORT_ASCENT) for guess in guesses])
-
-
-def _eliminate(trajectories: list[Trajectory]) -> list[Trajectory]:
-    """Keep a few free-form curves and one arc, best first. Arcs always fit worse at first."""
-    ranked = sorted(trajectories, key=lambda trajectory: -trajectory.merit)
-    curves = [rank for rank, trajectory in enumerate(ranked) if trajectory.free_form]
-    arcs = [rank for rank, trajectory in enumerate(ranked) if not trajectory.free_form]
-    return [ranked[rank] for rank in sorted(curves[:_SURVIVORS] + arcs[:1])]
