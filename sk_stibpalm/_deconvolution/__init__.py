@@ -13,7 +13,7 @@ half turn  a kernel rotated by 180 degrees. It has the same power spectrum.
 latent     the sharp image that is solved for.
 level      a scale of the image pyramid. Level 0 is the full size, and two levels halve it.
 round      one update of the latent image, and then one of the kernel.
-attempt    one coarse-to-fine search for the kernel, of up to five with different strategies.
+attempt    one coarse-to-fine search for the kernel, of up to four with different strategies.
 """
 
 from .estimator import BlindDeconvolution
