@@ -33,9 +33,11 @@ from .rotation.search import LONG_LENGTHS, USUAL_LENGTHS, probe_trajectory, sear
 _USUAL_WINDOW = 151  # Pixels. A search's largest window, unless its strategy or the image says so.
 _MIN_WINDOW = 17  # Pixels. The least window that is worth a search.
 _SAME_KERNEL = 0.9  # The similarity from which two attempts have found the same kernel.
-_MAX_REFINEMENTS = 3  # Of one kernel. It converges slowly on text, and on few pixels.
+# A kernel converges slowly on text, and on few pixels: fewer than the first number for each entry
+# of its window, and than the second in all. Its last level is then repeated up to so many times.
+_PIXELS_PER_ENTRY, _ENOUGH_PIXELS, _MAX_REFINEMENTS = 45, 400_000, 3
 _FEW_PIXELS = 200**2  # In a picture. With fewer, the winner is refitted once more.
-_UNCONFIRMED_SHARE = 2 / 3  # The share of its score that the best of many differing blurs keeps.
+_UNCONFIRMED_SHARE = 0.5  # The share of its score that the best of many differing blurs keeps.
 _MIN_ROLL_SHARE = 0.04  # A roll counts if it gains this share of a trajectory's evidence.
 
 STRATEGIES = (
@@ -186,9 +188,14 @@ def _around(
 def _refine_and_score(
     kernel: np.ndarray, window: Shape, scorer: BlurScorer, config: DeblurConfig
 ) -> BlurCandidate:
-    """Score a kernel, after refining a credible one at full size for as long as that pays."""
+    """Score a kernel, after refining a credible one at full size for as long as that pays.
+
+    It is refined if it converges slowly, or once if another tone curve suits it better.
+    """
     found = scorer.score_best_gamma(kernel)
-    for _ in range(_MAX_REFINEMENTS):
+    needed_pixels = min(_PIXELS_PER_ENTRY * max(kernel.shape) ** 2, _ENOUGH_PIXELS)
+    is_slow = config.strategy.text or scorer.planes.size < needed_pixels
+    for _ in range(_MAX_REFINEMENTS if is_slow else found.gamma != config.gamma):
         if not found.is_credible:
             break
         refined = refine_kernel(found.kernel, window, scorer, config._replace(gamma=found.gamma))

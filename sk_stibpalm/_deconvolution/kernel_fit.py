@@ -24,7 +24,7 @@ from .._solver import (
 from . import psf
 from .evidence import PATCH_SIDE, PatchSpectra
 from .latent import ONE_STEP_INERTIA
-from .model_selection import BlurCandidate, BlurScorer
+from .model_selection import SCORE_NOISE, BlurCandidate, BlurScorer
 from .operators import (
     Convolution,
     PaddedImage,
@@ -241,7 +241,7 @@ def refine_by_likelihood(found: BlurCandidate, scorer: BlurScorer) -> BlurCandid
         root = root / np.linalg.norm(root)
     refined = psf.cleaned(root**2, _FINAL_THRESHOLD)
     gain = frame.evidence_for(refined, 0, side).total - max(evidences)
-    is_better = gain > 2 * scorer.overfitting_cost(refined)
+    is_better = gain > SCORE_NOISE / 2 + 2 * scorer.overfitting_cost(refined)
     return found._replace(kernel=refined if is_better else start)
 
 
