@@ -218,7 +218,7 @@ def _finish(found: BlurCandidate, scorer: BlurScorer, config: DeblurConfig) -> B
         config = _around(kernel, found.gamma, scorer, config)
         kernel = refine_kernel(kernel, config.max_window, scorer, config)
         refined = scorer.score(kernel, found.gamma)
-        found = first_of_best([refined, found], HINT_SCORE)  # Scores are noisy here too.
+        found = first_of_best([refined, found])
     return refine_by_likelihood(found, scorer)
 
 
