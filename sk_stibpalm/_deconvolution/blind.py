@@ -12,7 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from . import image_stats, psf
-from .coarse_to_fine import refine_kernel, search_windows
+from .coarse_to_fine import MIN_WINDOW, refine_kernel, search_windows
 from .defocus import best_disc
 from .evidence import PATCH_SIDE
 from .kernel_fit import refine_by_likelihood
@@ -31,12 +31,9 @@ from .planes import Shape
 from .rotation.search import LONG_LENGTHS, USUAL_LENGTHS, probe_trajectory, search_trajectory
 
 _USUAL_WINDOW = 151  # Pixels. A search's largest window, unless its strategy or the image says so.
-_MIN_WINDOW = 17  # Pixels. The least window that is worth a search.
 _SAME_KERNEL = 0.9  # The similarity from which two attempts have found the same kernel.
-# A kernel converges slowly on text, and on few pixels: fewer than the first number for each entry
-# of its window, and than the second in all. Its last level is then repeated up to so many times.
-_PIXELS_PER_ENTRY, _ENOUGH_PIXELS, _MAX_REFINEMENTS = 45, 400_000, 3
-_FEW_PIXELS = 200**2  # In a picture. With fewer, the winner is refitted once more.
+_PIXELS_PER_ENTRY = 45  # With fewer pixels for each entry of its window, a kernel converges slowly.
+_FEW_PIXELS = 200**2  # In a picture. With fewer, any kernel does, and is refitted at the end.
 _UNCONFIRMED_SHARE = 0.5  # The share of its score that the best of many differing blurs keeps.
 _MIN_ROLL_SHARE = 0.04  # A roll counts if it gains this share of a trajectory's evidence.
 
@@ -128,9 +125,7 @@ def _plan(
     is_text = image_stats.looks_like_text(scorer.pyramid(no_blur.gamma).sample)
     strategies = sorted(STRATEGIES, key=lambda strategy: not (is_text and strategy.text))
     first, *others = (partial(_attempt, strategy) for strategy in strategies)
-    if (
-        frame.spectra(0, PATCH_SIDE).whittle is None
-    ):  # Nothing can be told apart, so one attempt will do.
+    if frame.spectra(0, PATCH_SIDE).whittle is None:  # No two attempts could be told apart.
         return [first], 1
     # The text prior can make a poor kernel look good, so it never has the only word.
     return [first, *roll, _find_disc, *others], len(roll) + 2 + is_text
@@ -160,7 +155,7 @@ def _attempt(
     if not config.window:
         usual = max(largest_kernel(scorer.frame_shape, _USUAL_WINDOW))
         longest = min(strategy.length * usual, longest)
-    halvings = max(0, math.floor(math.log2(longest / _MIN_WINDOW)))
+    halvings = max(0, math.floor(math.log2(longest / MIN_WINDOW)))
     lengths = [int(longest / 2**i) | 1 for i in range(halvings + 1)]
     windows = [tuple(min(length, m) for m in config.max_window) for length in lengths]
     estimate = search_windows(windows, scorer, config)
@@ -193,14 +188,13 @@ def _refine_and_score(
     It is refined if it converges slowly, or once if another tone curve suits it better.
     """
     found = scorer.score_best_gamma(kernel)
-    needed_pixels = min(_PIXELS_PER_ENTRY * max(kernel.shape) ** 2, _ENOUGH_PIXELS)
+    wanted = _PIXELS_PER_ENTRY * max(kernel.shape) ** 2
+    needed_pixels = np.clip(wanted, _FEW_PIXELS, image_stats.SAMPLE_PIXELS)
     is_slow = config.strategy.text or scorer.planes.size < needed_pixels
-    for _ in range(_MAX_REFINEMENTS if is_slow else found.gamma != config.gamma):
-        if not found.is_credible:
-            break
+    while found.is_credible and (is_slow or found.gamma != config.gamma):
         refined = refine_kernel(found.kernel, window, scorer, config._replace(gamma=found.gamma))
         before, found = found, first_of_best([scorer.score(refined, found.gamma), found])
-        if found.score < before.score + SCORE_NOISE / 4:
+        if not is_slow or found.score < before.score + SCORE_NOISE / 4:
             break
     return found
 
@@ -217,8 +211,7 @@ def _finish(found: BlurCandidate, scorer: BlurScorer, config: DeblurConfig) -> B
         kernel = ndimage.shift(kernel, np.rint(centroid) - centroid, order=1, mode="grid-constant")
         config = _around(kernel, found.gamma, scorer, config)
         kernel = refine_kernel(kernel, config.max_window, scorer, config)
-        refined = scorer.score(kernel, found.gamma)
-        found = first_of_best([refined, found])
+        found = first_of_best([scorer.score(kernel, found.gamma), found])
     return refine_by_likelihood(found, scorer)
 
 
@@ -245,10 +238,13 @@ def _find_roll(scorer: BlurScorer, ranking: _Ranking, config: DeblurConfig) -> B
     # Where some of the picture is crisp the shake was short. A long one would only fit the scene.
     is_crisp = best.is_credible and not best.is_blur
     found = search(kernel, USUAL_LENGTHS[:2] if is_crisp else USUAL_LENGTHS)
-    if not (found.is_credible or best.is_credible):  # At a coarse scale a long one fits any blur.
+    if not best.is_credible and found.score < SURE_SCORE:  # It may be a part of a long shake.
         found = first_of_best([found, search(psf.identity((1, 1)), LONG_LENGTHS)])
     assert found.poses is not None
-    if config.varying is True or has_roll(found.poses):
+    *shifts, roll = np.ptp(found.poses.motions, axis=0)
+    # A picture stays crisp only where the roll cancels the shift.
+    is_possible = not is_crisp or max(shifts) <= roll * frame.diagonal
+    if config.varying is True or (is_possible and has_roll(found.poses)):
         return found
     if best.is_credible or not found.is_credible:
         return None

@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._runtime.threads import parallel_map
-from .._solver import Inertia, Iterate
+from .._solver import Iterate
 from . import psf
 from .image_stats import SAMPLE_PIXELS, ZOOM, Pyramid
-from .kernel_fit import GradientMatching, update_kernel
-from .latent import ImputedImageProblem
+from .kernel_fit import STEPS_PER_ROUND, GradientMatching, update_kernel
+from .latent import MOMENTUM, SHORT_RUN_INERTIA, ImputedImageProblem
 from .model_selection import SCORE_NOISE, SURE_SCORE, BlurScorer
 from .operators import Convolution, PaddedImage
 from .params import DeblurConfig
@@ -28,20 +28,17 @@ from .priors import GradientPrior, Prior, TextPrior
 _COARSEST_LENGTH = 5.5  # Pixels. The kernel's window is at most this long at the coarsest level.
 _PIXELS_PER_ENTRY = 400  # The pixels that are sampled from a level, for each entry of the kernel.
 _MIN_TASK_PIXELS = 12_000  # Tiles are grouped into parallel tasks of at least this size.
-_LEVELS_BEFORE_SCORING = 4  # The window is then some 20 pixels long, enough to score its kernel.
+MIN_WINDOW = 16  # Pixels. The kernel of a smaller window cannot be told from its rivals.
 _WINDOW_MARGIN = 0.15  # The room on each side of a growing kernel, as a share of its length.
-_KERNEL_EXTRAPOLATION = 0.7  # The kernel's inertia from round to round.
-_LATENT_STEPS, _LATENT_INERTIA = 14, Inertia(alpha1=0.76, gamma1=0.76)  # Of the solver, per round.
 _ALPHA_DECAY = 3.5  # The factor by which the prior's weight falls within a level.
-_ALPHA_PER_NOISE, _VARIANCE_PER_NOISE = 0.95, 0.4  # What a unit of noise variance adds to each.
 # Each pair below holds a value for the coarsest level, and one for the full size.
 _ROUNDS = (9, 6)  # Of the alternation. Coarse ones are cheap.
-_ALPHA = (1e-3, 7e-5)  # The prior's weight.
+_ALPHA = (1e-3, 7e-5)  # The prior's weight, to which the noise's variance is added.
 # Sigma rises within every round: a convex prior places the edges and a steep one sharpens them.
 _FIRST_SIGMA, _LAST_SIGMA = (12.0, 25.0), (4e3, 2e4)
 _LATENT_VARIANCE = (0.48, 0.27)  # The uncertainty of the latent image, in units of alpha.
 _KERNEL_RIDGE = (0.078, 0.016)  # Relative to the diagonal of the kernel's Hessian.
-_KERNEL_THRESHOLD = (0.058, 0.04)  # After a level, regions under this share of the peak are cut.
+_KERNEL_THRESHOLD = (0.058, psf.NOISE_SHARE)  # Regions under this share of the peak are then cut.
 
 
 class KernelEstimate(NamedTuple):
@@ -156,7 +153,7 @@ def _alternate(
 
         def solve_group(group: int, task_config: DeblurConfig) -> np.ndarray:
             problem = ImputedImageProblem(images[group], blur, priors, latents[group])
-            return problem.run_solver(task_config, _LATENT_INERTIA, _LATENT_STEPS).x
+            return problem.run_solver(task_config, SHORT_RUN_INERTIA, STEPS_PER_ROUND).x
 
         latents[:] = config.run_parallel(solve_group, range(len(images)))
         return latents
@@ -171,15 +168,14 @@ def _alternate(
     matching = GradientMatching(images, ridge_factor * scheduled(_KERNEL_RIDGE), config)
     n_rounds = round(scheduled(_ROUNDS)) if start.kernel.size > 1 else 1
     alphas = scheduled(_ALPHA) * _ALPHA_DECAY ** np.linspace(0.5, -0.5, n_rounds)
-    sigmas = np.geomspace(scheduled(_FIRST_SIGMA), scheduled(_LAST_SIGMA), _LATENT_STEPS)
+    sigmas = np.geomspace(scheduled(_FIRST_SIGMA), scheduled(_LAST_SIGMA), STEPS_PER_ROUND)
 
     latents = [image.guess_spectrum for image in images]
     iterate = Iterate.at(start.kernel.astype(np.float32))
-    for alpha in (alphas + _ALPHA_PER_NOISE * noise_variance).tolist():
+    for alpha in (alphas + noise_variance).tolist():
         priors = [make_prior(alpha, sigma) for sigma in sigmas.tolist()]
-        variance = variance_factor * scheduled(_LATENT_VARIANCE) * alpha
-        variance += _VARIANCE_PER_NOISE * noise_variance
-        extrapolated = np.maximum(iterate.extrapolate(_KERNEL_EXTRAPOLATION, 0.0), 0)
+        variance = scheduled(_LATENT_VARIANCE) * (variance_factor * alpha + noise_variance)
+        extrapolated = np.maximum(iterate.extrapolate(MOMENTUM, 0.0), 0)
         kernel = update_kernel(matching, extrapolated, partial(update_latents, priors), variance)
         iterate = Iterate(kernel, iterate.current, iterate.previous)
     return psf.cleaned(iterate.current, scheduled(_KERNEL_THRESHOLD))
@@ -201,7 +197,7 @@ def _coarsest_level(window: Shape) -> int:
 
 def _scoring_level(window: Shape) -> int:
     """Return the coarsest level at which the kernel of this window can be scored."""
-    return max(0, _coarsest_level(window) - _LEVELS_BEFORE_SCORING)
+    return max(0, math.floor(math.log(max(window) / MIN_WINDOW, ZOOM)))
 
 
 def _scaled(window: Shape, level: int) -> Shape:

@@ -5,11 +5,11 @@ lack of light, so such pictures are restored as RGB and then converted back. The
 each other even outside the gamut. They take the channels last; the private ones work in 0..1.
 """
 
-import math
-from typing import NamedTuple, SupportsFloat
+from typing import Any, NamedTuple, SupportsFloat
 
 import numpy as np
 
+from .._runtime import simd
 from .._runtime.jit import compiled, inner_loop
 
 # Linear sRGB to XYZ relative to the D50 white, which is what Lab files refer to.
@@ -106,14 +106,6 @@ def _rgb_to_lab(rgb: np.ndarray) -> np.ndarray:
 CAMERA_GAMMA = 2.2  # The exponent that takes the values of a typical JPEG to light.
 TOE = 0.1  # Under this share of white the curve is linear, like sRGB's, so its slope is never 0.
 
-_ONE = np.float32(1)
-# The layout of a float32, and the largest power of two that it holds either way.
-_MANTISSA_BITS, _EXPONENT_BIAS, _MAX_EXPONENT = 23, 127, np.float32(126)
-_ROOT_HALF_BITS = int(np.float32(0.5**0.5).view(np.int32))
-# Taylor coefficients of log2((1 + s) / (1 - s)) and of 2 ** r, for errors of a few millionths.
-_LOG2_SERIES = tuple(np.float32(2 / math.log(2) / n) for n in (1, 3, 5))
-_EXP2_SERIES = tuple(np.float32(math.log(2) ** n / math.factorial(n)) for n in range(1, 6))
-
 
 def signed_power(values: np.ndarray, exponent: float) -> np.ndarray:
     """Return ``sign(values) * |values| ** exponent``, so that noise around black stays noise."""
@@ -159,7 +151,8 @@ def _apply_power_law(
     out = np.empty(x.shape, np.float32)
     derivative = np.empty(x.shape, np.float32)
     before, knee, exponent, after = np.array([before, knee, exponent, after], np.float32)
-    _power_law_loop(x.ravel(), before, knee, exponent, after, out.ravel(), derivative.ravel())
+    flat = np.ascontiguousarray(x, np.float32).ravel()
+    _power_law_loop(flat, before, knee, exponent, after, out.ravel(), derivative.ravel())
     return out, derivative
 
 
@@ -174,35 +167,14 @@ def _power_law_loop(
     derivative: np.ndarray,
 ) -> None:
     """Fill `out` and `derivative` as `_apply_power_law` describes. All arrays are flat."""
-    for i in range(len(x)):
-        value, derivative[i] = power_law(x[i] + before, knee, exponent)
-        out[i] = value + after
+    for i in range(0, len(x), simd.VECTOR_BYTES // x.itemsize):
+        value, slope = power_law(simd.load_partial(x, i, len(x) - i) + before, knee, exponent)
+        simd.store_partial(out, i, value + after, len(x) - i)
+        simd.store_partial(derivative, i, slope, len(x) - i)
 
 
 @inner_loop
-def power_law(x: float, knee: float, exponent: float) -> tuple[float, float]:
-    """Return ``x * max(x, knee) ** (exponent - 1)`` and its derivative."""
-    ratio = _exp2((exponent - _ONE) * _log2(x if x > knee else knee))
-    return ratio * x, ratio * (exponent if x > knee else _ONE)
-
-
-@inner_loop
-def _log2(x: float) -> np.float32:
-    """Return log2(x) from the float's exponent bits and a series. Unlike libm's, it vectorises."""
-    bits = np.float32(x).view(np.int32)
-    whole = np.int32(np.int32(bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS)
-    rest = np.int32(bits - (whole << _MANTISSA_BITS)).view(np.float32)
-    s = (rest - _ONE) / (rest + _ONE)
-    c1, c3, c5 = _LOG2_SERIES
-    return np.float32(whole) + s * (c1 + s * s * (c3 + s * s * c5))
-
-
-@inner_loop
-def _exp2(x: np.float32) -> float:
-    """Return 2 ** x from a series and the float's exponent bits. Unlike libm's, it vectorises."""
-    x = np.minimum(np.maximum(x, -_MAX_EXPONENT), _MAX_EXPONENT)
-    whole = np.rint(x)
-    r = x - whole
-    c1, c2, c3, c4, c5 = _EXP2_SERIES
-    series = _ONE + r * (c1 + r * (c2 + r * (c3 + r * (c4 + r * c5))))
-    return series * np.int32((np.int32(whole) + _EXPONENT_BIAS) << _MANTISSA_BITS).view(np.float32)
+def power_law(x: Any, knee: float, exponent: float) -> tuple[Any, Any]:
+    """Return ``x * max(x, knee) ** (exponent - 1)`` and its derivative, for a `simd` vector x."""
+    ratio = simd.exp(simd.log(simd.maximum(x, knee)) * (exponent - 1))
+    return ratio * x, simd.where_above(x, knee, ratio * exponent, ratio)

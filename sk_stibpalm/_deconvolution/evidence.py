@@ -24,7 +24,7 @@ from .planes import Region, Shape, fill_missing, shrink, shrunk_shape, spread_ti
 PATCH_SIDE = 128  # Pixels. A larger patch shows a longer blur, but a roll varies within it.
 _MIN_CYCLES = 3  # Per patch. Lower frequencies show the scene's layout.
 _MAX_FREQUENCY = 0.35  # In cycles per pixel. Higher ones show the lens and demosaicing.
-_LENS_WIDTH = 0.6  # The sigma in pixels of the Gaussian blur that a sharp picture may have.
+LENS_WIDTH = 0.6  # The sigma in pixels of the Gaussian blur that a sharp picture may have.
 
 
 class BlurEvidence(NamedTuple):
@@ -107,7 +107,7 @@ class PatchSpectra:
         losses = self.whittle.loss(fit.power)
         if self.soft:
             return fit, losses
-        lens = np.exp(-np.square(np.float32(2 * np.pi * _LENS_WIDTH) * self.whittle.radius))
+        lens = np.exp(-np.square(np.float32(2 * np.pi * LENS_WIDTH) * self.whittle.radius))
         softer = self.whittle.fit(response * lens, fit.parameters)
         softer_losses = self.whittle.loss(softer.power)
         pairs = zip(softer._replace(scene=softer.scene * lens), fit, strict=True)
@@ -128,10 +128,15 @@ class PatchSpectra:
         return float(products @ self.whittle.weights / (2 * pairs))
 
     def cepstra(self) -> np.ndarray:
-        """Return a centred cepstrum of each patch. A straight blur makes a peak at its length."""
+        """Return a centred cepstrum of each patch. A straight blur makes a peak at its length.
+
+        Lags too short for a whole ripple to fit the band belong to the scene, and are set to 0.
+        """
         assert self.whittle is not None
         dips = self.whittle.weights * self.whittle.dips(self._unblurred.power)
-        return fft.fftshift(fft.irfft2(self._unflatten(dips), self.shape), (1, 2))
+        lags = np.hypot(*np.ix_(*(fft.fftfreq(n, 1 / n) for n in self.shape)))
+        cepstra = fft.irfft2(self._unflatten(dips), self.shape) * (lags > 1 / _MAX_FREQUENCY)
+        return fft.fftshift(cepstra, (1, 2))
 
     def response(self, kernels: np.ndarray) -> np.ndarray:
         """Return each kernel's |K|² as a patch shows it: smoothed by the window's spectrum."""

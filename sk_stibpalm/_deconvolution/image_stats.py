@@ -11,7 +11,8 @@ from .._runtime.threads import parallel_map
 from .planes import ValueRange, best_tiles, dilate, fill_missing, gradient_norm, row_strips, shrink
 
 ZOOM = math.sqrt(2)  # The ratio of sizes from one level of a pyramid to the next.
-SAMPLE_PIXELS = 260_000  # So many pixels, in the tiles richest in edges, represent a level.
+# So many pixels represent a picture, in the tiles of this side that are richest in edges.
+SAMPLE_PIXELS, SAMPLE_SIDE = 260_000, 256
 
 _CONTRAST_SCALE = 8.0  # Puts a well-exposed photograph's contrast near its range of values.
 _CLIPPED_DEPTH = 0.003  # Values within this share of the range from the top may be saturated.
@@ -19,7 +20,7 @@ _NEARLY_CLIPPED_DEPTH = 0.04  # The same for values right beside saturated ones.
 _PHOTO_SKEWNESS = (-0.15, 2.5)  # The range of the skewness of the detail in most photographs.
 _LIGHTING_DIVISOR = 8  # Lighting hardly changes within a page's side divided by this.
 _MIN_UNEVENNESS = 0.3  # Under this share of the range, the density of text may pass for lighting.
-_JPEG_BLOCK = 8  # The side of JPEG's blocks in pixels.
+JPEG_BLOCK = 8  # The side of JPEG's blocks in pixels.
 _JPEG_STEP_RATIO = 1.4  # Blocks show if steps at their edges have so many times the usual energy.
 
 
@@ -30,7 +31,7 @@ def clipped_mask(image: np.ndarray) -> np.ndarray:
     """
     values, mask = ValueRange.of(image), np.zeros(image.shape, bool)
     strips = row_strips(image.shape[-2], image.shape[-1])
-    radius = _JPEG_BLOCK // 2
+    radius = JPEG_BLOCK // 2
 
     def count(depth: float, rows: slice) -> tuple[np.intp, ...]:
         strip = np.ascontiguousarray(image[..., rows, :])
@@ -57,6 +58,13 @@ def clipped_mask(image: np.ndarray) -> np.ndarray:
 def _at_least(array: np.ndarray, level: float) -> np.ndarray:
     """Return ``array >= level``. Integers are not converted, which is several times faster."""
     return array >= (math.ceil(level) if array.dtype.kind in "iu" else level)
+
+
+def upper_quartile(values: np.ndarray, weights: np.ndarray) -> float:
+    """Return the least value up to which three quarters of the weight lie. Both arrays are flat."""
+    order = np.argsort(values)
+    totals = np.cumsum(weights[order], dtype=np.float64)
+    return float(values[order[np.searchsorted(totals, 0.75 * totals[-1])]])
 
 
 def contrast(planes: np.ndarray, blur_length: float = 31) -> float:
@@ -119,12 +127,12 @@ def is_jpeg(planes: np.ndarray) -> bool:
 def _block_steps(planes: np.ndarray) -> Iterator[np.ndarray]:
     """Yield each axis's mean squared step by position in a block. Blurred edges add nothing."""
     for axis in (1, 2):
-        if planes.shape[axis] < 8 * _JPEG_BLOCK + 3:
-            yield np.zeros(_JPEG_BLOCK)
+        if planes.shape[axis] < 8 * JPEG_BLOCK + 3:
+            yield np.zeros(JPEG_BLOCK)
             continue
         steps = np.moveaxis(np.diff(planes, 3, axis=axis), axis, 0) / 2
         lines = np.square(np.nan_to_num(steps)).mean(axis=(1, 2))
-        blocks = lines[: len(lines) // _JPEG_BLOCK * _JPEG_BLOCK].reshape(-1, _JPEG_BLOCK)
+        blocks = lines[: len(lines) // JPEG_BLOCK * JPEG_BLOCK].reshape(-1, JPEG_BLOCK)
         yield np.median(blocks, axis=0)
 
 
@@ -230,7 +238,7 @@ class Pyramid:
     """
 
     def __init__(self, planes: np.ndarray, clipped: Callable[[], np.ndarray]) -> None:
-        self.sample = sample = planes[best_tiles(planes, 256, SAMPLE_PIXELS)]
+        self.sample = sample = planes[best_tiles(planes, SAMPLE_SIDE, SAMPLE_PIXELS)]
         self.planes = at_level = cache(lambda level: shrink(planes, ZOOM**-level))
         self.clipped = cache(lambda level: _shrink_mask(clipped(), ZOOM**-level))
         self.noise = cache(lambda: noise(sample))

@@ -5,15 +5,13 @@ and entry counts only as far as the latent image can be trusted there.
 """
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache, partial
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft, ndimage, signal
 
-from .._runtime.jit import compiled
 from .._runtime.threads import parallel_map
 from .._solver import (
-    AdaptiveInertia,
     Euclidean,
     Geometry,
     Problem,
@@ -23,8 +21,8 @@ from .._solver import (
 )
 from . import psf
 from .evidence import PATCH_SIDE, PatchSpectra
-from .latent import ONE_STEP_INERTIA
-from .model_selection import SCORE_NOISE, BlurCandidate, BlurScorer
+from .latent import GUARDED_INERTIA, ONE_STEP_INERTIA
+from .model_selection import SCORE_NOISE, BlurCandidate, BlurScorer, speckle_cost
 from .operators import (
     Convolution,
     PaddedImage,
@@ -38,20 +36,13 @@ from .operators import (
 from .params import DeblurConfig
 from .planes import Shape
 
-_KERNEL_STEPS = 14  # Of the solver in one round. The next round changes the problem anyway.
+STEPS_PER_ROUND = 14  # Of the solver, for each block. The next round changes the problem anyway.
 _KERNEL_INERTIA = symmetric_inertia(ONE_STEP_INERTIA, ramp=True)
 _VARIANCE_FLOOR = 0.05  # Bounds the latent image's variance where the kernel passes nothing.
-_REFERENCE_LENGTH = 60  # Pixels. The two weights below hold for a window of this length.
-_SMOOTHNESS_WEIGHT, _L1_WEIGHT = 0.25, 0.05  # Relative to the Hessian, against kernel noise.
+# Two weights against kernel noise, relative to the Hessian, for a window of this length in pixels.
+_SMOOTHNESS_WEIGHT, _L1_WEIGHT, _REFERENCE_LENGTH = 0.25, 0.05, 60
 _BORDER_FADE, _BORDER_FADE_POWER = 7, 2.3  # The fade at a border: pixels, and its steepness.
-_DIRECTIONS, _BALANCE_POWER = 36, 1.15  # Sectors of the spectrum; how much strong ones are lowered.
-_MAX_DIRECT_SIZE = 45 * 45  # Entries of a kernel, above which an FFT beats the direct sum.
-
-# The scene's spectrum is refitted for each stage. Many more steps would start to fit the scene.
-_LIKELIHOOD_STAGES, _LIKELIHOOD_STEPS = 2, 7
-_LIKELIHOOD_INERTIA = AdaptiveInertia(ONE_STEP_INERTIA, start=0.6, growth=1.1, maximum=0.9)
-_HALO_SHARE = 0.05  # The share of the mass that is first spread around, so that gaps can close.
-_FINAL_THRESHOLD = 0.02  # Afterwards, regions under this share of the peak are cut.
+_DIRECTIONS = 36  # The sectors of the spectrum, which all count alike.
 
 # Takes the blur, and returns the spectra of the new latent images of each group of tiles.
 LatentUpdate = Callable[[Convolution], Sequence[np.ndarray]]
@@ -66,7 +57,7 @@ class GradientMatching:
     def __init__(self, images: Sequence[PaddedImage], ridge: float, config: DeblurConfig) -> None:
         self.images, self.shape, self.ridge = images, images[0].shape, ridge
         self.border_weights = parallel_map(_border_weight, images)
-        self.settings = config.settings("full", _KERNEL_INERTIA, _KERNEL_STEPS)
+        self.settings = config.settings("full", _KERNEL_INERTIA, STEPS_PER_ROUND)
         self.laplacian = np.maximum(laplacian(self.shape), np.float32(1e-9))
 
     def normal_equations(
@@ -125,14 +116,14 @@ def update_kernel(
 ) -> np.ndarray:
     """Do one round: solve for the latent images under a kernel, then fit the kernel to them."""
     kernel = psf.without_background(kernel)
-    blur, length = Convolution(kernel, matching.shape), max(kernel.shape)
+    blur, area = Convolution(kernel, matching.shape), (max(kernel.shape) / _REFERENCE_LENGTH) ** 2
     power, cross = matching.normal_equations(update_latents(blur), blur, variance)
     # A large window has room for kernel noise, which texture and text would feed. A ridge on the
     # second derivatives holds back speckle, and a step of reweighted l1 a diffuse background.
-    area = (length / _REFERENCE_LENGTH) ** 2
+    # The second grows no further in long windows, where it would break a faint streak.
     power += _SMOOTHNESS_WEIGHT * area * power.mean() * (matching.laplacian / 4) ** 2
     l1_weights = _L1_WEIGHT * min(area, 1) * np.vdot(kernel, kernel) * psf.isolation(kernel)
-    problem = kernel_problem(power, cross, matching.shape, matching.ridge, l1_weights)
+    problem = KernelProblem(power, cross, matching.shape, matching.ridge, l1_weights)
     fitted = solve(problem, None, kernel, matching.settings).y
     return fitted / fitted.sum() if 0 < fitted.sum() < np.inf else kernel
 
@@ -153,7 +144,7 @@ def _direction_weights(power: np.ndarray, shape: Shape) -> np.ndarray:
     """
     sector, counts = _sectors(shape)
     energy = np.bincount(sector.ravel(), power.ravel()) / counts
-    return ((energy / (energy.mean() or 1.0) + 0.1) ** -_BALANCE_POWER).astype(np.float32)[sector]
+    return (1 / (energy / (energy.mean() or 1.0) + 0.1)).astype(np.float32)[sector]
 
 
 @lru_cache(maxsize=2)
@@ -165,14 +156,37 @@ def _sectors(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
 
 
 class KernelProblem(Problem[None, np.ndarray]):
-    """Minimise ``<k, A k> / 2 - <rhs, k>`` over k >= 0, where ``multiply(k)`` is A k."""
+    """Minimise ``<k, A k> / 2 - <rhs, k>`` over k >= 0: least squares for a fixed latent image.
+
+    `power` and `cross` are the spectra, on a domain of `shape`, of that image's autocorrelation
+    and of its correlation with the data. A step's cost then does not depend on the image's size.
+    The `ridge`, and the `l1_weights` of the kernel's entries, are relative to A's diagonal.
+    """
 
     blocks = (1,)
 
     def __init__(
-        self, multiply: Callable[[np.ndarray], np.ndarray], rhs: np.ndarray, lipschitz: float
+        self,
+        power: np.ndarray,
+        cross: np.ndarray,
+        shape: Shape,
+        ridge: float,
+        l1_weights: np.ndarray,
     ) -> None:
-        self.multiply, self.rhs, self.lipschitz = multiply, rhs, lipschitz
+        rows, columns = l1_weights.shape
+        auto = fft.irfft2(power, shape)[origin_window((2 * rows - 1, 2 * columns - 1), shape)]
+        auto[rows - 1, columns - 1] *= 1 + ridge
+        self.rhs = fft.irfft2(cross, shape)[origin_window((rows, columns), shape)]
+        self.rhs -= l1_weights * auto.max()
+        # A is a corner of a circulant matrix, whose eigenvalues bound those of A.
+        self.period = tuple(fft.next_fast_len(n, real=True) for n in auto.shape)
+        self.eigenvalues = transfer(auto, self.period).real
+        self.lipschitz = float(self.eigenvalues.max())
+
+    def multiply(self, kernel: np.ndarray) -> np.ndarray:
+        """Return A k."""
+        product = fft.irfft2(fft.rfft2(kernel, self.period) * self.eigenvalues, self.period)
+        return product[: len(kernel), : kernel.shape[1]]
 
     def objective(self, x: None, y: np.ndarray) -> float:
         return float(np.vdot(y, self.multiply(y) / 2 - self.rhs))
@@ -182,44 +196,6 @@ class KernelProblem(Problem[None, np.ndarray]):
 
     def geometry(self, block: int, x: None, y: np.ndarray, batch: int | None) -> Geometry:
         return Euclidean(self.lipschitz, lambda v, _: np.maximum(v, 0, out=v))
-
-
-def kernel_problem(
-    power: np.ndarray, cross: np.ndarray, shape: Shape, ridge: float, l1_weights: np.ndarray
-) -> KernelProblem:
-    """Return the least-squares problem in the kernel, for a fixed latent image.
-
-    `power` and `cross` are the spectra, on a domain of `shape`, of that image's autocorrelation
-    and of its correlation with the data. A step's cost then does not depend on the image's size.
-    The `ridge`, and the `l1_weights` of the kernel's entries, are relative to A's diagonal.
-    """
-    rows, columns = l1_weights.shape
-    auto = fft.irfft2(power, shape)[origin_window((2 * rows - 1, 2 * columns - 1), shape)]
-    auto[rows - 1, columns - 1] *= 1 + ridge
-    rhs = fft.irfft2(cross, shape)[origin_window((rows, columns), shape)]
-    rhs -= l1_weights * auto.max()
-    # A is a corner of a circulant matrix, whose eigenvalues bound those of A.
-    period = tuple(fft.next_fast_len(n, real=True) for n in auto.shape)
-    lipschitz = float(transfer(auto, period).real.max())
-    if l1_weights.size > _MAX_DIRECT_SIZE:
-        return KernelProblem(partial(signal.fftconvolve, auto, mode="valid"), rhs, lipschitz)
-    return KernelProblem(partial(_convolve_sparse, auto), rhs, lipschitz)
-
-
-@compiled
-def _convolve_sparse(auto: np.ndarray, kernel: np.ndarray) -> np.ndarray:
-    """Return the valid convolution, skipping zeros. Rows keep `auto`'s pitch, for long loops."""
-    rows, columns = kernel.shape
-    pitch, flat = auto.shape[1], auto.ravel()
-    out = np.zeros(rows * pitch, auto.dtype)
-    for i in range(rows):
-        for j in range(columns):
-            weight = kernel[i, j]
-            if weight != 0:
-                shifted = flat[(rows - 1 - i) * pitch + columns - 1 - j :]
-                for n in range((rows - 1) * pitch + columns):
-                    out[n] += weight * shifted[n]
-    return out.reshape(rows, pitch)[:, :columns].copy()
 
 
 def refine_by_likelihood(found: BlurCandidate, scorer: BlurScorer) -> BlurCandidate:
@@ -232,17 +208,18 @@ def refine_by_likelihood(found: BlurCandidate, scorer: BlurScorer) -> BlurCandid
     # The search takes the scene's own softness for blur, which widens the kernel or adds a halo.
     starts = found.kernel, psf.thinned(found.kernel), psf.pruned(found.kernel)
     evidences = [frame.evidence_for(kernel, 0, side).total for kernel in starts]
-    start = starts[evidences.index(max(evidences))]
-    root = np.sqrt(start + _HALO_SHARE * ndimage.gaussian_filter(start, 2, mode="constant"))
-    settings = Settings(inertia=_LIKELIHOOD_INERTIA, max_iter=_LIKELIHOOD_STEPS)
-    for _ in range(_LIKELIHOOD_STAGES):
-        problem = KernelLikelihoodProblem(frame.spectra(0, side), root)
-        root = solve(problem, None, root, settings).y
-        root = root / np.linalg.norm(root)
-    refined = psf.cleaned(root**2, _FINAL_THRESHOLD)
-    gain = frame.evidence_for(refined, 0, side).total - max(evidences)
-    is_better = gain > SCORE_NOISE / 2 + 2 * scorer.overfitting_cost(refined)
-    return found._replace(kernel=refined if is_better else start)
+    best = np.argmax([e - speckle_cost(k) for e, k in zip(evidences, starts, strict=True)])
+    start = starts[best]
+    # A faint halo lets gaps close.
+    root = np.sqrt(start + psf.NOISE_SHARE * ndimage.gaussian_filter(start, 2, mode="constant"))
+    settings = Settings(inertia=GUARDED_INERTIA, max_iter=STEPS_PER_ROUND)
+    root = solve(KernelLikelihoodProblem(frame.spectra(0, side), root), None, root, settings).y
+    refined = psf.cleaned(root**2)
+    gain = frame.evidence_for(refined, 0, side).total - evidences[best]
+    # The new kernel counts as far as its gain exceeds chance. A blend has less error than either.
+    chance = SCORE_NOISE / 2 + 2 * scorer.overfitting_cost(refined)
+    share = np.clip(gain / (2 * chance), 0, 1)
+    return found._replace(kernel=start + share * (refined - start))
 
 
 class KernelLikelihoodProblem(Problem[None, np.ndarray]):

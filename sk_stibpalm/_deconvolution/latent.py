@@ -34,7 +34,9 @@ from .priors import Prior
 # A step in the Fourier geometry costs the same for any batch, so few batches are best.
 _DEFAULT_BATCHES = 2
 ONE_STEP_INERTIA = InertialWeights(1.0, 0.0, 1.0, 0.0)  # Nesterov's: only the last move counts.
-_INERTIA = AdaptiveInertia(ONE_STEP_INERTIA, start=0.6, growth=1.05, maximum=0.85)
+GUARDED_INERTIA = AdaptiveInertia(ONE_STEP_INERTIA, start=0.6, growth=1.05, maximum=0.85)
+MOMENTUM = 0.75  # The fixed weight on the last move, where a run is too short to need the guard.
+SHORT_RUN_INERTIA = Inertia(alpha1=MOMENTUM, gamma1=MOMENTUM)
 _MIN_CURVATURE = np.float32(1e-6)  # Limits the step at frequencies that nothing constrains.
 
 
@@ -121,7 +123,7 @@ class ImageProblem(Problem[np.ndarray, None]):
 
     def restore(self, config: DeblurConfig) -> SolverResult:
         """Restore the image with this problem's own inertia and number of steps."""
-        return self.run_solver(config, _INERTIA)
+        return self.run_solver(config, GUARDED_INERTIA)
 
     def run_solver(
         self,

@@ -3,6 +3,9 @@
 *Borders* are plain bands along the frame, such as a print's margin or letterbox bars. *Overlays*
 are captions, logos and hot pixels. They show by their *curvature*, the absolute second difference,
 which is far larger than anywhere in the blurred picture.
+
+Compression smears a step over one of JPEG's blocks. So a step's rise is measured over that many
+lines, and overlays are first located on a grid of *cells* of that side.
 """
 
 from collections.abc import Iterator
@@ -12,26 +15,22 @@ from scipy import ndimage
 
 from .._runtime.jit import compiled
 from .._runtime.threads import split_range
+from .image_stats import JPEG_BLOCK, upper_quartile
 from .operators import Blur, PaddedImage, fourier_filter, laplacian, transfer
-from .planes import Region, ValueRange, dilate, grey, widen
+from .planes import MIN_FRAME_SIDE, Region, ValueRange, dilate, grey, widen
 
 _LINE_SAMPLES = 128  # Pixels sampled from each line, which is enough to see if it is plain.
-_MIN_BORDERED_SIDE = 32  # Pixels. Smaller images are not searched for borders.
 _MAX_BORDER_SHARE = 0.4  # The share of a side that one border may take.
 _MIN_BORDER_STEP = 0.03  # The least step from border to picture, as a share of the range.
-# A border or an overlay is abrupt if it makes this share of the rise within so many lines at once.
-_ABRUPT_SHARE, _LOOKAHEAD = 0.75, 8
-_PLAIN_TOLERANCE = 0.2  # No pixel of a plain line deviates by more than this share of the step.
+# A step is abrupt if it makes this share of its rise at once. Beside it, what deviates by less than
+# the rest is plain.
+_ABRUPT_SHARE = 0.75
 _MAX_SKEW = 0.01  # The slope at which a print may lie on a scanner.
 
-_CELL = 8  # Pixels. Overlays are first located on a grid of squares of this side.
-_MIN_CELLS = 8  # Along each axis. Fewer cells do not show what is typical of the picture.
-# An overlay's curvature is so many times this quantile of that of the picture's edges.
-_OUTLIER_FACTOR, _TYPICAL_QUANTILE = 4.0, 0.75
+_OUTLIER_FACTOR = 4.0  # An overlay's curvature is so many times that of the picture's edges.
 _MIN_CURVATURE = 0.3  # It is also at least this share of the picture's range.
 _OUTLINE_SHARE = 0.35  # An overlay's outline is followed down to this share of that threshold.
 _MIN_CRISPNESS = 0.5  # An outline's least curvature, as a share of the rise within three pixels.
-_CLOSING_RADIUS = 3  # Pixels. Gaps of twice this between strokes are closed.
 _MAX_OVERLAY_SHARE = 0.1  # An outline that encloses more of the picture is not filled.
 _INVERSE_FLOOR = 0.2  # Regularises the inverse filter, as a share of the power of fine detail.
 _MIN_KURTOSIS_RATIO = 0.8  # Detail that keeps less of its kurtosis has been scattered into echoes.
@@ -41,7 +40,7 @@ def inside_borders(stack: np.ndarray) -> Region:
     """Return the region of an image or a stack that lies inside the borders of all its images."""
     height, width = stack.shape[-2:]
     depths = np.zeros(4, int)
-    if min(height, width) >= _MIN_BORDERED_SIDE:
+    if min(height, width) >= MIN_FRAME_SIDE:
         for image in stack.reshape(-1, *stack.shape[-3:]):
             transposed = image.swapaxes(1, 2)
             sides = (image, image[:, ::-1], transposed, transposed[:, ::-1])
@@ -60,9 +59,9 @@ def _border_depth(image: np.ndarray) -> int:
     span = ValueRange.of(sampled[:, :: max(1, height // _LINE_SAMPLES)]).span
     # Most pictures have no plain line at their edge, and need no more work.
     quartiles = np.percentile(sampled[:, 0].astype(np.float64), [25, 75], axis=1)
-    if np.ptp(quartiles, axis=0).max() > _PLAIN_TOLERANCE * span:
+    if np.ptp(quartiles, axis=0).max() > (1 - _ABRUPT_SHARE) * span:
         return 0
-    lines = sampled[:, : max_depth + _LOOKAHEAD].astype(np.float64, order="C")
+    lines = sampled[:, : max_depth + JPEG_BLOCK].astype(np.float64, order="C")
     colour = np.median(lines[:, :1], axis=2, keepdims=True)
     deviations = np.nan_to_num(np.abs(lines - colour).max(axis=0))
     typical = np.median(deviations, axis=1)
@@ -70,13 +69,13 @@ def _border_depth(image: np.ndarray) -> int:
     if not len(picture_rows):
         return 0
     # Compression rings beside the step, and a print may lie askew.
-    edge, slack = picture_rows[0], _LOOKAHEAD + int(_MAX_SKEW * width)
-    ends, step = _abrupt_ends(deviations[: edge + slack + _LOOKAHEAD], max(edge - slack, 1))
+    edge, slack = picture_rows[0], JPEG_BLOCK + int(_MAX_SKEW * width)
+    ends, step = _abrupt_ends(deviations[: edge + slack + JPEG_BLOCK], max(edge - slack, 1))
     if not len(ends):
         return 0
     first, last = np.percentile(ends, [5, 95], method="nearest").tolist()
     n_plain = max(first - slack, (first + 1) // 2)
-    has_detail = np.percentile(deviations[:n_plain], 99, axis=1) > _PLAIN_TOLERANCE * step
+    has_detail = np.percentile(deviations[:n_plain], 99, axis=1) > (1 - _ABRUPT_SHARE) * step
     # Detail in a bar without noise is a subtitle. With noise, the bar may be a sky with birds.
     is_synthetic = not typical[:n_plain].any() and not has_detail[0]
     end = min(last + (last - first) // 2, max_depth)
@@ -89,11 +88,11 @@ def _abrupt_ends(deviations: np.ndarray, first: int) -> tuple[np.ndarray, float]
 
     There are no rows unless the step is abrupt. The half of the columns with most contrast decide.
     """
-    rises = np.diff(deviations[first - 1 : len(deviations) - _LOOKAHEAD + 1], axis=0)
+    rises = np.diff(deviations[first - 1 : len(deviations) - JPEG_BLOCK + 1], axis=0)
     columns = np.flatnonzero(rises.max(axis=0) >= np.median(rises.max(axis=0)))
     ends = first + rises[:, columns].argmax(axis=0)
     before = deviations[np.maximum(ends - 2, 0), columns]
-    after = deviations[ends + np.arange(_LOOKAHEAD)[:, None], columns]
+    after = deviations[ends + np.arange(JPEG_BLOCK)[:, None], columns]
     abrupt = after[1] - before >= _ABRUPT_SHARE * after.max(axis=0)
     ends += after[0] < _ABRUPT_SHARE * after[1]  # That pixel is partly border.
     return ends[abrupt & (abrupt.mean() > 0.5)], float(np.median(after[1]))
@@ -101,18 +100,18 @@ def _abrupt_ends(deviations: np.ndarray, first: int) -> tuple[np.ndarray, float]
 
 def find_overlays(plane: np.ndarray) -> Iterator[tuple[Region, np.ndarray]]:
     """Yield each possible overlay as a region and a mask in it. A lamp's streak may be one."""
-    cells = tuple(-(-n // _CELL) for n in plane.shape)
-    if min(cells) < _MIN_CELLS:
+    cells = tuple(-(-n // JPEG_BLOCK) for n in plane.shape)
+    if min(plane.shape) < MIN_FRAME_SIDE:
         return
     peaks, means = np.zeros((2, *cells), np.float32)
-    cost = 8 * _CELL * plane.shape[1]
+    cost = 8 * JPEG_BLOCK * plane.shape[1]
     split_range(_cell_statistics, cells[0], cost, plane, peaks, means, multiple=1)
     threshold = _curvature_threshold(peaks, means)
     labels, _ = ndimage.label(dilate(peaks > threshold, 1), np.ones((3, 3)))
     for label, box in enumerate(ndimage.find_objects(labels), 1):
-        region = tuple(slice(_CELL * s.start, _CELL * s.stop) for s in box)
+        region = tuple(slice(JPEG_BLOCK * s.start, JPEG_BLOCK * s.stop) for s in box)
         patch = plane[region]
-        in_cells = (labels[box] == label).repeat(_CELL, 0).repeat(_CELL, 1)
+        in_cells = (labels[box] == label).repeat(JPEG_BLOCK, 0).repeat(JPEG_BLOCK, 1)
         curvature = _crisp_curvature(patch) * in_cells[: len(patch), : patch.shape[1]]
         outline = curvature > _OUTLINE_SHARE * threshold
         parts, _ = ndimage.label(_fill_outline(outline, _MAX_OVERLAY_SHARE * plane.size))
@@ -138,9 +137,7 @@ def _curvature_threshold(peaks: np.ndarray, means: np.ndarray) -> float:
         return np.inf
     # Cells count by their coarse contrast, so that an empty sky does not set what is typical.
     weights = np.nan_to_num(np.hypot(*np.gradient(means))).ravel()
-    order = np.argsort(peaks, axis=None)
-    totals = np.cumsum(weights[order], dtype=np.float64)
-    typical = peaks.flat[order[np.searchsorted(totals, _TYPICAL_QUANTILE * totals[-1])]]
+    typical = upper_quartile(peaks.ravel(), weights)
     span = np.nanmax(means) - np.nanmin(means)
     return float(max(_OUTLIER_FACTOR * typical, _MIN_CURVATURE * span))
 
@@ -154,8 +151,8 @@ def _crisp_curvature(patch: np.ndarray) -> np.ndarray:
 
 
 def _fill_outline(outline: np.ndarray, max_area: float) -> np.ndarray:
-    """Close an outline and widen it by a pixel. Fill it too, unless that exceeds `max_area`."""
-    closed = ~dilate(~dilate(outline, _CLOSING_RADIUS + 1), _CLOSING_RADIUS)
+    """Close gaps under a cell, and widen by a pixel. Fill too, unless that exceeds `max_area`."""
+    closed = ~dilate(~dilate(outline, JPEG_BLOCK // 2), JPEG_BLOCK // 2 - 1)
     solid = ndimage.binary_fill_holes(closed)
     return solid if np.count_nonzero(solid) <= max_area else closed
 
@@ -168,7 +165,7 @@ def _cell_statistics(
     height, width = plane.shape
     most, total = np.empty(width, np.float32), np.empty(width, np.float32)
     for cell in range(start, stop):
-        rows = range(_CELL * cell, min(_CELL * (cell + 1), height))
+        rows = range(JPEG_BLOCK * cell, min(JPEG_BLOCK * (cell + 1), height))
         for j in range(width):
             most[j] = total[j] = 0
         for i in rows:
@@ -182,9 +179,9 @@ def _cell_statistics(
                 curvature = abs(row[j] + row[j + 2] - row[j + 1] - row[j + 1])
                 most[j + 1] = curvature if curvature > most[j + 1] else most[j + 1]
         for j in range(width):
-            k = j // _CELL
+            k = j // JPEG_BLOCK
             peaks[cell, k] = max(peaks[cell, k], most[j])
-            means[cell, k] += total[j] / (len(rows) * min(_CELL, width - _CELL * k))
+            means[cell, k] += total[j] / (len(rows) * min(JPEG_BLOCK, width - JPEG_BLOCK * k))
 
 
 def _is_abrupt(patch: np.ndarray, pixels: np.ndarray) -> bool:

@@ -18,7 +18,7 @@ from . import image_stats, masks, psf
 from .colours import CAMERA_GAMMA, TOE, signed_power
 from .evidence import FrameSpectra
 from .image_stats import Pyramid
-from .operators import CameraPoses, PaddedImage, laplacian, multiply_spectrum, to_pixels, transfer
+from .operators import CameraPoses, PaddedImage, fourier_filter, laplacian, transfer
 from .planes import ValueRange, best_tiles, grey, halve
 
 CREDIBLE_SCORE = 0.05  # Wrong kernels seldom reach this score. The confidence is 1/2 there.
@@ -28,11 +28,10 @@ SCORE_NOISE = 0.008  # Scores, or phase terms, that are closer than this differ 
 
 # The `image_stats.sharpness` from which no blur is credible, and that from which it is sure.
 _CRISP_EDGES = (0.39, 0.5)
-# The `psf.noise_level` of a clean streak, and the score that is lost for each unit above it.
-_FREE_KERNEL_NOISE, _KERNEL_NOISE_COST = 0.26, 0.3
-# The same for the overshoot of a restoration. Restored text comes close to the first.
-_FREE_OVERSHOOT, _OVERSHOOT_COST = 0.4, 0.25
-_WIENER_WEIGHT = np.float32(0.01)  # The weight of squared gradients in that quick restoration.
+# The `psf.noise_level` of a clean streak, and the overshoot of restored text. These cost nothing.
+_FREE_KERNEL_NOISE, _FREE_OVERSHOOT = 0.26, 0.4
+_EXCESS_COST = 0.3  # The score that is lost for each unit of either beyond that.
+_WIENER_WEIGHT = np.float32(0.01)  # Of the squared gradients, in the restoration that overshoots.
 _PIXELS_PER_FREQUENCY = 10  # About so many pixels give one independent term of the evidence.
 _SAMPLE_SIDE = 1100  # Pixels. A large image is represented by three squares of this side.
 
@@ -85,6 +84,11 @@ def first_of_best(
     """Return the first candidate whose score is within `margin` of the best."""
     best = max(c.score for c in candidates)
     return next(c for c in candidates if c.score >= best - margin)
+
+
+def speckle_cost(kernel: np.ndarray) -> float:
+    """Charge for scattered entries, which can fit the scene's own spectrum."""
+    return _EXCESS_COST * max(psf.noise_level(kernel) - _FREE_KERNEL_NOISE, 0)
 
 
 class BlurScorer:
@@ -167,8 +171,7 @@ class BlurScorer:
         if poses is None and np.count_nonzero(kernel) <= 1:
             return BlurCandidate(kernel, gamma, 0.0)
         cost = self.overfitting_cost(kernel) + self.overshoot_cost(kernel, gamma)
-        if poses is None:  # Scattered entries can fit the scene's own spectrum.
-            cost += _KERNEL_NOISE_COST * max(psf.noise_level(kernel) - _FREE_KERNEL_NOISE, 0)
+        cost += speckle_cost(kernel) if poses is None else 0
         return BlurCandidate(
             kernel, gamma, self.frames[gamma].evidence_for(blur).total - cost, poses
         )
@@ -199,12 +202,11 @@ class BlurScorer:
         domain = PaddedImage(pyramid.sample, np.zeros((), bool), kernel.shape)
         gain = transfer(kernel, domain.shape)
         inverse = gain.conj() / (np.abs(gain) ** 2 + _WIENER_WEIGHT * laplacian(domain.shape))
-        spectrum = multiply_spectrum(domain.guess_spectrum, inverse)
-        sharp = to_pixels(spectrum, domain.shape)[domain.interior]
+        sharp = fourier_filter(domain.guess, inverse)[domain.interior]
         values = ValueRange.of(pyramid.planes(0))
         excess = np.abs(sharp - sharp.clip(values.low, values.high)).mean()
         overshoot = float(excess / (np.nanstd(pyramid.sample) + 1e-9))
-        return _OVERSHOOT_COST * max(overshoot - _FREE_OVERSHOOT, 0)
+        return _EXCESS_COST * max(overshoot - _FREE_OVERSHOOT, 0)
 
     def overfitting_cost(self, kernel: np.ndarray) -> float:
         """Return the evidence that the kernel's free entries gain by chance, after Akaike."""

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage, signal
 
+from .._runtime import simd
 from .._runtime.jit import compiled
 from .._runtime.threads import parallel_map
 from .._solver import (
@@ -26,7 +27,8 @@ from .._solver import (
 )
 from . import image_stats, masks, psf
 from .colours import LUMA, TOE, ToneCurve, power_law
-from .latent import ONE_STEP_INERTIA, ImageProblem
+from .image_stats import SAMPLE_PIXELS, SAMPLE_SIDE
+from .latent import ONE_STEP_INERTIA, SHORT_RUN_INERTIA, ImageProblem
 from .operators import Blur, PaddedImage, fourier_filter, laplacian, transfer
 from .params import DeblurConfig
 from .planes import (
@@ -38,13 +40,12 @@ from .planes import (
     fill_missing,
     grey,
     in_planes,
+    spread_tiles,
     tile_centres,
     tile_regions,
 )
 from .priors import PatchPrior
 
-_SAMPLE_SIDE, _SAMPLE_PIXELS = 256, 420_000  # Errors are measured on such tiles, so many pixels.
-_VARYING_SAMPLE_TILES = 16  # Under a varying blur, on so many tiles with a kernel each.
 _MODEL_ERROR = 0.003  # No kernel is exact. Its error acts like noise of this share of the contrast.
 _ALPHA, _SIGMA = 7e-6, 1.5e3  # The prior that suits noise of 1% of the contrast.
 # The prior holds back the noise that deconvolution lets into fine detail. A kernel that is wider
@@ -61,7 +62,6 @@ _OUTLIER_CAP, _ROBUST_OUTLIER_CAP = 100, 10
 
 _HUBER_SCALE = np.float32(0.03)  # Of the contrast. Larger residuals, as by lamps, are outliers.
 _DAMPING = np.float32(0.08)  # Added to the Hessian, since a curve moves power between frequencies.
-_ONE = np.float32(1)
 # Under a curve a run has this many steps, and one more for so many pixels of the blur's length.
 _BASE_STEPS, _PIXELS_PER_STEP = 14, 4
 
@@ -70,7 +70,6 @@ _MIN_HEIGHT = np.float32(0.002)  # Of the contrast. Pixels on the background ste
 
 # `score` must not depend on the user's choice of solver.
 _SCORE_OPTIONS = Options("stibpalm", *("auto",) * 6, max_iter=200, tol=0, random_state=0, verbose=0)
-_SCORE_INERTIA = Inertia(alpha1=0.75, gamma1=0.75)
 
 
 class RestorationModel:
@@ -83,7 +82,7 @@ class RestorationModel:
         values, self.blur = ValueRange.of(image), blur
         planes = grey(image[None], values.to_unit)
         self.units = ValueRange(values.low, values.low + image_stats.contrast(planes) * values.span)
-        sample = np.concatenate(self._read(image, best_tiles(planes, _SAMPLE_SIDE, _SAMPLE_PIXELS)))
+        sample = np.concatenate(self._read(image, spread_tiles(planes, SAMPLE_SIDE, SAMPLE_PIXELS)))
         self.curve = _tone_curve(config.gamma, values, self.units)
         may_be_stars = self.curve is None and blur.size != (1, 1)
         levels = image_stats.dark_background(image) if may_be_stars else None
@@ -122,8 +121,8 @@ class RestorationModel:
         """Measure what the blur cannot explain. A varying one gets the median over tiles."""
         if self.blur.block_side >= max(image.shape[1:]):
             return self._kernel_error(sample, self.blur.kernels_at(np.array(image.shape[1:]) / 2))
-        side = int(np.clip(2 * self.blur.block_side, _SAMPLE_SIDE / 4, _SAMPLE_SIDE))
-        tiles = best_tiles(planes, side, _VARYING_SAMPLE_TILES * side**2, overlap=0.1)
+        side = int(np.clip(2 * self.blur.block_side, SAMPLE_SIDE / 4, SAMPLE_SIDE))
+        tiles = best_tiles(planes, side, SAMPLE_PIXELS, overlap=0.1)
         samples = self._read(image, tiles).swapaxes(0, 1)
         errors = map(self._kernel_error, samples, self.blur.kernels_at(tile_centres(tiles)))
         return float(np.median(list(errors)))
@@ -174,8 +173,8 @@ def _stopband_amplitude(planes: np.ndarray, kernel: np.ndarray, cap: float) -> f
     spectra = fft.rfft2((planes - planes.mean(axis=(1, 2), keepdims=True)) * window)
     power = (np.abs(spectra[:, removed]) ** 2).mean(axis=0) / np.square(window).sum()
     # Where the kernel is wrong about a zero, a single low frequency could outweigh all the others.
-    weights, order = 1 / high_pass[removed], np.argsort(power)
-    usual = power[order[np.searchsorted(weights[order].cumsum(), 0.75 * weights.sum())]]
+    weights = 1 / high_pass[removed]
+    usual = image_stats.upper_quartile(power, weights)
     return float(np.sqrt(np.average(np.minimum(power, cap * usual), weights=weights)))
 
 
@@ -295,12 +294,14 @@ def _to_data_gradient(
     light: np.ndarray, low: np.ndarray, high: np.ndarray, black: float, knee: float, exponent: float
 ) -> None:
     """Overwrite the blurred light with the derivative of the pseudo-Huber loss in it."""
-    for i in range(len(light)):
-        value, derivative = power_law(light[i], knee, exponent)
-        value += black
-        residual = value - min(max(value, low[i]), high[i])
-        relative_square = residual * residual * (_ONE / (_HUBER_SCALE * _HUBER_SCALE))
-        light[i] = derivative * residual / np.sqrt(_ONE + relative_square)
+    for i in range(0, len(light), simd.VECTOR_BYTES // light.itemsize):
+        left = len(light) - i
+        value, derivative = power_law(simd.load_partial(light, i, left), knee, exponent)
+        value = value + black
+        allowed = simd.maximum(value, simd.load_partial(low, i, left))
+        residual = value - simd.minimum(allowed, simd.load_partial(high, i, left))
+        relative_square = residual * residual * (1 / _HUBER_SCALE**2)
+        simd.store_partial(light, i, derivative * residual / simd.sqrt(1 + relative_square), left)
 
 
 class _ToneCurveGeometry(NamedTuple):
@@ -428,7 +429,7 @@ def prediction_error(image: np.ndarray, blur: Blur, config: DeblurConfig) -> flo
         hidden = np.outer(*grid) & ~np.isnan(plane) & ~clipped
         problem = model.problem(region, np.where(hidden, np.float32(np.nan), plane), clipped)
         fixed = DeblurConfig(_SCORE_OPTIONS, np.random.RandomState(0))
-        x = problem.run_solver(fixed, _SCORE_INERTIA, steps * problem.steps_factor).x
+        x = problem.run_solver(fixed, SHORT_RUN_INERTIA, steps * problem.steps_factor).x
         return (problem.blurred(x)[problem.domain.interior] - plane)[hidden]
 
     def error(side: int, pitch: int, steps: int) -> float:

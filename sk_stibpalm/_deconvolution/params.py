@@ -14,11 +14,10 @@ from .._runtime.threads import parallel_map
 from .._solver import AdaptiveInertia, History, Inertia, Options, Settings
 from .._validation import AUTO, Rule, check, one_of
 from . import psf
-from .planes import Shape
+from .planes import MIN_FRAME_SIDE, Shape
 
 MINIBATCH_TILE = (16, 32)  # Pixels in a term of a minibatch. Wide, since loops vectorise by rows.
-ROUND_OFF = 1e-6  # The share of its peak by which a computed kernel may dip below zero.
-MIN_ROLL_SIDE = 64  # Pixels. A frame with a shorter side has too few patches to show a roll.
+ROUND_OFF = 1e-6  # Of a computed kernel. It may dip so far below zero, and such a rim is empty.
 _MIN_PEDESTAL_MASS = 0.05  # The share of a kernel's mass from which a constant offset does harm.
 
 T = TypeVar("T")
@@ -159,9 +158,9 @@ def check_varying(model: BaseEstimator, image_shape: Shape) -> None:
             "varying=True needs the search, so multiscale and update_kernel must be True. "
             'For one kernel, leave varying="auto".'
         )
-    if min(image_shape) < MIN_ROLL_SIDE:
+    if min(image_shape) < MIN_FRAME_SIDE:
         raise ValueError(
-            f"varying=True needs images of at least {MIN_ROLL_SIDE} pixels each way. Got shape "
+            f"varying=True needs images of at least {MIN_FRAME_SIDE} pixels each way. Got shape "
             f'{image_shape}. Leave varying="auto", which gives them one kernel.'
         )
 

@@ -17,6 +17,8 @@ Region = tuple[slice, ...]  # Rows and columns.
 # Index arrays (plane, rows, columns), so that ``planes[tiles]`` is (tiles, height, width).
 Tiles = tuple[np.ndarray, ...]
 
+# Pixels. A frame with a shorter side is too small to tell a border, an overlay or a roll.
+MIN_FRAME_SIDE = 64
 _STRIP_PIXELS = 130_000  # Pixels in one task of a single pass over an image. They fit a CPU cache.
 _ANTIALIAS_WIDTH = 0.5  # The Gaussian's sigma before subsampling, in pixels of the smaller image.
 _MIN_OBSERVED_SHARE = 0.3  # A shrunk pixel is NaN if less of its weight falls on observed ones.

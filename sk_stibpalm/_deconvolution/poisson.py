@@ -39,7 +39,6 @@ _MAX_FOLDS, _ENOUGH_VOXELS = 5, 20_000
 _SOLVER_BYTES = 80  # For each voxel of a tile's padded domain.
 _TOTAL_BYTES = 14  # For each voxel of X. They hold X, the result and the tiles that run at once.
 _MIN_MARGIN = 8  # Voxels by which a tile reaches into its neighbour.
-_NEGLIGIBLE_MASS = 1e-6  # Outer planes of the PSF that hold less are dropped.
 
 
 class PoissonDeconvolution(OneToOneFeatureMixin, TransformerMixin, StoredEstimator):
@@ -318,7 +317,7 @@ def _checked_psf(given: Any) -> Array:
     psf = np.pad(psf, [(0, 1 - m % 2) for m in psf.shape])
     for axis, m in enumerate(psf.shape):
         profile = np.moveaxis(psf, axis, 0).reshape(m, -1).sum(axis=1)
-        n_empty = np.count_nonzero(np.cumsum(profile + profile[::-1]) < _NEGLIGIBLE_MASS)
+        n_empty = np.count_nonzero(np.cumsum(profile + profile[::-1]) < params.ROUND_OFF)
         psf = psf.take(range(n_empty, m - n_empty), axis)
     return psf / psf.sum()
 

@@ -11,7 +11,7 @@ from .planes import Shape, shrink
 
 STREAK_THINNESS = 0.35  # The `thinness` of nearly all shakes is above this, and a disc's under it.
 _CORE_THRESHOLD = 0.25  # The share of its peak that the core of a kernel rises above.
-_MIN_COMPONENT_MASS = 0.036  # A connected component with a smaller share of the mass is noise.
+NOISE_SHARE = 0.04  # A region with a smaller share of the peak, or of the mass, is noise.
 _ISOLATION_MIDPOINT = 0.3  # `isolation` is 1/2 where the local mean is this share of the typical.
 
 
@@ -168,7 +168,7 @@ def thinned(kernel: np.ndarray) -> np.ndarray:
     return kernel / kernel.sum()
 
 
-def cleaned(kernel: np.ndarray, threshold: float) -> np.ndarray:
+def cleaned(kernel: np.ndarray, threshold: float = NOISE_SHARE) -> np.ndarray:
     """Remove regions under `threshold` times the peak, and small connected components.
 
     Regions are found on a smoothed copy, where a faint streak stands out from speckle.
@@ -181,7 +181,7 @@ def cleaned(kernel: np.ndarray, threshold: float) -> np.ndarray:
     kernel = np.where(support & (kernel >= 0.7 * least), kernel, 0)
     labels, _ = ndimage.label(support, np.ones((3, 3)))
     masses = np.bincount(labels.ravel(), kernel.ravel())
-    min_mass = min(_MIN_COMPONENT_MASS * masses.sum(), masses.max())
+    min_mass = min(NOISE_SHARE * masses.sum(), masses.max())
     kernel = np.where(masses[labels] < min_mass, 0, kernel)
     return kernel / kernel.sum()
 

@@ -26,11 +26,8 @@ from .params import DeblurConfig
 from .planes import Region, Shape, ValueRange, halve, in_planes, relative_to, upsample, widen
 
 _MAX_TILE_SIDE = 480  # Pixels, for one plane. Tiles of several planes are smaller.
-# Tiles shrink until there are so many to share among threads, but not under so many pixels.
-_ENOUGH_TILES, _MIN_TILE_SIDE = 16, 256
+_ENOUGH_TILES = 16  # Tiles shrink until there are so many to share among threads.
 _MIN_SIDE_PER_MARGIN = 3  # A tile's side is at least so many times its margins, which are waste.
-_FFT_LEEWAY = 1.2  # It may be so many times longer, if that suits the FFT.
-_FEATHER_WIDTH = 16  # Neighbouring tiles are blended over at most so many pixels.
 # Pixels. A longer blur makes a tile so slow that it must run on the main thread, to hear Ctrl-C.
 _MAX_PARALLEL_BLUR = 200
 _SOLVER_BYTES = 80  # For each value of a tile that is being solved: 20 arrays of float32.
@@ -88,9 +85,9 @@ def _solve_layer(layer: Layer, config: DeblurConfig, memory: float) -> list[Stat
 
 
 def _feather_strips(sharp: np.ndarray, tile: Region, region: Region) -> Iterator[_Feather]:
-    """Yield the strips below and right of a tile, in which it fades out over its neighbours."""
+    """Yield the strips below and right of a tile, in which it fades out: half of its margins."""
     for axis, side in enumerate(tile):
-        width = min(_FEATHER_WIDTH, region[axis].start + sharp.shape[axis + 1] - side.stop)
+        width = (region[axis].start + sharp.shape[axis + 1] - side.stop) // 2
         if width > 0:
             strip = (*tile[:axis], slice(side.stop, side.stop + width), *tile[axis + 1 :])
             weight = np.linspace(1, 0, width + 2)[1:-1].reshape(-1, *[1] * (1 - axis))
@@ -101,8 +98,7 @@ def _plan_tiles(layer: Layer) -> tuple[list[Region], int]:
     """Return the tiles that cover a layer, and about how many values are solved for in each."""
     n_planes, height, width = layer.shape
     pad_rows, pad_columns = np.add(layer.model.blur.size, np.multiply(2, layer.margins)).tolist()
-    side = max(math.sqrt(height * width / _ENOUGH_TILES), _MIN_TILE_SIDE)
-    side = min(side, _MAX_TILE_SIDE / n_planes**0.25)
+    side = min(math.sqrt(height * width / _ENOUGH_TILES), _MAX_TILE_SIDE / n_planes**0.25)
     rows = _split_axis(height, side, pad_rows)
     columns = _split_axis(width, side, pad_columns)
     area = (height - rows[-1].start + pad_rows) * (width - columns[-1].start + pad_columns)
@@ -112,8 +108,7 @@ def _plan_tiles(layer: Layer) -> tuple[list[Region], int]:
 def _split_axis(length: int, side: float, extra: int) -> list[slice]:
     """Split an axis evenly into pieces of about `side`, whose FFT is fast with `extra` pixels."""
     side = max(side, _MIN_SIDE_PER_MARGIN * extra)
-    usual = max(1, round(length / side))
-    counts = range(min(math.ceil(length / side / _FFT_LEEWAY), usual), usual + 1)
+    counts = range(max(1, length // math.ceil(side)), math.ceil(length / side) + 1)
     count = min(counts, key=lambda n: n * fft.next_fast_len(-(-length // n) + extra, real=True))
     return [slice(length * i // count, length * (i + 1) // count) for i in range(count)]
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import fft, signal
 
 from sk_stibpalm._deconvolution.evidence import PatchSpectra
-from sk_stibpalm._deconvolution.kernel_fit import KernelLikelihoodProblem, kernel_problem
+from sk_stibpalm._deconvolution.kernel_fit import KernelLikelihoodProblem, KernelProblem
 
 
 def test_likelihood_gradient_matches_finite_differences(slope, pair):
@@ -24,7 +24,7 @@ def test_kernel_problem_is_least_squares(slope, size):
     sharp, blurred = rng.standard_normal((2, 96, 100)).astype(np.float32)
     spectrum = fft.rfft2(sharp)
     cross = fft.rfft2(blurred) * spectrum.conj()
-    problem = kernel_problem(abs(spectrum) ** 2, cross, sharp.shape, 0.0, np.zeros(size))
+    problem = KernelProblem(abs(spectrum) ** 2, cross, sharp.shape, 0.0, np.zeros(size))
 
     def misfit(kernel):
         return np.sum((signal.convolve2d(sharp, kernel, "same", "wrap") - blurred) ** 2) / 2

@@ -207,6 +207,7 @@ def test_prior_follows_the_noise(known, scene, hook, expose, psnr):
 
 def test_tiles_leave_no_seams(known, hook, expose, psnr, monkeypatch):
     blurred, _ = expose(data.camera()[:340, :340] / 255, hook)
+    monkeypatch.setattr(tiling, "_ENOUGH_TILES", 1)
     whole = known(hook).fit_transform(blurred)
     monkeypatch.setattr(tiling, "_MAX_TILE_SIDE", 100)
     tiled = known(hook).fit_transform(blurred)

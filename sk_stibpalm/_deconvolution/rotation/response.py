@@ -10,10 +10,8 @@ from functools import cache, partial
 import numpy as np
 from scipy import fft
 
-from ..evidence import PatchSpectra
+from ..evidence import LENS_WIDTH, PatchSpectra
 from ..operators import CameraPoses, roll_directions
-
-_POSE_WIDTH = 0.55  # The sigma in pixels of the spot that a single pose leaves.
 
 # Takes a gradient in the patches' responses to that in the poses' motions.
 Backward = Callable[[np.ndarray], np.ndarray]
@@ -59,8 +57,11 @@ def _waves(shifts: np.ndarray, rates: np.ndarray) -> np.ndarray:
 
 
 def _taper_matrix(spectra: PatchSpectra, axis: int, count: int) -> np.ndarray:
-    """Map a response at `count` frequencies of an axis to what a patch shows at its own."""
+    """Map a response at `count` frequencies of an axis to what a patch shows at its own.
+
+    That includes the lens, through which even a single pose leaves a small spot.
+    """
     lags, given = np.arange(count) - count // 2, fft.fftfreq(count)
-    to_lags = np.exp(2j * np.pi * np.outer(lags, given) - (2 * np.pi * _POSE_WIDTH * given) ** 2)
+    to_lags = np.exp(2j * np.pi * np.outer(lags, given) - (2 * np.pi * LENS_WIDTH * given) ** 2)
     from_lags = np.exp(-2j * np.pi * np.outer(spectra.frequencies[axis], lags))
     return (from_lags * spectra.overlap(axis, count) @ (to_lags / count)).real.astype(np.float32)

@@ -24,8 +24,7 @@ _LONG_ASCENT, _SHORT_ASCENT = (45, 0.35), (22, 0.12)
 # at the second.
 _START_LENGTH, _END_LENGTH = 9, 40
 _MAX_PATCH_SIDE = 96  # Pixels. The kernel must hardly vary within a patch.
-_PERTURBATIONS, _PERTURBATION_SIZE = 4, 0.7  # Of the best at each level; a share of its length.
-_SURVIVORS = 3  # The free-form trajectories that go on to the next level.
+_SURVIVORS = 3  # The free-form trajectories that go on to the next level, each with a variation.
 # The lengths of random starts, as shares of the diagonal. Long ones run on small, cheap levels.
 USUAL_LENGTHS, LONG_LENGTHS = (0.012,) * 2 + (0.025,) * 3 + (0.045,) * 2, (0.07, 0.1, 0.13) * 6
 
@@ -48,9 +47,9 @@ def search_trajectory(
     level, survivors = max(joins), list[Trajectory]()
     while level >= min(joins):
         fresh = [start for start, at in zip(starts, joins, strict=True) if at == level]
-        for best in survivors[:1] * _PERTURBATIONS:
-            change = random_knots(rng, _PERTURBATION_SIZE * best.length, frame.diagonal)
-            fresh.append(Trajectory.from_knots(best.motions + change, free_form=True))
+        for survivor in survivors:
+            change = random_knots(rng, survivor.length, frame.diagonal)
+            fresh.append(Trajectory.from_knots(survivor.motions + change, free_form=True))
         guesses = survivors + _starts_from_cepstra(frame, level)
         survivors = _ascend_all(frame, fresh, guesses, level)
         level -= 1

@@ -21,14 +21,8 @@ from .response import Backward, response_function
 _KNOTS = 40  # Of one trajectory.
 _FREE_FORM_DISCOUNT = 0.8  # A free-form curve can earn the rest of its evidence by overfitting.
 _COUPLING_WIDTH = 2.0  # Its knots move together with about so many on each side.
-_BENDING_WEIGHT, _TENSION_WEIGHT = 8.0, 1.0  # Of its squared second and first differences.
-_SMOOTHING_RATE = 12  # A step smooths it by this share, times the step's length over its own.
+_SMOOTHING_RATE = 8  # A step smooths it by this share, times the step's length over its own.
 _ASCENT_INERTIA = Inertia(beta1=0.8)
-_LAST_STEP_SHARE = 0.2  # Over an ascent, steps shorten to this share of the first.
-_FISHER_REFRESH = 8  # Steps for which the scenes' information matrix is kept, once they settle.
-_RANDOM_COSINES = 4  # A random start is a sum of so many cosines of time.
-_MIN_CEPSTRAL_LAG = 3.5  # Pixels. Shorter lags of a cepstrum belong to the scene.
-_MAX_CEPSTRAL_ROLL = 0.15  # Radians. The largest roll of a straight start.
 _MAX_TRACED_ENTRIES = 400  # So many of a kernel's largest entries show its course.
 
 
@@ -85,20 +79,11 @@ def coupling_matrix(free_form: bool) -> np.ndarray:
     return basis @ basis.T
 
 
-@cache
-def smoothing_matrix() -> np.ndarray:
-    """Return the proximal map of bending and tension, which also draws the ends in a little."""
-    first, second = (np.diff(np.eye(_KNOTS), order, axis=0) for order in (1, 2))
-    bending = _BENDING_WEIGHT * second.T @ second
-    tension = _TENSION_WEIGHT * first.T @ first
-    return np.linalg.inv(np.eye(_KNOTS) + bending + tension)
-
-
 def random_knots(rng: np.random.RandomState, length: float, diagonal: float) -> np.ndarray:
     """Draw smooth knots whose roll moves most of a frame about as far as their shifts do."""
-    orders = np.arange(1, _RANDOM_COSINES + 1)
+    orders = np.arange(1, _KNOTS)
     cosines = np.cos(np.pi * np.outer(np.arange(_KNOTS) + 0.5, orders) / _KNOTS) / orders**1.5
-    knots = cosines @ rng.standard_normal((_RANDOM_COSINES, 3))
+    knots = cosines @ rng.standard_normal((len(orders), 3))
     return knots * length / np.ptp(knots, axis=0).max() / [1, 1, 0.3 * diagonal]
 
 
@@ -122,12 +107,10 @@ def knots_from_cepstra(cepstra: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """Find the straight trajectory whose shift and roll best meet the peaks of all cepstra."""
     side, radius = cepstra.shape[1], cepstra.shape[1] // 2
     lags = np.indices(cepstra.shape[1:]) - radius
-    cepstra = cepstra * (np.hypot(*lags) > _MIN_CEPSTRAL_LAG)
     cepstra = ndimage.gaussian_filter(cepstra, (0, 0.7, 0.7))  # A patch's own roll widens its peak.
     padded = np.pad(cepstra, [(0,), (radius,), (radius,)])
     windows = sliding_window_view(padded, (side, side), (1, 2))
     rolls = np.arange(radius + 1) / np.abs(offsets).max()  # Running backwards changes nothing.
-    rolls = rolls[rolls <= _MAX_CEPSTRAL_ROLL]
     corners = np.rint(rolls[:, None, None] * roll_directions(offsets)).astype(int) + radius
     sums = np.array([windows[(range(len(offsets)), *corner.T)].sum(axis=0) for corner in corners])
     roll, row, column = np.unravel_index(sums.argmax(), sums.shape)
@@ -182,9 +165,9 @@ class TrajectoryProblem(Problem[np.ndarray, np.ndarray]):
     def geometry(self, block: int, x: np.ndarray, y: np.ndarray, batch: int | None) -> Geometry:
         """Give the knots ever shorter steps, and the scenes steps of Fisher scoring."""
         if block == 1:
-            length = self.step_length * (1 - (1 - _LAST_STEP_SHARE) * self.epoch / self.steps)
+            length = self.step_length * (1 - self.epoch / self.steps)
             return _KnotGeometry(self.first, self.typical_offset, length)
-        if self.epoch % _FISHER_REFRESH == 0 or self.epoch < 3:
+        if self.epoch.bit_count() <= 1:  # The scenes settle, so only at powers of two.
             fit, _ = self.model(x, y)
             self._fisher = _FisherGeometry(self.whittle.information(fit, damping=0.01))
         return self._fisher
@@ -212,8 +195,9 @@ class _KnotGeometry(NamedTuple):
         self, x: np.ndarray, center: np.ndarray, gradient: np.ndarray, size: float
     ) -> np.ndarray:
         units = np.array([1, 1, 1 / self.typical_offset])
-        direction = coupling_matrix(self.start.free_form) @ gradient * units
+        coupling = coupling_matrix(self.start.free_form)
+        direction = coupling @ gradient * units
         direction /= np.sqrt(np.square(direction).sum(axis=1).mean()) + 1e-30
         knots = center - size * self.step_length * units * direction
         share = min(_SMOOTHING_RATE * self.step_length / max(self.start.length, 1), 1)
-        return knots + self.start.free_form * share * (smoothing_matrix() @ knots - knots)
+        return knots + share * (coupling @ knots - knots)

@@ -16,11 +16,11 @@ from typing import Any, Generic, TypeGuard, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
+from ..._runtime.simd import HAS_FMA
 from ..._runtime.threads import n_threads, parallel_map, split_range
 from ..._types import Array
 from ..kernels import dense, sparse
 from ..kernels.hals import multiply_per_item
-from ..kernels.simd import HAS_FMA
 
 T = TypeVar("T")
 

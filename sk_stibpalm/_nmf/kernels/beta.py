@@ -9,12 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._runtime import simd
 from ..._runtime.jit import compiled, inner_loop
-from ..._solver import Iterate
-from ..._types import Array
-from . import simd
-from .dense import TILE_DEPTH, copy_tile, small_matmul, tile_spans
-from .simd import (
+from ..._runtime.simd import (
     VECTOR_BYTES,
     exp,
     fma,
@@ -27,6 +24,9 @@ from .simd import (
     where_above,
     zero_like,
 )
+from ..._solver import Iterate
+from ..._types import Array
+from .dense import TILE_DEPTH, copy_tile, small_matmul, tile_spans
 
 # So many entries are summed in the working precision, before the sum goes on in float64.
 _SUM_BLOCK = 1024

@@ -19,14 +19,22 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from ..._runtime import simd
 from ..._runtime.jit import compiled, inner_loop
+from ..._runtime.simd import (
+    VECTOR_BYTES,
+    WIDE_BYTES,
+    fma,
+    load_partial,
+    load_vector,
+    store,
+    zero_like,
+)
 from ..._runtime.threads import parallel_map, split_range
 from ..._types import Array
-from . import simd
-from .simd import VECTOR_BYTES, WIDE_BYTES, fma, load_partial, load_vector, store, zero_like
 
 if TYPE_CHECKING:
-    from .simd import Args, Context, Signature, Type, Typed
+    from ..._runtime.simd import Args, Context, Signature, Type, Typed
 
 TILE_DEPTH = 64
 # A sum over the items is made in blocks of this many. Across blocks it is added in float64.

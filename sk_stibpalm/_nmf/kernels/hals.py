@@ -7,13 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._runtime import simd
 from ..._runtime.jit import compiled, inner_loop
-from ..._runtime.threads import split_range
-from ..._solver import InertialWeights, Iterate
-from ..._types import Array
-from . import simd
-from .dense import BLOCK, BLOCK_STRIDE, add_block_product, copy_block, part_length
-from .simd import (
+from ..._runtime.simd import (
     VECTOR_BYTES,
     WIDE_BYTES,
     fma,
@@ -27,6 +23,10 @@ from .simd import (
     store_partial,
     zero_like,
 )
+from ..._runtime.threads import split_range
+from ..._solver import InertialWeights, Iterate
+from ..._types import Array
+from .dense import BLOCK, BLOCK_STRIDE, add_block_product, copy_block, part_length
 from .sparse import CSR
 
 # A component whose diagonal entry of the Gram matrix is under this is *dead*: its row of the other

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._runtime import simd
 from ..._runtime.jit import compiled, inner_loop
+from ..._runtime.simd import VECTOR_BYTES, fma, load_partial, load_vector, maximum, store, zero_like
 from ..._types import Array
-from . import simd
 from .beta import Divergence, differentiate
 from .dense import BLOCK, BLOCK_STRIDE, add_block_product
 from .nnls import FREE, ActiveSetWork, active_set, active_set_work
-from .simd import VECTOR_BYTES, fma, load_partial, load_vector, maximum, store, zero_like
 from .sparse import CSR
 
 _MAX_STEPS, _MAX_BACKTRACKS = 60, 14

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._runtime import simd
 from ..._runtime.jit import compiled, inner_loop
+from ..._runtime.simd import fma, load_packed, store, sum_lanes, zero_like
 from ..._runtime.threads import split_range
 from ..._types import Array
-from . import simd
-from .simd import fma, load_packed, store, sum_lanes, zero_like
 
 # indptr, indices and data. Both kinds of index are unsigned.
 CSR = tuple[Array, Array, Array]

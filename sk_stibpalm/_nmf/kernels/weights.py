@@ -1,9 +1,16 @@
 """Entry weights. A weighted shard holds two arrays: the weights, and X times the weights."""
 
+from ..._runtime import simd
 from ..._runtime.jit import compiled
+from ..._runtime.simd import (
+    VECTOR_BYTES,
+    load_partial,
+    maximum,
+    minimum,
+    store_partial,
+    where_above,
+)
 from ..._types import Array
-from . import simd
-from .simd import VECTOR_BYTES, load_partial, maximum, minimum, store_partial, where_above
 
 
 @compiled

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from sk_stibpalm._nmf.kernels.simd import has_fma
+from sk_stibpalm._runtime.simd import has_fma
 
 TRANSLATE = """
 import llvmlite.binding as llvm, numpy as np

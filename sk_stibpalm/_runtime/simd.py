@@ -22,7 +22,7 @@ from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from ..._runtime.jit import compiled
+from .jit import compiled
 
 if TYPE_CHECKING:
     from numba.core.base import BaseContext as Context
