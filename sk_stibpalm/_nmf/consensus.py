@@ -25,7 +25,8 @@ from .._types import Array, Matrix, Result, Seed
 from .._validation import NONE, Rule, check, warn
 from . import fit as fitting
 from .constraints import ElasticNet, NonNegative, normalize_rows
-from .data.sources import Data, stepped_slices
+from .data.rows import stepped_slices
+from .data.sources import Data
 from .estimator import RoutesWeights, SparseNMF
 from .init import generator
 from .online import ModelState

@@ -13,17 +13,8 @@ from ..._runtime.memory import memory_limit
 from ..._runtime.threads import POLL_INTERVAL, borrow_threads, n_threads
 from ..._types import Array, Chunk, Chunked
 from .containers import canonical, csr_from_arrays, index_error, indptr_error, raise_if_malformed
-from .rows import Rows
-from .sources import (
-    SHARD_ENTRIES,
-    LocalData,
-    Source,
-    States,
-    Task,
-    even_slices,
-    stepped_slices,
-    sum_reports,
-)
+from .rows import Rows, stepped_slices
+from .sources import SHARD_ENTRIES, LocalData, Source, States, Task, even_slices, sum_reports
 from .stats import DataStats, InputOptions, combine_stats
 from .weights import Weights
 

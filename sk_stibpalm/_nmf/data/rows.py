@@ -11,6 +11,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 from typing import Any, Generic, TypeGuard, TypeVar
 
 import numpy as np
@@ -161,8 +162,7 @@ class DenseRows:
     def column_blocks(self) -> list[slice]:
         """The blocks of a large, wide shard. They fix the rounding, so cores do not affect them."""
         step = max(_BLOCK_ENTRIES // max(self.shape[0], 1), _MIN_BLOCK_COLUMNS)
-        starts = range(0, self.shape[1], step)
-        return [slice(at, at + step) for at in starts] if len(starts) > 3 else []
+        return stepped_slices(self.shape[1], step) if self.shape[1] > 3 * step else []
 
     @cached
     def flat(self) -> tuple[Array, int, Array]:
@@ -213,7 +213,8 @@ class DenseRows:
         return rows
 
     def dense_pieces(self) -> Iterator[tuple[slice, DenseRows]]:
-        return ((rows, self.take_rows(rows)) for rows in _piece_slices(self.shape))
+        slices = stepped_slices(self.shape[0], _PIECE_ENTRIES // self.shape[1])
+        return ((rows, self.take_rows(rows)) for rows in slices)
 
     def dot_Xt(self, H: Factor) -> Array:
         """Return ``H @ values.T``, of shape (rank, n_rows)."""
@@ -381,7 +382,7 @@ class SparseRows:
 
     def dense_pieces(self) -> Iterator[tuple[slice, DenseRows]]:
         """Yield a few dense rows at a time, for the losses that depend on every entry of W H."""
-        for rows in _piece_slices(self.shape):
+        for rows in stepped_slices(self.shape[0], _PIECE_ENTRIES // self.shape[1]):
             piece = DenseRows(self.toarray(rows))
             if self.weight_matrix is not None:
                 piece.weight_matrix = DenseRows(self.weight_matrix.toarray(rows))
@@ -533,15 +534,14 @@ def _difference(total: Array, part: Array, dtype: np.dtype) -> Array:
     return rest
 
 
-def _piece_slices(shape: tuple[int, ...]) -> Iterator[slice]:
-    step = max(_PIECE_ENTRIES // shape[1], 1)
-    return (slice(at, min(at + step, shape[0])) for at in range(0, shape[0], step))
+def stepped_slices(length: int, step: int) -> list[slice]:
+    """Cut ``range(length)`` into runs of `step`, or of 1 if that is 0."""
+    return [slice(*ends) for ends in pairwise([*range(0, length, step or 1), length])]
 
 
 def gram_slices(n_rows: int, rank: int) -> list[slice]:
     """Cut the rows into runs whose Gram matrices take little memory."""
-    step = max(_MAX_GRAM_ENTRIES // rank**2, 1)
-    return [slice(at, at + step) for at in range(0, n_rows, step)]
+    return stepped_slices(n_rows, _MAX_GRAM_ENTRIES // rank**2)
 
 
 def divide_by_weights(values: Array, weights: Array) -> Array:

@@ -21,7 +21,7 @@ import scipy.sparse as sp
 from ..._runtime.threads import n_threads, parallel_map, split_range
 from ..._types import Array, Chunk, Precision, Result
 from .containers import Labels, csr_from_arrays
-from .rows import Rows, cached
+from .rows import Rows, cached, stepped_slices
 from .stats import DataStats, InputOptions, block_stats, combine_stats
 from .weights import RawRows, Weights
 
@@ -276,11 +276,11 @@ class LocalData(Data):
             return combine_stats([block_stats(self.raw_rows(slice(0, n_rows)), self.options)])
         if V is None and X.flags.f_contiguous and n_rows <= 16 * entries:
             # Columns are contiguous, as in a DataFrame. Rows are read only for errors and gaps.
-            columns = stepped_slices(n_features, max(entries // n_rows, 1))
+            columns = stepped_slices(n_features, entries // n_rows)
             parts = list(self._stats_of(lambda at: RawRows(X.T[at]), columns))
             if all(part.invalid is None and part.n_observed == part.n_stored for part in parts):
                 return combine_stats(parts)._replace(n_rows=n_rows)
-        rows = stepped_slices(n_rows, max(entries // n_features, 1))
+        rows = stepped_slices(n_rows, entries // n_features)
         return combine_stats(self._stats_of(self.raw_rows, rows))
 
     def _stats_of(self, load: Callable[[slice], RawRows], slices: list[slice]) -> Iterable:
@@ -317,10 +317,6 @@ def even_slices(n_rows: int, count: int) -> list[slice]:
     multiple = 16 if n_rows >= 128 * count else 1
     edges = [(i * n_rows // count + multiple // 2) // multiple * multiple for i in range(count)]
     return [slice(*ends) for ends in pairwise([*edges, n_rows])]
-
-
-def stepped_slices(length: int, step: int) -> list[slice]:
-    return [slice(at, min(at + step, length)) for at in range(0, length, step)]
 
 
 def _map_shards(function: Callable, shards: Sequence) -> list:
