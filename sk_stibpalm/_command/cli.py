@@ -202,7 +202,7 @@ def _find_inputs(names: Sequence[Path], kernel: Path | None) -> list[Path]:
     """Return the named files and the pictures in the named folders, each once and in order."""
     inputs: list[Path] = []
     for path in (match for name in names for match in files.expand_wildcards(name)):
-        pictures, others = files.pictures_in(path, files.SUFFIXES, kernel)
+        pictures, others = files.pictures_in(path, kernel)
         if pictures and others:
             examples = ", ".join(other.name for other in others[:3]) + ", ..." * (len(others) > 3)
             say(f"{path}: passing over {len(others)} of its entries: {examples}", sys.stderr)

@@ -3,7 +3,7 @@
 import glob
 import os
 import uuid
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -123,9 +123,7 @@ def expand_wildcards(path: Path) -> list[Path]:
     return [Path(name) for name in sorted(found)] or [path]
 
 
-def pictures_in(
-    folder: Path, suffixes: Collection[str], kernel: Path | None
-) -> tuple[list[Path], list[Path]]:
+def pictures_in(folder: Path, kernel: Path | None) -> tuple[list[Path], list[Path]]:
     """Split the visible entries of a folder into pictures to sharpen and others.
 
     Earlier results and the `kernel` file are among the others. A file has no entries.
@@ -141,7 +139,7 @@ def pictures_in(
     pictures: list[Path] = []
     others: list[Path] = []
     for entry in entries:
-        is_picture = entry.suffix.lower() in suffixes and not entry.is_dir()
+        is_picture = entry.suffix.lower() in SUFFIXES and not entry.is_dir()
         is_kernel = kernel and file_identity(entry) == file_identity(kernel)
         is_input = is_picture and entry.stem not in results and not is_kernel
         (pictures if is_input else others).append(entry)

@@ -16,6 +16,10 @@ import scipy.sparse as sp
 
 from ..._types import Chunk, Matrix, Sparse
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+    from pandas.arrays import SparseArray
+
 Axis = Collection[Hashable] | None
 
 
@@ -30,16 +34,8 @@ class Labels(NamedTuple):
         """Read the labels of any object. A Series has labels for its rows alone."""
         rows = table.index if hasattr(table, "iloc") else None  # type: ignore[attr-defined]
         # The `columns` of an Arrow table hold its values.
-        columns = table.column_names if is_arrow_table(table) else getattr(table, "columns", None)  # type: ignore[attr-defined]
-        return cls(rows, columns)
-
-
-def is_arrow_table(table: object) -> bool:
-    return hasattr(type(table), "column_names") and hasattr(type(table), "schema")
-
-
-def _has_labels(table: object) -> bool:
-    return any(axis is not None for axis in Labels.of(table))
+        is_arrow = hasattr(type(table), "column_names") and hasattr(type(table), "schema")
+        return cls(rows, getattr(table, "column_names" if is_arrow else "columns", None))
 
 
 def with_mask(table: Any) -> Any:
@@ -50,7 +46,9 @@ def with_mask(table: Any) -> Any:
     """
     if isinstance(table, list | tuple) and any(hasattr(row, "mask") for row in table):
         return np.ma.stack([np.ma.asanyarray(with_mask(row)) for row in table])
-    if type(table) is np.ndarray or sp.issparse(table) or _has_labels(table):
+    if type(table) is np.ndarray or sp.issparse(table):
+        return table
+    if any(axis is not None for axis in Labels.of(table)):
         return table
     if hasattr(table, "__dask_graph__"):
         table = table.compute()
@@ -111,16 +109,16 @@ def check_same_labels(labels: Axis, wanted: Axis, what: str, owner: str) -> None
         )
 
 
-def check_indices(matrix: Sparse, name: str = "X") -> None:
+def check_indices(matrix: Sparse) -> None:
     """Raise unless SciPy can safely convert or multiply `matrix`, which has two dimensions."""
     if matrix.format in _ERROR_FINDERS:  # DOK has no arrays.
-        raise_if_malformed(_ERROR_FINDERS[matrix.format](matrix), name)
+        raise_if_malformed(_ERROR_FINDERS[matrix.format](matrix))
 
 
-def raise_if_malformed(error: str | None, name: str = "X") -> None:
+def raise_if_malformed(error: str | None) -> None:
     if error is not None:
         raise ValueError(
-            f"The sparse matrix {name} is malformed: {error}. Build it again from its source, "
+            f"The sparse matrix X is malformed: {error}. Build it again from its source, "
             "with the right shape and with indices that count from 0."
         )
 
@@ -229,11 +227,6 @@ def canonical(block: Matrix, masked: float = np.nan) -> Chunk:
         rows = rows.copy()
         rows.sum_duplicates()
     return rows
-
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
-    from pandas.arrays import SparseArray
 
 
 def numeric_frame(frame: DataFrame, missing: float | None) -> DataFrame | sp.csc_array:

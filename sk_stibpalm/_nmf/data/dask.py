@@ -117,10 +117,6 @@ def _attach(X: Chunk, entry_weight: Chunk | None, sample_weight: Array | None) -
     return Weights(entry_weight, sample_weight).attach(X, slice(None))
 
 
-def _select(block: RawRows, selection: _Opaque) -> RawRows:
-    return selection.value.take_from(block)
-
-
 def _read_weights(file: _Opaque, rows: slice) -> Chunk:
     return file.value[rows]
 
@@ -150,7 +146,7 @@ def _blocks(X: da.Array, weights: Weights, selection: Selection | None) -> list[
             blocks.append(_call(_attach, block, entry_weight, of_rows))
         else:
             block = _call(_attach, block, entry_weight, None)
-            blocks.append(_call(_select, block, _Opaque(selection.within(rows))))
+            blocks.append(_call(selection.within(rows).take_from, block))
     return blocks
 
 

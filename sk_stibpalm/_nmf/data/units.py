@@ -171,16 +171,17 @@ def _sparse_rows(
     indices = np.require(X.indices, np.int32, ["C", "W"]).view(np.uint32)
     values = np.require(values, requirements=["C", "W"])
     rows = SparseRows(X.indptr.astype(np.uint64), indices, values, X.shape[1])
-    if weights is not None and omitted is None:
+    if weights is None:
+        return rows
+    if omitted is None:
         rows, weights = rows.take_entries(weights > 0), weights[weights > 0]
-    rows.stored_weights = weights
-    if weights is not None and omitted is None:
         rows.weight_matrix = rows.with_values(weights)
-    elif weights is not None and omitted is not None:
+    else:
         of_rows, of_columns = omitted
         largest = float(of_rows.max(initial=0)) or 1.0
         of_rows = (of_rows / largest).astype(units.dtype)
         of_columns = (of_columns * (largest / units.of_entry_weight)).astype(units.dtype)
         unobserved = rows.with_values(np.ones_like(values)).take_entries(weights == 0)
         rows.weight_matrix = RankOneWeights(unobserved, of_rows, of_columns)
+    rows.stored_weights = weights
     return rows

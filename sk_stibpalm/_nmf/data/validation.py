@@ -53,9 +53,8 @@ def check_table(
         lazy = _is_chunked(entry_weight) and (is_dask(X) or not is_dask(entry_weight))
         weights = check_weights(sample_weight, entry_weight, X.shape, labels, lazy)
     table = Table(X, options, weights, labels)
-    if (
-        getattr(entry_weight, "ndim", None) or np.ndim(entry_weight)
-    ) != 1 or weights.entry_weight.shape[1] != X.shape[1]:
+    n_axes = getattr(entry_weight, "ndim", None) or np.ndim(entry_weight)
+    if n_axes != 1 or weights.entry_weight.shape[1] != X.shape[1]:
         return table
     given = weights.entry_weight[0].astype(np.float64)
     return table._replace(column_weights=np.where(given > 0, given / (given.max() or 1), 1))
@@ -69,15 +68,14 @@ def open_rows(
     Rows of sample weight 0 are dropped unseen. `valid_range` is that of `Selection`.
     """
     X, options, weights = table.X, table.options, table.weights
-    rows = _rows_that_count(weights, rows)
+    if (of_rows := weights.sample_weight) is not None and not of_rows.all():
+        rows = np.flatnonzero(of_rows) if rows is None else rows[of_rows[rows] > 0]
     if not weights.mean_sample_weight or (rows is not None and not len(rows)):
         raise ValueError("Every sample_weight is zero. At least one weight must be above zero.")
     selection = None
     if rows is not None:
-        sample_weight = None if weights.sample_weight is None else weights.sample_weight[rows]
-        weights = Weights.normalized(
-            weights.entry_weight, sample_weight, weights.mean_sample_weight
-        )
+        of_rows = None if of_rows is None else of_rows[rows]
+        weights = Weights.normalized(weights.entry_weight, of_rows, weights.mean_sample_weight)
         selection = Selection(rows, weights.sample_weight, valid_range)
     data: Data
     if is_dask(X):
@@ -93,14 +91,6 @@ def open_rows(
         raise ValueError(f"Found array with 0 sample(s) (shape={data.shape}); 1 is required.")
     data.origin, data.row_numbers = table, rows
     return data
-
-
-def _rows_that_count(weights: Weights, rows: Array | None) -> Array | None:
-    """Return those of the `rows` whose sample weight is not 0. None stands for all of X."""
-    sample_weight = weights.sample_weight
-    if sample_weight is None or sample_weight.all():
-        return rows
-    return np.flatnonzero(sample_weight) if rows is None else rows[sample_weight[rows] > 0]
 
 
 def _is_chunked(X: Matrix) -> bool:
