@@ -322,21 +322,21 @@ def _held_out_loss(
     H, _ = finish_components(plan, best_run(plan, train, stop).H, train.result_dtype)
     prior = encode(params, train, H).prior
     test = open_data(params, table, split[1])
-    loss, units = map_hidden_folds(params, test, H, prior, partial(_loss_task, profile))
+    loss, units = map_hidden_folds(params, test, H, prior, partial(_shard_loss, profile))
     relative_units = replace(units, of_X=units.of_X / scale)
     return loss * relative_units.of_loss(params.loss.beta) / test.total_sample_weight
 
 
-def _loss_task(
-    profile: Array | None, block: RawRows, _: None, read: Read, encoder: Encoder, *folds: Any
-) -> tuple[None, float]:
-    """Report the loss of a shard's entries, each predicted while its fold was hidden."""
+def _shard_loss(
+    profile: Array | None, block: RawRows, read: Read, encoder: Encoder, *folds: Any
+) -> float:
+    """Return the loss of a shard's entries, each predicted while its fold was hidden."""
     loss = 0.0
     for hidden, rows, W, H in hidden_folds(block, read, encoder, *folds):
         if profile is not None:
             W, H = _with_independence(rows, W, H, profile[hidden].astype(rows.dtype))
         loss += encoder.loss.value(rows, W, H)
-    return None, loss
+    return loss
 
 
 def _with_independence(rows: Rows, W: Factor, H: Factor, profile: Array) -> tuple[Factor, Factor]:

@@ -64,12 +64,12 @@ class StartInput(NamedTuple):
         if self.data.stats.min_value < 0:
             squares = self.source.total(lambda rows: rows.squared_norm)
             return math.sqrt(squares / max(self.data.stats.n_observed, 1))
-        _, (total, count) = self.source.map(_mean_task, None, shards=self.sample)
+        total, count = self.source.total(_sum_and_weight, shards=self.sample)
         return float(total) / max(count, 1)
 
 
-def _mean_task(rows: Rows, _: None) -> tuple[None, Array]:
-    return None, np.array([weighted_sum(rows.row_sums()), weighted_sum(row_weights(rows))])
+def _sum_and_weight(rows: Rows) -> Array:
+    return np.array([weighted_sum(rows.row_sums()), weighted_sum(row_weights(rows))])
 
 
 def sample_shards(data: Data, source: Source, rank: int) -> list[int]:
@@ -150,7 +150,8 @@ def _right_singular_vectors(X: StartInput, rng: RandomState) -> tuple[Array, Arr
     # With as many vectors as the shorter side, the first pass finds the whole range.
     exact = size == shorter and X.units.dtype == np.float64
     if exact and size == n_features:
-        _, covariance = X.source.map(_covariance_task, None, shards=X.sample)
+        identity = Factor(np.eye(n_features))
+        covariance = X.source.total(lambda rows: gram(rows.dot_Xt(identity)), shards=X.sample)
         values, vectors, _ = lapack.dsyevd(covariance)
         return values[::-1][:rank], vectors.T[::-1][:rank].copy()
     iterate = _iterate_on_samples if n_features > 2 * n_samples else _iterate_on_features
@@ -162,10 +163,6 @@ def _right_singular_vectors(X: StartInput, rng: RandomState) -> tuple[Array, Arr
             break
         before = explained
     return values[:rank], rotation[:rank] @ B
-
-
-def _covariance_task(rows: Rows, _: None) -> tuple[None, Array]:
-    return None, gram(rows.dot_Xt(Factor(np.eye(rows.shape[1]))))
 
 
 def _test_vectors(count: int, length: int, dtype: Precision, rng: RandomState) -> Array:
@@ -181,16 +178,16 @@ def _iterate_on_features(X: StartInput, size: int, rng: RandomState) -> _Estimat
     dtype = X.units.dtype
     V = _test_vectors(size, X.data.shape[1], dtype, rng)
     while True:
-        _, (YYt, YX, total) = X.source.map(_power_task, None, Factor(V), shards=X.sample)
+        YYt, YX, total = X.source.total(_power_products, Factor(V), shards=X.sample)
         B = _whitening(YYt, dtype)[1] @ YX  # X in an orthonormal basis of the rows of Y = V X'.
         values, rotation = _whitening(gram(B), dtype)
         yield values, rotation, B, total
         V = rotation @ B
 
 
-def _power_task(rows: Rows, _: None, V: Factor) -> tuple[None, tuple[Array, Array, float]]:
+def _power_products(rows: Rows, V: Factor) -> tuple[Array, Array, float]:
     Y = Factor(rows.dot_Xt(V))
-    return None, (Y.gram, rows.dot_X(Y), rows.squared_norm)
+    return Y.gram, rows.dot_X(Y), rows.squared_norm
 
 
 def _iterate_on_samples(X: StartInput, size: int, rng: RandomState) -> _Estimates:

@@ -135,7 +135,8 @@ def _randomized_svd(X: StartInput, rng: RandomState) -> tuple[Array, States]:
         return source.map(lambda rows, _, V: _with_gram(rows.dot_Xt(V)), None, Factor(V))
 
     def to_features(Y: States, YYt: Array) -> Array:
-        return source.map(_to_features_task, Y, _orthonormalizer(YYt, dtype))[1]
+        R = _orthonormalizer(YYt, dtype)
+        return source.map(lambda rows, Y: (None, rows.dot_X(Factor(R @ Y))), Y)[1]
 
     def multiplied(Y: States, matrix: Array) -> tuple[States, Array]:
         return source.map(lambda _, Y, M: _with_gram(M @ Y), Y, matrix.astype(dtype))
@@ -174,7 +175,3 @@ def _orthonormalizer(YYt: Array, dtype: Precision) -> Array:
 
 def _with_gram(Y: Array) -> tuple[Array, Array]:
     return Y, Factor(Y).exact_gram
-
-
-def _to_features_task(rows: Rows, Y: Array, orthonormalizer: Array) -> tuple[None, Array]:
-    return None, rows.dot_X(Factor(orthonormalizer @ Y))

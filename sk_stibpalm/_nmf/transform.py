@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -131,14 +131,12 @@ def map_codes(
 
     The best codes are solved unless they are `known`.
     """
-    return source.map(_codes_task, known, encoder, task, *shared)
 
+    def solve_first(rows: Rows, known: Iterate | None) -> Any:
+        W, terms = encoder.codes(rows, known)
+        return task(rows, Factor(W, rows.sample_weight), terms, encoder, *shared)
 
-def _codes_task(
-    rows: Rows, known: Iterate | None, encoder: Encoder, task: Task, *shared: Any
-) -> Any:
-    W, terms = encoder.codes(rows, known)
-    return task(rows, Factor(W, rows.sample_weight), terms, encoder, *shared)
+    return source.map(solve_first, known)
 
 
 def _prepare(params: NMFParams, data: Data, H: Array) -> tuple[Units, Source, Encoder]:
@@ -312,14 +310,14 @@ def _encode_task(
 
 def score(params: NMFParams, data: Data, H: Array, prior: Prior | None) -> float:
     """Return 1 - (squared error) / (sum of squares), with each fold of features hidden in turn."""
-    (error, total), _ = map_hidden_folds(params, data, H, prior, _score_task)
+    (error, total), _ = map_hidden_folds(params, data, H, prior, _error_and_squares)
     return 1 - error / total if total else 1.0
 
 
 def map_hidden_folds(
-    params: NMFParams, data: Data, H: Array, prior: Prior | None, task: Task
+    params: NMFParams, data: Data, H: Array, prior: Prior | None, measure: Callable
 ) -> tuple[Any, Units]:
-    """Map a task that takes the arguments of `hidden_folds`. Return its report and the units."""
+    """Sum a `measure` that takes the arguments of `hidden_folds`. Also return the units."""
     rank, n_features = len(H), data.shape[1]
     if n_features < 2:
         raise ValueError(
@@ -335,7 +333,7 @@ def map_hidden_folds(
         params.constraint_on_W(units, rank, n_features - n) for n in np.bincount(folds).tolist()
     ]
     shared = read, encoder.with_prior(prior, data), on_W, folds
-    return data.shard(None, rank).map(task, None, *shared)[1], units
+    return data.shard(None, rank).total(measure, *shared), units
 
 
 def hidden_folds(
@@ -354,11 +352,11 @@ def hidden_folds(
         yield hidden, rows, Factor(W, rows.sample_weight), Factor(H.take(hidden, axis=1))
 
 
-def _score_task(block: RawRows, _: None, *shared: Any) -> tuple[None, tuple[float, float]]:
-    """Report a shard's squared error and its sum of squares, over all folds."""
+def _error_and_squares(block: RawRows, *shared: Any) -> tuple[float, float]:
+    """Return a shard's squared error and its sum of squares, over all folds."""
     error, total = 0.0, 0.0
     for _hidden, rows, W, H in hidden_folds(block, *shared):
         squares = Frobenius() if rows.weight_matrix is None else WeightedFrobenius()
         error += 2 * squares.value(rows, W, H)
         total += rows.squared_norm
-    return None, (error, total)
+    return error, total

@@ -67,9 +67,9 @@ class Source(ABC):
         """Return ``function(state, *shared)`` for every shard's state."""
         return self.map_states(lambda _, state: (function(state, *shared), 0.0), states)[0]
 
-    def total(self, measure: Callable[..., Any]) -> Any:
-        """Return the sum of ``measure(rows)`` over all shards."""
-        return self.map(lambda rows, _: (None, measure(rows)), None)[1]
+    def total(self, measure: Callable, *shared: Any, shards: Sequence[int] | None = None) -> Any:
+        """Return the sum of ``measure(rows, *shared)`` over all shards or some."""
+        return self.map(lambda rows, _: (None, measure(rows, *shared)), None, shards=shards)[1]
 
     @abstractmethod
     def split(self, W: Array) -> States:
