@@ -372,9 +372,6 @@ class _AveragedProblem(Problem):
         gradient = self.loss.gradient(self.terms, H)
         return vdot(gradient - self.terms.rhs, H) / 2 + self.update_H.constraint.value(H)
 
-    def gradient(self, block: int, H: Array, _: Array, batch: int | None) -> Array:
-        return self.loss.gradient(self.terms, H)
-
     def update(
         self,
         block: int,

@@ -82,9 +82,9 @@ class Problem(ABC, Generic[X, Y]):
     def objective(self, x: X, y: Y) -> float:
         """Return f(x) + H(x, y) + g(y)."""
 
-    @abstractmethod
     def gradient(self, block: int, x: X, y: Y, batch: int | None) -> np.ndarray:
         """Return the gradient of H, or of one batch, in one block. The solver may keep it."""
+        raise NotImplementedError("Define gradient, or an update that forms it within the step.")
 
     def geometry(self, block: int, x: X, y: Y, batch: int | None) -> Geometry:
         """Return the block's geometry at (x, y). Only the default `update` needs it."""

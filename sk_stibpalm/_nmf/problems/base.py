@@ -153,6 +153,9 @@ class Factorization(Problem[Array, Y]):
 
     solves_codes = False  # Whether they are in this epoch.
 
+    def __post_init__(self) -> None:
+        self.n_batches = self.stage.n_batches
+
     @abstractmethod
     def initial_blocks(self, start: Start) -> tuple[Array, Y]:
         """Return the solver's two blocks at `start`."""
@@ -161,8 +164,8 @@ class Factorization(Problem[Array, Y]):
     def final_codes(self, W: Y) -> States:
         """Return each shard's codes as an Iterate without momentum, from the solver's block."""
 
-    def gradient(self, block: int, H: Array, W: Y, batch: int | None) -> Array:
-        raise NotImplementedError("An exact gradient is formed within the step that uses it.")
+    def initial_state(self, block: int, value: Any) -> Any:
+        return Iterate.at(value) if isinstance(value, np.ndarray) else value
 
     def on_epoch_begin(self, epoch: int) -> bool:
         self.orders.advance()

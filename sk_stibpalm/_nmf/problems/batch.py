@@ -1,7 +1,6 @@
 """NMF with full gradients, with minibatches of rows, or with minibatches of rows and of columns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -34,9 +33,8 @@ class CodeStep(NamedTuple):
     def apply(self, rows: Rows, W: Any) -> tuple[Iterate, GradientTerms | None, float]:
         """Return the new codes, their terms if those were formed, and the sweeps' violation."""
         if self.solve_tol is not None:
-            codes, terms = self.loss.solve_codes(
-                rows, self.H, self.update.constraint, self.solve_tol
-            )
+            on_W = self.update.constraint
+            codes, terms = self.loss.solve_codes(rows, self.H, on_W, self.solve_tol)
             return Iterate.at(codes), terms, 0.0
         if self.step is None:
             return W, None, 0.0
@@ -83,7 +81,6 @@ class ShardedCodes(NamedTuple):
         return self._replace(with_momentum=frozenset())
 
 
-@dataclass
 class BatchProblem(Factorization[ShardedCodes]):
     """Full gradients. H steps on the terms from the last pass, and then one pass steps W."""
 
@@ -95,9 +92,6 @@ class BatchProblem(Factorization[ShardedCodes]):
 
     def final_codes(self, W: ShardedCodes) -> States:
         return self.work.source.apply(Iterate.restarted, W.shards)
-
-    def initial_state(self, block: int, value: Any) -> Iterate | ShardedCodes:
-        return value if block == CODES else Iterate.at(value)
 
     def objective(self, H: Array, W: ShardedCodes) -> float:
         return sum(W.objectives.values()) + self.update_H.constraint.value(H)
@@ -122,9 +116,8 @@ class BatchProblem(Factorization[ShardedCodes]):
         self, H: Iterate, W: ShardedCodes, step: StepParameters
     ) -> tuple[Iterate, float]:
         self.history.passes += 0.5
-        return self.update_H.step_on_terms(
-            H, W.sums.terms, step, self.orders.order_for(self.update_H)
-        )
+        order = self.orders.order_for(self.update_H)
+        return self.update_H.step_on_terms(H, W.sums.terms, step, order)
 
     def _step_codes(
         self, H: Array, W: ShardedCodes, batch: int | None, step: StepParameters
@@ -180,7 +173,6 @@ class BatchProblem(Factorization[ShardedCodes]):
         return Iterate.at(revived)
 
 
-@dataclass
 class MinibatchProblem(BatchProblem):
     """Minibatches of rows. A row involves only its own code, so only H needs a gradient estimator.
 
@@ -188,9 +180,6 @@ class MinibatchProblem(BatchProblem):
     """
 
     blocks = (CODES, COMPONENTS)
-
-    def __post_init__(self) -> None:
-        self.n_batches = self.stage.n_batches
 
     def update(
         self,
@@ -254,17 +243,13 @@ class TwoWayProblem(Factorization[Array]):
 
     def initial_blocks(self, start: Start) -> tuple[Array, Array]:
         """Cut X and its transpose into batches, and gather the codes in one array."""
-        (H, codes), work, n = self.feasible(start), self.work, self.stage.n_batches
+        (H, codes), work, n = self.feasible(start), self.work, self.n_batches
         if codes is None:
             order = self.orders.order_for(self.update_W)
             code_step = CodeStep(work.loss, self.update_W, order, Factor(H), None, self.code_tol)
             codes, _ = work.source.map(update_codes, None, code_step)
         assert isinstance(work.data, LocalData)
-        self.n_batches, read, X = (
-            n,
-            work.units.reader(work.data),
-            work.data.raw_rows(slice(0, work.data.shape[0])).X,
-        )
+        read, X = work.units.reader(work.data), work.data.raw_rows(slice(0, work.data.shape[0])).X
         self.rows, self.columns = (
             [read(RawRows(A[batch::n])) for batch in range(n)] for A in (X, canonical(X.T))
         )

@@ -25,7 +25,7 @@ from ..data.sources import States
 from ..init import Start
 from ..kernels.dense import part_length
 from ..kernels.hals import Subproblem, sweep_on_sketch
-from ..updates import CODES, COMPONENTS, GradientTerms, GramUpdate
+from ..updates import COMPONENTS, GramUpdate
 from .base import Factorization
 from .batch import CodeStep
 
@@ -193,9 +193,6 @@ class SketchProblem(Factorization[SketchedCodes]):
     def final_codes(self, W: SketchedCodes) -> States:
         return self.work.source.apply(lambda shard: shard[0].restarted(), W.shards)
 
-    def initial_state(self, block: int, value: Any) -> Iterate | SketchedCodes:
-        return value if block == CODES else Iterate.at(value)
-
     def objective(self, H: Array, W: SketchedCodes) -> float:
         return W.objective + self.update_H.constraint.value(H)
 
@@ -221,9 +218,8 @@ class SketchProblem(Factorization[SketchedCodes]):
             W = new_W
             objective = objective - gain
             best_gain = max(best_gain, gain)
-            equivalent_epochs += _BEST_STEP_EPOCHS * (
-                gain / best_gain if gain > self.rounding else 1
-            )
+            share_of_best = gain / best_gain if gain > self.rounding else 1
+            equivalent_epochs += _BEST_STEP_EPOCHS * share_of_best
             average_gain = (at_start - objective) / (self.stage.pass_cost + count)
             if gain <= max(self.rounding, _MIN_RELATIVE_GAIN * average_gain):
                 break
@@ -284,10 +280,8 @@ class SketchProblem(Factorization[SketchedCodes]):
         order = self.orders.order_for(self.update_W)
         old_basis = W.basis_of_H if W and shards else None
         code_step = CodeStep(self.work.loss, self.update_W, order, H, step, solve_tol, restart)
-        terms: GradientTerms
-        shards, (terms, move_of_W, objective, core) = self.work.source.map(
-            _pass_task, shards, code_step
-        )
+        shards, sums = self.work.source.map(_pass_task, shards, code_step)
+        terms, move_of_W, objective, core = sums
         basis, move_of_H = SketchBasis.at(H, terms.rhs, old_basis)
         sketch = basis, *responses(core, H.gram, terms.lhs, move_of_H, move_of_W)
         return SketchedCodes(shards, terms.lhs, np.zeros_like(move_of_W), objective, *sketch)
