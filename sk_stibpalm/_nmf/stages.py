@@ -186,7 +186,7 @@ def _run_stage(
     solver.change_problem(problem)
     floor = -math.inf
     if stage.float32_floor:
-        floor = stage.float32_floor * work.loss.float32_noise(work.baseline)
+        floor = stage.float32_floor * (work.loss.float32_noise * work.baseline)
     return solver, solver.run(max_epochs, on_epoch, floor, stop_when_stalled=stage.hands_over)
 
 

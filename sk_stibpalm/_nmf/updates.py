@@ -107,6 +107,7 @@ class GramUpdate(Update):
     """
 
     like_sklearn: bool = False
+    fuses_gradient = True  # The kernel can extrapolate and form the gradient too.
 
     @cached_property
     def is_compiled(self) -> bool:
@@ -122,9 +123,10 @@ class GramUpdate(Update):
     ) -> tuple[Iterate, float]:
         """Extrapolate, form the gradient and sweep, all in one kernel if the constraint allows."""
         (gram, rhs), fused = terms, self.constraint.fused
-        if not (step.scaled and self.is_compiled):
-            return self._unfused_step(x, terms, step, order), 0.0
-        new, violation = hals.sweep(
+        if not (self.fuses_gradient and step.scaled and self.is_compiled):
+            new = self.step_on_gradient(x, gram, lambda u: self.product(gram, u) - rhs, step, order)
+            return new, 0.0
+        swept, violation = hals.sweep(
             gram,
             x,
             rhs,
@@ -134,13 +136,7 @@ class GramUpdate(Update):
             max_nonzero=fused.max_nonzero,
             measure_violation=self.like_sklearn,
         )
-        return Iterate(new, x.current, x.previous), violation
-
-    def _unfused_step(
-        self, x: Iterate, terms: GradientTerms, step: StepParameters, order: Array
-    ) -> Iterate:
-        gram, rhs = terms
-        return self.step_on_gradient(x, gram, lambda u: self.product(gram, u) - rhs, step, order)
+        return Iterate(swept, x.current, x.previous), violation
 
     def step_on_gradient(
         self, x: Iterate, lhs: Array, estimate: Estimate, step: StepParameters, order: Array
@@ -226,15 +222,11 @@ class PerItemGramUpdate(GramUpdate):
     """
 
     damping: float = 0.0
+    fuses_gradient = False
 
     @cached_property
     def is_compiled(self) -> bool:
         return self.constraint.kinds <= {NonNegative, ElasticNet, FixedRows, Signed}
-
-    def step_on_terms(
-        self, x: Iterate, terms: GradientTerms, step: StepParameters, order: Array
-    ) -> tuple[Iterate, float]:
-        return self._unfused_step(x, terms, step, order), 0.0
 
     def sweep(
         self, gram: Array, order: Array, center: Array, gradient: Array, size: float
@@ -370,11 +362,10 @@ class MultiplicativeUpdate(Update):
             numerator = numerator + (x.extrapolate(alpha1, alpha2) - current)
             alpha1 = alpha2 = 0.0
         rule = self.rule._replace(step_size=float(step.size), l1=fused.l1, l2=fused.l2)
-        rule = (
-            rule._replace(regrowth=0.0)
-            if restarted
-            else rule._replace(alpha1=alpha1, alpha2=alpha2)
-        )
+        if restarted:
+            rule = rule._replace(regrowth=0.0)
+        else:
+            rule = rule._replace(alpha1=alpha1, alpha2=alpha2)
         new, inertial = np.empty_like(current), alpha1 + alpha2 > 0
         extrapolated = np.empty_like(current) if inertial else new[:0]
         implicit = self.implicit_l2 and fused.l2 > 0

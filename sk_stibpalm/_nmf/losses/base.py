@@ -52,6 +52,7 @@ class Loss(ABC):
     # by the factor exp(-warm_up_forgetting) in each step.
     warm_up_forgetting = 1.5
     min_float32_entries = SMALL // 8
+    float32_noise = 1e-7  # Under this share of the `baseline`, float32 cannot measure progress.
     cost = 3  # Of its terms, in products with X.
     missing_needs_float64 = True  # The Gram matrices of incomplete rows may be nearly singular.
     single_shard = False  # The terms of H cannot be added over shards.
@@ -145,10 +146,6 @@ class Loss(ABC):
         """Return the loss of a fit that has learned nothing: here, of each row's mean."""
         ones = Factor(np.ones((1, rows.shape[1]), rows.dtype))
         return self.value(rows, Factor(row_means(rows)[None], rows.sample_weight), ones)
-
-    def float32_noise(self, baseline: float) -> float:
-        """Return the objective under which float32 can no longer measure progress."""
-        return 1e-7 * baseline
 
     def tolerance_scale(self, objective: float, baseline: float, tol: float) -> float:
         """Return the size that an epoch's gain, over `tol`, is compared with.

@@ -205,13 +205,8 @@ class Beta(Loss):
             weights = rows.values[:0] if rows.stored_weights is None else rows.stored_weights
             solve = partial(newton.solve_sparse, rows.csr, weights, H.packed)
             longest_row = int(np.diff(rows.indptr).max(initial=0))
-        settings = (
-            self.divergence,
-            fused.l1,
-            fused.l2,
-            min(10.0 * tol, 1.0),
-            fused.max_nonzero or rank,
-        )
+        newton_tol, max_nonzero = min(10.0 * tol, 1.0), fused.max_nonzero or rank
+        settings = self.divergence, fused.l1, fused.l2, newton_tol, max_nonzero
 
         def solve_range(start: int, stop: int) -> None:
             solve(terms.lhs, W, *newton.newton_work(*settings, W, longest_row), start, stop)

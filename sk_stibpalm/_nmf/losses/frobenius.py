@@ -58,6 +58,7 @@ class Frobenius(Loss):
     loose_fit_scale, close_fit_scale = 0.25, 4.0
     forgetting_power, warm_up_forgetting = 8, 0.0
     min_float32_entries, cost = SMALL, 1
+    float32_noise = _NEARLY_EXACT[np.dtype(np.float32)]
     per_item = False  # Whether each item has its own Gram matrix.
 
     def code_terms(self, rows: Rows, W: Array | None, H: Factor) -> GradientTerms:
@@ -139,15 +140,11 @@ class Frobenius(Loss):
     def units_for_codes(self, data: Data, tol: float, H: Array) -> Units:
         # An exact solve would magnify the rounding of a float32 product.
         precise = data.has_weight_matrix or self.precision(data, tol) == np.float64
-        return Units.choose(
-            data, np.float64 if precise else data.result_dtype, H, allow_unscaled=True
-        )
+        dtype = np.float64 if precise else data.result_dtype
+        return Units.choose(data, dtype, H, allow_unscaled=True)
 
     def baseline(self, rows: Rows) -> float:
         return rows.squared_norm / 2
-
-    def float32_noise(self, baseline: float) -> float:
-        return _NEARLY_EXACT[np.dtype(np.float32)] * baseline
 
     def common_form(
         self, past: GradientTerms, new: GradientTerms, past_per_item: bool
@@ -182,6 +179,7 @@ class WeightedFrobenius(Frobenius):
     has_missing: bool = True
 
     per_item, cost = True, 2
+    update_class = PerItemGramUpdate
 
     def code_terms(self, rows: Rows, W: Array | None, H: Factor) -> GradientTerms:
         assert rows.weight_matrix is not None
@@ -245,7 +243,7 @@ class WeightedFrobenius(Frobenius):
         self, constraint: Constraint, n_sweeps: int, for_codes: bool, like_sklearn: bool = False
     ) -> GramUpdate:
         damping = _DAMPING_IF_MISSING * self.weight_ratio if for_codes and self.has_missing else 0.0
-        return PerItemGramUpdate(constraint, n_sweeps, damping=damping)
+        return self.update_class(constraint, n_sweeps, damping=damping)
 
     def ridge(self, H: Factor) -> Array:
         if self.has_missing:
@@ -305,6 +303,7 @@ class ObservedFrobenius(WeightedFrobenius):
     """
 
     missing_needs_float64, single_shard = False, True
+    update_class = ResidualUpdate
 
     def code_terms(self, rows: Rows, W: Array | None, H: Factor) -> GradientTerms:
         return GradientTerms((rows.weight_matrix, H), rows.dot_Xt(H))
@@ -315,12 +314,6 @@ class ObservedFrobenius(WeightedFrobenius):
         assert only_stored_observed(rows)
         terms = GradientTerms((rows.transposed_weights, W), rows.dot_X(W.weighted))
         return terms, self.value(rows, W, H)
-
-    def gram_update(
-        self, constraint: Constraint, n_sweeps: int, for_codes: bool, like_sklearn: bool = False
-    ) -> GramUpdate:
-        damping = _DAMPING_IF_MISSING * self.weight_ratio if for_codes else 0.0
-        return ResidualUpdate(constraint, n_sweeps, damping=damping)
 
     def extra_memory(self, rank: int, n_rows: int, n_features: int) -> int:
         return 8 * rank * max(n_rows, n_features)  # For the observations of the longest items.
