@@ -24,6 +24,7 @@ MissingForm = Literal["imputed", "residuals"]
 
 # On data of fewer entries an epoch costs next to nothing.
 FEW_ENTRIES = 1 << 16
+_PAPER_GEOMETRIES = "euclidean", "quartic"
 # The ratio of gamma to alpha in an inertia that is given as numbers. Multiplicative steps know the
 # gradient at the iterate only. For the paper's geometries it is 1.
 _LOOKAHEAD = {"gram": 0.5, "multiplicative": 0.0}
@@ -93,7 +94,7 @@ def make_plan(params: NMFParams, data: Data, factors: InitialFactors) -> Plan:
     params.check_norm(data.has_weight_matrix)
     geometry, like_sklearn = params.resolved_bregman, _like_sklearn(params, data, factors)
     reproduces_sklearn = like_sklearn == "exact"
-    paper_geometry = geometry in ("euclidean", "quartic")
+    paper_geometry = geometry in _PAPER_GEOMETRIES
     init = _init(params, data, factors.rank)
     estimators = _gradient_estimators(params, data, factors.rank)
     full_default = params.solver == "stibpalm" and estimators == ["full"]
@@ -108,20 +109,19 @@ def make_plan(params: NMFParams, data: Data, factors: InitialFactors) -> Plan:
 
     def stage(estimator: str, units: Units, runs_after: Status | None) -> Stage:
         """Describe the stage with one gradient estimator and one precision."""
-        problem: ProblemName = (
-            "sketch" if pass_cost else "scikit-learn" if reproduces_sklearn else "batch"
-        )
-        if estimator != "full":
-            two_way = (
-                paper_geometry
-                and data.in_memory
-                and not (data.has_weight_matrix or data.has_nonuniform_weights)
-            )
+        problem: ProblemName
+        if estimator == "full":
+            problem = "sketch" if pass_cost else "scikit-learn" if reproduces_sklearn else "batch"
+        else:
+            weighted = data.has_weight_matrix or data.has_nonuniform_weights
+            two_way = paper_geometry and data.in_memory and not weighted
             problem = "two-way" if two_way else "minibatch"
-        n_batches = _n_batches(params, data, factors.rank, estimator, paper_geometry, problem)
+        n_batches = _n_batches(params, data, factors.rank, estimator, problem)
         after_minibatches = estimator != estimators[0]
         hands_over = estimator != estimators[-1]
-        settings = _settings(params, data, factors.rank, estimator, n_batches, problem, hands_over)
+        settings = _settings(params, data, factors.rank, estimator, n_batches, problem)
+        if hands_over:  # The progress of minibatches turns into noise long before it is under tol.
+            settings = replace(settings, tol=max(10 * params.tol, 1e-3))
         # From scikit-learn's starts, its order of updates most often leads to its minimum.
         sklearn_start = params.solver == "stibpalm" and init not in ("rotated", "custom")
         # A batch's last move is an epoch old, and says little about where H has gone since. The few
@@ -130,11 +130,7 @@ def make_plan(params: NMFParams, data: Data, factors: InitialFactors) -> Plan:
         if problem == "minibatch":
             code_inertia = paper_geometry or isinstance(params.inertia, Inertia)
         # Without a guard, only the iterates must be accurate, and not differences of objectives.
-        floor = (
-            (1e-5 if reproduces_sklearn else 1.0)
-            if may_need_float64 and units.dtype == np.float32
-            else 0.0
-        )
+        floor = 1e-5 if reproduces_sklearn else 1.0
         sweeps = (1, 1) if like_sklearn else _n_sweeps(params, data, factors.rank, problem)
         return Stage(
             problem=problem,
@@ -148,7 +144,7 @@ def make_plan(params: NMFParams, data: Data, factors: InitialFactors) -> Plan:
             code_inertia=code_inertia,
             runs_after=runs_after,
             hands_over=hands_over,
-            float32_floor=floor,
+            float32_floor=floor if may_need_float64 and units.dtype == np.float32 else 0.0,
         )
 
     stages = [stage(estimators[0], units, None)]
@@ -163,6 +159,8 @@ def make_plan(params: NMFParams, data: Data, factors: InitialFactors) -> Plan:
         order = "scikit-learn" if reproduces_sklearn else "shuffled"
     else:
         order = "cyclic" if reproduces_sklearn or params.solver == "cd" else "permuted"
+    default_steps = full_default and not paper_geometry
+    returns_iterate = reproduces_sklearn or keeps_codes
     return Plan(
         params,
         factors,
@@ -173,12 +171,8 @@ def make_plan(params: NMFParams, data: Data, factors: InitialFactors) -> Plan:
         like_sklearn=like_sklearn,
         sweep_order=order,
         continuation=params.has_l0_constraint and not paper_geometry,
-        split_merge=full_default
-        and not paper_geometry
-        and _split_merge_may_help(params, data, factors),
-        final_codes="last iterate"
-        if reproduces_sklearn or keeps_codes
-        else _final_codes(params, data, factors.rank),
+        split_merge=default_steps and _split_merge_may_help(params, data, factors),
+        final_codes="last iterate" if returns_iterate else _final_codes(params, data, factors.rank),
     )
 
 
@@ -216,9 +210,8 @@ def _gradient_estimators(params: NMFParams, data: Data, rank: int) -> list[str]:
     named = params.estimator("full")
     free = params.solver == "stibpalm" and params.gradient_estimator == "auto"
     wants_batches = named != "full" or _is_tall(params, data, rank)
-    return (
-        ["sgd", "full"] if free and params.resolved_bregman == "gram" and wants_batches else [named]
-    )
+    hands_over = free and params.resolved_bregman == "gram" and wants_batches
+    return ["sgd", "full"] if hands_over else [named]
 
 
 def _is_tall(params: NMFParams, data: Data, rank: int) -> bool:
@@ -282,15 +275,11 @@ def _units(params: NMFParams, data: Data, factors: InitialFactors, dtype: Precis
 
 
 def _n_batches(
-    params: NMFParams,
-    data: Data,
-    rank: int,
-    estimator: str,
-    paper_geometry: bool,
-    problem: ProblemName,
+    params: NMFParams, data: Data, rank: int, estimator: str, problem: ProblemName
 ) -> int:
     """Take twenty batches for the paper's geometries, and otherwise 16 rows for each component."""
     n_samples, n_features = data.shape
+    paper_geometry = params.resolved_bregman in _PAPER_GEOMETRIES
     best = 20 if paper_geometry else min(max(n_samples // (16 * rank), 4), 32)
     best = min(best, 4) if data.remote else best  # Each batch is a round trip to the scheduler.
     count = min(params.n_batches(estimator, n_samples, best), data.max_batches())
@@ -298,15 +287,9 @@ def _n_batches(
 
 
 def _settings(
-    params: NMFParams,
-    data: Data,
-    rank: int,
-    estimator: str,
-    n_batches: int,
-    problem: ProblemName,
-    hands_over: bool,
+    params: NMFParams, data: Data, rank: int, estimator: str, n_batches: int, problem: ProblemName
 ) -> Settings:
-    """Resolve the inertia, the step size and the tolerance of one stage."""
+    """Resolve the inertia and the step size of one stage."""
     geometry, step_size = params.resolved_bregman, None
     if estimator != "full" and geometry in ("gram", "multiplicative"):
         # An epoch's steps add up to a few exact ones. Stale corrections allow fewer.
@@ -321,9 +304,7 @@ def _settings(
         assert isinstance(inertia, AdaptiveInertia)
         inertia = replace(inertia, maximum=_MAX_INERTIA_ON_SKETCH)
     lookahead = _LOOKAHEAD.get(geometry, 1.0)
-    settings = params.settings(estimator, inertia=inertia, step_size=step_size, lookahead=lookahead)
-    # The progress of minibatches turns into noise long before it is under tol.
-    return replace(settings, tol=max(10 * params.tol, 1e-3)) if hands_over else settings
+    return params.settings(estimator, inertia=inertia, step_size=step_size, lookahead=lookahead)
 
 
 def _n_sweeps(params: NMFParams, data: Data, rank: int, problem: ProblemName) -> tuple[int, int]:
