@@ -170,9 +170,8 @@ def comparison_png(before: Picture, after: Picture, grid: np.ndarray) -> bytes:
     panels[title] = blur.resize((zoom * blur.width, zoom * blur.height), Image.Resampling.NEAREST)
 
     gap = max(8, max(width, height) // 80)
-    lefts = np.cumsum(
-        [gap] + [max(p.width, _MIN_COLUMN_WIDTH) + gap for p in panels.values()]
-    ).tolist()
+    widths = [max(panel.width, _MIN_COLUMN_WIDTH) + gap for panel in panels.values()]
+    lefts = np.cumsum([gap, *widths]).tolist()
     tallest = max(panel.height for panel in panels.values())
     figure = Image.new("RGB", (lefts[-1], tallest + 5 * gap), "white")
     draw, font = ImageDraw.Draw(figure), ImageFont.load_default(2 * gap)

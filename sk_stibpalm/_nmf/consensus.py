@@ -282,9 +282,8 @@ class ConsensusNMF(NMFWrapper):
             with fit_task(self, X, y, steps=steps, step_name="run", **validation) as report:
                 runs, seed = self._make_runs(plan, data, rng, report), rng.randint(2**31)
                 result, stability = _find_consensus(plan, data, runs, self.outlier_distance, seed)
-                model._store(
-                    ModelState.after_fit(result, data), params, data, result.history.epochs
-                )
+                state = ModelState.after_fit(result, data)
+                model._store(state, params, data, result.history.epochs)
                 self._store(model)
                 self.stability_ = stability
             _warn_unless_converged(runs, model)
@@ -339,11 +338,8 @@ def _find_consensus(
     # Random starts may all miss what the default start finds.
     default = replace(params, init=None, n_init=1, random_state=seed, verbose=0)
     single = fitting.best_run(make_plan(default, data, factors), data)
-    lowest, best_H = (
-        (best.objective, best.H)
-        if best.objective < single.objective
-        else (single.objective, single.H)
-    )
+    lowest = min(best.objective, single.objective)
+    best_H = best.H if best.objective < single.objective else single.H
     del single  # It holds a W.
 
     def candidates() -> Iterator[Array]:

@@ -46,9 +46,8 @@ def semi_nmf_start(
     weights = (heights > 0) * (rng.random(len(heights)) if at_random else 1.0)
     basis = sample[:, _extreme_columns(whitened * weights)].T
     if max_nonzero is not None and not at_random:
-        basis = _sparsest_basis(
-            V, np.vstack([basis, rotation_to_parts(V, signed=True)]), max_nonzero
-        )
+        guesses = np.vstack([basis, rotation_to_parts(V, signed=True)])
+        basis = _sparsest_basis(V, guesses, max_nonzero)
         mean_codes = np.linalg.lstsq(basis.T, sample.mean(axis=1), rcond=None)[0]
         basis *= np.copysign(1, mean_codes)[:, None]
     H = basis @ V

@@ -136,11 +136,9 @@ class ScaledComponents:
     ) -> None:
         self.H, self.beta, self.column_weights = H, beta, column_weights
         self.shown = slice(None) if shown is None else shown
-        sizes = (
-            np.abs(H)
-            if column_weights is None
-            else np.abs(H) * column_weights ** (1 / max(beta, 1))
-        )
+        sizes = np.abs(H)
+        if column_weights is not None:
+            sizes = sizes * column_weights ** (1 / max(beta, 1))
         sums = sizes.sum(axis=1, dtype=np.float64)
         self.sums = np.where(sums > 0, sums, 1.0)
 
@@ -235,9 +233,8 @@ def prior_from_incomplete_rows(
         extra_error = max(fitted_square + weights @ (codes * (_times(G, codes) - 2 * b)).sum(1), 0)
         residual_dof = n_observed - weights @ np.einsum("ikj,ikj->i", inverse, G)
         moments = (codes.T * weights) @ codes + variance * np.tensordot(weights, inverse, 1)
-        variance = (noise * to_squared_error * n_observed + extra_error) / max(
-            residual_dof, 1e-3 * n_observed
-        )
+        error = noise * to_squared_error * n_observed + extra_error
+        variance = error / max(residual_dof, 1e-3 * n_observed)
     return Prior.normalized(moments, variance / to_squared_error, H)
 
 

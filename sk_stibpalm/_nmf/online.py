@@ -135,10 +135,8 @@ def _first_components(plan: Plan, data: Data) -> Array:
         H = fit(make_plan(short, data, plan.factors), data).H.astype(float)
     # Features and components that this batch does not use must be able to grow later, and the
     # fewer its rows, the less it says.
-    noise = (
-        max(_FIRST_NOISE * rank / data.shape[0], 0.01) if params.loss.warm_up_forgetting else 0.01
-    )
-    scale = np.abs(H).mean() * noise or math.sqrt((data.stats.max_abs or 1.0) / rank)
+    noise = _FIRST_NOISE * rank / data.shape[0] if params.loss.warm_up_forgetting else 0.0
+    scale = np.abs(H).mean() * max(noise, 0.01) or math.sqrt((data.stats.max_abs or 1.0) / rank)
     return H + scale * generator(params.random_state).exponential(size=H.shape)
 
 
@@ -296,9 +294,8 @@ def _blend(
         past = GradientTerms(stream["curvature"] * scale, stream["target"] * scale)
     elif new_square:
         past_weighted = data.has_weight_matrix
-        past = _pseudo_terms(
-            loss, H, past_square, batch.column_weights / n_rows if past_weighted else None
-        )
+        weights = batch.column_weights / n_rows if past_weighted else None
+        past = _pseudo_terms(loss, H, past_square, weights)
     else:
         return loss, None, 1.0, stream
     new = GradientTerms(batch.terms.lhs / n_rows, batch.terms.rhs / n_rows)
@@ -322,12 +319,8 @@ def _blend(
     weight = past_weight + new_weight
     level = unit * math.sqrt((past_weight * past_square + new_weight * new_square) / weight)
     progress = {"rows": weight, "steps": steps_done + new_steps, "level": level}
-    return (
-        loss,
-        terms,
-        retention,
-        stream | progress | {"masked": past_weighted or data.has_weight_matrix},
-    )
+    masked = past_weighted or data.has_weight_matrix
+    return loss, terms, retention, stream | progress | {"masked": masked}
 
 
 def _pseudo_terms(

@@ -89,9 +89,8 @@ def _make_start(plan: Plan, work: WorkingData, init: str, rng: RandomState, seed
     if init == "given":
         assert factors.H is not None
         H, W = units.working_H(factors.with_fixed(factors.H)), factors.W
-        return Start(
-            H, None if W is None else starts.split_codes(source, W, 1 / units.of_W, units.dtype)
-        )
+        codes = None if W is None else starts.split_codes(source, W, 1 / units.of_W, units.dtype)
+        return Start(H, codes)
     if plan.like_sklearn == "exact":
         return sklearn_start(init, StartInput(data, source, units, rank, source.shards), rng, seed)
     source = starts.Equilibrated(source, data) if data.has_nonuniform_weights else source

@@ -292,9 +292,8 @@ class SparseRows:
         The indices must be sorted. Only the copy changes the rounding, and it ignores the threads.
         """
         n_rows, n_features = self.shape
-        n_blocks = min(
-            round(n_features / _CACHED_COLUMNS), self.n_stored // (_MIN_BLOCK_ENTRIES * n_rows or 1)
-        )
+        most_blocks = self.n_stored // (_MIN_BLOCK_ENTRIES * n_rows or 1)
+        n_blocks = min(round(n_features / _CACHED_COLUMNS), most_blocks)
         if not (stack := stack and n_blocks > 1):
             n_blocks = min(n_features // _MIN_BLOCK_COLUMNS, _MAX_SPARSE_BLOCKS)
         if stack or (n_blocks > 1 and n_threads() > 1):
@@ -309,9 +308,8 @@ class SparseRows:
     def _blocks(self, start: int = 0, stop: int | None = None) -> sparse.Blocks:
         """Return the entries between two of the `edges`, or else all, for the kernels."""
         if (stacked := self.stacked) is not None:
-            return stacked._replace(
-                begins=stacked.begins[start:stop], ends=stacked.ends[start:stop]
-            )
+            begins, ends = stacked.begins[start:stop], stacked.ends[start:stop]
+            return stacked._replace(begins=begins, ends=ends)
         begins, ends = self.positions[start], self.positions[-1 if stop is None else stop]
         return sparse.Blocks(begins[None], ends[None], self.indices, self.values)
 
@@ -447,9 +445,8 @@ class SparseRows:
         numbers, rank = np.arange(*rows.indices(self.shape[0])), len(H.array)
         out = np.empty((len(numbers), rank, H.packed.shape[1]), self.dtype)
         arguments = self.csr, numbers, H.packed, out
-        split_range(
-            sparse.csr_row_grams, len(out), rank * self._row_cost(rank), *arguments, multiple=1
-        )
+        cost = rank * self._row_cost(rank)
+        split_range(sparse.csr_row_grams, len(out), cost, *arguments, multiple=1)
         return out[:, :, :rank].astype(np.float64, order="C")
 
     @cached
@@ -484,9 +481,8 @@ class SparseRows:
         for_H.fill(0)
         factors = W.packed, H.packed, W.weighted.packed, sparse.vector_width(for_W)
         arguments = self._blocks(), *factors, floor, relative_floor, ratios, for_W, for_H
-        split_range(
-            sparse.csr_ratios, n_rows, 0 if serial else 2 * self._row_cost(rank), *arguments
-        )
+        cost = 0 if serial else 2 * self._row_cost(rank)
+        split_range(sparse.csr_ratios, n_rows, cost, *arguments)
         if for_codes or serial:
             return sparse.unpack(for_W if for_codes else for_H, rank), ratios
         R = self.with_values(ratios)

@@ -39,9 +39,8 @@ class Units:
         If `allow_unscaled`, X of a moderate scale stays as it is, which saves a copy.
         """
         largest = data.stats.max_abs or 1.0
-        keep = (
-            allow_unscaled and dtype == data.result_dtype and _MODERATE[0] < largest < _MODERATE[1]
-        )
+        is_moderate = _MODERATE[0] < largest < _MODERATE[1]
+        keep = allow_unscaled and dtype == data.result_dtype and is_moderate
         of_X = 1.0 if keep else largest
         largest_in_H = 0.0 if H is None else float(max(H.max(), -H.min()))
         of_H = largest_in_H / math.sqrt(largest / of_X) if largest_in_H else math.sqrt(of_X)

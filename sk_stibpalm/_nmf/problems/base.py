@@ -57,9 +57,8 @@ class WorkingData:
         if self.loss.single_shard:
             assert isinstance(data, LocalData)
             return LocalSource(data, [slice(0, data.shape[0])], read, True, self.rank)
-        return data.shard(
-            read, self.loss.cost * self.rank, self.stage.n_batches, reuse=not copies_exceed_X
-        )
+        cost = self.loss.cost * self.rank
+        return data.shard(read, cost, self.stage.n_batches, reuse=not copies_exceed_X)
 
     @cached
     def baseline(self) -> float:
@@ -88,9 +87,8 @@ class WorkingData:
             numbers += padded_rank(rank) * (3 * n_features + 2 * n_samples)
         has_table = stage.settings.gradient_estimator == "saga"
         if has_table:
-            numbers += (
-                rank * stage.n_batches * (n_features + n_samples * (stage.problem == "two-way"))
-            )
+            n_items = n_features + n_samples if stage.problem == "two-way" else n_features
+            numbers += rank * stage.n_batches * n_items
         needed, limit = numbers * np.dtype(self.units.dtype).itemsize, memory_limit()
         if needed > limit:
             cure = "Lower n_components" + (", or raise batch_size." if has_table else ".")
