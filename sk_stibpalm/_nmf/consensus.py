@@ -172,19 +172,11 @@ class ConsensusNMF(NMFWrapper):
     stability_ : ndarray of shape (n_components,)
         The mean silhouette width of each component's cluster: near 1 if the runs agree on it.
         It is 1 for fixed components, and a run that has nothing in the cluster counts as 0.
-    component_shares_ : ndarray of shape (n_components,)
-        Each component's part of the sum of W H over the training data.
-    n_components_ : int
-        The rank.
-    reconstruction_err_ : float
-        That of the consensus, as :class:`SparseNMF` defines it.
     estimator_ : SparseNMF
         The model with these components, which does `transform`, `inverse_transform` and
         `score`. Its `n_iter_` and `history_` are those of the best run.
-    n_features_in_ : int
-        The number of features seen in `fit`.
-    feature_names_in_ : ndarray of shape (n_features,)
-        Their names, if they were all strings.
+    n_components_, component_shares_, reconstruction_err_, n_features_in_, feature_names_in_
+        Those of `estimator_`, as :class:`SparseNMF` defines them.
 
     References
     ----------
@@ -229,13 +221,7 @@ class ConsensusNMF(NMFWrapper):
         X_val: Matrix | None = None,
         y_val: ArrayLike | None = None,
     ) -> ConsensusNMF:
-        """Find the consensus. The arguments are those of `fit_transform`.
-
-        Returns
-        -------
-        ConsensusNMF
-            The fitted estimator.
-        """
+        """Do `fit_transform`, and return the fitted estimator."""
         self._fit(X, y, sample_weight, entry_weight, X_val=X_val, y_val=y_val)
         return self
 
@@ -251,14 +237,7 @@ class ConsensusNMF(NMFWrapper):
     ) -> Result:
         """Find the consensus, and return the codes that `transform` would.
 
-        Parameters
-        ----------
-        X : array-like, sparse matrix or chunked array of shape (n_samples, n_features)
-            The data.
-        y : None
-            Ignored.
-        sample_weight, entry_weight, X_val, y_val : array-like, default=None
-            As in :meth:`SparseNMF.fit_transform`.
+        The arguments are those of :meth:`SparseNMF.fit_transform`, without a start.
 
         Returns
         -------
