@@ -52,6 +52,7 @@ class _Ranking:
     def __init__(self, no_blur: BlurCandidate) -> None:
         self.best, self.proposed = no_blur, list[BlurCandidate]()
         self.confirmed = False  # True if another search agreed with the best.
+        self.contested = False  # True if the last one found another blur with much the same score.
 
     def add(self, found: BlurCandidate) -> None:
         """Take note of a blur.
@@ -64,7 +65,9 @@ class _Ranking:
         if best.is_blur:
             margin = 2 * SCORE_NOISE if found.poses is None else 0
             wins = found.score > best.score + margin
-            agrees = best.score >= HINT_SCORE and _is_same(found, best)
+            is_close = best.score >= HINT_SCORE and abs(found.score - best.score) < 3 * SCORE_NOISE
+            agrees = is_close and psf.similarity(found.kernel, best.kernel) > _SAME_KERNEL
+            self.contested = is_close and not agrees
         else:
             needed = max(min(best.score, CREDIBLE_SCORE), best.score / 2)
             wins = found.score > (needed if found.poses is None else HINT_SCORE)
@@ -77,12 +80,8 @@ class _Ranking:
     def is_decided(self) -> bool:
         if self.best.poses is not None:
             return self.best.is_credible
-        return self.confirmed or (self.best.is_blur and self.best.score >= SURE_SCORE)
-
-
-def _is_same(a: BlurCandidate, b: BlurCandidate) -> bool:
-    is_close = abs(a.score - b.score) < 3 * SCORE_NOISE
-    return is_close and psf.similarity(a.kernel, b.kernel) > _SAME_KERNEL
+        is_sure = self.best.is_blur and self.best.score >= SURE_SCORE and not self.contested
+        return self.confirmed or is_sure
 
 
 Search = Callable[[BlurScorer, _Ranking, DeblurConfig], BlurCandidate | None]
