@@ -71,6 +71,7 @@ def main() -> int:
     argparse.ArgumentParser(
         prog="python -m sk_stibpalm",
         description="Compile the common paths of sk_stibpalm ahead of time, into Numba's cache.",
+        epilog="To sharpen photographs, use the command stibpalm-deblur.",
     ).parse_args()
     if (folder := cache_folder()) is None:
         print(

@@ -475,7 +475,7 @@ class BlindDeconvolution(OneToOneFeatureMixin, TransformerMixin, SolverEstimator
         if kernel is None and not isinstance(self.init, str):
             kernel = params.as_kernel(self.init)
             for _, part in params.by_colour(kernel, channels):
-                params.warn_if_unprepared(part)
+                params.warn_if_unprepared(part, "init")
             if kernel.ndim == 3 and self.update_kernel:
                 raise ValueError(
                     "A kernel for each colour cannot be refined. Set update_kernel=False, or give "

@@ -1,6 +1,5 @@
 """Check the parameters that only deconvolution has, and carry them to all stages."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
@@ -12,7 +11,7 @@ from sklearn.base import BaseEstimator
 from .. import _validation as rules
 from .._runtime.threads import parallel_map
 from .._solver import AdaptiveInertia, History, Inertia, Options, Settings
-from .._validation import AUTO, Rule, check, one_of
+from .._validation import AUTO, Rule, check, one_of, warn
 from . import psf
 from .planes import MIN_FRAME_SIDE, Shape
 
@@ -223,22 +222,22 @@ def by_colour(kernel: np.ndarray, channels: int) -> list[tuple[slice, np.ndarray
     return [(slice(c, c + 1), kernel[..., c]) for c in range(channels)]
 
 
-def warn_if_unprepared(kernel: np.ndarray) -> None:
-    """Warn of a measured kernel that is still in FFT order or on a constant background."""
+def warn_if_unprepared(kernel: np.ndarray, name: str) -> None:
+    """Warn if the 2-D kernel in parameter `name` is in FFT order or on a constant background."""
     rim = np.ones(kernel.shape, bool)
     rim[tuple(slice(1, -1) if m > 1 else slice(None) for m in kernel.shape)] = False
-    if max(kernel.shape) < 5 or rim.all():
+    if max(kernel.shape) < 5:
         return
     if _in_fft_order(kernel):
-        cure = "is centred in its corners, as for an FFT. Pass init=np.fft.fftshift(kernel)"
-    elif _on_a_pedestal(kernel, kernel[rim]):
-        cure = (
-            "stands on a constant background, which counts as blur. Subtract that first: "
-            "init=(kernel - background).clip(0)"
+        warn(
+            f"The '{name}' kernel is centred in its corners, as for an FFT. "
+            f"Pass {name}=np.fft.fftshift(kernel)."
         )
-    else:
-        return
-    warnings.warn(f"The 'init' kernel {cure}.", stacklevel=2)
+    elif _on_a_pedestal(kernel, kernel[rim]):
+        warn(
+            f"The '{name}' kernel stands on a constant background, which counts as blur. "
+            f"Subtract that first: {name}=(kernel - background).clip(0)."
+        )
 
 
 def _in_fft_order(kernel: np.ndarray) -> bool:

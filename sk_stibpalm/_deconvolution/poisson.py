@@ -313,27 +313,16 @@ def _checked_psf(given: Any) -> Array:
     if not psf.any():
         raise ValueError("The PSF has no mass. Pass one with a positive entry.")
     psf = psf.clip(0) / psf.clip(0).sum()
-    _warn_if_unprepared(psf)
+    plane = np.atleast_2d(psf.squeeze())
+    if plane.ndim == 3:  # Out of focus, a widefield PSF is flat even without a background.
+        plane = len(plane) * plane[plane.max(axis=(1, 2)).argmax()]
+    params.warn_if_unprepared(plane, "psf")
     psf = np.pad(psf, [(0, 1 - m % 2) for m in psf.shape])
     for axis, m in enumerate(psf.shape):
         profile = np.moveaxis(psf, axis, 0).reshape(m, -1).sum(axis=1)
         n_empty = np.count_nonzero(np.cumsum(profile + profile[::-1]) < params.ROUND_OFF)
         psf = psf.take(range(n_empty, m - n_empty), axis)
     return psf / psf.sum()
-
-
-def _warn_if_unprepared(psf: Array) -> None:
-    """Warn of a PSF in FFT order or on a pedestal. A volume is judged by its plane in focus."""
-    plane = psf = np.atleast_2d(psf.squeeze())
-    if psf.ndim == 3:  # The other planes of a widefield PSF are flat even without a pedestal.
-        plane = len(psf) * psf[psf.max(axis=(1, 2)).argmax()]
-    rim = np.ones(plane.shape, bool)
-    rim[tuple(slice(1, -1) if m > 1 else slice(None) for m in plane.shape)] = False
-    if max(plane.shape) >= 5 and params._in_fft_order(plane):
-        warn("The PSF is centred in its corners, as for an FFT. Pass np.fft.fftshift(psf).")
-    elif max(plane.shape) >= 5 and params._on_a_pedestal(plane, plane[rim]):
-        cure = "Subtract that first: (psf - background).clip(0)."
-        warn(f"The PSF stands on a constant background, which counts as blur. {cure}")
 
 
 def _margins(psf: Array) -> list[int]:

@@ -67,3 +67,11 @@ def test_no_kernel_is_sought_in_a_sharp_photograph(monkeypatch):
     monkeypatch.setattr(blind, "search_windows", lambda *_: pytest.fail("A kernel was sought."))
     model = BlindDeconvolution().fit(data.astronaut())
     assert model.kernel_.shape == (1, 1) and model.confidence_ > 0.8
+
+
+@pytest.mark.parametrize("rival_score, decided", [(0.19, False), (0.1, True)])
+def test_a_high_score_ends_no_search_while_another_kernel_comes_close(hook, rival_score, decided):
+    ranking = blind._Ranking(BlurCandidate(np.ones((1, 1)), 1.0, 0.03))
+    ranking.add(BlurCandidate(hook, 1.0, 0.2))
+    ranking.add(BlurCandidate(np.eye(11) / 11, 1.0, rival_score))
+    assert ranking.best.kernel is hook and ranking.is_decided == decided

@@ -18,7 +18,7 @@ def test_likelihood_gradient_matches_finite_differences(slope, pair):
     assert np.vdot(gradient, direction) == pytest.approx(expected, rel=5e-3)
 
 
-@pytest.mark.parametrize("size", [(5, 3), (47, 47)])  # The direct sum, and the FFT.
+@pytest.mark.parametrize("size", [(5, 3), (47, 47)])
 def test_kernel_problem_is_least_squares(slope, size):
     rng = np.random.default_rng(0)
     sharp, blurred = rng.standard_normal((2, 96, 100)).astype(np.float32)
