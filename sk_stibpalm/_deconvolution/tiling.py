@@ -40,7 +40,7 @@ _MIN_LAYERED_PIXELS = 200_000  # A smaller image is soon done as one layer.
 _MIN_LAYERED_BLUR = 5  # Pixels. A shorter blur has left fine colour that is worth restoring.
 # The colour layer's share of the usual steps, in images of so many pixels. Colour beside clipped
 # lights converges last, and gets longer where that costs little.
-_COLOUR_STEPS, _COLOUR_STEPS_PIXELS = (1.2, 0.72), (1e6, 6e6)
+_COLOUR_STEPS, _COLOUR_STEPS_PIXELS = (1.2, 0.62), (1e6, 6e6)
 _LUMA_STEPS = 0.42  # The luma layer's share, which is small as it starts from the colour's result.
 
 Weight = float | np.ndarray  # Of new values against those that were written before.
