@@ -241,8 +241,9 @@ def _find_roll(scorer: BlurScorer, ranking: _Ranking, config: DeblurConfig) -> B
         found = first_of_best([found, search(psf.identity((1, 1)), LONG_LENGTHS)])
     assert found.poses is not None
     *shifts, roll = np.ptp(found.poses.motions, axis=0)
-    # A picture stays crisp only where the roll cancels the shift.
-    is_possible = not is_crisp or max(shifts) <= roll * frame.diagonal
+    # A scene stays crisp only where the roll cancels the shift. Otherwise the blur must be sure,
+    # as it is if the crisp edges are the streaks of lamps, and not if it only fits a pattern.
+    is_possible = not is_crisp or max(shifts) <= roll * frame.diagonal or found.score >= SURE_SCORE
     if config.varying is True or (is_possible and has_roll(found.poses)):
         return found
     if best.is_credible or not found.is_credible:

@@ -6,6 +6,7 @@ from skimage import data, morphology
 
 from sk_stibpalm import BlindDeconvolution
 from sk_stibpalm._deconvolution import blind, image_stats
+from sk_stibpalm._deconvolution.evidence import BlurEvidence
 from sk_stibpalm._deconvolution.model_selection import SURE_SCORE, BlurCandidate, BlurScorer
 from sk_stibpalm._deconvolution.operators import CameraPoses
 from sk_stibpalm._runtime.threads import limit_blas
@@ -75,3 +76,21 @@ def test_a_high_score_ends_no_search_while_another_kernel_comes_close(hook, riva
     ranking.add(BlurCandidate(hook, 1.0, 0.2))
     ranking.add(BlurCandidate(np.eye(11) / 11, 1.0, rival_score))
     assert ranking.best.kernel is hook and ranking.is_decided == decided
+
+
+@pytest.mark.parametrize(
+    "shift, score, accepted", [(4, 0.09, True), (25, 0.09, False), (25, 0.19, True)]
+)
+def test_a_crisp_picture_needs_a_pivot_or_a_sure_score(monkeypatch, shift, score, accepted):
+    """The roll moves the frame's corners 10 pixels against each other."""
+    scorer = BlurScorer(data.camera()[None, None, :200, :200] / 255, 1.0)
+    frame = scorer.frames[1.0]
+    motions = np.outer(np.linspace(-0.5, 0.5, 30), [shift, 0, 10 / frame.diagonal])
+    poses = CameraPoses.equally_weighted(motions)
+    found = BlurCandidate(poses.centre_kernel, 1.0, score, poses)
+    monkeypatch.setattr(blind, "search_trajectory", lambda *_: poses)
+    monkeypatch.setattr(scorer, "score_best_gamma", lambda _: found)
+    monkeypatch.setattr(frame, "evidence_for", lambda b: BlurEvidence(score * (b is poses)))
+    ranking = blind._Ranking(BlurCandidate(np.ones((1, 1)), 1.0, 0.06))
+    config = BlindDeconvolution()._config()._replace(max_window=(65, 65))
+    assert (blind._find_roll(scorer, ranking, config) is found) == accepted
