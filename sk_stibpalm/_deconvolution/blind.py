@@ -250,7 +250,12 @@ def _find_roll(scorer: BlurScorer, ranking: _Ranking, config: DeblurConfig) -> B
         return None
     kernel, config = found.poses.without_roll().centre_kernel, config._replace(gamma=found.gamma)
     window = tuple(np.minimum(kernel.shape, config.max_window).tolist())
-    return _refine_and_score(refine_kernel(kernel, window, scorer, config), window, scorer, config)
+    refined = refine_kernel(kernel, window, scorer, config)
+    result = _refine_and_score(refined, window, scorer, config)
+    if result.is_credible:
+        return result
+    # Where edges are few, the refinement can lose the blur that the spectra showed.
+    return first_of_best([result, scorer.score(kernel, found.gamma)])
 
 
 def _find_disc(scorer: BlurScorer, ranking: _Ranking, config: DeblurConfig) -> BlurCandidate | None:
