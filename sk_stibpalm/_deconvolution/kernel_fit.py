@@ -208,8 +208,7 @@ def refine_by_likelihood(found: BlurCandidate, scorer: BlurScorer) -> BlurCandid
     # The search takes the scene's own softness for blur, which widens the kernel or adds a halo.
     starts = found.kernel, psf.thinned(found.kernel), psf.pruned(found.kernel)
     evidences = [frame.evidence_for(kernel, 0, side).total for kernel in starts]
-    merits = np.subtract(evidences, [speckle_cost(kernel) for kernel in starts])
-    best = np.argmax(merits >= merits.max() - SCORE_NOISE)  # In doubt, a faint tail stays.
+    best = np.argmax(np.subtract(evidences, [speckle_cost(kernel) for kernel in starts]))
     start = starts[best]
     # A faint halo lets gaps close.
     root = np.sqrt(start + psf.NOISE_SHARE * ndimage.gaussian_filter(start, 2, mode="constant"))
