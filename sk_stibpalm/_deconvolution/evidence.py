@@ -8,7 +8,7 @@ the gradients sparser than undoing the opposite one does. Both are in nats.
 
 import math
 from collections.abc import Callable
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -187,7 +187,8 @@ class FrameSpectra:
     def __init__(
         self, planes: Callable[[], np.ndarray], inside: Region, frame_shape: Shape
     ) -> None:
-        self._load, self.spectra = planes, cache(self._spectra)
+        # Caching a bound method would make a cycle, and keep the planes through the restoration.
+        self._load, self._cache = planes, dict[tuple[int, int, bool], PatchSpectra]()
         self.shape = tuple(side.stop - side.start for side in inside)
         self.diagonal = math.hypot(*self.shape)
         self.corner = (np.array(frame_shape) - 1) / 2  # Its offset from the frame's centre.
@@ -197,11 +198,13 @@ class FrameSpectra:
     def planes(self) -> np.ndarray:
         return self._load()
 
-    def _spectra(self, level: int, side: int, soft: bool = False) -> PatchSpectra:
+    def spectra(self, level: int, side: int, soft: bool = False) -> PatchSpectra:
         """Return a level's spectra. Keeping its planes as well would double the memory."""
-        zoom = ZOOM**-level
-        pivot = np.subtract(shrunk_shape(self.shape, zoom), 1) / 2 + zoom * self._pivot_offset
-        return PatchSpectra(shrink(self.planes, zoom), pivot, side, soft)
+        key, zoom = (level, side, soft), ZOOM**-level
+        if key not in self._cache:
+            pivot = np.subtract(shrunk_shape(self.shape, zoom), 1) / 2 + zoom * self._pivot_offset
+            self._cache[key] = PatchSpectra(shrink(self.planes, zoom), pivot, side, soft)
+        return self._cache[key]
 
     def _average(
         self, measure: Callable[[PatchSpectra, float], Any], level: int, side: int

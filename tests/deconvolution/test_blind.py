@@ -1,5 +1,8 @@
 """Defocus, text and crisp edges, which the search for a free kernel would get wrong alone."""
 
+import gc
+import tracemalloc
+
 import numpy as np
 import pytest
 from skimage import data, morphology
@@ -94,3 +97,17 @@ def test_a_crisp_picture_needs_a_pivot_or_a_sure_score(monkeypatch, shift, score
     ranking = blind._Ranking(BlurCandidate(np.ones((1, 1)), 1.0, 0.06))
     config = BlindDeconvolution()._config()._replace(max_window=(65, 65))
     assert (blind._find_roll(scorer, ranking, config) is found) == accepted
+
+
+def test_a_fit_frees_its_copies_of_the_picture_without_the_garbage_collector():
+    image = np.tile(data.camera(), (2, 2)).astype(np.float32)
+    BlindDeconvolution().fit(image)
+    gc.disable()
+    tracemalloc.start()
+    try:
+        BlindDeconvolution().fit(image)
+        held, _ = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+        gc.enable()
+    assert held < image.nbytes / 2
