@@ -194,6 +194,7 @@ class _KnotGeometry(NamedTuple):
     def step(
         self, x: np.ndarray, center: np.ndarray, gradient: np.ndarray, size: float
     ) -> np.ndarray:
+        """Step along the coupled gradient, and then draw the knots towards their smoothed copy."""
         units = np.array([1, 1, 1 / self.typical_offset])
         coupling = coupling_matrix(self.start.free_form)
         direction = coupling @ gradient * units
