@@ -116,9 +116,11 @@ def test_the_installed_numba_needs_no_fallback(package):
     assert jit.fallback_reason is None
 
 
-def test_only_the_pipeline_imports_private_names():
+def test_only_the_pipeline_and_the_intrinsics_import_private_names():
+    """The fallback from the pipeline needs none. Intrinsics use Numba's `cgutils` in any mode."""
     files = Path(jit.__file__).parent.glob("*.py")
-    assert [file.name for file in files if any(private_imports(file))] == ["jit_pipeline.py"]
+    importers = {file.name for file in files if any(private_imports(file))}
+    assert importers == {"jit_pipeline.py", "simd.py"}
 
 
 @pytest.mark.slow
